@@ -1,0 +1,142 @@
+//! Holds, their review, and the verifications that come of them.
+
+use std::time::Duration;
+
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use super::call::{self, Call, Error, Reply};
+use crate::clock::Time;
+use crate::hold::{Hold, Review, State};
+use crate::store::history::Key;
+use crate::store::ledger::holds::HoldFilter;
+
+const MAX_NOTE: usize = 4000;
+
+pub(super) fn view(hold: &Hold) -> Value {
+    let about = &hold.about;
+    let review = hold
+        .review
+        .as_ref()
+        .map(|it| json!({"approved": it.approved, "by": it.by, "note": it.note, "time": it.time.to_string()}));
+    json!({
+        "id": hold.id,
+        "app": about.app,
+        "user": about.user,
+        "kind": about.kind,
+        "action": about.action,
+        "state": hold.state(Time::now()),
+        "cause": hold.cause,
+        "tier": about.tier,
+        "score": about.score,
+        "reasons": about.reasons,
+        "description": about.description,
+        "method": about.method,
+        "path": about.target.split('?').next(),
+        "ip": about.address,
+        "place": about.place.name(),
+        "device": about.device.to_string(),
+        "user_agent": about.agent.text,
+        "decision": about.decision,
+        "policy": about.policy,
+        "passed": hold.passed.iter().map(|passed| &passed.method).collect::<Vec<_>>(),
+        "verification": hold.verification().map(|verification| verification.verification),
+        "review": review,
+        "status": hold.status,
+        "created_at": hold.created.to_string(),
+        "changed_at": hold.changed.to_string(),
+        "expires_at": hold.expires.to_string(),
+    })
+}
+
+pub(super) async fn list(call: &Call<'_>) -> Reply {
+    call.takes(&["app", "user", "state", "sort", "page", "page_size"])?;
+    let state = call.choice("state", &State::ALL.map(|state| (state.name(), state)))?;
+    let filter = HoldFilter {
+        apps: call.text("app").map(|app| vec![app.to_owned()]),
+        user: call.text("user").map(str::to_owned),
+        oldest_first: call
+            .choice("sort", &[("created_at", true), ("-created_at", false)])?
+            .unwrap_or(state == Some(State::InReview)),
+        state,
+    };
+    let page = call.page()?;
+    let (holds, total) = call.node.ledger.report(move |tx| tx.holds(&filter, page)).await?;
+    call::list(holds.iter().map(view), total)
+}
+
+pub(super) async fn get(call: &Call<'_>, id: &str) -> Reply {
+    let id = id.to_owned();
+    let (hold, attempts) = call.node.ledger.read(move |tx| Ok((tx.hold(&id)?, tx.attempts_of_hold(&id)?))).await?;
+    let mut view = view(&hold.ok_or(Error::NotFound("hold"))?);
+    view.as_object_mut().map(|view| view.insert("attempts".to_owned(), json!(attempts)));
+    call::ok(&view)
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Verdict {
+    action: String,
+    note: Option<String>,
+}
+
+pub(super) async fn review(call: &Call<'_>, id: &str) -> Reply {
+    let Verdict { action, note } = call.json()?;
+    let approved = match action.as_str() {
+        "approve" => true,
+        "reject" => false,
+        _ => return Err(Error::invalid("action", "expected approve or reject")),
+    };
+    let note = Some(note.unwrap_or_default()).filter(|note| note.len() <= MAX_NOTE);
+    let (note, by) =
+        (note.ok_or_else(|| Error::invalid("note", format!("the most is {MAX_NOTE} bytes")))?, call.actor.clone());
+    change(call, id, move |hold, time| hold.decide(Review { approved, by, note, time })).await
+}
+
+pub(super) async fn cancel(call: &Call<'_>, id: &str) -> Reply {
+    let cause = format!("cancelled by {}", call.actor);
+    change(call, id, move |hold, now| hold.cancel(&cause, now)).await
+}
+
+async fn change(
+    call: &Call<'_>,
+    id: &str,
+    change: impl FnOnce(&mut Hold, Time) -> Result<(), State> + Send + 'static,
+) -> Reply {
+    let id = id.to_owned();
+    let changed = call.node.ledger.write(move |tx| {
+        let mut hold = tx.hold(&id)?.ok_or(Error::NotFound("hold"))?;
+        change(&mut hold, tx.now).map_err(|state| Error::Conflict(format!("the hold is {}", state.name())))?;
+        Ok::<_, Error>(tx.save_hold(&hold).map(|()| hold)?)
+    });
+    call::ok(&view(&changed.await?))
+}
+
+/// Without `max_age`, a verification is fresh for as long as its tier says.
+pub(super) async fn verification(call: &Call<'_>, id: &str) -> Reply {
+    call.takes(&["max_age"])?;
+    let max_age =
+        call.parse("max_age", |text| text.parse().map(Duration::from_secs).map_err(|_| "expected whole seconds"))?;
+    let decision = id.to_owned();
+    let hold = call.node.ledger.read(move |tx| tx.hold_of_decision(&decision)).await?;
+    let (hold, proof) =
+        hold.and_then(|hold| hold.verification().map(|proof| (hold, proof))).ok_or(Error::NotFound("verification"))?;
+    let (about, now) = (&hold.about, Time::now());
+    let own = || call.app(&about.app).ok()?.tier(&proof.tier).map(|tier| tier.fresh_for);
+    let is_revoked = proof.time <= call.node.ledger.known.marks(Key::of(&about.app, &about.user)).revoked_at
+        || hold.state(now) == State::Failed;
+    let age = now.since(proof.time);
+    call::ok(&json!({
+        "id": id,
+        "fresh": !is_revoked && age < max_age.or_else(own).unwrap_or_default(),
+        "revoked": is_revoked,
+        "age": age.as_secs(),
+        "time": proof.time.to_string(),
+        "app": about.app,
+        "user": about.user,
+        "action": about.action,
+        "tier": proof.tier,
+        "amr": proof.amr,
+        "hold": hold.id,
+    }))
+}

@@ -1,0 +1,103 @@
+//! `stepgate init`, `check` and `cert`.
+
+use std::fs::{self, OpenOptions};
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+
+use super::Failure;
+use crate::advice::{self, Setting};
+use crate::geo::Atlas;
+use crate::policy::Loader;
+use crate::store::folder;
+
+#[derive(clap::Args)]
+pub(super) struct Init {
+    #[arg(default_value = "policies")]
+    dir: PathBuf,
+}
+
+impl Init {
+    pub(super) fn run(self) -> Result<(), Failure> {
+        let path = self.dir.join("app.yaml");
+        create(&path, include_str!("../../policies/starter/app.yaml"), &mut OpenOptions::new())?;
+        let cases = self.dir.join("app.test.yaml");
+        create(&cases, include_str!("../../policies/starter/app.test.yaml"), &mut OpenOptions::new())?;
+        let dir = self.dir.display();
+        Ok(writeln!(
+            io::stdout(),
+            "Wrote {} and {}. Edit them, then:\n\n  stepgate check {dir}\n  stepgate run {dir}",
+            path.display(),
+            cases.display()
+        )?)
+    }
+}
+
+#[derive(clap::Args)]
+pub(super) struct Check {
+    /// A policy file, or a folder of them
+    #[arg(env = "STEPGATE_POLICY")]
+    path: PathBuf,
+    /// The place databases that `run` will have; repeatable
+    #[arg(long, env = "STEPGATE_GEOIP", value_name = "FILE", value_delimiter = ',')]
+    geoip: Vec<PathBuf>,
+}
+
+impl Check {
+    pub(super) fn run(self) -> Result<(), Failure> {
+        let (_, snapshot) = Loader::open(&self.path).map_err(Failure::Mistakes)?;
+        let atlas = Atlas::open(&self.geoip).map_err(|error| Failure::Failed(error.to_string()))?;
+        let setting = Setting { atlas: &atlas, has_trusted_proxy: true, has_mail: true };
+        for app in &snapshot.apps {
+            for warning in advice::warnings(app, &setting) {
+                writeln!(io::stderr(), "warning: {}: {warning}", app.name)?;
+            }
+            let rules: usize = app.routes.iter().map(|route| route.rules.len()).sum();
+            writeln!(
+                io::stdout(),
+                "{}: ok, version {}, routes: {}, rules: {rules}",
+                app.name,
+                app.version,
+                app.routes.len()
+            )?;
+        }
+        Ok(())
+    }
+}
+
+#[derive(clap::Args)]
+pub(super) struct Cert {
+    /// The names and addresses that it covers
+    #[arg(default_value = "localhost")]
+    hosts: Vec<String>,
+    /// The folder to write to
+    #[arg(long, env = "STEPGATE_CERTS", value_name = "DIR", default_value = "certs")]
+    certs: PathBuf,
+}
+
+impl Cert {
+    pub(super) fn run(self) -> Result<(), Failure> {
+        let name = self
+            .hosts
+            .first()
+            .map(|host| host.replace(|c: char| !c.is_ascii_alphanumeric() && c != '.' && c != '-', "_"));
+        let pair = rcgen::generate_simple_self_signed(self.hosts)
+            .map_err(|error| Failure::Failed(format!("cannot make a certificate: {error}")))?;
+        let [key, cert] =
+            ["key", "crt"].map(|end| self.certs.join(format!("{}.{end}", name.as_deref().unwrap_or_default())));
+        create(&key, &pair.signing_key.serialize_pem(), &mut folder::private())?;
+        create(&cert, &pair.cert.pem(), &mut OpenOptions::new())?;
+        Ok(writeln!(io::stdout(), "Wrote {} and {}.", cert.display(), key.display())?)
+    }
+}
+
+/// Writes a new file, and never replaces one.
+fn create(path: &Path, text: &str, options: &mut OpenOptions) -> Result<(), Failure> {
+    let folder = path.parent().map_or(Ok(()), fs::create_dir_all);
+    let written = folder.and_then(|()| options.write(true).create_new(true).open(path)?.write_all(text.as_bytes()));
+    written.map_err(|error| match error.kind() {
+        io::ErrorKind::AlreadyExists => {
+            Failure::Failed(format!("{} already exists, and was left as it is", path.display()))
+        }
+        _ => Failure::Failed(format!("cannot write {}: {error}", path.display())),
+    })
+}

@@ -1,0 +1,140 @@
+//! A request's phases, in order, as a tower service.
+//!
+//! ```text
+//! site → clean → /.stepgate/ ───────────────────────────────► own
+//!              ├ Stepgate-Hold ─────────────────────────────► release
+//!              └ match ─ none ──────────────────────────────► forward
+//!                      └ intake → select → guard ─ passes ──► forward
+//!                                        │       ├ denied
+//!                                        │       └ held ────► holding
+//!                                        └ sign_in
+//! ```
+
+mod access;
+mod forward;
+mod guard;
+mod hold_page;
+mod holding;
+mod intake;
+mod lookups;
+mod own;
+mod rate;
+mod record;
+mod refusal;
+mod release;
+mod select;
+mod sign_in;
+mod visit;
+
+use std::cell::RefCell;
+use std::convert::Infallible;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use arc_swap::{ArcSwap, Cache};
+use http::request::Parts;
+use http::{Method, Response};
+
+use self::lookups::Lookups;
+use self::refusal::Refusal;
+use self::visit::Visit;
+use crate::inspect::{client, path};
+use crate::node::Node;
+use crate::policy::Snapshot;
+use crate::proxy::{Body, Handler, Inbound, Pools, headers};
+
+type Answer = Result<Response<Body>, Refusal>;
+
+/// One worker's part of the gateway.
+struct Gate {
+    node: Arc<Node>,
+    pools: Rc<Pools>,
+    policy: RefCell<Policy>,
+    lookups: Lookups,
+    rate: rate::Rate,
+}
+
+/// Requests count references to the snapshot on their own thread, not on a shared cache line.
+struct Policy {
+    live: Cache<Arc<ArcSwap<Snapshot>>, Arc<Snapshot>>,
+    local: Rc<Arc<Snapshot>>,
+}
+
+/// Call on the worker's own thread.
+pub(crate) fn service(node: &Arc<Node>) -> impl Handler + use<> {
+    let gate = Gate::start(node);
+    tower::service_fn(move |inbound| Box::pin(Rc::clone(&gate).serve(inbound)))
+}
+
+impl Gate {
+    fn start(node: &Arc<Node>) -> Rc<Self> {
+        let policy = Policy { live: Cache::new(Arc::clone(&node.policy)), local: Rc::new(node.policy.load_full()) };
+        Rc::new(Self {
+            node: Arc::clone(node),
+            pools: Pools::start(&node.limits),
+            policy: RefCell::new(policy),
+            lookups: Lookups::new(node),
+            rate: rate::Rate::default(),
+        })
+    }
+
+    /// A request keeps the snapshot that it began with, whatever is reloaded meanwhile.
+    fn snapshot(&self) -> Rc<Arc<Snapshot>> {
+        let Policy { live, local } = &mut *self.policy.borrow_mut();
+        let live = live.load();
+        if !Arc::ptr_eq(live, local) {
+            *local = Rc::new(Arc::clone(live));
+        }
+        Rc::clone(local)
+    }
+
+    async fn serve(self: Rc<Self>, Inbound { request, peer }: Inbound) -> Result<Response<Body>, Infallible> {
+        self.node.metrics.requests.inc();
+        let (mut head, body) = request.into_parts();
+        let snapshot = self.snapshot();
+        let claims_https = || head.headers.get(headers::X_FORWARDED_PROTO).is_some_and(|scheme| scheme == "https");
+        let is_https = peer.is_tls || (peer.is_trusted && claims_https());
+        let site = client::authority(&head)
+            .map_err(Refusal::Malformed)
+            .and_then(|authority| snapshot.site(authority, is_https).ok_or(Refusal::UnknownHost));
+        let site = match site
+            .and_then(|site| headers::clean_request(&mut head, &peer).map(|()| site).map_err(Refusal::Malformed))
+        {
+            Ok(site) => site,
+            Err(refusal) => {
+                intake::discard(Some(body));
+                return Ok(refusal.respond(&self.node, &visit::Audience::of(&head), None));
+            }
+        };
+        let mut visit = Visit::new(&self, site, &peer, &mut head, body);
+        let answer = route(&mut visit, head).await;
+        Ok(visit.finish(answer))
+    }
+}
+
+/// The rarer branches are boxed, so that the future of a plain request stays small.
+async fn route(visit: &mut Visit<'_>, mut head: Parts) -> Answer {
+    let app = visit.app();
+    let target = head.uri.path();
+    if head.method == Method::CONNECT || !(target.starts_with('/') || (target == "*" && head.method == Method::OPTIONS))
+    {
+        return Err(Refusal::Malformed("the request's target has to be a path"));
+    }
+    if target.strip_prefix("/.stepgate").is_some_and(|rest| rest.is_empty() || rest.starts_with('/')) {
+        return Box::pin(own::handle(visit, head)).await;
+    }
+    if let Some(login) = app.identity.login() {
+        visit.identifier().strip_withheld(login, &mut head)?;
+    }
+    if visit.may_be_release() {
+        head = match Box::pin(release::attempt(visit, head)).await {
+            Ok(answer) => return answer,
+            Err(head) => *head,
+        };
+    }
+    let matches = app.router.find(&path::readings(head.uri.path(), &head.headers)?);
+    match select::candidates(visit, &head, matches) {
+        candidates if candidates.is_empty() => forward::unguarded(visit, head).await,
+        candidates => Box::pin(guard::handle(visit, head, &candidates)).await,
+    }
+}

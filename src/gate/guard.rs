@@ -1,0 +1,187 @@
+//! A request that may be guarded: read it, identify, score, and act on the outcome.
+
+use std::time::Instant;
+
+use http::request::Parts;
+
+use super::forward::{self, Stamp};
+use super::record::Scene;
+use super::refusal::Refusal;
+use super::select::{self, Selection};
+use super::visit::Visit;
+use super::{Answer, holding, release, sign_in};
+use crate::clock::Time;
+use crate::hold;
+use crate::identity::{Caller, Unidentified};
+use crate::inspect::router::Match;
+use crate::policy::Target;
+use crate::policy::route::{Outage, Route};
+use crate::risk::profile::Profile;
+use crate::risk::{self, Ask, Case, Decision, Fresh, Outcome, Receipt};
+use crate::store::StoreError;
+use crate::store::history::Key;
+use crate::token::freshness::Freshness;
+
+pub(super) async fn handle(visit: &mut Visit<'_>, head: Parts, candidates: &[Match<Target>]) -> Answer {
+    let app = visit.app();
+    let routes = || candidates.iter().filter_map(|found| select::route(app, found.target));
+    let body = match visit.body(app.step_up.hold.max_body).await {
+        Ok(body) => body,
+        Err(refusal) => return refuse(visit, head, routes(), refusal).await,
+    };
+    if let Some(id) = release::marked(&body) {
+        return Box::pin(release::by_form(visit, &head, id)).await;
+    }
+    let began = Instant::now();
+    let selection = match select::read(visit, &head, &body, candidates) {
+        Ok(selection) => selection,
+        Err(refusal) => return refuse(visit, head, routes(), refusal).await,
+    };
+    if selection.asks.is_empty() {
+        return Box::pin(sign_in::handle(visit, head, selection)).await;
+    }
+    let asks = selection.asks.as_slice();
+    let now = Time::now();
+    let mut scene = match identify(visit, &head, &selection, now).await {
+        Ok(caller) => Scene::new(visit, &head.headers, caller, now),
+        Err(refusal) => return refuse(visit, head, asks.iter().map(|ask| ask.route), refusal).await,
+    };
+    scene.advice = Vec::new();
+    let is_anonymous = selection.claimed_user.is_some();
+    let Scored { decision, receipt, key, fresh } = match score(visit, &scene, asks, is_anonymous).await {
+        Ok(scored) => scored,
+        Err(refusal) => return refuse(visit, head, asks.iter().map(|ask| ask.route), refusal).await,
+    };
+    scene.log(visit, asks, &decision);
+    visit.node().metrics.added_latency.observe(began.elapsed().as_secs_f64());
+    match decision.outcome {
+        _ if decision.passes() => {}
+        Outcome::Deny => return Err(Refusal::Denied),
+        _ => return Box::pin(holding::request(visit, head, body, &scene, &selection, &decision)).await,
+    }
+    let mut head = head;
+    let stamp = Stamp {
+        // Anyone can claim a name, so the app is told it only once it is proven.
+        user: Some(&*scene.caller.user).filter(|_| !is_anonymous),
+        score: decision.score,
+        decision: &scene.id_text,
+        action: &decision.route.action,
+        proof: fresh.as_ref().filter(|_| decision.outcome == Outcome::Fresh),
+        ..Stamp::default()
+    };
+    stamp.apply(visit, &mut head, &body, now)?;
+    if selection.is_sign_out {
+        sign_in::sign_out(visit, &head).await?;
+    }
+    let sent = forward::guarded(visit, head, selection.sign_in.is_some()).await;
+    if sent.as_ref().is_err_and(|failure| !failure.was_written) {
+        refund(visit, key, &receipt).await;
+    }
+    Ok(sent?)
+}
+
+/// Records a guarded request that cannot be scored, and refuses it unless all its routes are in
+/// shadow mode. A sign-in is different: one that cannot be read could bind the wrong user.
+async fn refuse<'a>(
+    visit: &mut Visit<'a>,
+    head: Parts,
+    routes: impl Iterator<Item = &'a Route> + Clone,
+    refusal: Refusal,
+) -> Answer {
+    let app = visit.app();
+    let is_lenient = |route: &&Route| if std::ptr::eq(*route, &app.sign_in) { app.is_shadow } else { route.is_shadow };
+    let is_shadow = routes.clone().all(|route| is_lenient(&route));
+    if let Some(route) = routes.clone().find(|route| is_shadow || !is_lenient(route)) {
+        let now = Time::now();
+        let caller = match &refusal {
+            Refusal::Unreadable(_) | Refusal::Unidentified(Unidentified::OtherUser) => {
+                Box::pin(visit.identify(&head.headers, now)).await.ok()
+            }
+            _ => None,
+        };
+        let caller = caller.unwrap_or_else(|| Caller::named("", 0));
+        Scene::new(visit, &head.headers, caller, now).log_refusal(visit, route, refusal.code());
+    }
+    match refusal {
+        _ if is_shadow => Ok(Box::pin(forward::guarded(visit, head, true)).await?),
+        Refusal::Store(_) if routes.into_iter().any(|route| route.on_outage == Outage::Deny) => Err(Refusal::Denied),
+        refusal => Err(refusal),
+    }
+}
+
+async fn identify(
+    visit: &mut Visit<'_>,
+    head: &Parts,
+    selection: &Selection<'_>,
+    now: Time,
+) -> Result<Caller, Refusal> {
+    let device = visit.device();
+    let identifier = visit.identifier();
+    if let Some(name) = &selection.claimed_user {
+        if selection.asks.iter().any(|ask| ask.route.user_field.is_none()) {
+            return Err(Unidentified::Ambiguous.into());
+        }
+        visit.limit_rate(head, now)?;
+        let user = Box::pin(identifier.resolve(name))
+            .await?
+            .ok_or(Refusal::Malformed("the field that names the user is empty or too long"))?;
+        return Ok(Caller::named(&user, device.0));
+    }
+    let caller = visit.identify(&head.headers, now).await?;
+    if !selection.named_users.is_empty() {
+        Box::pin(identifier.confirm(&caller.user, &selection.named_users)).await?;
+    }
+    Ok(caller)
+}
+
+struct Scored<'a> {
+    decision: Decision<'a>,
+    receipt: Receipt,
+    key: Key,
+    fresh: Option<Freshness>,
+}
+
+async fn score<'a, 'v: 'a>(
+    visit: &Visit<'v>,
+    scene: &'a Scene,
+    asks: &'a [Ask<'a>],
+    is_anonymous: bool,
+) -> Result<Scored<'a>, Refusal> {
+    let (node, app) = (visit.node(), visit.app());
+    // Strangers have a history of their own under each name. The user's would show that they exist.
+    let key = if is_anonymous { Key::of(&app.name, &hold::strangers(&scene.caller.user)) } else { scene.key(visit) };
+    let marks = node.ledger.known.marks(key);
+    let is_good =
+        |fresh: &Freshness| fresh.time > marks.revoked_at && marks.lockout(scene.now).is_none() && !is_anonymous;
+    let fresh = visit.freshness(&scene.caller).filter(is_good);
+    let presented = fresh.as_ref().and_then(|fresh| {
+        Some(Fresh {
+            tier: app.tier(&fresh.tier)?.score,
+            age: scene.now.since(fresh.time),
+            signals: fresh.signals,
+            is_unspent: false,
+        })
+    });
+    let case = Case { confirmed_fraud: marks.confirmed_fraud, fresh: presented, ..scene.case(visit, asks) };
+    let decided = match node.history.update(key, |profile| risk::decide(&case, profile)).await {
+        Ok(decided) => decided,
+        Err(error) => Some(without_history(&case).ok_or(error)?),
+    };
+    let (decision, receipt) = decided.ok_or(StoreError::Busy)?;
+    Ok(Scored { decision, receipt, key, fresh })
+}
+
+/// The decision for routes that choose to go on by their rules alone when history is away.
+fn without_history<'a>(case: &Case<'a>) -> Option<(Decision<'a>, Receipt)> {
+    let is_chosen = case.asks.iter().all(|ask| ask.route.on_outage == Outage::Rules);
+    is_chosen.then(|| risk::assess(case, &Profile::default())).flatten().map(|decision| (decision, Receipt::default()))
+}
+
+/// Takes a request that never reached the app out of the user's totals.
+pub(super) async fn refund(visit: &Visit<'_>, key: Key, receipt: &Receipt) {
+    if !receipt.is_empty()
+        && let Err(error) = Box::pin(visit.node().history.update(key, |profile| receipt.refund(profile))).await
+    {
+        tracing::warn!(%error, "an unsent request stays in its user's totals");
+    }
+}

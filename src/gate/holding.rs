@@ -1,0 +1,246 @@
+//! Makes a hold, and tells the client about it.
+
+use bytes::Bytes;
+use http::header::{CONTENT_TYPE, COOKIE, LOCATION, ORIGIN, WWW_AUTHENTICATE};
+use http::request::Parts;
+use http::{HeaderValue, Response, StatusCode};
+use http_body_util::{BodyExt, Limited};
+use serde_json::json;
+
+use super::record::Scene;
+use super::refusal::Refusal;
+use super::select::Selection;
+use super::visit::{HOLD, Visit};
+use super::{Answer, hold_page};
+use crate::clock::Time;
+use crate::hold::{Hold, Kind, State, Subject};
+use crate::proxy::{Body, Failure, Fault, headers, wire};
+use crate::risk::{Decision, Outcome};
+use crate::store::Tx;
+use crate::store::ledger::holds::Message;
+use crate::store::ledger::sessions::CookieHash;
+use crate::verify::Verifier;
+use crate::{crypto, pages};
+
+/// The note of a sign-in hold: the cookie to bind at its release.
+pub(super) const SESSION_COOKIE: &str = "session_cookie";
+
+/// The request that is being held, or whose answer is.
+pub(super) struct Origin {
+    method: String,
+    target: String,
+    /// The htmx page that sent it.
+    back: Option<String>,
+    is_htmx: bool,
+    is_turbo: bool,
+}
+
+impl Origin {
+    pub(super) fn of(head: &Parts, visit: &Visit<'_>) -> Self {
+        let page = head.headers.get("hx-current-url").and_then(|url| url.to_str().ok());
+        let is_own = |url: &&str| url.strip_prefix(&visit.site.origin.text).is_some_and(|path| path.starts_with('/'));
+        Self {
+            method: head.method.to_string(),
+            target: head.uri.to_string(),
+            back: page.filter(is_own).map(str::to_owned),
+            is_htmx: head.headers.contains_key("hx-request"),
+            is_turbo: head.headers.contains_key("x-turbo-request-id"),
+        }
+    }
+
+    fn subject(&self, visit: &Visit<'_>, scene: &Scene, decision: &Decision<'_>) -> Subject {
+        let tier = decision.tier.filter(|_| decision.outcome == Outcome::StepUp || decision.verify_first);
+        Subject {
+            action: decision.route.action.clone(),
+            method: self.method.clone(),
+            target: self.target.clone(),
+            back: self.back.clone(),
+            score: decision.score,
+            reasons: decision.reasons.clone(),
+            signals: decision.signals,
+            tier: decision.tier.map(|tier| tier.name.clone()),
+            verify: tier.map(|tier| tier.verify.clone()).unwrap_or_default(),
+            require: tier.map_or(0, |tier| tier.require),
+            ..scene.subject(visit)
+        }
+    }
+}
+
+pub(super) async fn request(
+    visit: &mut Visit<'_>,
+    mut head: Parts,
+    body: Bytes,
+    scene: &Scene,
+    selection: &Selection<'_>,
+    decision: &Decision<'_>,
+) -> Answer {
+    let (route, origin) = (decision.route, Origin::of(&head, visit));
+    let mut about = origin.subject(visit, scene, decision);
+    // The person sees everything that the app might take the request to be, the strictest first.
+    let strictest = selection.asks.get(decision.ask).into_iter();
+    let others = selection.asks.iter().filter(|ask| ask.route.action != route.action && ask.route.is_described());
+    about.description =
+        strictest.chain(others).map(|ask| ask.route.describe(&ask.fields)).collect::<Vec<_>>().join("; ");
+    about.fields = selection.asks.get(decision.ask).map(|ask| ask.route.typed_fields(&ask.fields)).unwrap_or_default();
+    about.self_release = route.self_release;
+    about.is_remote = route.wait.is_some() || route.self_release;
+    if selection.claimed_user.is_some() {
+        let is_known =
+            |profile: &crate::risk::profile::Profile| profile.devices.iter().any(|device| device.id == scene.device.0);
+        about.is_known_device = visit.node().history.read(scene.key(visit), is_known).await?;
+        (about.kind, about.is_remote, about.self_release) = (Kind::Anonymous, false, false);
+    }
+    let header = |name| head.headers.get(name).map_or(&[][..], HeaderValue::as_bytes);
+    let parts = [
+        about.action.as_bytes(),
+        about.method.as_bytes(),
+        about.target.as_bytes(),
+        header(ORIGIN),
+        header(CONTENT_TYPE),
+        &body,
+    ];
+    let fingerprint = visit.node().ledger.vault.tag("request", &[&crypto::hash_parts(&parts)]);
+    headers::add_forwarded(&mut head.headers, visit.peer, visit.site.origin.is_https || visit.peer.is_tls);
+    // A release brings its own cookies, unless the gateway is to make it.
+    if let Some(cookies) = head.headers.get_mut(COOKIE).filter(|_| !about.self_release) {
+        *cookies = HeaderValue::from_static("");
+    }
+    let head = wire::freeze(head).await.ok_or(Refusal::Internal("the request cannot be stored"))?;
+    let draft = Draft {
+        about,
+        fingerprint,
+        message: Message { head, body },
+        is_review: decision.outcome == Outcome::Review,
+        note: None,
+    };
+    let hold = make(visit, draft).await?;
+    challenge(visit, &hold, &origin)
+}
+
+/// Keeps the app's answer to a sign-in, with its cookies, until the person is verified.
+pub(super) async fn sign_in(
+    visit: &mut Visit<'_>,
+    origin: Origin,
+    answer: Response<Body>,
+    scene: &Scene,
+    decision: &Decision<'_>,
+    cookie: CookieHash,
+) -> Answer {
+    let (head, body) = answer.into_parts();
+    let body = Limited::new(body, visit.bounds().bytes).collect();
+    let body = tokio::time::timeout(visit.app().upstream.response_timeout, body).await.ok().and_then(Result::ok);
+    let body = body.ok_or(Failure { fault: Fault::Incomplete, was_written: true })?.to_bytes();
+    let about = Subject {
+        kind: Kind::SignIn,
+        description: format!("Sign in as {}", scene.caller.user),
+        ..origin.subject(visit, scene, decision)
+    };
+    let draft = Draft {
+        about,
+        fingerprint: crypto::random(),
+        message: Message { head: wire::freeze_response(&head), body },
+        is_review: decision.outcome == Outcome::Review,
+        note: Some((SESSION_COOKIE, json!(cookie))),
+    };
+    let hold = make(visit, draft).await?;
+    challenge(visit, &hold, &origin)
+}
+
+pub(super) struct Draft {
+    pub(super) about: Subject,
+    pub(super) fingerprint: [u8; 16],
+    pub(super) message: Message,
+    pub(super) is_review: bool,
+    pub(super) note: Option<(&'static str, serde_json::Value)>,
+}
+
+/// Stores the hold, or finds the one that the same request already has.
+pub(super) async fn make(visit: &mut Visit<'_>, draft: Draft) -> Result<Hold, Refusal> {
+    let node = visit.node();
+    let (verifier, max_in_all, is_new_device) = (visit.verifier(), node.limits.max_held_bytes, visit.is_new_device());
+    let hold = node.ledger.write(move |tx| draft.store(tx, &verifier, max_in_all, is_new_device)).await?;
+    if is_new_device {
+        visit.name_device(hold.about.device);
+    }
+    Ok(hold)
+}
+
+impl Draft {
+    fn store(
+        self,
+        tx: &mut Tx<'_>,
+        verifier: &Verifier,
+        max_in_all: usize,
+        is_new_device: bool,
+    ) -> Result<Hold, Refusal> {
+        const FIRST_VISIT: &str = "first_visit";
+        let Self { about, fingerprint, message, is_review, note } = self;
+        let rules = verifier.app.step_up.hold;
+        if let Some(wait) = verifier.lockout(tx, &about)? {
+            return Err(Refusal::Locked(wait));
+        }
+        let quota = format!("{}/{}", about.app, about.account());
+        let now = tx.now;
+        let is_twin = |hold: &Hold| {
+            // A client that keeps no cookies, or a double click before the first one is set.
+            let is_same_stranger = is_new_device
+                && hold.notes.contains_key(FIRST_VISIT)
+                && hold.about.session == hold.about.device.0
+                && (hold.about.address, &hold.about.agent) == (about.address, &about.agent);
+            let is_waiting = hold.state(now) != State::Verified || about.is_remote || about.kind == Kind::Account;
+            is_waiting && (hold.about.session == about.session || is_same_stranger)
+        };
+        if let Some(mut twin) = tx.twin_holds(&quota, &fingerprint)?.into_iter().find(is_twin) {
+            verifier.offer(tx, &mut twin)?;
+            return Ok(twin);
+        }
+        let usage = tx.usage(&quota)?;
+        if usage.holds >= rules.max_per_user || usage.bytes + message.size() > rules.max_bytes_per_user {
+            return Err(Refusal::TooManyHolds(rules.max_per_user, rules.max_bytes_per_user));
+        }
+        if usage.bytes_in_all + message.size() > max_in_all {
+            return Err(Refusal::Overloaded("there is no room for more held requests (--max-held-bytes)"));
+        }
+        let mut hold =
+            Hold::new(crypto::random_id(), about, tx.now, rules.expires, is_review.then_some(rules.review_expires));
+        hold.notes.extend(note.map(|(name, note)| (name.to_owned(), note)));
+        hold.notes.extend(is_new_device.then(|| (FIRST_VISIT.to_owned(), json!(true))));
+        verifier.offer(tx, &mut hold)?;
+        if hold.methods.len() < hold.about.require {
+            return Err(Refusal::NoFactor);
+        }
+        tx.add_hold(&hold, &quota, &fingerprint, &message)?;
+        Ok(hold)
+    }
+}
+
+fn challenge(visit: &Visit<'_>, hold: &Hold, origin: &Origin) -> Answer {
+    // Turbo shows nothing for a 401, but follows a redirect and then loads our page in full.
+    let mut response = match visit.audience.is_navigation || (origin.is_turbo && !visit.audience.has_script) {
+        true => see_other(&hold.path()),
+        false => unverified(visit, hold),
+    };
+    if origin.is_htmx && !visit.audience.has_script {
+        response.headers_mut().insert("hx-redirect", headers::value(hold.path()));
+    }
+    Ok(response)
+}
+
+/// The 401 that names a hold.
+pub(super) fn unverified(visit: &Visit<'_>, hold: &Hold) -> Response<Body> {
+    let (code, detail) = match hold.state(Time::now()) {
+        State::InReview => ("in-review", "this request is waiting for a review; nothing has been sent"),
+        _ => ("step-up-required", "confirm who you are, then send the request again with the Stepgate-Hold header"),
+    };
+    let mut response = pages::problem(StatusCode::UNAUTHORIZED, code, detail, json!({"hold": hold_page::view(hold)}));
+    let challenge = format!("Stepgate realm=\"{}\", hold=\"{}\"", visit.app().name, hold.id);
+    response.headers_mut().insert(WWW_AUTHENTICATE, headers::value(challenge));
+    response.headers_mut().insert(HOLD, headers::value(hold.id.clone()));
+    response
+}
+
+pub(super) fn see_other(location: &str) -> Response<Body> {
+    let mut response = pages::respond(StatusCode::SEE_OTHER, "text/plain", "");
+    response.headers_mut().insert(LOCATION, headers::value(location.to_owned()));
+    response
+}

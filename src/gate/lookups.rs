@@ -1,0 +1,81 @@
+//! One worker's caches of what is slow to work out and the same for many requests.
+
+use std::cell::RefCell;
+use std::hash::{BuildHasher, Hash};
+use std::net::IpAddr;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use arc_swap::{ArcSwap, Cache};
+use foldhash::HashMap;
+use http::HeaderMap;
+use http::header::USER_AGENT;
+use prometheus_client::metrics::counter::Counter;
+
+use crate::geo::{Atlas, Place};
+use crate::node::Node;
+use crate::risk::Outcome;
+use crate::risk::agent::Agent;
+
+/// A full cache is emptied, which costs only time.
+const MAX_ENTRIES: usize = 16_384;
+
+pub(super) struct Lookups {
+    atlas: RefCell<(Cache<Arc<ArcSwap<Atlas>>, Arc<Atlas>>, Arc<Atlas>)>,
+    places: Memo<IpAddr, Rc<Place>>,
+    agents: Memo<u64, Rc<Agent>>,
+    counters: Memo<u64, Counter>,
+    /// Keyed at random, so that a client cannot make its agent collide with an innocent one.
+    hasher: std::hash::RandomState,
+}
+
+struct Memo<K, V>(RefCell<HashMap<K, V>>);
+
+impl<K: Hash + Eq, V: Clone> Memo<K, V> {
+    fn new() -> Self {
+        Self(RefCell::default())
+    }
+
+    fn get(&self, key: K, make: impl FnOnce() -> V) -> V {
+        let mut map = self.0.borrow_mut();
+        if map.len() >= MAX_ENTRIES {
+            map.clear();
+        }
+        map.entry(key).or_insert_with(make).clone()
+    }
+}
+
+impl Lookups {
+    pub(super) fn new(node: &Node) -> Self {
+        let atlas = RefCell::new((Cache::new(Arc::clone(&node.atlas)), node.atlas.load_full()));
+        Self { atlas, places: Memo::new(), agents: Memo::new(), counters: Memo::new(), hasher: Default::default() }
+    }
+
+    pub(super) fn place(&self, address: IpAddr) -> Rc<Place> {
+        let (live, used) = &mut *self.atlas.borrow_mut();
+        if !Arc::ptr_eq(live.load(), used) {
+            *used = Arc::clone(live.load());
+            self.places.0.borrow_mut().clear();
+        }
+        self.places.get(address, || Rc::new(used.locate(address)))
+    }
+
+    pub(super) fn agent(&self, headers: &HeaderMap) -> Rc<Agent> {
+        let claims =
+            || headers.iter().filter(|(name, _)| *name == USER_AGENT || name.as_str().starts_with("sec-ch-ua"));
+        let key = claims()
+            .fold(0, |key: u64, (name, value)| self.hasher.hash_one((key, name == USER_AGENT, value.as_bytes())));
+        self.agents.get(key, || {
+            let join = |is_agent: bool| {
+                let values = claims().filter(|(name, _)| (*name == USER_AGENT) == is_agent);
+                values.map(|(_, value)| String::from_utf8_lossy(value.as_bytes())).collect::<Vec<_>>().join(" ")
+            };
+            Rc::new(Agent::parse(&join(true), &join(false)))
+        })
+    }
+
+    pub(super) fn count_decision(&self, node: &Node, app: &str, action: &str, outcome: Outcome) {
+        let key = foldhash::quality::FixedState::default().hash_one((app, action, outcome));
+        self.counters.get(key, || node.metrics.decisions.with([app, action, outcome.name()])).inc();
+    }
+}

@@ -1,0 +1,86 @@
+//! The routes under `/.stepgate/`.
+
+use http::header::{CACHE_CONTROL, CONTENT_TYPE, HOST, ORIGIN};
+use http::request::Parts;
+use http::{HeaderValue, Method, StatusCode};
+use serde_json::{Map, Value};
+
+use super::refusal::Refusal;
+use super::visit::Visit;
+use super::{Answer, hold_page};
+use crate::clock::Time;
+use crate::pages;
+
+const MAX_INPUT: usize = 128 << 10;
+
+pub(super) async fn handle(visit: &mut Visit<'_>, head: Parts) -> Answer {
+    let app = visit.app();
+    let path: Vec<_> = head.uri.path().split('/').skip(2).collect();
+    let is_read = matches!(head.method, Method::GET | Method::HEAD);
+    if let [name] = path.as_slice()
+        && let Some(asset) = pages::asset(name, &app.look, &head.headers)
+    {
+        return is_read.then_some(asset).ok_or(Refusal::Method("GET"));
+    }
+    visit.limit_rate(&head, Time::now())?;
+    match (path.as_slice(), is_read) {
+        (["jwks.json"], true) => {
+            let keys = visit.node().ledger.known.keys.load().jwks(&app.step_up.signing, Time::now());
+            let mut response = pages::json(StatusCode::OK, &keys);
+            response.headers_mut().insert(CACHE_CONTROL, HeaderValue::from_static("public, max-age=60"));
+            Ok(response)
+        }
+        (["holds", id], true) => hold_page::show(visit, &head, id).await,
+        (["holds", id, step], false) if head.method == Method::POST => hold_page::act(visit, &head, id, step).await,
+        (["jwks.json"] | ["holds", _], _) => Err(Refusal::Method("GET")),
+        (["holds", _, _], _) => Err(Refusal::Method("POST")),
+        _ => Err(Refusal::NotFound),
+    }
+}
+
+/// What was posted to one of our routes, as JSON or as a form.
+pub(super) struct Input {
+    values: Map<String, Value>,
+    /// It came from a form, so the answer is a page or a redirect.
+    pub(super) is_form: bool,
+}
+
+impl Input {
+    pub(super) async fn read(visit: &mut Visit<'_>, head: &Parts) -> Result<Self, Refusal> {
+        require_same_origin(visit, head)?;
+        let body = visit.body(MAX_INPUT).await?;
+        let media = head.headers.get(CONTENT_TYPE).map_or(&[][..], HeaderValue::as_bytes);
+        // `curl -d '{…}'` says that it sends a form.
+        if media.starts_with(b"application/x-www-form-urlencoded") && !body.starts_with(b"{") {
+            let values = url::form_urlencoded::parse(&body).map(|(name, value)| (name.into_owned(), value.into()));
+            return Ok(Self { values: values.take(32).collect(), is_form: true });
+        }
+        let values = if body.trim_ascii().is_empty() { Ok(Map::new()) } else { serde_json::from_slice(&body) };
+        Ok(Self { values: values.map_err(|_| Refusal::Malformed("the body has to be a JSON object"))?, is_form: false })
+    }
+
+    pub(super) fn value(&self, name: &str) -> Option<&Value> {
+        self.values.get(name)
+    }
+
+    /// A number is read as the six digits that it may have been before it lost its zeros.
+    pub(super) fn text(&self, name: &str) -> Option<String> {
+        let value = self.value(name)?;
+        value.as_str().map(str::to_owned).or_else(|| value.as_u64().map(|number| format!("{number:06}")))
+    }
+
+    pub(super) fn flag(&self, name: &str) -> bool {
+        self.value(name).is_some_and(|value| value == true || value == "true")
+    }
+}
+
+/// Browsers say where a post comes from. Other clients say nothing, and carry no ambient cookies.
+pub(super) fn require_same_origin(visit: &Visit<'_>, head: &Parts) -> Result<(), Refusal> {
+    let text = |name| head.headers.get(name).map(|value: &HeaderValue| value.to_str().unwrap_or_default());
+    let is_own = |origin: &str| {
+        visit.app().origins.iter().any(|own| own.text == origin)
+            || origin.split_once("://").map(|(_, host)| host) == text(HOST)
+    };
+    let is_foreign = head.headers.get("sec-fetch-site").is_some_and(|site| site == "cross-site");
+    if text(ORIGIN).map_or(!is_foreign, is_own) { Ok(()) } else { Err(Refusal::CrossSite) }
+}

@@ -1,0 +1,218 @@
+//! Every way in which the gateway says no, and the one place that turns each into an answer.
+
+use std::time::Duration;
+
+use http::header::{ALLOW, RETRY_AFTER};
+use http::{HeaderValue, Response, StatusCode};
+use serde_json::{Value, json};
+
+use super::visit::Audience;
+use crate::hold::State;
+use crate::identity::Unidentified;
+use crate::inspect::Unreadable;
+use crate::node::Node;
+use crate::pages::{self, Page};
+use crate::policy::App;
+use crate::proxy::{Body, Failure, Fault};
+use crate::store::StoreError;
+use crate::verify::{Blocked, Miss};
+
+const SOON: Duration = Duration::from_secs(2);
+
+/// The texts reach the client, so none names a score, a threshold or a rule.
+#[derive(Debug, thiserror::Error)]
+pub(super) enum Refusal {
+    #[error("{0}")]
+    Malformed(&'static str),
+    #[error("this gateway serves no app under that host name")]
+    UnknownHost,
+    #[error(transparent)]
+    Unreadable(#[from] Unreadable),
+    #[error("the body did not arrive in time (--body-timeout)")]
+    SlowBody,
+    #[error(transparent)]
+    Unidentified(Unidentified),
+    #[error("this request is not allowed, and nothing was sent; contact support if you think that it should be")]
+    Denied,
+    #[error(
+        "this request needs a way to confirm who you are, and you have none that it accepts; ask support to enrol you"
+    )]
+    NoFactor,
+    #[error("too many failed attempts; try again later")]
+    Locked(Duration),
+    #[error(
+        "too many requests are waiting for your approval (at most {0}, of {1} bytes together); approve or cancel one"
+    )]
+    TooManyHolds(usize, usize),
+    #[error("too many {0}; try again later")]
+    TooOften(&'static str, Duration),
+    #[error("there is nothing here")]
+    NotFound,
+    #[error("this address takes {0}")]
+    Method(&'static str),
+    #[error("this request came from another site")]
+    CrossSite,
+    #[error("a release goes to the method and URL of the request that was held")]
+    WrongTarget,
+    #[error("{}", ended(*.0))]
+    Ended(State),
+    #[error("this method is not offered for this request")]
+    NotOffered,
+    /// With the attempts that are left.
+    #[error("{0}")]
+    Missed(Miss, u32),
+    #[error("{}", .0.fault)]
+    Upstream(Failure),
+    #[error("the request was sent, but {0}; the outcome is unknown, so check before you repeat it")]
+    CutOff(Fault),
+    #[error("a store that this request needs is unavailable, and nothing was sent; try again shortly")]
+    Store(#[from] StoreError),
+    #[error("{0}; try again shortly")]
+    Overloaded(&'static str),
+    #[error("the gateway failed: {0}")]
+    Internal(&'static str),
+}
+
+fn ended(state: State) -> &'static str {
+    match state {
+        State::Pending => "this request has not been confirmed",
+        State::InReview => "this request is waiting for a review",
+        State::Verified => "this request has already been confirmed",
+        State::Released => "this request has already been sent, and was not sent again",
+        State::OutcomeUnknown => "this request was already sent, and its outcome is unknown; it was not sent again",
+        State::Failed => "this request was not approved, and nothing was sent",
+        State::Cancelled => "this request was cancelled, and nothing was sent",
+        State::Expired => "this request has expired, and nothing was sent",
+    }
+}
+
+impl Refusal {
+    /// The status, and a code that clients may rely on.
+    pub(super) fn kind(&self) -> (u16, &'static str) {
+        use Unreadable::*;
+        match self {
+            Self::Malformed(_) => (400, "malformed"),
+            Self::UnknownHost => (421, "unknown-host"),
+            Self::Unreadable(TooLarge(_) | TooManyFields(_)) => (413, "too-large"),
+            Self::Unreadable(MalformedType | UnknownType | Charset | Encoding) => (415, "unreadable-type"),
+            Self::Unreadable(Path | Conflict(_) | Shape(_) | TooDeep(_) | Json(_) | Multipart(_) | Compression) => {
+                (400, "unreadable")
+            }
+            Self::SlowBody => (408, "slow-body"),
+            Self::Unidentified(Unidentified::Unknown) => (403, "unknown-user"),
+            Self::Unidentified(Unidentified::Ambiguous) => (400, "ambiguous-credentials"),
+            Self::Unidentified(Unidentified::OtherUser) => (403, "other-user"),
+            Self::Unidentified(Unidentified::ProviderAway | Unidentified::Store(_)) | Self::Store(_) => {
+                (503, "unavailable")
+            }
+            Self::Denied => (403, "denied"),
+            Self::NoFactor => (403, "no-factor"),
+            Self::Locked(_) => (429, "locked"),
+            Self::TooManyHolds(..) => (429, "too-many-holds"),
+            Self::TooOften(..) => (429, "too-often"),
+            Self::NotFound => (404, "not-found"),
+            Self::Method(_) => (405, "method-not-allowed"),
+            Self::CrossSite => (403, "cross-site"),
+            Self::WrongTarget => (400, "wrong-target"),
+            Self::Ended(State::Pending | State::InReview | State::Verified) => (409, "wrong-state"),
+            Self::Ended(State::Released) => (409, "released"),
+            Self::Ended(State::OutcomeUnknown) => (409, "outcome-unknown"),
+            Self::Ended(state @ (State::Failed | State::Cancelled | State::Expired)) => (410, state.name()),
+            Self::NotOffered => (403, "not-offered"),
+            Self::Missed(miss, _) => (403, miss.code()),
+            Self::Upstream(Failure { fault, was_written: false }) => (fault.status().as_u16(), "app-unreachable"),
+            Self::Upstream(Failure { fault, was_written: true }) => (fault.status().as_u16(), "app-failed"),
+            Self::CutOff(fault) => (fault.status().as_u16(), "outcome-unknown"),
+            Self::Overloaded(_) => (503, "overloaded"),
+            Self::Internal(_) => (500, "internal"),
+        }
+    }
+
+    pub(super) fn code(&self) -> &'static str {
+        self.kind().1
+    }
+
+    pub(super) fn status(&self) -> StatusCode {
+        StatusCode::from_u16(self.kind().0).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR)
+    }
+
+    pub(super) fn wait(&self) -> Option<Duration> {
+        match self {
+            Self::Locked(wait) | Self::TooOften(_, wait) => Some(*wait),
+            Self::TooManyHolds(..) => Some(crate::clock::MINUTE),
+            _ => (self.kind().0 == 503).then_some(SOON),
+        }
+    }
+
+    /// What a page needs in order to show it.
+    pub(super) fn shown(&self) -> Value {
+        let left = if let Self::Missed(miss, left) = self { miss.counts().then_some(*left) } else { None };
+        let minutes = self.wait().map(|wait| wait.as_secs().div_ceil(60).max(1));
+        json!({"code": self.code(), "detail": self.to_string(), "minutes": minutes, "attempts_left": left})
+    }
+
+    pub(super) fn respond(&self, node: &Node, audience: &Audience, app: Option<&App>) -> Response<Body> {
+        let response = if audience.is_navigation {
+            Page::new(app.map(|app| &app.look), audience.languages.as_ref()).respond(
+                self.status(),
+                "problem.html",
+                json!({"problem": self.shown()}),
+            )
+        } else {
+            let members = match self {
+                Self::Missed(miss, left) if miss.counts() => json!({"attempts_left": left}),
+                Self::Ended(state) => json!({"state": state}),
+                Self::CutOff(_) => json!({"state": State::OutcomeUnknown}),
+                _ => json!({}),
+            };
+            pages::problem(self.status(), self.code(), &self.to_string(), members)
+        };
+        self.annotate(node, response)
+    }
+
+    /// Adds the headers that go with this refusal, and counts it.
+    pub(super) fn annotate(&self, node: &Node, mut response: Response<Body>) -> Response<Body> {
+        node.metrics.refusals.with([self.code()]).inc();
+        let headers = response.headers_mut();
+        if let Some(wait) = self.wait() {
+            headers.insert(RETRY_AFTER, (wait.as_millis().div_ceil(1000) as u64).max(1).into());
+        }
+        match self {
+            Self::Upstream(Failure { fault, .. }) | Self::CutOff(fault) => {
+                drop(headers.insert("proxy-status", fault.proxy_status()))
+            }
+            Self::Method(methods) => drop(headers.insert(ALLOW, HeaderValue::from_static(methods))),
+            Self::Store(error) => tracing::warn!("{error}"),
+            Self::Internal(cause) => tracing::error!("{cause}"),
+            _ => {}
+        }
+        response
+    }
+}
+
+impl From<Failure> for Refusal {
+    fn from(failure: Failure) -> Self {
+        Self::Upstream(failure)
+    }
+}
+
+impl From<Unidentified> for Refusal {
+    fn from(reason: Unidentified) -> Self {
+        match reason {
+            Unidentified::Store(error) => Self::Store(error),
+            reason => Self::Unidentified(reason),
+        }
+    }
+}
+
+impl From<Blocked> for Refusal {
+    fn from(blocked: Blocked) -> Self {
+        match blocked {
+            Blocked::Missing => Self::NotFound,
+            Blocked::Locked(wait) => Self::Locked(wait),
+            Blocked::State(state) => Self::Ended(state),
+            Blocked::NotOffered => Self::NotOffered,
+            Blocked::Store(error) => Self::Store(error),
+        }
+    }
+}

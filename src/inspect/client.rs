@@ -1,0 +1,90 @@
+//! Which host a request is for, and which address it comes from.
+
+use std::net::{IpAddr, SocketAddr};
+
+use http::header::HOST;
+use http::request::Parts;
+use http::{HeaderMap, HeaderName, Version};
+use ipnet::IpNet;
+
+pub(crate) const X_FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
+
+/// The one authority that a request names, as sent.
+///
+/// RFC 9112, section 3.2 and RFC 9113, section 8.3.1: a missing or repeated `Host`, or one that
+/// differs from the target's own authority, would let the gateway and the app choose differently.
+pub(crate) fn authority(head: &Parts) -> Result<&str, &'static str> {
+    let mut lines = head.headers.get_all(HOST).iter();
+    let line = match (lines.next(), lines.next()) {
+        (Some(_), Some(_)) => return Err("the Host header is repeated"),
+        (line, _) => line.map(|line| line.to_str().unwrap_or_default()),
+    };
+    match (line, head.uri.authority().map(http::uri::Authority::as_str)) {
+        (Some(line), Some(own)) if !line.eq_ignore_ascii_case(own) => {
+            Err("the Host header and the request's target name different hosts")
+        }
+        (Some(line), _) => Ok(line),
+        (None, Some(own)) if head.version != Version::HTTP_11 => Ok(own),
+        (None, _) => Err("the Host header is missing"),
+    }
+}
+
+/// Splits an authority into its host, less any closing dot, and its port.
+pub(crate) fn host_and_port(authority: &str) -> Option<(&str, Option<u16>)> {
+    let (host, port) = match authority.rsplit_once(':') {
+        Some((host, "")) => (host, None),
+        Some((host, port)) if port.bytes().all(|byte| byte.is_ascii_digit()) => (host, Some(port.parse().ok()?)),
+        _ => (authority, None),
+    };
+    Some((host.strip_suffix('.').unwrap_or(host), port))
+}
+
+/// Reads `10.0.0.0/8`, or a single address.
+pub(crate) fn parse_network(text: &str) -> Result<IpNet, &'static str> {
+    let single = || text.parse::<IpAddr>().map(IpNet::from);
+    text.parse().or_else(|_| single()).map_err(|_| "expected an address or a network, such as 10.0.0.0/8")
+}
+
+/// The client's address behind a trusted `peer`: the last one in `X-Forwarded-For` that is not
+/// itself trusted. Whatever stands to its left is the client's own claim.
+pub(crate) fn forwarded_address(peer: IpAddr, headers: &HeaderMap, trusted: &[IpNet]) -> IpAddr {
+    let lines = headers.get_all(X_FORWARDED_FOR).into_iter().rev();
+    let mut client = peer;
+    for hop in lines.flat_map(|line| line.as_bytes().rsplit(|&byte| byte == b',')) {
+        let Some(address) = std::str::from_utf8(hop).ok().and_then(parse_hop) else { break };
+        client = address;
+        if !trusted.iter().any(|network| network.contains(&client)) {
+            break;
+        }
+    }
+    client
+}
+
+fn parse_hop(text: &str) -> Option<IpAddr> {
+    let text = text.trim();
+    let address = text.trim_matches(['[', ']']).parse::<IpAddr>();
+    let address = address.or_else(|_| text.parse::<SocketAddr>().map(|socket| socket.ip()));
+    address.ok().map(|address| address.to_canonical())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn client(lines: &[&str]) -> String {
+        let mut headers = HeaderMap::new();
+        for line in lines {
+            headers.append(X_FORWARDED_FOR, line.parse().unwrap());
+        }
+        let trusted = [parse_network("10.0.0.0/8").unwrap()];
+        forwarded_address("10.0.0.1".parse().unwrap(), &headers, &trusted).to_string()
+    }
+
+    #[test]
+    fn the_chain_is_read_from_the_right() {
+        assert_eq!(client(&["1.1.1.1, 203.0.113.5:4711", "10.0.0.2"]), "203.0.113.5");
+        assert_eq!(client(&["[2001:db8::1]:443"]), "2001:db8::1");
+        assert_eq!(client(&["::ffff:203.0.113.5"]), "203.0.113.5");
+        assert_eq!(client(&["1.1.1.1, unknown"]), "10.0.0.1");
+    }
+}

@@ -1,0 +1,68 @@
+//! Percent-decoding and character sets.
+
+use std::borrow::Cow;
+
+use super::Unreadable;
+
+/// Decodes `%41`, and the `%u0041` that Microsoft's servers accept. Broken escapes stay as they are.
+pub(crate) fn percent_decode(bytes: &[u8]) -> Cow<'_, [u8]> {
+    if !bytes.contains(&b'%') {
+        return Cow::Borrowed(bytes);
+    }
+    let mut decoded = Vec::with_capacity(bytes.len());
+    let mut rest = bytes;
+    while let Some((&first, tail)) = rest.split_first() {
+        rest = match (first, tail) {
+            (b'%', [b'u' | b'U', a, b, c, d, after @ ..])
+                if let Some(wide) = hex(&[*a, *b, *c, *d]).and_then(char::from_u32) =>
+            {
+                decoded.extend_from_slice(wide.encode_utf8(&mut [0; 4]).as_bytes());
+                after
+            }
+            (b'%', [a, b, after @ ..]) if let Some(byte) = hex(&[*a, *b]) => {
+                decoded.push(byte as u8);
+                after
+            }
+            _ => {
+                decoded.push(first);
+                tail
+            }
+        };
+    }
+    Cow::Owned(decoded)
+}
+
+fn hex(digits: &[u8]) -> Option<u32> {
+    digits.iter().try_fold(0, |sum, &digit| Some(sum * 16 + char::from(digit).to_digit(16)?))
+}
+
+/// The character sets that agree with ASCII on every ASCII byte, so that none can hide a field.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) enum Charset {
+    /// UTF-8, or Windows-1252 where that fails: browsers do not say which a form uses.
+    #[default]
+    Utf8,
+    Windows1252,
+}
+
+impl Charset {
+    pub(super) fn named(label: &str) -> Result<Self, Unreadable> {
+        match label.trim().to_ascii_lowercase().as_str() {
+            "utf-8" | "utf8" | "us-ascii" | "ascii" => Ok(Self::Utf8),
+            "iso-8859-1" | "iso8859-1" | "iso_8859-1" | "latin1" | "latin-1" | "windows-1252" | "cp1252" => {
+                Ok(Self::Windows1252)
+            }
+            _ => Err(Unreadable::Charset),
+        }
+    }
+
+    pub(super) fn decode(self, bytes: Cow<'_, [u8]>) -> Cow<'_, str> {
+        match bytes {
+            Cow::Borrowed(bytes) => match std::str::from_utf8(bytes) {
+                Ok(text) if self == Self::Utf8 => Cow::Borrowed(text),
+                _ => encoding_rs::WINDOWS_1252.decode_without_bom_handling(bytes).0,
+            },
+            Cow::Owned(bytes) => Cow::Owned(self.decode(Cow::Borrowed(&bytes)).into_owned()),
+        }
+    }
+}

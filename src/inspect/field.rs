@@ -1,0 +1,219 @@
+//! The value of a declared field, in all its readings.
+
+use rust_decimal::Decimal;
+use smallvec::SmallVec;
+
+use super::Unreadable;
+use super::name::{Name, Relation};
+use super::number::{self, Format};
+use super::params::{Content, Param, Params, Source};
+
+/// More readings than this say that the value cannot be told.
+const MAX_READINGS: usize = 8;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Kind {
+    /// An exact decimal that is not negative.
+    Amount,
+    Number,
+    Text,
+    /// An upload. Its value is the file's name.
+    File,
+}
+
+impl Kind {
+    pub(crate) fn is_numeric(self) -> bool {
+        matches!(self, Self::Amount | Self::Number)
+    }
+}
+
+/// A field as a policy declares it.
+#[derive(Clone, Debug)]
+pub(crate) struct Field {
+    pub(crate) name: String,
+    pub(crate) from: Name,
+    pub(crate) kind: Kind,
+    pub(crate) format: Option<Format>,
+    pub(crate) default: Option<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Reading {
+    /// Missing without a default, or not of the declared kind.
+    Unknown,
+    Number(Decimal),
+    Text(String),
+}
+
+/// What a request gives for one field.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct FieldValue {
+    /// Each text that an app might find, as it was typed. The likeliest comes first.
+    pub(crate) typed: SmallVec<[Typed; 1]>,
+    /// Never empty.
+    pub(crate) readings: SmallVec<[Reading; 2]>,
+    /// It was not found, but the body has places where it could not be looked for.
+    pub(crate) may_be_hidden: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Typed {
+    pub(crate) text: String,
+    /// It came as a JSON number, so it has one reading whatever the field's format.
+    pub(crate) is_number: bool,
+}
+
+impl Typed {
+    pub(crate) fn text(text: impl Into<String>) -> Self {
+        Self { text: text.into(), is_number: false }
+    }
+}
+
+impl Field {
+    /// The one text that every app would find under `name`, for a field that names a user.
+    pub(crate) fn only_text(name: &Name, params: &Params<'_>) -> Result<Option<String>, Unreadable> {
+        let field = Self { name: String::new(), from: name.clone(), kind: Kind::Text, format: None, default: None };
+        let mut value = field.read(params, [].iter())?;
+        match value.typed.len() {
+            0 | 1 if !value.may_be_hidden => Ok(value.typed.pop().map(|typed| typed.text)),
+            _ => Err(Unreadable::Conflict(name.as_str().to_owned())),
+        }
+    }
+
+    /// Reads the field from the parameters and the path's captures alike.
+    pub(crate) fn read<'a>(
+        &self,
+        params: &Params<'_>,
+        captures: impl Iterator<Item = &'a (String, String)>,
+    ) -> Result<FieldValue, Unreadable> {
+        let conflict = || Unreadable::Conflict(self.from.as_str().to_owned());
+        let Occurrences { agreed, mut others, may_be_absent } = self.occurrences(params)?;
+        let in_path = captures.filter(|(name, _)| self.from.relation(name) == Relation::Same);
+        let in_path: SmallVec<[Typed; 1]> = in_path.map(|(_, text)| Typed::text(text)).collect();
+        if let Some(agreed) = &agreed
+            && !in_path.is_empty()
+            && in_path.iter().all(|typed| typed.text != agreed.text)
+        {
+            return Err(conflict());
+        }
+        let is_absent = in_path.is_empty() && agreed.is_none();
+        let may_be_absent = in_path.is_empty() && may_be_absent;
+        // `/pay/barred.json` may be `barred`, in the JSON format.
+        let stems = in_path.iter().filter_map(|typed| typed.text.rsplit_once('.'));
+        let stems = stems.filter(|(_, suffix)| matches!(*suffix, "json" | "xml" | "html" | "csv"));
+        others.extend(stems.map(|(stem, _)| Typed::text(stem)));
+
+        let mut value = self.value(agreed.into_iter().chain(in_path).chain(others));
+        if (is_absent || (may_be_absent && self.default.is_some())) && !value.typed.is_empty() {
+            self.fallback().into_iter().for_each(|reading| value.add(reading));
+        }
+        if is_absent && params.has_unnamed {
+            value.add(Reading::Unknown);
+            value.may_be_hidden = true;
+        }
+        Ok(value)
+    }
+
+    /// The value that these texts stand for. No text at all means that the field is absent.
+    pub(crate) fn value(&self, texts: impl IntoIterator<Item = Typed>) -> FieldValue {
+        let mut value = FieldValue::default();
+        for typed in texts {
+            if value.typed.len() > MAX_READINGS {
+                value.add(Reading::Unknown);
+            } else if !value.typed.contains(&typed) {
+                self.readings(&typed).into_iter().for_each(|reading| value.add(reading));
+                value.typed.push(typed);
+            }
+        }
+        if value.typed.is_empty() {
+            value.readings = self.fallback();
+        }
+        value
+    }
+
+    fn fallback(&self) -> SmallVec<[Reading; 2]> {
+        match &self.default {
+            Some(text) => self.readings(&Typed { text: text.clone(), is_number: true }),
+            None => smallvec::smallvec![Reading::Unknown],
+        }
+    }
+
+    fn readings(&self, typed: &Typed) -> SmallVec<[Reading; 2]> {
+        if !self.kind.is_numeric() {
+            // An app written in C sees only what comes before a NUL.
+            let cut = typed.text.split_once('\0').map(|(head, _)| head);
+            let texts = std::iter::once(typed.text.as_str()).chain(cut);
+            return texts.map(|text| Reading::Text(text.to_owned())).collect();
+        }
+        // A form sends an empty text for a box that was left blank.
+        if typed.text.is_empty() && self.default.as_ref().is_some_and(|text| !text.is_empty()) {
+            return self.fallback();
+        }
+        let format = if typed.is_number { Some(Format::Point) } else { self.format };
+        let numbers = number::readings(&typed.text, format);
+        let negative = self.kind == Kind::Amount && numbers.iter().any(Decimal::is_sign_negative);
+        match numbers.is_empty() || negative {
+            true => smallvec::smallvec![Reading::Unknown],
+            false => numbers.into_iter().map(Reading::Number).collect(),
+        }
+    }
+
+    fn occurrences(&self, params: &Params<'_>) -> Result<Occurrences, Unreadable> {
+        let named = || self.from.as_str().to_owned();
+        let mut first: Option<(&Param<'_>, Option<Typed>)> = None;
+        let mut found = Occurrences { agreed: None, others: Vec::new(), may_be_absent: true };
+        let mut repeats = 1;
+        for param in &params.found {
+            let is_aside = param.source == Source::Aside;
+            let typed = match (self.from.relation(&param.name), &param.content) {
+                (Relation::Unrelated, _) => continue,
+                (Relation::Same, Content::File(name)) if self.kind == Kind::File => Some(Typed::text(name)),
+                (Relation::Same, Content::Text(text)) => Some(Typed::text(&**text)),
+                (Relation::Same, Content::Number(digits)) => Some(Typed { text: digits.to_string(), is_number: true }),
+                (Relation::Same, Content::Null) => None,
+                _ => return Err(Unreadable::Shape(named())),
+            };
+            if is_aside {
+                found.others.extend(typed);
+                continue;
+            }
+            found.may_be_absent &= !self.from.is_written_as(&param.name);
+            let text = |typed: &Option<Typed>| typed.as_ref().map(|typed| typed.text.clone());
+            match &first {
+                None => first = Some((param, typed)),
+                Some((_, known)) if text(known) != text(&typed) => return Err(Unreadable::Conflict(named())),
+                Some((earlier, _)) => {
+                    repeats += usize::from(earlier.source == param.source);
+                    found.others.extend(typed);
+                }
+            }
+        }
+        found.agreed = first.and_then(|(_, typed)| typed);
+        // ASP.NET joins repeats with commas, and then reads `999,999` as one number.
+        if let Some(typed) = &found.agreed
+            && repeats > 1
+            && self.kind.is_numeric()
+            && !typed.is_number
+        {
+            found.others.push(Typed::text(vec![typed.text.as_str(); repeats].join(",")));
+        }
+        Ok(found)
+    }
+}
+
+struct Occurrences {
+    /// The value on which all plain occurrences agree.
+    agreed: Option<Typed>,
+    others: Vec<Typed>,
+    /// The field came under an alias only, which the app may not know.
+    may_be_absent: bool,
+}
+
+impl FieldValue {
+    fn add(&mut self, reading: Reading) {
+        let reading = if self.readings.len() < MAX_READINGS { reading } else { Reading::Unknown };
+        if !self.readings.contains(&reading) {
+            self.readings.push(reading);
+        }
+    }
+}

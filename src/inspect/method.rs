@@ -1,0 +1,83 @@
+//! The methods that an app might take a request to have.
+
+use http::{HeaderMap, Method};
+
+use super::name::{self, Name};
+use super::params::Params;
+
+const NAMES: [&str; 15] = [
+    "GET",
+    "HEAD",
+    "POST",
+    "PUT",
+    "PATCH",
+    "DELETE",
+    "OPTIONS",
+    "TRACE",
+    "QUERY",
+    "PROPFIND",
+    "PROPPATCH",
+    "MKCOL",
+    "COPY",
+    "MOVE",
+    "LOCK",
+];
+const OVERRIDE_HEADERS: [&str; 3] = ["x-http-method-override", "x-http-method", "x-method-override"];
+
+/// A set of methods. All that have no name here share one place, which only `ANY` covers.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Methods(u16);
+
+impl Methods {
+    pub(crate) const ANY: Self = Self(u16::MAX);
+    const OTHER: Self = Self(1 << NAMES.len());
+
+    /// Reads `GET,POST` or `ANY` from a policy. `GET` covers `HEAD`, which runs the same handler.
+    pub(crate) fn parse(list: &str) -> Result<Self, String> {
+        list.split(',').map(str::trim).try_fold(Self::default(), |set, word| match word {
+            "ANY" => Ok(Self::ANY),
+            "GET" => Ok(set.with(Self::named(b"GET")).with(Self::named(b"HEAD"))),
+            _ if NAMES.contains(&word) => Ok(set.with(Self::named(word.as_bytes()))),
+            _ => Err(format!("expected `ANY`, or methods among {}", NAMES.join(", "))),
+        })
+    }
+
+    pub(crate) fn of(method: &Method) -> Self {
+        Self::named(method.as_str().as_bytes())
+    }
+
+    /// The method on the wire, and any that a header asks for in its place.
+    pub(crate) fn of_head(method: &Method, headers: &HeaderMap) -> Self {
+        name::header_values(headers, &OVERRIDE_HEADERS).fold(Self::of(method), Self::with_listed)
+    }
+
+    /// Adds what `_method` asks for, as Rails, Laravel, Symfony, Spring and Express read it.
+    pub(crate) fn with_fields(self, params: &Params<'_>) -> Self {
+        match params.all(&Name::METHOD) {
+            Some(values) => values.iter().fold(self, |set, value| set.with_listed(crate::text::fold(value).as_bytes())),
+            None => Self::ANY,
+        }
+    }
+
+    pub(crate) fn meets(self, other: Self) -> bool {
+        self.0 & other.0 != 0
+    }
+
+    pub(crate) fn covers(self, other: Self) -> bool {
+        self.0 & other.0 == other.0
+    }
+
+    fn with(self, other: Self) -> Self {
+        Self(self.0 | other.0)
+    }
+
+    fn with_listed(self, list: &[u8]) -> Self {
+        list.split(|&byte| byte == b',').fold(self, |set, word| set.with(Self::named(word)))
+    }
+
+    fn named(word: &[u8]) -> Self {
+        let word = word.trim_ascii();
+        let place = NAMES.iter().position(|name| name.as_bytes().eq_ignore_ascii_case(word));
+        place.map_or(Self::OTHER, |place| Self(1 << place))
+    }
+}

@@ -1,0 +1,123 @@
+//! When two spellings name the same field, header or cookie.
+//!
+//! PHP turns dots, spaces and an open bracket into underscores, .NET and Go ignore case, and `qs`
+//! reads `a.b` as `a[b]`. One comparison covers them all: letters and digits count, in any case,
+//! and the punctuation between them does not.
+
+use std::borrow::Cow;
+
+use crate::text;
+
+/// A name that a policy asks for.
+#[derive(Clone, Debug)]
+pub(crate) struct Name {
+    written: Cow<'static, str>,
+    letters: Cow<'static, str>,
+    /// `_id` and `id` are different fields to every parser.
+    underscored: bool,
+}
+
+/// How a name in a request relates to a [`Name`].
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) enum Relation {
+    Unrelated,
+    Same,
+    /// Something inside it, such as `name[key]`. Holds the first key, which is empty for `name[]`.
+    Inside(String),
+}
+
+impl Name {
+    pub(crate) const METHOD: Self = Self::fixed("_method", "method");
+    pub(super) const CHARSET: Self = Self::fixed("_charset_", "charset");
+
+    const fn fixed(written: &'static str, letters: &'static str) -> Self {
+        Self { written: Cow::Borrowed(written), letters: Cow::Borrowed(letters), underscored: true }
+    }
+
+    /// Takes `amount`, `payment.amount`, `payment[amount]` or `$.payment.amount`.
+    pub(crate) fn new(written: &str) -> Option<Self> {
+        let bare = written.strip_prefix("$.").unwrap_or(written);
+        let letters: String = text::fold(bare).chars().filter(|c| c.is_alphanumeric()).collect();
+        (!letters.is_empty()).then(|| Self {
+            written: Cow::Owned(bare.to_owned()),
+            letters: Cow::Owned(letters),
+            underscored: bare.starts_with('_'),
+        })
+    }
+
+    pub(crate) fn as_str(&self) -> &str {
+        &self.written
+    }
+
+    /// Whether `spelling` is this very name, short of the choice between dots and brackets.
+    pub(super) fn is_written_as(&self, spelling: &str) -> bool {
+        fn plain(name: &str) -> impl Iterator<Item = char> {
+            name.chars().filter(|&c| c != ']').map(|c| if c == '[' { '.' } else { c })
+        }
+        self.written == spelling || plain(&self.written).eq(plain(spelling))
+    }
+
+    pub(crate) fn relation(&self, spelling: &str) -> Relation {
+        let folded = if spelling.is_ascii() { Cow::Borrowed(spelling) } else { text::fold(spelling) };
+        let mut rest = folded.trim_start().chars();
+        let mut wanted = self.letters.chars().peekable();
+        match rest.clone().next() {
+            Some('_') if !self.underscored => return Relation::Unrelated,
+            Some(first) if first.is_alphanumeric() && self.underscored => return Relation::Unrelated,
+            _ => {}
+        }
+        while wanted.peek().is_some() {
+            let next = rest.find(|c| c.is_alphanumeric()).map(|c| c.to_ascii_lowercase());
+            if next != wanted.next() {
+                return Relation::Unrelated;
+            }
+        }
+        // C strings end at a NUL, and so do PHP's field names.
+        let rest = rest.as_str().split('\0').next().unwrap_or_default();
+        let (tail, inside) = rest.split_once('[').map_or((rest, None), |(a, b)| (a, Some(b)));
+        match inside {
+            _ if tail.chars().any(char::is_alphanumeric) => Relation::Unrelated,
+            Some(keys) => Relation::Inside(keys.split(']').next().unwrap_or_default().to_owned()),
+            None => Relation::Same,
+        }
+    }
+}
+
+/// The values of the headers with these lower-case names, under any spelling.
+pub(crate) fn header_values<'a>(headers: &'a http::HeaderMap, names: &[&str]) -> impl Iterator<Item = &'a [u8]> {
+    let named = headers.iter().filter(|(header, _)| names.iter().any(|name| same_header(header.as_str(), name)));
+    named.map(|(_, value)| value.as_bytes())
+}
+
+/// Whether a lower-case header name becomes the same CGI variable as `known`.
+pub(crate) fn same_header(header: &str, known: &str) -> bool {
+    header.len() == known.len() && header_starts_with(header, known)
+}
+
+pub(crate) fn header_starts_with(header: &str, prefix: &str) -> bool {
+    let alike = |(a, b): (u8, u8)| a == b || !(a.is_ascii_alphanumeric() || b.is_ascii_alphanumeric());
+    header.len() >= prefix.len() && header.bytes().zip(prefix.bytes()).all(alike)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn aliases_count_and_neighbours_do_not() {
+        let name = Name::new("to_acct").unwrap();
+        for alias in ["to.acct", "to acct", " TO_ACCT", "to[acct", "[to_acct]", "to_acct\0x", "toAcct"] {
+            assert_eq!(name.relation(alias), Relation::Same, "{alias}");
+        }
+        for other in ["to", "to_acct2", "to_acct_name", "_to_acct", "x[to_acct]", ""] {
+            assert_eq!(name.relation(other), Relation::Unrelated, "{other}");
+        }
+        assert_eq!(name.relation("to_acct[a][b]"), Relation::Inside("a".into()));
+    }
+
+    #[test]
+    fn a_payment_method_is_not_a_method_override() {
+        assert_eq!(Name::METHOD.relation("method"), Relation::Unrelated);
+        assert_eq!(Name::METHOD.relation(".method"), Relation::Same);
+    }
+}

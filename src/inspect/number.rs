@@ -1,0 +1,126 @@
+//! The values that an app might give a typed number.
+
+use rust_decimal::Decimal;
+use smallvec::SmallVec;
+
+/// Which character an app takes for the decimal mark. The other one groups thousands.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Format {
+    Point,
+    Comma,
+}
+
+const MAX_LENGTH: usize = 64;
+const SPACERS: [char; 6] = [' ', '_', '\'', '’', '\u{a0}', '\u{202f}'];
+
+/// The exact readings of `text`, largest first. Empty when it is not plainly a number.
+pub(crate) fn readings(text: &str, format: Option<Format>) -> SmallVec<[Decimal; 2]> {
+    let text = text.trim();
+    let mut found = SmallVec::new();
+    if text.len() > MAX_LENGTH {
+        return found;
+    }
+    if text.bytes().all(|byte| byte.is_ascii_digit()) {
+        found.extend(Decimal::from_str_exact(text));
+        return found;
+    }
+    let negative = text.starts_with('-');
+    let bare = text.strip_prefix(['-', '+']).unwrap_or(text);
+    let candidates = match format {
+        Some(Format::Point) => [read(bare, '.', ',', true), None],
+        Some(Format::Comma) => [read(bare, ',', '.', true), None],
+        // Apps that expect a decimal point commonly strip commas wherever they stand, so `50,00`
+        // can be five thousand. The same is not assumed of points, or `50.00` could never pass.
+        None => [read(bare, '.', ',', false), read(bare, ',', '.', true)],
+    };
+    found.extend(candidates.into_iter().flatten());
+    if format.is_none() && !found.is_empty() {
+        // `parseFloat` and PHP stop at the first character that they do not expect.
+        let mut points = 0;
+        let head = bare.split(|c: char| {
+            points += usize::from(c == '.');
+            points > 1 || c == ',' || SPACERS.contains(&c)
+        });
+        found.extend(head.take(1).filter_map(|head| read(head, '.', ',', true)));
+    }
+    found.iter_mut().for_each(|number| number.set_sign_negative(negative && !number.is_zero()));
+    found.sort_unstable_by(|a, b| b.cmp(a));
+    found.dedup();
+    found
+}
+
+/// Reads an unsigned number with this decimal mark. With `in_threes`, digits must be grouped as
+/// people group them.
+fn read(text: &str, mark: char, group: char, in_threes: bool) -> Option<Decimal> {
+    let (mantissa, exponent) = text.split_once(['e', 'E']).unwrap_or((text, "0"));
+    let (whole, fraction) = mantissa.split_once(mark).unwrap_or((mantissa, ""));
+    let groups: SmallVec<[&str; 4]> = whole.split(|c| c == group || SPACERS.contains(&c)).collect();
+    let is_grouped = match groups.as_slice() {
+        [] | [_] => true,
+        [first, middle @ .., last] => {
+            (1..=3).contains(&first.len())
+                && !first.starts_with('0')
+                && middle.iter().all(|digits| matches!(digits.len(), 2 | 3))
+                && last.len() == 3
+        }
+    };
+    let digits = groups.concat() + fraction;
+    if (in_threes && !is_grouped) || !digits.bytes().all(|byte| byte.is_ascii_digit()) {
+        return None;
+    }
+    let shift = i32::from(exponent.parse::<i8>().ok()?) - i32::try_from(fraction.len()).ok()?;
+    let scaled = digits.parse::<i128>().ok()?.checked_mul(10i128.checked_pow(shift.max(0).unsigned_abs())?)?;
+    Decimal::try_from_i128_with_scale(scaled, shift.min(0).unsigned_abs()).ok()
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    fn shown(text: &str, format: Option<Format>) -> Vec<String> {
+        readings(text, format).iter().map(|number| number.normalize().to_string()).collect()
+    }
+
+    #[test]
+    fn ambiguous_numbers_have_every_reading() {
+        assert_eq!(shown("5.000", None), ["5000", "5"]);
+        assert_eq!(shown("5,000", None), ["5000", "5"]);
+        assert_eq!(shown("1.234,56", None), ["1234.56", "1.234"]);
+        assert_eq!(shown("50,00", None), ["5000", "50"]);
+        assert_eq!(shown("5_000", None), ["5000", "5"]);
+    }
+
+    #[test]
+    fn ordinary_numbers_have_one() {
+        for (text, value) in [("999.99", "999.99"), ("0.500", "0.5"), (" +12 ", "12"), ("5e3", "5000")] {
+            assert_eq!(shown(text, None), [value]);
+        }
+    }
+
+    #[test]
+    fn a_declared_format_settles_the_reading() {
+        assert_eq!(shown("5.000", Some(Format::Point)), ["5"]);
+        assert_eq!(shown("5.000", Some(Format::Comma)), ["5000"]);
+        assert!(shown("50.00", Some(Format::Comma)).is_empty());
+    }
+
+    #[test]
+    fn what_is_no_number_is_never_zero() {
+        let long = "9".repeat(40);
+        for text in ["", "NaN", "Infinity", "5000abc", "0x1388", "1e99", "٥٠٠٠", ".", "--5", &long] {
+            assert!(shown(text, None).is_empty(), "{text}");
+        }
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+
+        #[test]
+        fn no_reading_is_smaller_than_a_float_parser_finds(text in "[0-9]{1,5}(\\.[0-9]{0,4})?(e-?[0-9])?") {
+            let largest: f64 = readings(&text, None)[0].to_string().parse().unwrap();
+            prop_assert!(largest >= text.parse::<f64>().unwrap());
+        }
+    }
+}

@@ -1,0 +1,211 @@
+//! All the parameters of a request, from its query and its body, with every occurrence kept.
+
+use std::borrow::Cow;
+
+use http::HeaderMap;
+
+use super::decode::Charset;
+use super::media::{self, BodyType, Media};
+use super::name::{Name, Relation};
+use super::{Unreadable, form, json, multipart};
+
+/// How much of a request is read. Reaching any bound makes it unreadable.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Bounds {
+    pub(crate) bytes: usize,
+    pub(crate) fields: usize,
+    pub(crate) depth: usize,
+}
+
+#[derive(Debug)]
+pub(crate) struct Params<'a> {
+    pub(super) found: Vec<Param<'a>>,
+    pub(super) bounds: Bounds,
+    /// The body holds values under no name that a policy could give, as a JSON batch does.
+    pub(super) has_unnamed: bool,
+    /// The body is of a type that is not read here.
+    is_opaque: bool,
+}
+
+#[derive(Debug)]
+pub(super) struct Param<'a> {
+    pub(super) name: Cow<'a, str>,
+    pub(super) content: Content<'a>,
+    pub(super) source: Source,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub(super) enum Content<'a> {
+    Text(Cow<'a, str>),
+    /// A JSON number, whose dot can only be a decimal point.
+    Number(Cow<'a, str>),
+    Null,
+    /// `[]` or `{}`.
+    Empty,
+    /// An upload, by its file name.
+    File(String),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Source {
+    Query,
+    Body,
+    /// Seen only by an app that parses the same bytes another way. Such a value is one more
+    /// reading, never a conflict, since an innocent request can hold one by chance.
+    Aside,
+}
+
+impl<'a> Params<'a> {
+    /// Whether a body with these headers is of a type in which apps look for parameters.
+    pub(crate) fn may_be_in_body(headers: &HeaderMap) -> bool {
+        !matches!(Media::of(headers), Ok((Media::Other, _)))
+    }
+
+    pub(crate) fn from_query(query: Option<&'a str>, bounds: Bounds) -> Result<Self, Unreadable> {
+        let mut params = Self::empty(bounds);
+        if let Some(query) = query {
+            form::read(query.as_bytes(), Charset::Utf8, Source::Query, &mut params)?;
+        }
+        Ok(params)
+    }
+
+    fn empty(bounds: Bounds) -> Self {
+        Self { found: Vec::new(), bounds, has_unnamed: false, is_opaque: false }
+    }
+
+    /// Adds the body's parameters. `declared` says what a body of no known type holds.
+    pub(crate) fn read_body(
+        &mut self,
+        headers: &HeaderMap,
+        body: &'a [u8],
+        declared: Option<BodyType>,
+    ) -> Result<(), Unreadable> {
+        if body.is_empty() {
+            return Ok(());
+        }
+        let (media, charset) = Media::of(headers)?;
+        let media = match (media, declared) {
+            (Media::Untyped | Media::Other, Some(BodyType::Form)) => Media::Form,
+            (Media::Untyped | Media::Other, Some(BodyType::Json)) => Media::Json,
+            (Media::Untyped, _) => {
+                self.is_opaque = declared.is_none();
+                // Raw bytes can hold any number of `&` by chance, which is no reason to refuse them.
+                self.has_unnamed |= form::read(body, charset, Source::Aside, self).is_err();
+                return Ok(());
+            }
+            (Media::Other, _) => {
+                self.is_opaque = declared.is_none();
+                return Ok(());
+            }
+            (media, _) => media,
+        };
+        match media::inflate(headers, body, self.bounds.bytes)? {
+            Cow::Borrowed(plain) => self.parse(&media, charset, plain)?,
+            Cow::Owned(plain) => {
+                self.parse_copy(&media, charset, &plain)?;
+                // An app that ignores `Content-Encoding` parses the compressed bytes.
+                match media {
+                    Media::Form => form::read(body, charset, Source::Aside, self)?,
+                    Media::Multipart { .. } => return Err(Unreadable::Encoding),
+                    _ => {}
+                }
+            }
+        }
+        // Jetty and others let this field name the charset of the rest.
+        let labels = self.all(&Name::CHARSET).unwrap_or_default();
+        labels.iter().filter(|label| !label.is_empty()).try_for_each(|label| Charset::named(label).map(drop))
+    }
+
+    fn parse(&mut self, media: &Media, charset: Charset, body: &'a [u8]) -> Result<(), Unreadable> {
+        // Many apps parse a body as the type that they expect, whatever it says that it is.
+        let start = body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(body).trim_ascii_start();
+        let looks_like_json = matches!(start, [b'{', ..] | [b'[', b'{', ..]);
+        match media {
+            Media::Multipart { .. } if looks_like_json => {
+                Err(Unreadable::Multipart("there is data before the first boundary"))
+            }
+            Media::Multipart { boundary } => multipart::read(body, boundary, charset, self),
+            Media::Form if !looks_like_json => form::read(body, charset, Source::Body, self),
+            _ if crate::text::marked_encoding(body).is_some_and(|(it, _)| it != encoding_rs::UTF_8) => {
+                Err(Unreadable::Charset)
+            }
+            _ if charset == Charset::Windows1252 && !body.is_ascii() => {
+                let text = charset.decode(Cow::Borrowed(body));
+                self.parse_copy(media, Charset::Utf8, text.as_bytes())
+            }
+            _ => {
+                json::read(body, Source::Body, self)?;
+                match body.contains(&b'&') {
+                    true => form::read(body, charset, Source::Aside, self),
+                    false => Ok(()),
+                }
+            }
+        }
+    }
+
+    /// Parses bytes that do not outlive this call.
+    fn parse_copy(&mut self, media: &Media, charset: Charset, body: &[u8]) -> Result<(), Unreadable> {
+        let mut copy = Params::empty(self.bounds);
+        copy.parse(media, charset, body)?;
+        self.has_unnamed |= copy.has_unnamed;
+        let own = |text: Cow<'_, str>| Cow::Owned(text.into_owned());
+        copy.found.into_iter().try_for_each(|Param { name, content, source }| {
+            let content = match content {
+                Content::Text(text) => Content::Text(own(text)),
+                Content::Number(digits) => Content::Number(own(digits)),
+                Content::Null => Content::Null,
+                Content::Empty => Content::Empty,
+                Content::File(name) => Content::File(name),
+            };
+            self.push(own(name), content, source)
+        })
+    }
+
+    pub(super) fn push(&mut self, name: Cow<'a, str>, content: Content<'a>, source: Source) -> Result<(), Unreadable> {
+        if self.found.len() >= self.bounds.fields {
+            return Err(Unreadable::TooManyFields(self.bounds.fields));
+        }
+        self.found.push(Param { name, content, source });
+        Ok(())
+    }
+
+    /// Fails if the body was of a type that cannot be read. A route that reads fields asks this,
+    /// so that an unread field is never taken for an absent one.
+    pub(crate) fn require_whole(&self) -> Result<(), Unreadable> {
+        if self.is_opaque { Err(Unreadable::UnknownType) } else { Ok(()) }
+    }
+
+    /// Every text that an app could take as a value of `name`: each occurrence, and for
+    /// `name[key]=value` both the key and the value. Nothing if one of them cannot be told.
+    pub(crate) fn all(&self, name: &Name) -> Option<Vec<Cow<'_, str>>> {
+        let mut values = Vec::new();
+        for param in &self.found {
+            match name.relation(&param.name) {
+                Relation::Unrelated => continue,
+                Relation::Inside(key) if !key.is_empty() => values.push(Cow::Owned(key)),
+                Relation::Inside(_) | Relation::Same => {}
+            }
+            match &param.content {
+                Content::Text(text) | Content::Number(text) => values.push(Cow::Borrowed(&**text)),
+                Content::Null | Content::Empty => {}
+                Content::File(_) => return None,
+            }
+        }
+        Some(values)
+    }
+
+    /// As [`Self::all`], but also nothing if the body may hold the value where no name reaches.
+    pub(crate) fn all_for_certain(&self, name: &Name) -> Option<Vec<Cow<'_, str>>> {
+        self.all(name).filter(|_| !self.has_unnamed && !self.is_opaque)
+    }
+
+    pub(crate) fn names_and_texts(&self) -> impl Iterator<Item = (&str, &str)> {
+        self.found.iter().filter_map(|param| match &param.content {
+            Content::Text(text) => Some((&*param.name, &**text)),
+            _ => None,
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests;

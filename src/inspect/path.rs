@@ -1,0 +1,215 @@
+//! The paths that an app might take a request's path to mean.
+//!
+//! Servers and frameworks each tidy a path in a few ways, in an order of their own, and a request
+//! may cross several of them. [`STEPS`] lists the ways; the readings are everything that any
+//! sequence of them can reach. A newly learned quirk is one more step, and combines with the rest.
+
+use std::borrow::Cow;
+
+use http::HeaderMap;
+use smallvec::SmallVec;
+use unicode_normalization::UnicodeNormalization;
+
+use super::{Unreadable, name, percent_decode};
+
+const MAX_READINGS: usize = 256;
+const MAX_BYTES: usize = 256 << 10;
+
+/// Headers in which IIS rewriting, Symfony and Zend take the real path to be.
+const OVERRIDES: [&str; 2] = ["x-original-url", "x-rewrite-url"];
+
+/// Returns the tidied path, or nothing where it has nothing to do.
+type Step = fn(&[u8]) -> Option<Vec<u8>>;
+
+const STEPS: [Step; 10] = [
+    decode,
+    turn_backslashes,
+    drop_parameters,
+    merge_slashes,
+    resolve_dots,
+    cut_at_terminator,
+    drop_blanks,
+    trim_segments,
+    normalise_unicode,
+    drop_authority,
+];
+
+pub(crate) type Readings<'a> = SmallVec<[Cow<'a, [u8]>; 2]>;
+
+/// Every reading of `path`, the literal one first.
+pub(crate) fn readings<'a>(path: &'a str, headers: &'a HeaderMap) -> Result<Readings<'a>, Unreadable> {
+    let mut found = Readings::new();
+    found.push(Cow::Borrowed(path.as_bytes()));
+    found.extend(overrides(headers).map(Cow::Borrowed));
+    let mut next = 0;
+    let mut bytes = 0;
+    while let Some(reading) = found.get(next) {
+        next += 1;
+        if is_plain(reading) {
+            continue;
+        }
+        for tidied in STEPS.map(|step| step(reading)).into_iter().flatten() {
+            if !found.iter().any(|known| **known == *tidied) {
+                bytes += tidied.len();
+                found.push(Cow::Owned(tidied));
+            }
+        }
+        if found.len() > MAX_READINGS || bytes > MAX_BYTES {
+            return Err(Unreadable::Path);
+        }
+    }
+    Ok(found)
+}
+
+/// Other paths that the request's headers ask for.
+pub(crate) fn overrides(headers: &HeaderMap) -> impl Iterator<Item = &[u8]> {
+    name::header_values(headers, &OVERRIDES)
+}
+
+/// Whether no step can change the path, which is so for nearly all traffic.
+fn is_plain(path: &[u8]) -> bool {
+    let mut before = 0;
+    for &byte in path {
+        match byte {
+            b'/' if matches!(before, b'/' | b'.') => return false,
+            b'a'..=b'z' | b'A'..=b'Z' | b'0'..=b'9' | b'/' | b'.' | b'-' | b'_' | b'~' | b',' => {}
+            _ => return false,
+        }
+        before = byte;
+    }
+    before != b'.'
+}
+
+pub(super) fn segments(path: &[u8]) -> impl Iterator<Item = &[u8]> {
+    path.split(|&byte| byte == b'/')
+}
+
+fn each_segment(path: &[u8], tidy: fn(&[u8]) -> &[u8]) -> Option<Vec<u8>> {
+    Some(segments(path).map(tidy).collect::<Vec<_>>().join(&b'/'))
+}
+
+pub(super) fn before<'a>(bytes: &'a [u8], stops: &[u8]) -> &'a [u8] {
+    bytes.split(|byte| stops.contains(byte)).next().unwrap_or(bytes)
+}
+
+fn decode(path: &[u8]) -> Option<Vec<u8>> {
+    path.contains(&b'%').then(|| percent_decode(path).into_owned())
+}
+
+fn turn_backslashes(path: &[u8]) -> Option<Vec<u8>> {
+    let turn = |&byte: &u8| if byte == b'\\' { b'/' } else { byte };
+    path.contains(&b'\\').then(|| path.iter().map(turn).collect())
+}
+
+/// Servlet containers drop `;jsessionid=…` and its like from each segment.
+fn drop_parameters(path: &[u8]) -> Option<Vec<u8>> {
+    path.contains(&b';').then(|| each_segment(path, |segment| before(segment, b";")))?
+}
+
+fn merge_slashes(path: &[u8]) -> Option<Vec<u8>> {
+    let mut merged = path.to_vec();
+    merged.dedup_by(|a, b| *a == b'/' && *b == b'/');
+    Some(merged)
+}
+
+/// RFC 3986, section 5.2.4.
+fn resolve_dots(path: &[u8]) -> Option<Vec<u8>> {
+    let mut kept: Vec<&[u8]> = vec![b""];
+    for segment in segments(path.strip_prefix(b"/").unwrap_or(path)) {
+        match segment {
+            b"." => {}
+            b".." => kept.truncate(kept.len().saturating_sub(1).max(1)),
+            _ => kept.push(segment),
+        }
+    }
+    Some(kept.join(&b'/'))
+}
+
+/// A decoded path that is parsed again, or handed to C, ends at the first of these.
+fn cut_at_terminator(path: &[u8]) -> Option<Vec<u8>> {
+    Some(before(path, b"?#;\0\r\n").to_vec())
+}
+
+/// The WHATWG URL parser removes tabs and line ends wherever they stand.
+fn drop_blanks(path: &[u8]) -> Option<Vec<u8>> {
+    Some(path.iter().copied().filter(|byte| !b"\t\r\n".contains(byte)).collect())
+}
+
+/// Routers trim white space, and Windows ignores trailing dots and a stream name.
+fn trim_segments(path: &[u8]) -> Option<Vec<u8>> {
+    each_segment(path, |mut segment| {
+        if let Some(stream) = memchr::memmem::find(segment, b"::") {
+            segment = segment.split_at(stream).0;
+        }
+        while let [0..=b' ' | b'+', rest @ ..] | [rest @ .., 0..=b' ' | b'+'] = segment {
+            segment = rest;
+        }
+        while let [rest @ .., b'.'] = segment
+            && segment != b"."
+            && segment != b".."
+        {
+            segment = rest;
+        }
+        segment
+    })
+}
+
+/// Compatibility forms such as `／`, overlong UTF-8, and bytes that a lenient decoder drops.
+fn normalise_unicode(path: &[u8]) -> Option<Vec<u8>> {
+    if path.is_ascii() {
+        return None;
+    }
+    let mut short = Vec::with_capacity(path.len());
+    let mut rest = path;
+    while let Some((&first, tail)) = rest.split_first() {
+        let (byte, after) = match rest {
+            [high @ (0xc0 | 0xc1), low, after @ ..] | [0xe0, high @ (0x80 | 0x81), low, after @ ..] => {
+                ((high & 1) << 6 | low & 0x3f, after)
+            }
+            _ => (first, tail),
+        };
+        short.push(byte);
+        rest = after;
+    }
+    let valid = short.utf8_chunks().flat_map(|chunk| chunk.valid().chars());
+    Some(valid.nfkc().collect::<String>().into_bytes())
+}
+
+/// `new URL(target, base)` takes `//host/path`, and of course `http://host/path`, to name a host.
+fn drop_authority(path: &[u8]) -> Option<Vec<u8>> {
+    let start = path.iter().position(|&byte| byte == b'/')?;
+    let mut rest = path.get(start..)?.strip_prefix(b"//")?;
+    while let [b'/', tail @ ..] = rest {
+        rest = tail;
+    }
+    Some(rest.get(rest.iter().position(|&byte| byte == b'/')?..)?.to_vec())
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+
+        #[test]
+        fn the_fast_path_hides_no_reading(path in "/[a-cA./_~,-]{0,12}") {
+            let named = |path: &[u8]| -> Vec<Vec<u8>> {
+                segments(path).filter(|segment| !segment.is_empty()).map(<[u8]>::to_vec).collect()
+            };
+            if is_plain(path.as_bytes()) {
+                for tidied in STEPS.iter().filter_map(|step| step(path.as_bytes())) {
+                    prop_assert_eq!(named(&tidied), named(path.as_bytes()));
+                }
+            }
+        }
+    }
+
+    #[test]
+    fn endless_layers_of_encoding_are_refused() {
+        let path = format!("/%{}65xport", "25".repeat(300));
+        assert_eq!(readings(&path, &HeaderMap::new()).unwrap_err(), Unreadable::Path);
+    }
+}

@@ -1,0 +1,38 @@
+//! A reverse proxy that scores requests to sensitive routes, holds the risky ones while the person
+//! proves who they are, and then sends the app the held bytes, once, with a signed token.
+//!
+//! The product is the `stepgate` binary. This library exists for it, and offers only [`main`].
+
+mod admin;
+mod advice;
+mod cli;
+mod clock;
+mod crypto;
+mod gate;
+mod geo;
+mod hold;
+mod identity;
+mod inspect;
+mod limits;
+mod metrics;
+mod node;
+mod outbound;
+mod pages;
+mod policy;
+mod proxy;
+mod risk;
+mod server;
+mod store;
+mod text;
+mod token;
+mod verify;
+mod watch;
+
+pub use cli::main;
+
+/// Property tests use one seed, so that a failure is the same on every machine.
+#[cfg(test)]
+fn seeded() -> proptest::test_runner::Config {
+    use proptest::test_runner::{Config, RngSeed};
+    Config { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() }
+}

@@ -1,0 +1,2 @@
+// Conveniences for the gateway's own pages.
+"use strict";

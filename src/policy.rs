@@ -1,0 +1,166 @@
+//! Policy files, compiled to an immutable [`Snapshot`].
+
+pub(crate) mod expr;
+pub(crate) mod files;
+pub(crate) mod identity;
+pub(crate) mod item;
+pub(crate) mod lists;
+pub(crate) mod look;
+pub(crate) mod mistake;
+mod read;
+mod reload;
+pub(crate) mod route;
+mod secrets;
+pub(crate) mod signals;
+pub(crate) mod step_up;
+mod upstream;
+mod yaml;
+
+use std::path::Path;
+use std::sync::Arc;
+
+use foldhash::HashMap;
+
+use self::identity::Identity;
+use self::look::Look;
+use self::mistake::Report;
+pub(crate) use self::reload::Loader;
+use self::route::Route;
+use self::signals::Signals;
+use self::step_up::{StepUp, Tier};
+use crate::crypto;
+use crate::inspect::client::host_and_port;
+use crate::inspect::router::Router;
+use crate::proxy::upstream::Upstream;
+
+/// Every app's policy at one moment.
+#[derive(Debug)]
+pub(crate) struct Snapshot {
+    /// With one app, this is that app's version.
+    pub(crate) version: String,
+    pub(crate) apps: Vec<Arc<App>>,
+    by_host: HashMap<String, Vec<Site>>,
+}
+
+/// An app under one of its public URLs.
+#[derive(Clone, Debug)]
+pub(crate) struct Site {
+    pub(crate) app: Arc<App>,
+    pub(crate) origin: Origin,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Origin {
+    /// `https://bank.example`, with no closing slash.
+    pub(crate) text: String,
+    pub(crate) host: String,
+    port: u16,
+    pub(crate) is_https: bool,
+}
+
+#[derive(Debug)]
+pub(crate) struct App {
+    pub(crate) name: String,
+    /// A hash of the policy's text and of the files that it includes.
+    pub(crate) version: String,
+    /// Never empty.
+    pub(crate) origins: Vec<Origin>,
+    pub(crate) upstream: Upstream,
+    pub(crate) identity: Identity,
+    /// The mode of routes that do not choose their own.
+    pub(crate) is_shadow: bool,
+    /// By rising score.
+    pub(crate) tiers: Vec<Tier>,
+    pub(crate) step_up: StepUp,
+    pub(crate) signals: Signals,
+    pub(crate) look: Look,
+    pub(crate) timezone: jiff::tz::TimeZone,
+    pub(crate) routes: Vec<Route>,
+    /// How a sign-in is scored. It is in shadow mode unless the policy asks for step-up there.
+    pub(crate) sign_in: Route,
+    pub(crate) router: Router<Target>,
+}
+
+/// What a pattern leads to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Target {
+    Route(usize),
+    SignIn,
+    SignOut,
+}
+
+impl Snapshot {
+    fn new<'a>(files: impl Iterator<Item = (&'a Path, &'a Arc<App>)>) -> Result<Self, Report> {
+        let mut snapshot = Self { version: String::new(), apps: Vec::new(), by_host: HashMap::default() };
+        for (path, app) in files {
+            if snapshot.app(&app.name).is_some() {
+                let message = format!("another file already defines the app `{}`", app.name);
+                return Err(Report::whole(path, message, "keep one file for each app"));
+            }
+            for origin in &app.origins {
+                let sites = snapshot.by_host.entry(origin.host.clone()).or_default();
+                if let Some(other) =
+                    sites.iter().find(|site| site.app.name != app.name && site.origin.port == origin.port)
+                {
+                    let message = format!("{} is already the public URL of `{}`", origin.text, other.app.name);
+                    return Err(Report::whole(path, message, "give each app a host or a port of its own"));
+                }
+                sites.push(Site { app: Arc::clone(app), origin: origin.clone() });
+            }
+            snapshot.apps.push(Arc::clone(app));
+        }
+        snapshot.version = match snapshot.apps.as_slice() {
+            [only] => only.version.clone(),
+            all => version_of(all.iter().map(|app| app.version.as_bytes())),
+        };
+        Ok(snapshot)
+    }
+
+    pub(crate) fn app(&self, name: &str) -> Option<&Arc<App>> {
+        self.apps.iter().find(|app| app.name == name)
+    }
+
+    /// The site that an authority names. The port matters only where apps share a host.
+    pub(crate) fn site(&self, authority: &str, is_https: bool) -> Option<&Site> {
+        let (host, port) = host_and_port(authority)?;
+        let sites = self.by_host.get(host).or_else(|| self.by_host.get(&host.to_ascii_lowercase()))?;
+        let [first, others @ ..] = sites.as_slice() else { return None };
+        let ports = port.map_or(if is_https { [443, 80] } else { [80, 443] }, |port| [port; 2]);
+        let exact = ports.iter().find_map(|port| sites.iter().find(|site| site.origin.port == *port));
+        exact.or_else(|| others.iter().all(|site| Arc::ptr_eq(&site.app, &first.app)).then_some(first))
+    }
+}
+
+impl App {
+    pub(crate) fn tier(&self, name: &str) -> Option<&Tier> {
+        self.tiers.iter().find(|tier| tier.name == name)
+    }
+
+    /// The first public URL, which names the gateway as the issuer of its tokens.
+    pub(crate) fn issuer(&self) -> &str {
+        self.origins.first().map_or("", |origin| &origin.text)
+    }
+
+    /// The names of its routes and rules, in the order of the file.
+    fn guards(&self) -> Vec<(&str, &str)> {
+        let mut names = Vec::new();
+        for route in &self.routes {
+            let rules = route.rules.iter().map(|rule| rule.name.as_str());
+            names.extend(std::iter::once("").chain(rules).map(|rule| (route.action.as_str(), rule)));
+        }
+        names
+    }
+
+    /// Compiles a policy for a unit test.
+    #[cfg(test)]
+    pub(crate) fn from_text(text: &str) -> Result<Self, Report> {
+        reload::compile(Path::new("policy.yaml"), text, &mut Vec::new())
+    }
+}
+
+fn version_of<'a>(parts: impl Iterator<Item = &'a [u8]>) -> String {
+    hex::encode(crypto::first::<8>(&crypto::hash_parts(&parts.collect::<Vec<_>>())))
+}
+
+#[cfg(test)]
+mod tests;

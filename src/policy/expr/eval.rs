@@ -1,0 +1,170 @@
+//! Evaluates a checked expression in three-valued logic.
+
+use std::borrow::Cow;
+
+use rust_decimal::Decimal;
+
+use super::{Binary, Expr, Inputs, Unary, Value};
+use crate::text::fold;
+
+/// Steps in one evaluation, with long texts counting for more. Past it the result is unknown.
+const FUEL: usize = 200_000;
+
+pub(super) fn evaluate<'a>(expr: &'a Expr, inputs: &'a impl Inputs) -> Value<'a> {
+    Machine { inputs, items: Vec::new(), fuel: FUEL }.run(expr)
+}
+
+struct Machine<'a, I> {
+    inputs: &'a I,
+    items: Vec<Value<'a>>,
+    fuel: usize,
+}
+
+impl<'a, I: Inputs> Machine<'a, I> {
+    fn run(&mut self, expr: &'a Expr) -> Value<'a> {
+        if self.fuel == 0 {
+            return Value::Unknown;
+        }
+        let value = self.step(expr);
+        let cost = match &value {
+            Value::Text(text) => text.len() / 256,
+            Value::List(items) => items.len(),
+            _ => 0,
+        };
+        self.fuel = self.fuel.saturating_sub(1 + cost);
+        value
+    }
+
+    fn step(&mut self, expr: &'a Expr) -> Value<'a> {
+        match expr {
+            Expr::Bool(truth) => Value::Bool(*truth),
+            Expr::Number(number) => Value::Number(*number),
+            Expr::Text(text) => Value::Text(text.into()),
+            Expr::List(items) => Value::List(items.iter().map(|item| self.run(item)).collect()),
+            Expr::Named(list) => Value::List(list.items.iter().map(|item| Value::Text(item.into())).collect()),
+            Expr::Input(input) => self.inputs.input(input),
+            Expr::History(query, value) => self.inputs.history(query, self.run(value)),
+            Expr::Item(place) => self.items.get(*place).cloned().unwrap_or(Value::Unknown),
+            Expr::Unary(operator, operand) => unary(operator, self.run(operand)),
+            Expr::Binary(operator @ (Binary::And | Binary::Or), both) => {
+                decide(*operator == Binary::Or, both.iter().map(|side| self.run(side).truth())).into()
+            }
+            Expr::Binary(operator, both) => {
+                let [left, right] = both.each_ref().map(|side| self.run(side));
+                binary(*operator, left, right)
+            }
+            Expr::Choice(parts) => {
+                let [test, yes, no] = &**parts;
+                self.run(test).truth().map_or(Value::Unknown, |truth| self.run(if truth { yes } else { no }))
+            }
+            Expr::Quantify(is_all, parts) => {
+                let [list, test] = &**parts;
+                let Value::List(items) = self.run(list) else { return Value::Unknown };
+                let results = items.iter().map(|item| {
+                    self.items.push(item.clone());
+                    let truth = self.run(test).truth();
+                    self.items.pop();
+                    truth
+                });
+                decide(!is_all, results).into()
+            }
+        }
+    }
+}
+
+/// One `decisive` result settles it, whatever the others are. Failing that, one unknown does.
+fn decide(decisive: bool, results: impl Iterator<Item = Option<bool>>) -> Option<bool> {
+    let mut outcome = Some(!decisive);
+    for result in results {
+        match result {
+            Some(truth) if truth == decisive => return result,
+            Some(_) => {}
+            None => outcome = None,
+        }
+    }
+    outcome
+}
+
+fn unary<'a>(operator: &Unary, operand: Value<'a>) -> Value<'a> {
+    let owned = |text: String| Value::Text(Cow::Owned(text));
+    match (operator, operand) {
+        (Unary::Not, Value::Bool(truth)) => Value::Bool(!truth),
+        (Unary::Negate, Value::Number(number)) => Value::Number(-number),
+        (Unary::Size, Value::Text(text)) => Value::Number(text.chars().count().into()),
+        (Unary::Size, Value::List(items)) => Value::Number(items.len().into()),
+        (Unary::Lower, Value::Text(text)) => owned(text.to_ascii_lowercase()),
+        (Unary::Upper, Value::Text(text)) => owned(text.to_ascii_uppercase()),
+        (Unary::Trim, Value::Text(text)) => owned(text.trim().to_owned()),
+        (Unary::ToText, Value::Text(text)) => Value::Text(text),
+        (Unary::ToText, Value::Number(number)) => owned(number.normalize().to_string()),
+        (Unary::ToText, Value::Address(address)) => owned(address.to_string()),
+        (Unary::ToText, Value::Bool(truth)) => owned(truth.to_string()),
+        (Unary::Matches(regex), Value::Text(text)) => {
+            let as_sent = regex.is_match(&text);
+            Some(as_sent).filter(|_| text.trim() == text || regex.is_match(text.trim()) == as_sent).into()
+        }
+        (Unary::Without(regex), Value::Text(text)) => owned(regex.replace_all(&text, "").into_owned()),
+        (Unary::In(list), Value::Text(text)) => list.has_text(&text).into(),
+        (Unary::In(list), Value::Address(address)) => Value::Bool(list.has_address(address)),
+        _ => Value::Unknown,
+    }
+}
+
+fn binary<'a>(operator: Binary, left: Value<'a>, right: Value<'a>) -> Value<'a> {
+    match (operator, left, right) {
+        (_, Value::Unknown, _) | (_, _, Value::Unknown) => Value::Unknown,
+        (Binary::Equal, left, right) => equal(&left, &right).into(),
+        (Binary::NotEqual, left, right) => equal(&left, &right).map(|same| !same).into(),
+        (Binary::In, item, Value::List(items)) => decide(true, items.iter().map(|other| equal(&item, other))).into(),
+        (_, Value::Number(left), Value::Number(right)) => arithmetic(operator, left, right),
+        (Binary::Add, Value::Text(left), Value::Text(right)) => Value::Text(left + right),
+        (Binary::Add, Value::List(left), Value::List(right)) => {
+            Value::List(left.iter().chain(&*right).cloned().collect())
+        }
+        (Binary::StartsWith, Value::Text(text), Value::Text(part)) => {
+            doubting(&text, &part, |a, b| a.starts_with(b)).into()
+        }
+        (Binary::EndsWith, Value::Text(text), Value::Text(part)) => {
+            doubting(&text, &part, |a, b| a.ends_with(b)).into()
+        }
+        (Binary::Contains, Value::Text(text), Value::Text(part)) => doubting(&text, &part, |a, b| a.contains(b)).into(),
+        _ => Value::Unknown,
+    }
+}
+
+fn arithmetic(operator: Binary, left: Decimal, right: Decimal) -> Value<'static> {
+    let number = |result: Option<Decimal>| result.map_or(Value::Unknown, Value::Number);
+    match operator {
+        Binary::Less => Value::Bool(left < right),
+        Binary::LessOrEqual => Value::Bool(left <= right),
+        Binary::Greater => Value::Bool(left > right),
+        Binary::GreaterOrEqual => Value::Bool(left >= right),
+        Binary::Add => number(left.checked_add(right)),
+        Binary::Subtract => number(left.checked_sub(right)),
+        Binary::Multiply => number(left.checked_mul(right)),
+        Binary::Divide => number(left.checked_div(right)),
+        Binary::Remainder => number(left.checked_rem(right)),
+        _ => Value::Unknown,
+    }
+}
+
+fn equal(left: &Value<'_>, right: &Value<'_>) -> Option<bool> {
+    match (left, right) {
+        (Value::Unknown, _) | (_, Value::Unknown) => None,
+        (Value::Text(left), Value::Text(right)) => doubting(left, right, |a, b| a == b),
+        _ => Some(left == right),
+    }
+}
+
+/// An app may trim a text or ignore its case, so a test that passes only that way is unknown.
+fn doubting(text: &str, other: &str, test: fn(&str, &str) -> bool) -> Option<bool> {
+    let folded = || {
+        let other_folded = fold(other);
+        // A blank folds to nothing, which every text would contain.
+        (other.is_empty() || !other_folded.is_empty()) && test(&fold(text), &other_folded)
+    };
+    match test(text, other) {
+        false if folded() => None,
+        truth => Some(truth),
+    }
+}

@@ -1,0 +1,133 @@
+//! The sections that say how a held request is verified and released.
+
+use std::time::Duration;
+
+use super::Origin;
+use super::item::{Item, Section};
+use crate::clock::{DAY, MINUTE};
+use crate::text::{parse_size, suggest};
+use crate::token::Signing;
+
+/// No verification is fresh for longer, so no revocation has to be remembered for longer.
+pub(crate) const MAX_FRESH_FOR: Duration = Duration::from_secs(30 * 86_400);
+/// The methods that need no entry under `providers`.
+pub(crate) const BUILT_IN: [&str; 4] = ["passkey", "totp", "email", "recovery"];
+
+#[derive(Debug)]
+pub(crate) struct Tier {
+    pub(crate) name: String,
+    pub(crate) score: i32,
+    /// The best first.
+    pub(crate) verify: Vec<String>,
+    /// How many different methods have to pass.
+    pub(crate) require: usize,
+    pub(crate) fresh_for: Duration,
+    /// The `acr` values, best first, with which a token of the identity provider meets this tier.
+    pub(crate) acr: Vec<String>,
+}
+
+#[derive(Debug)]
+pub(crate) struct StepUp {
+    pub(crate) attempts: Attempts,
+    pub(crate) hold: Holding,
+    pub(crate) signing: Signing,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Attempts {
+    pub(crate) max: u32,
+    pub(crate) lockout: Duration,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Holding {
+    pub(crate) expires: Duration,
+    pub(crate) review_expires: Duration,
+    pub(crate) max_body: usize,
+    pub(crate) max_per_user: usize,
+    pub(crate) max_bytes_per_user: usize,
+}
+
+impl StepUp {
+    pub(super) fn read(top: &Section<'_>, _origins: &[Origin]) -> Option<Self> {
+        let attempts = top.nested("attempts", &["max", "lockout"]);
+        let hold = top.nested("hold", &["expires", "review_expires", "max_body", "max_per_user", "max_bytes_per_user"]);
+        let max_body = hold.or("max_body", 8 << 20, |item| item.parse(parse_size));
+        Some(Self {
+            attempts: Attempts {
+                max: attempts.or("max", 5, |item| item.number(1..=100)),
+                lockout: attempts.or("lockout", MINUTE * 15, Item::period),
+            },
+            hold: Holding {
+                expires: hold.or("expires", MINUTE * 10, Item::period),
+                review_expires: hold.or("review_expires", DAY, Item::period),
+                max_per_user: hold.or("max_per_user", 20, |item| item.number(1..=1_000_000)),
+                max_bytes_per_user: hold
+                    .or("max_bytes_per_user", max_body.saturating_mul(4).max(32 << 20), |item| item.parse(parse_size)),
+                max_body,
+            },
+            signing: signing(&top.nested("token", &["algorithm", "secret"]))?,
+        })
+    }
+}
+
+fn signing(token: &Section<'_>) -> Option<Signing> {
+    let shared = || {
+        token.required("secret", |item| {
+            let secret = item.text()?;
+            item.require(secret.len() >= 32, "this secret is too short for HS256", "use at least 32 random bytes")?;
+            Some(Signing::Hs256(secret))
+        })
+    };
+    let algorithms = [("EdDSA", 0), ("ES256", 1), ("HS256", 2)];
+    match (token.or("algorithm", 0, |item| item.choice(&algorithms)), token.get("secret")) {
+        (2, _) => shared(),
+        (_, Some(item)) => item.key().wrong("only HS256 takes a secret", "the gateway makes its own key pairs"),
+        (1, None) => Some(Signing::Es256),
+        (_, None) => Some(Signing::EdDsa),
+    }
+}
+
+/// The tiers by rising score.
+pub(super) fn tiers(top: &Section<'_>) -> Vec<Tier> {
+    let providers = top.entries("providers").into_iter().map(|(name, _)| name);
+    let methods: Vec<_> = BUILT_IN.into_iter().chain(providers).collect();
+    let mut tiers: Vec<Tier> = Vec::new();
+    for (_, item) in top.entries("tiers") {
+        let Some(tier) = tier(item, &methods) else { continue };
+        if let Some(twin) = tiers.iter().find(|other| other.score == tier.score) {
+            item.wrong::<()>(
+                format!("the tier `{}` has the same score", twin.name),
+                "give each tier a score of its own",
+            );
+        }
+        tiers.push(tier);
+    }
+    tiers.sort_by_key(|tier| tier.score);
+    tiers
+}
+
+fn tier(item: Item<'_>, methods: &[&str]) -> Option<Tier> {
+    let name = item.key().name();
+    let section = item.section(&["score", "verify", "require", "fresh_for", "acr", "biometric"])?;
+    let method = |item: Item<'_>| {
+        item.parse(|name| {
+            methods.contains(&name).then(|| name.to_owned()).ok_or_else(|| suggest(name, methods.iter().copied()))
+        })
+    };
+    let score = section.required("score", |item| item.number(0..=100));
+    let verify = section.required("verify", |item| item.some(method));
+    let listed = verify.as_ref().map_or(2, |all| all.iter().collect::<std::collections::HashSet<_>>().len());
+    let fresh_for = section.or("fresh_for", Duration::ZERO, |item| {
+        let time = item.duration()?;
+        item.require(time <= MAX_FRESH_FOR, "this is too long to stay fresh", "the most is 30d").map(|()| time)
+    });
+    Some(Tier {
+        require: section.or("require", 1, |item| item.number(1..=listed.min(2))),
+        acr: section.or("acr", Vec::new(), |item| item.some(Item::text)),
+        name: name?,
+        score: score?,
+        verify: verify?,
+        fresh_for,
+    })
+}

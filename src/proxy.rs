@@ -1,0 +1,53 @@
+//! Moving bytes between clients and apps. Nothing here knows about risk or holds.
+//!
+//! Each worker is one thread with its own runtime and its own upstream connections, so a request
+//! is served from start to end without a lock or a hop between threads.
+
+mod body;
+pub(crate) mod certs;
+mod connection;
+mod fault;
+mod forward;
+pub(crate) mod headers;
+mod link;
+mod relay;
+mod tunnel;
+pub(crate) mod upstream;
+mod watchdog;
+pub(crate) mod wire;
+pub(crate) mod worker;
+
+use std::convert::Infallible;
+use std::net::IpAddr;
+use std::rc::Rc;
+
+use http::{HeaderValue, Request, Response};
+use hyper::body::Incoming;
+
+pub(crate) use self::body::{Body, Outgoing, Upload};
+pub(crate) use self::fault::Fault;
+pub(crate) use self::forward::{Failure, Forward, Pools};
+
+/// The far end of a client connection.
+pub(crate) struct Peer {
+    pub(crate) address: IpAddr,
+    /// The address, ready for `X-Forwarded-For`.
+    text: HeaderValue,
+    pub(crate) is_tls: bool,
+    /// It is one of `--trusted-proxy`.
+    pub(crate) is_trusted: bool,
+    _slot: worker::Slot,
+}
+
+pub(crate) struct Inbound {
+    pub(crate) request: Request<Incoming>,
+    pub(crate) peer: Rc<Peer>,
+}
+
+/// What a listener serves.
+pub(crate) trait Handler:
+    tower::Service<Inbound, Response = Response<Body>, Error = Infallible> + Clone + 'static
+{
+}
+
+impl<S> Handler for S where S: tower::Service<Inbound, Response = Response<Body>, Error = Infallible> + Clone + 'static {}

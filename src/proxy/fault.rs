@@ -1,0 +1,59 @@
+//! What can go wrong on the way to an app, in the words of RFC 9209.
+
+use http::{HeaderValue, StatusCode};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub(crate) enum Fault {
+    #[error("the app's host name does not resolve")]
+    Dns,
+    #[error("the app refused the connection")]
+    Refused,
+    #[error("the app did not accept the connection in time")]
+    ConnectTimeout,
+    #[error("the app's certificate is not trusted")]
+    Certificate,
+    #[error("the TLS handshake with the app failed")]
+    Tls,
+    #[error("the app closed the connection without answering")]
+    Terminated,
+    #[error("the app's answer is not valid HTTP")]
+    Protocol,
+    #[error("the head of the app's answer is larger than the limit")]
+    HeadTooLarge,
+    #[error("the app did not answer in time")]
+    ResponseTimeout,
+    #[error("the app's answer broke off")]
+    Incomplete,
+    #[error("the request's body broke off or stalled")]
+    Upload,
+}
+
+impl Fault {
+    pub(crate) fn status(self) -> StatusCode {
+        match self {
+            Self::ConnectTimeout | Self::ResponseTimeout => StatusCode::GATEWAY_TIMEOUT,
+            Self::Upload => StatusCode::BAD_REQUEST,
+            _ => StatusCode::BAD_GATEWAY,
+        }
+    }
+
+    pub(crate) fn token(self) -> &'static str {
+        match self {
+            Self::Dns => "dns_error",
+            Self::Refused => "connection_refused",
+            Self::ConnectTimeout => "connection_timeout",
+            Self::Certificate => "tls_certificate_error",
+            Self::Tls => "tls_protocol_error",
+            Self::Terminated => "connection_terminated",
+            Self::Protocol => "http_protocol_error",
+            Self::HeadTooLarge => "http_response_header_section_size",
+            Self::ResponseTimeout => "http_response_timeout",
+            Self::Incomplete => "http_response_incomplete",
+            Self::Upload => "http_request_error",
+        }
+    }
+
+    pub(crate) fn proxy_status(self) -> HeaderValue {
+        super::headers::value(format!("stepgate; error={}", self.token()))
+    }
+}

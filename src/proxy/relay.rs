@@ -1,0 +1,110 @@
+//! Streams an app's answer, and then gives its connection back to the pool.
+
+use std::cell::RefCell;
+use std::pin::Pin;
+use std::rc::Rc;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use hyper::body::{Body, Incoming, SizeHint};
+use tokio::time::Instant;
+
+use super::Fault;
+use super::body::{Polled, Stage, Upload};
+use super::link::Link;
+use super::upstream::Upstream;
+
+const MAX_IDLE_LINKS: usize = 1024;
+
+/// One worker's unused connections to one server, the most recently used last.
+#[derive(Default)]
+pub(super) struct Pool(RefCell<Vec<Link>>);
+
+impl Pool {
+    pub(super) fn take(&self, now: Instant, cx: &mut Context<'_>) -> Option<Link> {
+        let mut idle = self.0.borrow_mut();
+        std::iter::from_fn(|| idle.pop())
+            .find_map(|mut link| (link.usable_until > now && link.is_free(cx)).then_some(link))
+    }
+
+    /// Closes the connections that are too old, and says whether any are left.
+    pub(super) fn sweep(&self, now: Instant) -> bool {
+        let mut idle = self.0.borrow_mut();
+        idle.retain(|link| link.usable_until > now);
+        !idle.is_empty()
+    }
+}
+
+pub(crate) struct Relay {
+    body: Incoming,
+    link: Option<Link>,
+    home: Rc<Pool>,
+    upload: Option<Rc<Upload>>,
+    idle_timeout: Duration,
+    pool_idle: Duration,
+    is_timing: bool,
+}
+
+impl Relay {
+    pub(super) fn new(
+        body: Incoming,
+        link: Link,
+        home: Rc<Pool>,
+        upload: Option<Rc<Upload>>,
+        upstream: &Upstream,
+    ) -> Self {
+        let Upstream { idle_timeout, pool_idle, .. } = *upstream;
+        let link = Some(link);
+        let mut relay = Self { body, link, home, upload, idle_timeout, pool_idle, is_timing: false };
+        if relay.body.is_end_stream() {
+            relay.finish();
+        }
+        relay
+    }
+
+    pub(super) fn size_hint(&self) -> SizeHint {
+        self.body.size_hint()
+    }
+
+    pub(super) fn poll_frame(&mut self, cx: &mut Context<'_>) -> Polled {
+        let mut polled = Pin::new(&mut self.body).poll_frame(cx);
+        if let (Poll::Pending, Some(link)) = (&polled, &mut self.link) {
+            link.drive(cx);
+            polled = Pin::new(&mut self.body).poll_frame(cx);
+            if polled.is_pending() {
+                if !std::mem::replace(&mut self.is_timing, true) {
+                    link.timer.as_mut().reset(Instant::now() + self.idle_timeout);
+                }
+                return link.timer.as_mut().poll(cx).map(|()| Some(Err(Fault::ResponseTimeout)));
+            }
+        }
+        self.is_timing = false;
+        let is_over = match &polled {
+            Poll::Ready(Some(Ok(frame))) => frame.is_trailers() || self.body.is_end_stream(),
+            Poll::Ready(None) => true,
+            Poll::Ready(Some(Err(_))) | Poll::Pending => false,
+        };
+        if is_over {
+            self.finish();
+        }
+        polled.map_err(|_| Fault::Incomplete)
+    }
+
+    fn finish(&mut self) {
+        let Some(mut link) = self.link.take().filter(Link::is_open) else { return };
+        if self.upload.as_ref().is_some_and(|upload| upload.stage.get() != Stage::Done) {
+            // The app answered early, but may still want the rest of the request.
+            let rest = std::future::poll_fn(move |cx| match link.is_free(cx) || !link.is_open() {
+                true => Poll::Ready(()),
+                false => Poll::Pending,
+            });
+            tokio::task::spawn_local(tokio::time::timeout(self.idle_timeout, rest));
+            return;
+        }
+        let mut idle = self.home.0.borrow_mut();
+        if idle.len() < MAX_IDLE_LINKS {
+            link.usable_until = Instant::now() + self.pool_idle;
+            idle.push(link);
+        }
+    }
+}

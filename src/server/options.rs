@@ -1,0 +1,83 @@
+//! The flags of `run`. Whatever needs a restart to change is here.
+
+use std::net::SocketAddr;
+use std::num::NonZeroUsize;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use ipnet::IpNet;
+
+use crate::clock::parse_duration;
+use crate::inspect::client::parse_network;
+use crate::limits::Limits;
+use crate::text::parse_size;
+
+pub(crate) const DEFAULT_LISTEN: &str = "127.0.0.1:8080";
+pub(crate) const DEFAULT_ADMIN: &str = "127.0.0.1:9901";
+pub(crate) const DEFAULT_STATE: &str = "state";
+
+#[derive(Clone, clap::Args)]
+pub(crate) struct Options {
+    /// Address for plain HTTP [default: 127.0.0.1:8080, unless --tls-listen is given]
+    #[arg(long, env = "STEPGATE_LISTEN", value_name = "ADDR", value_parser = parse_address)]
+    pub(crate) listen: Option<SocketAddr>,
+    /// Address for HTTPS
+    #[arg(long, env = "STEPGATE_TLS_LISTEN", value_name = "ADDR", value_parser = parse_address)]
+    pub(crate) tls_listen: Option<SocketAddr>,
+    /// Folder of PEM certificates and keys
+    #[arg(long, env = "STEPGATE_CERTS", value_name = "DIR", default_value = "certs")]
+    pub(crate) certs: PathBuf,
+    /// Address for the admin API, health checks and metrics
+    #[arg(long, env = "STEPGATE_ADMIN_LISTEN", value_name = "ADDR", default_value = DEFAULT_ADMIN, value_parser = parse_address)]
+    pub(crate) admin_listen: SocketAddr,
+    /// Threads that serve traffic [default: one for each core]
+    #[arg(long, env = "STEPGATE_WORKERS", value_name = "N")]
+    pub(crate) workers: Option<NonZeroUsize>,
+    /// Folder for the embedded store, the keys and the decision log [default: state]
+    #[arg(long, env = "STEPGATE_STATE", value_name = "DIR")]
+    pub(crate) state: Option<PathBuf>,
+    /// Peers whose X-Forwarded-For and identity headers count; repeatable
+    #[arg(long, env = "STEPGATE_TRUSTED_PROXY", value_name = "CIDR", value_delimiter = ',', value_parser = parse_network)]
+    pub(crate) trusted_proxy: Vec<IpNet>,
+    /// A city, country, ASN or anonymiser .mmdb file; repeatable
+    #[arg(long, env = "STEPGATE_GEOIP", value_name = "FILE", value_delimiter = ',')]
+    pub(crate) geoip: Vec<PathBuf>,
+    /// Let another process listen on the same ports, so that a new version can take over
+    #[arg(long, env = "STEPGATE_REUSE_PORT", value_parser = clap::builder::BoolishValueParser::new())]
+    pub(crate) reuse_port: bool,
+    /// How the process's own log is written
+    #[arg(long, env = "STEPGATE_LOG_FORMAT", value_name = "FORMAT", default_value = "text")]
+    pub(crate) log_format: LogFormat,
+    /// The least important messages that are logged: error, warn, info or debug
+    #[arg(long, env = "STEPGATE_LOG_LEVEL", value_name = "LEVEL", default_value = "info")]
+    pub(crate) log_level: tracing::Level,
+    /// How long the decision log is kept
+    #[arg(long, env = "STEPGATE_KEEP_DECISIONS", value_name = "TIME", default_value = "90d", value_parser = parse_duration)]
+    pub(crate) keep_decisions: Duration,
+    /// The most disk that the decision log takes; the oldest files go first
+    #[arg(long, env = "STEPGATE_MAX_DECISION_BYTES", value_name = "SIZE", default_value = "20GiB", value_parser = parse_size)]
+    pub(crate) max_decision_bytes: usize,
+    #[command(flatten)]
+    pub(crate) limits: Limits,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+pub(crate) enum LogFormat {
+    Text,
+    Json,
+}
+
+/// Reads `127.0.0.1:8080`, `[::]:443`, `localhost:8080` or `:8080`, which is every interface.
+pub(crate) fn parse_address(text: &str) -> Result<SocketAddr, &'static str> {
+    let address = match text.rsplit_once(':') {
+        Some(("", port)) => format!("0.0.0.0:{port}").parse(),
+        Some(("localhost", port)) => format!("127.0.0.1:{port}").parse(),
+        _ => text.parse(),
+    };
+    address.map_err(|_| "expected an address and a port, such as 127.0.0.1:8080, [::]:443 or :8080")
+}
+
+/// A secret, which comes from the environment only: flags show in the process list.
+pub(crate) fn secret(variable: &str) -> Option<String> {
+    std::env::var(variable).ok().map(|text| text.trim().to_owned()).filter(|text| !text.is_empty())
+}

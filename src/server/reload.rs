@@ -1,0 +1,48 @@
+//! Puts changed policies and place databases into force, and says so.
+
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
+
+use crate::clock::Time;
+use crate::geo::Atlas;
+use crate::node::Node;
+use crate::policy::{Loader, Snapshot};
+use crate::{advice, watch};
+
+pub(super) fn watch(node: &Arc<Node>, path: &Path, mut loader: Loader) -> io::Result<()> {
+    announce(node, &node.policy.load());
+    let [loaded, refused] = ["ok", "error"].map(|result| node.metrics.reloads.with(["policy", result]));
+    let geo_refused = node.metrics.reloads.with(["geoip", "error"]);
+    Atlas::watch(Arc::clone(&node.atlas), move || {
+        geo_refused.inc();
+    })?;
+    let node = Arc::clone(node);
+    watch::spawn("policy", &[path.to_owned()], move || {
+        let Some(reloaded) = loader.look() else { return };
+        if let Some(snapshot) = reloaded.snapshot {
+            node.policy.store(Arc::clone(&snapshot));
+            announce(&node, &snapshot);
+            loaded.inc();
+        }
+        let faults: Vec<_> = reloaded.faults.iter().map(ToString::to_string).collect();
+        for line in faults.iter().flat_map(|fault| fault.lines()) {
+            tracing::error!("policy reload failed; keeping the last good policy: {line}");
+        }
+        refused.inc_by(u64::from(!faults.is_empty()));
+        node.metrics.policy_broken.set(faults.len() as i64);
+        node.policy_status.lock().fault = (!faults.is_empty()).then(|| (faults.join("\n"), Time::now()));
+    })
+}
+
+fn announce(node: &Node, snapshot: &Snapshot) {
+    node.policy_status.lock().loaded = Time::now();
+    node.metrics.policy_info.clear();
+    for app in &snapshot.apps {
+        node.metrics.policy_info.with([&app.name, &app.version]).set(1);
+        tracing::info!(app = app.name, version = app.version, routes = app.routes.len(), "policy loaded");
+        let setting =
+            advice::Setting { atlas: &node.atlas.load(), has_trusted_proxy: !node.trusted.is_empty(), has_mail: false };
+        advice::warnings(app, &setting).iter().for_each(|warning| tracing::warn!(app = app.name, "{warning}"));
+    }
+}

@@ -1,0 +1,56 @@
+//! What the gateway keeps.
+//!
+//! The [`Ledger`] is durable before any answer that depends on it. [`History`] is read on every
+//! guarded request, and is saved behind. The [`Journal`] is the append-only log of decisions.
+
+pub(crate) mod database;
+pub(crate) mod folder;
+pub(crate) mod history;
+pub(crate) mod journal;
+pub(crate) mod ledger;
+pub(crate) mod sql;
+mod sqlite;
+
+pub(crate) use self::history::History;
+pub(crate) use self::journal::Journal;
+pub(crate) use self::ledger::{Ledger, Tx};
+use crate::risk::profile::FormatError;
+use crate::token::vault::SealError;
+
+/// None of these means "not found". Their texts are for the operator, and hold no secret.
+#[derive(Clone, Debug, thiserror::Error)]
+pub(crate) enum StoreError {
+    #[error("the store did not answer in time")]
+    Timeout,
+    #[error("the store has more work waiting than its queue holds")]
+    Busy,
+    #[error("the store is unavailable: {0}")]
+    Away(String),
+    #[error("the store holds something unreadable: {0}")]
+    Damaged(String),
+    #[error("the {name} has schema version {found}, and this release knows versions up to {known}; upgrade Stepgate")]
+    Newer { name: &'static str, found: i64, known: i64 },
+    #[error("the master key does not open this installation; set STEPGATE_MASTER_KEY to the key that it was made with")]
+    WrongKey,
+    #[error("the history is full; raise --history-users or --history-in-memory")]
+    HistoryFull,
+}
+
+impl From<SealError> for StoreError {
+    fn from(error: SealError) -> Self {
+        Self::Damaged(error.to_string())
+    }
+}
+
+impl From<FormatError> for StoreError {
+    fn from(error: FormatError) -> Self {
+        Self::Damaged(error.to_string())
+    }
+}
+
+impl From<serde_json::Error> for StoreError {
+    /// The parser's own text could quote a secret from the record.
+    fn from(error: serde_json::Error) -> Self {
+        Self::Damaged(format!("a record does not parse at column {}", error.column()))
+    }
+}

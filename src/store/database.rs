@@ -1,0 +1,168 @@
+//! Runs blocking SQL on threads of its own, with a deadline on every wait.
+//!
+//! One thread writes. It takes all the writes that are waiting, runs each under a savepoint, and
+//! commits them together, so many holds share one flush to disk and none sees another half done.
+
+use std::sync::{Arc, mpsc};
+use std::thread;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::sync::oneshot;
+
+use super::StoreError;
+use super::sql::{Sql, args};
+
+const QUEUE: usize = 4096;
+const MAX_BATCH: usize = 256;
+const READERS: usize = 2;
+/// Reports and exports may take this many times as long as other operations.
+const REPORT_PATIENCE: u32 = 20;
+
+pub(crate) type Connect = Arc<dyn Fn() -> Result<Box<dyn Sql>, StoreError> + Send + Sync>;
+
+/// Runs with a connection, or with the reason that there is none.
+type Job = Box<dyn FnOnce(Result<&mut dyn Sql, StoreError>) -> Ran + Send>;
+
+struct Ran {
+    keep: bool,
+    /// Called with the result of the commit.
+    finish: Box<dyn FnOnce(Result<(), StoreError>)>,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) enum Lane {
+    Write,
+    /// Look-ups by key, which requests wait for.
+    Read,
+    /// Scans, which must not hold up either of the others.
+    Report,
+}
+
+pub(crate) struct Database {
+    writes: mpsc::SyncSender<Job>,
+    reads: mpsc::SyncSender<Job>,
+    reports: mpsc::SyncSender<Job>,
+    patience: Duration,
+}
+
+impl Database {
+    /// Connects, and applies those of `migrations` that the database has not had.
+    pub(crate) fn open(
+        name: &'static str,
+        connect: &Connect,
+        migrations: &[&str],
+        patience: Duration,
+    ) -> Result<Self, StoreError> {
+        migrate(name, &mut *connect()?, migrations)?;
+        let lane = |threads, is_write| {
+            let (sender, receiver) = mpsc::sync_channel(QUEUE);
+            let receiver = Arc::new(Mutex::new(receiver));
+            for _ in 0..threads {
+                let (receiver, connect) = (Arc::clone(&receiver), Arc::clone(connect));
+                let spawned =
+                    thread::Builder::new().name(name.to_owned()).spawn(move || serve(&receiver, &connect, is_write));
+                spawned.map_err(|error| StoreError::Away(error.to_string()))?;
+            }
+            Ok::<_, StoreError>(sender)
+        };
+        Ok(Self { writes: lane(1, true)?, reads: lane(READERS, false)?, reports: lane(1, false)?, patience })
+    }
+
+    /// Runs `work`. On the write lane it is atomic, undone if it fails, and durable on return;
+    /// `committed` then runs on the writer's thread, in the order of the writes.
+    ///
+    /// After a timeout the work may still have been done.
+    pub(crate) async fn run<T, E>(
+        &self,
+        lane: Lane,
+        work: impl FnOnce(&mut dyn Sql) -> Result<T, E> + Send + 'static,
+        committed: impl FnOnce(&mut T) + Send + 'static,
+    ) -> Result<T, E>
+    where
+        T: Send + 'static,
+        E: From<StoreError> + Send + 'static,
+    {
+        let (reply, answer) = oneshot::channel();
+        let job: Job = Box::new(move |connection| {
+            let result = match connection {
+                Ok(_) if reply.is_closed() => Err(StoreError::Timeout.into()),
+                Ok(connection) => work(connection),
+                Err(error) => Err(error.into()),
+            };
+            let keep = result.is_ok();
+            // Even a refusal may rest on an earlier write of the same batch, so it waits too.
+            let finish = move |commit: Result<(), StoreError>| {
+                let mut result = commit.map_err(E::from).and(result);
+                result.iter_mut().next().map(committed);
+                let _ = reply.send(result);
+            };
+            Ran { keep, finish: Box::new(finish) }
+        });
+        let (queue, patience) = match lane {
+            Lane::Write => (&self.writes, self.patience),
+            Lane::Read => (&self.reads, self.patience),
+            Lane::Report => (&self.reports, self.patience * REPORT_PATIENCE),
+        };
+        queue.try_send(job).map_err(|_| StoreError::Busy)?;
+        let answer = tokio::time::timeout(patience, answer).await.map_err(|_| StoreError::Timeout)?;
+        answer.map_err(|_| StoreError::Away("its thread has stopped".to_owned()))?
+    }
+}
+
+fn migrate(name: &'static str, sql: &mut dyn Sql, migrations: &[&str]) -> Result<(), StoreError> {
+    sql.begin()?;
+    sql.script("CREATE TABLE IF NOT EXISTS schema_version (version BIGINT NOT NULL)")?;
+    let found = sql.number("SELECT MAX(version) FROM schema_version", &[])?;
+    let known = migrations.len() as i64;
+    if found > known {
+        return Err(StoreError::Newer { name, found, known });
+    }
+    for (version, statements) in (1..).zip(migrations).filter(|(version, _)| *version > found) {
+        sql.script(statements)?;
+        sql.execute("INSERT INTO schema_version (version) VALUES (?1)", args![version])?;
+    }
+    sql.script("COMMIT")
+}
+
+fn serve(jobs: &Mutex<mpsc::Receiver<Job>>, connect: &Connect, is_write: bool) {
+    let mut connection = None;
+    loop {
+        let batch: Vec<Job> = {
+            let jobs = jobs.lock();
+            let Ok(first) = jobs.recv() else { return };
+            std::iter::once(first).chain(jobs.try_iter()).take(if is_write { MAX_BATCH } else { 1 }).collect()
+        };
+        let mut waiting = batch.into_iter();
+        let mut done = Vec::new();
+        let result = connection.take().map_or_else(|| connect(), Ok).and_then(|mut sql| {
+            if is_write {
+                commit(&mut *sql, &mut waiting, &mut done)?;
+            } else {
+                done.extend(waiting.by_ref().map(|job| job(Ok(&mut *sql))));
+            }
+            // A connection on which anything has gone wrong is dropped, which also rolls back.
+            connection = Some(sql).filter(|_| is_write || done.iter().all(|ran: &Ran| ran.keep));
+            Ok(())
+        });
+        if let Err(error) = &result {
+            done.extend(waiting.map(|job| job(Err(error.clone()))));
+        }
+        done.into_iter().for_each(|ran| (ran.finish)(result.clone()));
+    }
+}
+
+fn commit(sql: &mut dyn Sql, jobs: &mut impl Iterator<Item = Job>, done: &mut Vec<Ran>) -> Result<(), StoreError> {
+    sql.begin()?;
+    for job in jobs {
+        if let Err(error) = sql.script("SAVEPOINT job") {
+            done.push(job(Err(error.clone())));
+            return Err(error);
+        }
+        let ran = job(Ok(sql));
+        let ending = if ran.keep { "RELEASE job" } else { "ROLLBACK TO job; RELEASE job" };
+        done.push(ran);
+        sql.script(ending)?;
+    }
+    sql.script("COMMIT")
+}

@@ -1,0 +1,59 @@
+//! Each user's [`Profile`], read and changed in one atomic step.
+
+pub(crate) mod embedded;
+
+use futures_util::future::LocalBoxFuture;
+
+use super::StoreError;
+use crate::crypto;
+use crate::risk::profile::Profile;
+use crate::risk::unfamiliar::Population;
+
+/// Names one user of one app.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Key(pub(crate) [u8; 16]);
+
+impl Key {
+    pub(crate) fn of(app: &str, user: &str) -> Self {
+        let mut name = smallvec::SmallVec::<[u8; 128]>::from_slice(app.as_bytes());
+        name.push(0);
+        name.extend_from_slice(user.as_bytes());
+        Self(crypto::first(&crypto::sha256(&name)))
+    }
+}
+
+pub(crate) type Pending<'a> = LocalBoxFuture<'a, Result<(), StoreError>>;
+
+pub(crate) trait History: Send + Sync {
+    /// Calls `change` with the user's profile, and keeps the result if it returns true. No other
+    /// change to that profile comes in between. A back end that finds one has may call `change`
+    /// again, on the newer profile; only the last call counts.
+    fn apply<'a>(&'a self, key: Key, change: &'a mut dyn FnMut(&mut Profile) -> bool) -> Pending<'a>;
+
+    fn population(&self) -> &Population;
+
+    /// Does the work that is left for later, such as saving. Called several times a second, and
+    /// once more, with `is_last`, before the process ends.
+    fn tend(&self, is_last: bool) -> Pending<'_>;
+}
+
+impl dyn History {
+    pub(crate) async fn update<T>(&self, key: Key, mut change: impl FnMut(&mut Profile) -> T) -> Result<T, StoreError> {
+        self.visit(key, |profile| (change(profile), true)).await
+    }
+
+    pub(crate) async fn read<T>(&self, key: Key, mut look: impl FnMut(&Profile) -> T) -> Result<T, StoreError> {
+        self.visit(key, |profile| (look(profile), false)).await
+    }
+
+    async fn visit<T>(&self, key: Key, mut visit: impl FnMut(&mut Profile) -> (T, bool)) -> Result<T, StoreError> {
+        let mut result = None;
+        self.apply(key, &mut |profile| {
+            let (value, changed) = visit(profile);
+            result = Some(value);
+            changed
+        })
+        .await?;
+        result.ok_or(StoreError::Busy)
+    }
+}

@@ -1,0 +1,179 @@
+//! The durable store. Each submodule adds one table's operations to [`Tx`].
+//!
+//! A record's searchable parts are columns. The rest is JSON, sealed under a context that names
+//! the row, so that rows cannot be swapped for one another.
+
+pub(crate) mod attempts;
+pub(crate) mod holds;
+mod keys;
+pub(crate) mod known;
+pub(crate) mod sessions;
+mod standings;
+pub(crate) mod users;
+
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use self::known::{Known, Notice};
+use super::database::{Connect, Database, Lane};
+use super::sql::{Sql, args};
+use super::{StoreError, sqlite};
+use crate::clock::Time;
+use crate::crypto;
+use crate::token::vault::{SealError, Sealer, Secret, Vault};
+
+/// Each entry is one schema version. A released entry never changes.
+const MIGRATIONS: [&str; 1] = [include_str!("ledger/schema_1.sql")];
+const ROOT: &str = "root_key";
+
+pub(crate) struct Ledger {
+    database: Database,
+    pub(crate) vault: Arc<Vault>,
+    pub(crate) known: Arc<Known>,
+}
+
+/// The ledger, for the length of one operation.
+pub(crate) struct Tx<'a> {
+    sql: &'a mut dyn Sql,
+    pub(crate) vault: &'a Vault,
+    pub(crate) now: Time,
+    notices: Vec<Notice>,
+}
+
+impl Ledger {
+    pub(crate) async fn embedded(path: &Path, master: &Secret, patience: Duration) -> Result<Self, StoreError> {
+        Self::open(&sqlite::connect(path, true), master, patience).await
+    }
+
+    async fn open(connect: &Connect, master: &Secret, patience: Duration) -> Result<Self, StoreError> {
+        let database = Database::open("ledger", connect, &MIGRATIONS, patience)?;
+        let master = Sealer::new(master)?;
+        let root = database.run(Lane::Write, move |sql| root_key(sql, &master), |_| ()).await?;
+        let ledger = Self { database, vault: Arc::new(Vault::new(&root)?), known: Arc::default() };
+        ledger.write(|tx| tx.ensure_keys()).await?;
+        ledger.recall().await?;
+        Ok(ledger)
+    }
+
+    /// Fills [`Known`] from the tables.
+    async fn recall(&self) -> Result<(), StoreError> {
+        self.report(|tx| {
+            tx.recall_keys()?;
+            tx.recall_marks()?;
+            tx.recall_withheld()
+        })
+        .await
+    }
+
+    /// Runs `work` atomically. It is durable on return, and undone if it fails.
+    pub(crate) async fn write<T, E>(
+        &self,
+        work: impl FnOnce(&mut Tx<'_>) -> Result<T, E> + Send + 'static,
+    ) -> Result<T, E>
+    where
+        T: Send + 'static,
+        E: From<StoreError> + Send + 'static,
+    {
+        self.run(Lane::Write, work).await
+    }
+
+    /// For look-ups by key.
+    pub(crate) async fn read<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&mut Tx<'_>) -> Result<T, StoreError> + Send + 'static,
+    ) -> Result<T, StoreError> {
+        self.run(Lane::Read, work).await
+    }
+
+    /// For scans, which run apart from holds and releases.
+    pub(crate) async fn report<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&mut Tx<'_>) -> Result<T, StoreError> + Send + 'static,
+    ) -> Result<T, StoreError> {
+        self.run(Lane::Report, work).await
+    }
+
+    async fn run<T, E>(
+        &self,
+        lane: Lane,
+        work: impl FnOnce(&mut Tx<'_>) -> Result<T, E> + Send + 'static,
+    ) -> Result<T, E>
+    where
+        T: Send + 'static,
+        E: From<StoreError> + Send + 'static,
+    {
+        let (vault, known) = (Arc::clone(&self.vault), Arc::clone(&self.known));
+        let work = move |sql: &mut dyn Sql| {
+            let mut tx = Tx { sql, vault: &vault, now: Time::now(), notices: Vec::new() };
+            Ok::<_, E>((work(&mut tx)?, tx.notices))
+        };
+        let committed = move |(_, notices): &mut (T, Vec<Notice>)| known.apply(std::mem::take(notices));
+        self.database.run(lane, work, committed).await.map(|(value, _)| value)
+    }
+
+    /// Ends the holds whose time is up, and drops what no longer matters. Says whether to go again.
+    pub(crate) async fn sweep(&self) -> Result<bool, StoreError> {
+        self.known.forget_lapsed(Time::now());
+        if !self.read(|tx| tx.has_lapsed()).await? {
+            return Ok(false);
+        }
+        self.write(|tx| {
+            Ok(tx.expire_holds()? | tx.drop_lapsed("sessions", "cookie")? | tx.drop_lapsed("standings", "id")?)
+        })
+        .await
+    }
+}
+
+/// Rows of each table that one sweep deals with, so that it never holds up the writer for long.
+const SWEEP: i64 = 200;
+
+impl Tx<'_> {
+    fn seal(&self, table: &str, id: &str, record: &impl Serialize) -> Result<Vec<u8>, StoreError> {
+        Ok(self.vault.records.seal(format!("{table}/{id}").as_bytes(), &serde_json::to_vec(record)?)?)
+    }
+
+    fn open<T: DeserializeOwned>(&self, table: &str, id: &str, sealed: Vec<u8>) -> Result<T, StoreError> {
+        Ok(serde_json::from_slice(&self.vault.records.open(format!("{table}/{id}").as_bytes(), sealed)?)?)
+    }
+
+    /// Adds to a named counter, and gives its new value.
+    fn count(&mut self, name: &str, change: i64) -> Result<i64, StoreError> {
+        let statement = "INSERT INTO counters (name, value) VALUES (?1, ?2)
+            ON CONFLICT (name) DO UPDATE SET value = counters.value + excluded.value RETURNING value";
+        self.sql.number(statement, args![name, change])
+    }
+
+    fn has_lapsed(&mut self) -> Result<bool, StoreError> {
+        let statement = "SELECT CAST(1 AS BIGINT) WHERE EXISTS (SELECT 1 FROM holds WHERE is_open = 1 AND expires <= ?1)
+            OR EXISTS (SELECT 1 FROM sessions WHERE expires <= ?1) OR EXISTS (SELECT 1 FROM standings WHERE expires <= ?1)";
+        Ok(self.sql.row(statement, args![self.now])?.is_some())
+    }
+
+    /// Deletes some rows whose `expires` has passed, and says whether there may be more.
+    fn drop_lapsed(&mut self, table: &'static str, key: &'static str) -> Result<bool, StoreError> {
+        let statement =
+            format!("DELETE FROM {table} WHERE {key} IN (SELECT {key} FROM {table} WHERE expires <= ?1 LIMIT {SWEEP})");
+        Ok(self.sql.execute(&statement, args![self.now])? == SWEEP.unsigned_abs())
+    }
+}
+
+/// The installation's root key, which is made at the first start.
+fn root_key(sql: &mut dyn Sql, master: &Sealer) -> Result<Secret, StoreError> {
+    let Some(mut row) = sql.row("SELECT value FROM secrets WHERE name = ?1", args![ROOT])? else {
+        let root = crypto::random();
+        sql.execute(
+            "INSERT INTO secrets (name, value) VALUES (?1, ?2)",
+            args![ROOT, master.seal(ROOT.as_bytes(), &root)?],
+        )?;
+        return Ok(root);
+    };
+    match master.open(ROOT.as_bytes(), row.blob()?) {
+        Ok(root) => Ok(crypto::first(&root)),
+        Err(SealError::Damaged) => Err(StoreError::WrongKey),
+        Err(newer) => Err(newer.into()),
+    }
+}

@@ -1,0 +1,168 @@
+//! Holds, and the messages that they keep until they end.
+
+use bytes::Bytes;
+
+use super::known::{Change, Notice};
+use super::{SWEEP, Tx};
+use crate::hold::{Hold, State};
+use crate::store::StoreError;
+use crate::store::sql::{Filter, Page, Row, Value, args};
+
+const HELD_BYTES: &str = "held_bytes";
+/// What a hold counts for beyond its message, so that empty ones are bounded too.
+const OVERHEAD: usize = 4096;
+
+/// A request or a response, as a head in HTTP/1.1 form and a body.
+#[derive(Clone, Default)]
+pub(crate) struct Message {
+    pub(crate) head: Vec<u8>,
+    pub(crate) body: Bytes,
+}
+
+impl Message {
+    /// What it counts for against the caps on held bytes.
+    pub(crate) fn size(&self) -> usize {
+        self.head.len() + self.body.len() + OVERHEAD
+    }
+}
+
+/// What is already held, before one more hold is added.
+pub(crate) struct Usage {
+    pub(crate) holds: usize,
+    pub(crate) bytes: usize,
+    pub(crate) bytes_in_all: usize,
+}
+
+#[derive(Default)]
+pub(crate) struct HoldFilter {
+    pub(crate) apps: Option<Vec<String>>,
+    pub(crate) user: Option<String>,
+    pub(crate) state: Option<State>,
+    pub(crate) oldest_first: bool,
+}
+
+impl Tx<'_> {
+    pub(crate) fn hold(&mut self, id: &str) -> Result<Option<Hold>, StoreError> {
+        Ok(self.holds_where("WHERE id = ?1", args![id])?.pop())
+    }
+
+    pub(crate) fn hold_of_decision(&mut self, decision: &str) -> Result<Option<Hold>, StoreError> {
+        Ok(self.holds_where("WHERE decision = ?1", args![decision])?.pop())
+    }
+
+    /// The open holds of the same request, the newest first.
+    pub(crate) fn twin_holds(&mut self, quota: &str, fingerprint: &[u8; 16]) -> Result<Vec<Hold>, StoreError> {
+        let clause = "WHERE is_open = 1 AND quota = ?1 AND fingerprint = ?2 AND expires > ?3 ORDER BY created DESC";
+        self.holds_where(clause, args![quota, fingerprint, self.now])
+    }
+
+    pub(crate) fn open_holds_of(&mut self, app: &str, user: &str) -> Result<Vec<Hold>, StoreError> {
+        let clause = "WHERE app = ?1 AND subject = ?2 AND is_open = 1 AND expires > ?3 ORDER BY created";
+        self.holds_where(clause, args![app, user, self.now])
+    }
+
+    /// A page of holds, and how many there are.
+    pub(crate) fn holds(&mut self, wanted: &HoldFilter, page: Page) -> Result<(Vec<Hold>, i64), StoreError> {
+        let filter = Filter::default()
+            .among("app", wanted.apps.as_deref())
+            .and("subject = ?", wanted.user.as_deref())
+            .and("state = ?", wanted.state.filter(|state| *state != State::Expired).map(State::name))
+            .and("expires > ?", wanted.state.filter(|state| state.is_open()).map(|_| self.now))
+            .and(
+                "(state = 'expired' OR (is_open = 1 AND expires <= ?))",
+                (wanted.state == Some(State::Expired)).then_some(self.now),
+            );
+        let (clause, order) = (filter.clause(), if wanted.oldest_first { "ASC" } else { "DESC" });
+        let holds = self.holds_where(&format!("{clause} ORDER BY created {order} {page}"), &filter.args)?;
+        Ok((holds, self.sql.number(&format!("SELECT COUNT(*) FROM holds {clause}"), &filter.args)?))
+    }
+
+    fn holds_where(&mut self, clause: &str, args: &[Value<'_>]) -> Result<Vec<Hold>, StoreError> {
+        let rows = self.sql.query(&format!("SELECT id, data FROM holds {clause}"), args)?;
+        rows.into_iter().map(|mut row: Row| self.open("holds", &row.text()?, row.blob()?)).collect()
+    }
+
+    pub(crate) fn usage(&mut self, quota: &str) -> Result<Usage, StoreError> {
+        let statement =
+            "SELECT COUNT(*), CAST(SUM(size) AS BIGINT) FROM holds WHERE is_open = 1 AND quota = ?1 AND expires > ?2";
+        let mut row = self.sql.row(statement, args![quota, self.now])?;
+        let mut next = || row.as_mut().and_then(Row::maybe_int).unwrap_or(0) as usize;
+        let in_all = self.sql.number("SELECT value FROM counters WHERE name = ?1", args![HELD_BYTES])?;
+        Ok(Usage { holds: next(), bytes: next(), bytes_in_all: in_all as usize })
+    }
+
+    pub(crate) fn add_hold(
+        &mut self,
+        hold: &Hold,
+        quota: &str,
+        fingerprint: &[u8; 16],
+        message: &Message,
+    ) -> Result<(), StoreError> {
+        let (about, data) = (&hold.about, self.seal("holds", &hold.id, hold)?);
+        self.sql.execute(
+            "INSERT INTO holds (id, app, subject, decision, state, is_open, quota, fingerprint, size, created, expires, data)
+             VALUES (?1, ?2, ?3, ?4, ?5, 1, ?6, ?7, ?8, ?9, ?10, ?11)",
+            args![
+                &hold.id, &about.app, &about.user, &about.decision, hold.state(hold.created).name(), quota, fingerprint,
+                message.size() as i64, hold.created, hold.expires, data
+            ],
+        )?;
+        self.keep_message(&hold.id, message)?;
+        self.hold_changed(hold)
+    }
+
+    /// Stores a hold's new state. If that ends it, its message is erased in the same step.
+    pub(crate) fn save_hold(&mut self, hold: &Hold) -> Result<(), StoreError> {
+        let mut hold = hold.clone();
+        hold.lapse(self.now);
+        let (state, data) = (hold.state(self.now), self.seal("holds", &hold.id, &hold)?);
+        let before = self
+            .sql
+            .row("SELECT state FROM holds WHERE id = ?1", args![&hold.id])?
+            .and_then(|mut row| row.maybe_text());
+        self.sql.execute(
+            "UPDATE holds SET state = ?2, is_open = ?3, expires = ?4, data = ?5 WHERE id = ?1",
+            args![&hold.id, state.name(), state.is_open(), hold.expires, data],
+        )?;
+        if !state.is_open() {
+            self.erase_message(&hold.id)?;
+        }
+        if before.as_deref() == Some(state.name()) { Ok(()) } else { self.hold_changed(&hold) }
+    }
+
+    /// Every new hold, and every change of state, passes here.
+    fn hold_changed(&mut self, hold: &Hold) -> Result<(), StoreError> {
+        let change = Change { id: hold.id.clone(), app: hold.about.app.clone(), state: hold.state(self.now) };
+        self.notices.push(Notice::Hold(change.into()));
+        Ok(())
+    }
+
+    pub(crate) fn message(&mut self, id: &str) -> Result<Option<Message>, StoreError> {
+        let Some(mut row) = self.sql.row("SELECT message FROM held WHERE id = ?1", args![id])? else { return Ok(None) };
+        let mut body = Bytes::from(self.vault.records.open(format!("held/{id}").as_bytes(), row.blob()?)?);
+        let length = memchr::memmem::find(&body, b"\r\n\r\n").map_or(0, |end| end + 4);
+        Ok(Some(Message { head: body.split_to(length).to_vec(), body }))
+    }
+
+    pub(crate) fn keep_message(&mut self, id: &str, message: &Message) -> Result<(), StoreError> {
+        let sealed =
+            self.vault.records.seal(format!("held/{id}").as_bytes(), &[&message.head, &*message.body].concat())?;
+        let size = message.size() as i64;
+        self.sql.execute("INSERT INTO held (id, size, message) VALUES (?1, ?2, ?3)", args![id, size, sealed])?;
+        self.count(HELD_BYTES, size).map(drop)
+    }
+
+    pub(crate) fn erase_message(&mut self, id: &str) -> Result<(), StoreError> {
+        match self.sql.number("DELETE FROM held WHERE id = ?1 RETURNING size", args![id])? {
+            0 => Ok(()),
+            size => self.count(HELD_BYTES, -size).map(drop),
+        }
+    }
+
+    /// Says whether there may be more.
+    pub(super) fn expire_holds(&mut self) -> Result<bool, StoreError> {
+        let lapsed = self.holds_where("WHERE is_open = 1 AND expires <= ?1 LIMIT ?2", args![self.now, SWEEP])?;
+        lapsed.iter().try_for_each(|hold| self.save_hold(hold))?;
+        Ok(lapsed.len() as i64 == SWEEP)
+    }
+}

@@ -1,0 +1,222 @@
+//! Which user each of an app's session cookies belongs to.
+//!
+//! A cookie belongs to one user for as long as its row lasts, also after sign-out. Otherwise
+//! someone with a stolen cookie could have it bound to an account of their own, and pass that
+//! account's step-up.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::known::Notice;
+use super::{Ledger, Tx};
+use crate::clock::Time;
+use crate::crypto;
+use crate::store::StoreError;
+use crate::store::sql::{Value, args};
+
+/// How long a replaced cookie still counts, for requests that were already on their way.
+const GRACE: Duration = Duration::from_secs(30);
+/// How long a sign-in whose result was never seen keeps its cookie from other users.
+const CLAIM: Duration = Duration::from_secs(600);
+const MAX_PER_USER: i64 = 200;
+
+pub(crate) type CookieHash = [u8; 16];
+
+pub(crate) fn hash(app: &str, cookie: &[u8]) -> CookieHash {
+    let mut text = smallvec::SmallVec::<[u8; 256]>::from_slice(app.as_bytes());
+    text.push(0);
+    text.extend_from_slice(cookie);
+    crypto::first(&crypto::sha256(&text))
+}
+
+/// A signed-in session. Its id stays the same when its cookie is replaced.
+#[derive(Clone, Debug)]
+pub(crate) struct Session {
+    pub(crate) user: Arc<str>,
+    pub(crate) id: u64,
+    pub(crate) expires: Time,
+}
+
+/// The answer to a sign-in that wants to use a cookie.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Claim {
+    /// Call [`Tx::drop_claim`] if the sign-in fails.
+    Made,
+    AlreadyOwn,
+    /// The cookie is another user's, so the app must not see it.
+    Foreign,
+}
+
+impl Ledger {
+    pub(crate) async fn session(&self, cookie: CookieHash, now: Time) -> Result<Option<Session>, StoreError> {
+        let session = match self.known.session(&cookie) {
+            Ok(session) => Some(session),
+            Err(changes) => {
+                let session = Box::pin(self.read(move |tx| tx.session(&cookie))).await?;
+                session.inspect(|session| self.known.cache_session(cookie, session.clone(), changes))
+            }
+        };
+        Ok(session.filter(|session| session.expires > now))
+    }
+}
+
+impl Tx<'_> {
+    pub(crate) fn session(&mut self, cookie: &CookieHash) -> Result<Option<Session>, StoreError> {
+        let statement =
+            "SELECT subject, session, expires FROM sessions WHERE cookie = ?1 AND state = 'active' AND expires > ?2";
+        let Some(mut row) = self.sql.row(statement, args![cookie, self.now])? else { return Ok(None) };
+        Ok(Some(Session { user: row.text()?.into(), id: row.int()?.cast_unsigned(), expires: row.time()? }))
+    }
+
+    /// Whether a session that a hold belongs to is still signed in.
+    pub(crate) fn is_signed_in(&mut self, app: &str, user: &str, session: u64) -> Result<bool, StoreError> {
+        let statement = "SELECT app FROM sessions WHERE app = ?1 AND subject = ?2 AND session = ?3 AND state = 'active' AND expires > ?4";
+        Ok(self.sql.row(statement, args![app, user, session.cast_signed(), self.now])?.is_some())
+    }
+
+    /// The user and state of a cookie's row.
+    fn owner(&mut self, cookie: &CookieHash) -> Result<Option<(String, String)>, StoreError> {
+        let row = self
+            .sql
+            .row("SELECT subject, state FROM sessions WHERE cookie = ?1 AND expires > ?2", args![cookie, self.now])?;
+        row.map(|mut row| Ok((row.text()?, row.text()?))).transpose()
+    }
+
+    /// Reserves a cookie for a sign-in that is about to be forwarded. With `withhold_for`, the
+    /// cookie is also kept from the app, in case the app makes it a signed-in one.
+    pub(crate) fn claim_cookie(
+        &mut self,
+        app: &str,
+        user: &str,
+        cookie: &CookieHash,
+        withhold_for: Option<Duration>,
+    ) -> Result<Claim, StoreError> {
+        match self.owner(cookie)? {
+            Some((owner, state)) if owner != user || state == "withheld" => return Ok(Claim::Foreign),
+            Some((_, state)) if state == "active" => return Ok(Claim::AlreadyOwn),
+            Some((_, state)) if state == "claimed" && withhold_for.is_none() => {
+                self.sql.execute("UPDATE sessions SET claims = claims + 1 WHERE cookie = ?1", args![cookie])?;
+            }
+            // Another sign-in under this cookie may yet succeed, and that one is not withheld.
+            Some((_, state)) if state == "claimed" => return Ok(Claim::Foreign),
+            _ => {
+                let (state, time) = withhold_for.map_or(("claimed", CLAIM), |time| ("withheld", time));
+                self.put_cookie(app, user, cookie, 0, state, self.now + time)?;
+            }
+        }
+        Ok(Claim::Made)
+    }
+
+    pub(crate) fn drop_claim(&mut self, cookie: &CookieHash) -> Result<(), StoreError> {
+        self.sql.execute("UPDATE sessions SET claims = claims - 1 WHERE cookie = ?1", args![cookie])?;
+        self.change_cookies(
+            "DELETE FROM sessions WHERE cookie = ?1 AND claims <= 0 AND state IN ('claimed', 'withheld')",
+            args![cookie],
+        )
+    }
+
+    /// For the cookie that a sign-in came with, when the app has answered with another.
+    pub(crate) fn retire_cookie(&mut self, cookie: &CookieHash) -> Result<(), StoreError> {
+        self.change_cookies("UPDATE sessions SET state = 'ended' WHERE cookie = ?1", args![cookie])
+    }
+
+    pub(crate) fn withheld_count(&mut self, app: &str, user: &str) -> Result<i64, StoreError> {
+        let statement =
+            "SELECT COUNT(*) FROM sessions WHERE app = ?1 AND subject = ?2 AND state = 'withheld' AND expires > ?3";
+        self.sql.number(statement, args![app, user, self.now])
+    }
+
+    /// Keeps a cookie from the app for `time`, unless it is already a signed-in one.
+    pub(crate) fn withhold_cookie(
+        &mut self,
+        app: &str,
+        user: &str,
+        cookie: &CookieHash,
+        time: Duration,
+    ) -> Result<(), StoreError> {
+        match self.owner(cookie)? {
+            Some((_, state)) if state == "active" => Ok(()),
+            _ => self.put_cookie(app, user, cookie, 0, "withheld", self.now + time),
+        }
+    }
+
+    /// Binds a cookie to a session, unless it is another user's. Says whether it did.
+    pub(crate) fn bind_cookie(
+        &mut self,
+        app: &str,
+        cookie: &CookieHash,
+        session: &Session,
+    ) -> Result<bool, StoreError> {
+        if self.owner(cookie)?.is_some_and(|(owner, _)| owner != *session.user) {
+            return Ok(false);
+        }
+        self.put_cookie(app, &session.user, cookie, session.id, "active", session.expires)?;
+        self.change_cookies(
+            "DELETE FROM sessions WHERE cookie IN (SELECT cookie FROM sessions WHERE app = ?1 AND subject = ?2
+             AND state IN ('active', 'ended') ORDER BY expires DESC LIMIT 1000 OFFSET ?3)",
+            args![app, &*session.user, MAX_PER_USER],
+        )?;
+        Ok(true)
+    }
+
+    /// Moves a session from its cookie to one that nobody has had.
+    pub(crate) fn rotate_cookie(
+        &mut self,
+        app: &str,
+        old: &CookieHash,
+        new: &CookieHash,
+        lifetime: Duration,
+    ) -> Result<(), StoreError> {
+        let Some(session) = self.session(old)? else { return Ok(()) };
+        if self.owner(new)?.is_none() {
+            self.bind_cookie(app, new, &Session { expires: self.now + lifetime, ..session })?;
+            self.change_cookies(
+                "UPDATE sessions SET expires = ?2 WHERE cookie = ?1 AND expires > ?2",
+                args![old, self.now + GRACE],
+            )?;
+        }
+        Ok(())
+    }
+
+    /// Signs out one session of a user, or all of them.
+    pub(crate) fn end_sessions(&mut self, app: &str, user: &str, only: Option<u64>) -> Result<(), StoreError> {
+        self.change_cookies(
+            "UPDATE sessions SET state = 'ended' WHERE app = ?1 AND subject = ?2 AND state = 'active' AND (session = ?3 OR ?4 = 1)",
+            args![app, user, only.unwrap_or(0).cast_signed(), only.is_none()],
+        )
+    }
+
+    fn put_cookie(
+        &mut self,
+        app: &str,
+        user: &str,
+        cookie: &CookieHash,
+        session: u64,
+        state: &str,
+        expires: Time,
+    ) -> Result<(), StoreError> {
+        self.sql.execute(
+            "INSERT INTO sessions (cookie, app, subject, session, state, claims, expires) VALUES (?1, ?2, ?3, ?4, ?5, 1, ?6)
+             ON CONFLICT (cookie) DO UPDATE SET subject = excluded.subject, session = excluded.session,
+             state = excluded.state, claims = 1, expires = excluded.expires",
+            args![cookie, app, user, session.cast_signed(), state, expires],
+        )?;
+        self.notices.push(Notice::Cookie(*cookie, (state == "withheld").then_some(expires)));
+        Ok(())
+    }
+
+    /// Runs a statement that leaves none of its rows withheld, and tells the caches which they were.
+    pub(super) fn change_cookies(&mut self, statement: &str, args: &[Value<'_>]) -> Result<(), StoreError> {
+        for mut row in self.sql.query(&format!("{statement} RETURNING cookie"), args)? {
+            self.notices.push(Notice::Cookie(crypto::first(&row.blob()?), None));
+        }
+        Ok(())
+    }
+
+    pub(super) fn recall_withheld(&mut self) -> Result<(), StoreError> {
+        for mut row in self.sql.query("SELECT cookie, expires FROM sessions WHERE state = 'withheld'", &[])? {
+            self.notices.push(Notice::Cookie(crypto::first(&row.blob()?), Some(row.time()?)));
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,83 @@
+//! The embedded back end.
+
+use std::borrow::Cow;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use rusqlite::types::{Assign, ValueRef};
+use rusqlite::{Connection, ToSql, params_from_iter};
+
+use super::StoreError;
+use super::database::Connect;
+use super::sql::{Row, Sql, Value};
+
+/// With `is_durable`, a commit has reached the disk when it returns. Without, a power cut may
+/// lose the last ones, but never damages the file.
+pub(super) fn connect(path: &Path, is_durable: bool) -> Connect {
+    let path = path.to_owned();
+    Arc::new(move || {
+        super::folder::touch_private(&path)
+            .map_err(|error| StoreError::Away(format!("{}: {error}", path.display())))?;
+        let connection = Connection::open(&path)?;
+        connection.busy_timeout(Duration::from_secs(2))?;
+        connection.set_prepared_statement_cache_capacity(64);
+        let (sync, erase) = if is_durable { ("FULL", "ON") } else { ("NORMAL", "FAST") };
+        connection.execute_batch(&format!(
+            "PRAGMA journal_mode = WAL; PRAGMA synchronous = {sync}; PRAGMA secure_delete = {erase};
+             PRAGMA journal_size_limit = 16777216;"
+        ))?;
+        Ok(Box::new(connection))
+    })
+}
+
+impl Sql for Connection {
+    fn execute(&mut self, statement: &str, args: &[Value<'_>]) -> Result<u64, StoreError> {
+        Ok(self.prepare_cached(statement)?.execute(params_from_iter(args))? as u64)
+    }
+
+    fn query(&mut self, statement: &str, args: &[Value<'_>]) -> Result<Vec<Row>, StoreError> {
+        let mut statement = self.prepare_cached(statement)?;
+        let columns = statement.column_count();
+        let rows = statement.query_map(params_from_iter(args), |row| {
+            let values = (0..columns).map(|column| row.get_ref(column).map(owned));
+            Ok(Row(values.collect::<Result<Vec<_>, _>>()?.into_iter()))
+        })?;
+        Ok(rows.collect::<Result<_, _>>()?)
+    }
+
+    fn script(&mut self, statements: &str) -> Result<(), StoreError> {
+        // Only this spelling makes the key the row's own id, which saves an index.
+        let statements = statements.replace(" BYTEA", " BLOB").replace("BIGINT PRIMARY KEY", "INTEGER PRIMARY KEY");
+        Ok(self.execute_batch(&statements)?)
+    }
+
+    fn begin(&mut self) -> Result<(), StoreError> {
+        self.script("BEGIN IMMEDIATE")
+    }
+}
+
+fn owned(value: ValueRef<'_>) -> Value<'static> {
+    match value {
+        ValueRef::Null | ValueRef::Real(_) => Value::Int(None),
+        ValueRef::Integer(number) => Value::Int(Some(number)),
+        ValueRef::Text(text) => Value::Text(Some(Cow::Owned(String::from_utf8_lossy(text).into_owned()))),
+        ValueRef::Blob(bytes) => bytes.to_vec().into(),
+    }
+}
+
+impl ToSql for Value<'_> {
+    fn to_sql(&self, to: Assign<'_>) -> rusqlite::Result<()> {
+        match self {
+            Self::Int(number) => number.to_sql(to),
+            Self::Text(text) => text.as_deref().to_sql(to),
+            Self::Blob(bytes) => bytes.as_deref().to_sql(to),
+        }
+    }
+}
+
+impl From<rusqlite::Error> for StoreError {
+    fn from(error: rusqlite::Error) -> Self {
+        Self::Away(error.to_string())
+    }
+}

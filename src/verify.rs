@@ -1,0 +1,229 @@
+//! Step-up methods. Each checks what the person gave, and yields a [`Proof`] or a [`Miss`].
+//!
+//! The check runs inside the ledger's transaction, together with the counting of failures and the
+//! spending of codes. So parallel guesses are counted one by one, and a code is good once.
+
+pub(crate) mod factors;
+pub(crate) mod totp;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use self::factors::Factors;
+use crate::clock::{DAY, Time};
+use crate::hold::{self, Hold, Kind, Passed, State};
+use crate::metrics::Metrics;
+use crate::policy::App;
+use crate::store::ledger::attempts::{Attempt, AttemptResult};
+use crate::store::{StoreError, Tx};
+
+/// Strangers together get this many times a user's own attempts, in a day.
+const STRANGERS_SHARE: usize = 4;
+const STRANGERS_FAILURES: &str = "failures";
+
+/// Shows that one method passed for one hold. Only this module can make one.
+#[must_use]
+pub(crate) struct Proof {
+    hold: String,
+    method: String,
+    amr: Vec<String>,
+    reference: Option<String>,
+}
+
+impl Proof {
+    fn new(hold: &Hold, method: &str, amr: &[&str]) -> Self {
+        let amr = amr.iter().map(|&value| value.to_owned()).collect();
+        Self { hold: hold.id.clone(), method: method.to_owned(), amr, reference: None }
+    }
+
+    /// Nothing if it is for another hold.
+    pub(crate) fn redeem(self, hold: &str, time: Time) -> Option<Passed> {
+        let Self { method, amr, reference, .. } = self;
+        (self.hold == hold).then_some(Passed { method, amr, time, reference })
+    }
+
+    #[cfg(test)]
+    pub(crate) fn assumed(hold: &str, method: &str) -> Self {
+        Self { hold: hold.to_owned(), method: method.to_owned(), amr: Vec::new(), reference: None }
+    }
+}
+
+/// Why a check did not pass.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub(crate) enum Miss {
+    #[error("that code is not right")]
+    WrongCode,
+    #[error("that code has been used; wait for the next one")]
+    UsedCode,
+}
+
+impl Miss {
+    pub(crate) fn code(self) -> &'static str {
+        match self {
+            Self::WrongCode => "wrong-code",
+            Self::UsedCode => "used-code",
+        }
+    }
+
+    /// Whether it could have been a guess, and so uses up an attempt.
+    pub(crate) fn counts(self) -> bool {
+        self != Self::UsedCode
+    }
+}
+
+/// Why a check was not made.
+#[derive(Debug)]
+pub(crate) enum Blocked {
+    Missing,
+    Locked(Duration),
+    State(State),
+    NotOffered,
+    Store(StoreError),
+}
+
+impl From<StoreError> for Blocked {
+    fn from(error: StoreError) -> Self {
+        Self::Store(error)
+    }
+}
+
+pub(crate) struct Attempted {
+    pub(crate) hold: Hold,
+    /// With the attempts that are left.
+    pub(crate) miss: Option<(Miss, u32)>,
+}
+
+/// What a check needs to know besides the ledger. It moves to the ledger's thread.
+#[derive(Clone)]
+pub(crate) struct Verifier {
+    pub(crate) app: Arc<App>,
+    pub(crate) metrics: Arc<Metrics>,
+}
+
+impl Verifier {
+    /// Sets the methods that the hold's owner can use now, and gives their factors.
+    pub(crate) fn offer(&self, tx: &mut Tx<'_>, hold: &mut Hold) -> Result<Factors, StoreError> {
+        let factors = tx.factors(&hold.about.app, &hold.about.user)?.unwrap_or_default();
+        // What an anonymous hold offers must not show whether its user exists.
+        let is_usable = |method: &&String| match method.as_str() {
+            "totp" => hold.about.kind == Kind::Anonymous || factors.totp.is_some(),
+            _ => false,
+        };
+        hold.methods = hold.about.verify.iter().filter(is_usable).cloned().collect();
+        Ok(factors)
+    }
+
+    /// The time left of a lockout that stops this hold from being verified or released.
+    pub(crate) fn lockout(&self, tx: &mut Tx<'_>, about: &hold::Subject) -> Result<Option<Duration>, StoreError> {
+        let own = tx.standing(&about.app, &about.account())?.marks.lockout(tx.now);
+        if about.kind != Kind::Anonymous || about.is_known_device {
+            return Ok(own);
+        }
+        let guesses = tx.standing(&about.app, &hold::strangers(&about.user))?.used(STRANGERS_FAILURES, tx.now);
+        Ok(own.or((guesses >= self.strangers_max()).then_some(DAY)))
+    }
+
+    fn strangers_max(&self) -> usize {
+        self.app.step_up.attempts.max as usize * STRANGERS_SHARE
+    }
+
+    /// Loads a pending hold whose owner may try `method` now.
+    pub(crate) fn begin(&self, tx: &mut Tx<'_>, id: &str, method: &str) -> Result<(Hold, Factors), Blocked> {
+        let mut hold = tx.hold(id)?.ok_or(Blocked::Missing)?;
+        if let Some(wait) = self.lockout(tx, &hold.about)? {
+            return Err(Blocked::Locked(wait));
+        }
+        let factors = self.offer(tx, &mut hold)?;
+        match hold.state(tx.now) {
+            State::Pending if hold.offers(method) => Ok((hold, factors)),
+            State::Pending => Err(Blocked::NotOffered),
+            state => Err(Blocked::State(state)),
+        }
+    }
+
+    /// Runs one check of one method, and records what came of it.
+    fn attempt(
+        &self,
+        tx: &mut Tx<'_>,
+        id: &str,
+        method: &str,
+        check: impl FnOnce(&Tx<'_>, &mut Hold, &mut Factors) -> Result<Proof, Miss>,
+    ) -> Result<Attempted, Blocked> {
+        let (mut hold, mut factors) = self.begin(tx, id, method)?;
+        let miss = match check(tx, &mut hold, &mut factors) {
+            Ok(proof) => {
+                tx.save_factors(&hold.about.app, &hold.about.user, &factors)?;
+                self.accept(tx, &mut hold, proof, serde_json::Value::Null)?;
+                None
+            }
+            Err(miss) => {
+                let left =
+                    if miss.counts() { self.count_failure(tx, &hold, method)? } else { self.app.step_up.attempts.max };
+                self.record(tx, &hold, method, AttemptResult::Failed, Some(miss.code()), serde_json::Value::Null)?;
+                Some((miss, left))
+            }
+        };
+        tx.save_hold(&hold)?;
+        Ok(Attempted { hold, miss })
+    }
+
+    fn accept(
+        &self,
+        tx: &mut Tx<'_>,
+        hold: &mut Hold,
+        proof: Proof,
+        evidence: serde_json::Value,
+    ) -> Result<(), Blocked> {
+        let method = proof.method.clone();
+        hold.pass(proof, tx.now).map_err(Blocked::State)?;
+        tx.change_standing(&hold.about.app, &hold.about.account(), |standing| standing.succeed(&method))?;
+        Ok(self.record(tx, hold, &method, AttemptResult::Passed, None, evidence)?)
+    }
+
+    /// Gives the attempts that are left.
+    fn count_failure(&self, tx: &mut Tx<'_>, hold: &Hold, method: &str) -> Result<u32, StoreError> {
+        let (about, now) = (&hold.about, tx.now);
+        if about.kind == Kind::Anonymous && !about.is_known_device {
+            let strangers = hold::strangers(&about.user);
+            tx.change_standing(&about.app, &strangers, |all| {
+                all.take(STRANGERS_FAILURES, self.strangers_max(), DAY, now).is_ok()
+            })?;
+        }
+        tx.change_standing(&about.app, &about.account(), |standing| {
+            standing.fail(method, self.app.step_up.attempts, now)
+        })
+    }
+
+    fn record(
+        &self,
+        tx: &mut Tx<'_>,
+        hold: &Hold,
+        method: &str,
+        result: AttemptResult,
+        reason: Option<&str>,
+        evidence: serde_json::Value,
+    ) -> Result<(), StoreError> {
+        let about = &hold.about;
+        self.metrics.step_ups.with([&about.app, method, result.name()]).inc();
+        let mut attempt = Attempt {
+            id: 0,
+            time: tx.now,
+            app: about.app.clone(),
+            user: about.user.clone(),
+            hold: hold.id.clone(),
+            action: about.action.clone(),
+            tier: about.tier.clone(),
+            method: method.to_owned(),
+            result,
+            reason: reason.map(str::to_owned),
+            policy: self.app.version.clone(),
+            evidence,
+        };
+        tx.add_attempt(&mut attempt)
+    }
+}
+
+/// A code as people type it: with spaces or dashes between groups, in any case.
+fn tidy(code: &str) -> String {
+    crate::text::fold(code).chars().filter(|c| !c.is_whitespace() && *c != '-').take(64).collect()
+}
