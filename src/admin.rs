@@ -2,6 +2,7 @@
 
 mod call;
 mod holds;
+mod import;
 mod keys;
 mod users;
 
@@ -61,6 +62,11 @@ impl Admin {
             ("GET", ["apps", app, "users", user]) => users::get(&call, app, user).await,
             ("PUT", ["apps", app, "users", user]) => users::put(&call, app, user).await,
             ("POST", ["apps", app, "users", user, "unlock"]) => users::unlock(&call, app, user).await,
+            ("DELETE", ["apps", app, "users", user]) => users::erase(&call, app, user).await,
+            ("POST", ["apps", app, "users", user, "reset"]) => users::reset(&call, app, user).await,
+            ("POST", ["apps", app, "users", user, "invite"]) => users::invite(&call, app, user).await,
+            ("GET", ["apps", app, "users", user, "export"]) => users::export(&call, app, user).await,
+            ("POST", ["apps", app, "import"]) => import::users(&call, app).await,
             ("GET", ["holds"]) => holds::list(&call).await,
             ("GET", ["holds", id]) => holds::get(&call, id).await,
             ("POST", ["holds", id, "review"]) => holds::review(&call, id).await,

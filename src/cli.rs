@@ -1,10 +1,13 @@
 //! The command line.
 
 mod client;
+mod desk;
 mod holds;
+mod import;
 mod keys;
 mod output;
 mod setup;
+mod trial;
 mod users;
 
 use std::io::{self, IsTerminal, Write};
@@ -27,6 +30,8 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Start a sample bank behind the gateway, with nothing to configure
+    Demo(Box<Options>),
     /// Write a commented starter policy
     Init(setup::Init),
     /// Guard the apps in a policy file, or in a folder of them
@@ -38,6 +43,8 @@ enum Command {
     },
     /// Report every mistake in a policy
     Check(setup::Check),
+    #[command(flatten)]
+    Trial(trial::Command),
     /// Make a self-signed certificate and key, for trying TLS
     Cert(setup::Cert),
     /// Print the JSON Schema of policy files, for editors
@@ -46,6 +53,8 @@ enum Command {
     Users(client::Remote<users::Command>),
     /// List, review and cancel holds
     Holds(client::Remote<holds::Command>),
+    #[command(flatten)]
+    Desk(desk::Command),
     /// List and rotate the keys that sign tokens
     Keys(client::Remote<keys::Command>),
 }
@@ -100,6 +109,9 @@ async fn run(command: Command) -> Result<(), Failure> {
             Server::start(&options, &path, Sockets::bind(&options)?).await?.wait().await;
             Ok(())
         }
+        Command::Demo(options) => crate::demo::run(*options).await,
+        Command::Trial(command) => command.run().await,
+        Command::Desk(command) => command.run().await,
         Command::Init(init) => init.run(),
         Command::Check(check) => check.run(),
         Command::Cert(cert) => cert.run(),

@@ -11,6 +11,7 @@
 //! ```
 
 mod access;
+mod consult;
 mod forward;
 mod guard;
 mod hold_page;
@@ -18,6 +19,7 @@ mod holding;
 mod intake;
 mod lookups;
 mod own;
+mod provider;
 mod rate;
 mod record;
 mod refusal;
@@ -57,8 +59,10 @@ struct Gate {
 /// Requests count references to the snapshot on their own thread, not on a shared cache line.
 struct Policy {
     live: Cache<Arc<ArcSwap<Snapshot>>, Arc<Snapshot>>,
-    local: Rc<Arc<Snapshot>>,
+    local: Rc<Local>,
 }
+
+struct Local(Arc<Snapshot>);
 
 /// Call on the worker's own thread.
 pub(crate) fn service(node: &Arc<Node>) -> impl Handler + use<> {
@@ -68,7 +72,8 @@ pub(crate) fn service(node: &Arc<Node>) -> impl Handler + use<> {
 
 impl Gate {
     fn start(node: &Arc<Node>) -> Rc<Self> {
-        let policy = Policy { live: Cache::new(Arc::clone(&node.policy)), local: Rc::new(node.policy.load_full()) };
+        let policy =
+            Policy { live: Cache::new(Arc::clone(&node.policy)), local: Rc::new(Local(node.policy.load_full())) };
         Rc::new(Self {
             node: Arc::clone(node),
             pools: Pools::start(&node.limits),
@@ -79,11 +84,11 @@ impl Gate {
     }
 
     /// A request keeps the snapshot that it began with, whatever is reloaded meanwhile.
-    fn snapshot(&self) -> Rc<Arc<Snapshot>> {
+    fn snapshot(&self) -> Rc<Local> {
         let Policy { live, local } = &mut *self.policy.borrow_mut();
         let live = live.load();
-        if !Arc::ptr_eq(live, local) {
-            *local = Rc::new(Arc::clone(live));
+        if !Arc::ptr_eq(live, &local.0) {
+            *local = Rc::new(Local(Arc::clone(live)));
         }
         Rc::clone(local)
     }
@@ -96,7 +101,7 @@ impl Gate {
         let is_https = peer.is_tls || (peer.is_trusted && claims_https());
         let site = client::authority(&head)
             .map_err(Refusal::Malformed)
-            .and_then(|authority| snapshot.site(authority, is_https).ok_or(Refusal::UnknownHost));
+            .and_then(|authority| snapshot.0.site(authority, is_https).ok_or(Refusal::UnknownHost));
         let site = match site
             .and_then(|site| headers::clean_request(&mut head, &peer).map(|()| site).map_err(Refusal::Malformed))
         {

@@ -8,11 +8,13 @@ use ipnet::IpNet;
 use parking_lot::Mutex;
 
 use crate::clock::Time;
+use crate::desk::Desk;
 use crate::geo::Atlas;
 use crate::limits::Limits;
 use crate::metrics::Metrics;
 use crate::policy::Snapshot;
 use crate::store::{History, Journal, Ledger};
+use crate::{biometric, engine};
 
 pub(crate) struct Node {
     pub(crate) policy: Arc<ArcSwap<Snapshot>>,
@@ -22,6 +24,9 @@ pub(crate) struct Node {
     pub(crate) history: Box<dyn History>,
     pub(crate) journal: Journal,
     pub(crate) metrics: Arc<Metrics>,
+    pub(crate) desk: Desk,
+    pub(crate) engines: engine::Runtime,
+    pub(crate) biometrics: biometric::Runtime,
     pub(crate) limits: Limits,
     pub(crate) trusted: Vec<IpNet>,
     /// Bytes of guarded bodies that are in memory.

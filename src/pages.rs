@@ -36,7 +36,7 @@ pub(crate) fn environment(templates: &'static [(&'static str, &'static str)]) ->
         None => minijinja::escape_formatter(out, state, value),
     });
     for (name, source) in templates {
-        if let Err(error) = environment.add_template(*name, *source) {
+        if let Err(error) = environment.add_template(name, source) {
             tracing::error!(%error, "a built-in template does not parse");
         }
     }

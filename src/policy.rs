@@ -29,6 +29,8 @@ use self::route::Route;
 use self::signals::Signals;
 use self::step_up::{StepUp, Tier};
 use crate::crypto;
+use crate::desk::Alerts;
+use crate::engine::Engines;
 use crate::inspect::client::host_and_port;
 use crate::inspect::router::Router;
 use crate::proxy::upstream::Upstream;
@@ -74,6 +76,8 @@ pub(crate) struct App {
     pub(crate) step_up: StepUp,
     pub(crate) signals: Signals,
     pub(crate) look: Look,
+    pub(crate) engines: Engines,
+    pub(crate) alerts: Alerts,
     pub(crate) timezone: jiff::tz::TimeZone,
     pub(crate) routes: Vec<Route>,
     /// How a sign-in is scored. It is in shadow mode unless the policy asks for step-up there.

@@ -42,6 +42,8 @@ pub(crate) enum StartError {
     Certs(#[from] certs::Error),
     #[error(transparent)]
     Geo(#[from] geo::Error),
+    #[error("{0}")]
+    Flag(String),
     #[error("cannot start: {0}")]
     Io(#[from] io::Error),
 }
@@ -135,6 +137,9 @@ async fn open_node(options: &Options, folder: &Folder, snapshot: Arc<Snapshot>) 
         history: Box::new(Embedded::open(&folder.path.join(folder::HISTORY), &limits).await?),
         journal: Journal::open(folder.path.join(folder::DECISIONS), retention, metrics.dropped_records.clone())?,
         trusted: options.trusted_proxy.clone(),
+        desk: crate::desk::Desk::new(&options.desk).map_err(StartError::Flag)?,
+        engines: Default::default(),
+        biometrics: Default::default(),
         body_bytes: Arc::default(),
         is_draining: false.into(),
         metrics,

@@ -3,6 +3,7 @@
 //! The check runs inside the ledger's transaction, together with the counting of failures and the
 //! spending of codes. So parallel guesses are counted one by one, and a code is good once.
 
+pub(crate) mod biometric;
 pub(crate) mod factors;
 pub(crate) mod totp;
 
@@ -14,8 +15,10 @@ use crate::clock::{DAY, Time};
 use crate::hold::{self, Hold, Kind, Passed, State};
 use crate::metrics::Metrics;
 use crate::policy::App;
+use crate::policy::signals::Severity;
 use crate::store::ledger::attempts::{Attempt, AttemptResult};
 use crate::store::{StoreError, Tx};
+use crate::{desk, engine};
 
 /// Strangers together get this many times a user's own attempts, in a day.
 const STRANGERS_SHARE: usize = 4;
@@ -107,7 +110,7 @@ impl Verifier {
         // What an anonymous hold offers must not show whether its user exists.
         let is_usable = |method: &&String| match method.as_str() {
             "totp" => hold.about.kind == Kind::Anonymous || factors.totp.is_some(),
-            _ => false,
+            name => self.app.step_up.biometrics.get(name).is_some_and(|it| it.is_usable(name, &factors)),
         };
         hold.methods = hold.about.verify.iter().filter(is_usable).cloned().collect();
         Ok(factors)
@@ -189,9 +192,14 @@ impl Verifier {
                 all.take(STRANGERS_FAILURES, self.strangers_max(), DAY, now).is_ok()
             })?;
         }
-        tx.change_standing(&about.app, &about.account(), |standing| {
-            standing.fail(method, self.app.step_up.attempts, now)
-        })
+        let attempts = self.app.step_up.attempts;
+        let left = tx.change_standing(&about.app, &about.account(), |standing| standing.fail(method, attempts, now))?;
+        if left == 0 && about.kind != Kind::Anonymous {
+            let evidence =
+                serde_json::json!({"method": method, "failures": attempts.max, "seconds": attempts.lockout.as_secs()});
+            desk::raise(tx, &self.app, hold, "lockout", Severity::High, evidence)?;
+        }
+        Ok(left)
     }
 
     fn record(
@@ -219,7 +227,9 @@ impl Verifier {
             policy: self.app.version.clone(),
             evidence,
         };
-        tx.add_attempt(&mut attempt)
+        tx.add_attempt(&mut attempt)?;
+        desk::attempted(tx, &attempt)?;
+        engine::attempted(tx, &self.app, hold, &attempt)
     }
 }
 

@@ -28,7 +28,7 @@ fn present<'de, D: Deserializer<'de>>(from: D) -> Result<Option<Option<String>>,
 }
 
 impl Update {
-    fn apply(self, factors: &mut Factors) -> Result<(), Error> {
+    pub(super) fn apply(self, factors: &mut Factors) -> Result<(), Error> {
         if let Some(email) = self.email {
             factors.email =
                 email.as_deref().map(parse_email).transpose().map_err(|help| Error::invalid("email", help))?;
@@ -97,4 +97,20 @@ pub(super) async fn unlock(call: &Call<'_>, app: &str, user: &str) -> Reply {
         Ok::<_, StoreError>(tx.factors(&policy.name, &name)?.unwrap_or_default())
     });
     call::ok(&view(call, app, &user, &factors.await?))
+}
+
+pub(super) async fn erase(_call: &Call<'_>, _app: &str, _user: &str) -> Reply {
+    Err(Error::NotFound("route"))
+}
+
+pub(super) async fn reset(_call: &Call<'_>, _app: &str, _user: &str) -> Reply {
+    Err(Error::NotFound("route"))
+}
+
+pub(super) async fn invite(_call: &Call<'_>, _app: &str, _user: &str) -> Reply {
+    Err(Error::NotFound("route"))
+}
+
+pub(super) async fn export(_call: &Call<'_>, _app: &str, _user: &str) -> Reply {
+    Err(Error::NotFound("route"))
 }

@@ -45,6 +45,8 @@ pub(super) enum Command {
     /// Show a user's factors, without their secrets
     #[command(visible_alias = "show")]
     Get(Who),
+    /// Add or update users from CSV or JSON Lines: all rows, or none
+    Import(super::import::Import),
     /// End a lockout
     Unlock(Who),
 }
@@ -78,6 +80,7 @@ impl Command {
         let none = json!({});
         let user = match self {
             Self::Enrol { who, email } => return enrol(client, &who, email).await,
+            Self::Import(import) => return import.run(client).await,
             Self::List { app, not_enrolled, paging } => {
                 let query = paging.with(&[("enrolled", not_enrolled.then(|| "false".to_owned()))]);
                 let users = client.get(&["apps", &client.app(app.as_ref()).await?, "users"], &query).await?;

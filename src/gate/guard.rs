@@ -9,7 +9,7 @@ use super::record::Scene;
 use super::refusal::Refusal;
 use super::select::{self, Selection};
 use super::visit::Visit;
-use super::{Answer, holding, release, sign_in};
+use super::{Answer, consult, holding, release, sign_in};
 use crate::clock::Time;
 use crate::hold;
 use crate::identity::{Caller, Unidentified};
@@ -46,7 +46,7 @@ pub(super) async fn handle(visit: &mut Visit<'_>, head: Parts, candidates: &[Mat
         Ok(caller) => Scene::new(visit, &head.headers, caller, now),
         Err(refusal) => return refuse(visit, head, asks.iter().map(|ask| ask.route), refusal).await,
     };
-    scene.advice = Vec::new();
+    scene.advice = consult::before(visit, &scene, asks).await;
     let is_anonymous = selection.claimed_user.is_some();
     let Scored { decision, receipt, key, fresh } = match score(visit, &scene, asks, is_anonymous).await {
         Ok(scored) => scored,

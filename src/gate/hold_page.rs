@@ -8,10 +8,12 @@ use super::access::{self, Access};
 use super::own::Input;
 use super::refusal::Refusal;
 use super::visit::Visit;
-use super::{Answer, holding};
+use super::{Answer, holding, provider};
 use crate::clock::Time;
+use crate::desk;
 use crate::hold::{Hold, Kind, State};
 use crate::pages::{self, Page};
+use crate::policy::signals::Severity;
 use crate::proxy::Body;
 use crate::risk::Failure;
 use crate::store::Tx;
@@ -42,6 +44,9 @@ pub(super) async fn show(visit: &mut Visit<'_>, head: &Parts, id: &str) -> Answe
 
 pub(super) async fn act(visit: &mut Visit<'_>, head: &Parts, id: &str, step: &str) -> Answer {
     let mut access = access::load(visit, head, id).await?;
+    if visit.app().step_up.biometrics.contains_key(step) {
+        return provider::step(visit, head, access, step).await;
+    }
     let input = Input::read(visit, head).await?;
     let done = match step {
         "cancel" => cancel(visit, &access.hold, input.flag("not_me")).await,
@@ -111,13 +116,16 @@ fn page(visit: &Visit<'_>, _head: &Parts, access: &Access, refusal: Option<&Refu
 }
 
 async fn cancel(visit: &Visit<'_>, hold: &Hold, is_not_me: bool) -> Result<Hold, Refusal> {
-    let id = hold.id.clone();
+    let (id, app) = (hold.id.clone(), visit.site.app.clone());
     let cancelled = visit.node().ledger.write(move |tx| {
         let mut hold = tx.hold(&id)?.ok_or(Refusal::NotFound)?;
         match hold.cancel(if is_not_me { "not_me" } else { "cancelled by its owner" }, tx.now) {
             Ok(()) => tx.save_hold(&hold)?,
-            Err(State::Cancelled) => {}
+            Err(State::Cancelled) => return Ok(hold),
             Err(state) => return Err(Refusal::Ended(state)),
+        }
+        if is_not_me {
+            desk::raise(tx, &app, &hold, "not_me", Severity::High, json!({}))?;
         }
         Ok(hold)
     });

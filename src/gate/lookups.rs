@@ -20,8 +20,11 @@ use crate::risk::agent::Agent;
 /// A full cache is emptied, which costs only time.
 const MAX_ENTRIES: usize = 16_384;
 
+type LiveAtlas = Cache<Arc<ArcSwap<Atlas>>, Arc<Atlas>>;
+
 pub(super) struct Lookups {
-    atlas: RefCell<(Cache<Arc<ArcSwap<Atlas>>, Arc<Atlas>>, Arc<Atlas>)>,
+    /// The live atlas, and the one that `places` were found in.
+    atlas: RefCell<(LiveAtlas, Arc<Atlas>)>,
     places: Memo<IpAddr, Rc<Place>>,
     agents: Memo<u64, Rc<Agent>>,
     counters: Memo<u64, Counter>,

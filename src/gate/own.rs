@@ -7,7 +7,7 @@ use serde_json::{Map, Value};
 
 use super::refusal::Refusal;
 use super::visit::Visit;
-use super::{Answer, hold_page};
+use super::{Answer, hold_page, provider};
 use crate::clock::Time;
 use crate::pages;
 
@@ -21,6 +21,9 @@ pub(super) async fn handle(visit: &mut Visit<'_>, head: Parts) -> Answer {
         && let Some(asset) = pages::asset(name, &app.look, &head.headers)
     {
         return is_read.then_some(asset).ok_or(Refusal::Method("GET"));
+    }
+    if matches!(path.first(), Some(&("webhooks" | "providers"))) {
+        return provider::route(visit, &head, &path).await;
     }
     visit.limit_rate(&head, Time::now())?;
     match (path.as_slice(), is_read) {

@@ -11,6 +11,7 @@ use crate::clock::Time;
 use crate::geo::Place;
 use crate::hold::Subject;
 use crate::identity::Caller;
+use crate::node::Node;
 use crate::policy::route::Route;
 use crate::risk::agent::Agent;
 use crate::risk::{Advice, Ask, Case, Decision, Flag, Outcome};
@@ -77,20 +78,25 @@ impl Scene {
     pub(super) fn log(&self, visit: &Visit<'_>, asks: &[Ask<'_>], decision: &Decision<'_>) {
         let node = visit.node();
         visit.gate.lookups.count_decision(node, &visit.app().name, &decision.route.action, decision.outcome);
-        node.journal.append(&Record {
-            outcome: decision.outcome,
-            score: decision.score,
-            tier: decision.tier.map(|tier| tier.name.as_str().into()),
-            reasons: Cow::Borrowed(&decision.reasons),
-            flag: decision.flag,
-            sealed_fields: asks.get(decision.ask).and_then(|ask| record::seal_fields(&node.ledger.vault, self.id, ask)),
-            ..self.record(visit, decision.route)
-        });
+        publish(
+            node,
+            &Record {
+                outcome: decision.outcome,
+                score: decision.score,
+                tier: decision.tier.map(|tier| tier.name.as_str().into()),
+                reasons: Cow::Borrowed(&decision.reasons),
+                flag: decision.flag,
+                sealed_fields: asks
+                    .get(decision.ask)
+                    .and_then(|ask| record::seal_fields(&node.ledger.vault, self.id, ask)),
+                ..self.record(visit, decision.route)
+            },
+        );
     }
 
     /// Logs a guarded request that never got as far as a score.
     pub(super) fn log_refusal(&self, visit: &Visit<'_>, route: &Route, code: &str) {
-        visit.node().journal.append(&Record { refused: Some(code.into()), ..self.record(visit, route) });
+        publish(visit.node(), &Record { refused: Some(code.into()), ..self.record(visit, route) });
     }
 
     fn record<'a>(&'a self, visit: &Visit<'a>, route: &'a Route) -> Record<'a> {
@@ -137,4 +143,9 @@ impl Scene {
             ..Subject::default()
         }
     }
+}
+
+fn publish(node: &Node, record: &Record<'_>) {
+    node.journal.append(record);
+    node.desk.decided(record);
 }

@@ -14,7 +14,7 @@ use super::access::{self, Access};
 use super::forward::{self, Stamp};
 use super::refusal::Refusal;
 use super::visit::Visit;
-use super::{Answer, guard, holding, select};
+use super::{Answer, consult, guard, holding, select};
 use crate::clock::Time;
 use crate::hold::{self, Hold, Kind, Permit, State};
 use crate::identity::Unidentified;
@@ -146,6 +146,7 @@ pub(super) async fn send(visit: &Visit<'_>, hold: &Hold, current: Option<&Header
     let matches = visit.app().router.find(&path::readings(head.uri.path(), &head.headers)?);
     let selection = select::read(visit, &head, &body, &matches)?;
     visit.identifier().confirm(&hold.about.user, &selection.named_users).await?;
+    consult::after(visit, hold, &selection.asks).await?;
     let connection = match visit.forward().connect().await {
         Ok(connection) => connection,
         Err(fault) => return Ok(forward::received(visit, Err(Failure { fault, was_written: false }), None).await?),

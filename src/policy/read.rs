@@ -11,6 +11,8 @@ use super::route::{Context, Route};
 use super::signals::Signals;
 use super::step_up::{self, StepUp};
 use super::{App, Origin, Target, upstream};
+use crate::desk::Alerts;
+use crate::engine::Engines;
 use crate::inspect::router::Router;
 
 const KEYS: [&str; 22] = [
@@ -73,6 +75,8 @@ pub(super) fn app(root: Item<'_>) -> Option<App> {
         Some(route)
     });
     let mut routes: Vec<_> = routes.collect();
+    let engines = Engines::read(&top, &routes.iter().flatten().collect::<Vec<_>>());
+    let alerts = Alerts::read(&top);
 
     let (identity, mut sign_in) = identity?;
     Tracked::share_windows(routes.iter_mut().flatten().chain([&mut sign_in]).flat_map(|route| &mut route.tracked));
@@ -88,6 +92,8 @@ pub(super) fn app(root: Item<'_>) -> Option<App> {
         step_up: step_up?,
         signals,
         look,
+        engines,
+        alerts,
         timezone,
         sign_in,
         router,

@@ -8,6 +8,7 @@ use super::item::{Item, Section};
 use super::lists::Lists;
 use super::signals::Severity;
 use super::step_up::Tier;
+use crate::biometric;
 use crate::inspect::BodyType;
 use crate::inspect::field::{Field, FieldValue, Kind, Reading};
 use crate::inspect::name::Name;
@@ -17,7 +18,7 @@ use crate::text::{printable, suggest};
 
 pub(crate) const SIGN_IN: &str = "sign_in";
 
-const KEYS: [&str; 15] = [
+const KEYS: [&str; 16] = [
     "action",
     "match",
     "except",
@@ -33,6 +34,7 @@ const KEYS: [&str; 15] = [
     "wait",
     "release",
     "on_outage",
+    "biometric",
 ];
 
 /// What the rest of the file offers to a route.
@@ -66,6 +68,7 @@ pub(crate) struct Route {
     /// The gateway sends the request by itself once it is approved, and keeps the answer.
     pub(crate) self_release: bool,
     pub(crate) on_outage: Outage,
+    pub(crate) biometric: Option<biometric::Overrides>,
 }
 
 /// Which requests something applies to.
@@ -126,6 +129,7 @@ impl Route {
             }),
             fresh_for: section.maybe("fresh_for", Item::duration),
             user_field: section.maybe("user_field", name),
+            biometric: section.maybe("biometric", biometric::Overrides::read),
             wait: section.maybe("wait", Item::period),
             self_release: section.or("release", false, |item| item.choice(&[("client", false), ("gateway", true)])),
             on_outage: section.or("on_outage", Outage::default(), |item| {

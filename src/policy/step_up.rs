@@ -1,9 +1,11 @@
 //! The sections that say how a held request is verified and released.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::Origin;
 use super::item::{Item, Section};
+use crate::biometric;
 use crate::clock::{DAY, MINUTE};
 use crate::text::{parse_size, suggest};
 use crate::token::Signing;
@@ -24,6 +26,7 @@ pub(crate) struct Tier {
     pub(crate) fresh_for: Duration,
     /// The `acr` values, best first, with which a token of the identity provider meets this tier.
     pub(crate) acr: Vec<String>,
+    pub(crate) biometric: Option<biometric::Overrides>,
 }
 
 #[derive(Debug)]
@@ -31,6 +34,7 @@ pub(crate) struct StepUp {
     pub(crate) attempts: Attempts,
     pub(crate) hold: Holding,
     pub(crate) signing: Signing,
+    pub(crate) biometrics: BTreeMap<String, biometric::Provider>,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -66,6 +70,11 @@ impl StepUp {
                     .or("max_bytes_per_user", max_body.saturating_mul(4).max(32 << 20), |item| item.parse(parse_size)),
                 max_body,
             },
+            biometrics: top
+                .entries("providers")
+                .into_iter()
+                .filter_map(|(name, item)| Some((name.to_owned(), biometric::Provider::read(item)?)))
+                .collect(),
             signing: signing(&top.nested("token", &["algorithm", "secret"]))?,
         })
     }
@@ -125,6 +134,7 @@ fn tier(item: Item<'_>, methods: &[&str]) -> Option<Tier> {
     Some(Tier {
         require: section.or("require", 1, |item| item.number(1..=listed.min(2))),
         acr: section.or("acr", Vec::new(), |item| item.some(Item::text)),
+        biometric: section.maybe("biometric", biometric::Overrides::read),
         name: name?,
         score: score?,
         verify: verify?,

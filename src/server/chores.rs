@@ -8,6 +8,7 @@ use tokio::time::Instant;
 
 use crate::node::Node;
 use crate::proxy::Pools;
+use crate::{biometric, desk, outbox};
 
 const QUICK: Duration = Duration::from_millis(200);
 const SLOW: Duration = Duration::from_secs(1);
@@ -20,6 +21,9 @@ pub(super) fn start(node: &Arc<Node>) {
         Ok(())
     });
     spawn_local(check_upstreams(Arc::clone(node)));
+    outbox::start(node);
+    biometric::start(node);
+    desk::start(node);
     spawn_local(count_holds(Arc::clone(node)));
 }
 
@@ -34,6 +38,7 @@ async fn count_holds(node: Arc<Node>) {
 
 /// Saves what is only in memory, before the process ends.
 pub(super) async fn finish(node: &Arc<Node>) {
+    desk::finish(node).await;
     let saved = node.history.tend(true).await.map_err(|error| error.to_string());
     if let Err(error) = flush_journal(node).await.and(saved) {
         tracing::error!("cannot save at shutdown: {error}");

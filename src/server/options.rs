@@ -58,6 +58,8 @@ pub(crate) struct Options {
     #[arg(long, env = "STEPGATE_MAX_DECISION_BYTES", value_name = "SIZE", default_value = "20GiB", value_parser = parse_size)]
     pub(crate) max_decision_bytes: usize,
     #[command(flatten)]
+    pub(crate) desk: crate::desk::Options,
+    #[command(flatten)]
     pub(crate) limits: Limits,
 }
 

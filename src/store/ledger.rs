@@ -4,9 +4,12 @@
 //! the row, so that rows cannot be swapped for one another.
 
 pub(crate) mod attempts;
+pub(crate) mod checks;
+pub(crate) mod desk;
 pub(crate) mod holds;
 mod keys;
 pub(crate) mod known;
+pub(crate) mod outbox;
 pub(crate) mod sessions;
 mod standings;
 pub(crate) mod users;
@@ -27,7 +30,12 @@ use crate::crypto;
 use crate::token::vault::{SealError, Sealer, Secret, Vault};
 
 /// Each entry is one schema version. A released entry never changes.
-const MIGRATIONS: [&str; 1] = [include_str!("ledger/schema_1.sql")];
+const MIGRATIONS: [&str; 1] = [concat!(
+    include_str!("ledger/schema_1/core.sql"),
+    include_str!("ledger/schema_1/outbox.sql"),
+    include_str!("ledger/schema_1/checks.sql"),
+    include_str!("ledger/schema_1/desk.sql")
+)];
 const ROOT: &str = "root_key";
 
 pub(crate) struct Ledger {

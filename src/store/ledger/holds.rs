@@ -134,7 +134,7 @@ impl Tx<'_> {
     fn hold_changed(&mut self, hold: &Hold) -> Result<(), StoreError> {
         let change = Change { id: hold.id.clone(), app: hold.about.app.clone(), state: hold.state(self.now) };
         self.notices.push(Notice::Hold(change.into()));
-        Ok(())
+        crate::desk::hold_changed(self, hold)
     }
 
     pub(crate) fn message(&mut self, id: &str) -> Result<Option<Message>, StoreError> {

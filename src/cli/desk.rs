@@ -1,0 +1,12 @@
+//! `stepgate fraud`, `audit` and `tokens`.
+
+use super::Failure;
+
+#[derive(clap::Subcommand)]
+pub(super) enum Command {}
+
+impl Command {
+    pub(super) async fn run(self) -> Result<(), Failure> {
+        match self {}
+    }
+}

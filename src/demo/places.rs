@@ -1,0 +1,1 @@
+//! Writes small place databases in the MaxMind DB format.

@@ -1,0 +1,1 @@
+//! Scoring away from live traffic: `test`, `explain` and `backtest`.

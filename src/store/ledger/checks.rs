@@ -1,0 +1,1 @@
+//! Biometric checks that have been started.

@@ -1,0 +1,1 @@
+//! Calls that are yet to be delivered.

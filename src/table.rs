@@ -1,0 +1,1 @@
+//! Rows from CSV and JSON Lines files, as spreadsheets and log tools save them.
