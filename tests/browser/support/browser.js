@@ -1,0 +1,64 @@
+// Headless Chromium.
+
+import assert from "node:assert/strict";
+import { join } from "node:path";
+
+import axe from "axe-core";
+import { chromium } from "playwright-core";
+
+import { atEnd, onPath, PATIENCE_MS } from "./processes.js";
+
+const SIZES = { phone: { width: 375, height: 740 }, desktop: { width: 1280, height: 800 } };
+
+let launched;
+
+/** A page in a profile of its own: a new device. `options` are those of Playwright's `newContext`. */
+export async function newPage(options = {}) {
+  if (!launched) {
+    const executablePath = process.env.CHROMIUM ?? onPath("chromium");
+    launched = chromium.launch({ executablePath, args: ["--disable-gpu", "--disable-quic"] });
+    atEnd(async () => (await launched).close());
+  }
+  const context = await (await launched).newContext({ locale: "en-GB", ...options });
+  context.setDefaultTimeout(PATIENCE_MS);
+  return context.newPage();
+}
+
+/** Gives the page a platform authenticator whose user always passes its prompt. */
+export async function addAuthenticator(page) {
+  const session = await page.context().newCDPSession(page);
+  await session.send("WebAuthn.enable");
+  const { authenticatorId } = await session.send("WebAuthn.addVirtualAuthenticator", {
+    options: {
+      protocol: "ctap2",
+      transport: "internal",
+      hasResidentKey: true,
+      hasUserVerification: true,
+      isUserVerified: true,
+    },
+  });
+  return {
+    credentials: async () => (await session.send("WebAuthn.getCredentials", { authenticatorId })).credentials,
+    setVerified: (isUserVerified) => session.send("WebAuthn.setUserVerified", { authenticatorId, isUserVerified }),
+  };
+}
+
+/** Fails on any serious or critical finding of axe-core in a page or a frame. */
+export async function assertAccessible(page) {
+  await page.waitForLoadState();
+  await page.evaluate(axe.source);
+  const { violations, passes } = await page.evaluate("axe.run({ iframes: false, preload: false })");
+  assert.ok(passes.length > 0, "axe-core checked nothing");
+  const serious = violations.filter(({ impact }) => impact === "serious" || impact === "critical");
+  const findings = serious.flatMap(({ id, nodes }) => nodes.map((node) => `${id}: ${node.html} ${node.failureSummary}`));
+  assert.deepEqual(findings, [], `at ${page.url()}:\n${findings.join("\n")}`);
+}
+
+/** Saves the page at phone and desktop width, if SCREENSHOTS names a folder. */
+export async function screenshot(page, name) {
+  if (!process.env.SCREENSHOTS) return;
+  for (const [size, viewport] of Object.entries(SIZES)) {
+    await page.setViewportSize(viewport);
+    await page.screenshot({ path: join(process.env.SCREENSHOTS, `${name}-${size}.png`), fullPage: true });
+  }
+}
