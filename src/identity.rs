@@ -1,12 +1,17 @@
 //! Who is asking, and on which session.
 
+pub(crate) mod jwks;
+mod jwt;
 pub(crate) mod login;
+pub(crate) mod whoami;
 
 use std::sync::Arc;
 
 use http::HeaderMap;
 use http::header::AUTHORIZATION;
 
+use self::jwks::KeySets;
+pub(crate) use self::jwt::{Assurance, user_claim};
 use crate::clock::Time;
 use crate::crypto::from_any_base64;
 use crate::inspect::cookie::{self, Ambiguous};
@@ -14,6 +19,7 @@ use crate::inspect::name::header_values;
 use crate::inspect::params::Params;
 use crate::policy::App;
 use crate::policy::identity::Source;
+use crate::proxy::Forward;
 use crate::store::ledger::sessions;
 use crate::store::{Ledger, StoreError};
 use crate::token::device::Device;
@@ -22,11 +28,13 @@ use crate::token::device::Device;
 pub(crate) struct Caller {
     pub(crate) user: Arc<str>,
     pub(crate) session: u64,
+    /// How the identity provider says that it last checked the person, where a token tells.
+    pub(crate) assurance: Option<Arc<Assurance>>,
 }
 
 impl Caller {
     pub(crate) fn named(user: &str, session: u64) -> Self {
-        Self { user: user.into(), session }
+        Self { user: user.into(), session, assurance: None }
     }
 }
 
@@ -34,6 +42,8 @@ impl Caller {
 pub(crate) enum Unidentified {
     #[error("this action needs a signed-in user; sign in again, then repeat it")]
     Unknown,
+    #[error("the access token is not valid: {0}")]
+    InvalidToken(&'static str),
     #[error("the request carries more than one set of credentials; sign out, sign in again, then repeat it")]
     Ambiguous,
     #[error("the request names a user other than the one who is signed in")]
@@ -55,6 +65,9 @@ impl From<Ambiguous> for Unidentified {
 pub(crate) struct Identifier<'a> {
     pub(crate) app: &'a App,
     pub(crate) ledger: &'a Ledger,
+    pub(crate) key_sets: &'a KeySets,
+    pub(crate) whoami: &'a whoami::Answers,
+    pub(crate) forward: Forward<'a>,
 }
 
 impl Identifier<'_> {
@@ -71,10 +84,11 @@ impl Identifier<'_> {
                 let cookie = login.cookie.value(headers)?.ok_or(Unidentified::Unknown)?;
                 let session = self.ledger.session(sessions::hash(&self.app.name, &cookie), now).await?;
                 session
-                    .map(|session| Caller { user: session.user, session: session.id })
+                    .map(|session| Caller { user: session.user, session: session.id, assurance: None })
                     .ok_or(Unidentified::Unknown)?
             }
-            Source::Jwt(_) | Source::Whoami(_) => return Err(Unidentified::Unknown),
+            Source::Jwt(jwt) => return Box::pin(self.by_token(jwt, headers)).await,
+            Source::Whoami(whoami) => Box::pin(self.by_asking(whoami, headers, now)).await?,
         };
         if headers.contains_key(AUTHORIZATION) {
             Box::pin(self.confirm(&caller.user, &self.basic_names(headers)?)).await?;

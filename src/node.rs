@@ -10,6 +10,8 @@ use parking_lot::Mutex;
 use crate::clock::Time;
 use crate::desk::Desk;
 use crate::geo::Atlas;
+use crate::identity::jwks::KeySets;
+use crate::identity::whoami;
 use crate::limits::Limits;
 use crate::metrics::Metrics;
 use crate::policy::Snapshot;
@@ -24,6 +26,8 @@ pub(crate) struct Node {
     pub(crate) history: Box<dyn History>,
     pub(crate) journal: Journal,
     pub(crate) metrics: Arc<Metrics>,
+    pub(crate) key_sets: KeySets,
+    pub(crate) whoami: whoami::Answers,
     pub(crate) desk: Desk,
     pub(crate) engines: engine::Runtime,
     pub(crate) biometrics: biometric::Runtime,

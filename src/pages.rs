@@ -82,13 +82,15 @@ pub(crate) struct Page<'a> {
     texts: Texts,
     /// Further CSP directives, for what this page embeds.
     pub(crate) embeds: String,
+    /// Its `Permissions-Policy`.
+    pub(crate) permissions: Option<String>,
 }
 
 impl<'a> Page<'a> {
     pub(crate) fn new(look: Option<&'a Look>, accept_language: Option<&HeaderValue>) -> Self {
         let wording = look.map(|look| Arc::clone(&look.wording)).unwrap_or_default();
         let texts = Texts::choose(accept_language.and_then(|list| list.to_str().ok()).unwrap_or_default(), wording);
-        Self { look, texts, embeds: String::new() }
+        Self { look, texts, embeds: String::new(), permissions: None }
     }
 
     pub(crate) fn respond(&self, status: StatusCode, template: &str, values: Value) -> Response<Body> {
@@ -111,6 +113,9 @@ impl<'a> Page<'a> {
             (REFERRER_POLICY, HeaderValue::from_static("same-origin")),
             (CONTENT_LANGUAGE, headers::value(self.texts.language.clone())),
         ]);
+        if let Some(permissions) = &self.permissions {
+            response.headers_mut().insert("permissions-policy", headers::value(permissions.clone()));
+        }
         response
     }
 

@@ -138,6 +138,8 @@ async fn open_node(options: &Options, folder: &Folder, snapshot: Arc<Snapshot>) 
         journal: Journal::open(folder.path.join(folder::DECISIONS), retention, metrics.dropped_records.clone())?,
         trusted: options.trusted_proxy.clone(),
         desk: crate::desk::Desk::new(&options.desk).map_err(StartError::Flag)?,
+        key_sets: Default::default(),
+        whoami: Default::default(),
         engines: Default::default(),
         biometrics: Default::default(),
         body_bytes: Arc::default(),

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use http::header::{ALLOW, RETRY_AFTER};
+use http::header::{ALLOW, RETRY_AFTER, WWW_AUTHENTICATE};
 use http::{HeaderValue, Response, StatusCode};
 use serde_json::{Value, json};
 
@@ -61,6 +61,9 @@ pub(super) enum Refusal {
     /// With the attempts that are left.
     #[error("{0}")]
     Missed(Miss, u32),
+    /// A step-up provider's own reason.
+    #[error("{detail}")]
+    Provider { status: u16, code: &'static str, detail: &'static str },
     #[error("{}", .0.fault)]
     Upstream(Failure),
     #[error("the request was sent, but {0}; the outcome is unknown, so check before you repeat it")]
@@ -100,6 +103,7 @@ impl Refusal {
             }
             Self::SlowBody => (408, "slow-body"),
             Self::Unidentified(Unidentified::Unknown) => (403, "unknown-user"),
+            Self::Unidentified(Unidentified::InvalidToken(_)) => (401, "invalid-token"),
             Self::Unidentified(Unidentified::Ambiguous) => (400, "ambiguous-credentials"),
             Self::Unidentified(Unidentified::OtherUser) => (403, "other-user"),
             Self::Unidentified(Unidentified::ProviderAway | Unidentified::Store(_)) | Self::Store(_) => {
@@ -119,6 +123,7 @@ impl Refusal {
             Self::Ended(State::OutcomeUnknown) => (409, "outcome-unknown"),
             Self::Ended(state @ (State::Failed | State::Cancelled | State::Expired)) => (410, state.name()),
             Self::NotOffered => (403, "not-offered"),
+            Self::Provider { status, code, .. } => (*status, code),
             Self::Missed(miss, _) => (403, miss.code()),
             Self::Upstream(Failure { fault, was_written: false }) => (fault.status().as_u16(), "app-unreachable"),
             Self::Upstream(Failure { fault, was_written: true }) => (fault.status().as_u16(), "app-failed"),
@@ -182,6 +187,9 @@ impl Refusal {
                 drop(headers.insert("proxy-status", fault.proxy_status()))
             }
             Self::Method(methods) => drop(headers.insert(ALLOW, HeaderValue::from_static(methods))),
+            Self::Unidentified(Unidentified::InvalidToken(_)) => {
+                headers.insert(WWW_AUTHENTICATE, HeaderValue::from_static("Bearer error=\"invalid_token\""));
+            }
             Self::Store(error) => tracing::warn!("{error}"),
             Self::Internal(cause) => tracing::error!("{cause}"),
             _ => {}

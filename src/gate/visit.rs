@@ -152,7 +152,8 @@ impl<'a> Visit<'a> {
     }
 
     pub(super) fn identifier(&self) -> Identifier<'a> {
-        Identifier { app: self.app(), ledger: &self.node().ledger }
+        let Node { ledger, key_sets, whoami, .. } = self.node();
+        Identifier { app: self.app(), ledger, key_sets, whoami, forward: self.forward() }
     }
 
     pub(super) fn verifier(&self) -> Verifier {

@@ -33,6 +33,8 @@ struct Ran {
 #[derive(Clone, Copy)]
 pub(crate) enum Lane {
     Write,
+    /// A write that an operator asked for, and that may take long.
+    Bulk,
     /// Look-ups by key, which requests wait for.
     Read,
     /// Scans, which must not hold up either of the others.
@@ -101,6 +103,7 @@ impl Database {
         });
         let (queue, patience) = match lane {
             Lane::Write => (&self.writes, self.patience),
+            Lane::Bulk => (&self.writes, self.patience * REPORT_PATIENCE),
             Lane::Read => (&self.reads, self.patience),
             Lane::Report => (&self.reports, self.patience * REPORT_PATIENCE),
         };

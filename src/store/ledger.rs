@@ -89,6 +89,18 @@ impl Ledger {
         self.run(Lane::Write, work).await
     }
 
+    /// As [`Self::write`], with a deadline long enough for an import. Other writes wait meanwhile.
+    pub(crate) async fn bulk<T, E>(
+        &self,
+        work: impl FnOnce(&mut Tx<'_>) -> Result<T, E> + Send + 'static,
+    ) -> Result<T, E>
+    where
+        T: Send + 'static,
+        E: From<StoreError> + Send + 'static,
+    {
+        self.run(Lane::Bulk, work).await
+    }
+
     /// For look-ups by key.
     pub(crate) async fn read<T: Send + 'static>(
         &self,
@@ -167,6 +179,14 @@ impl Tx<'_> {
             format!("DELETE FROM {table} WHERE {key} IN (SELECT {key} FROM {table} WHERE expires <= ?1 LIMIT {SWEEP})");
         Ok(self.sql.execute(&statement, args![self.now])? == SWEEP.unsigned_abs())
     }
+}
+
+/// The vault of an embedded ledger that exists, and that a running gateway may be using.
+pub(crate) fn vault_of(path: &Path, master: &Secret) -> Result<Vault, StoreError> {
+    if !path.is_file() {
+        return Err(StoreError::Away(format!("{} is missing", path.display())));
+    }
+    Ok(Vault::new(&root_key(&mut *sqlite::connect(path, true)()?, &Sealer::new(master)?)?)?)
 }
 
 /// The installation's root key, which is made at the first start.
