@@ -76,6 +76,9 @@ pub(crate) struct Advice {
     pub(crate) at_least: Option<Outcome>,
     /// The engine's own words, for the operator.
     pub(crate) detail: String,
+    /// The engine's own id for its answer, which feedback quotes.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) reference: Option<String>,
 }
 
 /// From the mildest to the strictest.
