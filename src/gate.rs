@@ -11,11 +11,13 @@
 //! ```
 
 mod access;
+mod account;
 mod consult;
 mod forward;
 mod guard;
 mod hold_page;
 mod holding;
+mod inject;
 mod intake;
 mod lookups;
 mod own;
@@ -24,8 +26,10 @@ mod rate;
 mod record;
 mod refusal;
 mod release;
+mod remote;
 mod select;
 mod sign_in;
+mod steps;
 mod visit;
 
 use std::cell::RefCell;
@@ -39,6 +43,7 @@ use http::{Method, Response};
 
 use self::lookups::Lookups;
 use self::refusal::Refusal;
+pub(crate) use self::remote::release_late;
 use self::visit::Visit;
 use crate::inspect::{client, path};
 use crate::node::Node;
@@ -112,7 +117,14 @@ impl Gate {
             }
         };
         let mut visit = Visit::new(&self, site, &peer, &mut head, body);
-        let answer = route(&mut visit, head).await;
+        let wants_script = site.app.look.injects_script && visit.audience.is_navigation;
+        if wants_script {
+            inject::prepare(&mut head.headers);
+        }
+        let mut answer = route(&mut visit, head).await;
+        if wants_script {
+            answer = answer.map(|page| inject::apply(page, &site.origin.text));
+        }
         Ok(visit.finish(answer))
     }
 }

@@ -101,7 +101,8 @@ pub(crate) struct Subject {
     pub(crate) target: String,
     /// The public URL that it was sent to.
     pub(crate) origin: String,
-    /// The page to show after the release, where the app's own answer is only a fragment.
+    /// Where the browser goes afterwards: the page of an htmx fragment, or from the account page
+    /// to the hold that waits.
     pub(crate) back: Option<String>,
     pub(crate) address: Option<IpAddr>,
     pub(crate) place: Place,
@@ -121,9 +122,16 @@ pub(crate) struct Subject {
     /// A client is waiting, or will collect: its owner may approve it from any device.
     pub(crate) is_remote: bool,
     pub(crate) self_release: bool,
+    /// The client script made the request and will release it, so the page must not.
+    pub(crate) is_scripted: bool,
 }
 
 impl Subject {
+    /// Whose allowance of open holds it counts against.
+    pub(crate) fn quota(&self) -> String {
+        format!("{}/{}", self.app, self.account())
+    }
+
     /// Whose failures and allowances it counts against. Anyone can make an anonymous hold in a
     /// user's name, so those count against the device that made them.
     pub(crate) fn account(&self) -> String {

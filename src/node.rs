@@ -13,6 +13,7 @@ use crate::geo::Atlas;
 use crate::identity::jwks::KeySets;
 use crate::identity::whoami;
 use crate::limits::Limits;
+use crate::mail::Mailer;
 use crate::metrics::Metrics;
 use crate::policy::Snapshot;
 use crate::store::{History, Journal, Ledger};
@@ -26,6 +27,7 @@ pub(crate) struct Node {
     pub(crate) history: Box<dyn History>,
     pub(crate) journal: Journal,
     pub(crate) metrics: Arc<Metrics>,
+    pub(crate) mailer: Option<Arc<Mailer>>,
     pub(crate) key_sets: KeySets,
     pub(crate) whoami: whoami::Answers,
     pub(crate) desk: Desk,

@@ -2,7 +2,7 @@
 
 pub(crate) mod texts;
 
-use std::sync::{Arc, LazyLock};
+use std::sync::LazyLock;
 
 use http::header::{
     CACHE_CONTROL, CONTENT_LANGUAGE, CONTENT_SECURITY_POLICY, CONTENT_TYPE, ETAG, IF_NONE_MATCH, REFERRER_POLICY,
@@ -18,7 +18,13 @@ use crate::crypto;
 use crate::policy::look::Look;
 use crate::proxy::{Body, headers};
 
-const TEMPLATES: [(&str, &str); 4] = [
+const TEMPLATES: [(&str, &str); 10] = [
+    ("method.html", include_str!("pages/templates/method.html")),
+    ("account.html", include_str!("pages/templates/account.html")),
+    ("approvals.html", include_str!("pages/templates/approvals.html")),
+    ("provider_method.html", include_str!("pages/templates/provider_method.html")),
+    ("provider_account.html", include_str!("pages/templates/provider_account.html")),
+    ("provider_page.html", include_str!("pages/templates/provider_page.html")),
     ("base.html", include_str!("pages/templates/base.html")),
     ("parts.html", include_str!("pages/templates/parts.html")),
     ("hold.html", include_str!("pages/templates/hold.html")),
@@ -79,7 +85,7 @@ pub(crate) fn problem(status: StatusCode, code: &str, detail: &str, mut members:
 /// A page in one app's look and one reader's language.
 pub(crate) struct Page<'a> {
     look: Option<&'a Look>,
-    texts: Texts,
+    pub(crate) texts: Texts,
     /// Further CSP directives, for what this page embeds.
     pub(crate) embeds: String,
     /// Its `Permissions-Policy`.
@@ -88,8 +94,8 @@ pub(crate) struct Page<'a> {
 
 impl<'a> Page<'a> {
     pub(crate) fn new(look: Option<&'a Look>, accept_language: Option<&HeaderValue>) -> Self {
-        let wording = look.map(|look| Arc::clone(&look.wording)).unwrap_or_default();
-        let texts = Texts::choose(accept_language.and_then(|list| list.to_str().ok()).unwrap_or_default(), wording);
+        let accepted = accept_language.and_then(|list| list.to_str().ok()).unwrap_or_default();
+        let texts = Texts::choose(look.unwrap_or(&Look::default()), accepted);
         Self { look, texts, embeds: String::new(), permissions: None }
     }
 
@@ -140,8 +146,13 @@ impl<'a> Page<'a> {
 pub(crate) fn asset(name: &str, look: &Look, request: &HeaderMap) -> Option<Response<Body>> {
     const SCRIPT: &str = "text/javascript; charset=utf-8";
     let (media, text) = match name {
-        "page.css" => ("text/css; charset=utf-8", [include_str!("pages/assets/page.css"), &theme(look)].concat()),
+        "page.css" => (
+            "text/css; charset=utf-8",
+            [include_str!("pages/assets/page.css"), include_str!("pages/assets/provider.css"), &theme(look)].concat(),
+        ),
         "page.js" => (SCRIPT, include_str!("pages/assets/page.js").to_owned()),
+        "client.js" => (SCRIPT, include_str!("pages/assets/client.js").to_owned()),
+        "provider.js" => (SCRIPT, include_str!("pages/assets/provider.js").to_owned()),
         _ => return None,
     };
     Some(cacheable(media, text, request))

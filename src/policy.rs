@@ -6,6 +6,7 @@ pub(crate) mod identity;
 pub(crate) mod item;
 pub(crate) mod lists;
 pub(crate) mod look;
+pub(crate) mod methods;
 pub(crate) mod mistake;
 mod read;
 mod reload;

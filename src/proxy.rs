@@ -39,6 +39,20 @@ pub(crate) struct Peer {
     _slot: worker::Slot,
 }
 
+impl Peer {
+    /// Stands in for a client where the gateway acts by itself.
+    pub(crate) fn local() -> Self {
+        let address = IpAddr::from([127, 0, 0, 1]);
+        Self {
+            address,
+            text: headers::value(address.to_string()),
+            is_tls: false,
+            is_trusted: false,
+            _slot: worker::Slot::default(),
+        }
+    }
+}
+
 pub(crate) struct Inbound {
     pub(crate) request: Request<Incoming>,
     pub(crate) peer: Rc<Peer>,

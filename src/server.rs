@@ -16,6 +16,7 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use self::options::{DEFAULT_LISTEN, DEFAULT_STATE, LogFormat, Options};
 use crate::geo::{self, Atlas};
+use crate::mail::Mailer;
 use crate::metrics::Metrics;
 use crate::node::Node;
 use crate::policy::mistake::Report;
@@ -78,6 +79,7 @@ pub(crate) struct Server {
     pub(crate) admin_token: String,
     workers: Workers,
     admin: Workers,
+    releaser: tokio::task::JoinHandle<()>,
     stop_signals: [Signal; 2],
     _folder: Folder,
 }
@@ -98,6 +100,7 @@ impl Server {
         folder.write(folder::ADMIN_URL, &admin_url)?;
         reload::watch(&node, policy, loader)?;
         chores::start(&node);
+        let releaser = tokio::task::spawn_local(gate::release_late(Arc::clone(&node)));
 
         let settings = Settings { limits: options.limits.clone(), trusted: options.trusted_proxy.clone(), tls };
         let count = options.workers.or(std::thread::available_parallelism().ok()).map_or(1, NonZeroUsize::get);
@@ -108,17 +111,18 @@ impl Server {
         let admin =
             Workers::start("admin", 1, vec![sockets.admin], &settings, move || admin::service(&shared, &token))?;
         tracing::info!(public = urls.join(" "), admin = admin_url, workers = count, "listening");
-        Ok(Self { node, admin_url, admin_token, workers, admin, stop_signals, _folder: folder })
+        Ok(Self { node, admin_url, admin_token, workers, admin, releaser, stop_signals, _folder: folder })
     }
 
     /// Serves until SIGTERM or SIGINT, then drains. A second signal cuts the drain short.
     pub(crate) async fn wait(self) {
-        let Self { node, workers, admin, stop_signals: [mut terminate, mut interrupt], _folder, .. } = self;
+        let Self { node, workers, admin, releaser, stop_signals: [mut terminate, mut interrupt], _folder, .. } = self;
         let mut stop = async || tokio::select! { _ = terminate.recv() => {} _ = interrupt.recv() => {} };
         stop().await;
         tracing::info!("draining");
         node.is_draining.store(true, Relaxed);
         let drained = tokio::task::spawn_blocking(|| [workers, admin].map(Workers::drain));
+        let drained = async { tokio::join!(drained, tokio::time::timeout(node.limits.drain_timeout, releaser)) };
         tokio::select! { _ = drained => {} () = stop() => {} }
         chores::finish(&node).await;
     }
@@ -129,7 +133,10 @@ async fn open_node(options: &Options, folder: &Folder, snapshot: Arc<Snapshot>) 
     let master = folder.master_key(options::secret("STEPGATE_MASTER_KEY").as_deref())?;
     let metrics = Arc::new(Metrics::new());
     let retention = Retention { age: options.keep_decisions, bytes: options.max_decision_bytes as u64 };
+    let mailer =
+        options.smtp.as_ref().zip(options.mail_from.as_ref()).map(|(url, from)| Mailer::new(url, from, &metrics));
     Ok(Node {
+        mailer: mailer.transpose().map_err(StartError::Flag)?.map(Arc::new),
         policy: Arc::new(ArcSwap::new(snapshot)),
         policy_status: Default::default(),
         atlas: Arc::new(ArcSwap::from_pointee(Atlas::open(&options.geoip)?)),

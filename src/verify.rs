@@ -4,7 +4,12 @@
 //! spending of codes. So parallel guesses are counted one by one, and a code is good once.
 
 pub(crate) mod biometric;
+mod codes;
+pub(crate) mod email;
 pub(crate) mod factors;
+mod offer;
+pub(crate) mod oidc;
+mod passkey;
 pub(crate) mod totp;
 
 use std::sync::Arc;
@@ -14,6 +19,7 @@ use self::factors::Factors;
 use crate::clock::{DAY, Time};
 use crate::hold::{self, Hold, Kind, Passed, State};
 use crate::metrics::Metrics;
+use crate::node::Node;
 use crate::policy::App;
 use crate::policy::signals::Severity;
 use crate::store::ledger::attempts::{Attempt, AttemptResult};
@@ -58,6 +64,22 @@ pub(crate) enum Miss {
     WrongCode,
     #[error("that code has been used; wait for the next one")]
     UsedCode,
+    #[error("that code has expired; ask for another")]
+    ExpiredCode,
+    #[error("the passkey was not accepted")]
+    Passkey,
+    #[error("the account has as many passkeys as it can")]
+    TooManyPasskeys,
+    #[error("the sign-in at the identity provider was not completed")]
+    Declined,
+    #[error("the identity provider's token is not valid for this request")]
+    BadToken,
+    #[error("the identity provider did not show a new authentication (`auth_time`)")]
+    NotFresh,
+    #[error("the authentication was not of the required level (`acr`)")]
+    TooWeak,
+    #[error("another user signed in at the identity provider")]
+    OtherPerson,
 }
 
 impl Miss {
@@ -65,12 +87,20 @@ impl Miss {
         match self {
             Self::WrongCode => "wrong-code",
             Self::UsedCode => "used-code",
+            Self::ExpiredCode => "expired-code",
+            Self::Passkey => "passkey-refused",
+            Self::TooManyPasskeys => "too-many-passkeys",
+            Self::Declined => "sso-declined",
+            Self::BadToken => "sso-invalid",
+            Self::NotFresh => "sso-not-fresh",
+            Self::TooWeak => "sso-too-weak",
+            Self::OtherPerson => "sso-other-person",
         }
     }
 
     /// Whether it could have been a guess, and so uses up an attempt.
     pub(crate) fn counts(self) -> bool {
-        self != Self::UsedCode
+        matches!(self, Self::WrongCode | Self::Passkey | Self::OtherPerson)
     }
 }
 
@@ -81,6 +111,7 @@ pub(crate) enum Blocked {
     Locked(Duration),
     State(State),
     NotOffered,
+    TooOften(Duration),
     Store(StoreError),
 }
 
@@ -90,30 +121,20 @@ impl From<StoreError> for Blocked {
     }
 }
 
-pub(crate) struct Attempted {
-    pub(crate) hold: Hold,
-    /// With the attempts that are left.
-    pub(crate) miss: Option<(Miss, u32)>,
-}
+/// Nothing if the check passed. Otherwise why not, and the attempts that are left.
+pub(crate) type Attempted = Option<(Miss, u32)>;
 
 /// What a check needs to know besides the ledger. It moves to the ledger's thread.
 #[derive(Clone)]
 pub(crate) struct Verifier {
     pub(crate) app: Arc<App>,
     pub(crate) metrics: Arc<Metrics>,
+    pub(crate) has_mail: bool,
 }
 
 impl Verifier {
-    /// Sets the methods that the hold's owner can use now, and gives their factors.
-    pub(crate) fn offer(&self, tx: &mut Tx<'_>, hold: &mut Hold) -> Result<Factors, StoreError> {
-        let factors = tx.factors(&hold.about.app, &hold.about.user)?.unwrap_or_default();
-        // What an anonymous hold offers must not show whether its user exists.
-        let is_usable = |method: &&String| match method.as_str() {
-            "totp" => hold.about.kind == Kind::Anonymous || factors.totp.is_some(),
-            name => self.app.step_up.biometrics.get(name).is_some_and(|it| it.is_usable(name, &factors)),
-        };
-        hold.methods = hold.about.verify.iter().filter(is_usable).cloned().collect();
-        Ok(factors)
+    pub(crate) fn new(node: &Node, app: &Arc<App>) -> Self {
+        Self { app: Arc::clone(app), metrics: Arc::clone(&node.metrics), has_mail: node.mailer.is_some() }
     }
 
     /// The time left of a lockout that stops this hold from being verified or released.
@@ -155,7 +176,10 @@ impl Verifier {
         let (mut hold, mut factors) = self.begin(tx, id, method)?;
         let miss = match check(tx, &mut hold, &mut factors) {
             Ok(proof) => {
-                tx.save_factors(&hold.about.app, &hold.about.user, &factors)?;
+                // A name that nobody has enrolled gets no record by passing a check.
+                if tx.factors(&hold.about.app, &hold.about.user)?.is_some() {
+                    tx.save_factors(&hold.about.app, &hold.about.user, &factors)?;
+                }
                 self.accept(tx, &mut hold, proof, serde_json::Value::Null)?;
                 None
             }
@@ -167,7 +191,7 @@ impl Verifier {
             }
         };
         tx.save_hold(&hold)?;
-        Ok(Attempted { hold, miss })
+        Ok(miss)
     }
 
     fn accept(

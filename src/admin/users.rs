@@ -6,11 +6,17 @@ use serde::{Deserialize, Deserializer};
 use serde_json::{Value, json};
 
 use super::call::{self, Call, Error, Reply};
-use crate::clock::Time;
-use crate::store::StoreError;
+use crate::clock::{DAY, Time, parse_duration};
+use crate::desk;
 use crate::store::history::Key;
-use crate::verify::factors::{Factors, parse_email};
+use crate::store::ledger::holds::HoldFilter;
+use crate::store::sql::Page;
+use crate::store::{StoreError, Tx};
+use crate::verify::factors::{Factors, announce, parse_email};
 use crate::verify::totp::Totp;
+
+/// The latest holds in an export.
+const MAX_EXPORTED: u64 = 10_000;
 
 /// A key that is absent stays as it is, and one that is null is removed.
 #[derive(Default, Deserialize)]
@@ -57,6 +63,9 @@ fn view(call: &Call<'_>, app: &str, user: &str, factors: &Factors) -> Value {
         "email": factors.email,
         "enrolled": factors.is_enrolled(),
         "totp": factors.totp.is_some(),
+        "passkeys": factors.passkeys.iter().map(|key| &key.name).collect::<Vec<_>>(),
+        "recovery_codes": factors.recovery.len(),
+        "invited_until": factors.invitation.map(|(_, lapses)| lapses.to_string()),
         "providers": factors.provider_ids.keys().collect::<Vec<_>>(),
         "locked_until": marks.lockout(Time::now()).map(|_| marks.locked_until.to_string()),
     })
@@ -77,15 +86,29 @@ pub(super) async fn get(call: &Call<'_>, app: &str, user: &str) -> Reply {
     call::ok(&view(call, app, &user, &factors.ok_or(Error::NotFound("user"))?))
 }
 
-pub(super) async fn put(call: &Call<'_>, app: &str, user: &str) -> Reply {
-    let ((policy, user), update) = (call.user(app, user)?, call.json::<Update>()?);
-    let name = user.clone();
-    let factors = call.node.ledger.write(move |tx| {
-        let mut factors = tx.factors(&policy.name, &name)?.unwrap_or_default();
-        update.apply(&mut factors)?;
-        Ok::<_, Error>(tx.save_factors(&policy.name, &name, &factors).map(|()| factors)?)
+/// Changes one user's factors and records who did, in one step.
+async fn change<T: Send + 'static>(
+    call: &Call<'_>,
+    app: &str,
+    user: &str,
+    what: &'static str,
+    change: impl FnOnce(&mut Tx<'_>, &str, &mut Factors) -> Result<T, Error> + Send + 'static,
+) -> Result<(String, Factors, T), Error> {
+    let ((app, user), actor) = (call.user(app, user)?, call.actor.clone());
+    let changed = call.node.ledger.write(move |tx| {
+        let mut factors = tx.factors(&app.name, &user)?.unwrap_or_default();
+        let result = change(tx, &user, &mut factors)?;
+        tx.save_factors(&app.name, &user, &factors)?;
+        desk::factors_changed(tx, &app, &user, &actor, what)?;
+        Ok((user, factors, result))
     });
-    call::ok(&view(call, app, &user, &factors.await?))
+    changed.await
+}
+
+pub(super) async fn put(call: &Call<'_>, app: &str, user: &str) -> Reply {
+    let update: Update = call.json()?;
+    let (user, factors, ()) = change(call, app, user, "set", |_, _, factors| update.apply(factors)).await?;
+    call::ok(&view(call, app, &user, &factors))
 }
 
 pub(super) async fn unlock(call: &Call<'_>, app: &str, user: &str) -> Reply {
@@ -99,18 +122,66 @@ pub(super) async fn unlock(call: &Call<'_>, app: &str, user: &str) -> Reply {
     call::ok(&view(call, app, &user, &factors.await?))
 }
 
-pub(super) async fn erase(_call: &Call<'_>, _app: &str, _user: &str) -> Reply {
-    Err(Error::NotFound("route"))
+/// Removes every factor but the address, and ends whatever they had approved.
+pub(super) async fn reset(call: &Call<'_>, app: &str, user: &str) -> Reply {
+    let name = app.to_owned();
+    let (user, factors, ()) = change(call, app, user, "reset", move |tx, user, factors| {
+        tx.factors(&name, user)?.ok_or(Error::NotFound("user"))?;
+        *factors = Factors { email: factors.email.take(), ..Factors::default() };
+        Ok(tx.revoke(&name, user, "the user's factors were reset")?)
+    })
+    .await?;
+    announce(call.node, &*call.app(app)?, &user, &factors, "change-reset");
+    call::ok(&view(call, app, &user, &factors))
 }
 
-pub(super) async fn reset(_call: &Call<'_>, _app: &str, _user: &str) -> Reply {
-    Err(Error::NotFound("route"))
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Invitation {
+    expires_in: Option<String>,
 }
 
-pub(super) async fn invite(_call: &Call<'_>, _app: &str, _user: &str) -> Reply {
-    Err(Error::NotFound("route"))
+/// The code is in this answer and nowhere else.
+pub(super) async fn invite(call: &Call<'_>, app: &str, user: &str) -> Reply {
+    let lifetime = call.json::<Invitation>()?.expires_in.map_or(Ok(DAY * 7), |text| parse_duration(&text));
+    let lifetime = lifetime.map_err(|help| Error::invalid("expires_in", help))?;
+    let (user, factors, code) =
+        change(call, app, user, "invited", move |tx, _, factors| Ok(factors.new_invitation(tx, lifetime))).await?;
+    let url = format!("{}/.stepgate/account", call.app(app)?.issuer());
+    let expires_at = factors.invitation.map(|(_, lapses)| lapses.to_string());
+    call::ok(&json!({"app": app, "user": user, "code": code, "url": url, "expires_at": expires_at}))
 }
 
-pub(super) async fn export(_call: &Call<'_>, _app: &str, _user: &str) -> Reply {
-    Err(Error::NotFound("route"))
+/// All that is stored about a user, short of secrets and the decision log.
+pub(super) async fn export(call: &Call<'_>, app: &str, user: &str) -> Reply {
+    let (policy, user) = call.user(app, user)?;
+    let name = user.clone();
+    let stored = call.node.ledger.report(move |tx| {
+        let filter =
+            HoldFilter { apps: Some(vec![policy.name.clone()]), user: Some(name.clone()), ..HoldFilter::default() };
+        let (holds, _) = tx.holds(&filter, Page { offset: 0, size: MAX_EXPORTED })?;
+        Ok((tx.factors(&policy.name, &name)?.unwrap_or_default(), holds, desk::export(tx, &policy.name, &name)?))
+    });
+    let (factors, holds, fraud) = stored.await?;
+    let history = call.node.history.read(Key::of(app, &user), |profile| json!(profile)).await?;
+    call::ok(&json!({
+        "user": view(call, app, &user, &factors),
+        "provider_ids": factors.provider_ids,
+        "holds": holds.iter().map(super::holds::view).collect::<Vec<_>>(),
+        "history": history,
+        "fraud": fraud,
+    }))
+}
+
+pub(super) async fn erase(call: &Call<'_>, app: &str, user: &str) -> Reply {
+    let (policy, user) = call.user(app, user)?;
+    for name in [user.clone(), crate::hold::strangers(&user)] {
+        call.node.history.update(Key::of(app, &name), |profile| *profile = Default::default()).await?;
+    }
+    let erased = json!({"app": app, "user": user, "erased": true});
+    call.node
+        .ledger
+        .bulk(move |tx| tx.erase_user(&policy.name, &user).and_then(|()| desk::erase(tx, &policy.name, &user)))
+        .await?;
+    call::ok(&erased)
 }

@@ -49,6 +49,19 @@ pub(super) enum Command {
     Import(super::import::Import),
     /// End a lockout
     Unlock(Who),
+    /// Make a one-time code with which a user can add a factor
+    Invite {
+        #[command(flatten)]
+        who: Who,
+        #[arg(long, value_name = "TIME", default_value = "7d")]
+        expires_in: String,
+    },
+    /// Remove a user's factors, keeping their address
+    Reset(Who),
+    /// Print all that is stored about a user, as JSON
+    Export(Who),
+    /// Remove all that is stored about a user
+    Erase(Who),
 }
 
 #[derive(clap::Args)]
@@ -96,6 +109,14 @@ impl Command {
                 .await?
             }
             Self::Get(who) => who.call(client, "GET", &[], &none).await?,
+            Self::Invite { who, expires_in } => {
+                who.call(client, "POST", &["invite"], &json!({"expires_in": expires_in})).await?
+            }
+            Self::Reset(who) => who.call(client, "POST", &["reset"], &none).await?,
+            Self::Export(who) => {
+                return Ok(writeln!(io::stdout(), "{:#}", who.call(client, "GET", &["export"], &none).await?)?);
+            }
+            Self::Erase(who) => who.call(client, "DELETE", &[], &none).await?,
             Self::Unlock(who) => who.call(client, "POST", &["unlock"], &none).await?,
         };
         client.output.record(&user)

@@ -14,8 +14,8 @@ use crate::clock::Time;
 use crate::hold;
 use crate::identity::{Caller, Unidentified};
 use crate::inspect::router::Match;
-use crate::policy::Target;
 use crate::policy::route::{Outage, Route};
+use crate::policy::{App, Target};
 use crate::risk::profile::Profile;
 use crate::risk::{self, Ask, Case, Decision, Fresh, Outcome, Receipt};
 use crate::store::StoreError;
@@ -153,7 +153,7 @@ async fn score<'a, 'v: 'a>(
     let marks = node.ledger.known.marks(key);
     let is_good =
         |fresh: &Freshness| fresh.time > marks.revoked_at && marks.lockout(scene.now).is_none() && !is_anonymous;
-    let fresh = visit.freshness(&scene.caller).filter(is_good);
+    let fresh = visit.freshness(&scene.caller).or_else(|| by_token(app, scene)).filter(is_good);
     let presented = fresh.as_ref().and_then(|fresh| {
         Some(Fresh {
             tier: app.tier(&fresh.tier)?.score,
@@ -169,6 +169,20 @@ async fn score<'a, 'v: 'a>(
     };
     let (decision, receipt) = decided.ok_or(StoreError::Busy)?;
     Ok(Scored { decision, receipt, key, fresh })
+}
+
+/// What an access token says of its holder's last authentication, at the highest tier that takes
+/// its `acr`. No signal is known to have fired then, so any that fires now needs a new one.
+fn by_token(app: &App, scene: &Scene) -> Option<Freshness> {
+    let token = scene.caller.assurance.as_ref()?;
+    let tier = app.tiers.iter().rfind(|tier| tier.require == 1 && token.has_acr(&tier.acr))?;
+    Some(Freshness {
+        verification: scene.id_text.clone(),
+        time: token.time?,
+        tier: tier.name.clone(),
+        signals: 0,
+        amr: token.amr.clone(),
+    })
 }
 
 /// The decision for routes that choose to go on by their rules alone when history is away.

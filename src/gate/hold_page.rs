@@ -1,69 +1,88 @@
-//! A hold's page and its JSON twin, and the steps that are posted to it.
+//! A hold's page and its JSON twin.
 
+use http::header::ACCEPT;
 use http::request::Parts;
-use http::{Response, StatusCode};
+use http::{Method, Response, StatusCode};
 use serde_json::{Value, json};
 
 use super::access::{self, Access};
-use super::own::Input;
 use super::refusal::Refusal;
 use super::visit::Visit;
-use super::{Answer, holding, provider};
+use super::{Answer, account, holding, provider, release, remote};
 use crate::clock::Time;
-use crate::desk;
 use crate::hold::{Hold, Kind, State};
+use crate::pages::texts::Texts;
 use crate::pages::{self, Page};
-use crate::policy::signals::Severity;
 use crate::proxy::Body;
-use crate::risk::Failure;
-use crate::store::Tx;
-use crate::store::history::Key;
-use crate::verify::{Attempted, Blocked, Verifier};
+use crate::verify::{email, oidc};
 
 /// All that a client is told about a hold.
-pub(super) fn view(hold: &Hold) -> Value {
+pub(super) fn view(visit: &Visit<'_>, hold: &Hold) -> Value {
     let methods: Vec<_> = hold.methods.iter().filter(|method| hold.offers(method)).collect();
-    json!({
-        "id": hold.id,
-        "url": format!("{}{}", hold.about.origin, hold.path()),
-        "state": hold.state(Time::now()),
-        "tier": hold.about.tier,
-        "methods": methods,
-        "description": hold.about.description,
-        "expires_at": hold.expires.to_string(),
-    })
+    let optional = [("check", provider::view(hold)), ("has_answer", remote::has_answer(hold).then_some(true.into()))];
+    let fixed = [
+        ("id", json!(hold.id)),
+        ("url", json!(access::url(visit, hold))),
+        ("state", json!(hold.state(Time::now()))),
+        ("tier", json!(hold.about.tier)),
+        ("methods", json!(methods)),
+        ("description", json!(hold.about.description)),
+        ("expires_at", json!(hold.expires.to_string())),
+    ];
+    fixed.into_iter().chain(optional.into_iter().filter_map(|(name, value)| Some((name, value?)))).collect()
+}
+
+/// What is being approved. The gateway's own kinds of hold are described in the reader's language.
+pub(super) fn description(hold: &Hold, texts: &Texts) -> String {
+    match hold.about.kind {
+        Kind::SignIn => texts.get("sign-in-description", &[("user", hold.about.user.clone())]),
+        Kind::Account => texts.get("account-description", &[]),
+        Kind::Request | Kind::Anonymous => hold.about.description.clone(),
+    }
 }
 
 pub(super) async fn show(visit: &mut Visit<'_>, head: &Parts, id: &str) -> Answer {
     let access = access::load(visit, head, id).await?;
-    let accept = head.headers.get(http::header::ACCEPT).and_then(|accept| accept.to_str().ok()).unwrap_or_default();
-    let wants_page = accept.contains("text/html") || (visit.audience.is_navigation && !accept.contains("json"));
+    let accept = head.headers.get(ACCEPT).and_then(|accept| accept.to_str().ok()).unwrap_or_default();
     grant(visit, &access);
-    Ok(if wants_page { page(visit, head, &access, None) } else { pages::json(StatusCode::OK, &view(&access.hold)) })
+    Ok(match accept.contains("text/html") || (visit.audience.is_navigation && !accept.contains("json")) {
+        true if is_unlocked_account(&access) => holding::see_other(account::PATH),
+        true => page(visit, &access, None, None),
+        false => pages::json(StatusCode::OK, &view(visit, &access.hold)),
+    })
 }
 
-pub(super) async fn act(visit: &mut Visit<'_>, head: &Parts, id: &str, step: &str) -> Answer {
-    let mut access = access::load(visit, head, id).await?;
-    if visit.app().step_up.biometrics.contains_key(step) {
-        return provider::step(visit, head, access, step).await;
-    }
-    let input = Input::read(visit, head).await?;
-    let done = match step {
-        "cancel" => cancel(visit, &access.hold, input.flag("not_me")).await,
-        "continue" => Ok(access.hold.clone()),
-        "totp" => check_code(visit, &access.hold, &input, Verifier::check_totp).await,
-        _ => Err(Refusal::NotFound),
+/// The answer after a step: for a form, the page or the way on to the release; otherwise JSON.
+pub(super) async fn respond(
+    visit: &mut Visit<'_>,
+    head: &Parts,
+    id: &str,
+    is_form: bool,
+    done: Result<(), Refusal>,
+) -> Answer {
+    respond_to(visit, head, id, head.uri.path().rsplit('/').next().filter(|_| is_form), done).await
+}
+
+/// `form` names the method whose form was posted, if one was.
+pub(super) async fn respond_to(
+    visit: &mut Visit<'_>,
+    head: &Parts,
+    id: &str,
+    form: Option<&str>,
+    done: Result<(), Refusal>,
+) -> Answer {
+    let refusal = match done {
+        Err(refusal) if form.is_none() => return Err(refusal),
+        done => done.err(),
     };
-    match done {
-        Ok(hold) => access.hold = hold,
-        Err(refusal) if input.is_form => {
-            let access = access::load(visit, head, id).await?;
-            return Ok(refusal.annotate(visit.node(), page(visit, head, &access, Some(&refusal))));
-        }
-        Err(refusal) => return Err(refusal),
-    }
+    let access = access::load(visit, head, id).await?;
     grant(visit, &access);
-    Ok(if input.is_form { onward(visit, &access, &input) } else { pages::json(StatusCode::OK, &view(&access.hold)) })
+    Ok(match (form, refusal) {
+        // A second click on a form that has passed goes on like the first.
+        (Some(_), None | Some(Refusal::Ended(State::Verified))) => onward(visit, head, &access),
+        (_, Some(refusal)) => refusal.annotate(visit.node(), page(visit, &access, form, Some(&refusal))),
+        (None, None) => pages::json(StatusCode::OK, &view(visit, &access.hold)),
+    })
 }
 
 fn grant(visit: &mut Visit<'_>, access: &Access) {
@@ -72,15 +91,32 @@ fn grant(visit: &mut Visit<'_>, access: &Access) {
     }
 }
 
+fn is_unlocked_account(access: &Access) -> bool {
+    access.hold.about.kind == Kind::Account && access.hold.state(Time::now()) == State::Verified
+}
+
+/// Whether this browser is the one to fetch the app's answer, and can now.
+fn can_continue(access: &Access) -> bool {
+    let hold = &access.hold;
+    access.is_owner
+        && !hold.about.is_scripted
+        && (hold.state(Time::now()) == State::Verified || remote::has_answer(hold))
+}
+
 /// Where a browser goes after a step: to release the hold if it can, and else back to its page.
 ///
 /// A 307 makes the browser post our form again, to the held request's own URL. So the app's answer
 /// appears at that URL, with no script and no second click.
-fn onward(visit: &mut Visit<'_>, access: &Access, input: &Input) -> Response<Body> {
+fn onward(visit: &mut Visit<'_>, head: &Parts, access: &Access) -> Response<Body> {
     let hold = &access.hold;
-    let is_marked = input.text("stepgate_hold").as_ref() == Some(&hold.id);
-    if !access.is_owner || !is_marked || hold.state(Time::now()) != State::Verified {
+    if is_unlocked_account(access) {
+        return holding::see_other(account::PATH);
+    }
+    if !can_continue(access) {
         return holding::see_other(&hold.path());
+    }
+    if head.method != Method::POST || release::marked(&visit.read) != Some(&hold.id) {
+        return holding::see_other(&format!("{}#continue", hold.path()));
     }
     visit.set_release_cookie(Some(&hold.id));
     // A target that starts with two slashes would read as another host.
@@ -94,67 +130,46 @@ fn onward(visit: &mut Visit<'_>, access: &Access, input: &Input) -> Response<Bod
     response
 }
 
-fn page(visit: &Visit<'_>, _head: &Parts, access: &Access, refusal: Option<&Refusal>) -> Response<Body> {
-    let (hold, now) = (&access.hold, Time::now());
+fn page(visit: &Visit<'_>, access: &Access, tried: Option<&str>, refusal: Option<&Refusal>) -> Response<Body> {
+    let (app, hold, now) = (visit.app(), &access.hold, Time::now());
+    let mut page = Page::new(Some(&app.look), visit.audience.languages.as_ref());
     let state = hold.state(now);
-    let status = match (refusal, state) {
-        (Some(refusal), _) => refusal.status(),
-        (None, _) => StatusCode::OK,
-    };
+    // The best method comes first, unless the person is in the middle of another.
+    let mut methods: Vec<_> =
+        hold.methods.iter().filter(|method| hold.offers(method) && *method != oidc::TOKEN).collect();
+    let current = tried.or(email::was_sent(hold).then_some("email"));
+    methods.sort_by_key(|method| Some(method.as_str()) != current);
+    let labels: serde_json::Map<_, _> =
+        app.step_up.oidc.iter().map(|(name, oidc)| (name.clone(), json!(oidc.label))).collect();
+    let is_short = hold.methods.len() < hold.about.require;
     let context = json!({
-        "hold": view(hold),
+        "hold": view(visit, hold),
+        "check": json!(provider::view(hold)).to_string(),
         "path": hold.path(),
-        "kind": hold.about.kind,
+        "description": description(hold, &page.texts),
         "user": (hold.about.kind != Kind::Anonymous).then_some(&hold.about.user),
         "from": {"place": hold.about.place.name(), "device": hold.about.agent.name()},
         "seconds_left": hold.expires.since(now).as_secs(),
-        "is_owner": access.is_owner,
+        "methods": methods,
+        "sso": labels,
+        "email_sent": email::was_sent(hold),
         "is_second": !hold.passed.is_empty(),
+        "is_account": hold.about.kind == Kind::Account,
+        "is_remote": hold.about.is_remote,
+        "needs_factor": is_short,
+        "can_enrol": access.is_owner && matches!(hold.about.kind, Kind::Request | Kind::SignIn),
+        "can_continue": can_continue(access),
+        "providers": provider::hold_context(visit, hold, &mut page),
+        "has_providers": !app.step_up.biometrics.is_empty(),
         "problem": refusal.filter(|_| state == State::Pending).map(Refusal::shown),
     });
-    Page::new(Some(&visit.app().look), visit.audience.languages.as_ref()).respond(status, "hold.html", context)
+    page.respond(refusal.map_or(StatusCode::OK, Refusal::status), "hold.html", context)
 }
 
-async fn cancel(visit: &Visit<'_>, hold: &Hold, is_not_me: bool) -> Result<Hold, Refusal> {
-    let (id, app) = (hold.id.clone(), visit.site.app.clone());
-    let cancelled = visit.node().ledger.write(move |tx| {
-        let mut hold = tx.hold(&id)?.ok_or(Refusal::NotFound)?;
-        match hold.cancel(if is_not_me { "not_me" } else { "cancelled by its owner" }, tx.now) {
-            Ok(()) => tx.save_hold(&hold)?,
-            Err(State::Cancelled) => return Ok(hold),
-            Err(state) => return Err(Refusal::Ended(state)),
-        }
-        if is_not_me {
-            desk::raise(tx, &app, &hold, "not_me", Severity::High, json!({}))?;
-        }
-        Ok(hold)
-    });
-    cancelled.await
-}
-
-type CodeCheck = fn(&Verifier, &mut Tx<'_>, &str, &str) -> Result<Attempted, Blocked>;
-
-async fn check_code(visit: &Visit<'_>, hold: &Hold, input: &Input, check: CodeCheck) -> Result<Hold, Refusal> {
-    let code = input.text("code").ok_or(Refusal::Malformed("the body needs a `code`"))?;
-    attempt(visit, hold, move |verifier, tx, id| check(verifier, tx, id, &code)).await
-}
-
-/// Runs a check in the ledger, and lets a failure count towards the user's risk.
-async fn attempt(
-    visit: &Visit<'_>,
-    hold: &Hold,
-    check: impl FnOnce(&Verifier, &mut Tx<'_>, &str) -> Result<Attempted, Blocked> + Send + 'static,
-) -> Result<Hold, Refusal> {
-    let (node, verifier, id) = (visit.node(), visit.verifier(), hold.id.clone());
-    let Attempted { hold, miss } = node.ledger.write(move |tx| check(&verifier, tx, &id)).await?;
-    let Some((miss, left)) = miss else { return Ok(hold) };
-    if miss.counts() && hold.about.kind != Kind::Anonymous {
-        let note = |profile: &mut crate::risk::profile::Profile| {
-            profile.note_failure(visit.app(), Failure::StepUp, Time::now())
-        };
-        if let Err(error) = node.history.update(Key::of(&hold.about.app, &hold.about.user), note).await {
-            tracing::warn!(%error, "cannot add a failed step-up to its user's history");
-        }
-    }
-    Err(Refusal::Missed(miss, left))
+/// The page of a hold whose owner has no method that it accepts, but can add one.
+pub(super) fn needs_factor(visit: &Visit<'_>, hold: Hold) -> Response<Body> {
+    let mut response =
+        page(visit, &Access { hold, is_owner: true, caller: Err(crate::identity::Unidentified::Unknown) }, None, None);
+    *response.status_mut() = StatusCode::FORBIDDEN;
+    response
 }

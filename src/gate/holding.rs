@@ -1,5 +1,7 @@
 //! Makes a hold, and tells the client about it.
 
+use std::sync::Arc;
+
 use bytes::Bytes;
 use http::header::{CONTENT_TYPE, COOKIE, LOCATION, ORIGIN, WWW_AUTHENTICATE};
 use http::request::Parts;
@@ -7,19 +9,22 @@ use http::{HeaderValue, Response, StatusCode};
 use http_body_util::{BodyExt, Limited};
 use serde_json::json;
 
+use super::access::Access;
 use super::record::Scene;
 use super::refusal::Refusal;
 use super::select::Selection;
 use super::visit::{HOLD, Visit};
-use super::{Answer, hold_page};
+use super::{Answer, hold_page, release, remote};
 use crate::clock::Time;
 use crate::hold::{Hold, Kind, State, Subject};
+use crate::identity::Assurance;
+use crate::policy::step_up::Tier;
 use crate::proxy::{Body, Failure, Fault, headers, wire};
 use crate::risk::{Decision, Outcome};
 use crate::store::Tx;
 use crate::store::ledger::holds::Message;
 use crate::store::ledger::sessions::CookieHash;
-use crate::verify::Verifier;
+use crate::verify::{Verifier, oidc};
 use crate::{crypto, pages};
 
 /// The note of a sign-in hold: the cookie to bind at its release.
@@ -50,6 +55,8 @@ impl Origin {
 
     fn subject(&self, visit: &Visit<'_>, scene: &Scene, decision: &Decision<'_>) -> Subject {
         let tier = decision.tier.filter(|_| decision.outcome == Outcome::StepUp || decision.verify_first);
+        let takes_token =
+            |tier: &Tier| (scene.caller.assurance.is_some() && !tier.acr.is_empty()).then(|| oidc::TOKEN.to_owned());
         Subject {
             action: decision.route.action.clone(),
             method: self.method.clone(),
@@ -59,7 +66,8 @@ impl Origin {
             reasons: decision.reasons.clone(),
             signals: decision.signals,
             tier: decision.tier.map(|tier| tier.name.clone()),
-            verify: tier.map(|tier| tier.verify.clone()).unwrap_or_default(),
+            verify: tier.iter().flat_map(|tier| tier.verify.iter().cloned().chain(takes_token(tier))).collect(),
+            is_scripted: visit.audience.has_script,
             require: tier.map_or(0, |tier| tier.require),
             ..scene.subject(visit)
         }
@@ -100,6 +108,13 @@ pub(super) async fn request(
         &body,
     ];
     let fingerprint = visit.node().ledger.vault.tag("request", &[&crypto::hash_parts(&parts)]);
+    let asking = head.clone();
+    if let Some(token) = &scene.caller.assurance
+        && let Some(hold) = answered_challenge(visit, &about, fingerprint, token).await?
+    {
+        return release::release(visit, &asking, Access { hold, is_owner: true, caller: Ok(scene.caller.clone()) })
+            .await;
+    }
     headers::add_forwarded(&mut head.headers, visit.peer, visit.site.origin.is_https || visit.peer.is_tls);
     // A release brings its own cookies, unless the gateway is to make it.
     if let Some(cookies) = head.headers.get_mut(COOKIE).filter(|_| !about.self_release) {
@@ -114,7 +129,34 @@ pub(super) async fn request(
         note: None,
     };
     let hold = make(visit, draft).await?;
-    challenge(visit, &hold, &origin)
+    let is_unattended =
+        hold.about.is_remote && !(visit.audience.is_navigation || visit.audience.has_script || origin.is_htmx);
+    if is_unattended && hold.methods.len() >= hold.about.require {
+        remote::announce(visit, &hold).await?;
+        return remote::wait(visit, &asking, hold, scene.caller.clone(), route.wait.unwrap_or_default()).await;
+    }
+    Ok(challenge(visit, hold, &origin))
+}
+
+/// An OAuth client answers a challenge by sending its request again with a stepped-up token
+/// (RFC 9470). That passes the hold which the first request made.
+async fn answered_challenge(
+    visit: &Visit<'_>,
+    about: &Subject,
+    fingerprint: [u8; 16],
+    token: &Arc<Assurance>,
+) -> Result<Option<Hold>, Refusal> {
+    let (verifier, quota, token) = (visit.verifier(), about.quota(), Arc::clone(token));
+    let passed = visit.node().ledger.write(move |tx| {
+        let (twins, now) = (tx.twin_holds(&quota, &fingerprint)?, tx.now);
+        match twins.iter().find(|hold| {
+            hold.state(now) == State::Pending && hold.offers(oidc::TOKEN) && verifier.is_stepped_up(hold, &token)
+        }) {
+            Some(hold) => verifier.check_access_token(tx, &hold.id, &token),
+            None => Ok(None),
+        }
+    });
+    Ok(passed.await?)
 }
 
 /// Keeps the app's answer to a sign-in, with its cookies, until the person is verified.
@@ -126,10 +168,7 @@ pub(super) async fn sign_in(
     decision: &Decision<'_>,
     cookie: CookieHash,
 ) -> Answer {
-    let (head, body) = answer.into_parts();
-    let body = Limited::new(body, visit.bounds().bytes).collect();
-    let body = tokio::time::timeout(visit.app().upstream.response_timeout, body).await.ok().and_then(Result::ok);
-    let body = body.ok_or(Failure { fault: Fault::Incomplete, was_written: true })?.to_bytes();
+    let message = keep(visit, answer).await?;
     let about = Subject {
         kind: Kind::SignIn,
         description: format!("Sign in as {}", scene.caller.user),
@@ -138,12 +177,21 @@ pub(super) async fn sign_in(
     let draft = Draft {
         about,
         fingerprint: crypto::random(),
-        message: Message { head: wire::freeze_response(&head), body },
+        message,
         is_review: decision.outcome == Outcome::Review,
         note: Some((SESSION_COOKIE, json!(cookie))),
     };
     let hold = make(visit, draft).await?;
-    challenge(visit, &hold, &origin)
+    Ok(challenge(visit, hold, &origin))
+}
+
+/// Reads a whole answer of the app's, for storing.
+pub(super) async fn keep(visit: &Visit<'_>, answer: Response<Body>) -> Result<Message, Failure> {
+    let (head, body) = answer.into_parts();
+    let body = Limited::new(body, visit.bounds().bytes).collect();
+    let body = tokio::time::timeout(visit.app().upstream.response_timeout, body).await.ok().and_then(Result::ok);
+    let body = body.ok_or(Failure { fault: Fault::Incomplete, was_written: true })?.to_bytes();
+    Ok(Message { head: wire::freeze_response(&head), body })
 }
 
 pub(super) struct Draft {
@@ -179,7 +227,7 @@ impl Draft {
         if let Some(wait) = verifier.lockout(tx, &about)? {
             return Err(Refusal::Locked(wait));
         }
-        let quota = format!("{}/{}", about.app, about.account());
+        let quota = about.quota();
         let now = tx.now;
         let is_twin = |hold: &Hold| {
             // A client that keeps no cookies, or a double click before the first one is set.
@@ -206,7 +254,11 @@ impl Draft {
         hold.notes.extend(note.map(|(name, note)| (name.to_owned(), note)));
         hold.notes.extend(is_new_device.then(|| (FIRST_VISIT.to_owned(), json!(true))));
         verifier.offer(tx, &mut hold)?;
-        if hold.methods.len() < hold.about.require {
+        // Someone who can add a method keeps the hold, and comes back to it.
+        let can_enrol = matches!(hold.about.kind, Kind::Request | Kind::SignIn);
+        if hold.methods.len() < hold.about.require
+            && !(can_enrol && verifier.account_subject(tx, &hold.about)?.is_some())
+        {
             return Err(Refusal::NoFactor);
         }
         tx.add_hold(&hold, &quota, &fingerprint, &message)?;
@@ -214,27 +266,53 @@ impl Draft {
     }
 }
 
-fn challenge(visit: &Visit<'_>, hold: &Hold, origin: &Origin) -> Answer {
-    // Turbo shows nothing for a 401, but follows a redirect and then loads our page in full.
-    let mut response = match visit.audience.is_navigation || (origin.is_turbo && !visit.audience.has_script) {
-        true => see_other(&hold.path()),
-        false => unverified(visit, hold),
+fn challenge(visit: &Visit<'_>, hold: Hold, origin: &Origin) -> Response<Body> {
+    let (audience, path) = (&visit.audience, hold.path());
+    let mut response = match () {
+        () if audience.is_navigation && hold.methods.len() < hold.about.require => hold_page::needs_factor(visit, hold),
+        // Turbo shows nothing for a 401, but follows a redirect and then loads our page in full.
+        () if audience.is_navigation || (origin.is_turbo && !audience.has_script) => see_other(&path),
+        () => unverified(visit, &hold),
     };
-    if origin.is_htmx && !visit.audience.has_script {
-        response.headers_mut().insert("hx-redirect", headers::value(hold.path()));
+    if origin.is_htmx && !audience.has_script {
+        response.headers_mut().insert("hx-redirect", headers::value(path));
     }
-    Ok(response)
+    response
 }
 
-/// The 401 that names a hold.
+/// The 401 that names a hold, or the 403 if its owner has to add a method first.
 pub(super) fn unverified(visit: &Visit<'_>, hold: &Hold) -> Response<Body> {
-    let (code, detail) = match hold.state(Time::now()) {
-        State::InReview => ("in-review", "this request is waiting for a review; nothing has been sent"),
-        _ => ("step-up-required", "confirm who you are, then send the request again with the Stepgate-Hold header"),
+    let (status, code, detail) = match hold.state(Time::now()) {
+        State::InReview => {
+            (StatusCode::UNAUTHORIZED, "in-review", "this request is waiting for a review; nothing has been sent")
+        }
+        _ if hold.methods.len() < hold.about.require => (
+            StatusCode::FORBIDDEN,
+            "no-factor",
+            "this request needs a way to confirm who you are; enrol one at the hold's URL",
+        ),
+        _ => (
+            StatusCode::UNAUTHORIZED,
+            "step-up-required",
+            "confirm who you are, then send the request again with the Stepgate-Hold header",
+        ),
     };
-    let mut response = pages::problem(StatusCode::UNAUTHORIZED, code, detail, json!({"hold": hold_page::view(hold)}));
-    let challenge = format!("Stepgate realm=\"{}\", hold=\"{}\"", visit.app().name, hold.id);
-    response.headers_mut().insert(WWW_AUTHENTICATE, headers::value(challenge));
+    let mut response = pages::problem(
+        status,
+        code,
+        detail,
+        json!({"hold": hold_page::view(visit, hold), "method": hold.about.method}),
+    );
+    let tier = hold.about.tier.as_deref().and_then(|name| visit.app().tier(name));
+    // This sends a client to its authorization server, so it comes only where a new token would do.
+    let bearer = tier.filter(|_| code == "step-up-required" && hold.offers(oidc::TOKEN)).map(|tier| {
+        format!(
+            "Bearer error=\"insufficient_user_authentication\", acr_values=\"{}\", max_age=\"0\"",
+            tier.acr.join(" ")
+        )
+    });
+    let own = format!("Stepgate realm=\"{}\", hold=\"{}\"", visit.app().name, hold.id);
+    response.headers_mut().extend(bearer.into_iter().chain([own]).map(|line| (WWW_AUTHENTICATE, headers::value(line))));
     response.headers_mut().insert(HOLD, headers::value(hold.id.clone()));
     response
 }

@@ -7,7 +7,7 @@ use serde_json::{Map, Value};
 
 use super::refusal::Refusal;
 use super::visit::Visit;
-use super::{Answer, hold_page, provider};
+use super::{Answer, account, hold_page, provider, remote, steps};
 use crate::clock::Time;
 use crate::pages;
 
@@ -34,9 +34,15 @@ pub(super) async fn handle(visit: &mut Visit<'_>, head: Parts) -> Answer {
             Ok(response)
         }
         (["holds", id], true) => hold_page::show(visit, &head, id).await,
-        (["holds", id, step], false) if head.method == Method::POST => hold_page::act(visit, &head, id, step).await,
-        (["jwks.json"] | ["holds", _], _) => Err(Refusal::Method("GET")),
-        (["holds", _, _], _) => Err(Refusal::Method("POST")),
+        (["holds", id, step], false) if head.method == Method::POST => steps::take(visit, &head, id, step).await,
+        (["account"], true) => account::show(visit, &head).await,
+        (["account", step], false) if head.method == Method::POST => account::act(visit, &head, step).await,
+        (["approvals"], true) => remote::list(visit, &head).await,
+        (["oidc", "callback"], true) => steps::back_from_provider(visit, &head).await,
+        (["jwks.json" | "account" | "approvals"] | ["holds", _] | ["oidc", "callback"], _) => {
+            Err(Refusal::Method("GET"))
+        }
+        (["holds", _, _] | ["account", _], _) => Err(Refusal::Method("POST")),
         _ => Err(Refusal::NotFound),
     }
 }
@@ -70,6 +76,12 @@ impl Input {
     pub(super) fn text(&self, name: &str) -> Option<String> {
         let value = self.value(name)?;
         value.as_str().map(str::to_owned).or_else(|| value.as_u64().map(|number| format!("{number:06}")))
+    }
+
+    /// An object, which a form has to send as text.
+    pub(super) fn json(&self, name: &str) -> Option<Value> {
+        let value = self.value(name)?;
+        value.as_str().map_or_else(|| Some(value.clone()), |text| serde_json::from_str(text).ok())
     }
 
     pub(super) fn flag(&self, name: &str) -> bool {

@@ -219,6 +219,7 @@ impl From<Blocked> for Refusal {
             Blocked::Missing => Self::NotFound,
             Blocked::Locked(wait) => Self::Locked(wait),
             Blocked::State(state) => Self::Ended(state),
+            Blocked::TooOften(wait) => Self::TooOften("codes have been sent", wait),
             Blocked::NotOffered => Self::NotOffered,
             Blocked::Store(error) => Self::Store(error),
         }

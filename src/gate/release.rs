@@ -14,10 +14,10 @@ use super::access::{self, Access};
 use super::forward::{self, Stamp};
 use super::refusal::Refusal;
 use super::visit::Visit;
-use super::{Answer, consult, guard, holding, select};
+use super::{Answer, consult, guard, holding, remote, select};
 use crate::clock::Time;
 use crate::hold::{self, Hold, Kind, Permit, State};
-use crate::identity::Unidentified;
+use crate::identity::{Caller, Unidentified};
 use crate::inspect::path;
 use crate::policy::identity::Source;
 use crate::proxy::{Body, Failure, Outgoing, wire};
@@ -26,7 +26,7 @@ use crate::store::history::Key;
 use crate::store::ledger::holds::Message;
 use crate::store::ledger::sessions::Session;
 use crate::store::{StoreError, Tx};
-use crate::verify::Verifier;
+use crate::verify::{Verifier, oidc};
 
 /// A form on one of our pages starts with this field, which makes its post a release.
 const MARKER: &[u8] = b"stepgate_hold=";
@@ -41,7 +41,12 @@ pub(super) fn marked(body: &[u8]) -> Option<&str> {
 /// another request, and then the head comes back.
 pub(super) async fn attempt(visit: &mut Visit<'_>, head: Parts) -> Result<Answer, Box<Parts>> {
     if let Some(id) = visit.hold_header.clone() {
-        return Ok(by_header(visit, &head, id.to_str().unwrap_or_default()).await);
+        return match access::load(visit, &head, id.to_str().unwrap_or_default()).await {
+            Ok(access) if is_same_request(&head, &access.hold) => Ok(release(visit, &head, access).await),
+            // Clients keep their headers when they follow the redirect that the app answered with.
+            Ok(access) if access.hold.state(Time::now()) == State::Released => Err(Box::new(head)),
+            access => Ok(access.and(Err(Refusal::WrongTarget))),
+        };
     }
     if head.method == Method::POST {
         let body = visit.body(MAX_FORM).await.unwrap_or_default();
@@ -52,7 +57,7 @@ pub(super) async fn attempt(visit: &mut Visit<'_>, head: Parts) -> Result<Answer
     }
     let id = String::from_utf8_lossy(visit.release_cookie().unwrap_or_default()).into_owned();
     match access::load(visit, &head, &id).await {
-        Ok(access) if head.method == access.hold.about.method.as_str() && is_at_target(&head, &access.hold) => {
+        Ok(access) if is_same_request(&head, &access.hold) => {
             visit.set_release_cookie(None);
             Ok(release(visit, &head, access).await)
         }
@@ -60,12 +65,8 @@ pub(super) async fn attempt(visit: &mut Visit<'_>, head: Parts) -> Result<Answer
     }
 }
 
-async fn by_header(visit: &mut Visit<'_>, head: &Parts, id: &str) -> Answer {
-    let access = access::load(visit, head, id).await?;
-    if head.method != access.hold.about.method.as_str() || !is_at_target(head, &access.hold) {
-        return Err(Refusal::WrongTarget);
-    }
-    release(visit, head, access).await
+fn is_same_request(head: &Parts, hold: &Hold) -> bool {
+    head.method == hold.about.method.as_str() && is_at_target(head, hold)
 }
 
 /// A form can only post, so it releases a hold of any method.
@@ -92,16 +93,33 @@ fn is_at_target(head: &Parts, hold: &Hold) -> bool {
     target == hold.about.target || tidy(&target).is_some_and(|url| Some(url) == tidy(&hold.about.target))
 }
 
-pub(super) async fn release(visit: &mut Visit<'_>, head: &Parts, Access { hold, is_owner, caller }: Access) -> Answer {
+pub(super) async fn release(
+    visit: &mut Visit<'_>,
+    head: &Parts,
+    Access { mut hold, is_owner, mut caller }: Access,
+) -> Answer {
     if !is_owner || hold.about.kind == Kind::Account {
         return Err(Refusal::NotFound);
     }
+    if let Ok(Caller { assurance: Some(token), .. }) = &caller
+        && hold.state(Time::now()) == State::Pending
+        && hold.offers(oidc::TOKEN)
+    {
+        let (verifier, id, token) = (visit.verifier(), hold.id.clone(), Arc::clone(token));
+        hold = visit.node().ledger.write(move |tx| verifier.check_access_token(tx, &id, &token)).await?.unwrap_or(hold);
+    }
     match hold.state(Time::now()) {
         State::Verified => {}
+        State::Released if remote::has_answer(&hold) => return remote::collect(visit, &hold).await,
         State::Pending | State::InReview => return Ok(waiting(visit, &hold)),
         state => return Err(Refusal::Ended(state)),
     }
     if hold.about.kind == Kind::Request {
+        if matches!(visit.app().identity.source, Source::Whoami(_)) {
+            // A cached answer would not know of a sign-out.
+            visit.identifier().forget_answer(&head.headers);
+            caller = visit.identify(&head.headers, Time::now()).await;
+        }
         let has_own_session = visit.app().identity.cookie().is_some();
         caller.and_then(|caller| {
             (caller.session == hold.about.session || !has_own_session).then_some(()).ok_or(Unidentified::Unknown)
@@ -127,7 +145,7 @@ fn waiting(visit: &Visit<'_>, hold: &Hold) -> Response<Body> {
 }
 
 /// Releases a verified hold. `current` are the headers of the request that asks for it; without
-/// them, the held credentials are sent.
+/// them, the held credentials are sent and the answer is kept.
 pub(super) async fn send(visit: &Visit<'_>, hold: &Hold, current: Option<&HeaderMap>) -> Answer {
     let (node, id) = (visit.node(), hold.id.clone());
     let message = node.ledger.read(move |tx| Ok((tx.message(&id)?, tx.hold(&id)?))).await?;
@@ -173,7 +191,12 @@ pub(super) async fn send(visit: &Visit<'_>, hold: &Hold, current: Option<&Header
     let trail = forward::trail(visit, &request, selection.sign_in.is_some());
     match forward::received(visit, connection.send(request).await, trail).await {
         Ok(answer) => {
-            delivered(visit, hold, permit, answer.status().as_u16()).await;
+            let status = answer.status().as_u16();
+            let (answer, kept) = match current {
+                Some(_) => (answer, None),
+                None => (Response::default(), holding::keep(visit, answer).await.ok()),
+            };
+            delivered(visit, hold, permit, status, kept).await;
             Ok(answer)
         }
         Err(failure) if failure.was_written => Err(Refusal::CutOff(failure.fault)),
@@ -298,9 +321,10 @@ async fn withdraw(visit: &Visit<'_>, mut hold: Hold, permit: Permit, message: Me
 }
 
 /// The app has acted, so its answer goes on even if this cannot be written.
-async fn delivered(visit: &Visit<'_>, mut hold: Hold, permit: Permit, status: u16) {
+async fn delivered(visit: &Visit<'_>, mut hold: Hold, permit: Permit, status: u16, kept: Option<Message>) {
     let saved = visit.node().ledger.write(move |tx| {
         hold.delivered(permit, status, tx.now);
+        kept.iter().try_for_each(|answer| remote::keep_answer(tx, &mut hold, answer))?;
         tx.save_hold(&hold)
     });
     if let Err(error) = saved.await {

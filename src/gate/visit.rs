@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 use std::rc::Rc;
-use std::sync::Arc;
+
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -157,7 +157,7 @@ impl<'a> Visit<'a> {
     }
 
     pub(super) fn verifier(&self) -> Verifier {
-        Verifier { app: Arc::clone(&self.site.app), metrics: Arc::clone(&self.node().metrics) }
+        Verifier::new(self.node(), &self.site.app)
     }
 
     pub(super) fn forward(&self) -> Forward<'a> {
@@ -186,7 +186,7 @@ impl<'a> Visit<'a> {
         self.identifier().identify(headers, device, now).await
     }
 
-    fn cookies(&self, name: &'static str) -> impl Iterator<Item = &[u8]> {
+    pub(super) fn cookies(&self, name: &'static str) -> impl Iterator<Item = &[u8]> {
         let prefix = if self.site.origin.is_https { HOST_ONLY } else { "" };
         let pairs = self
             .own_cookies
@@ -199,7 +199,7 @@ impl<'a> Visit<'a> {
             .take(4)
     }
 
-    fn set_cookie(&mut self, name: &str, value: &str, lifetime: Duration) {
+    pub(super) fn set_cookie(&mut self, name: &str, value: &str, lifetime: Duration) {
         let (prefix, secure) = if self.site.origin.is_https { (HOST_ONLY, "; Secure") } else { ("", "") };
         let age = lifetime.as_secs();
         let line = format!("{prefix}{name}={value}; Path=/; Max-Age={age}; HttpOnly; SameSite=Lax{secure}");

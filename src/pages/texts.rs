@@ -5,10 +5,14 @@ use std::sync::{Arc, LazyLock};
 use fluent_bundle::concurrent::FluentBundle;
 use fluent_bundle::{FluentArgs, FluentResource, FluentValue};
 
-use crate::policy::look::Wording;
+use crate::policy::look::{Look, Wording};
 
-const ENGLISH: &str = include_str!("texts/en.ftl");
-const SOURCES: [(&str, &str); 1] = [("en", ENGLISH)];
+const ENGLISH: &str = concat!(include_str!("texts/en.ftl"), include_str!("texts/en.provider.ftl"));
+const SOURCES: [(&str, &str); 3] = [
+    ("en", ENGLISH),
+    ("de", concat!(include_str!("texts/de.ftl"), include_str!("texts/de.provider.ftl"))),
+    ("es", concat!(include_str!("texts/es.ftl"), include_str!("texts/es.provider.ftl"))),
+];
 
 static BUNDLES: LazyLock<Vec<(&str, FluentBundle<FluentResource>)>> = LazyLock::new(|| {
     let bundle = |(language, source): (&'static str, &str)| {
@@ -42,7 +46,8 @@ pub(crate) struct Texts {
 
 impl Texts {
     /// Takes the language that `Accept-Language` likes best, of those that there are texts for.
-    pub(crate) fn choose(accepted: &str, wording: Arc<Wording>) -> Self {
+    pub(crate) fn choose(look: &Look, accepted: &str) -> Self {
+        let wording = Arc::clone(&look.wording);
         let ranked = accepted.split(',').take(32).filter_map(|item| {
             let (tag, weight) = item.split_once(';').unwrap_or((item, "q=1"));
             let weight: f32 = weight.trim().strip_prefix("q=")?.parse().ok()?;
@@ -51,7 +56,13 @@ impl Texts {
             (is_offered && weight > 0.0).then_some((language, weight))
         });
         let best = ranked.reduce(|best, next| if next.1 > best.1 { next } else { best });
-        Self { language: best.map_or_else(|| "en".to_owned(), |(language, _)| language), wording }
+        Self {
+            language: best
+                .map(|(language, _)| language)
+                .or_else(|| look.language.clone())
+                .unwrap_or_else(|| "en".to_owned()),
+            wording,
+        }
     }
 
     /// A text with its values filled in. One that a language lacks comes in English.

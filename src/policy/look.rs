@@ -19,6 +19,8 @@ pub(crate) struct Look {
     pub(crate) background: Option<[u8; 3]>,
     /// Where people get help: a URL, a path or a `mailto:` link.
     pub(crate) support: Option<String>,
+    /// The language for readers who ask for none that there is, and for notices.
+    pub(crate) language: Option<String>,
     pub(crate) wording: Arc<Wording>,
     /// Add the client script to the app's pages.
     pub(crate) injects_script: bool,
@@ -26,11 +28,12 @@ pub(crate) struct Look {
 
 impl Look {
     pub(super) fn read(top: &Section<'_>, app: &str) -> Self {
-        let page = top.nested("page", &["name", "logo", "colour", "background", "support", "texts"]);
+        let page = top.nested("page", &["name", "logo", "colour", "background", "support", "language", "texts"]);
         Self {
             name: page.or("name", app.to_owned(), Item::text),
             logo: page.maybe("logo", |item| link(item, "data:image/")),
             support: page.maybe("support", |item| link(item, "mailto:")),
+            language: page.maybe("language", language_code),
             colour: page.maybe("colour", colour),
             background: page.maybe("background", colour),
             wording: Arc::new(
@@ -44,9 +47,15 @@ impl Look {
     }
 }
 
-fn wording(language: Item<'_>) -> BTreeMap<String, String> {
+fn language_code(item: Item<'_>) -> Option<String> {
     let is_code = |code: &str| (2..=3).contains(&code.len()) && code.bytes().all(|byte| byte.is_ascii_alphabetic());
-    language.key().parse(|code| is_code(code).then_some(()).ok_or("expected a language's code, such as `en`"));
+    item.parse(|code| {
+        is_code(code).then(|| code.to_ascii_lowercase()).ok_or("expected a language's code, such as `en`")
+    })
+}
+
+fn wording(language: Item<'_>) -> BTreeMap<String, String> {
+    language_code(language.key());
     let texts = language.entries().into_iter().filter_map(|(name, item)| {
         let is_known = texts::names().any(|known| known == name);
         item.key().require(is_known, format!("there is no text `{name}`"), suggest(name, texts::names()))?;

@@ -51,10 +51,11 @@ pub(super) fn app(root: Item<'_>) -> Option<App> {
     let origins = top.required("public_url", |item| item.some(origin));
     let upstream = upstream::read(&top);
     let lists = Lists::read(&top);
-    let step_up = StepUp::read(&top, origins.as_deref().unwrap_or_default());
+    let look = Look::read(&top, name.as_deref().unwrap_or_default());
+    let step_up = StepUp::read(&top, origins.as_deref().unwrap_or_default(), &look.name);
     let tiers = step_up::tiers(&top);
     let signals = Signals::read(&top, &lists);
-    let look = Look::read(&top, name.as_deref().unwrap_or_default());
+
     let timezone = top.or("timezone", TimeZone::UTC, |item| {
         item.parse(|name| TimeZone::get(name).map_err(|_| "expected a name such as Europe/London"))
     });

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use super::Origin;
 use super::item::{Item, Section};
+use super::methods::{self, Enrolment, Oidc, Passkeys};
 use crate::biometric;
 use crate::clock::{DAY, MINUTE};
 use crate::text::{parse_size, suggest};
@@ -34,6 +35,9 @@ pub(crate) struct StepUp {
     pub(crate) attempts: Attempts,
     pub(crate) hold: Holding,
     pub(crate) signing: Signing,
+    pub(crate) passkeys: Option<Passkeys>,
+    pub(crate) enrolment: Enrolment,
+    pub(crate) oidc: BTreeMap<String, Oidc>,
     pub(crate) biometrics: BTreeMap<String, biometric::Provider>,
 }
 
@@ -53,7 +57,8 @@ pub(crate) struct Holding {
 }
 
 impl StepUp {
-    pub(super) fn read(top: &Section<'_>, _origins: &[Origin]) -> Option<Self> {
+    pub(super) fn read(top: &Section<'_>, origins: &[Origin], app: &str) -> Option<Self> {
+        let (oidc, biometrics) = methods::providers(top);
         let attempts = top.nested("attempts", &["max", "lockout"]);
         let hold = top.nested("hold", &["expires", "review_expires", "max_body", "max_per_user", "max_bytes_per_user"]);
         let max_body = hold.or("max_body", 8 << 20, |item| item.parse(parse_size));
@@ -70,11 +75,10 @@ impl StepUp {
                     .or("max_bytes_per_user", max_body.saturating_mul(4).max(32 << 20), |item| item.parse(parse_size)),
                 max_body,
             },
-            biometrics: top
-                .entries("providers")
-                .into_iter()
-                .filter_map(|(name, item)| Some((name.to_owned(), biometric::Provider::read(item)?)))
-                .collect(),
+            passkeys: Passkeys::read(top, origins, app),
+            enrolment: Enrolment::read(top),
+            oidc,
+            biometrics,
             signing: signing(&top.nested("token", &["algorithm", "secret"]))?,
         })
     }
@@ -133,7 +137,7 @@ fn tier(item: Item<'_>, methods: &[&str]) -> Option<Tier> {
     });
     Some(Tier {
         require: section.or("require", 1, |item| item.number(1..=listed.min(2))),
-        acr: section.or("acr", Vec::new(), |item| item.some(Item::text)),
+        acr: section.or("acr", Vec::new(), methods::acr),
         biometric: section.maybe("biometric", biometric::Overrides::read),
         name: name?,
         score: score?,

@@ -57,6 +57,7 @@ impl Listener {
 }
 
 /// Something that shutdown waits for: a client connection, or work that outlives its client.
+#[derive(Default)]
 pub(crate) struct Slot(Arc<AtomicUsize>);
 
 impl Slot {

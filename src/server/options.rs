@@ -42,6 +42,12 @@ pub(crate) struct Options {
     /// A city, country, ASN or anonymiser .mmdb file; repeatable
     #[arg(long, env = "STEPGATE_GEOIP", value_name = "FILE", value_delimiter = ',')]
     pub(crate) geoip: Vec<PathBuf>,
+    /// Mail server: smtps://host, smtp+starttls://host, or smtp://host for loopback; user:password@ is optional
+    #[arg(long, env = "STEPGATE_SMTP", value_name = "URL", hide_env_values = true, requires = "mail_from")]
+    pub(crate) smtp: Option<String>,
+    /// The sender of codes and notices
+    #[arg(long, env = "STEPGATE_MAIL_FROM", value_name = "ADDR")]
+    pub(crate) mail_from: Option<String>,
     /// Let another process listen on the same ports, so that a new version can take over
     #[arg(long, env = "STEPGATE_REUSE_PORT", value_parser = clap::builder::BoolishValueParser::new())]
     pub(crate) reuse_port: bool,

@@ -42,8 +42,11 @@ fn announce(node: &Node, snapshot: &Snapshot) {
     for app in &snapshot.apps {
         node.metrics.policy_info.with([&app.name, &app.version]).set(1);
         tracing::info!(app = app.name, version = app.version, routes = app.routes.len(), "policy loaded");
-        let setting =
-            advice::Setting { atlas: &node.atlas.load(), has_trusted_proxy: !node.trusted.is_empty(), has_mail: false };
+        let setting = advice::Setting {
+            atlas: &node.atlas.load(),
+            has_trusted_proxy: !node.trusted.is_empty(),
+            has_mail: node.mailer.is_some(),
+        };
         advice::warnings(app, &setting).iter().for_each(|warning| tracing::warn!(app = app.name, "{warning}"));
     }
 }

@@ -169,6 +169,7 @@ impl Tx<'_> {
 
     fn has_lapsed(&mut self) -> Result<bool, StoreError> {
         let statement = "SELECT CAST(1 AS BIGINT) WHERE EXISTS (SELECT 1 FROM holds WHERE is_open = 1 AND expires <= ?1)
+            OR EXISTS (SELECT 1 FROM held WHERE expires <= ?1)
             OR EXISTS (SELECT 1 FROM sessions WHERE expires <= ?1) OR EXISTS (SELECT 1 FROM standings WHERE expires <= ?1)";
         Ok(self.sql.row(statement, args![self.now])?.is_some())
     }

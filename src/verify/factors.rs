@@ -4,7 +4,13 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
+use super::passkey::NamedPasskey;
 use super::totp::Totp;
+use crate::clock::Time;
+use crate::mail::Mail;
+use crate::node::Node;
+use crate::pages::texts::Texts;
+use crate::policy::App;
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 #[serde(default)]
@@ -12,6 +18,11 @@ pub(crate) struct Factors {
     /// Only the operator sets it, which is why a code sent to it proves something.
     pub(crate) email: Option<String>,
     pub(crate) totp: Option<Totp>,
+    pub(crate) passkeys: Vec<NamedPasskey>,
+    /// Keyed hashes of the recovery codes that are left.
+    pub(crate) recovery: Vec<[u8; 16]>,
+    /// The keyed hash of an invitation, and when it lapses.
+    pub(crate) invitation: Option<([u8; 16], Time)>,
     /// The user's id at each provider.
     pub(crate) provider_ids: BTreeMap<String, String>,
 }
@@ -19,7 +30,7 @@ pub(crate) struct Factors {
 impl Factors {
     /// Whether there is a factor besides the operator's e-mail address.
     pub(crate) fn is_enrolled(&self) -> bool {
-        self.totp.is_some() || !self.provider_ids.is_empty()
+        self.totp.is_some() || !(self.passkeys.is_empty() && self.recovery.is_empty() && self.provider_ids.is_empty())
     }
 }
 
@@ -31,4 +42,20 @@ pub(crate) fn parse_email(text: &str) -> Result<String, &'static str> {
     (is_plain && text.parse::<lettre::Address>().is_ok())
         .then(|| text.to_owned())
         .ok_or("expected one e-mail address, such as name@example.com")
+}
+
+/// Tells a user by mail that their factors have changed. `change` names a text.
+///
+/// It is in the app's first language rather than that of the request, which a thief would choose.
+pub(crate) fn announce(node: &Node, app: &App, user: &str, factors: &Factors, change: &str) {
+    let (Some(mailer), Some(to)) = (&node.mailer, &factors.email) else { return };
+    let texts = Texts::choose(&app.look, "");
+    let values = [
+        ("app", app.look.name.clone()),
+        ("user", user.to_owned()),
+        ("change", texts.get(change, &[])),
+        ("time", Time::now().to_string()),
+    ];
+    let (subject, text) = (texts.get("mail-change-subject", &values), texts.get("mail-change-text", &values));
+    mailer.post(Mail { app: app.name.clone(), to: to.clone(), subject, text });
 }

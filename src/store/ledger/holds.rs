@@ -4,6 +4,7 @@ use bytes::Bytes;
 
 use super::known::{Change, Notice};
 use super::{SWEEP, Tx};
+use crate::clock::Time;
 use crate::hold::{Hold, State};
 use crate::store::StoreError;
 use crate::store::sql::{Filter, Page, Row, Value, args};
@@ -61,6 +62,26 @@ impl Tx<'_> {
         self.holds_where(clause, args![app, user, self.now])
     }
 
+    /// Some of the verified holds that the gateway is to release by itself.
+    pub(crate) fn self_releasing(&mut self) -> Result<Vec<Hold>, StoreError> {
+        self.holds_where(
+            "WHERE state = 'verified' AND self_release = 1 AND expires > ?1 ORDER BY random() LIMIT 32",
+            args![self.now],
+        )
+    }
+
+    /// Ends and removes every hold of a user.
+    pub(super) fn erase_holds(&mut self, app: &str, user: &str) -> Result<(), StoreError> {
+        for mut row in
+            self.sql.query("DELETE FROM holds WHERE app = ?1 AND subject = ?2 RETURNING id", args![app, user])?
+        {
+            let id = row.text()?;
+            self.erase_message(&id)?;
+            self.take_answer(&id)?;
+        }
+        Ok(())
+    }
+
     /// A page of holds, and how many there are.
     pub(crate) fn holds(&mut self, wanted: &HoldFilter, page: Page) -> Result<(Vec<Hold>, i64), StoreError> {
         let filter = Filter::default()
@@ -100,12 +121,11 @@ impl Tx<'_> {
     ) -> Result<(), StoreError> {
         let (about, data) = (&hold.about, self.seal("holds", &hold.id, hold)?);
         self.sql.execute(
-            "INSERT INTO holds (id, app, subject, decision, state, is_open, quota, fingerprint, size, created, expires, data)
-             VALUES (?1, ?2, ?3, ?4, ?5, 1, ?6, ?7, ?8, ?9, ?10, ?11)",
+            "INSERT INTO holds (id, app, subject, decision, state, is_open, quota, fingerprint, size, created, expires, data, self_release)
+             VALUES (?1, ?2, ?3, ?4, ?5, 1, ?6, ?7, ?8, ?9, ?10, ?11, ?12)",
             args![
                 &hold.id, &about.app, &about.user, &about.decision, hold.state(hold.created).name(), quota, fingerprint,
-                message.size() as i64, hold.created, hold.expires, data
-            ],
+                message.size() as i64, hold.created, hold.expires, data, about.self_release ],
         )?;
         self.keep_message(&hold.id, message)?;
         self.hold_changed(hold)
@@ -145,10 +165,27 @@ impl Tx<'_> {
     }
 
     pub(crate) fn keep_message(&mut self, id: &str, message: &Message) -> Result<(), StoreError> {
+        self.keep(id, message, None)
+    }
+
+    pub(crate) fn keep_answer(&mut self, id: &str, answer: &Message, until: Time) -> Result<(), StoreError> {
+        self.keep(&format!("{id}/answer"), answer, Some(until))
+    }
+
+    pub(crate) fn take_answer(&mut self, id: &str) -> Result<Option<Message>, StoreError> {
+        let id = format!("{id}/answer");
+        let answer = self.message(&id)?;
+        self.erase_message(&id).map(|()| answer)
+    }
+
+    fn keep(&mut self, id: &str, message: &Message, expires: Option<Time>) -> Result<(), StoreError> {
         let sealed =
             self.vault.records.seal(format!("held/{id}").as_bytes(), &[&message.head, &*message.body].concat())?;
         let size = message.size() as i64;
-        self.sql.execute("INSERT INTO held (id, size, message) VALUES (?1, ?2, ?3)", args![id, size, sealed])?;
+        self.sql.execute(
+            "INSERT INTO held (id, size, expires, message) VALUES (?1, ?2, ?3, ?4)",
+            args![id, size, expires, sealed],
+        )?;
         self.count(HELD_BYTES, size).map(drop)
     }
 
@@ -163,6 +200,9 @@ impl Tx<'_> {
     pub(super) fn expire_holds(&mut self) -> Result<bool, StoreError> {
         let lapsed = self.holds_where("WHERE is_open = 1 AND expires <= ?1 LIMIT ?2", args![self.now, SWEEP])?;
         lapsed.iter().try_for_each(|hold| self.save_hold(hold))?;
+        for mut row in self.sql.query("SELECT id FROM held WHERE expires <= ?1 LIMIT ?2", args![self.now, SWEEP])? {
+            self.erase_message(&row.text()?)?;
+        }
         Ok(lapsed.len() as i64 == SWEEP)
     }
 }

@@ -1,6 +1,7 @@
 //! Users and their factors.
 
 use super::Tx;
+use crate::hold::standing::Marks;
 use crate::store::StoreError;
 use crate::store::sql::{Filter, Page, args};
 use crate::verify::factors::Factors;
@@ -55,6 +56,22 @@ impl Tx<'_> {
             users.collect::<Result<_, _>>()?,
             self.sql.number(&format!("SELECT COUNT(*) FROM users {clause}"), &filter.args)?,
         ))
+    }
+
+    /// Removes a user's factors, sessions and holds. The revocation stays until it has no more
+    /// tokens to stop, and a withheld session until it would have lapsed.
+    pub(crate) fn erase_user(&mut self, app: &str, user: &str) -> Result<(), StoreError> {
+        let marks = Marks { revoked_at: self.now, ..Marks::default() };
+        self.change_standing(app, user, |standing| {
+            standing.unlock();
+            standing.marks = marks;
+        })?;
+        self.erase_holds(app, user)?;
+        self.change_cookies(
+            "DELETE FROM sessions WHERE app = ?1 AND subject = ?2 AND state <> 'withheld'",
+            args![app, user],
+        )?;
+        self.sql.execute("DELETE FROM users WHERE app = ?1 AND subject = ?2", args![app, user]).map(drop)
     }
 
     fn email_tag(&self, app: &str, email: &str) -> String {

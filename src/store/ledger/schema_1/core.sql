@@ -49,6 +49,8 @@ CREATE TABLE holds (
     quota TEXT NOT NULL,
     -- A keyed hash of the request, for finding its hold when it is sent again.
     fingerprint BYTEA NOT NULL,
+    -- The gateway releases it by itself once it is verified.
+    self_release BIGINT NOT NULL,
     size BIGINT NOT NULL,
     created BIGINT NOT NULL,
     expires BIGINT NOT NULL,
@@ -62,7 +64,9 @@ CREATE INDEX open_holds_by_quota ON holds (quota) WHERE is_open = 1;
 CREATE INDEX open_holds_by_expiry ON holds (expires) WHERE is_open = 1;
 
 -- The sealed message of a hold. The row goes when the hold ends.
-CREATE TABLE held (id TEXT NOT NULL PRIMARY KEY, size BIGINT NOT NULL, message BYTEA NOT NULL);
+-- An answer that is kept for a hold's owner has an expiry of its own.
+CREATE TABLE held (id TEXT NOT NULL PRIMARY KEY, size BIGINT NOT NULL, expires BIGINT, message BYTEA NOT NULL);
+CREATE INDEX held_by_expiry ON held (expires) WHERE expires IS NOT NULL;
 
 CREATE TABLE attempts (
     id BIGINT PRIMARY KEY,

@@ -1,0 +1,137 @@
+//! The sections that set up step-up methods: `passkeys`, `providers` and `enrolment`.
+
+use std::collections::BTreeMap;
+
+use webauthn_rs::{Webauthn, WebauthnBuilder};
+
+use super::Origin;
+use super::identity::secure_url;
+use super::item::{Item, Section};
+use super::step_up::BUILT_IN;
+use crate::biometric;
+use crate::clock::Time;
+
+/// Steps of a hold, and methods that no tier lists, which share their place in the URL.
+const RESERVED: [&str; 6] = ["cancel", "continue", "enrol", "invitation", "password", "token"];
+
+#[derive(Debug)]
+pub(crate) struct Passkeys {
+    pub(crate) webauthn: Webauthn,
+    pub(crate) rp_id: String,
+    /// The public URLs at which they work.
+    pub(crate) origins: Vec<String>,
+}
+
+/// An OpenID provider as a method.
+pub(crate) struct Oidc {
+    pub(crate) label: String,
+    pub(crate) issuer: String,
+    pub(crate) client_id: String,
+    pub(crate) client_secret: Option<String>,
+    pub(crate) scopes: String,
+    pub(crate) user_claim: String,
+    /// The values that count, best first. With none, any fresh sign-in does.
+    pub(crate) acr: Vec<String>,
+}
+
+impl std::fmt::Debug for Oidc {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(&self.issuer)
+    }
+}
+
+#[derive(Debug)]
+pub(crate) struct Enrolment {
+    /// Until then, someone with no factor may add one with nothing but their session.
+    pub(crate) on_password_until: Option<Time>,
+    /// That holds also for names that the operator has not listed, which may be another
+    /// spelling of an enrolled user's.
+    pub(crate) unlisted_users: bool,
+    pub(crate) by_email: ByEmail,
+}
+
+/// When a mailed code is enough to change factors.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum ByEmail {
+    Always,
+    FirstFactor,
+    Never,
+}
+
+impl Passkeys {
+    /// Nothing where no public URL can have them: browsers want a name, not an address.
+    pub(super) fn read(top: &Section<'_>, origins: &[Origin], app: &str) -> Option<Self> {
+        let given = top.nested("passkeys", &["rp_id"]).get("rp_id");
+        let urls: Vec<_> = origins.iter().filter_map(|origin| url::Url::parse(&origin.text).ok()).collect();
+        let rp_id = match given {
+            Some(item) => item.text()?.to_ascii_lowercase(),
+            None => urls.iter().find_map(url::Url::domain)?.to_owned(),
+        };
+        let (covered, others): (Vec<_>, Vec<_>) =
+            urls.iter().partition(|url| WebauthnBuilder::new(&rp_id, url).is_ok());
+        if let (Some(item), Some(other)) = (given, others.first()) {
+            let help = "the `rp_id` has to be each public URL's host, or a domain above it";
+            return item.wrong(format!("passkeys made for this name would not work at {other}"), help);
+        }
+        let builder = WebauthnBuilder::new(&rp_id, covered.first()?).ok()?.rp_name(app);
+        let webauthn = covered.iter().fold(builder, |builder, url| builder.append_allowed_origin(url)).build().ok()?;
+        Some(Self { webauthn, origins: covered.iter().map(|url| url.origin().ascii_serialization()).collect(), rp_id })
+    }
+}
+
+pub(super) fn providers(top: &Section<'_>) -> (BTreeMap<String, Oidc>, BTreeMap<String, biometric::Provider>) {
+    let (mut identity_providers, mut biometrics) = (BTreeMap::new(), BTreeMap::new());
+    for (name, item) in top.entries("providers") {
+        let is_free = !BUILT_IN.contains(&name) && !RESERVED.contains(&name);
+        item.key().name();
+        item.key().require(is_free, format!("the name `{name}` is the gateway's own"), "choose another name");
+        let is_oidc = |(key, value): (&str, Item<'_>)| key == "type" && value.literal() == Some("oidc");
+        if item.is_map() && item.entries().into_iter().any(is_oidc) {
+            identity_providers.extend(Oidc::read(name, item).map(|oidc| (name.to_owned(), oidc)));
+        } else {
+            biometrics.extend(biometric::Provider::read(item).map(|provider| (name.to_owned(), provider)));
+        }
+    }
+    (identity_providers, biometrics)
+}
+
+impl Oidc {
+    fn read(name: &str, item: Item<'_>) -> Option<Self> {
+        let section =
+            item.section(&["type", "label", "issuer", "client_id", "client_secret", "scopes", "user_claim", "acr"])?;
+        let (issuer, client_id) = (section.required("issuer", secure_url), section.required("client_id", Item::text));
+        let scopes = section.or("scopes", Vec::new(), |item| item.some(Item::text));
+        Some(Self {
+            label: section.or("label", name.to_owned(), Item::text),
+            client_secret: section.maybe("client_secret", Item::text),
+            scopes: scopes
+                .iter()
+                .filter(|scope| *scope != "openid")
+                .fold("openid".to_owned(), |all, scope| all + " " + scope),
+            user_claim: section.or("user_claim", "sub".to_owned(), Item::text),
+            acr: section.or("acr", Vec::new(), acr),
+            issuer: issuer?,
+            client_id: client_id?,
+        })
+    }
+}
+
+/// These go into a header, separated by spaces.
+pub(super) fn acr(item: Item<'_>) -> Option<Vec<String>> {
+    let is_plain = |text: &str| text.bytes().all(|byte| byte.is_ascii_graphic() && !b"\"\\".contains(&byte));
+    item.some(|item| {
+        item.parse(|text| is_plain(text).then(|| text.to_owned()).ok_or("an `acr` value has no spaces or quotes"))
+    })
+}
+
+impl Enrolment {
+    pub(super) fn read(top: &Section<'_>) -> Self {
+        let section = top.nested("enrolment", &["on_password_until", "unlisted_users", "by_email"]);
+        let by_email = [("always", ByEmail::Always), ("first_factor", ByEmail::FirstFactor), ("never", ByEmail::Never)];
+        Self {
+            on_password_until: section.maybe("on_password_until", |item| item.parse(str::parse)),
+            unlisted_users: section.or("unlisted_users", false, Item::flag),
+            by_email: section.or("by_email", ByEmail::Always, |item| item.choice(&by_email)),
+        }
+    }
+}
