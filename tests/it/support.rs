@@ -14,6 +14,7 @@ mod client;
 mod gateway;
 mod message;
 mod mock;
+mod rig;
 
 use std::time::{Duration, Instant};
 
@@ -21,6 +22,7 @@ pub(crate) use self::client::{Client, Request};
 pub(crate) use self::gateway::{Gateway, stepgate, totp};
 pub(crate) use self::message::Message;
 pub(crate) use self::mock::{Mock, Reply};
+pub(crate) use self::rig::Rig;
 
 /// How long anything may take on a busy machine.
 pub(crate) const PATIENCE: Duration = Duration::from_secs(30);
@@ -77,4 +79,28 @@ pub(crate) fn eventually<T>(what: &str, mut ask: impl FnMut() -> Option<T>) -> T
 #[track_caller]
 pub(crate) fn until(what: &str, mut is_so: impl FnMut() -> bool) {
     eventually(what, || is_so().then_some(()));
+}
+
+/// A form post to the route `transfer` of [`BANK`].
+pub(crate) fn transfer(form: &str) -> Request {
+    Request::post("/transfer").form(form)
+}
+
+/// The names of the reasons in a hold or a decision record.
+pub(crate) fn reasons(record: &serde_json::Value) -> Vec<&str> {
+    record["reasons"].as_array().unwrap().iter().map(|reason| reason["name"].as_str().unwrap()).collect()
+}
+
+/// Runs `work` on `count` threads that start together, and gives their results in order.
+pub(crate) fn at_once<T: Send>(count: usize, work: impl Fn(usize) -> T + Sync) -> Vec<T> {
+    let (start, work) = (&std::sync::Barrier::new(count), &work);
+    std::thread::scope(|scope| {
+        let run = |number| {
+            scope.spawn(move || {
+                start.wait();
+                work(number)
+            })
+        };
+        (0..count).map(run).collect::<Vec<_>>().into_iter().map(|thread| thread.join().unwrap()).collect()
+    })
 }
