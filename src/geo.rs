@@ -7,7 +7,8 @@ use std::time::SystemTime;
 use std::{fs, io};
 
 use arc_swap::ArcSwap;
-use maxminddb::{LookupResult, PathElement, Reader};
+use maxminddb::{LookupResult, MaxMindDbError, PathElement, Reader, WithinOptions};
+use serde::de::IgnoredAny;
 use serde::{Deserialize, Serialize};
 
 use crate::policy::signals::{Signal, Signals};
@@ -16,8 +17,8 @@ use crate::watch;
 /// Assumed where a database gives no accuracy radius.
 const DEFAULT_RADIUS_KM: u16 = 50;
 const EARTH_RADIUS_KM: f64 = 6371.0;
-/// Records looked at to learn what a database offers.
-const SAMPLE: usize = 2000;
+/// What a database offers is learned from this many of its first records, and one in so many of the rest.
+const SAMPLE: (usize, usize) = (2000, 64);
 
 /// What is known of an address. An empty text or a zero means unknown.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -70,6 +71,8 @@ struct Database {
     path: PathBuf,
     /// Read into memory: a mapped file that is rewritten in place would crash the process.
     reader: Reader<Vec<u8>>,
+    /// Has each part that some record has.
+    offers: Place,
 }
 
 impl Atlas {
@@ -80,7 +83,7 @@ impl Atlas {
     pub(crate) fn locate(&self, address: IpAddr) -> Place {
         let mut place = Place::default();
         // A database of the other address family refuses the look-up, which means unknown too.
-        for record in self.0.iter().filter_map(|database| database.reader.lookup(address).ok()) {
+        for record in self.0.iter().filter_map(|database| database.reader.lookup(address.to_canonical()).ok()) {
             fill(&mut place, &record);
         }
         place
@@ -88,15 +91,11 @@ impl Atlas {
 
     /// The signals that are on but cannot fire, for want of the data that they need.
     pub(crate) fn blind_spots(&self, signals: &Signals) -> Vec<&'static str> {
-        let mut offered = Place::default();
-        for database in &self.0 {
-            let records = database.reader.networks(Default::default()).into_iter().flatten().flatten();
-            records.take(SAMPLE).for_each(|record| fill(&mut offered, &record));
-        }
+        let lacks = |part: fn(&Place) -> bool| !self.0.iter().any(|database| part(&database.offers));
         let is_blind = |signal: &Signal| match signal {
-            Signal::ImpossibleTravel => offered.position.is_none(),
-            Signal::CountryChange | Signal::NewDeviceAndCountry => offered.country.is_empty(),
-            Signal::AnonymousNetwork => !offered.is_anonymous,
+            Signal::ImpossibleTravel => lacks(|place| place.position.is_some()),
+            Signal::CountryChange | Signal::NewDeviceAndCountry => lacks(|place| !place.country.is_empty()),
+            Signal::AnonymousNetwork => lacks(|place| place.is_anonymous),
             _ => false,
         };
         signals.on.iter().map(|enabled| enabled.signal).filter(is_blind).map(Signal::name).collect()
@@ -140,10 +139,36 @@ fn stamp(path: &Path) -> Option<(SystemTime, u64, u64)> {
 
 impl Database {
     fn open(path: &Path) -> Result<Arc<Self>, Error> {
-        let reader = Reader::open_readfile(path).and_then(|reader| reader.verify().map(|()| reader));
-        let reader = reader.map_err(|error| Error { path: path.to_owned(), cause: error.to_string() })?;
-        Ok(Arc::new(Self { path: path.to_owned(), reader }))
+        let refuse = |cause: String| Error { path: path.to_owned(), cause };
+        let reader = Reader::open_readfile(path).map_err(|error| refuse(error.to_string()))?;
+        let offers = survey(&reader).map_err(|error| refuse(error.to_string()))?;
+        if offers == Place::default() {
+            return Err(refuse("it has no country, city, position, ASN or anonymiser in a known schema".to_owned()));
+        }
+        Ok(Arc::new(Self { path: path.to_owned(), reader, offers }))
     }
+}
+
+/// Checks that every network leads to a record that can be read, and notes what the records offer.
+///
+/// The library's own `verify` will not do: it refuses a file with no description, as DB-IP's repacks are.
+fn survey(reader: &Reader<Vec<u8>>) -> Result<Place, MaxMindDbError> {
+    // A tree has one leaf more than it has nodes. The margin is for files that share branches.
+    let most = (reader.metadata().node_count as usize).saturating_mul(3);
+    let (mut offers, mut seen) = (Place::default(), foldhash::HashSet::default());
+    for (count, record) in reader.networks(WithinOptions::default().include_networks_without_data())?.enumerate() {
+        let record = record?;
+        if count > most {
+            return Err(MaxMindDbError::invalid_database("the search tree has a cycle"));
+        }
+        if record.offset().is_some_and(|offset| seen.insert(offset)) {
+            record.decode::<IgnoredAny>()?;
+            if seen.len() <= SAMPLE.0 || seen.len().is_multiple_of(SAMPLE.1) {
+                fill(&mut offers, &record);
+            }
+        }
+    }
+    Ok(offers)
 }
 
 fn fill(place: &mut Place, record: &LookupResult<'_, Vec<u8>>) {
@@ -168,13 +193,19 @@ fn fill(place: &mut Place, record: &LookupResult<'_, Vec<u8>>) {
     }
     place.is_anonymous |=
         find(record, &["is_anonymous", "traits.is_anonymous", "traits.is_anonymous_proxy"]).unwrap_or(false);
-    let degrees =
-        |paths| find::<f64>(record, paths).filter(|degrees| degrees.abs() <= 180.0).map(|degrees| degrees as f32);
+    // MaxMind writes degrees in 64 bits and DB-IP's repacks in 32, and a JSON number takes both.
+    let degrees = |paths, most| {
+        let degrees = find::<serde_json::Number>(record, paths)?.as_f64()?;
+        (degrees.abs() <= most).then_some(degrees as f32)
+    };
     place.position = place.position.or_else(|| {
-        Some(Position {
-            latitude: degrees(&["location.latitude", "latitude"])?,
-            longitude: degrees(&["location.longitude", "longitude"])?,
-            radius_km: find(record, &["location.accuracy_radius"]).unwrap_or(DEFAULT_RADIUS_KM),
-        })
+        let latitude = degrees(&["location.latitude", "latitude"], 90.0)?;
+        let longitude = degrees(&["location.longitude", "longitude"], 180.0)?;
+        let radius_km = find(record, &["location.accuracy_radius"]).unwrap_or(DEFAULT_RADIUS_KM);
+        // Zero and zero is how a flat file says that it does not know.
+        (latitude != 0.0 || longitude != 0.0).then_some(Position { latitude, longitude, radius_km })
     });
 }
+
+#[cfg(test)]
+mod tests;

@@ -22,7 +22,8 @@ struct Tally {
 }
 
 /// Each visit's score, or nothing for a user's first. It learns from every good visit and no other.
-pub(crate) fn scores(visits: &[Visit]) -> Vec<Option<f64>> {
+/// `by_activity` keeps the last term, as published.
+pub(crate) fn scores(visits: &[Visit], by_activity: bool) -> Vec<Option<f64>> {
     let (mut everyone, mut users) = (Tally::default(), HashMap::<usize, Tally>::new());
     let score = |visit: &Visit| {
         let values = values(visit);
@@ -33,7 +34,7 @@ pub(crate) fn scores(visits: &[Visit]) -> Vec<Option<f64>> {
                 own => everyone.likelihood(values, weights) / own,
             };
             let prior = (1.0 / users.len() as f64) / (user.visits / everyone.visits);
-            ratio(address, &ADDRESS) * ratio(browser, &BROWSER) * prior
+            ratio(address, &ADDRESS) * ratio(browser, &BROWSER) * if by_activity { prior } else { 1.0 }
         });
         if visit.attacker.is_none() {
             everyone.add(&values);
