@@ -4,7 +4,7 @@ use super::*;
 use crate::clock::HOUR;
 use crate::geo::Position;
 use crate::inspect::field::{FieldValue, Reading};
-use crate::policy::reload::Loader;
+use crate::policy::Loader;
 use crate::risk::profile::{Device, Profile, Sighting};
 use crate::risk::{Ask, Outcome};
 
@@ -155,14 +155,13 @@ fn typical_profile() -> Profile {
     std::fs::write(file.path(), BANK).unwrap();
     let snapshot = Loader::open(file.path()).ok().unwrap().1;
     let (app, population, mut profile) = (&snapshot.apps[0], &Population::default(), Profile::default());
-    for day in 0..365 {
+    for day in 0..365u32 {
         let work = Visit { address: [198, 51, 100, 1], asn: 3, device: 2, ..HOME };
         let phone = Visit { address: [198, 18, day as u8, 7], asn: 4, device: 3, ..HOME };
         let visit = if day % 90 > 85 { ABROAD } else { [HOME, work, phone][day as usize % 3] };
         let (address, place, agent) = &Visit { version: 120 + day / 28, ..visit }.parts();
-        let readings = [Reading::Number(day.into()), Reading::Text((day % 15).to_string().into())];
-        let fields =
-            readings.map(|it| FieldValue { readings: [it].into_iter().collect(), ..app.routes[0].fields[0].value([]) });
+        let readings = [Reading::Number(day.into()), Reading::Text((day % 15).to_string())];
+        let fields = readings.map(|it| FieldValue { readings: [it].into_iter().collect(), ..FieldValue::default() });
         let asks = &[Ask { route: &app.routes[0], fields: fields.into_iter().collect() }];
         let (now, session, device, address) =
             (Time(1_800_000_000_000) + HOUR * 24 * day, day.into(), visit.device, *address);
