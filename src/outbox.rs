@@ -68,6 +68,8 @@ enum Undelivered {
     Call(#[from] outbound::Error),
     #[error("it answered {0}")]
     Refused(http::StatusCode, Option<Duration>),
+    #[error("its answer says that it failed")]
+    Unheard,
 }
 
 /// Starts delivery on the control thread. Each queue has its own task, so that a service that
@@ -131,14 +133,19 @@ async fn attempt(node: &Node, queue: &Queue, leased: Leased) -> bool {
 async fn deliver(node: &Node, leased: &Leased) -> Result<(), Undelivered> {
     let entry = leased.entry.as_ref().map_err(|error| Undelivered::Unreadable(error.clone()))?;
     let app = node.policy.load().app(&entry.app).cloned().ok_or(Undelivered::Unknown)?;
-    let request = match &entry.to {
-        Destination::Alert(_) | Destination::Engine(_) => None,
+    let (request, engine) = match &entry.to {
+        Destination::Alert(_) => (None, None),
+        Destination::Engine(name) => {
+            let engine = app.engines.get(name);
+            (engine.and_then(|engine| engine.feedback_request(&entry.payload, Time::now())), engine)
+        }
     };
     let answer = outbound::call(request.ok_or(Undelivered::Unknown)?, DEADLINE).await?;
-    if !answer.status().is_success() {
-        return Err(Undelivered::Refused(answer.status(), retry_after(answer.headers())));
+    match answer.status() {
+        status if !status.is_success() => Err(Undelivered::Refused(status, retry_after(answer.headers()))),
+        _ if engine.is_some_and(|engine| !engine.has_heard(answer.body())) => Err(Undelivered::Unheard),
+        _ => Ok(()),
     }
-    Ok(())
 }
 
 /// The pause that an answer asks for, as seconds or as a date.
