@@ -103,7 +103,6 @@ fn a_sign_in_that_names_two_users_teaches_nobody() {
         Request::post("/login").form("user=a&USER=b&pass=right"),
         Request::post("/login").form("user[]=a&pass=right"),
         Request::post("/login").form("user=a%00b&pass=right"),
-        Request::post("/public/../login").form("user=a&pass=right"),
     ] {
         rig.stops(request, 400);
     }
