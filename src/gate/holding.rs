@@ -206,9 +206,11 @@ pub(super) struct Draft {
 pub(super) async fn make(visit: &mut Visit<'_>, draft: Draft) -> Result<Hold, Refusal> {
     let node = visit.node();
     let (verifier, max_in_all, is_new_device) = (visit.verifier(), node.limits.max_held_bytes, visit.is_new_device());
+    let device = draft.about.device;
     let hold = node.ledger.write(move |tx| draft.store(tx, &verifier, max_in_all, is_new_device)).await?;
-    if is_new_device {
-        visit.name_device(hold.about.device);
+    // The twin's own cookie is never handed out, and another would shut this client out of it.
+    if is_new_device && hold.about.device != device {
+        visit.leave_unnamed();
     }
     Ok(hold)
 }
@@ -232,6 +234,7 @@ impl Draft {
         let is_twin = |hold: &Hold| {
             // A client that keeps no cookies, or a double click before the first one is set.
             let is_same_stranger = is_new_device
+                && about.kind == Kind::Request
                 && hold.notes.contains_key(FIRST_VISIT)
                 && hold.about.session == hold.about.device.0
                 && (hold.about.address, &hold.about.agent) == (about.address, &about.agent);

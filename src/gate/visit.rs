@@ -226,8 +226,11 @@ impl<'a> Visit<'a> {
         self.additions.iter().any(|(_, line)| is_device_line(line))
     }
 
-    pub(super) fn name_device(&mut self, device: Device) -> Device {
+    pub(super) fn leave_unnamed(&mut self) {
         self.additions.retain(|(_, line)| !is_device_line(line));
+    }
+
+    fn name_device(&mut self, device: Device) -> Device {
         self.set_cookie(DEVICE_COOKIE, &device.cookie(&self.node().ledger.vault), DAY * 400);
         *self.device.insert(device)
     }
