@@ -44,6 +44,7 @@ use http::{Method, Response};
 use self::lookups::Lookups;
 use self::refusal::Refusal;
 pub(crate) use self::remote::release_late;
+pub(crate) use self::select::asks_of;
 use self::visit::Visit;
 use crate::inspect::{client, path};
 use crate::node::Node;

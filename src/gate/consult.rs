@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::guard;
 use super::record::Scene;
 use super::refusal::Refusal;
 use super::visit::Visit;
@@ -11,7 +12,7 @@ use crate::engine::{Engine, Facts, Inquiry, NOTE, Stage};
 use crate::hold::{Hold, State};
 use crate::policy::App;
 use crate::policy::signals::Severity;
-use crate::risk::{self, Advice, Ask, Case, Fresh, Outcome};
+use crate::risk::{self, Advice, Ask, Case, Outcome};
 use crate::store::Tx;
 
 const UNANSWERED: Refusal = Refusal::Overloaded("a check that this request needs is unavailable, and nothing was sent");
@@ -50,12 +51,8 @@ async fn advise(visit: &Visit<'_>, scene: &Scene, asks: &[Ask<'_>]) -> Vec<Advic
 async fn would_be_fresh(visit: &Visit<'_>, scene: &Scene, asks: &[Ask<'_>], advice: &[Advice]) -> bool {
     let (node, key) = (visit.node(), scene.key(visit));
     let marks = node.ledger.known.marks(key);
-    let Some(token) = visit.freshness(&scene.caller).filter(|token| token.time > marks.revoked_at) else {
-        return false;
-    };
-    let (age, signals) = (scene.now.since(token.time), token.signals);
-    let fresh = visit.app().tier(&token.tier).map(|tier| Fresh { tier: tier.score, age, signals, is_unspent: false });
-    let case = Case { fresh, advice, confirmed_fraud: marks.confirmed_fraud, ..scene.case(visit, asks) };
+    let Some((_, fresh)) = guard::presented(visit, scene, marks) else { return false };
+    let case = Case { fresh: Some(fresh), advice, confirmed_fraud: marks.confirmed_fraud, ..scene.case(visit, asks) };
     let outcome = node.history.read(key, |profile| risk::assess(&case, profile).map(|it| it.outcome)).await;
     matches!(outcome, Ok(Some(Outcome::Fresh)))
 }

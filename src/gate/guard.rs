@@ -11,7 +11,7 @@ use super::select::{self, Selection};
 use super::visit::Visit;
 use super::{Answer, consult, holding, release, sign_in};
 use crate::clock::Time;
-use crate::hold;
+use crate::hold::{self, standing::Marks};
 use crate::identity::{Caller, Unidentified};
 use crate::inspect::router::Match;
 use crate::policy::route::{Outage, Route};
@@ -151,17 +151,8 @@ async fn score<'a, 'v: 'a>(
     // Strangers have a history of their own under each name. The user's would show that they exist.
     let key = if is_anonymous { Key::of(&app.name, &hold::strangers(&scene.caller.user)) } else { scene.key(visit) };
     let marks = node.ledger.known.marks(key);
-    let is_good =
-        |fresh: &Freshness| fresh.time > marks.revoked_at && marks.lockout(scene.now).is_none() && !is_anonymous;
-    let fresh = visit.freshness(&scene.caller).or_else(|| by_token(app, scene)).filter(is_good);
-    let presented = fresh.as_ref().and_then(|fresh| {
-        Some(Fresh {
-            tier: app.tier(&fresh.tier)?.score,
-            age: scene.now.since(fresh.time),
-            signals: fresh.signals,
-            is_unspent: false,
-        })
-    });
+    let may_be_fresh = !is_anonymous && consult::allows_freshness(app, asks, &scene.advice);
+    let (fresh, presented) = presented(visit, scene, marks).filter(|_| may_be_fresh).unzip();
     let case = Case { confirmed_fraud: marks.confirmed_fraud, fresh: presented, ..scene.case(visit, asks) };
     let decided = match node.history.update(key, |profile| risk::decide(&case, profile)).await {
         Ok(decided) => decided,
@@ -169,6 +160,15 @@ async fn score<'a, 'v: 'a>(
     };
     let (decision, receipt) = decided.ok_or(StoreError::Busy)?;
     Ok(Scored { decision, receipt, key, fresh })
+}
+
+/// The earlier verification that a request presents, unless it has been revoked since.
+pub(super) fn presented(visit: &Visit<'_>, scene: &Scene, marks: Marks) -> Option<(Freshness, Fresh)> {
+    let is_good = |token: &Freshness| token.time > marks.revoked_at && marks.lockout(scene.now).is_none();
+    let token = visit.freshness(&scene.caller).or_else(|| by_token(visit.app(), scene)).filter(is_good)?;
+    let tier = visit.app().tier(&token.tier)?.score;
+    let fresh = Fresh { tier, age: scene.now.since(token.time), signals: token.signals, is_unspent: false };
+    Some((token, fresh))
 }
 
 /// What an access token says of its holder's last authentication, at the highest tier that takes

@@ -9,7 +9,7 @@ use super::visit::Visit;
 use crate::inspect::field::Field;
 use crate::inspect::method::Methods;
 use crate::inspect::name::{Relation, header_values};
-use crate::inspect::params::Params;
+use crate::inspect::params::{Bounds, Params};
 use crate::inspect::router::{Match, Matches, Pattern};
 use crate::inspect::{BodyType, path};
 use crate::policy::expr::{Input, Inputs, Value};
@@ -79,15 +79,49 @@ pub(super) fn read<'a>(
     candidates: &[Match<Target>],
 ) -> Result<Selection<'a>, Refusal> {
     let app = visit.app();
-    let params = read_params(visit, head, body, candidates)?;
-    let methods = Methods::of_head(&head.method, &head.headers).with_fields(&params);
+    let params = read_params(app, visit.bounds(), head, body, candidates)?;
+    let mut selection = choose(app, head, &params, candidates)?;
+    if selection.asks.iter().any(|ask| ask.route.user_field.is_none()) {
+        let identifier = visit.identifier();
+        let declares =
+            |route: &Route, name: &str| route.fields.iter().any(|field| field.from.relation(name) == Relation::Same);
+        let is_data = app
+            .identity
+            .login()
+            .is_some_and(|it| selection.asks.iter().all(|ask| declares(ask.route, it.user_field.as_str())));
+        identifier.no_other_session(head, &params)?;
+        selection.named_users = identifier.field_names(&params, is_data)?;
+    }
+    Ok(selection)
+}
+
+/// The routes by which a made-up request would be scored, for `test` and `explain`.
+pub(crate) fn asks_of<'a>(app: &'a App, bounds: Bounds, head: &Parts, body: &[u8]) -> Result<Vec<Ask<'a>>, String> {
+    let select = || {
+        let matches = app.router.find(&path::readings(head.uri.path(), &head.headers)?);
+        choose(app, head, &read_params(app, bounds, head, body, &matches)?, &matches)
+    };
+    let Selection { mut asks, sign_in, .. } = select().map_err(|refusal| refusal.to_string())?;
+    if asks.is_empty() && sign_in.is_some() {
+        asks.push(Ask { route: &app.sign_in, fields: SmallVec::new() });
+    }
+    Ok(asks.into_vec())
+}
+
+fn choose<'a>(
+    app: &'a App,
+    head: &Parts,
+    params: &Params<'_>,
+    candidates: &[Match<Target>],
+) -> Result<Selection<'a>, Refusal> {
+    let methods = Methods::of_head(&head.method, &head.headers).with_fields(params);
     // A guard applies if any reading matches, but an exemption only if all do.
     let is_certainly = |pattern: &Pattern| {
         pattern.methods.covers(methods)
             && pattern.is_exactly(head.uri.path())
             && path::overrides(&head.headers).next().is_none()
     };
-    let request = Request { headers: &head.headers, params: Some(&params) };
+    let request = Request { headers: &head.headers, params: Some(params) };
     let mut selection = Selection::default();
     for (place, found) in candidates.iter().enumerate().filter(|(_, found)| found.methods.meets(methods)) {
         let is_repeat =
@@ -103,25 +137,14 @@ pub(super) fn read<'a>(
             (Target::SignIn, _, Some(login)) => {
                 params.require_whole()?;
                 let is_certain = truth.is_some() && selector.patterns.iter().any(is_certainly);
-                selection.sign_in = Some(SignIn { name: Field::only_text(&login.user_field, &params)?, is_certain });
+                selection.sign_in = Some(SignIn { name: Field::only_text(&login.user_field, params)?, is_certain });
             }
             (Target::Route(_), Some(route), _) => {
                 let same = candidates.iter().filter(|other| other.target == found.target);
-                selection.add(route, &params, same.flat_map(|other| &other.captures))?;
+                selection.add(route, params, same.flat_map(|other| &other.captures))?;
             }
             _ => {}
         }
-    }
-    if selection.asks.iter().any(|ask| ask.route.user_field.is_none()) {
-        let identifier = visit.identifier();
-        let declares =
-            |route: &Route, name: &str| route.fields.iter().any(|field| field.from.relation(name) == Relation::Same);
-        let is_data = app
-            .identity
-            .login()
-            .is_some_and(|it| selection.asks.iter().all(|ask| declares(ask.route, it.user_field.as_str())));
-        identifier.no_other_session(head, &params)?;
-        selection.named_users = identifier.field_names(&params, is_data)?;
     }
     Ok(selection)
 }
@@ -129,12 +152,12 @@ pub(super) fn read<'a>(
 /// The body is parsed only if something could depend on it, so that a route which reads nothing
 /// refuses nothing.
 fn read_params<'b>(
-    visit: &Visit<'_>,
+    app: &App,
+    bounds: Bounds,
     head: &'b Parts,
     body: &'b [u8],
     candidates: &[Match<Target>],
 ) -> Result<Params<'b>, Refusal> {
-    let app = visit.app();
     let routes =
         || candidates.iter().filter_map(|found| Some((found, route(app, found.target)?, selector(app, found.target)?)));
     let methods = Methods::of_head(&head.method, &head.headers);
@@ -146,7 +169,7 @@ fn read_params<'b>(
             || could_override
             || could_sign_in
     });
-    let mut params = Params::from_query(head.uri.query(), visit.bounds())?;
+    let mut params = Params::from_query(head.uri.query(), bounds)?;
     if is_needed {
         // Routes that disagree about an untyped body leave it unreadable.
         let declared = routes()
