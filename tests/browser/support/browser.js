@@ -62,3 +62,9 @@ export async function screenshot(page, name) {
     await page.screenshot({ path: join(process.env.SCREENSHOTS, `${name}-${size}.png`), fullPage: true });
   }
 }
+
+/** Answers the step-up page, in a page or a frame, with an authenticator's code. */
+export async function enterCode(page, code) {
+  await page.locator("#totp-code").fill(code);
+  await page.locator("#totp-code").press("Enter");
+}

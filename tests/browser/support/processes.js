@@ -10,7 +10,7 @@ import { delimiter, join } from "node:path";
 import { after } from "node:test";
 import { setTimeout as sleep } from "node:timers/promises";
 
-export const PATIENCE_MS = 60_000;
+export const PATIENCE_MS = Number(process.env.PATIENCE_SECONDS ?? 60) * 1000;
 
 const children = [];
 const folders = [];
@@ -25,6 +25,9 @@ process.on("exit", () => {
   children.forEach((child) => child.kill("SIGKILL"));
   folders.forEach((folder) => rmSync(folder, { recursive: true, force: true, maxRetries: 3 }));
 });
+
+// The default for a signal skips the handler above.
+["SIGINT", "SIGTERM"].forEach((signal) => process.on(signal, () => process.exit(1)));
 
 export function atEnd(close) {
   closers.push(close);
