@@ -52,7 +52,8 @@ async fn serve(mut options: Options, state: &Path) -> Result<(), Failure> {
         policy::Addresses { public_urls, bank: bank.url(), provider: Simulator::policy_entry(&provider_url) };
     let policy = prepare(&mut options, state, &addresses)?;
     let inbox = Inbox::open().await?;
-    //SMTP
+    options.smtp.get_or_insert_with(|| format!("smtp://{}", inbox.address));
+    options.mail_from.get_or_insert_with(|| "bank@example.com".to_owned());
 
     let server = Server::start(&options, &policy, sockets).await?;
     let (node, gateway_url) = (Arc::clone(&server.node), url.clone());
