@@ -56,7 +56,7 @@ routes:
     at_least: high
 
   - action: remote_api
-    match: [ANY /lib/exe/xmlrpc.php/**, ANY /lib/exe/jsonrpc.php/**, ANY /install.php/**]
+    match: [ANY /lib/exe/xmlrpc.php, ANY /lib/exe/jsonrpc.php, ANY /install.php]
     describe: Use the wiki's API or installer
     at_least: high
 

@@ -4,7 +4,7 @@ import assert from "node:assert/strict";
 import { readFileSync } from "node:fs";
 import { test } from "node:test";
 
-import { assertAccessible, enterCode, newPage, screenshot, startGateway } from "./support.js";
+import { checkPage, enterCode, newPage, startGateway } from "./support.js";
 import { startDokuWiki } from "./support/dokuwiki.js";
 
 const EXAMPLE = readFileSync(new URL("../../policies/examples/dokuwiki.yaml", import.meta.url), "utf8");
@@ -163,8 +163,7 @@ test("a sign-in on a new device is withheld until the person is verified", async
 
   const page = await submitSignIn("fay");
   await page.waitForURL("**/.stepgate/holds/*");
-  await assertAccessible(page);
-  await screenshot(page, "sign-in");
+  await checkPage(page, "sign-in");
   const early = await page.request.get(`${gateway.url}/doku.php?id=start`);
   assert.match(await early.text(), /Log In/);
   assert.doesNotMatch(await early.text(), /Logged in as/);

@@ -3,7 +3,7 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 
-import { assertAccessible, enterCode, newPage, screenshot, startApp, startGateway } from "./support.js";
+import { checkPage, enterCode, newPage, startApp, startGateway, TRANSFER } from "./support.js";
 
 const app = await startApp({}, { sameSite: "Strict" });
 const gateway = await startGateway(
@@ -11,13 +11,7 @@ const gateway = await startGateway(
 tiers:
   high: { score: 75, verify: [totp], fresh_for: 15m }
 attempts: { max: 2 }
-routes:
-  - action: transfer
-    match: POST /transfer
-    fields: { amount: { type: amount }, to_account: { type: text } }
-    describe: "Send {amount} to {to_account}"
-    rules:
-      - { name: large, when: fields.amount >= 1000, score: 75 }
+routes: ${TRANSFER}
       - { name: barred, when: fields.amount == 666, then: deny }
       - { name: huge, when: fields.amount >= 100000, then: review }
 `,
@@ -33,8 +27,7 @@ async function pay(user, amount, options) {
 test("after the code, the person lands on the app's answer, and stays fresh", async () => {
   const { page, nextCode, sent } = await pay("ada", 2500);
   await page.getByText("Send 2500 to savings").waitFor();
-  await assertAccessible(page);
-  await screenshot(page, "totp");
+  await checkPage(page, "totp");
   assert.equal(sent().length, 0);
 
   await enterCode(page, nextCode());
@@ -72,11 +65,10 @@ test("reloading and going back send nothing twice", async () => {
   await page.getByText("Sent 2500 for cyd").waitFor();
 
   assert.equal((await page.reload()).status(), 409);
-  await assertAccessible(page);
-  await screenshot(page, "already-sent");
+  await checkPage(page, "already-sent");
   await page.goto(holdUrl);
   await page.locator("[data-state=released]").waitFor();
-  await assertAccessible(page);
+  await checkPage(page, "released");
   assert.equal(sent().length, 1);
 });
 
@@ -95,17 +87,17 @@ test("a post from another site keeps its own Origin, so the app's CSRF check sti
   assert.equal(sent()[1].headers["sec-fetch-site"], "same-site");
 });
 
-test("wrong codes are announced, and end in a lockout", async () => {
-  const { page, sent } = await pay("eve", 2500);
+test("wrong codes are announced, and end in a lockout that the right code does not lift", async () => {
+  const { page, nextCode, sent } = await pay("eve", 2500);
   await enterCode(page, "12345");
-  await page.getByRole("alert").getByText(/\b(1|one)\b/i).waitFor();
-  await assertAccessible(page);
-  await screenshot(page, "wrong-code");
+  await page.getByRole("alert").getByText("1 attempt is left").waitFor();
+  await checkPage(page, "wrong-code");
 
-  await Promise.all([page.waitForResponse((answer) => answer.status() === 429), enterCode(page, "12345")]);
+  await enterCode(page, "12345");
+  await page.getByRole("alert").getByText("That was the last attempt").waitFor();
+  await enterCode(page, nextCode());
   await page.getByText(/15 minutes/).waitFor();
-  await assertAccessible(page);
-  await screenshot(page, "locked");
+  await checkPage(page, "locked");
   assert.equal(sent().length, 0);
 });
 
@@ -113,16 +105,14 @@ test("“This wasn't me” cancels the request", async () => {
   const { page, sent } = await pay("fay", 2500);
   await page.getByRole("button", { name: /wasn.t me/ }).click();
   await page.locator("[data-state=cancelled]").waitFor();
-  await assertAccessible(page);
-  await screenshot(page, "cancelled");
+  await checkPage(page, "cancelled");
   assert.equal(sent().length, 0);
 });
 
 test("a page that waits for a review goes on once it is approved", async () => {
   const { page, sent } = await pay("gus", 100000);
   await page.locator("[data-state=in_review]").waitFor();
-  await assertAccessible(page);
-  await screenshot(page, "in-review");
+  await checkPage(page, "in-review");
   await gateway.admin("POST", `/v1/holds/${page.url().split("/").at(-1)}/review`, { action: "approve" });
   await page.getByText("Sent 100000 for gus").waitFor();
   assert.equal(sent().length, 1);
@@ -131,8 +121,7 @@ test("a page that waits for a review goes on once it is approved", async () => {
 test("a denial is a readable page, in the dark and in German too, that names no rule", async () => {
   const { page, sent } = await pay("hal", 666, { colorScheme: "dark", locale: "de-DE" });
   await page.waitForURL("**/transfer");
-  await assertAccessible(page);
-  await screenshot(page, "denied");
+  await checkPage(page, "denied");
   assert.equal(await page.locator("html").getAttribute("lang"), "de");
   assert.doesNotMatch(await page.content(), /barred/);
   assert.equal(sent().length, 0);

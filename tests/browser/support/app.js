@@ -9,9 +9,18 @@ const SIGN_IN = `<form method="post" action="/login">
   <label>User <input name="username"></label> <label>Password <input name="password" type="password"></label>
   <button>Sign in</button></form>`;
 
-export const PAYMENT_FORM = `<form method="post" action="/transfer">
+const PAYMENT_FORM = `<form method="post" action="/transfer">
   <label>Amount <input name="amount"></label> <label>To <input name="to_account" value="savings"></label>
   <button>Send</button></form>`;
+
+/** A route for a policy, which holds a payment of 1,000 or more with a score of 75. */
+export const TRANSFER = `
+  - action: transfer
+    match: POST /transfer
+    fields: { amount: { type: amount }, to_account: { type: text, default: savings } }
+    describe: "Send {amount} to {to_account}"
+    rules:
+      - { name: large, when: fields.amount >= 1000, score: 75 }`;
 
 export function html(body, head = "") {
   return `<!doctype html><html lang="en"><head><meta charset="utf-8"><title>App</title>

@@ -68,3 +68,13 @@ export async function enterCode(page, code) {
   await page.locator("#totp-code").fill(code);
   await page.locator("#totp-code").press("Enter");
 }
+
+/** What each of the gateway's pages has to pass: axe-core, and a phone's width. */
+export async function checkPage(page, name) {
+  await assertAccessible(page);
+  await screenshot(page, name);
+  await page.setViewportSize(SIZES.phone);
+  const width = await page.evaluate(() => document.documentElement.scrollWidth);
+  assert.ok(width <= SIZES.phone.width, `${name} is ${width} pixels wide on a phone`);
+  await page.setViewportSize(SIZES.desktop);
+}
