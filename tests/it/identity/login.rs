@@ -107,6 +107,9 @@ fn a_sign_in_that_names_two_users_teaches_nobody() {
         rig.stops(request, 400);
     }
     rig.stops(Request::post("/login").form("user=a&pass=right").header("Authorization", "Basic Yjpw"), 403);
+    rig.app.answer(|_| Reply::new(302).header("Location", "/home").header("Set-Cookie", "SID=doubtful"));
+    rig.ann.post("/public/../login", "user=a&pass=right").expect(302);
+    assert_eq!(user(&rig, &rig.ann), None);
 }
 
 #[test]
