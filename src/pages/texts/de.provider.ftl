@@ -1,0 +1,42 @@
+
+## Biometric checks
+
+check-label = Gesichtsprüfung
+check-start = Weiter mit { $label }
+check-again = { $label } erneut versuchen
+check-notice = Dabei wird Ihre Kamera benutzt und eine Aufnahme Ihres Gesichts an den prüfenden Dienst gesendet.
+check-waiting = Diese Seite macht von selbst weiter, sobald die Prüfung fertig ist.
+check-fallback = Kamera geht hier nicht? Prüfung in eigenem Fenster öffnen
+check-resume = { $label } fortsetzen
+check-refresh = Ich bin fertig
+check-say = Starten Sie die Aufnahme, schauen Sie in die Kamera und sagen Sie diese Wörter auf Englisch:
+check-record = Aufnahme starten
+check-capture = Kamera starten
+check-send = Beenden und senden
+check-sending = Wird geprüft…
+check-preview = Bild Ihrer Kamera
+check-no-camera = Die Kamera ließ sich nicht benutzen. Erlauben Sie sie im Browser oder wählen Sie einen anderen Weg.
+check-needs-script = Diese Prüfung braucht JavaScript.
+check-in-app = { $label } gibt es in unserer Mobil-App.
+check-back-title = Prüfung beendet
+check-no-face-lead = Wir konnten Ihr Gesicht nicht sehen.
+check-quality-lead = Das Bild war nicht deutlich genug.
+check-unclear-lead = Die Prüfung hat kein klares Ergebnis gebracht.
+check-grey-match-lead = Wir konnten Sie nicht sicher erkennen.
+check-follow-prompts-lead = Diese Anfrage braucht die vollständige Prüfung. Folgen Sie jeder Anweisung auf dem Bildschirm.
+check-spoof-lead = Die Kamera muss Sie selbst sehen, kein Foto und keinen Bildschirm.
+check-no-match-lead = Das war nicht das Gesicht, das zu diesem Konto gehört. Die Prüfung muss machen, wem das Konto gehört.
+check-refused-lead = Die Prüfung wurde nicht bestanden.
+check-exhausted-lead = Die Prüfung wurde nicht bestanden, und das war vorerst der letzte Versuch.
+check-interrupted-lead = Die Prüfung wurde nicht abgeschlossen. Das hat Sie keinen Versuch gekostet.
+check-tip-1 = Drehen Sie sich zum Licht und halten Sie die Kamera ruhig auf Augenhöhe.
+check-tip-2 = Nehmen Sie Brille oder Mütze ab und achten Sie darauf, dass sonst niemand im Bild ist.
+check-tip-3 = Wischen Sie die Linse ab oder nehmen Sie ein Gerät mit besserer Kamera.
+provider-unavailable-lead = Diese Prüfung ist gerade nicht verfügbar. Das hat Sie keinen Versuch gekostet. Versuchen Sie es gleich noch einmal oder wählen Sie einen anderen Weg.
+no-challenge-lead = Diese Prüfung ist vorbei. Starten Sie sie neu.
+no-consent-lead = Es wurde nichts eingerichtet, denn dafür ist Ihre Einwilligung nötig.
+check-consent = Ich willige ein, dass der prüfende Dienst mein Gesicht aufnimmt und speichert, was er braucht, um mich zu erkennen. Ich kann das hier jederzeit entfernen und einen anderen Weg nutzen.
+check-enrol = { $label } einrichten
+change-face-added = Eine Gesichtsprüfung wurde eingerichtet.
+change-face-removed = Eine Gesichtsprüfung wurde entfernt.
+change-face-unfinished = Die Gesichtsprüfung ist nicht eingerichtet. Falls Sie gerade fertig geworden sind, laden Sie diese Seite gleich neu.

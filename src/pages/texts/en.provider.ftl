@@ -1,0 +1,42 @@
+
+## Biometric checks
+
+check-label = Face check
+check-start = Use { $label }
+check-again = Try { $label } again
+check-notice = This uses your camera, and sends a recording of your face to the service that checks it.
+check-waiting = This page carries on by itself when the check is done.
+check-fallback = Camera not working here? Open the check in its own window
+check-resume = Go on with { $label }
+check-refresh = I have finished
+check-say = Start the recording, look at the camera and say these words in English:
+check-record = Start recording
+check-capture = Start the camera
+check-send = Stop and send
+check-sending = Checking…
+check-preview = What your camera sees
+check-no-camera = The camera could not be used. Allow it in your browser, or use another way.
+check-needs-script = This check needs JavaScript.
+check-in-app = { $label } is available in our mobile app.
+check-back-title = Check finished
+check-no-face-lead = We could not see your face.
+check-quality-lead = The picture was not clear enough.
+check-unclear-lead = That check did not give a clear answer.
+check-grey-match-lead = We could not quite recognise you.
+check-follow-prompts-lead = This request needs the full check. Follow each prompt on the screen.
+check-spoof-lead = The camera has to see you in person, not a photo or a screen.
+check-no-match-lead = That was not the face that we have for this account. Its holder has to do the check.
+check-refused-lead = The check did not pass.
+check-exhausted-lead = The check did not pass, and that was the last attempt for now.
+check-interrupted-lead = The check did not finish. That cost you no attempt.
+check-tip-1 = Face a light, and hold the camera still at eye level.
+check-tip-2 = Take off glasses or a hat, and make sure that nobody else is in view.
+check-tip-3 = Wipe the lens, or try a device with a better camera.
+provider-unavailable-lead = That check is not available at the moment. It cost you no attempt. Try again shortly, or use another way.
+no-challenge-lead = That check is over. Start it again.
+no-consent-lead = Nothing was set up, since that needs your consent.
+check-consent = I agree that the service that does this check records my face, and keeps what it needs to recognise me. I can remove it here at any time, and use another way instead.
+check-enrol = Set up { $label }
+change-face-added = A face check was set up.
+change-face-removed = A face check was removed.
+change-face-unfinished = The face check has not been set up. If you have just finished it, reload this page in a moment.

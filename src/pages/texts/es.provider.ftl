@@ -1,0 +1,42 @@
+
+## Biometric checks
+
+check-label = Comprobación facial
+check-start = Usar { $label }
+check-again = Repetir { $label }
+check-notice = Se usará tu cámara y se enviará una grabación de tu cara al servicio que la comprueba.
+check-waiting = Esta página continuará sola cuando termine la comprobación.
+check-fallback = ¿No funciona la cámara aquí? Abre la comprobación en otra ventana
+check-resume = Seguir con { $label }
+check-refresh = He terminado
+check-say = Empieza a grabar, mira a la cámara y di estas palabras en inglés:
+check-record = Empezar a grabar
+check-capture = Activar la cámara
+check-send = Parar y enviar
+check-sending = Comprobando…
+check-preview = Lo que ve tu cámara
+check-no-camera = No se pudo usar la cámara. Permítela en el navegador o usa otro método.
+check-needs-script = Esta comprobación necesita JavaScript.
+check-in-app = { $label } está disponible en nuestra aplicación móvil.
+check-back-title = Comprobación terminada
+check-no-face-lead = No pudimos ver tu cara.
+check-quality-lead = La imagen no era lo bastante nítida.
+check-unclear-lead = La comprobación no dio un resultado claro.
+check-grey-match-lead = No pudimos reconocerte del todo.
+check-follow-prompts-lead = Esta solicitud necesita la comprobación completa. Sigue cada indicación de la pantalla.
+check-spoof-lead = La cámara tiene que verte en persona, no una foto ni una pantalla.
+check-no-match-lead = Esa no es la cara que tenemos para esta cuenta. La comprobación debe hacerla su titular.
+check-refused-lead = No se superó la comprobación.
+check-exhausted-lead = No se superó la comprobación y era el último intento por ahora.
+check-interrupted-lead = La comprobación no terminó. No has perdido ningún intento.
+check-tip-1 = Ponte de cara a la luz y mantén la cámara quieta a la altura de los ojos.
+check-tip-2 = Quítate las gafas o el gorro y asegúrate de que no se vea a nadie más.
+check-tip-3 = Limpia la lente o prueba un dispositivo con mejor cámara.
+provider-unavailable-lead = Esa comprobación no está disponible ahora. No has perdido ningún intento. Vuelve a intentarlo en breve o usa otro método.
+no-challenge-lead = Esa comprobación ha terminado. Empiézala de nuevo.
+no-consent-lead = No se configuró nada, porque hace falta tu consentimiento.
+check-consent = Acepto que el servicio que hace esta comprobación grabe mi cara y guarde lo necesario para reconocerme. Puedo quitarla aquí cuando quiera y usar otro método.
+check-enrol = Configurar { $label }
+change-face-added = Se configuró una comprobación facial.
+change-face-removed = Se quitó una comprobación facial.
+change-face-unfinished = La comprobación facial no está configurada. Si acabas de terminarla, recarga esta página en un momento.

@@ -1,0 +1,113 @@
+//! PrivateID: a hosted session that names the person whom it recognised.
+
+use bytes::Bytes;
+use http::Method as Verb;
+use http::request::Builder;
+use serde_json::{Value, json};
+
+use super::Provider;
+use super::check::Check;
+use super::evidence::{Concern, Evidence, Finding, Flag, Liveness, MAX_FLAGS, Match, Method, Quality, excerpt};
+use super::wire::{Call, Invitation, at, id, list, text, with_json};
+use crate::outbound::segment;
+
+const SESSIONS: &str = "/v2/verification-session";
+
+/// The vendor's sources disagree on the spelling of the key's header.
+fn request(provider: &Provider, verb: Verb, path: &str) -> Builder {
+    let request =
+        provider.request(verb, path).header("x_api_key", &provider.api_key).header("x-api-key", &provider.api_key);
+    match &provider.client {
+        Some((id, secret)) => request.header("clientid", id).header("clientsecret", secret),
+        None => request,
+    }
+}
+
+/// The `Authorization` header that this check's callbacks must carry.
+pub(super) fn credential(check: &Check) -> String {
+    format!("Bearer {}.{}", check.id, check.secret)
+}
+
+pub(super) fn open(provider: &Provider, check: &Check, invitation: &Invitation<'_>) -> Call {
+    let body = json!({
+        "type": if check.is_enrolment { "ENROLL" } else { provider.session_type },
+        "redirectURL": invitation.return_url,
+        "callback": {"url": invitation.webhook_url, "headers": {"authorization": credential(check)}},
+        "customerId": invitation.pseudonym,
+        "requirements": ["face"],
+        "enableDesktop": true,
+        "sendImages": false,
+        "sendEventWebhooks": false,
+    });
+    with_json(request(provider, Verb::POST, SESSIONS), &body)
+}
+
+pub(super) fn fetch(provider: &Provider, session: &str) -> Call {
+    request(provider, Verb::GET, &format!("{SESSIONS}/{}/webhook", segment(session))).body(Bytes::new())
+}
+
+/// Reads a callback or a fetched result. Nothing while the session is running.
+pub(super) fn read(check: &Check, result: &Value) -> Option<Finding> {
+    let is_success = match text(result, "/status") {
+        "SUCCESS" | "COMPLETED" => true,
+        "FAILED" | "FAILURE" | "ERROR" => false,
+        _ => return None,
+    };
+    if at(result, "/sessionId").as_str().zip(check.session.as_deref()).is_some_and(|(named, own)| named != own) {
+        return None;
+    }
+    let (person, risk) = (id(result, "/puid"), at(result, "/riskEvaluation"));
+    let evidence = Evidence {
+        quality: if text(result, "/status") == "ERROR" { Quality::Interrupted } else { Quality::Good },
+        liveness: match list(result, "/errors").iter().any(is_spoof) {
+            true => Liveness::Spoof,
+            false if is_success => Liveness::Live,
+            false => Liveness::Unknown,
+        },
+        // A sign-in succeeds for anyone who is enrolled.
+        face: match &person {
+            _ if check.is_enrolment => Match::NotAsked,
+            Some(_) if person == check.reference => Match::Strong,
+            None if !is_success => Match::Unknown,
+            _ => Match::Other,
+        },
+        method: Some(Method::Passive),
+        concern: match at(risk, "/recommendation") {
+            Value::Null => None,
+            advice if advice == "ALLOW" => None,
+            advice if advice == "BLOCK" => Some(Concern::Block),
+            _ => Some(Concern::Review),
+        },
+        flags: list(risk, "/flags").iter().take(MAX_FLAGS).filter_map(flag).collect(),
+        model: None,
+        details: excerpt(&json!({
+            "status": at(result, "/status"),
+            "errors": at(result, "/errors"),
+            "indicators": at(result, "/indicators"),
+            "risk": {"score": at(risk, "/score"), "level": at(risk, "/level"), "advice": at(risk, "/recommendation")},
+        })),
+    };
+    Some(Finding { subject: person, ..evidence.into() })
+}
+
+/// Code 1 is a spoof by image, and 2 by video.
+fn is_spoof(error: &Value) -> bool {
+    let code = at(error, "/code");
+    matches!(code.as_i64().or_else(|| code.as_str()?.parse().ok()), Some(1 | 2))
+        || error.to_string().to_lowercase().contains("spoof")
+}
+
+/// The vendor's own description wins. The families' meanings are inferred from their prefixes.
+fn flag(flag: &Value) -> Option<Flag> {
+    let code = id(flag, "").or_else(|| id(flag, "/code"))?;
+    let family = match code.split(|c: char| !c.is_ascii_alphabetic()).next() {
+        Some("B") => Some(("unusual behaviour", false)),
+        Some("BR") => Some(("unusual browser", false)),
+        Some("VC") => Some(("virtual camera", true)),
+        Some("HD") => Some(("headless or driven browser", true)),
+        _ => None,
+    };
+    let described = id(flag, "/description").or_else(|| id(flag, "/message"));
+    let meaning = described.or_else(|| family.map(|(meaning, _)| meaning.to_owned()));
+    Some(Flag { code, meaning, is_emulator: family.is_some_and(|(_, is_emulator)| is_emulator) })
+}
