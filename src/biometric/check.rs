@@ -5,6 +5,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
+use super::decide::{Decision, decide};
 use super::evidence::{Finding, Method};
 use super::rules::Rules;
 use crate::clock::{MINUTE, Time};
@@ -71,6 +72,10 @@ impl Check {
     pub(crate) fn is_waiting(&self, now: Time) -> bool {
         let is_hosted = matches!(self.launch, Some(Launch::Url(_)));
         self.stage == Stage::Open && self.launch.is_some() && (is_hosted || now < self.created + CHALLENGE_LIFETIME)
+    }
+
+    pub(super) fn is_passed_by(&self, finding: &Finding) -> bool {
+        decide(&finding.evidence, &self.rules, 0) == Decision::Pass
     }
 
     /// The older it is, the less often it is asked about.

@@ -54,7 +54,7 @@ pub(super) fn read(check: &Check, answer: &Value) -> Option<Finding> {
             Liveness::Unknown
         },
         face: report.face(check),
-        // The person talks to the avatar, or types a code, while being filmed.
+        // From `high` up the person also has to answer the avatar.
         method: Some(if check.rules.level >= Level::High { Method::Hybrid } else { Method::Passive }),
         concern: report.concern(check),
         flags: Vec::new(),
@@ -157,17 +157,21 @@ impl<'a> Report<'a> {
         criteria.filter_map(|criterion| at(criterion, "/evaluation").as_str())
     }
 
-    fn is_analysing(&self, check: &Check) -> bool {
+    /// The states of the video analysis and of the deepfake analysis. Empty if none is given.
+    fn analyses(&self) -> [&'a str; 2] {
         let deepfake = at(self.0, "/deepfakeDetectionStatus");
-        let video = match text(self.0, "/videoAIAnalysisStatus") {
-            "" => check.rules.level == Level::Critical && self.evaluations().next().is_none(),
-            status => status == "pending",
-        };
-        video || matches!(deepfake.as_str().unwrap_or(text(deepfake, "/state")), "pending" | "processing")
+        [text(self.0, "/videoAIAnalysisStatus"), deepfake.as_str().unwrap_or(text(deepfake, "/state"))]
+    }
+
+    fn is_analysing(&self, check: &Check) -> bool {
+        let [video, _] = self.analyses();
+        let is_awaited =
+            check.rules.level == Level::Critical && video.is_empty() && self.evaluations().next().is_none();
+        is_awaited || self.analyses().contains(&"pending")
     }
 
     fn is_analysed(&self) -> bool {
-        matches!(text(self.0, "/videoAIAnalysisStatus"), "succeeded" | "")
+        self.analyses().iter().all(|state| matches!(*state, "succeeded" | ""))
     }
 
     /// Neither the transcript nor any link to media is kept.

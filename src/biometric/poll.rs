@@ -18,6 +18,7 @@ use crate::node::Node;
 use crate::store::{StoreError, Tx};
 
 const TICK: Duration = Duration::from_secs(1);
+const TICKS_PER_SWEEP: u32 = 60;
 const CALLS: &str = "calls";
 const PAUSE: &str = "pause";
 /// Rows that one tick looks at for one provider, most of which may turn out to need no call.
@@ -27,10 +28,10 @@ const BATCH: usize = 100;
 pub(crate) fn start(node: &Arc<Node>) {
     let node = Arc::clone(node);
     spawn_local(async move {
-        for count in (0..600).cycle() {
+        for count in (1..=TICKS_PER_SWEEP).cycle() {
             tokio::time::sleep(TICK).await;
             // The ledger's own chore reports an outage.
-            if let Err(error) = tick(&node, count == 599).await {
+            if let Err(error) = tick(&node, count == TICKS_PER_SWEEP).await {
                 tracing::debug!(%error, "cannot poll biometric checks");
             }
         }
@@ -44,12 +45,7 @@ async fn tick(node: &Arc<Node>, is_sweep: bool) -> Result<(), StoreError> {
         let Some(service) = snapshot.app(&app).and_then(|app| Service::find(node, app, &name)) else { continue };
         let this = service.clone();
         for check in node.ledger.write(move |tx| this.lease(tx)).await? {
-            let service = service.clone();
-            spawn_local(async move {
-                if let Err(error) = service.refresh(check).await {
-                    tracing::warn!(%error, "cannot store the result of a biometric check");
-                }
-            });
+            service.spawn_refresh(check);
         }
     }
     Ok(())

@@ -10,8 +10,22 @@ use super::check::Check;
 use super::evidence::{Concern, Evidence, Finding, Flag, Liveness, MAX_FLAGS, Match, Method, Quality, excerpt};
 use super::wire::{Call, Invitation, at, id, list, text, with_json};
 use crate::outbound::segment;
+use crate::text::printable;
 
 const SESSIONS: &str = "/v2/verification-session";
+/// The indicators that name a tool. The others, such as missing plugins, are common among real people.
+const TOOLS: [(&str, &str); 5] = [
+    ("webdriver", "the browser is driven through WebDriver"),
+    ("selenium", "the browser is driven by Selenium"),
+    ("phantom", "the browser is PhantomJS"),
+    ("virtualCameraSoftware", "virtual camera software is running"),
+    ("suspiciousLabels", "the camera's name is that of a fake one"),
+];
+const GROUPS: [(&str, &str); 3] = [
+    ("virtualCamera", "a sign of a virtual camera"),
+    ("headless", "a sign of a headless browser"),
+    ("browserAnomalies", "the browser is inconsistent"),
+];
 
 /// The vendor's sources disagree on the spelling of the key's header.
 fn request(provider: &Provider, verb: Verb, path: &str) -> Builder {
@@ -78,7 +92,7 @@ pub(super) fn read(check: &Check, result: &Value) -> Option<Finding> {
             advice if advice == "BLOCK" => Some(Concern::Block),
             _ => Some(Concern::Review),
         },
-        flags: list(risk, "/flags").iter().take(MAX_FLAGS).filter_map(flag).collect(),
+        flags: list(risk, "/flags").iter().filter_map(flag).chain(indicators(result)).take(MAX_FLAGS).collect(),
         model: None,
         details: excerpt(&json!({
             "status": at(result, "/status"),
@@ -104,10 +118,22 @@ fn flag(flag: &Value) -> Option<Flag> {
         Some("B") => Some(("unusual behaviour", false)),
         Some("BR") => Some(("unusual browser", false)),
         Some("VC") => Some(("virtual camera", true)),
-        Some("HD") => Some(("headless or driven browser", true)),
+        Some("HD") => Some(("a sign of a headless browser", false)),
         _ => None,
     };
     let described = id(flag, "/description").or_else(|| id(flag, "/message"));
     let meaning = described.or_else(|| family.map(|(meaning, _)| meaning.to_owned()));
     Some(Flag { code, meaning, is_emulator: family.is_some_and(|(_, is_emulator)| is_emulator) })
+}
+
+/// The indicators that are set, as flags.
+fn indicators(result: &Value) -> impl Iterator<Item = Flag> {
+    GROUPS.into_iter().flat_map(|(group, meaning)| {
+        let members = at(result, &format!("/indicators/{group}")).as_object().into_iter().flatten();
+        members.filter(|(_, is_set)| **is_set == true).map(move |(name, _)| {
+            let tool = TOOLS.iter().find(|(known, _)| known == name).map(|(_, meaning)| *meaning);
+            let code = format!("{group}.{}", printable(name, 64));
+            Flag { code, meaning: Some(tool.unwrap_or(meaning).to_owned()), is_emulator: tool.is_some() }
+        })
+    })
 }

@@ -5,9 +5,10 @@ use std::sync::Arc;
 use bytes::Bytes;
 use http::{Response, StatusCode};
 use serde_json::Value;
+use tokio::task::{JoinHandle, spawn_local};
 
-use super::check::{Check, Launch, Stage};
-use super::decide::{Decision, decide};
+use super::check::{Check, FIRST_POLL, Launch, Stage};
+use super::decide::Decision;
 use super::evidence::Finding;
 use super::settings::Vendor;
 use super::wire::{self, Call, Invitation};
@@ -133,7 +134,7 @@ impl Service {
         let (check, request) = claimed.await?;
         let finding = self.call(request).await.and_then(|answer| match self.provider.vendor {
             // The status of a refusal is not documented, so only a pass has to come with a 2xx.
-            Vendor::Quantum => quantum::read(answer.body()).filter(|it| is_success(&answer) || !passes(it, &check)),
+            Vendor::Quantum => quantum::read(answer.body()).filter(|it| is_success(&answer) || !check.is_passed_by(it)),
             _ => is_success(&answer).then(|| biometry::read(&check, answer.headers(), answer.body())),
         });
         let Some(finding) = finding else {
@@ -144,8 +145,22 @@ impl Service {
         self.settle(check.id, finding).await?.ok_or(Trouble::NotStarted)
     }
 
-    /// Asks the vendor about a hosted check, and applies the result if there is one.
-    pub(super) async fn refresh(&self, check: Check) -> Result<(), StoreError> {
+    /// Asks the vendor about a hosted check, on a task that outlives whoever prompted it.
+    pub(super) fn spawn_refresh(&self, check: Check) -> JoinHandle<()> {
+        let this = self.clone();
+        spawn_local(async move {
+            if let Err(error) = this.refresh(check).await {
+                tracing::warn!(%error, "cannot store the result of a biometric check");
+            }
+        })
+    }
+
+    /// Waits for the result, but not for a slow vendor.
+    pub(super) async fn refresh_briefly(&self, check: Check) {
+        let _ = tokio::time::timeout(FIRST_POLL, self.spawn_refresh(check)).await;
+    }
+
+    async fn refresh(&self, check: Check) -> Result<(), StoreError> {
         let (provider, Some(session)) = (&self.provider, &check.session) else { return Ok(()) };
         let (request, read): (_, fn(&Check, &Value) -> Option<Finding>) = match provider.vendor {
             Vendor::FaceSign => (facesign::fetch(provider, session), facesign::read),
@@ -157,7 +172,7 @@ impl Service {
         let told = check.told.clone().filter(|(about, _)| about == session).map(|(_, finding)| finding);
         // Where a callback and the fetch differ, the one that does not pass stands.
         let finding = match told {
-            Some(told) if fetched.is_none() || !passes(&told, &check) => Some(told),
+            Some(told) if fetched.is_none() || !check.is_passed_by(&told) => Some(told),
             _ => fetched,
         };
         let Some(finding) = finding else { return Ok(()) };
@@ -174,7 +189,7 @@ impl Service {
         });
         let Some((check, is_news)) = found.await? else { return Ok(None) };
         if is_news {
-            self.refresh(check.clone()).await?;
+            self.refresh_briefly(check.clone()).await;
         }
         Ok(Some(check))
     }
@@ -241,8 +256,4 @@ impl Service {
 
 fn is_success(answer: &Response<Value>) -> bool {
     answer.status().is_success()
-}
-
-fn passes(finding: &Finding, check: &Check) -> bool {
-    decide(&finding.evidence, &check.rules, 0) == Decision::Pass
 }

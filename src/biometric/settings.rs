@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use crate::policy::identity::secure_url;
 use crate::policy::item::{Item, Section};
 use crate::verify::factors::Factors;
 
@@ -82,7 +83,7 @@ impl Provider {
         };
         let vendor = kind.choice(&VENDORS)?;
         let section = item.section(&[&COMMON_KEYS, vendor.keys()].concat())?;
-        let (base_url, api_key) = (section.required("base_url", Item::url), section.required("api_key", secret));
+        let (base_url, api_key) = (section.required("base_url", secure_url), section.required("api_key", secret));
         let is_signed = vendor.keys().contains(&"webhook_secret");
         let types = ["SIGN-IN", "VERIFY", "VERIFY_ULTRA"].map(|name| (name, name));
         let displays = [("iframe", true), ("redirect", false)];
@@ -99,7 +100,7 @@ impl Provider {
             is_framed: section.or("display", vendor != Vendor::PrivateId, |item| item.choice(&displays)),
             require_identity: section.or("require_identity", vendor != Vendor::FaceSign, Item::flag),
             capture_script: section.maybe("capture_script", Item::url),
-            base_url: base_url?.as_str().trim_end_matches('/').to_owned(),
+            base_url: base_url?.trim_end_matches('/').to_owned(),
             api_key: api_key?,
         })
     }

@@ -68,10 +68,10 @@ impl Service {
         let Some(session) = wire::id(&event, session) else { return Ok(()) };
         let this = self.clone();
         let noted = self.node.ledger.write(move |tx| this.note_event(tx, id.as_deref(), session, &event, &body));
-        match noted.await? {
-            Some(check) => Ok(self.refresh(check).await?),
-            None => Ok(()),
+        if let Some(check) = noted.await? {
+            self.refresh_briefly(check).await;
         }
+        Ok(())
     }
 
     /// The id of the check whose own secret this is.
@@ -104,7 +104,9 @@ impl Service {
         if check.session.as_ref().is_some_and(|own| *own != session) {
             return Err(Rejection::NotAuthentic);
         }
-        if let Some(finding) = id.and_then(|_| privateid::read(&check, event)) {
+        if let Some(finding) = id.and_then(|_| privateid::read(&check, event))
+            && check.told.as_ref().is_none_or(|(_, earlier)| check.is_passed_by(earlier))
+        {
             check.told = Some((session, finding));
         }
         Ok(self.note_news(tx, &mut check, body)?.then_some(check))

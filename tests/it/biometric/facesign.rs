@@ -113,6 +113,7 @@ fn the_top_tier_waits_for_the_analysis() {
         (analysis("suspicious"), "in_review"),
         (analysis("highFraudRisk"), "failed"),
         (broken, "in_review"),
+        (json!({"videoAIAnalysisStatus": "succeeded", "deepfakeDetectionStatus": {"state": "timed_out"}}), "in_review"),
     ];
     for (number, (report, state)) in cases.into_iter().enumerate() {
         let (mut person, session) = started(&scene, &format!("user{number}"), "/critical");

@@ -5,7 +5,7 @@ use serde_json::json;
 use super::doubles::{self, HOOK_SECRET};
 use super::facesign::walk;
 use super::{Scene, WEBHOOK, event, now, scored, signature, signed};
-use crate::support::{Reply, Request, at_once, until};
+use crate::support::{Reply, Request, at_once, stepgate, until};
 
 #[test]
 fn a_forged_stale_or_oversized_webhook_is_refused() {
@@ -115,4 +115,26 @@ fn starting_checks_is_rationed_and_a_second_click_is_free() {
     let refused = scene.held("ann", "/critical").step(&json!({})).expect(429);
     assert!(refused.header("retry-after").is_some());
     assert_eq!(scene.sessions.lock().asked.len(), 2);
+}
+
+#[test]
+fn mistakes_in_a_provider_are_named() {
+    let folder = tempfile::tempdir().unwrap();
+    let cases = [
+        ("type: facesing, base_url: https://v.test", "did you mean `facesign`"),
+        ("type: facesign, base_url: https://v.test", "`webhook_secret` is missing"),
+        ("type: biometry, base_url: https://v.test, display: iframe", "unknown key `display`"),
+        ("type: privateid, base_url: https://v.test, client_id: me", "`client_secret` is missing"),
+        ("type: privateid, base_url: http://v.test", "not encrypted"),
+    ];
+    for (keys, mistake) in cases {
+        let policy = super::POLICY.replace("{upstream}", "http://127.0.0.1:9");
+        std::fs::write(
+            folder.path().join("app.yaml"),
+            format!("{policy}providers:\n  face: {{ {keys}, api_key: k }}\n"),
+        )
+        .unwrap();
+        let ran = stepgate(folder.path(), &["check", "app.yaml"]);
+        assert!(ran.code == 1 && format!("{}{}", ran.out, ran.err).contains(mistake), "{ran:?}");
+    }
 }

@@ -101,12 +101,13 @@ fn flags_are_kept_with_their_meanings_and_images_are_not() {
     let session = scene.start(&mut ann);
     let mut result = success(&session, "id-ann");
     result["riskEvaluation"] = json!({"score": 61, "recommendation": "REVIEW", "flags": ["VC01"]});
-    result["indicators"] = json!({"camera": "virtual"});
+    result["indicators"] = json!({"headless": {"webdriver": false, "plugins": true}});
     result["images"] = json!([{"type": "face", "data": "PIXELS"}]);
     call_back(&scene, &session, &result).expect(200);
     let record = scene.record(&ann);
     let found = &record["attempts"][0]["evidence"]["found"];
-    assert_eq!(found["flags"], json!([{"code": "VC01", "meaning": "virtual camera", "is_emulator": true}]));
-    assert_eq!(found["details"]["indicators"]["camera"], "virtual");
+    assert_eq!(found["flags"][0], json!({"code": "VC01", "meaning": "virtual camera", "is_emulator": true}));
+    assert_eq!((&found["flags"][1]["code"], &found["flags"][2]), (&json!("headless.plugins"), &Value::Null));
+    assert_eq!(found["details"]["indicators"], result["indicators"]);
     assert!(!format!("{record}{}", scene.gateway.log()).contains("PIXELS"));
 }
