@@ -134,7 +134,7 @@ async fn deliver(node: &Node, leased: &Leased) -> Result<(), Undelivered> {
     let entry = leased.entry.as_ref().map_err(|error| Undelivered::Unreadable(error.clone()))?;
     let app = node.policy.load().app(&entry.app).cloned().ok_or(Undelivered::Unknown)?;
     let (request, engine) = match &entry.to {
-        Destination::Alert(_) => (None, None),
+        Destination::Alert(name) => (crate::desk::alert_request(&app, name, &entry.payload, Time::now()), None),
         Destination::Engine(name) => {
             let engine = app.engines.get(name);
             (engine.and_then(|engine| engine.feedback_request(&entry.payload, Time::now())), engine)

@@ -1,1 +1,144 @@
-fn main() {}
+//! The fraud desk at scale: `cargo bench --bench events [-- EVENTS]`.
+//!
+//! Real requests make a tenth of the events, and then the rest. It times filtered pages at both
+//! sizes, measures the memory of a full export, and times holds while heavy reports run.
+
+#![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic, clippy::indexing_slicing)]
+
+#[allow(dead_code, unused_imports, reason = "the tests' harness does more than is needed here")]
+#[path = "../../tests/it"]
+mod it {
+    pub(crate) mod support;
+}
+
+use std::io::{BufReader, Write};
+use std::net::TcpStream;
+use std::ops::Range;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Instant;
+
+use it::support::{self, Client, Gateway, HEAD, Message, Mock, Request};
+
+/// Each request fires this many rules, and so makes this many events.
+const RULES: usize = 10;
+/// Requests between two waits for their events to be saved.
+const BURST: usize = 500;
+const SAMPLES: usize = 51;
+const HOLDS: usize = 40;
+
+fn main() {
+    let events: usize = std::env::args().skip(1).find_map(|arg| arg.parse().ok()).unwrap_or(1_000_000);
+    let (users, app) = (events / RULES, Mock::app());
+    let gateway = Gateway::start(&policy(), &app);
+    fill(&gateway, 0..users / 10);
+    let first = gateway.admin_get("/v1/fraud/events?sort=time&page=2&page_size=100");
+    let since = format!("rule=r3&from={}", first["items"][0]["time"].as_str().unwrap());
+    let filters = ["app=bank", "rule=r3", "severity=high&status=open", "user=u7&rule=r3", "sort=-severity", &since];
+    let small = filters.map(|filter| page_millis(&gateway, filter));
+    fill(&gateway, users / 10..users);
+    println!("{:42} {:>10} {:>10}  ratio (target: at most 2)", "ms for a page of 50, at", events / 10, events);
+    for (filter, small) in filters.iter().zip(small) {
+        let large = page_millis(&gateway, filter);
+        println!("{filter:42} {small:10.2} {large:10.2}  {:.2}", large / small);
+    }
+    export(&gateway, users * RULES);
+    holds_beside_reports(&gateway);
+}
+
+fn policy() -> String {
+    let rule = |number: usize| {
+        let severity = ["low", "medium", "high", "critical"][number % 4];
+        format!("{{ name: r{number}, when: 'true', then: deny, event: {severity} }}")
+    };
+    let rules = (0..RULES).map(rule).collect::<Vec<_>>().join(", ");
+    format!(
+        "{HEAD}routes:
+  - {{ action: probe, match: GET /probe, rules: [{rules}] }}
+  - {{ action: export, match: GET /export, at_least: high }}"
+    )
+}
+
+fn exchange(connection: &mut BufReader<TcpStream>, client: &Client, request: &Request) -> Message {
+    connection.get_mut().write_all(&client.bytes(request)).unwrap();
+    let mut answer = Message::read_head(connection).unwrap();
+    answer.read_body(connection).unwrap();
+    answer
+}
+
+fn fill(gateway: &Gateway, users: Range<usize>) {
+    let client = gateway.client().with("Connection", "keep-alive");
+    for burst in users.collect::<Vec<_>>().chunks(BURST) {
+        let mut connection = client.connect().unwrap();
+        for user in burst {
+            let request = Request::get("/probe").header("X-Remote-User", &format!("u{user}"));
+            exchange(&mut connection, &client, &request).expect(403);
+        }
+        assert_eq!(gateway.admin_get("/v1/fraud/events?page_size=1")["total"], (burst[burst.len() - 1] + 1) * RULES);
+    }
+}
+
+fn median_millis(count: usize, mut work: impl FnMut(usize)) -> f64 {
+    let time = |number| {
+        let start = Instant::now();
+        work(number);
+        start.elapsed().as_secs_f64() * 1e3
+    };
+    let mut times: Vec<_> = (0..count).map(time).collect();
+    times.sort_by(f64::total_cmp);
+    times[count / 2]
+}
+
+fn page_millis(gateway: &Gateway, filter: &str) -> f64 {
+    let target = format!("/v1/fraud/events?{filter}");
+    assert!(gateway.admin_get(&target)["items"][0].is_object(), "{filter} finds nothing");
+    median_millis(SAMPLES, |_| drop(gateway.owner().get(&target).expect(200)))
+}
+
+/// Of the gateway, which is this thread's only child.
+fn resident_megabytes() -> f64 {
+    let child = std::fs::read_to_string("/proc/thread-self/children").unwrap();
+    let status = std::fs::read_to_string(format!("/proc/{}/status", child.trim())).unwrap();
+    let line = status.lines().find(|line| line.starts_with("VmRSS")).unwrap();
+    line.split_whitespace().nth(1).unwrap().parse::<f64>().unwrap() * 1024.0 / 1e6
+}
+
+fn export(gateway: &Gateway, events: usize) {
+    let (before, start) = (resident_megabytes(), Instant::now());
+    let mut connection = gateway.owner().open(&Request::get("/v1/fraud/events?format=jsonl"));
+    Message::read_head(&mut connection).unwrap();
+    let (mut lines, mut peak) = (0, before);
+    while let Some(chunk) = Message::read_chunk(&mut connection).unwrap() {
+        lines += memchr::memchr_iter(b'\n', &chunk).count();
+        peak = peak.max(resident_megabytes());
+    }
+    assert_eq!(lines, events);
+    let seconds = start.elapsed().as_secs_f64();
+    println!("exporting {events} events took {seconds:.1} s and added {:.1} MB (target: under 50)", peak - before);
+}
+
+fn holds_beside_reports(gateway: &Gateway) {
+    let cycle = |prefix: &str| {
+        let users: Vec<_> = (0..HOLDS).map(|number| format!("{prefix}{number}")).collect();
+        users.iter().for_each(|user| drop(gateway.enrol(user)));
+        median_millis(HOLDS, |number| {
+            let mut client = gateway.client_of(&users[number]);
+            let held = client.get("/export");
+            gateway.pass(&mut client, &users[number], &held).expect(200);
+        })
+    };
+    let (idle, is_done) = (cycle("idle"), AtomicBool::new(false));
+    let (busy, report) = std::thread::scope(|scope| {
+        let reports = scope.spawn(|| {
+            let report = || median_millis(1, |_| drop(gateway.admin_get("/v1/fraud/stats")));
+            let first = report();
+            std::iter::from_fn(|| (!is_done.load(Relaxed)).then(report)).fold(first, f64::max)
+        });
+        let busy = cycle("busy");
+        is_done.store(true, Relaxed);
+        (busy, reports.join().unwrap())
+    });
+    println!(
+        "hold, verify and release: {idle:.1} ms alone, {busy:.1} ms beside reports of up to {report:.0} ms each; ratio {:.2}",
+        busy / idle
+    );
+}

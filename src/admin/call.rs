@@ -4,22 +4,25 @@ use std::fmt::Display;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use http::header::{RETRY_AFTER, WWW_AUTHENTICATE};
-use http::{HeaderValue, Method, Request, Response, StatusCode};
+use http::header::{ALLOW, RETRY_AFTER, WWW_AUTHENTICATE};
+use http::{HeaderMap, HeaderValue, Request, Response, StatusCode};
 use http_body_util::{BodyExt, Limited};
 use hyper::body::Incoming;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
+use crate::clock::{DAY, Time};
+use crate::desk::access::{Credential, Operator};
 use crate::node::Node;
 use crate::pages;
 use crate::policy::App;
 use crate::proxy::Body;
 use crate::store::StoreError;
+use crate::store::ledger::desk::Query;
 use crate::store::sql::Page;
 use crate::text::{printable, suggest};
 
-const MAX_BODY: usize = 256 << 20;
+const MAX_NOTE: usize = 4000;
 const DEFAULT_PAGE: u64 = 50;
 const MAX_PAGE: u64 = 500;
 
@@ -27,10 +30,16 @@ pub(super) type Reply = Result<Response<Body>, Error>;
 
 #[derive(Debug, thiserror::Error)]
 pub(super) enum Error {
-    #[error("this needs `Authorization: Bearer` with an admin token")]
+    #[error("this needs `Authorization: Bearer` with an admin token that has not expired or been revoked")]
     Unauthenticated,
+    #[error("{0}")]
+    Forbidden(String),
+    #[error("this path takes {0}")]
+    Method(String),
     #[error("`{name}` is not valid: {help}")]
     Invalid { name: String, help: String },
+    #[error("there is no event `{}`, so none was reviewed", printable(.0, 64))]
+    NoEvent(String),
     #[error("there is no such {0}")]
     NotFound(&'static str),
     #[error("{0}")]
@@ -47,13 +56,18 @@ impl Error {
     pub(super) fn respond(&self) -> Response<Body> {
         let (status, code, header) = match self {
             Self::Unauthenticated => (StatusCode::UNAUTHORIZED, "unauthenticated", Some((WWW_AUTHENTICATE, "Bearer"))),
+            Self::Forbidden(_) => (StatusCode::FORBIDDEN, "forbidden", None),
+            Self::Method(_) => (StatusCode::METHOD_NOT_ALLOWED, "method-not-allowed", None),
             Self::Invalid { .. } => (StatusCode::BAD_REQUEST, "invalid", None),
-            Self::NotFound(_) => (StatusCode::NOT_FOUND, "not-found", None),
+            Self::NotFound(_) | Self::NoEvent(_) => (StatusCode::NOT_FOUND, "not-found", None),
             Self::Conflict(_) => (StatusCode::CONFLICT, "conflict", None),
             Self::Store(_) => (StatusCode::SERVICE_UNAVAILABLE, "unavailable", Some((RETRY_AFTER, "2"))),
         };
         let mut response = pages::problem(status, code, &self.to_string(), json!({}));
         response.headers_mut().extend(header.map(|(name, value)| (name, HeaderValue::from_static(value))));
+        if let Self::Method(allowed) = self {
+            response.headers_mut().insert(ALLOW, crate::proxy::headers::value(allowed.clone()));
+        }
         response
     }
 }
@@ -62,34 +76,70 @@ pub(super) struct Call<'a> {
     pub(super) node: &'a Arc<Node>,
     /// Who is calling, for the record.
     pub(super) actor: String,
-    pub(super) method: Method,
-    /// The decoded segments after `/v1`.
-    pub(super) path: Vec<String>,
+    pub(super) operator: Operator,
+    pub(super) credential: Credential,
+    pub(super) headers: HeaderMap,
+    /// The decoded segments of the path, by their names in the route.
+    segments: Vec<(&'static str, String)>,
     query: Vec<(String, String)>,
     pub(super) body: Bytes,
 }
 
 impl<'a> Call<'a> {
-    pub(super) async fn read(node: &'a Arc<Node>, request: Request<Incoming>, actor: String) -> Result<Self, Error> {
+    pub(super) async fn read(
+        node: &'a Arc<Node>,
+        request: Request<Incoming>,
+        (operator, credential): (Operator, Credential),
+        segments: Vec<(&'static str, String)>,
+        max_body: usize,
+    ) -> Result<Self, Error> {
         let (head, body) = request.into_parts();
-        let body = tokio::time::timeout(node.limits.body_timeout, Limited::new(body, MAX_BODY).collect()).await;
+        let body = tokio::time::timeout(node.limits.body_timeout, Limited::new(body, max_body).collect()).await;
         let body = body
             .ok()
             .and_then(Result::ok)
             .ok_or_else(|| Error::invalid("body", "it is too large, or did not arrive"))?;
-        let decode = |segment| percent_encoding::percent_decode_str(segment).decode_utf8_lossy().into_owned();
-        let path: Vec<String> = head.uri.path().split('/').skip(2).map(decode).collect();
         let query = url::form_urlencoded::parse(head.uri.query().unwrap_or_default().as_bytes());
         let query: Vec<_> = query.into_owned().filter(|(_, value)| !value.is_empty()).collect();
-        if path.iter().chain(query.iter().map(|(_, value)| value)).any(|text| text.contains('\0')) {
+        if segments
+            .iter()
+            .map(|(_, value)| value)
+            .chain(query.iter().map(|(_, value)| value))
+            .any(|text| text.contains('\0'))
+        {
             return Err(Error::invalid("URL", "it has a NUL character"));
         }
-        Ok(Self { node, actor, method: head.method, path, query, body: body.to_bytes() })
+        let actor = operator.name.clone();
+        Ok(Self { node, actor, operator, credential, headers: head.headers, segments, query, body: body.to_bytes() })
+    }
+
+    pub(super) fn segment(&self, name: &str) -> Option<&str> {
+        self.segments.iter().find(|(key, _)| *key == name).map(|(_, value)| value.as_str())
+    }
+
+    /// The records that `app`, `user`, `from` and `to` ask for, among those that the caller may see.
+    pub(super) fn scope(&self) -> Result<Query, Error> {
+        // A `+` that was not escaped has become a space.
+        let time = |text: &str| text.parse::<Time>().or_else(|_| text.replace(' ', "+").parse());
+        // `to` takes in the whole of its millisecond, or of its day.
+        let end = |text: &str| time(text).map(|to| if text.contains(':') { Time(to.0 + 1) } else { to + DAY });
+        let mut query = Query::default();
+        (query.from, query.before) = (self.parse("from", time)?, self.parse("to", end)?);
+        if query.from.zip(query.before).is_some_and(|(from, before)| from >= before) {
+            return Err(Error::invalid("to", "expected a time that is not before `from`"));
+        }
+        query.apps = self.text("app").map(|app| vec![app.to_owned()]).or_else(|| self.operator.apps.clone());
+        let known_as = |user| self.user(self.text("app")?, user).ok().map(|(_, name)| name);
+        query.user = self.text("user").map(|user| known_as(user).unwrap_or_else(|| user.to_owned()));
+        Ok(query)
     }
 
     /// Fails on a query parameter that is not one of these, since a misspelt filter would
     /// otherwise return everything.
     pub(super) fn takes(&self, known: &[&str]) -> Result<(), Error> {
+        if let Some(twice) = known.iter().find(|name| self.query.iter().filter(|(key, _)| key == *name).count() > 1) {
+            return Err(Error::invalid(twice, "give it once"));
+        }
         match self.query.iter().find(|(name, _)| !known.contains(&name.as_str())) {
             Some((name, _)) => Err(Error::invalid(
                 name,
@@ -112,14 +162,7 @@ impl<'a> Call<'a> {
     }
 
     pub(super) fn choice<T: Copy>(&self, name: &str, options: &[(&str, T)]) -> Result<Option<T>, Error> {
-        let names: Vec<_> = options.iter().map(|(name, _)| *name).collect();
-        self.parse(name, |text| {
-            options
-                .iter()
-                .find(|(name, _)| *name == text)
-                .map(|(_, value)| *value)
-                .ok_or_else(|| format!("expected one of {}", names.join(", ")))
-        })
+        self.parse(name, |text| one_of(text, options))
     }
 
     /// `page`, from 1, and `page_size`, which is capped.
@@ -156,4 +199,16 @@ pub(super) fn ok(value: &Value) -> Reply {
 
 pub(super) fn list(items: impl IntoIterator<Item = Value>, total: i64) -> Reply {
     ok(&json!({"items": items.into_iter().collect::<Vec<_>>(), "total": total}))
+}
+
+pub(super) fn one_of<T: Copy>(text: &str, options: &[(&str, T)]) -> Result<T, String> {
+    let found = options.iter().find(|(name, _)| *name == text).map(|(_, value)| *value);
+    found.ok_or_else(|| {
+        format!("expected one of {}", options.iter().map(|(name, _)| *name).collect::<Vec<_>>().join(", "))
+    })
+}
+
+pub(super) fn note(note: Option<String>) -> Result<String, Error> {
+    let note = Some(note.unwrap_or_default()).filter(|note| note.len() <= MAX_NOTE);
+    note.ok_or_else(|| Error::invalid("note", format!("the most is {MAX_NOTE} bytes")))
 }

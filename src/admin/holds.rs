@@ -7,11 +7,11 @@ use serde_json::{Value, json};
 
 use super::call::{self, Call, Error, Reply};
 use crate::clock::Time;
+use crate::desk::review::hold_reviewed;
 use crate::hold::{Hold, Review, State};
+use crate::store::Tx;
 use crate::store::history::Key;
 use crate::store::ledger::holds::HoldFilter;
-
-const MAX_NOTE: usize = 4000;
 
 pub(super) fn view(hold: &Hold) -> Value {
     let about = &hold.about;
@@ -31,11 +31,13 @@ pub(super) fn view(hold: &Hold) -> Value {
         "score": about.score,
         "reasons": about.reasons,
         "description": about.description,
+        "fields": about.fields,
         "method": about.method,
         "path": about.target.split('?').next(),
         "ip": about.address,
         "place": about.place.name(),
         "device": about.device.to_string(),
+        "device_name": about.agent.name(),
         "user_agent": about.agent.text,
         "decision": about.decision,
         "policy": about.policy,
@@ -44,6 +46,7 @@ pub(super) fn view(hold: &Hold) -> Value {
         "review": review,
         "status": hold.status,
         "created_at": hold.created.to_string(),
+        "seconds_left": hold.state(Time::now()).is_open().then(|| hold.expires.since(Time::now()).as_secs()),
         "changed_at": hold.changed.to_string(),
         "expires_at": hold.expires.to_string(),
     })
@@ -52,9 +55,10 @@ pub(super) fn view(hold: &Hold) -> Value {
 pub(super) async fn list(call: &Call<'_>) -> Reply {
     call.takes(&["app", "user", "state", "sort", "page", "page_size"])?;
     let state = call.choice("state", &State::ALL.map(|state| (state.name(), state)))?;
+    let scope = call.scope()?;
     let filter = HoldFilter {
-        apps: call.text("app").map(|app| vec![app.to_owned()]),
-        user: call.text("user").map(str::to_owned),
+        apps: scope.apps,
+        user: scope.user,
         oldest_first: call
             .choice("sort", &[("created_at", true), ("-created_at", false)])?
             .unwrap_or(state == Some(State::InReview)),
@@ -68,7 +72,7 @@ pub(super) async fn list(call: &Call<'_>) -> Reply {
 pub(super) async fn get(call: &Call<'_>, id: &str) -> Reply {
     let id = id.to_owned();
     let (hold, attempts) = call.node.ledger.read(move |tx| Ok((tx.hold(&id)?, tx.attempts_of_hold(&id)?))).await?;
-    let mut view = view(&hold.ok_or(Error::NotFound("hold"))?);
+    let mut view = view(&hold.filter(|hold| call.operator.sees(&hold.about.app)).ok_or(Error::NotFound("hold"))?);
     view.as_object_mut().map(|view| view.insert("attempts".to_owned(), json!(attempts)));
     call::ok(&view)
 }
@@ -76,37 +80,45 @@ pub(super) async fn get(call: &Call<'_>, id: &str) -> Reply {
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct Verdict {
+    #[serde(default)]
     action: String,
     note: Option<String>,
 }
 
 pub(super) async fn review(call: &Call<'_>, id: &str) -> Reply {
     let Verdict { action, note } = call.json()?;
-    let approved = match action.as_str() {
-        "approve" => true,
-        "reject" => false,
-        _ => return Err(Error::invalid("action", "expected approve or reject")),
-    };
-    let note = Some(note.unwrap_or_default()).filter(|note| note.len() <= MAX_NOTE);
-    let (note, by) =
-        (note.ok_or_else(|| Error::invalid("note", format!("the most is {MAX_NOTE} bytes")))?, call.actor.clone());
-    change(call, id, move |hold, time| hold.decide(Review { approved, by, note, time })).await
+    let approved = call::one_of(&action, &[("approve", true), ("reject", false)]);
+    let (approved, note) = (approved.map_err(|help| Error::invalid("action", help))?, call::note(note)?);
+    let (operator, policy) = (call.operator.clone(), call.node.policy.load_full());
+    change(call, id, move |tx, hold| {
+        let email = tx.factors(&hold.about.app, &hold.about.user)?.and_then(|factors| factors.email);
+        if approved && email.iter().chain([&hold.about.user]).any(|name| operator.is(name)) {
+            return Err(Error::Forbidden("nobody may approve their own request".to_owned()));
+        }
+        hold.decide(Review { approved, by: operator.name, note, time: tx.now }).map_err(conflict)?;
+        Ok(hold_reviewed(tx, &policy, hold)?)
+    })
+    .await
 }
 
 pub(super) async fn cancel(call: &Call<'_>, id: &str) -> Reply {
     let cause = format!("cancelled by {}", call.actor);
-    change(call, id, move |hold, now| hold.cancel(&cause, now)).await
+    change(call, id, move |tx, hold| hold.cancel(&cause, tx.now).map_err(conflict)).await
+}
+
+fn conflict(state: State) -> Error {
+    Error::Conflict(format!("the hold is {}", state.name()))
 }
 
 async fn change(
     call: &Call<'_>,
     id: &str,
-    change: impl FnOnce(&mut Hold, Time) -> Result<(), State> + Send + 'static,
+    change: impl FnOnce(&mut Tx<'_>, &mut Hold) -> Result<(), Error> + Send + 'static,
 ) -> Reply {
-    let id = id.to_owned();
+    let (id, operator) = (id.to_owned(), call.operator.clone());
     let changed = call.node.ledger.write(move |tx| {
-        let mut hold = tx.hold(&id)?.ok_or(Error::NotFound("hold"))?;
-        change(&mut hold, tx.now).map_err(|state| Error::Conflict(format!("the hold is {}", state.name())))?;
+        let mut hold = tx.hold(&id)?.filter(|hold| operator.sees(&hold.about.app)).ok_or(Error::NotFound("hold"))?;
+        change(tx, &mut hold)?;
         Ok::<_, Error>(tx.save_hold(&hold).map(|()| hold)?)
     });
     call::ok(&view(&changed.await?))
@@ -119,6 +131,7 @@ pub(super) async fn verification(call: &Call<'_>, id: &str) -> Reply {
         call.parse("max_age", |text| text.parse().map(Duration::from_secs).map_err(|_| "expected whole seconds"))?;
     let decision = id.to_owned();
     let hold = call.node.ledger.read(move |tx| tx.hold_of_decision(&decision)).await?;
+    let hold = hold.filter(|hold| call.operator.sees(&hold.about.app));
     let (hold, proof) =
         hold.and_then(|hold| hold.verification().map(|proof| (hold, proof))).ok_or(Error::NotFound("verification"))?;
     let (about, now) = (&hold.about, Time::now());

@@ -1,12 +1,16 @@
 //! Calls to a running gateway's admin API.
 
+use std::fmt::Display;
+use std::io::{self, Write};
 use std::path::PathBuf;
 use std::time::Duration;
 
 use bytes::Bytes;
 use http::header::{AUTHORIZATION, CONTENT_TYPE};
 use http::{Request, StatusCode};
+use http_body_util::{BodyExt, Limited};
 use serde_json::Value;
+use tokio::time::timeout;
 
 use super::Failure;
 use super::output::Output;
@@ -89,13 +93,37 @@ impl Client {
     }
 
     pub(super) async fn call(&self, request: http::Result<Request<Bytes>>) -> Result<Value, Failure> {
-        let answer = outbound::call(request, PATIENCE).await;
-        let answer = answer
-            .map_err(|error| Failure::Unavailable(format!("cannot reach the admin API at {}: {error}", self.base)))?;
-        let value: Value = serde_json::from_slice(answer.body())
+        let answer = outbound::call(request, PATIENCE).await.map_err(|error| self.unreachable(error))?;
+        self.read(answer.status(), answer.body())
+    }
+
+    /// Copies an export to standard output as it arrives.
+    pub(super) async fn download(&self, path: &[&str], query: &[(&str, Option<String>)]) -> Result<(), Failure> {
+        let answer = self.within(outbound::open(self.request("GET", path, query).body(Bytes::new()))).await?;
+        let (head, mut body) = answer.into_parts();
+        if !head.status.is_success() {
+            let problem = self.within(Limited::new(body, 1 << 20).collect()).await?;
+            return self.read(head.status, &problem.to_bytes()).map(drop);
+        }
+        while let Some(frame) = self.within(async { body.frame().await.transpose() }).await? {
+            io::stdout().write_all(&frame.into_data().unwrap_or_default())?;
+        }
+        Ok(())
+    }
+
+    async fn within<T, E: Display>(&self, step: impl Future<Output = Result<T, E>>) -> Result<T, Failure> {
+        timeout(PATIENCE, step).await.map_err(|late| self.unreachable(late))?.map_err(|error| self.unreachable(error))
+    }
+
+    fn unreachable(&self, error: impl Display) -> Failure {
+        Failure::Unavailable(format!("cannot reach the admin API at {}: {error}", self.base))
+    }
+
+    fn read(&self, status: StatusCode, body: &[u8]) -> Result<Value, Failure> {
+        let value: Value = serde_json::from_slice(body)
             .map_err(|_| Failure::Unavailable(format!("{} does not answer as the admin API does", self.base)))?;
         let detail = value.get("detail").and_then(Value::as_str).unwrap_or("the gateway refused").to_owned();
-        match answer.status() {
+        match status {
             status if status.is_success() => Ok(value),
             StatusCode::NOT_FOUND => Err(Failure::NotFound(detail)),
             StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN => Err(Failure::NotAllowed(detail)),

@@ -5,6 +5,7 @@ use std::io::{self, Write};
 use serde_json::Value;
 
 use super::Failure;
+use crate::desk::json_line;
 use crate::text::printable;
 
 const MAX_CELL: usize = 60;
@@ -46,7 +47,7 @@ impl Output {
     pub(super) fn record(self, value: &Value) -> Result<(), Failure> {
         let mut stdout = io::stdout().lock();
         let Some(members) = value.as_object().filter(|_| !self.is_json) else {
-            return Ok(writeln!(stdout, "{value}")?);
+            return Ok(writeln!(stdout, "{}", json_line(value))?);
         };
         let width = members.keys().map(String::len).max().unwrap_or(0);
         for (name, value) in members.iter().filter(|(_, value)| !value.is_null()) {

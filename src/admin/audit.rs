@@ -1,0 +1,56 @@
+//! The evidence for an examiner: step-up attempts, the audit trail and its checkpoints.
+
+use serde_json::json;
+
+use super::call::{self, Call, Error, Reply};
+use super::listing::{self, Listing};
+use crate::desk::audit::{self, Entry, KINDS, Link, Notary};
+use crate::store::ledger::attempts::Attempt;
+use crate::store::ledger::desk::{NEWEST_FIRST, OLDEST_FIRST};
+
+fn order(call: &Call<'_>) -> Result<&'static str, Error> {
+    Ok(call.choice("sort", &[("-time", NEWEST_FIRST), ("time", OLDEST_FIRST)])?.unwrap_or(NEWEST_FIRST))
+}
+
+pub(super) async fn attempts(call: &Call<'_>) -> Reply {
+    call.takes(&listing::parameters(&["method"]))?;
+    let listing = Listing::<Attempt> {
+        query: call.scope()?.with_text("method", call.text("method")),
+        order: order(call)?,
+        view: |attempt| json!(attempt),
+        total: |tx, query| tx.total_of::<Attempt>(query),
+        columns: &[
+            "id", "time", "app", "user", "hold", "action", "tier", "method", "result", "reason", "policy", "evidence",
+        ],
+    };
+    listing.reply(call).await
+}
+
+pub(super) async fn list(call: &Call<'_>) -> Reply {
+    call.takes(&listing::parameters(&["kind"]))?;
+    let listing = Listing {
+        query: call.scope()?.with_text("kind", call.choice("kind", &KINDS.map(|kind| (kind, kind)))?),
+        order: order(call)?,
+        view: Entry::view,
+        total: |tx, query| tx.total_of::<Entry>(query),
+        columns: &["id", "time", "kind", "app", "user", "actor", "policy", "detail", "erased"],
+    };
+    listing.reply(call).await
+}
+
+pub(super) async fn verify(call: &Call<'_>) -> Reply {
+    call.takes(&["checkpoint"])?;
+    call::ok(&audit::verify(&call.node.ledger, call.parse("checkpoint", Link::parse)?).await?)
+}
+
+pub(super) async fn checkpoints(call: &Call<'_>) -> Reply {
+    call.takes(&["page", "page_size"])?;
+    let (page, notary) = (call.page()?, Notary::new(&call.node.ledger.vault)?);
+    let (checkpoints, total) = call.node.ledger.report(move |tx| tx.checkpoints(page)).await?;
+    call::list(checkpoints.iter().map(|checkpoint| notary.view(checkpoint)), total)
+}
+
+pub(super) async fn sign(call: &Call<'_>) -> Reply {
+    let ledger = &call.node.ledger;
+    call::ok(&Notary::new(&ledger.vault)?.view(&audit::checkpoint(ledger).await?))
+}

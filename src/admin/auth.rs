@@ -1,0 +1,110 @@
+//! Who is calling: a bearer token, a JWT from the company, or a console session.
+
+use std::time::Duration;
+
+use http::header::{AUTHORIZATION, ORIGIN, SET_COOKIE};
+use http::{HeaderMap, Response};
+use serde_json::{Value, json};
+
+use super::call::{self, Call, Error, Reply};
+use crate::clock::{HOUR, Time};
+use crate::crypto;
+use crate::desk::access::{self, Company, Credential, Operator, Session};
+use crate::identity::jwks::{Expected, Rejected};
+use crate::inspect::cookie;
+use crate::node::Node;
+use crate::proxy::{Body, headers};
+use crate::store::StoreError;
+
+const COOKIE: &str = "stepgate_console";
+const CSRF: &str = "stepgate-csrf";
+const SESSION: Duration = HOUR.saturating_mul(12);
+
+pub(super) async fn authenticate(
+    node: &Node,
+    owner_hash: &str,
+    headers: &HeaderMap,
+) -> Result<(Operator, Credential), Error> {
+    let is_owner = |hash: &str| crypto::same(hash.as_bytes(), owner_hash.as_bytes());
+    let credential = match bearer(headers).map(|token| (token, access::hash(token))) {
+        Some((token, hash)) => match &node.desk.company {
+            Some(company) if token.contains('.') && !is_owner(&hash) => from_company(node, company, token).await?,
+            _ => Credential::Token(hash),
+        },
+        None => {
+            let hash = session_hash(headers).ok_or(Error::Unauthenticated)?;
+            let session = node.ledger.read(move |tx| tx.console_session(&hash)).await?;
+            session.filter(|session| Time::now() < session.expires).ok_or(Error::Unauthenticated)?.credential
+        }
+    };
+    let operator = match credential.clone() {
+        Credential::Company(operator, _) => operator,
+        Credential::Token(hash) if is_owner(&hash) => Operator::owner(),
+        Credential::Token(hash) => {
+            let token = node.ledger.read(move |tx| tx.admin_token(&hash)).await?;
+            token.filter(|token| token.is_live(Time::now())).ok_or(Error::Unauthenticated)?.holder
+        }
+    };
+    Ok((operator, credential))
+}
+
+fn bearer(headers: &HeaderMap) -> Option<&str> {
+    let (scheme, token) = headers.get(AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
+    scheme.eq_ignore_ascii_case("bearer").then(|| token.trim())
+}
+
+async fn from_company(node: &Node, company: &Company, token: &str) -> Result<Credential, Error> {
+    let expected = Expected { jwks_url: &company.jwks_url, issuer: &company.issuer, audience: &company.audience };
+    let claims = node.key_sets.verify(token, &expected).await.map_err(|rejected| match rejected {
+        Rejected::Away => StoreError::Away("the identity provider's keys cannot be fetched".to_owned()).into(),
+        Rejected::Invalid(_) => Error::Unauthenticated,
+    })?;
+    let expires = claims.get("exp").and_then(Value::as_f64).ok_or(Error::Unauthenticated)?;
+    let operator = company.operator(&claims).ok_or_else(|| Error::Forbidden("this JWT gives no role".to_owned()))?;
+    Ok(Credential::Company(operator, Time((expires * 1000.0) as i64)))
+}
+
+/// A session is named by its cookie and its CSRF token together. Browsers send cookies to every
+/// port of a host, and from other sites' forms, so the cookie alone must be worth nothing.
+fn session_hash(headers: &HeaderMap) -> Option<String> {
+    let (_, secret) = cookie::pairs(headers).find(|(name, _)| *name == COOKIE.as_bytes())?;
+    Some(hash_of(secret, headers.get(CSRF)?.as_bytes()))
+}
+
+fn hash_of(secret: &[u8], csrf: &[u8]) -> String {
+    hex::encode(crypto::hash_parts(&[secret, csrf]))
+}
+
+pub(super) fn whoami(call: &Call<'_>) -> Reply {
+    call::ok(&json!({"name": call.operator.name, "role": call.operator.role, "apps": call.operator.apps}))
+}
+
+pub(super) async fn sign_in(call: &Call<'_>) -> Reply {
+    // Otherwise a session could renew itself for ever.
+    bearer(&call.headers).ok_or(Error::Unauthenticated)?;
+    let expires = match &call.credential {
+        Credential::Company(_, expires) => (Time::now() + SESSION).min(*expires),
+        Credential::Token(_) => Time::now() + SESSION,
+    };
+    let (secret, csrf, actor) = (crypto::random_id(), crypto::random_id(), call.actor.clone());
+    let (hash, session) =
+        (hash_of(secret.as_bytes(), csrf.as_bytes()), Session { credential: call.credential.clone(), expires });
+    call.node.ledger.write(move |tx| tx.add_console_session(&hash, &actor, &session)).await?;
+    let response = call::ok(&json!({"csrf": csrf, "expires_at": expires.to_string()}))?;
+    Ok(with_cookie(call, response, &secret, SESSION))
+}
+
+pub(super) async fn sign_out(call: &Call<'_>) -> Reply {
+    if let Some(hash) = session_hash(&call.headers) {
+        call.node.ledger.write(move |tx| tx.end_console_session(&hash)).await?;
+    }
+    Ok(with_cookie(call, call::ok(&json!({}))?, "", Duration::ZERO))
+}
+
+fn with_cookie(call: &Call<'_>, mut response: Response<Body>, value: &str, age: Duration) -> Response<Body> {
+    let is_https = call.headers.get(ORIGIN).is_some_and(|origin| origin.as_bytes().starts_with(b"https:"));
+    let secure = if is_https { "; Secure" } else { "" };
+    let line = format!("{COOKIE}={value}; Path=/v1; Max-Age={}; HttpOnly; SameSite=Strict{secure}", age.as_secs());
+    response.headers_mut().insert(SET_COOKIE, headers::value(line));
+    response
+}

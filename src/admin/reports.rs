@@ -1,0 +1,66 @@
+//! The overview of traffic, and one user's risk.
+
+use std::collections::BTreeMap;
+
+use serde_json::{Value, json};
+
+use super::call::{self, Call, Reply};
+use crate::clock::Time;
+use crate::desk::event::{Event, joined};
+use crate::desk::tally::{self, FATES};
+use crate::risk::profile::{Device, Profile, Sighting};
+use crate::store::history::Key;
+use crate::store::ledger::desk::tallies::Fates;
+use crate::store::ledger::desk::{NEWEST_FIRST, Query};
+use crate::store::sql::Page;
+
+const RECENT: Page = Page { offset: 0, size: 20 };
+
+pub(super) async fn overview(call: &Call<'_>) -> Reply {
+    call.takes(&["app", "from", "to"])?;
+    let query = call.scope()?;
+    tally::save(call.node).await?;
+    let traffic = call.node.ledger.report(move |tx| tx.traffic(&query)).await?;
+    let with = |about: Value, fates: &Fates| {
+        joined(about, FATES.into_iter().map(|fate| (fate, fates.get(fate).copied().unwrap_or(0))).collect())
+    };
+    let named = |rows: &BTreeMap<(String, String), Fates>| -> Vec<_> {
+        rows.iter().map(|((app, name), fates)| with(json!({"app": app, "name": name}), fates)).collect()
+    };
+    let series = traffic.series.iter().map(|(time, fates)| with(json!({"time": time.to_string()}), fates));
+    call::ok(&json!({
+        "step_seconds": traffic.step / 1000,
+        "series": series.collect::<Vec<_>>(),
+        "routes": named(&traffic.routes),
+        "rules": named(&traffic.rules),
+    }))
+}
+
+pub(super) async fn risk(call: &Call<'_>, app: &str, user: &str) -> Reply {
+    call.takes(&[])?;
+    let (_, user) = call.user(app, user)?;
+    let (key, about) = (Key::of(app, &user), Query::about(app, &user));
+    let found =
+        call.node.ledger.report(move |tx| Ok((tx.event_counts(&about)?, tx.page_of(&about, NEWEST_FIRST, RECENT)?)));
+    let ((counts, recent), marks) = (found.await?, call.node.ledger.known.marks(key));
+    let own = json!({
+        "app": app,
+        "user": user,
+        "confirmed_fraud": marks.confirmed_fraud,
+        "locked_until": marks.lockout(Time::now()).map(|_| marks.locked_until.to_string()),
+        "recent_events": recent.iter().map(Event::view).collect::<Vec<_>>(),
+    });
+    call::ok(&joined(joined(own, json!(counts)), call.node.history.read(key, familiar).await?))
+}
+
+fn familiar(profile: &Profile) -> Value {
+    let device = |Device { id, first, last, name }: &Device| json!({"id": format!("{id:016x}"), "name": name, "first_seen": first.to_string(), "last_seen": last.to_string()});
+    let place = |Sighting { at, position, name, .. }: &Sighting| json!({"name": name, "latitude": position.latitude, "longitude": position.longitude, "last_seen": at.to_string()});
+    json!({
+        "first_seen": profile.since.map(|since| since.to_string()),
+        "trusted_requests": profile.trusted,
+        "devices": profile.devices.iter().rev().map(device).collect::<Vec<_>>(),
+        "places": profile.sightings.iter().rev().map(place).collect::<Vec<_>>(),
+        "countries": profile.countries.iter().rev().map(|code| String::from_utf8_lossy(code)).collect::<Vec<_>>(),
+    })
+}

@@ -1,0 +1,156 @@
+//! Reviews of events, and flags on decisions.
+
+use std::io;
+use std::sync::Arc;
+
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use super::call::{self, Call, Error, Reply};
+use crate::clock::Time;
+use crate::desk::event::{Event, Request, joined};
+use crate::desk::review::{self, Action, Review};
+use crate::risk::Flag;
+use crate::store::StoreError;
+use crate::store::journal::{self, record::DecisionId};
+
+/// They are reviewed in one transaction, which holds wait behind.
+const MAX_BULK: usize = 500;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Single {
+    #[serde(default)]
+    action: String,
+    note: Option<String>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Bulk {
+    ids: Vec<String>,
+    #[serde(default)]
+    action: String,
+    note: Option<String>,
+    #[serde(default)]
+    dry_run: bool,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Flagging {
+    #[serde(default)]
+    flag: String,
+    note: Option<String>,
+}
+
+/// Each flag's name, and the action that sets it.
+pub(super) fn flags() -> [(&'static str, Action); 3] {
+    [Action::Dismiss, Action::Escalate, Action::ConfirmFraud].map(|action| (action.flag().name(), action))
+}
+
+fn review_by(call: &Call<'_>, action: Action, note: Option<String>) -> Result<Review, Error> {
+    Ok(Review { action, by: call.actor.clone(), note: call::note(note)?, time: Time::now() })
+}
+
+fn parse_action(text: &str) -> Result<Action, Error> {
+    call::one_of(text, &Action::NAMES).map_err(|help| Error::invalid("action", help))
+}
+
+pub(super) async fn one(call: &Call<'_>, id: &str) -> Reply {
+    let Single { action, note } = call.json()?;
+    let review = review_by(call, parse_action(&action)?, note)?;
+    let events = find(call, vec![id.to_owned()]).await?.map_err(|_| Error::NotFound("event"))?;
+    call::ok(&apply(call, review, events).await?.first().map(Event::view).unwrap_or_default())
+}
+
+/// All are reviewed, or none is.
+pub(super) async fn many(call: &Call<'_>) -> Reply {
+    let Bulk { mut ids, action, note, dry_run } = call.json()?;
+    let review = review_by(call, parse_action(&action)?, note)?;
+    let mut seen = std::collections::HashSet::new();
+    ids.retain(|id| seen.insert(id.clone()));
+    if !(1..=MAX_BULK).contains(&ids.len()) {
+        return Err(Error::invalid("ids", format!("expected 1 to {MAX_BULK} ids")));
+    }
+    let mut events = find(call, ids).await?.map_err(Error::NoEvent)?;
+    match dry_run {
+        true => events.iter_mut().for_each(|event| review.mark(event)),
+        false => events = apply(call, review, events).await?,
+    }
+    let items: Vec<_> = events.iter().map(Event::view).collect();
+    call::ok(&json!({"total": items.len(), "items": items, "dry_run": dry_run}))
+}
+
+/// The events, or the first id that the caller has no event for.
+async fn find(call: &Call<'_>, ids: Vec<String>) -> Result<Result<Vec<Event>, String>, StoreError> {
+    let operator = call.operator.clone();
+    let found = call.node.ledger.read(move |tx| {
+        let mut events = Vec::new();
+        for id in ids {
+            let event = id.parse().map_or(Ok(None), |id| tx.event(id))?;
+            let Some(event) = event.filter(|event| operator.sees(&event.request.app)) else { return Ok(Err(id)) };
+            events.push(event);
+        }
+        Ok(Ok(events))
+    });
+    found.await
+}
+
+async fn apply(call: &Call<'_>, review: Review, events: Vec<Event>) -> Result<Vec<Event>, Error> {
+    let (policy, is_fraud) = (call.node.policy.load_full(), review.action == Action::ConfirmFraud);
+    let reviewed = call.node.ledger.write(move |tx| {
+        let each = events.iter().map(|event| {
+            let event = tx.event(event.id)?.ok_or(Error::NotFound("event"))?;
+            Ok(review.of_event(tx, &policy, &event)?)
+        });
+        each.collect::<Result<Vec<_>, Error>>()
+    });
+    let events = reviewed.await?;
+    for event in events.iter().filter(|_| is_fraud) {
+        review::unlearn(call.node, &event.request, Some(event)).await?;
+    }
+    Ok(events)
+}
+
+pub(super) async fn decision(call: &Call<'_>, id: &str) -> Reply {
+    call::ok(&look_up(call, id).await?.1)
+}
+
+pub(super) async fn flag(call: &Call<'_>, id: &str) -> Reply {
+    let Flagging { flag, note } = call.json()?;
+    let action = call::one_of(&flag, &flags()).map_err(|help| Error::invalid("flag", help))?;
+    let (review, (request, _)) = (review_by(call, action, note)?, look_up(call, id).await?);
+    let policy = call.node.policy.load_full();
+    let verdict = call.node.ledger.write(move |tx| review.of_decision(tx, &policy, &request, None)).await?;
+    if verdict.flag == Flag::Fraudulent {
+        review::unlearn(call.node, &verdict.request, None).await?;
+    }
+    call::ok(&verdict.view())
+}
+
+/// A decision and its view. The ledger has those that mattered, and the decision log the rest.
+async fn look_up(call: &Call<'_>, id: &str) -> Result<(Request, Value), Error> {
+    let id = DecisionId::parse(id).ok_or(Error::NotFound("decision"))?;
+    let kept = call.node.ledger.read(move |tx| {
+        let id = id.text();
+        Ok((tx.verdict(&id)?, tx.events_of_decision(&id)?.pop(), tx.hold_of_decision(&id)?))
+    });
+    let flagged = |request: Request, flag: Flag| {
+        let view = joined(request.view(), json!({"flag": flag, "review": null}));
+        (request, view)
+    };
+    let found = match kept.await? {
+        (Some(verdict), ..) => Some((verdict.request.clone(), verdict.view())),
+        (_, Some(event), _) => Some(flagged(event.request, event.flag)),
+        (.., hold) => {
+            let node = Arc::clone(call.node);
+            let search = move || node.journal.flush().and_then(|()| journal::find(&node.journal.folder, id));
+            let logged = tokio::task::spawn_blocking(search).await.map_err(io::Error::other).flatten();
+            let logged = logged.map_err(|error| StoreError::Away(format!("cannot read the decision log: {error}")))?;
+            let logged = logged.map(|record| flagged(Request::of_record(&record), record.flag));
+            logged.or_else(|| hold.map(|hold| flagged(Request::of_hold(&hold), Flag::Ok)))
+        }
+    };
+    found.filter(|(request, _)| call.operator.sees(&request.app)).ok_or(Error::NotFound("decision"))
+}

@@ -1,0 +1,193 @@
+//! Every route of the API, with who may call it. A test keeps `docs/openapi.json` in step.
+
+use futures_util::future::LocalBoxFuture;
+use serde_json::json;
+
+use self::Mark::{Fresh, Global, Large, Logged};
+use super::call::{Call, Error, Reply};
+use super::{audit, auth, console, events, holds, import, keys, reports, reviews, tokens, users};
+use crate::desk::access::Operator;
+use crate::desk::access::Role::{self, Admin, FraudAnalyst, Owner};
+use crate::desk::{self, audit::Entry};
+
+pub(super) struct Route {
+    method: &'static str,
+    path: &'static str,
+    /// The least that the caller has to be.
+    role: Role,
+    marks: &'static [Mark],
+    handler: for<'a> fn(&'a Call<'a>) -> LocalBoxFuture<'a, Reply>,
+}
+
+#[derive(PartialEq)]
+enum Mark {
+    /// It concerns every app, so a caller who is limited to some may not use it.
+    Global,
+    /// It is an admin action of which the handler makes no record of its own.
+    Logged,
+    /// Events that are waiting are saved first, so that it sees every decision made before it.
+    Fresh,
+    Large,
+}
+
+macro_rules! routes {
+    ($call:ident; $($method:ident $path:literal, $role:ident, $marks:expr => $reply:expr;)*) => {
+        static ROUTES: &[Route] = &[$(Route {
+            method: stringify!($method),
+            path: $path,
+            role: $role,
+            marks: &$marks,
+            handler: |$call| Box::pin(async move { $reply }),
+        }),*];
+    };
+}
+
+routes! { call;
+    GET "/v1/openapi.json", FraudAnalyst, [] => console::openapi(call);
+    GET "/v1/session", FraudAnalyst, [] => auth::whoami(call);
+    POST "/v1/session", FraudAnalyst, [Logged] => auth::sign_in(call).await;
+    DELETE "/v1/session", FraudAnalyst, [] => auth::sign_out(call).await;
+    GET "/v1/policy", FraudAnalyst, [] => keys::policy(call);
+    GET "/v1/overview", FraudAnalyst, [] => reports::overview(call).await;
+
+    GET "/v1/apps/{app}/users", FraudAnalyst, [] => users::list(call, app(call)).await;
+    GET "/v1/apps/{app}/users/{user}", FraudAnalyst, [] => users::get(call, app(call), user(call)).await;
+    PUT "/v1/apps/{app}/users/{user}", Admin, [] => users::put(call, app(call), user(call)).await;
+    DELETE "/v1/apps/{app}/users/{user}", Admin, [Logged, Fresh] => users::erase(call, app(call), user(call)).await;
+    GET "/v1/apps/{app}/users/{user}/risk", FraudAnalyst, [Fresh] => reports::risk(call, app(call), user(call)).await;
+    POST "/v1/apps/{app}/users/{user}/unlock", Admin, [Logged] => users::unlock(call, app(call), user(call)).await;
+    POST "/v1/apps/{app}/users/{user}/reset", Admin, [] => users::reset(call, app(call), user(call)).await;
+    POST "/v1/apps/{app}/users/{user}/invite", Admin, [] => users::invite(call, app(call), user(call)).await;
+    GET "/v1/apps/{app}/users/{user}/export", Admin, [Logged, Fresh] => users::export(call, app(call), user(call)).await;
+    POST "/v1/apps/{app}/import", Admin, [Logged, Large] => import::users(call, app(call)).await;
+
+    GET "/v1/holds", FraudAnalyst, [] => holds::list(call).await;
+    GET "/v1/holds/{id}", FraudAnalyst, [] => holds::get(call, id(call)).await;
+    POST "/v1/holds/{id}/review", FraudAnalyst, [] => holds::review(call, id(call)).await;
+    POST "/v1/holds/{id}/cancel", FraudAnalyst, [Logged] => holds::cancel(call, id(call)).await;
+    GET "/v1/verifications/{id}", FraudAnalyst, [] => holds::verification(call, id(call)).await;
+    GET "/v1/attempts", FraudAnalyst, [] => audit::attempts(call).await;
+
+    GET "/v1/fraud/events", FraudAnalyst, [Fresh] => events::list(call).await;
+    GET "/v1/fraud/events/{id}", FraudAnalyst, [Fresh] => events::get(call, id(call)).await;
+    POST "/v1/fraud/events/{id}/review", FraudAnalyst, [Fresh] => reviews::one(call, id(call)).await;
+    POST "/v1/fraud/reviews", FraudAnalyst, [Fresh] => reviews::many(call).await;
+    GET "/v1/fraud/stats", FraudAnalyst, [Fresh] => events::stats(call).await;
+    GET "/v1/fraud/labels", FraudAnalyst, [] => events::labels(call).await;
+    GET "/v1/decisions/{id}", FraudAnalyst, [Fresh] => reviews::decision(call, id(call)).await;
+    PUT "/v1/decisions/{id}/flag", FraudAnalyst, [Fresh] => reviews::flag(call, id(call)).await;
+
+    GET "/v1/audit", FraudAnalyst, [Fresh] => audit::list(call).await;
+    GET "/v1/audit/verify", Admin, [Global, Fresh] => audit::verify(call).await;
+    GET "/v1/audit/checkpoints", Admin, [Global] => audit::checkpoints(call).await;
+    POST "/v1/audit/checkpoints", Admin, [Global, Fresh] => audit::sign(call).await;
+
+    GET "/v1/keys", Admin, [] => keys::list(call);
+    POST "/v1/keys/rotate", Owner, [Global, Logged] => keys::rotate(call).await;
+    GET "/v1/tokens", Owner, [] => tokens::list(call).await;
+    POST "/v1/tokens", Owner, [] => tokens::create(call).await;
+    DELETE "/v1/tokens/{id}", Owner, [] => tokens::revoke(call, id(call)).await;
+}
+
+fn app<'a>(call: &'a Call<'_>) -> &'a str {
+    call.segment("app").unwrap_or_default()
+}
+
+fn user<'a>(call: &'a Call<'_>) -> &'a str {
+    call.segment("user").unwrap_or_default()
+}
+
+fn id<'a>(call: &'a Call<'_>) -> &'a str {
+    call.segment("id").unwrap_or_default()
+}
+
+type Segments = Vec<(&'static str, String)>;
+
+pub(super) fn find(method: &str, path: &str) -> Result<(&'static Route, Segments), Error> {
+    let mut others = Vec::new();
+    for (route, segments) in ROUTES.iter().filter_map(|route| Some((route, route.read(path)?))) {
+        if route.method == method {
+            return Ok((route, segments));
+        }
+        others.push(route.method);
+    }
+    Err(if others.is_empty() { Error::NotFound("route") } else { Error::Method(others.join(", ")) })
+}
+
+impl Route {
+    fn read(&self, path: &str) -> Option<Segments> {
+        let (mut given, mut segments) = (path.split('/'), Vec::new());
+        for expected in self.path.split('/') {
+            let text = percent_encoding::percent_decode_str(given.next()?).decode_utf8_lossy();
+            match expected.strip_prefix('{').and_then(|name| name.strip_suffix('}')) {
+                Some(name) => segments.push((name, text.into_owned())),
+                None if text == expected => {}
+                None => return None,
+            }
+        }
+        given.next().is_none().then_some(segments)
+    }
+
+    pub(super) fn permits(&self, operator: &Operator) -> Result<(), Error> {
+        if operator.role < self.role {
+            return Err(Error::Forbidden(format!("this needs the role {}", self.role.name())));
+        }
+        if self.marks.contains(&Global) && operator.apps.is_some() {
+            return Err(Error::Forbidden("this needs a token that is not limited to some apps".to_owned()));
+        }
+        Ok(())
+    }
+
+    pub(super) fn max_body(&self) -> usize {
+        if self.marks.contains(&Large) { 256 << 20 } else { 1 << 20 }
+    }
+
+    /// An app that the call names is checked here. A record that it names by id is the handler's
+    /// to check, and is not found if it is another app's.
+    pub(super) async fn run<'a>(&self, call: &'a Call<'a>) -> Reply {
+        if [call.segment("app"), call.text("app")].into_iter().flatten().any(|app| !call.operator.sees(app)) {
+            return Err(Error::Forbidden("this token is not for that app".to_owned()));
+        }
+        if self.marks.contains(&Fresh) {
+            desk::save_events(call.node).await?;
+        }
+        let response = (self.handler)(call).await?;
+        let is_export = call.text("format").is_some_and(|format| format != "json");
+        if self.marks.contains(&Logged) || is_export {
+            let entry = self.record(call);
+            call.node.ledger.write(move |tx| tx.audit(entry)).await?;
+        }
+        Ok(response)
+    }
+
+    fn record(&self, call: &Call<'_>) -> Entry {
+        let (app, policy) = (call.segment("app").or(call.text("app")).unwrap_or_default(), call.node.policy.load());
+        let version = policy.app(app).map_or(&policy.version, |app| &app.version);
+        // The record of an erasure must not bring the name back.
+        let user = call.segment("user").filter(|_| self.method != "DELETE").and_then(|user| call.user(app, user).ok());
+        let detail = json!({"call": format!("{} {}", self.method, self.path), "id": call.segment("id")});
+        Entry::new("admin", &call.actor, version, detail).about(app, user.as_ref().map(|(_, name)| name.as_str()))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use super::*;
+
+    #[test]
+    fn the_openapi_document_has_exactly_these_routes_and_roles() {
+        let document: serde_json::Value = serde_json::from_str(console::OPENAPI).unwrap();
+        let mut described = BTreeSet::new();
+        for (path, operations) in document["paths"].as_object().unwrap() {
+            for (method, operation) in operations.as_object().unwrap() {
+                let (role, is_global) = (operation["x-role"].as_str().unwrap(), operation["x-every-app"] == true);
+                described.insert((method.to_uppercase(), path.as_str(), role, is_global));
+            }
+        }
+        let served =
+            ROUTES.iter().map(|it| (it.method.to_owned(), it.path, it.role.name(), it.marks.contains(&Global)));
+        assert_eq!(described, served.collect());
+    }
+}

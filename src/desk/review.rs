@@ -1,0 +1,190 @@
+//! What an analyst says of a decision, and what follows from it.
+
+use std::net::Ipv4Addr;
+
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use super::audit::Entry;
+use super::event::{self, Event, Origin, Request, Status, joined};
+use crate::clock::{Time, rfc3339};
+use crate::engine::{self, Judgement};
+use crate::hold::Hold;
+use crate::node::Node;
+use crate::policy::{App, Snapshot};
+use crate::risk::agent::Agent;
+use crate::risk::unfamiliar::Traits;
+use crate::risk::{Case, Flag};
+use crate::store::history::Key;
+use crate::store::{StoreError, Tx};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Action {
+    ConfirmFraud,
+    Dismiss,
+    Escalate,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Review {
+    pub(crate) action: Action,
+    pub(crate) by: String,
+    pub(crate) note: String,
+    #[serde(with = "rfc3339")]
+    pub(crate) time: Time,
+}
+
+/// The latest review of a decision. It outranks whatever the detectors made of it.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Verdict {
+    pub(crate) id: i64,
+    pub(crate) time: Time,
+    pub(crate) flag: Flag,
+    pub(crate) request: Request,
+    review: Review,
+}
+
+impl Flag {
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::Ok => "ok",
+            Self::PossiblyFraudulent => "possibly_fraudulent",
+            Self::Fraudulent => "fraudulent",
+        }
+    }
+}
+
+impl Action {
+    pub(crate) const NAMES: [(&str, Self); 3] =
+        [("confirm_fraud", Self::ConfirmFraud), ("dismiss", Self::Dismiss), ("escalate", Self::Escalate)];
+
+    pub(crate) fn flag(self) -> Flag {
+        match self {
+            Self::ConfirmFraud => Flag::Fraudulent,
+            Self::Dismiss => Flag::Ok,
+            Self::Escalate => Flag::PossiblyFraudulent,
+        }
+    }
+
+    fn status(self) -> Status {
+        match self {
+            Self::ConfirmFraud => Status::Confirmed,
+            Self::Dismiss => Status::Dismissed,
+            Self::Escalate => Status::Escalated,
+        }
+    }
+}
+
+impl Verdict {
+    pub(crate) fn view(&self) -> Value {
+        joined(self.request.view(), json!({"flag": self.flag, "review": self.review}))
+    }
+
+    /// As `backtest` reads it. A decision that is still in doubt has no label.
+    pub(crate) fn label(&self) -> Option<Value> {
+        let label = match self.flag {
+            Flag::Ok => "legit",
+            Flag::Fraudulent => "fraud",
+            Flag::PossiblyFraudulent => return None,
+        };
+        Some(json!({"decision": self.request.decision, "label": label}))
+    }
+}
+
+impl Review {
+    /// Reviews an event and so its decision, and gives the event as it now is.
+    pub(crate) fn of_event(&self, tx: &mut Tx<'_>, policy: &Snapshot, event: &Event) -> Result<Event, StoreError> {
+        let event = tx.change_event(event, |event| self.mark(event))?;
+        self.of_decision(tx, policy, &event.request, Some(event.id))?;
+        Ok(event)
+    }
+
+    /// Changes the event and nothing else, as a dry run shows it.
+    pub(crate) fn mark(&self, event: &mut Event) {
+        (event.status, event.flag, event.review) = (self.action.status(), self.action.flag(), Some(self.clone()));
+    }
+
+    /// Has every effect but [`unlearn`], which is in another store.
+    pub(crate) fn of_decision(
+        &self,
+        tx: &mut Tx<'_>,
+        policy: &Snapshot,
+        request: &Request,
+        event: Option<i64>,
+    ) -> Result<Verdict, StoreError> {
+        let (Request { decision, app, user, .. }, flag) = (request, self.action.flag());
+        let before = tx.verdict(decision)?.map(|verdict| verdict.flag);
+        let mut verdict = Verdict { id: 0, time: tx.now, flag, request: request.clone(), review: self.clone() };
+        tx.save_verdict(&mut verdict)?;
+        let events = tx.events_of_decision(decision)?;
+        event::set_flag(tx, &events, flag)?;
+        let change = i32::from(flag == Flag::Fraudulent) - i32::from(before == Some(Flag::Fraudulent));
+        tx.change_standing(app, user, |standing| {
+            standing.marks.confirmed_fraud = standing.marks.confirmed_fraud.saturating_add_signed(change);
+        })?;
+        let detail = json!({"action": self.action, "event": event.map(|id| id.to_string()), "decision": decision, "note": self.note});
+        record(tx, policy, request, &self.by, detail, (before != Some(flag)).then_some(flag))?;
+        if flag == Flag::Fraudulent {
+            tx.revoke(app, user, "fraud was confirmed")?;
+        }
+        Ok(verdict)
+    }
+}
+
+/// Called in the transaction in which an analyst approves or rejects a hold.
+pub(crate) fn hold_reviewed(tx: &mut Tx<'_>, policy: &Snapshot, hold: &Hold) -> Result<(), StoreError> {
+    let Some(review) = &hold.review else { return Ok(()) };
+    let (action, flag) = if review.approved { ("approve", Flag::Ok) } else { ("reject", Flag::Fraudulent) };
+    let detail = json!({"action": action, "hold": hold.id, "decision": hold.about.decision, "note": review.note});
+    record(tx, policy, &Request::of_hold(hold), &review.by, detail, Some(flag))
+}
+
+/// Adds a review to the audit trail, and tells the outside engines any `news`.
+fn record(
+    tx: &mut Tx<'_>,
+    policy: &Snapshot,
+    request: &Request,
+    by: &str,
+    detail: Value,
+    news: Option<Flag>,
+) -> Result<(), StoreError> {
+    let app = policy.app(&request.app);
+    let version = app.map_or(&request.policy, |app| &app.version);
+    tx.audit(Entry::new("review", by, version, detail).about(&request.app, Some(&request.user)))?;
+    app.zip(news).map_or(Ok(()), |(app, flag)| request.report(tx, app, flag))
+}
+
+impl Request {
+    /// Tells the outside engines what it turned out to be.
+    pub(super) fn report(&self, tx: &mut Tx<'_>, app: &App, flag: Flag) -> Result<(), StoreError> {
+        let Self { decision, user, action, advice, .. } = self;
+        engine::judged(tx, app, &Judgement { decision, user, action, address: self.origin.address, advice, flag })
+    }
+}
+
+/// Makes unfamiliar again the devices and places of a request and of its event's repeats.
+pub(crate) async fn unlearn(node: &Node, request: &Request, event: Option<&Event>) -> Result<(), StoreError> {
+    let Some(app) = node.policy.load().app(&request.app).cloned() else { return Ok(()) };
+    let origins = std::iter::once(&request.origin).chain(event.into_iter().flat_map(|event| &event.origins));
+    for Origin { device, address, place, user_agent } in origins {
+        let traits = Traits::of(&Case {
+            app: &app,
+            asks: &[],
+            now: Time::now(),
+            user: &request.user,
+            session: 0,
+            device: device.0,
+            address: address.unwrap_or(Ipv4Addr::UNSPECIFIED.into()),
+            place,
+            agent: &Agent::parse(user_agent, ""),
+            confirmed_fraud: 0,
+            fresh: None,
+            advice: &[],
+            population: node.history.population(),
+        });
+        let key = Key::of(&request.app, &request.user);
+        node.history.update(key, |profile| profile.unlearn(device.0, place, &traits)).await?;
+    }
+    Ok(())
+}
