@@ -19,6 +19,8 @@ tiers:
   high: { score: 75, verify: [passkey, totp, email, face], fresh_for: 2m }
   critical: { score: 90, verify: [passkey, totp, face], fresh_for: 0s }
 
+attempts: { max: 5, lockout: 1m }
+
 providers:
   face: {} # set at each start
 

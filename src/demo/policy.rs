@@ -21,8 +21,7 @@ pub(super) fn write(path: &Path, addresses: &Addresses) -> io::Result<()> {
     let text = match fs::read(path) {
         Ok(bytes) => decode_file(&bytes).map_err(|it| io::Error::other(format!("line {} is not text", it.line)))?,
         Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(error),
-        Err(_) if addresses.provider.is_some() => TEMPLATE.to_owned(),
-        Err(_) => TEMPLATE.replace(", face]", "]").replace(&format!("providers:\n  face: {{}} {MARK}\n\n"), ""),
+        Err(_) => TEMPLATE.to_owned(),
     };
     fs::write(path, text.lines().map(|line| addresses.update(line) + "\n").collect::<String>())
 }
