@@ -162,8 +162,11 @@ impl Decision<'_> {
 /// Scores a request without changing anything.
 pub(crate) fn assess<'a>(case: &Case<'a>, profile: &Profile) -> Option<Decision<'a>> {
     let decisions = case.asks.iter().enumerate().map(|(place, ask)| score::score(case, place, ask, profile));
-    // A route in shadow mode must not hide one that is enforced.
-    decisions.rev().max_by_key(|it| (!it.passes(), it.outcome, it.tier.map(|tier| tier.score), it.score))
+    // A route in shadow mode must not hide an enforced one that stops the request or earns it a token.
+    decisions.rev().max_by_key(|it| {
+        let has_effect = !it.route.is_shadow && it.outcome != Outcome::Allow;
+        (has_effect, it.outcome, it.tier.map(|tier| tier.score), it.score)
+    })
 }
 
 /// Scores a request and records it, as one step, so that parallel requests cannot slip under a
@@ -176,16 +179,15 @@ pub(crate) fn decide<'a>(case: &Case<'a>, profile: &mut Profile) -> Option<(Deci
     if !is_sign_in {
         learn::note_request(case, profile);
     }
-    // Shadow mode takes a step-up as passed, or it would report the same one for ever. A sign-in
-    // is different: one that would be challenged is what a thief's looks like.
-    let as_if_verified = decision.route.is_shadow && decision.outcome == Outcome::StepUp && !is_sign_in;
-    let is_trusted = decision.outcome <= Outcome::Fresh || as_if_verified;
     let receipt = if decision.passes() { learn::add_totals(case, profile) } else { Receipt::default() };
-    if is_trusted {
+    let is_enforced = case.asks.iter().any(|ask| !ask.route.is_shadow);
+    if decision.outcome <= Outcome::Fresh || (is_enforced && decision.passes()) {
         learn::trust(case, profile);
     }
-    if as_if_verified {
-        learn::stepped_up(profile);
+    // Shadow mode takes a step-up as passed, or it would report the same one for ever. A sign-in
+    // is different: one that would be challenged is what a thief's looks like.
+    if decision.route.is_shadow && decision.outcome == Outcome::StepUp && !is_sign_in {
+        learn::as_if_verified(case, profile);
     }
     Some((decision, receipt))
 }

@@ -140,7 +140,9 @@ impl<T: Copy + PartialEq> Router<T> {
         // Rewriting hides a front controller or an index, and content negotiation an extension.
         let mut other = all.clone();
         other.remove(place);
-        if !is_last || INDEXES.contains(&stem.as_str()) {
+        // With only wildcards left, the pattern would cover every other script as well.
+        let names_more = all.iter().skip(place + 1).any(|segment| matches!(segment, Segment::Literal(_)));
+        if names_more || INDEXES.contains(&stem.as_str()) {
             self.insert(&other, false, pattern.methods, target);
         }
         other.insert(place, Segment::Literal(stem));
@@ -204,6 +206,10 @@ impl<'a, T: Copy + PartialEq> Search<'a, T> {
             self.walk(child, rest, may_skip);
         }
         self.capture(node, segment, rest, may_skip);
+        // A route that ends in a slash takes its format suffix after the slash.
+        if is_last && word.starts_with('.') && !word.ends_with('.') {
+            self.reach(&node.ends);
+        }
         if is_last || script.is_some() {
             for (dot, _) in word.match_indices('.').take(MAX_SEGMENTS) {
                 if let Some(child) = node.literals.get(word.split_at(dot).0) {

@@ -147,8 +147,8 @@ fn an_included_secret_can_neither_change_the_structure_nor_show_in_a_mistake() {
     let compile = |from, to| reload::compile(&path, &FULL.replace(from, to), &mut Vec::new());
     let app = compile("location: /accounts", "location: '${file:secret}'").unwrap();
     assert_eq!((app.is_shadow, app.identity.login().unwrap().success.location.as_deref()), (false, Some(secret)));
-    for from in ["enforce", "SID", "high\n", "ANY /admin/**"] {
-        let report = compile(from, "${file:secret}\n").unwrap_err();
+    for from in ["enforce", "SID", "20m", "ANY /admin/**"] {
+        let report = compile(from, "'${file:secret}'").unwrap_err();
         assert!(!report.render(false).contains("hidden"), "{report}");
     }
 }
@@ -158,7 +158,7 @@ fn files_built_to_exhaust_the_reader_are_refused() {
     let level = |n: usize| format!("a{n}: &a{n} [{}]\n", vec![format!("*a{}", n - 1); 9].join(", "));
     let bomb = "a0: &a0 [x]\n".to_owned() + &(1..12).map(level).collect::<String>();
     assert!(mistakes("mode: enforce", &bomb).contains("once its aliases are expanded"));
-    assert!(mistakes("enforce", &"[".repeat(100)).contains("nested too deeply"));
+    assert!(mistakes("enforce", &("[".repeat(100) + &"]".repeat(100))).contains("nested too deeply"));
     for (open, close) in [("(", ")"), ("[", "]"), ("!(", ")"), ("true ? true : ", "")] {
         let deep = format!("'{}true{}'", open.repeat(250), close.repeat(250));
         assert!(mistakes("fields.amount >= 500", &deep).contains("does not parse"), "{open}");

@@ -6,6 +6,7 @@ use super::profile::{self, Profile, Sighting};
 use super::series::Recent;
 use super::unfamiliar::Traits;
 use super::{Ask, Case, Flag, Reason, learn};
+use crate::clock::DAY;
 use crate::policy::route::SIGN_IN;
 use crate::policy::signals::{Burst, Severity, Signal};
 
@@ -55,9 +56,7 @@ fn evidence(signal: Signal, case: &Case<'_>, ask: &Ask<'_>, profile: &Profile) -
     match signal {
         Signal::ImpossibleTravel => impossible_travel(case, profile),
         Signal::DeviceSwitch => device_switch(case, profile),
-        Signal::Emulator => {
-            case.agent.emulator.as_ref().map(|marker| json!({"marker": marker, "user_agent": case.agent.text}))
-        }
+        Signal::Emulator => emulator(case, profile),
         Signal::CountryChange => country_change(case, profile),
         Signal::RapidFire if ask.route.action == SIGN_IN => None,
         Signal::RapidFire => burst(case, &profile.requests, signals.rapid_fire, 1),
@@ -119,6 +118,12 @@ fn device_switch(case: &Case<'_>, profile: &Profile) -> Option<Value> {
     (ago <= case.app.signals.device_switch_within).then(|| {
         json!({"device": case.agent.name(), "other_device": other.name, "other_device_id": format!("{:016x}", other.id), "seconds_ago": ago.as_secs()})
     })
+}
+
+fn emulator(case: &Case<'_>, profile: &Profile) -> Option<Value> {
+    let reported = || profile.emulators.iter().find(|(device, at, _)| *device == case.device && *at > case.now - DAY);
+    let marker = case.agent.emulator.as_deref().or_else(|| reported().map(|(.., marker)| &**marker))?;
+    Some(json!({"marker": marker, "user_agent": case.agent.text}))
 }
 
 fn country_change(case: &Case<'_>, profile: &Profile) -> Option<Value> {

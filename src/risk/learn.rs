@@ -21,6 +21,7 @@ const MAX_DEVICES: usize = 12;
 const MAX_PAIRS: usize = 24;
 const MAX_COUNTRIES: usize = 24;
 const MAX_SESSIONS: usize = 12;
+const MAX_EMULATORS: usize = 4;
 /// Series of each kind. Those that the policy no longer feeds age out of the list.
 const MAX_SERIES: usize = 256;
 /// The usual amount follows about this many of the latest.
@@ -61,6 +62,12 @@ impl Profile {
             Failure::StepUp => (&mut self.failed_step_ups, app.signals.failed_step_ups),
         };
         recent.add(now, within, more_than);
+    }
+
+    /// Records that something other than its user agent, such as a biometric provider, gave a device away.
+    pub(crate) fn note_emulator(&mut self, device: u64, marker: &str, now: Time) {
+        let report = (device, now, crate::text::printable(marker, 64).into());
+        touch(&mut self.emulators, MAX_EMULATORS, report, |(known, ..)| *known == device);
     }
 
     /// Makes the device, network and place of a fraudulent request unfamiliar again, along with
@@ -119,10 +126,7 @@ fn tracked<'a>(case: &Case<'a>) -> impl Iterator<Item = (&'a Ask<'a>, &'a Tracke
 /// Makes everything about a trusted request familiar.
 pub(super) fn trust(case: &Case<'_>, profile: &mut Profile) {
     for (ask, tracked) in tracked(case).filter(|(_, tracked)| !tracked.is_total) {
-        let likeliest = Reading::all(case, ask, profile, 0).next();
-        // A value that cannot be told still counts as one more distinct value.
-        let id = likeliest.and_then(|it| series::identify(&tracked.value(&it))).unwrap_or(case.now.0 as u64);
-        slot(&mut profile.seen, tracked.key).into_iter().for_each(|seen| seen.add(id, case.now));
+        trust_value(case, ask, tracked, profile);
     }
     if case.app.signals.is_on(Signal::SpendingSpike) {
         for (key, _, readings) in case.asks.iter().flat_map(amounts) {
@@ -149,6 +153,31 @@ pub(super) fn trust(case: &Case<'_>, profile: &mut Profile) {
 
 pub(super) fn stepped_up(profile: &mut Profile) {
     profile.totals.iter_mut().for_each(|(_, total)| total.restart_since_step_up());
+}
+
+/// Learns from a step-up that shadow mode only reported. Where other routes are enforced, nothing
+/// that they read may change, or a thief could make a device familiar on the route that lets all pass.
+pub(super) fn as_if_verified(case: &Case<'_>, profile: &mut Profile) {
+    let app = case.app;
+    let sign_in = app.identity.login().map(|_| &app.sign_in);
+    let enforced = || app.routes.iter().chain(sign_in).filter(|route| !route.is_shadow);
+    if enforced().next().is_none() {
+        trust(case, profile);
+        return stepped_up(profile);
+    }
+    for (ask, tracked) in tracked(case).filter(|(ask, _)| enforced().all(|route| route.action != ask.route.action)) {
+        match tracked.is_total {
+            true => slot(&mut profile.totals, tracked.key).into_iter().for_each(series::Total::restart_since_step_up),
+            false => trust_value(case, ask, tracked, profile),
+        }
+    }
+}
+
+fn trust_value(case: &Case<'_>, ask: &Ask<'_>, tracked: &Tracked, profile: &mut Profile) {
+    let likeliest = Reading::all(case, ask, profile, 0).next();
+    // A value that cannot be told still counts as one more distinct value.
+    let id = likeliest.and_then(|it| series::identify(&tracked.value(&it))).unwrap_or(case.now.0 as u64);
+    slot(&mut profile.seen, tracked.key).into_iter().for_each(|seen| seen.add(id, case.now));
 }
 
 fn trust_device(case: &Case<'_>, profile: &mut Profile) {

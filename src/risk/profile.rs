@@ -31,6 +31,8 @@ pub(crate) struct Profile {
     /// The last trusted place for each address family, which databases often put far apart.
     pub(crate) sightings: Vec<Sighting>,
     pub(super) sessions: Vec<(u32, Country)>,
+    /// Devices that were reported as emulators: when, and for what.
+    pub(super) emulators: Vec<(u64, Time, Box<str>)>,
     pub(super) requests: Recent,
     pub(super) failed_sign_ins: Recent,
     pub(super) failed_step_ups: Recent,

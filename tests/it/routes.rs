@@ -13,7 +13,7 @@ fn every_spelling_of_a_guarded_path_is_held() {
         &["/public/../export", "/public/..%2fexport", "/public/%2e%2e/export", "/./export", "/export/.", "/../export"],
         &["/public/%252e%252e/export", "/public\\..\\export", "/public//../export", "/a/b%2fc/../../export"],
         &["/public/..;/export", "/export;jsessionid=1", "/export%3Bx", "/;x/export", "/public;a/..;b/export"],
-        &["/export.json", "/export.csv/", "/index.php/export", "/app.php/export.xml", "/export.php"],
+        &["/export.json", "/export.csv/", "/export/.json", "/index.php/export", "/app.php/export.xml", "/export.php"],
         &["/export%00", "/export%20", "/export.", "/export%0a", "/ex%09port", "/export%3Fx", "/export::$DATA"],
         &["/%EF%BD%85xport", "/public/%c0%ae%c0%ae/export", "http://app.test/export", "/export#top"],
     ];
@@ -65,6 +65,18 @@ fn scripts_and_format_suffixes_share_a_rule_and_its_counters() {
         assert_eq!(rig.passes(Request::post(target).form("amount=5")).target, target);
     }
     assert_eq!(reasons(&rig.holds(transfer("amount=5"))), ["often"]);
+}
+
+#[test]
+fn a_scripts_pattern_covers_that_script_and_no_other() {
+    let patterns = "[ANY /install.php/**, 'GET /view.php/{id}', GET /app.php/users/**]";
+    let mut rig = Rig::new(&format!("{HEAD}routes: [{{ action: admin, match: {patterns}, at_least: high }}]"));
+    for target in ["/install.php", "/install.php/step/2", "/install/step", "/view.php/7", "/users/7"] {
+        rig.holds(Request::get(target));
+    }
+    for target in ["/", "/wiki.php", "/wiki.php/start", "/7"] {
+        rig.passes(Request::get(target));
+    }
 }
 
 #[test]

@@ -1,6 +1,6 @@
 //! Shadow mode decides, records and learns, and stops nobody.
 
-use crate::support::{BANK, Request, Rig, reasons, transfer};
+use crate::support::{BANK, HEAD, Request, Rig, reasons, transfer};
 
 #[test]
 fn an_app_in_shadow_mode_records_each_outcome_and_lets_everything_pass() {
@@ -57,4 +57,34 @@ fn a_route_can_be_enforced_in_an_app_that_is_in_shadow_mode() {
         Rig::new(&format!("mode: shadow\n{}", BANK.replace("action: export,", "action: export, mode: enforce,")));
     rig.passes(transfer("amount=5000"));
     rig.holds(Request::get("/export"));
+}
+
+#[test]
+fn a_step_up_that_was_only_reported_earns_nothing_on_an_enforced_route() {
+    let mut rig = Rig::new(&format!(
+        r#"{HEAD}routes:
+  - action: transfer
+    match: POST /transfer
+    rules:
+      - {{ name: device, when: device.new && !user.new, score: 60 }}
+      - {{ name: several, when: 'count("since_step_up") > 1', score: 60 }}
+  - action: trial
+    match: POST /trial
+    mode: shadow
+    fields: {{ to: {{ type: text }} }}
+    rules: [{{ name: payee, when: first_seen(fields.to), score: 60 }}]"#
+    ));
+    rig.passes(transfer(""));
+    rig.ann = rig.gateway.client_of("ann");
+    assert_eq!(rig.passes(Request::post("/trial?to=bo")).header("stepgate-score"), Some("60"));
+    assert_eq!(reasons(&rig.holds(transfer(""))), ["device", "several"]);
+    assert_eq!(rig.passes(Request::post("/trial?to=bo")).header("stepgate-score"), Some("0"));
+}
+
+#[test]
+fn a_route_in_shadow_mode_takes_no_token_from_a_fresh_request() {
+    let trial = "  - { action: trial, match: GET /export, mode: shadow, at_least: high, fresh_for: 0s }";
+    let mut rig = Rig::new(&(BANK.replace("0s", "60m") + trial));
+    rig.releases(Request::get("/export"));
+    assert!(rig.passes(Request::get("/export")).header("stepgate-token").is_some());
 }

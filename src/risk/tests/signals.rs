@@ -80,6 +80,15 @@ fn emulators_are_told_from_ordinary_browsers() {
 }
 
 #[test]
+fn a_device_that_was_reported_is_an_emulator_for_a_day() {
+    for (device, time, fires) in [(1, HOUR * 23, true), (1, HOUR * 24, false), (2, HOUR, false)] {
+        let mut user = known("emulator: { score: 80 }");
+        user.profile.note_emulator(device, "virtual camera", user.now);
+        assert_eq!(user.wait(time).fires(), fires, "{device} {time:?}");
+    }
+}
+
+#[test]
 fn a_country_change_counts_within_one_session_only() {
     for (session, country, fires) in [(1, "FR", true), (2, "FR", false), (1, "GB", false), (1, "", false)] {
         let mut user = known("country_change: { score: 40 }");
