@@ -8,8 +8,10 @@ use std::io::{self, Write};
 use std::path::PathBuf;
 
 use super::Failure;
+use crate::engine::Stage;
 use crate::geo::Atlas;
 use crate::policy::App;
+use crate::risk::Ask;
 use crate::table::Remarks;
 
 #[derive(clap::Subcommand)]
@@ -55,8 +57,12 @@ fn heed(remarks: &Remarks, may_skip: bool) -> Result<(), Failure> {
     }
 }
 
-/// Events that bring their own places need no database.
+/// Warns of what a replay leaves out. Events that bring their own places need no database.
 fn warn(app: &App, atlas: &Atlas, has_places: bool) -> io::Result<()> {
+    let asks: Vec<_> = app.routes.iter().map(|route| Ask { route, fields: Default::default() }).collect();
+    for engine in [Stage::Before, Stage::After].into_iter().flat_map(|stage| app.engines.at(stage, &asks)) {
+        writeln!(io::stderr(), "warning: the engine `{}` is not asked; only logged advice counts", engine.name)?;
+    }
     let blind = atlas.blind_spots(&app.signals);
     if !blind.is_empty() && !has_places {
         let names = blind.join(", ");

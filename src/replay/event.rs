@@ -12,6 +12,7 @@ use crate::inspect::field::Typed;
 use crate::policy::App;
 use crate::policy::route::{Route, SIGN_IN};
 use crate::risk::agent::Agent;
+use crate::risk::unfamiliar::stand_in_device;
 use crate::risk::{Advice, Ask};
 use crate::text::suggest;
 
@@ -98,5 +99,5 @@ pub(crate) fn action<'a>(apps: &[&'a App], name: &str) -> Result<&'a str, String
 
 /// The number for a device or a session. A device with no name goes by its user agent.
 pub(crate) fn identify(name: Option<&str>, agent: &Agent) -> u64 {
-    stable_hash(&[name.unwrap_or(&agent.text).as_bytes()])
+    name.map_or_else(|| stand_in_device(agent), |name| stable_hash(&[name.as_bytes()]))
 }

@@ -25,8 +25,11 @@ const AGENT: Column = &["useragent", "useragentstring", "httpuseragent"];
 const DEVICE: Column = &["device", "deviceid"];
 const SESSION: Column = &["session", "sessionid"];
 pub(super) const LABEL: Column = &["label"];
+const ACTION: Column = &["action"];
 const IS_FRAUD: Column = &["isfraud", "isaccounttakeover"];
 const IS_SUCCESS: Column = &["loginsuccessful"];
+/// These describe the event, even where a route has a field of the same name.
+const RESERVED: [Column; 8] = [TIME, USER, ADDRESS, AGENT, DEVICE, SESSION, LABEL, ACTION];
 /// Entries in each cache of parsed values. A full one starts again.
 const MAX_CACHED: usize = 1 << 20;
 
@@ -93,6 +96,7 @@ impl<'a> Reader<'a> {
             self.has_log = true;
             return log.read(path, table, self);
         }
+        let before = (self.events.len(), self.remarks.faults());
         let mut times = Times::new(&self.options.times);
         let mut month_first = Vec::new();
         while let Some(row) = table.row(&mut self.remarks) {
@@ -104,6 +108,9 @@ impl<'a> Reader<'a> {
                 Err(cause) => self.remarks.fault(row.line, cause),
             }
             self.progress.step();
+        }
+        if before == (self.events.len(), self.remarks.faults()) {
+            self.remarks.note("empty", 0, "it has no events");
         }
         if times.order(&mut self.remarks) == Order::Mdy {
             for (place, time) in month_first {
@@ -126,7 +133,7 @@ impl<'a> Reader<'a> {
         row.cell(USER).map(Cell::identifier).transpose()?;
         let user = row.required(USER, |name| self.user(name))?;
         let is_success = row.flag(IS_SUCCESS)?;
-        let action = match row.parse(&["action"], |name| event::action(self.apps, name))? {
+        let action = match row.parse(ACTION, |name| event::action(self.apps, name))? {
             None if is_success.is_some() => SIGN_IN,
             action => action.ok_or("`action` is missing or empty")?,
         };
@@ -200,7 +207,8 @@ impl<'a> Reader<'a> {
             }
             let under = |prefix: &str, name: &str| {
                 let key = table::key(name);
-                row.cells.iter().find(|cell| cell.heading.key.strip_prefix(prefix) == Some(&key))
+                let is_reserved = prefix.is_empty() && RESERVED.iter().any(|column| column.first() == Some(&&*key));
+                row.cells.iter().find(|cell| cell.heading.key.strip_prefix(prefix) == Some(&key) && !is_reserved)
             };
             let names = [field.name.as_str(), field.from.as_str()];
             match ["fields", ""].iter().find_map(|prefix| names.iter().find_map(|name| under(prefix, name))) {

@@ -153,7 +153,7 @@ fn threshold(tally: &Tally, rate: f64) -> Section {
         None => format!("No threshold gives {rate}%: more requests than that are stopped whatever their score."),
         Some(it) if it.score > 100 => format!("No threshold gives {rate}%: the highest score alone is more common."),
         Some(it) => format!(
-            "For at most {rate}%, start the lowest tier at {}. Run it again so: step-ups change later scores.",
+            "For at most {rate}%, start the lowest tier at {}. Check that with another run, since step-ups change later scores.",
             it.score
         ),
     };

@@ -22,6 +22,10 @@ impl Header {
         let mut nearest = (0, needed.to_vec());
         while titles.len() <= MAX_TITLES && lines.peek(remarks).is_some() {
             let (text, line) = (lines.next(remarks)?, lines.number());
+            if let Some(first) = titles.first().filter(|_| text.starts_with("{\"")) {
+                remarks.fatal(*first, format!("it is not JSON, but line {line} is; remove what comes before that"));
+                return None;
+            }
             if let Some(declared) = text.trim_start_matches('"').to_lowercase().strip_prefix("sep=") {
                 separators = declared.chars().take(1).collect();
                 continue;
@@ -91,6 +95,9 @@ impl Header {
         if filled > named {
             let (found, separator) = (texts.len(), self.separator);
             return Err(format!("it has {found} cells under {named} headings; quote a cell that has a {separator:?}"));
+        }
+        if texts.len() == 1 && named > 1 {
+            return Err(format!("it has one cell under {named} headings; remove it if it is a footer"));
         }
         if texts.len() < named {
             remarks.note("short", line, "it has fewer cells than the header; the last were taken as empty");

@@ -11,6 +11,9 @@ use super::Column;
 use crate::inspect::number::{self, Format};
 use crate::text::printable;
 
+/// Objects that are nested deeper stay as text.
+const MAX_DEPTH: usize = 8;
+
 /// A column's name without its case, spaces and punctuation: `User-Agent` is `useragent`.
 pub(crate) fn key(name: &str) -> String {
     name.chars().filter(|c| c.is_alphanumeric()).flat_map(char::to_lowercase).collect()
@@ -58,7 +61,7 @@ impl Row {
             let (name, value) = (if parent.is_empty() { name } else { format!("{parent}.{name}") }, value.get());
             let (text, is_number) = match value.bytes().next() {
                 Some(b'n') => continue,
-                Some(b'{') if parent.is_empty() && !name.is_empty() => {
+                Some(b'{') if !name.is_empty() && name.matches('.').count() < MAX_DEPTH => {
                     self.add_object(&name, value)?;
                     continue;
                 }
@@ -117,10 +120,14 @@ impl Cell {
         let text = self.text.trim_matches(|c: char| c.is_whitespace() || "$€£¥₹".contains(c)).replace('−', "-");
         let read = |format| number::readings(&text, Some(format)).first().copied();
         match (read(Format::Point), read(Format::Comma)) {
-            (Some(point), Some(comma)) if point != comma && !self.is_number => match format {
-                Some(format) => Ok(if format == Format::Point { point } else { comma }),
-                None => Err("its mark may be for thousands or for decimals; say which with --decimal"),
-            },
+            (Some(point), Some(comma)) if point != comma && !self.is_number && !text.contains(['e', 'E']) => {
+                match format {
+                    Some(format) => Ok(if format == Format::Point { point } else { comma }),
+                    None => Err("its mark may be for thousands or for decimals; say which with --decimal"),
+                }
+            }
+            // Nobody groups the digits before an exponent.
+            (Some(point), Some(comma)) if !self.is_number => Ok(if text.contains(',') { comma } else { point }),
             (point, comma) => point.or(comma).ok_or("this is not a number"),
         }
     }

@@ -9,6 +9,8 @@ const UNGUARDED: &str = "unguarded";
 const REFUSED: &str = "refused";
 const NONE: &str = "none";
 
+type Read = fn(Item<'_>) -> Option<String>;
+
 /// Each property that is expected: its name, its value as [`Found`] shows it, and where it stands.
 pub(super) struct Expect<'a>(Vec<(&'static str, String, Item<'a>)>);
 
@@ -23,7 +25,7 @@ impl<'a> Expect<'a> {
         if !item.is_map() {
             return Some(Self(vec![("outcome", outcome(item)?, item)]));
         }
-        let readers: [(&str, fn(Item<'_>) -> Option<String>); 4] = [
+        let readers: [(&str, Read); 4] = [
             ("outcome", outcome),
             ("tier", |item| item.name()),
             ("score", |item| item.number(0..=100).map(|score| score.to_string())),
