@@ -131,7 +131,7 @@ impl Traits {
         let (mut traits, mut hash) = (Self::default(), 0);
         for (index, ((feature, value), slot)) in FEATURES.iter().zip(values).zip(&mut traits.0).enumerate() {
             let Some(value) = value else { continue };
-            hash = value.iter().fold(mix(if feature.is_nested { hash } else { 0 }, index as u8), |a, b| mix(a, *b));
+            hash = digest(mix(if feature.is_nested { hash } else { 0 }, index as u64), value);
             *slot = (hash as u32 & !15).max(16) | index as u32;
         }
         traits
@@ -142,10 +142,15 @@ impl Traits {
     }
 }
 
-/// A step of a hash that is several times cheaper than SipHash on a few bytes. It is stored, so it
-/// must not change.
-fn mix(hash: u64, byte: u8) -> u64 {
-    let product = (hash ^ u64::from(byte)).wrapping_add(1).wrapping_mul(0x9E37_79B9_7F4A_7C15);
+/// A hash that is several times cheaper than SipHash on a few bytes. It is stored, so it must not change.
+fn digest(seed: u64, bytes: &[u8]) -> u64 {
+    let (words, rest) = bytes.as_chunks();
+    let last = rest.iter().fold(1, |word, byte| (word << 8) | u64::from(*byte));
+    mix(words.iter().fold(seed, |hash, word| mix(hash, u64::from_le_bytes(*word))), last)
+}
+
+fn mix(hash: u64, word: u64) -> u64 {
+    let product = (hash ^ word).wrapping_add(1).wrapping_mul(0x9E37_79B9_7F4A_7C15);
     product ^ (product >> 32)
 }
 

@@ -4,7 +4,7 @@ use super::*;
 use crate::clock::HOUR;
 use crate::geo::Position;
 use crate::inspect::field::{FieldValue, Reading};
-use crate::policy::Loader;
+use crate::policy::App;
 use crate::risk::profile::{Device, Profile, Sighting};
 use crate::risk::{Ask, Outcome};
 
@@ -151,10 +151,7 @@ routes:
 
 /// A year of daily payments to 15 payees, on three devices, from home, work, a carrier and abroad.
 fn typical_profile() -> Profile {
-    let file = tempfile::NamedTempFile::new().unwrap();
-    std::fs::write(file.path(), BANK).unwrap();
-    let snapshot = Loader::open(file.path()).ok().unwrap().1;
-    let (app, population, mut profile) = (&snapshot.apps[0], &Population::default(), Profile::default());
+    let (app, population, mut profile) = (&App::from_text(BANK).unwrap(), &Population::default(), Profile::default());
     for day in 0..365u32 {
         let work = Visit { address: [198, 51, 100, 1], asn: 3, device: 2, ..HOME };
         let phone = Visit { address: [198, 18, day as u8, 7], asn: 4, device: 3, ..HOME };
