@@ -85,3 +85,17 @@ fn a_2xx_that_says_failure_is_not_a_delivery() {
     until("a second try", || rig.engine.count("/v1/public/updateEntityRisk") >= 2);
     assert_eq!(rig.calls("feedback", "ok"), 0);
 }
+
+#[test]
+fn an_analysts_judgement_reaches_the_engine_whenever_it_was_asked() {
+    for stage in ["before", "after"] {
+        let rig = rig(&format!("ask: {stage}\nfeedback: {{ passed: off }}"));
+        let (mut ann, hold) = rig.verified("ann", ABROAD);
+        ann.release(&hold).expect(200);
+        let decision = rig.app.last().header("stepgate-decision").unwrap().to_owned();
+        rig.gateway.decision(&decision);
+        rig.gateway.admin("PUT", &format!("/v1/decisions/{decision}/flag"), &json!({"flag": "fraudulent"})).expect(200);
+        let told = &rig.feedback("/feedback", 1)[0];
+        assert_eq!([&told["event"], &told["decision"], &told["reference"]], ["fraudulent", &decision, "case-1"]);
+    }
+}
