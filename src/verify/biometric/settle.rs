@@ -160,11 +160,12 @@ impl Verifier {
             Decision::Exhausted(_) => (AttemptResult::Failed, Ok(())),
             _ => (AttemptResult::Retry, Ok(())),
         };
-        self.note(tx, case, result, cause.name())?;
-        if cause.is_alarm() {
-            self.alarm(tx, case, cause)?;
+        // First, so that the engines hear of a lockout along with the attempt.
+        if cause != Cause::Denied {
+            self.count_miss(tx, case, cause, result)?;
         }
-        if cause == Cause::Denied { Ok(()) } else { self.count_miss(tx, case, cause, result) }
+        self.note(tx, case, result, cause.name())?;
+        if cause.is_alarm() { self.alarm(tx, case, cause) } else { Ok(()) }
     }
 
     fn count_miss(
