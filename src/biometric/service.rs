@@ -215,10 +215,17 @@ impl Service {
             factors::announce(&self.node, &self.app, &about.user, factors, "change-face-added");
         }
         let has_failed = matches!(settled.decision, Decision::Fail(_) | Decision::Exhausted(_));
-        if about.kind == Kind::Anonymous || !has_failed {
+        if about.kind == Kind::Anonymous || !(has_failed || settled.emulator.is_some()) {
             return;
         }
-        let note = |profile: &mut Profile| profile.note_failure(&self.app, Failure::StepUp, Time::now());
+        let note = |profile: &mut Profile| {
+            if has_failed {
+                profile.note_failure(&self.app, Failure::StepUp, Time::now());
+            }
+            if let Some(flag) = &settled.emulator {
+                profile.note_emulator(about.device.0, flag, Time::now());
+            }
+        };
         if let Err(error) = self.node.history.update(Key::of(&about.app, &about.user), note).await {
             tracing::warn!(%error, "cannot add a biometric check to its user's history");
         }

@@ -26,6 +26,7 @@ tiers:
   usual: { score: 60, verify: [face, totp], fresh_for: 10m }
   raised: { score: 75, verify: [face, totp] }
   top: { score: 90, verify: [face, totp] }
+signals: { emulator: { score: 5 } }
 routes:
   - { action: view, match: POST /medium, at_least: usual }
   - { action: transfer, match: POST /high, at_least: raised, fields: { amount: { type: amount }, note: { type: text } } }

@@ -3,6 +3,7 @@
 use serde_json::{Value, json};
 
 use super::{Person, Scene, scored};
+use crate::support::reasons;
 
 fn attempt(scene: &Scene, person: &mut Person, result: Value) -> String {
     let session = scene.start(person);
@@ -91,4 +92,15 @@ fn a_result_counts_only_for_the_reference_that_it_was_compared_with() {
     assert_eq!(ann.state(), "pending");
     assert_eq!(attempt(&scene, &mut ann, json!({"status": "done", "quality": "good", "liveness": 99})), "pending");
     assert_eq!(attempt(&scene, &mut ann, scored(20, 0.9)), "failed");
+}
+
+#[test]
+fn a_virtual_camera_makes_the_emulator_signal_fire_for_that_device() {
+    let scene = Scene::generic();
+    let (mut ann, mut flagged) = (scene.enrolled("ann", "/medium"), scored(60, 0.9));
+    flagged["flags"] = json!(["virtual_camera"]);
+    attempt(&scene, &mut ann, flagged);
+    ann.hold = ann.client.post("/critical", "").hold();
+    let fired = [ann, scene.held("ann", "/critical")].map(|it| reasons(&scene.record(&it)).contains(&"emulator"));
+    assert_eq!(fired, [true, false]);
 }
