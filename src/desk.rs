@@ -11,6 +11,7 @@ mod inbox;
 mod options;
 pub(crate) mod review;
 pub(crate) mod tally;
+mod unlearn;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -27,6 +28,7 @@ pub(crate) use self::inbox::save_events;
 pub(crate) use self::options::{Options, Retention};
 use self::review::Verdict;
 use self::tally::Tallies;
+pub(crate) use self::unlearn::unlearn;
 use crate::clock::MINUTE;
 use crate::hold::Hold;
 use crate::node::Node;

@@ -3,7 +3,7 @@
 //! Real requests make a tenth of the events, and then the rest. It times filtered pages at both
 //! sizes, measures the memory of a full export, and times holds while heavy reports run.
 
-#![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic, clippy::indexing_slicing)]
+#![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic, clippy::indexing_slicing, clippy::string_slice)]
 
 #[allow(dead_code, unused_imports, reason = "the tests' harness does more than is needed here")]
 #[path = "../../tests/it"]
@@ -17,7 +17,7 @@ use std::ops::Range;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Instant;
 
-use it::support::{self, Client, Gateway, HEAD, Message, Mock, Request};
+use it::support::{Client, Gateway, HEAD, Message, Mock, Request};
 
 /// Each request fires this many rules, and so makes this many events.
 const RULES: usize = 10;
@@ -33,7 +33,8 @@ fn main() {
     fill(&gateway, 0..users / 10);
     let first = gateway.admin_get("/v1/fraud/events?sort=time&page=2&page_size=100");
     let since = format!("rule=r3&from={}", first["items"][0]["time"].as_str().unwrap());
-    let filters = ["app=bank", "rule=r3", "severity=high&status=open", "user=u7&rule=r3", "sort=-severity", &since];
+    let filters =
+        ["app=bank", "rule=r3", "severity=high&status=open", "user=u7&rule=r3", "status=open&sort=-severity", &since];
     let small = filters.map(|filter| page_millis(&gateway, filter));
     fill(&gateway, users / 10..users);
     println!("{:42} {:>10} {:>10}  ratio (target: at most 2)", "ms for a page of 50, at", events / 10, events);
@@ -66,7 +67,7 @@ fn exchange(connection: &mut BufReader<TcpStream>, client: &Client, request: &Re
 }
 
 fn fill(gateway: &Gateway, users: Range<usize>) {
-    let client = gateway.client().with("Connection", "keep-alive");
+    let client = gateway.client();
     for burst in users.collect::<Vec<_>>().chunks(BURST) {
         let mut connection = client.connect().unwrap();
         for user in burst {

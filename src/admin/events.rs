@@ -54,8 +54,10 @@ pub(super) async fn get(call: &Call<'_>, id: &str) -> Reply {
     let id = id.parse().map_err(|_| Error::NotFound("event"))?;
     let event = call.node.ledger.read(move |tx| tx.event(id)).await?;
     let event = event.filter(|event| call.operator.sees(&event.request.app)).ok_or(Error::NotFound("event"))?;
-    let decision = event.request.decision.clone();
-    let hold = call.node.ledger.read(move |tx| tx.hold_of_decision(&decision)).await?;
+    let [first, latest] =
+        [&event.request, event.latest.as_ref().unwrap_or(&event.request)].map(|it| it.decision.clone());
+    let hold =
+        call.node.ledger.read(move |tx| Ok(tx.hold_of_decision(&first)?.or(tx.hold_of_decision(&latest)?))).await?;
     call::ok(&joined(event.view(), json!({"hold": hold.as_ref().map(holds::view)})))
 }
 

@@ -9,7 +9,8 @@ use serde_json::{Value, json};
 use super::call::{self, Call, Error, Reply};
 use crate::clock::Time;
 use crate::desk::event::{Event, Request, joined};
-use crate::desk::review::{self, Action, Review};
+use crate::desk::review::{Action, Review};
+use crate::desk::unlearn;
 use crate::risk::Flag;
 use crate::store::StoreError;
 use crate::store::journal::{self, record::DecisionId};
@@ -108,7 +109,7 @@ async fn apply(call: &Call<'_>, review: Review, events: Vec<Event>) -> Result<Ve
     });
     let events = reviewed.await?;
     for event in events.iter().filter(|_| is_fraud) {
-        review::unlearn(call.node, &event.request, Some(event)).await?;
+        unlearn(call.node, &event.request, Some(event)).await?;
     }
     Ok(events)
 }
@@ -124,7 +125,7 @@ pub(super) async fn flag(call: &Call<'_>, id: &str) -> Reply {
     let policy = call.node.policy.load_full();
     let verdict = call.node.ledger.write(move |tx| review.of_decision(tx, &policy, &request, None)).await?;
     if verdict.flag == Flag::Fraudulent {
-        review::unlearn(call.node, &verdict.request, None).await?;
+        unlearn(call.node, &verdict.request, None).await?;
     }
     call::ok(&verdict.view())
 }

@@ -36,6 +36,9 @@ pub(crate) struct Event {
     pub(super) evidence: Value,
     /// The first request. It is a copy, since the decision log is kept for less long.
     pub(crate) request: Request,
+    /// The last repeat from the same device. A thief's first event is often the sign-in, and this
+    /// is what they came for.
+    pub(crate) latest: Option<Request>,
     count: u64,
     last: Time,
     /// The other devices and countries that repeats came from.
@@ -63,7 +66,7 @@ pub(crate) struct Request {
     shadow: bool,
     score: i32,
     tier: Option<String>,
-    reasons: Vec<Reason>,
+    pub(super) reasons: Vec<Reason>,
     pub(super) policy: String,
     pub(super) advice: Vec<Advice>,
     pub(super) origin: Origin,
@@ -109,6 +112,7 @@ impl Event {
             flag,
             evidence: if evidence.is_null() { json!({}) } else { evidence },
             request,
+            latest: None,
             count: 1,
             last: time,
             origins: Vec::new(),
@@ -119,6 +123,10 @@ impl Event {
     pub(super) fn absorb(&mut self, repeat: &Self) {
         self.count += repeat.count;
         self.last = self.last.max(repeat.last);
+        let last = repeat.latest.as_ref().unwrap_or(&repeat.request);
+        if last.origin.device == self.request.origin.device && last.decision != self.request.decision {
+            self.latest = Some(last.clone());
+        }
         for origin in std::iter::once(&repeat.request.origin).chain(&repeat.origins) {
             let is_same = |known: &Origin| known.device == origin.device && known.place.country == origin.place.country;
             if self.origins.len() < MAX_ORIGINS && !is_same(&self.request.origin) && !self.origins.iter().any(is_same) {
@@ -160,6 +168,7 @@ impl Event {
             "evidence": self.evidence,
             "decision": self.request.decision,
             "request": self.request.view(),
+            "latest": self.latest.as_ref().map(Request::view),
             "also_from": self.origins.iter().map(Origin::view).collect::<Vec<_>>(),
             "review": self.review,
         })

@@ -1,21 +1,15 @@
 //! What an analyst says of a decision, and what follows from it.
 
-use std::net::Ipv4Addr;
-
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::audit::Entry;
-use super::event::{self, Event, Origin, Request, Status, joined};
+use super::event::{self, Event, Request, Status, joined};
 use crate::clock::{Time, rfc3339};
 use crate::engine::{self, Judgement};
 use crate::hold::Hold;
-use crate::node::Node;
 use crate::policy::{App, Snapshot};
-use crate::risk::agent::Agent;
-use crate::risk::unfamiliar::Traits;
-use crate::risk::{Case, Flag};
-use crate::store::history::Key;
+use crate::risk::Flag;
 use crate::store::{StoreError, Tx};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -43,6 +37,8 @@ pub(crate) struct Verdict {
     pub(crate) flag: Flag,
     pub(crate) request: Request,
     review: Review,
+    /// It is for an event's first request, or was set by hand. A repeat is no second fraud.
+    is_counted: bool,
 }
 
 impl Flag {
@@ -77,6 +73,10 @@ impl Action {
 }
 
 impl Verdict {
+    fn frauds(&self) -> i32 {
+        i32::from(self.is_counted && self.flag == Flag::Fraudulent)
+    }
+
     pub(crate) fn view(&self) -> Value {
         joined(self.request.view(), json!({"flag": self.flag, "review": self.review}))
     }
@@ -93,10 +93,12 @@ impl Verdict {
 }
 
 impl Review {
-    /// Reviews an event and so its decision, and gives the event as it now is.
+    /// Reviews an event and so its decisions, and gives the event as it now is.
     pub(crate) fn of_event(&self, tx: &mut Tx<'_>, policy: &Snapshot, event: &Event) -> Result<Event, StoreError> {
         let event = tx.change_event(event, |event| self.mark(event))?;
-        self.of_decision(tx, policy, &event.request, Some(event.id))?;
+        for request in std::iter::once(&event.request).chain(&event.latest) {
+            self.of_decision(tx, policy, request, Some(&event))?;
+        }
         Ok(event)
     }
 
@@ -105,26 +107,29 @@ impl Review {
         (event.status, event.flag, event.review) = (self.action.status(), self.action.flag(), Some(self.clone()));
     }
 
-    /// Has every effect but [`unlearn`], which is in another store.
+    /// Has every effect but [`super::unlearn`], which is in another store.
     pub(crate) fn of_decision(
         &self,
         tx: &mut Tx<'_>,
         policy: &Snapshot,
         request: &Request,
-        event: Option<i64>,
+        event: Option<&Event>,
     ) -> Result<Verdict, StoreError> {
         let (Request { decision, app, user, .. }, flag) = (request, self.action.flag());
-        let before = tx.verdict(decision)?.map(|verdict| verdict.flag);
-        let mut verdict = Verdict { id: 0, time: tx.now, flag, request: request.clone(), review: self.clone() };
+        let before = tx.verdict(decision)?;
+        let is_counted = event.is_none_or(|event| event.request.decision == *decision)
+            || before.as_ref().is_some_and(|verdict| verdict.is_counted);
+        let mut verdict =
+            Verdict { id: 0, time: tx.now, flag, request: request.clone(), review: self.clone(), is_counted };
         tx.save_verdict(&mut verdict)?;
         let events = tx.events_of_decision(decision)?;
         event::set_flag(tx, &events, flag)?;
-        let change = i32::from(flag == Flag::Fraudulent) - i32::from(before == Some(Flag::Fraudulent));
+        let change = verdict.frauds() - before.as_ref().map_or(0, Verdict::frauds);
         tx.change_standing(app, user, |standing| {
             standing.marks.confirmed_fraud = standing.marks.confirmed_fraud.saturating_add_signed(change);
         })?;
-        let detail = json!({"action": self.action, "event": event.map(|id| id.to_string()), "decision": decision, "note": self.note});
-        record(tx, policy, request, &self.by, detail, (before != Some(flag)).then_some(flag))?;
+        let detail = json!({"action": self.action, "event": event.map(|event| event.id.to_string()), "decision": decision, "note": self.note});
+        record(tx, policy, request, &self.by, detail, before.is_none_or(|old| old.flag != flag).then_some(flag))?;
         if flag == Flag::Fraudulent {
             tx.revoke(app, user, "fraud was confirmed")?;
         }
@@ -161,30 +166,4 @@ impl Request {
         let Self { decision, user, action, advice, .. } = self;
         engine::judged(tx, app, &Judgement { decision, user, action, address: self.origin.address, advice, flag })
     }
-}
-
-/// Makes unfamiliar again the devices and places of a request and of its event's repeats.
-pub(crate) async fn unlearn(node: &Node, request: &Request, event: Option<&Event>) -> Result<(), StoreError> {
-    let Some(app) = node.policy.load().app(&request.app).cloned() else { return Ok(()) };
-    let origins = std::iter::once(&request.origin).chain(event.into_iter().flat_map(|event| &event.origins));
-    for Origin { device, address, place, user_agent } in origins {
-        let traits = Traits::of(&Case {
-            app: &app,
-            asks: &[],
-            now: Time::now(),
-            user: &request.user,
-            session: 0,
-            device: device.0,
-            address: address.unwrap_or(Ipv4Addr::UNSPECIFIED.into()),
-            place,
-            agent: &Agent::parse(user_agent, ""),
-            confirmed_fraud: 0,
-            fresh: None,
-            advice: &[],
-            population: node.history.population(),
-        });
-        let key = Key::of(&request.app, &request.user);
-        node.history.update(key, |profile| profile.unlearn(device.0, place, &traits)).await?;
-    }
-    Ok(())
 }

@@ -19,6 +19,7 @@ export async function event({ id, refresh }) {
     Outcome: [badge(request.outcome), " ", hold && badge(hold.state), request.shadow && badge("shadow")],
     Time: when(request.time),
     Repeats: it.count > 1 && [`${it.count - 1}, the last on `, when(it.last_seen)],
+    "Then tried": it.latest?.action !== request.action && it.latest?.action,
     Place: [request.place, " ", soft(request.ip)],
     Device: [request.device_name, " ", soft(request.device)],
     "Also from": others.length > 0 && others,

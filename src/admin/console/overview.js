@@ -16,7 +16,7 @@ export async function overview({ query, apps }) {
   const scope = { app, from: new Date(Date.now() - RANGES[range] * 60_000).toISOString() };
   const [traffic, open] = await Promise.all([
     get("overview", scope),
-    get("fraud/events", { ...scope, status: "open", sort: "-severity", page_size: "8" }),
+    get("fraud/events", { ...scope, status: "open", sort: "-severity", page_size: "5" }),
   ]);
   const ranges = Object.keys(RANGES).map((name) =>
     h("a", { href: address("overview", { app, range: name }), "aria-current": name === range && "true" }, name),
@@ -28,17 +28,21 @@ export async function overview({ query, apps }) {
     const total = traffic.series.reduce((/** @type {number} */ sum, /** @type {any} */ step) => sum + step[fate], 0);
     return box("card", key(fate), h("strong", {}, number(total)));
   });
-  const urgent = table("Open events", open.items, { Rule: eventLink, Severity: (it) => badge(it.severity), User: userLink, From: (it) => it.request.place });
+  const urgent = table("Open events", open.items, {
+    Rule: eventLink,
+    Severity: (it) => badge(it.severity),
+    User: userLink,
+    From: (it) => it.request.place || it.request.ip,
+    "First seen": (it) => when(it.time),
+  });
   const named = (/** @type {any} */ row) => (apps.length > 1 ? `${row.app} / ${row.name}` : row.name);
   return [
     heading("Overview", apps.length > 1 && choice, box("ranges", ranges)),
     box("tiles", tiles),
     box("halves", chart("Guarded requests", traffic, OUTCOMES), chart("How holds ended", traffic, ENDINGS)),
-    box(
-      "halves",
-      box("stack", breakdown("Routes", traffic.routes, named), card("Most severe open events", urgent)),
-      breakdown("Rules and signals", traffic.rules, named),
-    ),
+    card("Most severe open events", urgent),
+    breakdown("Routes", traffic.routes, named),
+    breakdown("Rules and signals", traffic.rules, named),
   ];
 }
 
@@ -68,7 +72,7 @@ function chart(title, { series, step_seconds }, fates) {
 function breakdown(title, rows, named) {
   const sorted = rows.toSorted((a, b) => sum(b, OUTCOMES) - sum(a, OUTCOMES));
   const most = sorted[0] && sum(sorted[0], OUTCOMES);
-  const name = (/** @type {any} */ row) => [named(row), box("bar", OUTCOMES.map((fate) => share(row[fate], most, fate)))];
-  const counts = ["allowed", "held", "passed", "abandoned", "denied"].map((fate) => [words(fate), (/** @type {any} */ row) => number(row[fate])]);
-  return card(title, table(title, sorted, { Name: name, ...Object.fromEntries(counts) }));
+  const bar = (/** @type {any} */ row) => box("bar", OUTCOMES.map((fate) => share(row[fate], most, fate)));
+  const counts = [...OUTCOMES, ...ENDINGS].map((fate) => [words(fate), (/** @type {any} */ row) => number(row[fate])]);
+  return card(title, table(title, sorted, { Name: named, Requests: bar, ...Object.fromEntries(counts) }));
 }

@@ -10,7 +10,8 @@ use super::{items, pay_mule, rig};
 #[test]
 fn ids_can_be_piped_into_a_review_and_a_dry_run_changes_nothing() {
     let rig = rig();
-    ["bo", "cy"].map(|user| pay_mule(&rig, user));
+    pay_mule(&rig, "bo");
+    pay_mule(&rig, "cy");
     let ids = rig.gateway.run(&["fraud", "list", "--rule", "mule", "--sort", "-time", "--ids"]).out;
     for (flags, open) in [(&["--dry-run"][..], 2), (&[], 0)] {
         let mut command = Command::new(env!("CARGO_BIN_EXE_stepgate"));

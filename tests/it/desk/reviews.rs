@@ -2,9 +2,9 @@
 
 use serde_json::json;
 
-use super::{from, holder, items, only_event, pay_mule, review, rig, text};
+use super::{POLICY, from, holder, items, only_event, pay_mule, review, rig, rig_with, text};
 use crate::places::{LONDON, SYDNEY};
-use crate::support::{at_once, transfer};
+use crate::support::{Mock, Reply, at_once, transfer, until};
 
 #[test]
 fn confirmed_fraud_ends_freshness_cancels_holds_unlearns_and_reaches_rules() {
@@ -27,11 +27,22 @@ fn confirmed_fraud_ends_freshness_cancels_holds_unlearns_and_reaches_rules() {
     assert!(risk["devices"].as_array().unwrap().iter().all(|device| device["id"] != event["request"]["device"]));
     assert_eq!(rig.gateway.admin_get(&verification)["fresh"], false);
     assert_eq!(rig.ann.state(&waiting), "cancelled");
-    rig.holds(transfer("amount=2000"));
+    assert_eq!(risk["places"][0]["name"], "London, GB");
+    rig.holds(transfer("amount=1"));
     rig.stops(transfer("amount=1&to=new"), 403);
 
     review(&rig, &event, "dismiss").expect(200);
-    rig.passes(transfer("amount=1&to=new"));
+    rig.passes(from(LONDON, "amount=1&to=new"));
+}
+
+#[test]
+fn confirming_a_stolen_cookie_keeps_the_place_that_gave_it_away() {
+    let mut rig = rig();
+    rig.passes(from(LONDON, "amount=1"));
+    rig.holds(from(SYDNEY, "amount=1"));
+    review(&rig, &only_event(&rig, ""), "confirm_fraud").expect(200);
+    rig.holds(from(SYDNEY, "amount=1"));
+    rig.passes(from(LONDON, "amount=1"));
 }
 
 #[test]
@@ -52,6 +63,16 @@ fn each_action_sets_its_flag_on_the_event_and_the_decision_and_gives_its_label()
 }
 
 #[test]
+fn a_review_covers_the_last_repeat_from_the_same_device_and_counts_one_fraud() {
+    let mut rig = rig();
+    let [first, _, last] = [(); 3].map(|()| rig.passes(transfer("amount=1&to=mule")));
+    review(&rig, &only_event(&rig, ""), "confirm_fraud").expect(200);
+    let label = |seen: crate::support::Message| json!({"decision": seen.header("stepgate-decision"), "label": "fraud"});
+    assert_eq!(rig.gateway.run(&["fraud", "labels"]).out, format!("{}\n{}\n", label(first), label(last)));
+    assert_eq!(rig.gateway.admin_get("/v1/apps/bank/users/ann/risk")["confirmed_fraud"], 1);
+}
+
+#[test]
 fn any_decision_can_be_flagged_by_hand() {
     let mut rig = rig();
     let plain = rig.passes(transfer("amount=1")).header("stepgate-decision").unwrap().to_owned();
@@ -68,7 +89,8 @@ fn any_decision_can_be_flagged_by_hand() {
 #[test]
 fn a_bulk_review_is_all_or_nothing() {
     let rig = rig();
-    ["bo", "cy"].map(|user| pay_mule(&rig, user));
+    pay_mule(&rig, "bo");
+    pay_mule(&rig, "cy");
     let bulk = |ids| rig.gateway.admin("POST", "/v1/fraud/reviews", &json!({"ids": ids, "action": "escalate"}));
     assert!(bulk(["1", "7"]).expect(404).text().contains("`7`"));
     assert_eq!(items(&rig, "/v1/fraud/events?status=open").len(), 2);
@@ -92,4 +114,24 @@ fn one_analyst_decides_a_hold_and_never_its_own_user() {
     assert_eq!(items(&rig, "/v1/audit?kind=review").len(), 1);
     rig.ann.release(&hold).expect(200);
     rig.ann.release(&hold).expect(409);
+}
+
+#[test]
+fn reviews_of_events_and_of_holds_go_back_to_the_engines() {
+    let engine = Mock::start(|_| Reply::json(200, &json!({"outcome": "allow"})));
+    let entry = format!(
+        "{{ type: http, base_url: {}, secret: {}, timeout: 10s, send: {{ who: user.name }} }}",
+        engine.url(),
+        "s".repeat(32)
+    );
+    let mut rig = rig_with(&format!("{POLICY}engines: {{ own: {entry} }}"), &[]);
+    let confirmed = pay_mule(&rig, "bo");
+    review(&rig, &only_event(&rig, ""), "confirm_fraud").expect(200);
+    let path = format!("/v1/holds/{}/review", rig.stops(transfer("amount=60000"), 401).hold());
+    let approved = rig.gateway.admin("POST", &path, &json!({"action": "approve"})).json();
+    for (decision, word) in [(confirmed.as_str(), "\"fraudulent\""), (text(&approved["decision"]), "\"ok\"")] {
+        until(word, || {
+            engine.requests().iter().any(|told| told.text().contains(decision) && told.text().contains(word))
+        });
+    }
 }

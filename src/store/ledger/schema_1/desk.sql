@@ -16,6 +16,7 @@ CREATE INDEX events_by_time ON events (time);
 CREATE INDEX events_by_flag ON events (flag, time);
 CREATE INDEX events_by_status ON events (status, time);
 CREATE INDEX events_by_severity ON events (severity, time);
+CREATE INDEX events_by_urgency ON events (status, severity, time);
 CREATE INDEX events_by_rule ON events (rule, time);
 CREATE INDEX events_by_user ON events (subject, time);
 CREATE INDEX events_by_decision ON events (decision);
