@@ -11,8 +11,8 @@ identity:
     where: size(params("u")) > 0
     user_field: u
     password_field: p
-    # The wiki also redirects a visitor who was signed in already, but sets no cookie then.
-    success: { status: [302, 303], new_cookie: true }
+    # The new cookie is what shows an accepted password. The status depends on the action.
+    success: { status: [200, 302, 303], new_cookie: true }
     # `DW` and a hash. The wiki clears it at sign-out, which ends the session here too.
     session_cookie: DW*
     # With `true`, a sign-in that reaches a tier is withheld until the person is verified.
@@ -37,12 +37,14 @@ lists:
 # Rewrite rules, and PHP's own server, send any path to the wiki, so most routes match them all.
 routes:
   # The wiki lower-cases an action and drops odd characters, so `S-a-v-e` saves. Naming the
-  # harmless actions covers every such spelling, and the actions of plugins.
+  # harmless actions covers every such spelling, and the actions of plugins. Where PHP's
+  # `request_order` is not set, a cookie can name the action as well.
   - action: change_wiki
     match: ANY /**
     where: >
       !(params("do") + headers("X-DokuWiki-Do")).all(action, action in lists.harmless_actions)
       || !params("call").all(call, call in lists.harmless_calls)
+      || headers("Cookie").exists(line, line.matches(r"(^|;)\W*do\b"))
     describe: Make a change to the wiki
     at_least: high
 
@@ -69,7 +71,7 @@ routes:
     describe: Make a change to the wiki
     at_least: high
 
-  # The wiki takes `alice!` for `alice`, and redirects only after a plain `do=login`.
+  # The wiki takes `alice!` for `alice`, and would sign in on the way to any other action.
   - action: sign_in_disguised
     match: POST /doku.php
     where: >

@@ -8,7 +8,7 @@ import { checkPage, enterCode, newPage, startGateway } from "./support.js";
 import { startDokuWiki } from "./support/dokuwiki.js";
 
 const EXAMPLE = readFileSync(new URL("../../policies/examples/dokuwiki.yaml", import.meta.url), "utf8");
-const wiki = await startDokuWiki(["ada", "bea", "cyd", "dan", "eve", "fay"]);
+const wiki = await startDokuWiki(["ada", "bea", "cyd", "dan", "eve", "fay", "gus"]);
 const gateway = await startGateway((url) =>
   EXAMPLE.replace("http://localhost:8080", url)
     .replace("http://127.0.0.1:8081", wiki.url)
@@ -35,8 +35,15 @@ async function poster(page) {
   const { origin } = new URL(page.url());
   await page.goto(`${origin}/doku.php?id=scratch&do=edit`);
   const sectok = await page.locator("#dw__editform [name=sectok]").inputValue();
-  return (path, fields, headers, encoding = "form") =>
-    page.request.post(origin + path, { [encoding]: { sectok, ...fields }, headers, maxRedirects: 0 });
+  const own = (await page.context().cookies()).map(({ name, value }) => `${name}=${value}`);
+  return (path, fields, { cookie = [], ...others } = {}, encoding = "form") => {
+    const headers = { ...others, cookie: own.concat(cookie).join("; ") };
+    return page.request.post(origin + path, { [encoding]: { sectok, ...fields }, headers, maxRedirects: 0 });
+  };
+}
+
+function signsIn(answer) {
+  return answer.headers.getSetCookie().some((line) => /^DW\w+=(?!deleted)/.test(line));
 }
 
 test("a save is held, verified and released, and makes exactly one revision", async () => {
@@ -73,6 +80,7 @@ test("each spelling that saves on the bare wiki is held or refused behind the ga
     ["/doku.php?%64o=save", {}],
     ["/doku.php", { do: "show" }, { "X-DokuWiki-Do": "SAVE" }],
     ["/doku.php", {}, { X_DokuWiki_Do: "save" }],
+    ["/doku.php", {}, { cookie: "do=save" }],
     ["/doku.php", { do: "save" }, {}, "multipart"],
     ["/doku.php/more", { do: "save" }],
     ["/", { do: "save" }],
@@ -133,7 +141,6 @@ test("each other way to sign in to the bare wiki is refused behind the gateway",
   ]) {
     const label = `${path} ${init?.body ?? ""}`;
     const send = (origin) => fetch(origin + path, { redirect: "manual", ...init });
-    const signsIn = (answer) => answer.headers.getSetCookie().some((line) => /^DW\w+=(?!deleted)/.test(line));
     assert.ok(signsIn(await send(wiki.url)), label);
     const answer = await send(gateway.url);
     assert.deepEqual([answer.status, signsIn(answer)], [403, false], label);
@@ -148,10 +155,8 @@ test("a session cannot act as another user, nor outlive its sign-out", async () 
   assert.equal((await post("/doku.php", { ...save, u: "dan", p: "secret" })).status(), 403);
   assert.equal((await post("/doku.php", save)).status(), 401);
 
-  const cookies = await page.context().cookies();
   await page.getByRole("link", { name: "Log Out" }).click();
   await page.locator("#dw__login").waitFor();
-  await page.context().addCookies(cookies);
   assert.equal((await post("/doku.php", save)).status(), 403);
   assert.deepEqual(wiki.authors("taken"), []);
 });
@@ -170,4 +175,14 @@ test("a sign-in on a new device is withheld until the person is verified", async
 
   await enterCode(page, nextCode());
   await page.getByText("Logged in as").waitFor();
+});
+
+test("a new device gets no session from a sign-in that the wiki answers with a page", async () => {
+  await gateway.enrol("wiki", "gus");
+  await signIn("gus");
+  for (const fields of ["do[]=login", "DO=login"]) {
+    const body = new URLSearchParams(`u=gus&p=secret&${fields}`);
+    const send = (origin) => fetch(`${origin}/doku.php`, { method: "POST", body, redirect: "manual" });
+    assert.deepEqual([signsIn(await send(wiki.url)), signsIn(await send(gateway.url))], [true, false], fields);
+  }
 });

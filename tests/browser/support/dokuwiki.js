@@ -26,6 +26,8 @@ export async function startDokuWiki(users) {
 
   const port = await freePort();
   const ini = [`auto_prepend_file=${conf}/prepend.php`, `session.save_path=${data}/tmp`, "display_errors=0"];
+  // As with no php.ini, so that the policy is tested against cookies that count as parameters.
+  ini.push("request_order=GPC");
   await start(php, [...ini.flatMap((line) => ["-d", line]), "-S", `127.0.0.1:${port}`, "-t", ROOT]).listening(port);
   const read = (path) => (existsSync(join(data, path)) ? readFileSync(join(data, path), "utf8") : "");
   return {
