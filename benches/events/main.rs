@@ -1,7 +1,8 @@
 //! The fraud desk at scale: `cargo bench --bench events [-- EVENTS]`.
 //!
-//! Real requests make a tenth of the events, and then the rest. It times filtered pages at both
-//! sizes, measures the memory of a full export, and times holds while heavy reports run.
+//! Real requests give one gateway the events, and another a tenth as many. It times filtered pages
+//! on both in turn, so that noise falls on them alike, measures the memory of a full export, and
+//! times holds while heavy reports run.
 
 #![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic, clippy::indexing_slicing, clippy::string_slice)]
 
@@ -13,7 +14,6 @@ mod it {
 
 use std::io::{BufReader, Write};
 use std::net::TcpStream;
-use std::ops::Range;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Instant;
 
@@ -25,25 +25,32 @@ const RULES: usize = 10;
 const BURST: usize = 500;
 const SAMPLES: usize = 51;
 const HOLDS: usize = 40;
+/// `EARLY` stands for the time of the hundredth event.
+const FILTERS: [&str; 6] = [
+    "app=bank",
+    "rule=r3",
+    "severity=high&status=open",
+    "user=u7&rule=r3",
+    "status=open&sort=-severity",
+    "rule=r3&from=EARLY",
+];
 
 fn main() {
     let events: usize = std::env::args().skip(1).find_map(|arg| arg.parse().ok()).unwrap_or(1_000_000);
     let (users, app) = (events / RULES, Mock::app());
-    let gateway = Gateway::start(&policy(), &app);
-    fill(&gateway, 0..users / 10);
-    let first = gateway.admin_get("/v1/fraud/events?sort=time&page=2&page_size=100");
-    let since = format!("rule=r3&from={}", first["items"][0]["time"].as_str().unwrap());
-    let filters =
-        ["app=bank", "rule=r3", "severity=high&status=open", "user=u7&rule=r3", "status=open&sort=-severity", &since];
-    let small = filters.map(|filter| page_millis(&gateway, filter));
-    fill(&gateway, users / 10..users);
-    println!("{:42} {:>10} {:>10}  ratio (target: at most 2)", "ms for a page of 50, at", events / 10, events);
-    for (filter, small) in filters.iter().zip(small) {
-        let large = page_millis(&gateway, filter);
-        println!("{filter:42} {small:10.2} {large:10.2}  {:.2}", large / small);
+    let [small, large] = [users / 10, users].map(|users| {
+        let gateway = Gateway::start(&policy(), &app);
+        fill(&gateway, users);
+        gateway
+    });
+    println!("{:32} {:>10} {:>10}  ratio (target: at most 2)", "ms for a page of 50, at", events / 10, events);
+    for filter in FILTERS {
+        let [small, large] = page_millis([&small, &large], filter);
+        println!("{filter:32} {small:10.2} {large:10.2}  {:.2}", large / small);
     }
-    export(&gateway, users * RULES);
-    holds_beside_reports(&gateway);
+    drop(small);
+    export(&large, users * RULES);
+    holds_beside_reports(&large);
 }
 
 fn policy() -> String {
@@ -66,9 +73,9 @@ fn exchange(connection: &mut BufReader<TcpStream>, client: &Client, request: &Re
     answer
 }
 
-fn fill(gateway: &Gateway, users: Range<usize>) {
+fn fill(gateway: &Gateway, users: usize) {
     let client = gateway.client();
-    for burst in users.collect::<Vec<_>>().chunks(BURST) {
+    for burst in (0..users).collect::<Vec<_>>().chunks(BURST) {
         let mut connection = client.connect().unwrap();
         for user in burst {
             let request = Request::get("/probe").header("X-Remote-User", &format!("u{user}"));
@@ -78,21 +85,28 @@ fn fill(gateway: &Gateway, users: Range<usize>) {
     }
 }
 
-fn median_millis(count: usize, mut work: impl FnMut(usize)) -> f64 {
-    let time = |number| {
-        let start = Instant::now();
-        work(number);
-        start.elapsed().as_secs_f64() * 1e3
-    };
-    let mut times: Vec<_> = (0..count).map(time).collect();
-    times.sort_by(f64::total_cmp);
-    times[count / 2]
+fn millis<T>(work: impl FnOnce() -> T) -> f64 {
+    let start = Instant::now();
+    work();
+    start.elapsed().as_secs_f64() * 1e3
 }
 
-fn page_millis(gateway: &Gateway, filter: &str) -> f64 {
-    let target = format!("/v1/fraud/events?{filter}");
-    assert!(gateway.admin_get(&target)["items"][0].is_object(), "{filter} finds nothing");
-    median_millis(SAMPLES, |_| drop(gateway.owner().get(&target).expect(200)))
+fn median(times: impl Iterator<Item = f64>) -> f64 {
+    let mut times: Vec<_> = times.collect();
+    times.sort_by(f64::total_cmp);
+    times[times.len() / 2]
+}
+
+fn page_millis(gateways: [&Gateway; 2], filter: &str) -> [f64; 2] {
+    let asks = gateways.map(|gateway| {
+        let early = gateway.admin_get("/v1/fraud/events?sort=time&page=100&page_size=1");
+        let target =
+            format!("/v1/fraud/events?{}", filter.replace("EARLY", early["items"][0]["time"].as_str().unwrap()));
+        assert!(gateway.admin_get(&target)["items"][0].is_object(), "{filter} finds nothing");
+        move || gateway.owner().get(&target).expect(200)
+    });
+    let rounds: Vec<_> = (0..SAMPLES).map(|_| asks.each_ref().map(millis)).collect();
+    [0, 1].map(|side| median(rounds.iter().map(|round| round[side])))
 }
 
 /// Of the gateway, which is this thread's only child.
@@ -121,16 +135,18 @@ fn holds_beside_reports(gateway: &Gateway) {
     let cycle = |prefix: &str| {
         let users: Vec<_> = (0..HOLDS).map(|number| format!("{prefix}{number}")).collect();
         users.iter().for_each(|user| drop(gateway.enrol(user)));
-        median_millis(HOLDS, |number| {
-            let mut client = gateway.client_of(&users[number]);
-            let held = client.get("/export");
-            gateway.pass(&mut client, &users[number], &held).expect(200);
-        })
+        median(users.iter().map(|user| {
+            let mut client = gateway.client_of(user);
+            millis(|| {
+                let held = client.get("/export");
+                gateway.pass(&mut client, user, &held).expect(200)
+            })
+        }))
     };
     let (idle, is_done) = (cycle("idle"), AtomicBool::new(false));
     let (busy, report) = std::thread::scope(|scope| {
         let reports = scope.spawn(|| {
-            let report = || median_millis(1, |_| drop(gateway.admin_get("/v1/fraud/stats")));
+            let report = || millis(|| gateway.admin_get("/v1/fraud/stats"));
             let first = report();
             std::iter::from_fn(|| (!is_done.load(Relaxed)).then(report)).fold(first, f64::max)
         });
