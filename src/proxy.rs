@@ -3,6 +3,7 @@
 //! Each worker is one thread with its own runtime and its own upstream connections, so a request
 //! is served from start to end without a lock or a hop between threads.
 
+mod bell;
 mod body;
 pub(crate) mod certs;
 mod connection;
@@ -11,6 +12,7 @@ mod forward;
 pub(crate) mod headers;
 mod link;
 mod relay;
+mod tape;
 mod tunnel;
 pub(crate) mod upstream;
 mod watchdog;

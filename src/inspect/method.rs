@@ -48,6 +48,10 @@ impl Methods {
 
     /// The method on the wire, and any that a header asks for in its place.
     pub(crate) fn of_head(method: &Method, headers: &HeaderMap) -> Self {
+        let could_be = |name: &http::HeaderName| matches!(name.as_str().as_bytes(), [b'x', _, b'h' | b'm', ..]);
+        if !headers.keys().any(could_be) {
+            return Self::of(method);
+        }
         name::header_values(headers, &OVERRIDE_HEADERS).fold(Self::of(method), Self::with_listed)
     }
 

@@ -58,6 +58,19 @@ impl Name {
     }
 
     pub(crate) fn relation(&self, spelling: &str) -> Relation {
+        // Most names differ in their first letter, or are written exactly.
+        match (spelling.as_bytes().first(), self.letters.as_bytes().first()) {
+            (Some(first), Some(own))
+                if first.is_ascii_alphanumeric()
+                    && !first.eq_ignore_ascii_case(own)
+                    && own.is_ascii()
+                    && spelling.is_ascii() =>
+            {
+                return Relation::Unrelated;
+            }
+            _ if spelling == self.written => return Relation::Same,
+            _ => {}
+        }
         let folded = if spelling.is_ascii() { Cow::Borrowed(spelling) } else { text::fold(spelling) };
         let mut rest = folded.trim_start().chars();
         let mut wanted = self.letters.chars().peekable();

@@ -20,7 +20,12 @@ pub(crate) fn readings(text: &str, format: Option<Format>) -> SmallVec<[Decimal;
     if text.len() > MAX_LENGTH {
         return found;
     }
-    if text.bytes().all(|byte| byte.is_ascii_digit()) {
+    // Nearly all amounts: digits, perhaps with a point that cannot be grouping thousands.
+    let (whole, cents) = text
+        .split_once('.')
+        .filter(|(_, cents)| cents.len() == 2 && format != Some(Format::Comma))
+        .unwrap_or((text, ""));
+    if whole.bytes().chain(cents.bytes()).all(|byte| byte.is_ascii_digit()) {
         found.extend(Decimal::from_str_exact(text));
         return found;
     }

@@ -2,7 +2,7 @@
 
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
-use std::task::Poll;
+
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -17,7 +17,7 @@ use super::link::{Broken, Link};
 use super::relay::{Pool, Relay};
 use super::tunnel::Offer;
 use super::upstream::{Server, Upstream};
-use super::{Body, Fault, Outgoing, Peer, Upload, headers};
+use super::{Body, Fault, Outgoing, Peer, Upload, headers, wire};
 use crate::limits::Limits;
 
 const SWEEP: Duration = Duration::from_millis(500);
@@ -128,8 +128,7 @@ impl<'a> Forward<'a> {
         let mut may_reuse = true;
         while let Some(server) = current {
             let (pool, now) = (self.pools.of(server), Instant::now());
-            let pooled = std::future::poll_fn(|cx| Poll::Ready(may_reuse.then(|| pool.take(now, cx))));
-            let (mut link, is_reused, now) = match pooled.await.flatten() {
+            let (mut link, is_reused, now) = match may_reuse.then(|| pool.take(now)).flatten() {
                 Some(link) => (link, true, now),
                 None => match Box::pin(self.open(server)).await {
                     Ok(link) => (link, false, Instant::now()),
@@ -140,7 +139,7 @@ impl<'a> Forward<'a> {
                 },
             };
             self.address(&mut request, server);
-            let spare = may_repeat.then(|| repeat(&request));
+            link.tape.restart(may_repeat);
             let patience = self.upstream.response_timeout;
             let Broken { fault, unsent } = match link.exchange(request, upload.as_deref(), now, patience).await {
                 Ok(answer) => return self.answered(answer, server, link, pool, upload, offer),
@@ -155,13 +154,13 @@ impl<'a> Forward<'a> {
                 }
                 current = servers.next();
             }
-            request = match (unsent, spare) {
-                (Some(request), _) => *request,
-                (None, Some(spare)) if fault == Fault::Terminated => {
-                    may_repeat = false;
-                    spare
+            request = match unsent {
+                Some(request) => *request,
+                None if std::mem::take(&mut may_repeat) && fault == Fault::Terminated => {
+                    let head = Box::pin(wire::thaw(&link.tape.take(), 0)).await.ok_or(failure)?;
+                    Request::from_parts(head, Outgoing::Whole(Bytes::new()))
                 }
-                _ => break,
+                None => break,
             };
         }
         Err(failure)
@@ -190,8 +189,10 @@ impl<'a> Forward<'a> {
 
     fn address(self, request: &mut Request<Outgoing>, server: &Server) {
         *request.version_mut() = Version::HTTP_11;
-        if self.upstream.own_host {
-            request.headers_mut().insert(HOST, server.authority.clone());
+        if self.upstream.own_host
+            && let Some(public) = request.headers_mut().insert(HOST, server.authority.clone())
+        {
+            request.headers_mut().entry(headers::X_FORWARDED_HOST).or_insert(public);
         }
         // Without this, hyper would take a GET of unknown length to have no body.
         if request.body().size_hint().exact().is_none() {
@@ -231,13 +232,4 @@ impl Fresh<'_> {
             Err(Broken { fault, unsent }) => Err(Failure { fault, was_written: unsent.is_none() }),
         }
     }
-}
-
-fn repeat(request: &Request<Outgoing>) -> Request<Outgoing> {
-    let mut again = Request::new(Outgoing::Whole(Bytes::new()));
-    *again.method_mut() = request.method().clone();
-    *again.uri_mut() = request.uri().clone();
-    *again.headers_mut() = request.headers().clone();
-    *again.extensions_mut() = request.extensions().clone();
-    again
 }

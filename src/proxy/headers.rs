@@ -1,7 +1,7 @@
 //! The headers that a proxy must take out, rewrite or add.
 
 use bytes::Bytes;
-use http::header::{CONNECTION, CONTENT_LENGTH, EXPECT, HOST, LOCATION, TE, TRANSFER_ENCODING, UPGRADE};
+use http::header::{CONNECTION, CONTENT_LENGTH, EXPECT, Entry, HOST, LOCATION, TE, TRANSFER_ENCODING, UPGRADE};
 use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Uri, Version};
 use smallvec::SmallVec;
@@ -11,7 +11,7 @@ use crate::inspect::client::X_FORWARDED_FOR;
 use crate::inspect::name::{header_starts_with, same_header};
 
 pub(crate) const X_FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
-const X_FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
+pub(super) const X_FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
 
 type Names = SmallVec<[HeaderName; 4]>;
 
@@ -41,7 +41,11 @@ pub(crate) fn clean_request(head: &mut Parts, peer: &Peer) -> Result<(), &'stati
                 .iter()
                 .any(|real| same_header(text, real) && text != *real)
         };
-        if (is_claim && (!peer.is_trusted || is_alias())) || name == EXPECT || shadows_framing() {
+
+        if (is_claim && (!peer.is_trusted || is_alias() || name == X_FORWARDED_HOST))
+            || name == EXPECT
+            || shadows_framing()
+        {
             doomed.push(name.clone());
         }
     }
@@ -57,28 +61,28 @@ pub(crate) fn clean_request(head: &mut Parts, peer: &Peer) -> Result<(), &'stati
         let target = head.uri.path_and_query().map_or("/".to_owned(), ToString::to_string);
         head.uri = Uri::try_from(target).map_err(|_| "the request's target is malformed")?;
     }
+    // Apps trust this one over `Host`, so it has to name the host whose policy applies.
+    if let Some(host) = doomed.contains(&X_FORWARDED_HOST).then(|| head.headers.get(HOST).cloned()).flatten() {
+        head.headers.insert(X_FORWARDED_HOST, host);
+    }
     Ok(())
 }
 
-/// Tells the app who asked, for which host and over which scheme.
+/// Tells the app who asked, and over which scheme.
 pub(crate) fn add_forwarded(headers: &mut HeaderMap, peer: &Peer, is_https: bool) {
-    let mut chain = Vec::new();
-    if peer.is_trusted {
-        for line in headers.get_all(X_FORWARDED_FOR) {
-            chain.extend_from_slice(line.as_bytes());
-            chain.extend_from_slice(b", ");
+    match headers.entry(X_FORWARDED_FOR) {
+        Entry::Occupied(mut lines) if peer.is_trusted => {
+            let mut chain = Vec::with_capacity(lines.get().len() + 2 + peer.text.len());
+            lines
+                .iter()
+                .for_each(|line| [line.as_bytes(), b", "].iter().for_each(|part| chain.extend_from_slice(part)));
+            chain.extend_from_slice(peer.text.as_bytes());
+            lines.insert(value(chain));
         }
+        Entry::Occupied(mut lines) => drop(lines.insert(peer.text.clone())),
+        Entry::Vacant(place) => drop(place.insert_entry(peer.text.clone())),
     }
-    let chain = match chain.is_empty() {
-        true => peer.text.clone(),
-        false => value([chain.as_slice(), peer.text.as_bytes()].concat()),
-    };
-    headers.insert(X_FORWARDED_FOR, chain);
     headers.insert(X_FORWARDED_PROTO, HeaderValue::from_static(if is_https { "https" } else { "http" }));
-    // Apps trust this over `Host`, so it has to name the host whose policy applied.
-    if let Some(host) = headers.get(HOST).cloned() {
-        headers.insert(X_FORWARDED_HOST, host);
-    }
 }
 
 pub(super) fn clean_response(headers: &mut HeaderMap, own: &str, public: &str) -> Result<(), Fault> {

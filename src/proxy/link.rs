@@ -4,7 +4,8 @@
 //! own, which saves two task switches each way.
 
 use std::pin::{Pin, pin};
-use std::task::{Context, Poll};
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
 use http::{Request, Response};
@@ -17,7 +18,9 @@ use tokio::net::TcpStream;
 use tokio::time::{Instant, Sleep};
 
 use super::Fault;
+use super::bell::Bell;
 use super::body::{Outgoing, Stage, Upload};
+use super::tape::{Tape, Taped};
 use super::upstream::{Server, Upstream};
 
 pub(crate) struct Link {
@@ -25,7 +28,11 @@ pub(crate) struct Link {
     /// Gone once the connection has ended.
     driver: Option<Pin<Box<dyn Future<Output = hyper::Result<()>>>>>,
     /// Kept across requests: moving a deadline later costs far less than a new timer.
-    pub(super) timer: Pin<Box<Sleep>>,
+    timer: Pin<Box<Sleep>>,
+    bell: Arc<Bell>,
+    /// Rings the bell.
+    waker: Waker,
+    pub(super) tape: Arc<Tape>,
     pub(super) usable_until: Instant,
 }
 
@@ -62,21 +69,57 @@ impl Link {
         stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
         http: &http1::Builder,
     ) -> Result<Self, Fault> {
-        let (sender, driver) = http.handshake(TokioIo::new(stream)).await.map_err(|_| Fault::Terminated)?;
+        let (bell, tape) = (Arc::<Bell>::default(), Arc::default());
+        let (sender, driver) =
+            http.handshake(TokioIo::new(Taped(stream, Arc::clone(&tape)))).await.map_err(|_| Fault::Terminated)?;
         let now = Instant::now();
         Ok(Self {
             sender,
             driver: Some(Box::pin(driver.with_upgrades())),
             timer: Box::pin(tokio::time::sleep_until(now)),
+            waker: Arc::clone(&bell).into(),
+            bell,
+            tape,
             usable_until: now,
         })
     }
 
     /// Lets the connection read and write what it can.
-    pub(super) fn drive(&mut self, cx: &mut Context<'_>) {
-        if self.driver.as_mut().is_some_and(|driver| driver.as_mut().poll(cx).is_ready()) {
+    fn drive(&mut self) {
+        self.bell.attend();
+        let mut own = Context::from_waker(&self.waker);
+        if self.driver.as_mut().is_some_and(|driver| driver.as_mut().poll(&mut own).is_ready()) {
             self.driver = None;
         }
+    }
+
+    /// Drives the connection, then polls `step` for something that only driving or the link's
+    /// timer can bring about.
+    pub(super) fn pump<T>(
+        &mut self,
+        cx: &Context<'_>,
+        step: impl FnOnce(&mut Context<'_>, Pin<&mut Sleep>) -> Poll<T>,
+    ) -> Poll<T> {
+        self.drive();
+        let polled = step(&mut Context::from_waker(&self.waker), self.timer.as_mut());
+        if polled.is_pending() {
+            self.bell.wait(cx.waker());
+        }
+        polled
+    }
+
+    /// For looking whether a channel of this link has something, without driving it.
+    pub(super) fn context(&self) -> Context<'_> {
+        Context::from_waker(&self.waker)
+    }
+
+    /// Drives the connection until it is between requests, or has ended.
+    pub(super) fn poll_done(&mut self, cx: &Context<'_>) -> Poll<()> {
+        if self.is_free() || !self.is_open() {
+            return Poll::Ready(());
+        }
+        self.bell.wait(cx.waker());
+        Poll::Pending
     }
 
     pub(super) fn is_open(&self) -> bool {
@@ -84,8 +127,10 @@ impl Link {
     }
 
     /// Whether the connection is open and between requests.
-    pub(super) fn is_free(&mut self, cx: &mut Context<'_>) -> bool {
-        self.drive(cx);
+    pub(super) fn is_free(&mut self) -> bool {
+        if self.bell.has_rung() || !self.sender.is_ready() {
+            self.drive();
+        }
         self.is_open() && self.sender.is_ready()
     }
 
@@ -101,8 +146,7 @@ impl Link {
         let mut answer = pin!(self.sender.try_send_request(request));
         let client_at_fault =
             || upload.is_some_and(|it| matches!(it.stage.get(), Stage::Broken | Stage::AwaitingClient));
-        std::future::poll_fn(|cx| {
-            self.drive(cx);
+        let mut step = |cx: &mut Context<'_>, mut timer: Pin<&mut Sleep>| {
             if let Poll::Ready(answer) = answer.as_mut().poll(cx) {
                 return Poll::Ready(answer.map_err(|mut failed| {
                     let unsent = failed.take_message().map(Box::new);
@@ -115,16 +159,16 @@ impl Link {
                     Broken { fault, unsent }
                 }));
             }
-            while self.timer.as_mut().poll(cx).is_ready() {
+            while timer.as_mut().poll(cx).is_ready() {
                 let later = upload.map(|upload| upload.last_moved.get() + patience);
-                let Some(later) = later.filter(|later| *later > self.timer.deadline()) else {
+                let Some(later) = later.filter(|later| *later > timer.deadline()) else {
                     let fault = if client_at_fault() { Fault::Upload } else { Fault::ResponseTimeout };
                     return Poll::Ready(Err(Broken { fault, unsent: None }));
                 };
-                self.timer.as_mut().reset(later);
+                timer.as_mut().reset(later);
             }
             Poll::Pending
-        })
-        .await
+        };
+        std::future::poll_fn(|cx| self.pump(cx, &mut step)).await
     }
 }

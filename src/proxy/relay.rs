@@ -21,10 +21,10 @@ const MAX_IDLE_LINKS: usize = 1024;
 pub(super) struct Pool(RefCell<Vec<Link>>);
 
 impl Pool {
-    pub(super) fn take(&self, now: Instant, cx: &mut Context<'_>) -> Option<Link> {
+    pub(super) fn take(&self, now: Instant) -> Option<Link> {
         let mut idle = self.0.borrow_mut();
         std::iter::from_fn(|| idle.pop())
-            .find_map(|mut link| (link.usable_until > now && link.is_free(cx)).then_some(link))
+            .find_map(|mut link| (link.usable_until > now && link.is_free()).then_some(link))
     }
 
     /// Closes the connections that are too old, and says whether any are left.
@@ -67,18 +67,22 @@ impl Relay {
     }
 
     pub(super) fn poll_frame(&mut self, cx: &mut Context<'_>) -> Polled {
-        let mut polled = Pin::new(&mut self.body).poll_frame(cx);
-        if let (Poll::Pending, Some(link)) = (&polled, &mut self.link) {
-            link.drive(cx);
-            polled = Pin::new(&mut self.body).poll_frame(cx);
-            if polled.is_pending() {
-                if !std::mem::replace(&mut self.is_timing, true) {
-                    link.timer.as_mut().reset(Instant::now() + self.idle_timeout);
+        let Some(link) = &mut self.link else {
+            return Pin::new(&mut self.body).poll_frame(cx).map_err(|_| Fault::Incomplete);
+        };
+        let mut polled = Pin::new(&mut self.body).poll_frame(&mut link.context()).map_err(|_| Fault::Incomplete);
+        if polled.is_pending() {
+            polled = link.pump(cx, |own, mut timer| match Pin::new(&mut self.body).poll_frame(own) {
+                Poll::Pending => {
+                    if !std::mem::replace(&mut self.is_timing, true) {
+                        timer.as_mut().reset(Instant::now() + self.idle_timeout);
+                    }
+                    timer.poll(own).map(|()| Some(Err(Fault::ResponseTimeout)))
                 }
-                return link.timer.as_mut().poll(cx).map(|()| Some(Err(Fault::ResponseTimeout)));
-            }
+                ready => ready.map_err(|_| Fault::Incomplete),
+            });
         }
-        self.is_timing = false;
+        self.is_timing &= polled.is_pending();
         let is_over = match &polled {
             Poll::Ready(Some(Ok(frame))) => frame.is_trailers() || self.body.is_end_stream(),
             Poll::Ready(None) => true,
@@ -87,17 +91,14 @@ impl Relay {
         if is_over {
             self.finish();
         }
-        polled.map_err(|_| Fault::Incomplete)
+        polled
     }
 
     fn finish(&mut self) {
         let Some(mut link) = self.link.take().filter(Link::is_open) else { return };
         if self.upload.as_ref().is_some_and(|upload| upload.stage.get() != Stage::Done) {
             // The app answered early, but may still want the rest of the request.
-            let rest = std::future::poll_fn(move |cx| match link.is_free(cx) || !link.is_open() {
-                true => Poll::Ready(()),
-                false => Poll::Pending,
-            });
+            let rest = std::future::poll_fn(move |cx| link.poll_done(cx));
             tokio::task::spawn_local(tokio::time::timeout(self.idle_timeout, rest));
             return;
         }

@@ -36,10 +36,7 @@ impl Offer {
         tokio::task::spawn_local(async move {
             // The tunnel counts as the client's connection for as long as it lasts.
             let _peer = peer;
-            let app = std::future::poll_fn(|cx| {
-                link.drive(cx);
-                std::pin::Pin::new(&mut app).poll(cx)
-            });
+            let app = std::future::poll_fn(|cx| link.pump(cx, |own, _| std::pin::Pin::new(&mut app).poll(own)));
             let both = futures_util::future::try_join(self.0, app);
             let Ok(Ok((client, app))) = timeout(idle, both).await else { return };
             let (from_client, to_client) = tokio::io::split(TokioIo::new(client));

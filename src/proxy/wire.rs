@@ -44,7 +44,7 @@ pub(crate) async fn freeze(mut head: Parts) -> Option<Vec<u8>> {
 
 /// The head that [`freeze`] stored, for a body of `length` bytes.
 pub(crate) async fn thaw(frozen: &[u8], length: usize) -> Option<Parts> {
-    let (near, mut far) = tokio::io::duplex(frozen.len());
+    let (near, mut far) = tokio::io::duplex(frozen.len().max(1));
     far.write_all(frozen).await.ok()?;
     let parsed = RefCell::new(None);
     let capture = service_fn(|request: Request<_>| {

@@ -36,7 +36,9 @@ struct Entry {
 }
 
 fn plus(a: Decimal, b: Decimal) -> Decimal {
-    if a == UNKNOWN || b == UNKNOWN { UNKNOWN } else { a.checked_add(b).unwrap_or(UNKNOWN) }
+    // Comparing decimals is slow, and no real amount has all of these digits.
+    let is_unknown = |it: Decimal| it.mantissa() == UNKNOWN.mantissa();
+    if is_unknown(a) || is_unknown(b) { UNKNOWN } else { a.checked_add(b).unwrap_or(UNKNOWN) }
 }
 
 impl Total {

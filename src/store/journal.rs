@@ -3,6 +3,7 @@
 //! A request only copies its line into a buffer. If the disk cannot keep up, lines are dropped and
 //! counted rather than made to slow traffic.
 
+mod line;
 pub(crate) mod record;
 
 use std::cell::RefCell;
@@ -53,10 +54,9 @@ impl Journal {
         thread_local!(static LINE: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) });
         LINE.with_borrow_mut(|line| {
             line.clear();
-            let is_whole = serde_json::to_writer(&mut *line, record).is_ok();
-            line.push(b'\n');
+            line::write(record, line);
             let mut buffer = self.buffer.lock();
-            if is_whole && buffer.len() < MAX_BUFFER {
+            if buffer.len() < MAX_BUFFER {
                 buffer.extend_from_slice(line);
             } else {
                 self.dropped.inc();

@@ -67,6 +67,7 @@ impl Tx<'_> {
             standing.marks = marks;
         })?;
         self.erase_holds(app, user)?;
+        self.sql.execute("DELETE FROM checks WHERE app = ?1 AND subject = ?2", args![app, user])?;
         self.change_cookies(
             "DELETE FROM sessions WHERE app = ?1 AND subject = ?2 AND state <> 'withheld'",
             args![app, user],
