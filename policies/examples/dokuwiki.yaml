@@ -12,7 +12,7 @@ identity:
     user_field: u
     password_field: p
     # The new cookie is what shows an accepted password. The status depends on the action.
-    success: { status: [200, 302, 303], new_cookie: true }
+    success: { new_cookie: true }
     # `DW` and a hash. The wiki clears it at sign-out, which ends the session here too.
     session_cookie: DW*
     # With `true`, a sign-in that reaches a tier is withheld until the person is verified.

@@ -55,7 +55,8 @@ impl Login {
                 wanted.path() == found.path() && wanted.query().is_none_or(|query| found.query() == Some(query))
             })
         };
-        self.success.statuses.contains(&status) && self.success.location.as_ref().is_none_or(is_at)
+        let statuses = &self.success.statuses;
+        (statuses.is_empty() || statuses.contains(&status)) && self.success.location.as_ref().is_none_or(is_at)
     }
 }
 

@@ -49,6 +49,7 @@ pub(crate) struct Login {
 
 #[derive(Debug)]
 pub(crate) struct Success {
+    /// With none, the new cookie alone decides.
     pub(crate) statuses: Vec<StatusCode>,
     pub(crate) location: Option<String>,
     pub(crate) new_cookie: bool,
@@ -173,10 +174,14 @@ impl Success {
     fn read(item: Item<'_>) -> Option<Self> {
         let section = item.section(&["status", "location", "new_cookie"])?;
         let status = |item: Item<'_>| StatusCode::from_u16(item.number(200..=399)?).ok();
+        let new_cookie = section.or("new_cookie", false, Item::flag);
         Some(Self {
             location: section.maybe("location", Item::text),
-            new_cookie: section.or("new_cookie", false, Item::flag),
-            statuses: section.required("status", |item| item.some(status))?,
+            new_cookie,
+            statuses: match section.get("status") {
+                None if new_cookie => Vec::new(),
+                _ => section.required("status", |item| item.some(status))?,
+            },
         })
     }
 }

@@ -97,10 +97,10 @@ for (const name of ["fetch", "jquery"]) {
     const user = `not-${name}`;
     const { page, dialog } = await open(user, `/${name}`);
     await page.getByRole("button", { name: "Pay" }).click();
-    await dialog.locator("#totp-code").waitFor();
+    await dialog.locator("#totp-code:focus").waitFor();
     await checkPage(page, "dialog");
     await assertAccessible(page.frames()[1]);
-    await dialog.locator("#totp-code").press("Escape");
+    await page.keyboard.press("Escape");
     await page.getByText("Status 401").waitFor();
     assert.equal(app.received("POST /transfer", user).length, 0);
   });

@@ -177,10 +177,10 @@ test("a sign-in on a new device is withheld until the person is verified", async
   await page.getByText("Logged in as").waitFor();
 });
 
-test("a new device gets no session from a sign-in that the wiki answers with a page", async () => {
+test("a new device gets no session from a sign-in that the wiki answers with a page or an error", async () => {
   await gateway.enrol("wiki", "gus");
   await signIn("gus");
-  for (const fields of ["do[]=login", "DO=login"]) {
+  for (const fields of ["do[]=login", "DO=login", "DO=login&id=favicon.ico"]) {
     const body = new URLSearchParams(`u=gus&p=secret&${fields}`);
     const send = (origin) => fetch(`${origin}/doku.php`, { method: "POST", body, redirect: "manual" });
     assert.deepEqual([signsIn(await send(wiki.url)), signsIn(await send(gateway.url))], [true, false], fields);

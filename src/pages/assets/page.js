@@ -83,6 +83,9 @@
 
   if (window !== parent) {
     document.documentElement.classList.add("embedded");
+    // `autofocus` is ignored once the outer page has given focus to anything, as a dialog does.
+    const first = document.querySelector("[autofocus]");
+    if (first instanceof HTMLElement) first.focus();
     /** @param {object} news */
     const tell = (news) => parent.postMessage({ stepgate: true, ...news }, location.origin);
     new ResizeObserver(() => tell({ state, title: document.title, height: document.body.offsetHeight })).observe(document.body);
