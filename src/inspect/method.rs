@@ -55,12 +55,13 @@ impl Methods {
         name::header_values(headers, &OVERRIDE_HEADERS).fold(Self::of(method), Self::with_listed)
     }
 
-    /// Adds what `_method` asks for, as Rails, Laravel, Symfony, Spring and Express read it.
+    /// Adds what `_method` asks for, as Rails, Laravel, Symfony, Spring and Express read it, and
+    /// what ASP.NET's field of the header's name does.
     pub(crate) fn with_fields(self, params: &Params<'_>) -> Self {
-        match params.all(&Name::METHOD) {
-            Some(values) => values.iter().fold(self, |set, value| set.with_listed(crate::text::fold(value).as_bytes())),
+        [Name::METHOD, Name::METHOD_OVERRIDE].iter().fold(self, |set, name| match params.all(name) {
+            Some(values) => values.iter().fold(set, |set, value| set.with_listed(crate::text::fold(value).as_bytes())),
             None => Self::ANY,
-        }
+        })
     }
 
     pub(crate) fn meets(self, other: Self) -> bool {

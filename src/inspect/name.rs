@@ -28,10 +28,12 @@ pub(crate) enum Relation {
 
 impl Name {
     pub(crate) const METHOD: Self = Self::fixed("_method", "method");
+    pub(super) const METHOD_OVERRIDE: Self = Self::fixed("X-HTTP-Method-Override", "xhttpmethodoverride");
     pub(super) const CHARSET: Self = Self::fixed("_charset_", "charset");
 
     const fn fixed(written: &'static str, letters: &'static str) -> Self {
-        Self { written: Cow::Borrowed(written), letters: Cow::Borrowed(letters), underscored: true }
+        let underscored = matches!(written.as_bytes(), [b'_', ..]);
+        Self { written: Cow::Borrowed(written), letters: Cow::Borrowed(letters), underscored }
     }
 
     /// Takes `amount`, `payment.amount`, `payment[amount]` or `$.payment.amount`.

@@ -93,6 +93,8 @@ fn a_method_override_is_guarded_and_left_in_place() {
         post().typed("multipart/form-data; boundary=b", part),
         Request::post("/account?_method=DELETE"),
         Request::get("/account?_method=DELETE"),
+        Request::post("/account?X-HTTP-Method-Override=DELETE"),
+        post().form("x-http-method-override=delete"),
         Request::new("delete", "/account"),
     ] {
         assert_eq!(rig.holds(request)["action"], "close");
