@@ -113,7 +113,7 @@ impl<'a> World<'a> {
             if event.conduct == Conduct::Fails {
                 user.profile.note_failure(self.app, risk::Failure::StepUp, event.time);
             } else if event.conduct == Conduct::Passes && risk::settle(&case, &mut user.profile, true, false).is_ok() {
-                let earned = |tier| Fresh { tier, age: Default::default(), signals: held.signals, is_unspent: false };
+                let earned = |tier| Fresh { tier, age: Default::default(), signals: held.signals };
                 session.verified = held.tier.map(|tier| (event.time, earned(tier.score)));
             }
         }

@@ -63,8 +63,6 @@ pub(crate) struct Fresh {
     pub(crate) age: Duration,
     /// The signals that had fired when it was earned, as bits.
     pub(crate) signals: u32,
-    /// It can be shown to be for this request alone, so it also meets `fresh_for: 0s`.
-    pub(crate) is_unspent: bool,
 }
 
 /// What an outside engine made of the request.

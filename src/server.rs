@@ -76,7 +76,7 @@ impl Sockets {
 pub(crate) struct Server {
     pub(crate) node: Arc<Node>,
     pub(crate) admin_url: String,
-    pub(crate) admin_token: String,
+
     workers: Workers,
     admin: Workers,
     releaser: tokio::task::JoinHandle<()>,
@@ -107,11 +107,11 @@ impl Server {
         let urls: Vec<_> = sockets.public.iter().map(Listener::url).collect();
         let shared = Arc::clone(&node);
         let workers = Workers::start("worker", count, sockets.public, &settings, move || gate::service(&shared))?;
-        let (shared, token) = (Arc::clone(&node), admin_token.clone());
+        let (shared, token) = (Arc::clone(&node), admin_token);
         let admin =
             Workers::start("admin", 1, vec![sockets.admin], &settings, move || admin::service(&shared, &token))?;
         tracing::info!(public = urls.join(" "), admin = admin_url, workers = count, "listening");
-        Ok(Self { node, admin_url, admin_token, workers, admin, releaser, stop_signals, _folder: folder })
+        Ok(Self { node, admin_url, workers, admin, releaser, stop_signals, _folder: folder })
     }
 
     /// Serves until SIGTERM or SIGINT, then drains. A second signal cuts the drain short.

@@ -167,7 +167,7 @@ pub(super) fn presented(visit: &Visit<'_>, scene: &Scene, marks: Marks) -> Optio
     let is_good = |token: &Freshness| token.time > marks.revoked_at && marks.lockout(scene.now).is_none();
     let token = visit.freshness(&scene.caller).or_else(|| by_token(visit.app(), scene)).filter(is_good)?;
     let tier = visit.app().tier(&token.tier)?.score;
-    let fresh = Fresh { tier, age: scene.now.since(token.time), signals: token.signals, is_unspent: false };
+    let fresh = Fresh { tier, age: scene.now.since(token.time), signals: token.signals };
     Some((token, fresh))
 }
 

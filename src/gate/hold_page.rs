@@ -137,14 +137,16 @@ fn page(visit: &Visit<'_>, access: &Access, tried: Option<&str>, refusal: Option
     // The best method comes first, unless the person is in the middle of another.
     let mut methods: Vec<_> =
         hold.methods.iter().filter(|method| hold.offers(method) && *method != oidc::TOKEN).collect();
-    let current = tried.or(email::was_sent(hold).then_some("email"));
+    let check = provider::view(hold);
+    let under_way = check.as_ref().and_then(|check| check.get("provider")?.as_str());
+    let current = tried.or(under_way).or(email::was_sent(hold).then_some("email"));
     methods.sort_by_key(|method| Some(method.as_str()) != current);
     let labels: serde_json::Map<_, _> =
         app.step_up.oidc.iter().map(|(name, oidc)| (name.clone(), json!(oidc.label))).collect();
     let is_short = hold.methods.len() < hold.about.require;
     let context = json!({
         "hold": view(visit, hold),
-        "check": json!(provider::view(hold)).to_string(),
+        "check": json!(check).to_string(),
         "path": hold.path(),
         "description": description(hold, &page.texts),
         "user": (hold.about.kind != Kind::Anonymous).then_some(&hold.about.user),

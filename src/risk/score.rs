@@ -72,7 +72,5 @@ fn strictest(case: &Case<'_>, ask: &Ask<'_>, profile: &Profile, signals: u32) ->
 
 fn is_fresh(case: &Case<'_>, route: &Route, tier: &Tier, signals: u32) -> bool {
     let lasts = route.fresh_for.map_or(tier.fresh_for, |own| own.min(tier.fresh_for));
-    case.fresh.is_some_and(|fresh| {
-        fresh.tier >= tier.score && (fresh.age < lasts || fresh.is_unspent) && signals & !fresh.signals == 0
-    })
+    case.fresh.is_some_and(|fresh| fresh.tier >= tier.score && fresh.age < lasts && signals & !fresh.signals == 0)
 }

@@ -165,7 +165,7 @@ fn freshness_lasts_for_the_tier_that_is_needed_and_never_beats_a_review() {
       { name: huge, when: fields.amount > 1000, then: review }";
     let mut user = User::new("", rules);
     let mut outcome = |tier, minutes, amount| {
-        user.fresh = Some(Fresh { tier, age: MINUTE * minutes, signals: 0, is_unspent: false });
+        user.fresh = Some(Fresh { tier, age: MINUTE * minutes, signals: 0 });
         user.pay(amount).outcome
     };
     assert_eq!([outcome(75, 9, "500"), outcome(75, 10, "500")], [Outcome::Fresh, Outcome::StepUp]);
