@@ -6,7 +6,8 @@ use super::profile::{self, Profile, Sighting};
 use super::series::Recent;
 use super::unfamiliar::Traits;
 use super::{Ask, Case, Flag, Reason, learn};
-use crate::clock::DAY;
+use crate::clock::{DAY, Time};
+use crate::geo::Position;
 use crate::policy::route::SIGN_IN;
 use crate::policy::signals::{Burst, Severity, Signal};
 
@@ -101,8 +102,8 @@ fn impossible_travel(case: &Case<'_>, profile: &Profile) -> Option<Value> {
         let speed = least / (seconds.max(1.0) / 3600.0);
         (speed > case.app.signals.max_speed_kmh && !is_excused_move(case, profile)).then(|| {
             json!({
-                "from": {"place": from.name, "latitude": from.position.latitude, "longitude": from.position.longitude, "time": from.at.to_string()},
-                "to": {"place": case.place.name(), "latitude": here.latitude, "longitude": here.longitude, "time": case.now.to_string()},
+                "from": spot(&from.name, from.position, from.at),
+                "to": spot(&case.place.name(), here, case.now),
                 "distance_km": distance.round(),
                 "elapsed_seconds": seconds,
                 "speed_kmh": speed.round(),
@@ -110,6 +111,12 @@ fn impossible_travel(case: &Case<'_>, profile: &Profile) -> Option<Value> {
         })
     };
     profile.sightings.iter().find_map(too_fast)
+}
+
+fn spot(name: &str, position: Position, time: Time) -> Value {
+    // Widening shows digits that the database never had.
+    let [latitude, longitude] = [position.latitude, position.longitude].map(|it| (f64::from(it) * 1e4).round() / 1e4);
+    json!({"place": name, "latitude": latitude, "longitude": longitude, "time": time.to_string()})
 }
 
 fn device_switch(case: &Case<'_>, profile: &Profile) -> Option<Value> {

@@ -30,6 +30,7 @@ fn impossible_travel_steps_up_and_only_a_verified_trip_moves_the_user() {
         let hold = rig.holds(from(SYDNEY));
         let evidence = &hold["reasons"][0]["evidence"];
         assert_eq!([&evidence["from"]["place"], &evidence["to"]["place"]], ["London, GB", "Sydney, AU"]);
+        assert_eq!(evidence["to"]["longitude"], 151.21);
         assert!((16_900.0..17_100.0).contains(&evidence["distance_km"].as_f64().unwrap()), "{evidence}");
         assert_eq!(rig.gateway.decision(hold["decision"].as_str().unwrap())["flag"], "fraudulent");
     }

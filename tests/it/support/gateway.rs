@@ -155,7 +155,7 @@ impl Gateway {
         let line = eventually("the gateway to listen", || {
             assert!(self.child.try_wait().unwrap().is_none(), "the gateway did not start");
             let log = self.log();
-            let mut lines = log[earlier_log..].split_inclusive('\n');
+            let mut lines = log.split_at(earlier_log).1.split_inclusive('\n');
             lines.find(|line| line.contains("listening") && line.ends_with('\n')).map(str::to_owned)
         });
         let addresses = |scheme| -> Vec<SocketAddr> {
