@@ -78,6 +78,9 @@ fn a_hold_answers_only_to_whoever_made_it() {
 #[test]
 fn the_same_request_gets_the_same_hold_while_it_is_pending() {
     let mut rig = Rig::new(BANK);
+    let without_cookies = at_once(8, |_| rig.ann.clone().get("/export").hold());
+    assert!(without_cookies.iter().all(|hold| *hold == without_cookies[0]), "{without_cookies:?}");
+    rig.passes(transfer("amount=5"));
     let holds = at_once(8, |_| rig.ann.clone().post("/transfer", "amount=5000").hold());
     assert!(holds.iter().all(|hold| *hold == holds[0]), "{holds:?}");
     let held = rig.stops(transfer("amount=5000"), 401);
