@@ -39,7 +39,9 @@ impl Verifier {
             name if name == oidc::TOKEN || step_up.oidc.contains_key(name) => true,
             // Liveness alone shows that somebody is there, which a password thief is too.
             name if about.kind == Kind::Account && !factors.provider_ids.contains_key(name) => false,
-            name => step_up.biometrics.get(name).is_some_and(|it| has(it.is_usable(name, factors))),
+            // Starting a check would show a stranger who is enrolled, and each one costs money.
+            _ if about.kind == Kind::Anonymous => false,
+            name => step_up.biometrics.get(name).is_some_and(|it| it.is_usable(name, factors)),
         };
         about.verify.iter().filter(is_usable).cloned().collect()
     }
