@@ -2,7 +2,7 @@
 //!
 //! ```text
 //! site → clean → /.stepgate/ ───────────────────────────────► own
-//!              ├ Stepgate-Hold ─────────────────────────────► release
+//!              ├ Stepgate-Hold ─────────────────────────────► release → deliver
 //!              └ match ─ none ──────────────────────────────► forward
 //!                      └ intake → select → guard ─ passes ──► forward
 //!                                        │       ├ denied
@@ -13,6 +13,7 @@
 mod access;
 mod account;
 mod consult;
+mod deliver;
 mod forward;
 mod guard;
 mod hold_page;

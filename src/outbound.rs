@@ -82,3 +82,15 @@ pub(crate) fn is_loopback(host: &str) -> bool {
     let address = host.trim_matches(['[', ']']).parse::<std::net::IpAddr>();
     host == "localhost" || host.ends_with(".localhost") || address.is_ok_and(|address| address.is_loopback())
 }
+
+/// Signs a body that goes to the operator's own service, with the time, so that it cannot be replayed.
+pub(crate) fn signed(
+    request: http::request::Builder,
+    key: &aws_lc_rs::hmac::Key,
+    body: &impl std::fmt::Display,
+    now: crate::clock::Time,
+) -> http::request::Builder {
+    let time = now.seconds();
+    let tag = hex::encode(aws_lc_rs::hmac::sign(key, format!("{time}.{body}").as_bytes()));
+    request.header("stepgate-signature", format!("t={time},v1={tag}"))
+}

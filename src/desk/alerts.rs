@@ -78,8 +78,7 @@ pub(crate) fn alert_request(app: &App, name: &str, payload: &Value, now: Time) -
     let body = if hook.is_slack { for_slack(payload).to_string() } else { payload.to_string() };
     let mut request = Request::post(&hook.url).header(CONTENT_TYPE, "application/json");
     if let Some(key) = &hook.key {
-        let signature = hmac::sign(key, format!("{}.{body}", now.seconds()).as_bytes());
-        request = request.header("stepgate-signature", format!("t={},v1={}", now.seconds(), hex::encode(signature)));
+        request = crate::outbound::signed(request, key, &body, now);
     }
     Some(request.body(body.into()))
 }

@@ -232,14 +232,17 @@ impl Draft {
         let quota = about.quota();
         let now = tx.now;
         let is_twin = |hold: &Hold| {
-            // A client that keeps no cookies, or a double click before the first one is set.
+            let (own, is_same_session) = (&hold.about, hold.about.session == about.session);
+            // A stolen session cookie must not lead to the hold that its owner is about to verify.
+            let is_same_device = is_same_session && own.device == about.device;
+            // A client that keeps no cookie of ours, or a double click before the first is set.
             let is_same_stranger = is_new_device
                 && about.kind == Kind::Request
                 && hold.notes.contains_key(FIRST_VISIT)
-                && hold.about.session == hold.about.device.0
-                && (hold.about.address, &hold.about.agent) == (about.address, &about.agent);
+                && (is_same_session || own.session == own.device.0)
+                && (own.address, &own.agent) == (about.address, &about.agent);
             let is_waiting = hold.state(now) != State::Verified || about.is_remote || about.kind == Kind::Account;
-            is_waiting && (hold.about.session == about.session || is_same_stranger)
+            is_waiting && (is_same_device || is_same_stranger)
         };
         if let Some(mut twin) = tx.twin_holds(&quota, &fingerprint)?.into_iter().find(is_twin) {
             verifier.offer(tx, &mut twin)?;

@@ -13,7 +13,7 @@ use tokio::sync::broadcast::error::RecvError;
 use super::access::{self, Access};
 use super::refusal::Refusal;
 use super::visit::Visit;
-use super::{Answer, Gate, hold_page, holding, release, steps};
+use super::{Answer, Gate, deliver, hold_page, holding, release, steps};
 use crate::clock::{DAY, HOUR, Time};
 use crate::hold::{Hold, State};
 use crate::identity::Caller;
@@ -136,7 +136,7 @@ pub(crate) async fn release_late(node: Arc<Node>) {
             let origin = app.origins.iter().find(|origin| origin.text == hold.about.origin).or(app.origins.first())?;
             let (site, gate, peer) = (Site { app: Arc::clone(app), origin: origin.clone() }, &gate, &peer);
             Some(async move {
-                if let Err(refusal) = release::send(&Visit::detached(gate, &site, peer), hold, None).await {
+                if let Err(refusal) = deliver::send(&Visit::detached(gate, &site, peer), hold, None).await {
                     tracing::debug!(app = hold.about.app, "a hold was not released: {refusal}");
                 }
             })

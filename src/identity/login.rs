@@ -18,6 +18,8 @@ use crate::proxy::{Outgoing, Upload};
 use crate::store::StoreError;
 use crate::store::ledger::sessions::{self, CookieHash};
 
+const MIN_STEM: usize = 16;
+
 /// What has to be remembered of a request, in case its answer changes the session cookie.
 /// Every request leaves one, so it only counts references.
 pub(crate) struct Trail {
@@ -127,14 +129,12 @@ impl Identifier<'_> {
             return Ok(());
         }
         let is_withheld = |value: &[u8]| {
-            // Apps overlook a suffix such as `.node1`, and some overlook case.
-            let ends = value.iter().enumerate().filter(|(_, byte)| !byte.is_ascii_alphanumeric()).map(|(end, _)| end);
-            let mut starts = ends.take(16).chain([value.len()]).map(|end| value.split_at(end).0);
-            starts.any(|start| {
-                [start.to_vec(), start.to_ascii_lowercase(), start.to_ascii_uppercase()]
-                    .iter()
-                    .any(|it| withheld.contains_key(&self.cookie_hash(it)))
-            })
+            // Apps overlook a suffix such as `.node1`, and some overlook case. A short stem may be
+            // common to all sessions, and whoever had it withheld would sign everyone out.
+            let stem =
+                memchr::memrchr(b'.', value).filter(|length| *length >= MIN_STEM).map(|dot| value.split_at(dot).0);
+            let cases = |it: &[u8]| [it.to_vec(), it.to_ascii_lowercase(), it.to_ascii_uppercase()];
+            stem.into_iter().chain([value]).flat_map(cases).any(|it| withheld.contains_key(&self.cookie_hash(&it)))
         };
         if login.cookie.lookalikes(&head.headers).any(|value| is_withheld(&value)) {
             login.cookie.remove(&mut head.headers);

@@ -8,7 +8,7 @@ import { fileURLToPath } from "node:url";
 
 import { freePort, start, tempFolder } from "./processes.js";
 
-const BINARY = process.env.STEPGATE_BIN ?? fileURLToPath(new URL("../../../target/debug/stepgate", import.meta.url));
+export const BINARY = process.env.STEPGATE_BIN ?? fileURLToPath(new URL("../../../target/debug/stepgate", import.meta.url));
 const BASE32 = "ABCDEFGHIJKLMNOPQRSTUVWXYZ234567";
 
 /** `policy` is given the gateway's public URL, and returns YAML. */

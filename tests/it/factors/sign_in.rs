@@ -63,19 +63,59 @@ fn a_session_id_from_before_the_sign_in_is_useless_until_then() {
     let app = app();
     let mut gateway = Gateway::start(POLICY, &app);
     let mut thief = second_device(&gateway);
-    thief.cookies.insert("sid".into(), "before".into());
+    thief.cookies.insert("sid".into(), "before0123456789".into());
     let held = thief.post("/login", "user=ann&password=right").expect(401);
     thief.post("/login", "user=ann&password=wrong").expect(200);
     thief.post("/LOGIN", "user=ann&password=right").expect(400);
     gateway.restart();
-    for cookie in ["sid=before", "SID=\"%62efore\"", "a=1, sid=before.node1", "sid=BEFORE"] {
+    for cookie in [
+        "sid=before0123456789",
+        "SID=\"%62efore0123456789\"",
+        "a=1, sid=before0123456789.node1",
+        "sid=BEFORE0123456789",
+    ] {
         gateway.client().with("Cookie", cookie).get("/statements").expect(200);
         assert_eq!(app.last().header("cookie"), None, "{cookie}");
     }
-    gateway.client().get("/statements;sid=before").expect(403);
+    gateway.client().get("/statements;sid=before0123456789").expect(403);
     thief.post("/pay", "").expect(403);
 
     gateway.pass(&mut thief, "ann", &held).expect(302);
     thief.get("/statements").expect(200);
-    assert_eq!(app.last().header("cookie"), Some("sid=before"));
+    assert_eq!(app.last().header("cookie"), Some("sid=before0123456789"));
+}
+
+#[test]
+fn withholding_the_start_of_a_session_id_signs_nobody_else_out() {
+    let app = app();
+    let gateway = Gateway::start(POLICY, &app);
+    let mut thief = second_device(&gateway);
+    for start in ["s", "v1"] {
+        thief.cookies.insert("sid".into(), start.into());
+        thief.post("/login", "user=ann&password=right").expect(401);
+    }
+    for cookie in ["sid=s:0123456789abcdef.sig", "sid=v1.0123456789abcdef"] {
+        gateway.client().with("Cookie", cookie).get("/statements").expect(200);
+        assert_eq!(app.last().header("cookie"), Some(cookie));
+    }
+}
+
+#[test]
+fn a_stolen_session_cookie_does_not_lead_to_its_owners_hold() {
+    let app = app();
+    let gateway = Gateway::start(POLICY, &app);
+    gateway.enrol("ann");
+    let mut ann = gateway.client();
+    ann.post("/login", "user=ann&password=right").expect(302);
+    let mut thief = gateway.client();
+    thief.cookies.insert("sid".into(), ann.cookies["sid"].clone());
+    let own = ann.post("/pay", "").hold();
+    assert_ne!(thief.post("/pay", "").hold(), own);
+    assert_eq!(ann.post("/pay", "").hold(), own);
+
+    let unlocking = super::page(&mut ann, "/.stepgate/account");
+    gateway.verify(&mut ann, "ann", &unlocking);
+    super::page(&mut ann, "/.stepgate/account").expect(200);
+    super::page(&mut thief, "/.stepgate/account").expect(303);
+    thief.post_json("/.stepgate/account/new-codes", &json!({})).expect(403);
 }
