@@ -55,7 +55,7 @@ fn someone_held_with_no_factor_enrols_and_goes_on() {
     assert!(inbox.mail(1).contains("An authenticator app was added"));
     assert_eq!(ann.post(&format!("{ACCOUNT}/close"), "").hold(), hold);
     ann.totp(&hold, &totp(&secret, 1)).expect(200);
-    ann.release(&hold).expect(200);
+    ann.send(Request::get("/export").header("Stepgate-Hold", &hold)).expect(200);
     assert_eq!(app.count("/export"), 1);
 }
 
