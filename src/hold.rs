@@ -84,6 +84,13 @@ pub(crate) enum Kind {
     Account,
 }
 
+impl Kind {
+    /// Whether its owner may go from such a hold to add a factor, and come back.
+    pub(crate) fn allows_enrolment(self) -> bool {
+        matches!(self, Self::Request | Self::SignIn)
+    }
+}
+
 /// What a hold is about. None of it changes.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
@@ -229,6 +236,11 @@ impl Hold {
         }
         (self.state, self.changed) = (to, now);
         Ok(())
+    }
+
+    /// Its owner has too few usable methods to pass it, and has to add one first.
+    pub(crate) fn lacks_methods(&self) -> bool {
+        self.methods.len() < self.about.require
     }
 
     /// Whether this method can still help.

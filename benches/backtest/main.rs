@@ -5,8 +5,7 @@
 #![allow(clippy::unwrap_used, clippy::indexing_slicing)]
 
 mod growth;
-// Only some of the sample's addresses are named here.
-#[allow(dead_code)]
+#[allow(dead_code, reason = "only some of the sample's addresses are named here")]
 #[path = "../../src/demo/places.rs"]
 mod places;
 

@@ -78,7 +78,7 @@ pub(super) async fn show(visit: &mut Visit<'_>, head: &Parts) -> Answer {
 pub(super) async fn enrol(visit: &mut Visit<'_>, access: &Access) -> Answer {
     let hold = &access.hold;
     match hold.state(Time::now()) {
-        _ if !access.is_owner || !matches!(hold.about.kind, Kind::Request | Kind::SignIn) => Err(Refusal::NotFound),
+        _ if !access.is_owner || !hold.about.kind.allows_enrolment() => Err(Refusal::NotFound),
         State::Pending => lock(visit, hold.about.clone(), Some(hold.path())).await,
         state => Err(Refusal::Ended(state)),
     }

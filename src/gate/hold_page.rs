@@ -143,7 +143,7 @@ fn page(visit: &Visit<'_>, access: &Access, tried: Option<&str>, refusal: Option
     methods.sort_by_key(|method| Some(method.as_str()) != current);
     let labels: serde_json::Map<_, _> =
         app.step_up.oidc.iter().map(|(name, oidc)| (name.clone(), json!(oidc.label))).collect();
-    let is_short = hold.methods.len() < hold.about.require;
+    let is_short = hold.lacks_methods();
     let context = json!({
         "hold": view(visit, hold),
         "check": json!(check).to_string(),
@@ -159,7 +159,7 @@ fn page(visit: &Visit<'_>, access: &Access, tried: Option<&str>, refusal: Option
         "is_account": hold.about.kind == Kind::Account,
         "is_remote": hold.about.is_remote,
         "needs_factor": is_short,
-        "can_enrol": access.is_owner && matches!(hold.about.kind, Kind::Request | Kind::SignIn),
+        "can_enrol": access.is_owner && hold.about.kind.allows_enrolment(),
         "can_continue": can_continue(access),
         "providers": provider::hold_context(visit, hold, &mut page),
         "has_providers": !app.step_up.biometrics.is_empty(),

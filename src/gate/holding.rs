@@ -131,7 +131,7 @@ pub(super) async fn request(
     let hold = make(visit, draft).await?;
     let is_unattended =
         hold.about.is_remote && !(visit.audience.is_navigation || visit.audience.has_script || origin.is_htmx);
-    if is_unattended && hold.methods.len() >= hold.about.require {
+    if is_unattended && !hold.lacks_methods() {
         remote::announce(visit, &hold).await?;
         return remote::wait(visit, &asking, hold, scene.caller.clone(), route.wait.unwrap_or_default()).await;
     }
@@ -261,10 +261,8 @@ impl Draft {
         hold.notes.extend(is_new_device.then(|| (FIRST_VISIT.to_owned(), json!(true))));
         verifier.offer(tx, &mut hold)?;
         // Someone who can add a method keeps the hold, and comes back to it.
-        let can_enrol = matches!(hold.about.kind, Kind::Request | Kind::SignIn);
-        if hold.methods.len() < hold.about.require
-            && !(can_enrol && verifier.account_subject(tx, &hold.about)?.is_some())
-        {
+        let can_enrol = hold.about.kind.allows_enrolment();
+        if hold.lacks_methods() && !(can_enrol && verifier.account_subject(tx, &hold.about)?.is_some()) {
             return Err(Refusal::NoFactor);
         }
         tx.add_hold(&hold, &quota, &fingerprint, &message)?;
@@ -275,7 +273,7 @@ impl Draft {
 fn challenge(visit: &Visit<'_>, hold: Hold, origin: &Origin) -> Response<Body> {
     let (audience, path) = (&visit.audience, hold.path());
     let mut response = match () {
-        () if audience.is_navigation && hold.methods.len() < hold.about.require => hold_page::needs_factor(visit, hold),
+        () if audience.is_navigation && hold.lacks_methods() => hold_page::needs_factor(visit, hold),
         // Turbo shows nothing for a 401, but follows a redirect and then loads our page in full.
         () if audience.is_navigation || (origin.is_turbo && !audience.has_script) => see_other(&path),
         () => unverified(visit, &hold),
@@ -292,7 +290,7 @@ pub(super) fn unverified(visit: &Visit<'_>, hold: &Hold) -> Response<Body> {
         State::InReview => {
             (StatusCode::UNAUTHORIZED, "in-review", "this request is waiting for a review; nothing has been sent")
         }
-        _ if hold.methods.len() < hold.about.require => (
+        _ if hold.lacks_methods() => (
             StatusCode::FORBIDDEN,
             "no-factor",
             "this request needs a way to confirm who you are; enrol one at the hold's URL",
