@@ -3,6 +3,7 @@
 mod chores;
 pub(crate) mod options;
 mod reload;
+pub(crate) mod stores;
 
 use std::io::{self, IsTerminal};
 use std::net::SocketAddr;
@@ -24,9 +25,9 @@ use crate::policy::{Loader, Snapshot};
 use crate::proxy::certs;
 use crate::proxy::worker::{Listener, Settings, Workers};
 use crate::store::folder::{self, Folder, FolderError};
-use crate::store::history::embedded::Embedded;
+
 use crate::store::journal::Retention;
-use crate::store::{Journal, Ledger, StoreError};
+use crate::store::{Journal, StoreError};
 use crate::{admin, crypto, gate};
 
 #[derive(Debug, thiserror::Error)]
@@ -130,7 +131,7 @@ impl Server {
 
 async fn open_node(options: &Options, folder: &Folder, snapshot: Arc<Snapshot>) -> Result<Node, StartError> {
     let limits = options.limits.clone();
-    let master = folder.master_key(options::secret("STEPGATE_MASTER_KEY").as_deref())?;
+    let (ledger, history) = stores::open(options, folder).await?;
     let metrics = Arc::new(Metrics::new());
     let retention = Retention { age: options.keep_decisions, bytes: options.max_decision_bytes as u64 };
     let mailer =
@@ -140,8 +141,8 @@ async fn open_node(options: &Options, folder: &Folder, snapshot: Arc<Snapshot>) 
         policy: Arc::new(ArcSwap::new(snapshot)),
         policy_status: Default::default(),
         atlas: Arc::new(ArcSwap::from_pointee(Atlas::open(&options.geoip)?)),
-        ledger: Ledger::embedded(&folder.path.join(folder::LEDGER), &master, limits.store_timeout).await?,
-        history: Box::new(Embedded::open(&folder.path.join(folder::HISTORY), &limits).await?),
+        ledger,
+        history,
         journal: Journal::open(folder.path.join(folder::DECISIONS), retention, metrics.dropped_records.clone())?,
         trusted: options.trusted_proxy.clone(),
         desk: crate::desk::Desk::new(&options.desk).map_err(StartError::Flag)?,

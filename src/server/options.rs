@@ -66,6 +66,8 @@ pub(crate) struct Options {
     #[command(flatten)]
     pub(crate) desk: crate::desk::Options,
     #[command(flatten)]
+    pub(crate) cluster: super::stores::Cluster,
+    #[command(flatten)]
     pub(crate) limits: Limits,
 }
 

@@ -1,23 +1,34 @@
-//! The built binary, driven over loopback. These tests need nothing but Rust.
+//! The built binary, driven over loopback. Tests that need more than Rust are marked `ignore`, and
+//! `tests/run` runs them.
 
 #![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic, clippy::indexing_slicing, clippy::string_slice)]
 
 mod biometric;
+mod cluster;
 mod commands;
 mod demo;
 mod desk;
 mod engines;
 mod factors;
+mod faults;
 mod fields;
+mod framing;
 mod history;
 mod holding;
 mod identity;
 mod import;
+mod keeping;
+mod limits;
+mod load;
 mod once;
+mod operating;
+mod parsers;
 mod proxying;
+mod redis;
 mod reloading;
 mod replay;
 mod routes;
+mod services;
 mod shadow;
 mod signals;
 mod support;

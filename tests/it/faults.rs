@@ -1,0 +1,1 @@
+//! Stores and nodes that fail.

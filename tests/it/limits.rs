@@ -1,0 +1,1 @@
+//! Each limit, and overload.

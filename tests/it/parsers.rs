@@ -1,0 +1,1 @@
+//! Our reading of a request beside real app parsers.
