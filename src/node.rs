@@ -1,7 +1,7 @@
 //! What all the threads of one running gateway share.
 
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, LazyLock};
 
 use arc_swap::ArcSwap;
 use ipnet::IpNet;
@@ -16,6 +16,7 @@ use crate::limits::Limits;
 use crate::mail::Mailer;
 use crate::metrics::Metrics;
 use crate::policy::Snapshot;
+use crate::store::ledger::nodes::Report;
 use crate::store::{History, Journal, Ledger};
 use crate::{biometric, engine};
 
@@ -38,6 +39,26 @@ pub(crate) struct Node {
     /// Bytes of guarded bodies that are in memory.
     pub(crate) body_bytes: Arc<AtomicUsize>,
     pub(crate) is_draining: AtomicBool,
+}
+
+impl Node {
+    pub(crate) fn report(&self) -> Report {
+        static NAME: LazyLock<String> = LazyLock::new(|| {
+            let host = std::fs::read_to_string("/proc/sys/kernel/hostname").or_else(|_| std::env::var("HOSTNAME"));
+            format!("{}:{}", host.as_deref().unwrap_or("node").trim(), std::process::id())
+        });
+        let (policy, status) = (self.policy.load(), self.policy_status.lock());
+        Report {
+            name: NAME.clone(),
+            release: env!("CARGO_PKG_VERSION").to_owned(),
+            time: Time::now(),
+            is_draining: self.is_draining.load(Relaxed),
+            policy: policy.version.clone(),
+            policy_loaded: status.loaded,
+            has_policy_error: status.fault.is_some(),
+            apps: policy.apps.iter().map(|app| (app.name.clone(), app.version.clone())).collect(),
+        }
+    }
 }
 
 #[derive(Clone, Default)]

@@ -8,6 +8,7 @@ pub(crate) mod folder;
 pub(crate) mod history;
 pub(crate) mod journal;
 pub(crate) mod ledger;
+pub(crate) mod postgres;
 pub(crate) mod sql;
 mod sqlite;
 

@@ -1,4 +1,4 @@
-//! The overview of traffic, and one user's risk.
+//! The overview of traffic, one user's risk, and the nodes.
 
 use std::collections::BTreeMap;
 
@@ -12,6 +12,7 @@ use crate::risk::profile::{Device, Profile, Sighting};
 use crate::store::history::Key;
 use crate::store::ledger::desk::tallies::Fates;
 use crate::store::ledger::desk::{NEWEST_FIRST, Query};
+use crate::store::ledger::nodes::{Report, SILENCE};
 use crate::store::sql::Page;
 
 const RECENT: Page = Page { offset: 0, size: 20 };
@@ -63,4 +64,31 @@ fn familiar(profile: &Profile) -> Value {
         "places": profile.sightings.iter().rev().map(place).collect::<Vec<_>>(),
         "countries": profile.countries.iter().rev().map(|code| String::from_utf8_lossy(code)).collect::<Vec<_>>(),
     })
+}
+
+pub(super) async fn nodes(call: &Call<'_>) -> Reply {
+    call.takes(&[])?;
+    let others = call.node.ledger.other_nodes().await?.into_iter().map(|report| (report, false));
+    let mut nodes: Vec<_> = others.chain([(call.node.report(), true)]).collect();
+    nodes.sort_by(|(one, _), (other, _)| one.name.cmp(&other.name));
+    let view = |(report, is_own): &(Report, bool)| {
+        let state = match report.is_draining {
+            _ if Time::now().since(report.time) > SILENCE => "silent",
+            true => "draining",
+            false => "up",
+        };
+        let apps = report.apps.iter().filter(|(app, _)| call.operator.sees(app));
+        json!({
+            "name": report.name,
+            "self": is_own,
+            "state": state,
+            "release": report.release,
+            "reported_at": report.time.to_string(),
+            "policy": report.policy,
+            "policy_loaded_at": report.policy_loaded.to_string(),
+            "policy_error": report.has_policy_error,
+            "apps": apps.map(|(app, version)| json!({"app": app, "version": version})).collect::<Vec<_>>(),
+        })
+    };
+    call::list(nodes.iter().map(view), nodes.len() as i64)
 }

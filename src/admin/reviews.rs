@@ -2,6 +2,7 @@
 
 use std::io;
 use std::sync::Arc;
+use std::time::Duration;
 
 use serde::Deserialize;
 use serde_json::{Value, json};
@@ -11,9 +12,13 @@ use crate::clock::Time;
 use crate::desk::event::{Event, Request, joined};
 use crate::desk::review::{Action, Review};
 use crate::desk::unlearn;
+use crate::node::Node;
 use crate::risk::Flag;
 use crate::store::StoreError;
-use crate::store::journal::{self, record::DecisionId};
+use crate::store::journal::{
+    self,
+    record::{DecisionId, Record},
+};
 
 /// They are reviewed in one transaction, which holds wait behind.
 const MAX_BULK: usize = 500;
@@ -145,13 +150,28 @@ async fn look_up(call: &Call<'_>, id: &str) -> Result<(Request, Value), Error> {
         (Some(verdict), ..) => Some((verdict.request.clone(), verdict.view())),
         (_, Some(event), _) => Some(flagged(event.request, event.flag)),
         (.., hold) => {
-            let node = Arc::clone(call.node);
-            let search = move || node.journal.flush().and_then(|()| journal::find(&node.journal.folder, id));
-            let logged = tokio::task::spawn_blocking(search).await.map_err(io::Error::other).flatten();
-            let logged = logged.map_err(|error| StoreError::Away(format!("cannot read the decision log: {error}")))?;
-            let logged = logged.map(|record| flagged(Request::of_record(&record), record.flag));
+            let logged = logged(call.node, id).await?.map(|record| flagged(Request::of_record(&record), record.flag));
             logged.or_else(|| hold.map(|hold| flagged(Request::of_hold(&hold), Flag::Ok)))
         }
     };
     found.filter(|(request, _)| call.operator.sees(&request.app)).ok_or(Error::NotFound("decision"))
+}
+
+/// Searches this node's decision log, and then that of the whole cluster.
+async fn logged(node: &Arc<Node>, id: DecisionId) -> Result<Option<Record<'static>>, StoreError> {
+    /// How long another node's record may be on its way.
+    const DELAY: Duration = Duration::from_secs(3);
+    let own = Arc::clone(node);
+    let search = move || own.journal.flush().and_then(|()| journal::find(&own.journal.folder, id));
+    let found = tokio::task::spawn_blocking(search).await.map_err(io::Error::other).flatten();
+    if !node.ledger.is_shared() || matches!(found, Ok(Some(_))) {
+        return found.map_err(|error| StoreError::Away(format!("cannot read the decision log: {error}")));
+    }
+    let deadline = id.time().min(Time::now()) + DELAY;
+    loop {
+        match node.ledger.find_decision(id).await? {
+            None if Time::now() < deadline => tokio::time::sleep(DELAY / 20).await,
+            found => return Ok(found),
+        }
+    }
 }

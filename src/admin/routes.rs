@@ -3,7 +3,7 @@
 use futures_util::future::LocalBoxFuture;
 use serde_json::json;
 
-use self::Mark::{Fresh, Global, Large, Logged};
+use self::Mark::{Current, Fresh, Global, Large, Logged};
 use super::call::{Call, Error, Reply};
 use super::{audit, auth, console, events, holds, import, keys, reports, reviews, tokens, users};
 use crate::desk::access::Operator;
@@ -27,6 +27,8 @@ enum Mark {
     Logged,
     /// Events that are waiting are saved first, so that it sees every decision made before it.
     Fresh,
+    /// It answers from what the node keeps in memory, so that is brought up to date first.
+    Current,
     Large,
 }
 
@@ -48,13 +50,14 @@ routes! { call;
     POST "/v1/session", FraudAnalyst, [Logged] => auth::sign_in(call).await;
     DELETE "/v1/session", FraudAnalyst, [] => auth::sign_out(call).await;
     GET "/v1/policy", FraudAnalyst, [] => keys::policy(call);
+    GET "/v1/nodes", FraudAnalyst, [] => reports::nodes(call).await;
     GET "/v1/overview", FraudAnalyst, [] => reports::overview(call).await;
 
-    GET "/v1/apps/{app}/users", FraudAnalyst, [] => users::list(call, app(call)).await;
-    GET "/v1/apps/{app}/users/{user}", FraudAnalyst, [] => users::get(call, app(call), user(call)).await;
+    GET "/v1/apps/{app}/users", FraudAnalyst, [Current] => users::list(call, app(call)).await;
+    GET "/v1/apps/{app}/users/{user}", FraudAnalyst, [Current] => users::get(call, app(call), user(call)).await;
     PUT "/v1/apps/{app}/users/{user}", Admin, [] => users::put(call, app(call), user(call)).await;
     DELETE "/v1/apps/{app}/users/{user}", Admin, [Logged, Fresh] => users::erase(call, app(call), user(call)).await;
-    GET "/v1/apps/{app}/users/{user}/risk", FraudAnalyst, [Fresh] => reports::risk(call, app(call), user(call)).await;
+    GET "/v1/apps/{app}/users/{user}/risk", FraudAnalyst, [Fresh, Current] => reports::risk(call, app(call), user(call)).await;
     POST "/v1/apps/{app}/users/{user}/unlock", Admin, [Logged] => users::unlock(call, app(call), user(call)).await;
     POST "/v1/apps/{app}/users/{user}/reset", Admin, [] => users::reset(call, app(call), user(call)).await;
     POST "/v1/apps/{app}/users/{user}/invite", Admin, [] => users::invite(call, app(call), user(call)).await;
@@ -65,7 +68,7 @@ routes! { call;
     GET "/v1/holds/{id}", FraudAnalyst, [] => holds::get(call, id(call)).await;
     POST "/v1/holds/{id}/review", FraudAnalyst, [] => holds::review(call, id(call)).await;
     POST "/v1/holds/{id}/cancel", FraudAnalyst, [Logged] => holds::cancel(call, id(call)).await;
-    GET "/v1/verifications/{id}", FraudAnalyst, [] => holds::verification(call, id(call)).await;
+    GET "/v1/verifications/{id}", FraudAnalyst, [Current] => holds::verification(call, id(call)).await;
     GET "/v1/attempts", FraudAnalyst, [] => audit::attempts(call).await;
 
     GET "/v1/fraud/events", FraudAnalyst, [Fresh] => events::list(call).await;
@@ -82,7 +85,7 @@ routes! { call;
     GET "/v1/audit/checkpoints", Admin, [Global] => audit::checkpoints(call).await;
     POST "/v1/audit/checkpoints", Admin, [Global, Fresh] => audit::sign(call).await;
 
-    GET "/v1/keys", Admin, [] => keys::list(call);
+    GET "/v1/keys", Admin, [Current] => keys::list(call);
     POST "/v1/keys/rotate", Owner, [Global, Logged] => keys::rotate(call).await;
     GET "/v1/tokens", Owner, [] => tokens::list(call).await;
     POST "/v1/tokens", Owner, [] => tokens::create(call).await;
@@ -150,6 +153,9 @@ impl Route {
         }
         if self.marks.contains(&Fresh) {
             desk::save_events(call.node).await?;
+        }
+        if self.marks.contains(&Current) {
+            call.node.ledger.catch_up().await?;
         }
         let response = (self.handler)(call).await?;
         let is_export = call.text("format").is_some_and(|format| format != "json");

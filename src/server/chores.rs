@@ -6,11 +6,15 @@ use std::time::Duration;
 use tokio::task::{spawn_blocking, spawn_local};
 use tokio::time::Instant;
 
+use crate::clock::MINUTE;
 use crate::node::Node;
 use crate::proxy::Pools;
+use crate::store::StoreError;
+use crate::store::ledger::nodes::REPORT_EVERY;
 use crate::{biometric, desk, outbox};
 
 const QUICK: Duration = Duration::from_millis(200);
+const SHARE: Duration = Duration::from_millis(500);
 const SLOW: Duration = Duration::from_secs(1);
 
 pub(super) fn start(node: &Arc<Node>) {
@@ -18,8 +22,11 @@ pub(super) fn start(node: &Arc<Node>) {
     repeat(node, "history", QUICK, async |node| node.history.tend(false).await.map_err(|error| error.to_string()));
     repeat(node, "ledger", SLOW, async |node| {
         while node.ledger.sweep().await.map_err(|error| error.to_string())? {}
-        Ok(())
+        node.ledger.ensure_current().await.map_err(|error| error.to_string())
     });
+    if node.ledger.is_shared() {
+        join_cluster(node);
+    }
     spawn_local(check_upstreams(Arc::clone(node)));
     outbox::start(node);
     biometric::start(node);
@@ -27,8 +34,41 @@ pub(super) fn start(node: &Arc<Node>) {
     spawn_local(count_holds(Arc::clone(node)));
 }
 
+fn join_cluster(node: &Arc<Node>) {
+    node.journal.share();
+    repeat(node, "shared_decision_log", SHARE, async |node| share_decisions(node).await);
+    let retention = node.journal.retention;
+    quietly(node, REPORT_EVERY, async |node| node.ledger.report_node(node.report()).await);
+    quietly(node, retention.age.clamp(SLOW, MINUTE * 10), async move |node| {
+        node.ledger.prune_cluster().await?;
+        node.ledger.prune_decisions(retention).await
+    });
+}
+
+/// For work that may wait for its next turn. The ledger's own chore reports an outage.
+fn quietly(node: &Arc<Node>, pause: Duration, chore: impl AsyncFn(&Node) -> Result<(), StoreError> + 'static) {
+    let node = Arc::clone(node);
+    spawn_local(async move {
+        loop {
+            if let Err(error) = chore(&node).await {
+                tracing::debug!(%error, "a chore of the cluster failed");
+            }
+            tokio::time::sleep(pause).await;
+        }
+    });
+}
+
+async fn share_decisions(node: &Node) -> Result<(), String> {
+    while let Some(batch) = node.journal.next_batch() {
+        let added = node.ledger.add_decisions(Arc::clone(&batch)).await;
+        added.map_err(|error| format!("cannot share the decision log: {error}"))?;
+        node.journal.forget_batch(&batch);
+    }
+    Ok(())
+}
+
 async fn count_holds(node: Arc<Node>) {
-    let mut changes = node.ledger.known.holds.subscribe();
+    let mut changes = node.ledger.known.own_holds.subscribe();
     loop {
         if let Ok(change) = changes.recv().await {
             node.metrics.holds.with([&change.app, change.state.name()]).inc();
@@ -40,9 +80,11 @@ async fn count_holds(node: Arc<Node>) {
 pub(super) async fn finish(node: &Arc<Node>) {
     desk::finish(node).await;
     let saved = node.history.tend(true).await.map_err(|error| error.to_string());
-    if let Err(error) = flush_journal(node).await.and(saved) {
+    if let Err(error) = flush_journal(node).await.and(share_decisions(node).await).and(saved) {
         tracing::error!("cannot save at shutdown: {error}");
     }
+    // Otherwise the node is listed as silent for a while.
+    let _ = node.ledger.leave().await;
 }
 
 /// Runs a store's chore for ever. Its result is the store's health, which is logged as it changes.

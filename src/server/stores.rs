@@ -4,7 +4,12 @@ use super::StartError;
 use super::options::{self, Options};
 use crate::store::folder::{self, Folder};
 use crate::store::history::embedded::Embedded;
+use crate::store::ledger::profiles::Profiles;
+use crate::store::postgres::Address;
 use crate::store::{History, Ledger};
+
+const NEEDS_KEY: &str =
+    "a cluster needs STEPGATE_MASTER_KEY, the same on every node; `openssl rand -base64 32` makes one";
 
 #[derive(Clone, clap::Args)]
 #[command(next_help_heading = "Cluster")]
@@ -19,7 +24,23 @@ pub(crate) struct Cluster {
 }
 
 pub(super) async fn open(options: &Options, folder: &Folder) -> Result<(Ledger, Box<dyn History>), StartError> {
-    let master = folder.master_key(options::secret("STEPGATE_MASTER_KEY").as_deref())?;
-    let ledger = Ledger::embedded(&folder.path.join(folder::LEDGER), &master, options.limits.store_timeout).await?;
-    Ok((ledger, Box::new(Embedded::open(&folder.path.join(folder::HISTORY), &options.limits).await?)))
+    let (Cluster { postgres, redis }, limits) = (&options.cluster, &options.limits);
+    let given = options::secret("STEPGATE_MASTER_KEY");
+    let ledger = match postgres {
+        Some(url) => {
+            let address = Address::parse(url).map_err(StartError::Flag)?;
+            let given = given.ok_or_else(|| StartError::Flag(NEEDS_KEY.to_owned()))?;
+            Ledger::shared(&address, &folder::master_key(&folder.path, Some(&given))?, limits.store_timeout).await?
+        }
+        None => {
+            let master = folder.master_key(given.as_deref())?;
+            Ledger::embedded(&folder.path.join(folder::LEDGER), &master, limits.store_timeout).await?
+        }
+    };
+    let history: Box<dyn History> = match redis {
+        // A history on each node would give each user a limit on each node.
+        _ if ledger.is_shared() => Box::new(Profiles::open(&ledger, limits).await?),
+        _ => Box::new(Embedded::open(&folder.path.join(folder::HISTORY), limits).await?),
+    };
+    Ok((ledger, history))
 }

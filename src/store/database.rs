@@ -5,7 +5,7 @@
 
 use std::sync::{Arc, mpsc};
 use std::thread;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
@@ -15,9 +15,11 @@ use super::sql::{Sql, args};
 
 const QUEUE: usize = 4096;
 const MAX_BATCH: usize = 256;
+/// A batch commits after this long, so that the writers of other nodes get their turn.
+const MAX_TURN: Duration = Duration::from_millis(100);
 const READERS: usize = 2;
 /// Reports and exports may take this many times as long as other operations.
-const REPORT_PATIENCE: u32 = 20;
+pub(super) const REPORT_PATIENCE: u32 = 20;
 
 pub(crate) type Connect = Arc<dyn Fn() -> Result<Box<dyn Sql>, StoreError> + Send + Sync>;
 
@@ -56,19 +58,36 @@ impl Database {
         migrations: &[&str],
         patience: Duration,
     ) -> Result<Self, StoreError> {
-        migrate(name, &mut *connect()?, migrations)?;
-        let lane = |threads, is_write| {
+        Self::with_readers(READERS, name, connect, migrations, patience)
+    }
+
+    pub(super) fn with_readers(
+        readers: usize,
+        name: &'static str,
+        connect: &Connect,
+        migrations: &[&str],
+        patience: Duration,
+    ) -> Result<Self, StoreError> {
+        apart(|| {
+            let mut sql = connect()?;
+            // Another node may be in the middle of a long migration.
+            sql.allow(patience * REPORT_PATIENCE);
+            migrate(name, &mut *sql, migrations)
+        })?;
+        let lane = |threads, is_write, patience| {
             let (sender, receiver) = mpsc::sync_channel(QUEUE);
             let receiver = Arc::new(Mutex::new(receiver));
             for _ in 0..threads {
                 let (receiver, connect) = (Arc::clone(&receiver), Arc::clone(connect));
-                let spawned =
-                    thread::Builder::new().name(name.to_owned()).spawn(move || serve(&receiver, &connect, is_write));
+                let spawned = thread::Builder::new()
+                    .name(name.to_owned())
+                    .spawn(move || serve(&receiver, &connect, is_write, patience));
                 spawned.map_err(|error| StoreError::Away(error.to_string()))?;
             }
             Ok::<_, StoreError>(sender)
         };
-        Ok(Self { writes: lane(1, true)?, reads: lane(READERS, false)?, reports: lane(1, false)?, patience })
+        let (writes, reads) = (lane(1, true, patience)?, lane(readers, false, patience)?);
+        Ok(Self { writes, reads, reports: lane(1, false, patience * REPORT_PATIENCE)?, patience })
     }
 
     /// Runs `work`. On the write lane it is atomic, undone if it fails, and durable on return;
@@ -113,6 +132,12 @@ impl Database {
     }
 }
 
+/// Runs `work` on a thread that has no async runtime, since a connection may need its own.
+pub(super) fn apart<T: Send>(work: impl FnOnce() -> Result<T, StoreError> + Send) -> Result<T, StoreError> {
+    let done = thread::scope(|scope| thread::Builder::new().spawn_scoped(scope, work).ok()?.join().ok());
+    done.unwrap_or_else(|| Err(StoreError::Away("its thread has stopped".to_owned())))
+}
+
 fn migrate(name: &'static str, sql: &mut dyn Sql, migrations: &[&str]) -> Result<(), StoreError> {
     sql.begin()?;
     sql.script("CREATE TABLE IF NOT EXISTS schema_version (version BIGINT NOT NULL)")?;
@@ -128,17 +153,18 @@ fn migrate(name: &'static str, sql: &mut dyn Sql, migrations: &[&str]) -> Result
     sql.script("COMMIT")
 }
 
-fn serve(jobs: &Mutex<mpsc::Receiver<Job>>, connect: &Connect, is_write: bool) {
-    let mut connection = None;
+fn serve(jobs: &Mutex<mpsc::Receiver<Job>>, connect: &Connect, is_write: bool, patience: Duration) {
+    let (mut connection, mut waiting) = (None, Vec::new().into_iter());
     loop {
-        let batch: Vec<Job> = {
+        if waiting.len() == 0 {
             let jobs = jobs.lock();
             let Ok(first) = jobs.recv() else { return };
-            std::iter::once(first).chain(jobs.try_iter()).take(if is_write { MAX_BATCH } else { 1 }).collect()
-        };
-        let mut waiting = batch.into_iter();
+            let batch = std::iter::once(first).chain(jobs.try_iter()).take(if is_write { MAX_BATCH } else { 1 });
+            waiting = batch.collect::<Vec<_>>().into_iter();
+        }
         let mut done = Vec::new();
         let result = connection.take().map_or_else(|| connect(), Ok).and_then(|mut sql| {
+            sql.allow(patience);
             if is_write {
                 commit(&mut *sql, &mut waiting, &mut done)?;
             } else {
@@ -149,23 +175,26 @@ fn serve(jobs: &Mutex<mpsc::Receiver<Job>>, connect: &Connect, is_write: bool) {
             Ok(())
         });
         if let Err(error) = &result {
-            done.extend(waiting.map(|job| job(Err(error.clone()))));
+            done.extend(waiting.by_ref().map(|job| job(Err(error.clone()))));
         }
         done.into_iter().for_each(|ran| (ran.finish)(result.clone()));
     }
 }
 
-fn commit(sql: &mut dyn Sql, jobs: &mut impl Iterator<Item = Job>, done: &mut Vec<Ran>) -> Result<(), StoreError> {
+/// Leaves in `jobs` those for which the turn was too short.
+fn commit(sql: &mut dyn Sql, jobs: &mut std::vec::IntoIter<Job>, done: &mut Vec<Ran>) -> Result<(), StoreError> {
     sql.begin()?;
-    for job in jobs {
-        if let Err(error) = sql.script("SAVEPOINT job") {
-            done.push(job(Err(error.clone())));
-            return Err(error);
-        }
+    let began = Instant::now();
+    sql.script("SAVEPOINT job")?;
+    while let Some(job) = jobs.next() {
         let ran = job(Ok(sql));
+        // Releasing fails in a transaction that PostgreSQL has aborted, where a commit would seem to work.
         let ending = if ran.keep { "RELEASE job" } else { "ROLLBACK TO job; RELEASE job" };
         done.push(ran);
-        sql.script(ending)?;
+        if jobs.len() == 0 || began.elapsed() >= MAX_TURN {
+            return sql.script(&format!("{ending}; COMMIT"));
+        }
+        sql.script(&format!("{ending}; SAVEPOINT job"))?;
     }
     sql.script("COMMIT")
 }

@@ -3,6 +3,7 @@
 //! A request only copies its line into a buffer. If the disk cannot keep up, lines are dropped and
 //! counted rather than made to slow traffic.
 
+mod batch;
 mod line;
 pub(crate) mod record;
 
@@ -10,11 +11,14 @@ use std::cell::RefCell;
 use std::fs::{self, File};
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
 use prometheus_client::metrics::counter::Counter;
 
+use self::batch::Backlog;
+pub(crate) use self::batch::Batch;
 use self::record::{DecisionId, Record};
 use super::folder;
 use crate::clock::{HOUR, MINUTE, Time};
@@ -30,9 +34,11 @@ pub(crate) struct Retention {
 
 pub(crate) struct Journal {
     pub(crate) folder: PathBuf,
-    retention: Retention,
+    pub(crate) retention: Retention,
     buffer: Mutex<Vec<u8>>,
     writer: Mutex<Writer>,
+    /// What a shared ledger has yet to be given.
+    backlog: Mutex<Option<Backlog>>,
     dropped: Counter,
 }
 
@@ -47,7 +53,28 @@ struct Writer {
 impl Journal {
     pub(crate) fn open(folder: PathBuf, retention: Retention, dropped: Counter) -> io::Result<Self> {
         folder::make_private(&folder)?;
-        Ok(Self { folder, retention, buffer: Mutex::default(), writer: Mutex::default(), dropped })
+        Ok(Self {
+            folder,
+            retention,
+            buffer: Mutex::default(),
+            writer: Mutex::default(),
+            backlog: Mutex::default(),
+            dropped,
+        })
+    }
+
+    /// From now on, what is flushed also waits for [`Self::next_batch`].
+    pub(crate) fn share(&self) {
+        *self.backlog.lock() = Some(Backlog::default());
+    }
+
+    /// The oldest batch, which stays until [`Self::forget_batch`].
+    pub(crate) fn next_batch(&self) -> Option<Arc<Batch>> {
+        self.backlog.lock().as_ref()?.batches.front().cloned()
+    }
+
+    pub(crate) fn forget_batch(&self, saved: &Batch) {
+        self.backlog.lock().iter_mut().for_each(|backlog| backlog.batches.retain(|batch| batch.id != saved.id));
     }
 
     pub(crate) fn append(&self, record: &Record<'_>) {
@@ -70,9 +97,8 @@ impl Journal {
         let mut lines = std::mem::take(&mut writer.spare);
         std::mem::swap(&mut lines, &mut self.buffer.lock());
         let written = if lines.is_empty() { Ok(()) } else { self.write(&mut writer, &lines, now) };
-        if written.is_err() {
-            self.dropped.inc_by(memchr::memchr_iter(b'\n', &lines).count() as u64);
-        }
+        let unwritten = || written.as_ref().map_or_else(|_| memchr::memchr_iter(b'\n', &lines).count() as u64, |()| 0);
+        self.dropped.inc_by(self.backlog.lock().as_mut().map_or_else(unwritten, |backlog| backlog.add(&lines)));
         lines.clear();
         lines.shrink_to(4 << 20);
         writer.spare = lines;
@@ -127,15 +153,18 @@ pub(crate) fn files(folder: &Path) -> io::Result<Vec<PathBuf>> {
 pub(crate) fn find(folder: &Path, id: DecisionId) -> io::Result<Option<Record<'static>>> {
     let paths = files(folder)?;
     let begun_by = |time| paths.partition_point(|path| *path <= folder.join(name(time)));
-    let needle = format!("\"id\":\"{}\"", id.text());
     // A record is written a little after its id is made, and so possibly to a later file.
     for path in paths.iter().take(begun_by(id.time() + MINUTE * 2)).skip(begun_by(id.time()).saturating_sub(1)) {
-        let text = fs::read(path)?;
-        if let Some(at) = memchr::memmem::find(&text, needle.as_bytes()) {
-            let start = memchr::memrchr(b'\n', text.split_at(at).0).map_or(0, |end| end + 1);
-            let line = text.split_at(start).1.split(|&byte| byte == b'\n').next().unwrap_or_default();
-            return Ok(Some(serde_json::from_slice(line)?));
+        if let Some(record) = find_among(&fs::read(path)?, id)? {
+            return Ok(Some(record));
         }
     }
     Ok(None)
+}
+
+pub(super) fn find_among(lines: &[u8], id: DecisionId) -> serde_json::Result<Option<Record<'static>>> {
+    let needle = format!("\"id\":\"{}\"", id.text());
+    let Some(at) = memchr::memmem::find(lines, needle.as_bytes()) else { return Ok(None) };
+    let start = memchr::memrchr(b'\n', lines.split_at(at).0).map_or(0, |end| end + 1);
+    serde_json::from_slice(lines.split_at(start).1.split(|&byte| byte == b'\n').next().unwrap_or_default()).map(Some)
 }

@@ -5,11 +5,15 @@
 
 pub(crate) mod attempts;
 pub(crate) mod checks;
+mod decisions;
 pub(crate) mod desk;
+mod feed;
 pub(crate) mod holds;
 mod keys;
 pub(crate) mod known;
+pub(crate) mod nodes;
 pub(crate) mod outbox;
+pub(crate) mod profiles;
 pub(crate) mod sessions;
 mod standings;
 pub(crate) mod users;
@@ -21,25 +25,33 @@ use std::time::Duration;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use self::feed::{Feed, Reach};
 use self::known::{Known, Notice};
-use super::database::{Connect, Database, Lane};
+use super::database::{Database, Lane};
 use super::sql::{Sql, args};
-use super::{StoreError, sqlite};
+use super::{StoreError, postgres, sqlite};
 use crate::clock::Time;
 use crate::crypto;
 use crate::token::vault::{SealError, Sealer, Secret, Vault};
 
 /// Each entry is one schema version. A released entry never changes.
-const MIGRATIONS: [&str; 1] = [concat!(
-    include_str!("ledger/schema_1/core.sql"),
-    include_str!("ledger/schema_1/outbox.sql"),
-    include_str!("ledger/schema_1/checks.sql"),
-    include_str!("ledger/schema_1/desk.sql")
-)];
+const MIGRATIONS: [&str; 2] = [
+    concat!(
+        include_str!("ledger/schema_1/core.sql"),
+        include_str!("ledger/schema_1/outbox.sql"),
+        include_str!("ledger/schema_1/checks.sql"),
+        include_str!("ledger/schema_1/desk.sql")
+    ),
+    include_str!("ledger/schema_2/cluster.sql"),
+];
+/// Connections for look-ups, from each node of a cluster.
+const SHARED_READERS: usize = 4;
 const ROOT: &str = "root_key";
 
 pub(crate) struct Ledger {
-    database: Database,
+    database: Arc<Database>,
+    /// Only where other nodes write too.
+    feed: Option<Feed>,
     pub(crate) vault: Arc<Vault>,
     pub(crate) known: Arc<Known>,
 }
@@ -54,27 +66,39 @@ pub(crate) struct Tx<'a> {
 
 impl Ledger {
     pub(crate) async fn embedded(path: &Path, master: &Secret, patience: Duration) -> Result<Self, StoreError> {
-        Self::open(&sqlite::connect(path, true), master, patience).await
-    }
-
-    async fn open(connect: &Connect, master: &Secret, patience: Duration) -> Result<Self, StoreError> {
-        let database = Database::open("ledger", connect, &MIGRATIONS, patience)?;
-        let master = Sealer::new(master)?;
-        let root = database.run(Lane::Write, move |sql| root_key(sql, &master), |_| ()).await?;
-        let ledger = Self { database, vault: Arc::new(Vault::new(&root)?), known: Arc::default() };
-        ledger.write(|tx| tx.ensure_keys()).await?;
-        ledger.recall().await?;
+        let database = Database::open("ledger", &sqlite::connect(path, true), &MIGRATIONS, patience)?;
+        let ledger = Self::open(database, master).await?;
+        ledger.report(|tx| tx.recall()).await?;
         Ok(ledger)
     }
 
-    /// Fills [`Known`] from the tables.
-    async fn recall(&self) -> Result<(), StoreError> {
-        self.report(|tx| {
-            tx.recall_keys()?;
-            tx.recall_marks()?;
-            tx.recall_withheld()
-        })
-        .await
+    pub(crate) async fn shared(
+        address: &postgres::Address,
+        master: &Secret,
+        patience: Duration,
+    ) -> Result<Self, StoreError> {
+        let connect = postgres::connect(address, patience);
+        let database = Database::with_readers(SHARED_READERS, "ledger", &connect, &MIGRATIONS, patience)?;
+        let mut ledger = Self::open(database, master).await?;
+        let feed = Feed::start(&connect, &ledger.vault, &ledger.known, patience)?;
+        feed.look(patience * super::database::REPORT_PATIENCE).await?;
+        ledger.feed = Some(feed);
+        // From here on the table has a row, by which a node can tell that it has missed nothing.
+        ledger.write(|tx| tx.publish(Reach::Nobody)).await?;
+        Ok(ledger)
+    }
+
+    async fn open(database: Database, master: &Secret) -> Result<Self, StoreError> {
+        let master = Sealer::new(master)?;
+        let root = database.run(Lane::Write, move |sql| root_key(sql, &master), |_| ()).await?;
+        let vault = Arc::new(Vault::new(&root)?);
+        let ledger = Self { database: Arc::new(database), feed: None, vault, known: Arc::default() };
+        ledger.write(|tx| tx.ensure_keys()).await?;
+        Ok(ledger)
+    }
+
+    pub(crate) fn is_shared(&self) -> bool {
+        self.feed.is_some()
     }
 
     /// Runs `work` atomically. It is durable on return, and undone if it fails.
@@ -109,6 +133,15 @@ impl Ledger {
         self.run(Lane::Read, work).await
     }
 
+    /// For a shared ledger's housekeeping, which does not wait for the writers' turn. Each of its
+    /// statements commits by itself, and has to be safe to repeat.
+    async fn aside<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&mut Tx<'_>) -> Result<T, StoreError> + Send + 'static,
+    ) -> Result<T, StoreError> {
+        self.run(Lane::Read, work).await
+    }
+
     /// For scans, which run apart from holds and releases.
     pub(crate) async fn report<T: Send + 'static>(
         &self,
@@ -126,13 +159,26 @@ impl Ledger {
         T: Send + 'static,
         E: From<StoreError> + Send + 'static,
     {
-        let (vault, known) = (Arc::clone(&self.vault), Arc::clone(&self.known));
+        let (vault, known, is_shared) = (Arc::clone(&self.vault), Arc::clone(&self.known), self.is_shared());
+        let before = Arc::clone(&known);
         let work = move |sql: &mut dyn Sql| {
             let mut tx = Tx { sql, vault: &vault, now: Time::now(), notices: Vec::new() };
-            Ok::<_, E>((work(&mut tx)?, tx.notices))
+            let value = work(&mut tx)?;
+            let reach = tx.notices.iter().filter(|_| is_shared).map(|notice| notice.reach(&before)).max();
+            let published = reach.map(|reach| tx.publish(reach).map(|id| (id, reach))).transpose()?;
+            Ok::<_, E>((value, published, tx.notices))
         };
-        let committed = move |(_, notices): &mut (T, Vec<Notice>)| known.apply(std::mem::take(notices));
-        self.database.run(lane, work, committed).await.map(|(value, _)| value)
+        let committed = move |(.., notices): &mut (T, _, Vec<Notice>)| {
+            known.tell_own(notices);
+            if !is_shared {
+                known.apply(std::mem::take(notices));
+            }
+        };
+        let (value, published, _) = self.database.run(lane, work, committed).await?;
+        if let Some((id, reach)) = published.filter(|(_, reach)| *reach > Reach::Nobody) {
+            Box::pin(self.spread(id, reach)).await;
+        }
+        Ok(value)
     }
 
     /// Ends the holds whose time is up, and drops what no longer matters. Says whether to go again.
@@ -152,6 +198,13 @@ impl Ledger {
 const SWEEP: i64 = 200;
 
 impl Tx<'_> {
+    /// Makes the notices that fill an empty [`Known`].
+    fn recall(&mut self) -> Result<(), StoreError> {
+        self.recall_keys()?;
+        self.recall_marks()?;
+        self.recall_withheld()
+    }
+
     fn seal(&self, table: &str, id: &str, record: &impl Serialize) -> Result<Vec<u8>, StoreError> {
         Ok(self.vault.records.seal(format!("{table}/{id}").as_bytes(), &serde_json::to_vec(record)?)?)
     }

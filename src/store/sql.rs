@@ -3,6 +3,7 @@
 //! Statements use `?1`, `?2` and only the syntax that SQLite and PostgreSQL share.
 
 use std::borrow::Cow;
+use std::time::Duration;
 
 use super::StoreError;
 use crate::clock::Time;
@@ -21,6 +22,7 @@ macro_rules! args {
 }
 pub(crate) use args;
 
+/// Outside a transaction a statement may run twice, so it has to be safe to repeat.
 pub(crate) trait Sql {
     /// Gives the number of rows changed.
     fn execute(&mut self, statement: &str, args: &[Value<'_>]) -> Result<u64, StoreError>;
@@ -32,6 +34,9 @@ pub(crate) trait Sql {
 
     /// Starts a transaction that no other writer, in any process, overlaps.
     fn begin(&mut self) -> Result<(), StoreError>;
+
+    /// Sets how long each statement may take, for a back end that can hang.
+    fn allow(&mut self, _patience: Duration) {}
 
     fn row(&mut self, statement: &str, args: &[Value<'_>]) -> Result<Option<Row>, StoreError> {
         Ok(self.query(statement, args)?.into_iter().next())

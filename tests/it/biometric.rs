@@ -1,5 +1,6 @@
 //! Biometric providers, against doubles that are written from the vendors' documents.
 
+mod cluster;
 mod doubles;
 mod enrolment;
 mod facesign;
@@ -52,12 +53,16 @@ struct Person {
 impl Scene {
     /// `keys` is the provider's entry, apart from its address and key.
     fn new(double: Double, keys: &str) -> Self {
+        Self::started_by(double, keys, Gateway::start)
+    }
+
+    fn started_by(double: Double, keys: &str, start: impl FnOnce(&str, &Mock) -> Gateway) -> Self {
         let (app, sessions) = (Mock::app(), Arc::default());
         let vendor = Mock::start(doubles::serve(double, &sessions));
         let keys = keys.replace("SIGNED", &format!("webhook_secret: {HOOK_SECRET}"));
         let policy =
             format!("{POLICY}providers:\n  face: {{ {keys}, base_url: \"{}\", api_key: {KEY} }}\n", vendor.url());
-        Self { gateway: Gateway::start(&policy, &app), app, vendor, sessions }
+        Self { gateway: start(&policy, &app), app, vendor, sessions }
     }
 
     fn facesign() -> Self {

@@ -15,6 +15,7 @@ mod gateway;
 mod message;
 mod mock;
 mod rig;
+mod stores;
 
 use std::time::{Duration, Instant};
 
@@ -23,6 +24,7 @@ pub(crate) use self::gateway::{Gateway, stepgate, totp};
 pub(crate) use self::message::Message;
 pub(crate) use self::mock::{Mock, Reply};
 pub(crate) use self::rig::Rig;
+pub(crate) use self::stores::{MASTER_KEY, Stores};
 
 /// How long anything may take on a busy machine.
 pub(crate) const PATIENCE: Duration = Duration::from_secs(30);

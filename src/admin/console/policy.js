@@ -4,13 +4,25 @@ import { get } from "./api.js";
 import { badge, bars, box, card, facts, h, heading, soft, span, table, when, words } from "./dom.js";
 
 export async function policy() {
-  const { version, loaded_at, error, apps } = await get("policy");
+  // The policy is shown also while the ledger is away.
+  const [{ version, loaded_at, error, apps }, nodes] = await Promise.all([get("policy"), get("nodes").catch(() => null)]);
   const fault = error && card(
     "The last reload failed",
     soft("The last good policy has stayed in force since ", when(error.since), "."),
     h("pre", { class: "fault" }, error.message),
   );
-  return [heading("Policy", soft("Version ", h("code", {}, version), ", loaded ", when(loaded_at))), fault, ...apps.map(outline)];
+  return [heading("Policy", soft("Version ", h("code", {}, version), ", loaded ", when(loaded_at))), fault, nodes?.total > 1 && cluster(nodes.items, version), ...apps.map(outline)];
+}
+
+/** @param {any[]} nodes @param {string} version */
+function cluster(nodes, version) {
+  return card("Nodes", table("Nodes", nodes, {
+    Node: (it) => [it.name, it.self && soft(" (this one)")],
+    Policy: (it) => box("row", h("code", {}, it.policy), it.policy !== version && badge("differs"), it.policy_error && badge("failed")),
+    State: (it) => badge(it.state),
+    Release: (it) => it.release,
+    Reported: (it) => when(it.reported_at),
+  }));
 }
 
 /** @param {{ app: string, version: string, public_url: string, mode: string, tiers: any[], signals: any[], routes: any[] }} app */

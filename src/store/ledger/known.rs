@@ -25,6 +25,8 @@ pub(super) enum Notice {
     Marks([u8; 16], Marks),
     /// The row of this cookie has changed. With a time, it is withheld until then.
     Cookie(CookieHash, Option<Time>),
+    /// It is signed in. This saves each node a look-up at the session's first request.
+    Session(CookieHash, Session),
     Hold(Arc<Change>),
 }
 
@@ -45,7 +47,10 @@ pub(crate) struct Known {
     /// Only a cache.
     sessions: RwLock<HashMap<CookieHash, Session>>,
     session_changes: AtomicU64,
+    /// The changes that any node makes.
     pub(crate) holds: broadcast::Sender<Arc<Change>>,
+    /// Those that this node makes.
+    pub(crate) own_holds: broadcast::Sender<Arc<Change>>,
 }
 
 impl Default for Known {
@@ -57,6 +62,7 @@ impl Default for Known {
             sessions: RwLock::default(),
             session_changes: AtomicU64::new(0),
             holds: broadcast::Sender::new(1024),
+            own_holds: broadcast::Sender::new(1024),
         }
     }
 }
@@ -69,6 +75,9 @@ impl Known {
                 Notice::Keys(keys) => self.keys.store(Arc::new(Keyring::new(keys))),
                 Notice::Marks(user, marks) => drop(self.marks.write().insert(Key(user), marks)),
                 Notice::Hold(change) => drop(self.holds.send(change)),
+                Notice::Session(cookie, session) => {
+                    self.cache_session(cookie, session, self.session_changes.load(SeqCst));
+                }
                 Notice::Cookie(cookie, until) => {
                     let mut sessions = self.sessions.write();
                     self.session_changes.fetch_add(1, SeqCst);
@@ -87,6 +96,26 @@ impl Known {
                 withheld
             });
         }
+    }
+
+    pub(super) fn tell_own(&self, notices: &[Notice]) {
+        for notice in notices {
+            if let Notice::Hold(change) = notice {
+                let _ = self.own_holds.send(Arc::clone(change));
+            }
+        }
+    }
+
+    /// Starts afresh from `notices`, without a moment in which a mark or a withheld cookie is missing.
+    pub(super) fn replace(&self, notices: Vec<Notice>) {
+        let fresh = Self::default();
+        fresh.apply(notices);
+        self.keys.store(fresh.keys.load_full());
+        self.withheld.store(fresh.withheld.load_full());
+        *self.marks.write() = fresh.marks.into_inner();
+        let mut sessions = self.sessions.write();
+        self.session_changes.fetch_add(1, SeqCst);
+        *sessions = fresh.sessions.into_inner();
     }
 
     pub(crate) fn marks(&self, user: Key) -> Marks {

@@ -7,18 +7,22 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
+
 use super::known::Notice;
 use super::{Ledger, Tx};
 use crate::clock::Time;
 use crate::crypto;
 use crate::store::StoreError;
-use crate::store::sql::{Value, args};
+use crate::store::sql::{Row, Value, args};
 
 /// How long a replaced cookie still counts, for requests that were already on their way.
 const GRACE: Duration = Duration::from_secs(30);
 /// How long a sign-in whose result was never seen keeps its cookie from other users.
 const CLAIM: Duration = Duration::from_secs(600);
 const MAX_PER_USER: i64 = 200;
+/// The newest sessions, which a node of a cluster reads when it starts.
+const RECALLED: i64 = 100_000;
 
 pub(crate) type CookieHash = [u8; 16];
 
@@ -30,11 +34,17 @@ pub(crate) fn hash(app: &str, cookie: &[u8]) -> CookieHash {
 }
 
 /// A signed-in session. Its id stays the same when its cookie is replaced.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Session {
     pub(crate) user: Arc<str>,
     pub(crate) id: u64,
     pub(crate) expires: Time,
+}
+
+impl Session {
+    fn of(mut row: Row) -> Result<Self, StoreError> {
+        Ok(Self { user: row.text()?.into(), id: row.int()?.cast_unsigned(), expires: row.time()? })
+    }
 }
 
 /// The answer to a sign-in that wants to use a cookie.
@@ -64,8 +74,7 @@ impl Tx<'_> {
     pub(crate) fn session(&mut self, cookie: &CookieHash) -> Result<Option<Session>, StoreError> {
         let statement =
             "SELECT subject, session, expires FROM sessions WHERE cookie = ?1 AND state = 'active' AND expires > ?2";
-        let Some(mut row) = self.sql.row(statement, args![cookie, self.now])? else { return Ok(None) };
-        Ok(Some(Session { user: row.text()?.into(), id: row.int()?.cast_unsigned(), expires: row.time()? }))
+        self.sql.row(statement, args![cookie, self.now])?.map(Session::of).transpose()
     }
 
     /// Whether a session that a hold belongs to is still signed in.
@@ -151,6 +160,7 @@ impl Tx<'_> {
             return Ok(false);
         }
         self.put_cookie(app, &session.user, cookie, session.id, "active", session.expires)?;
+        self.notices.push(Notice::Session(*cookie, session.clone()));
         self.change_cookies(
             "DELETE FROM sessions WHERE cookie IN (SELECT cookie FROM sessions WHERE app = ?1 AND subject = ?2
              AND state IN ('active', 'ended') ORDER BY expires DESC LIMIT 1000 OFFSET ?3)",
@@ -209,6 +219,15 @@ impl Tx<'_> {
     pub(super) fn change_cookies(&mut self, statement: &str, args: &[Value<'_>]) -> Result<(), StoreError> {
         for mut row in self.sql.query(&format!("{statement} RETURNING cookie"), args)? {
             self.notices.push(Notice::Cookie(crypto::first(&row.blob()?), None));
+        }
+        Ok(())
+    }
+
+    pub(super) fn recall_sessions(&mut self) -> Result<(), StoreError> {
+        let statement = "SELECT cookie, subject, session, expires FROM sessions WHERE state = 'active' AND expires > ?1
+            ORDER BY expires DESC LIMIT ?2";
+        for mut row in self.sql.query(statement, args![self.now, RECALLED])? {
+            self.notices.push(Notice::Session(crypto::first(&row.blob()?), Session::of(row)?));
         }
         Ok(())
     }

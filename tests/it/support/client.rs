@@ -79,6 +79,12 @@ impl Client {
         Self { address, headers: Vec::new(), cookies: BTreeMap::new(), held: BTreeMap::new() }
     }
 
+    /// Turns to another node of the cluster, with the same cookies and holds.
+    pub(crate) fn at(&mut self, node: &super::Gateway) -> &mut Self {
+        self.address = node.client().address;
+        self
+    }
+
     /// Sets a header for every request.
     pub(crate) fn with(mut self, name: &str, value: &str) -> Self {
         self.set(name, value);

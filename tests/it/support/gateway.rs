@@ -6,14 +6,14 @@ use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::sync::Arc;
-use std::time::UNIX_EPOCH;
+use std::time::{Instant, UNIX_EPOCH};
 
 use aws_lc_rs::hmac;
 use parking_lot::Mutex;
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
-use super::{Client, Message, Mock, Request, eventually, until};
+use super::{Client, Message, Mock, PATIENCE, Request, Stores, eventually, until};
 
 const ADMIN_TOKEN: &str = "owner-token-for-tests";
 const BASE32: &[u8] = b"ABCDEFGHIJKLMNOPQRSTUVWXYZ234567";
@@ -69,6 +69,7 @@ pub(crate) struct Builder {
     upstream: String,
     args: Vec<String>,
     env: Vec<(String, String)>,
+    stores: Option<Stores>,
 }
 
 impl Builder {
@@ -86,6 +87,11 @@ impl Builder {
     pub(crate) fn env(mut self, name: &str, value: &str) -> Self {
         self.env.push((name.to_owned(), value.to_owned()));
         self
+    }
+
+    /// Makes it a node of the cluster that has these stores.
+    pub(crate) fn on(self, stores: &Stores) -> Self {
+        Self { stores: Some(stores.clone()), ..self }
     }
 
     pub(crate) fn file(self, name: &str, content: impl AsRef<[u8]>) -> Self {
@@ -107,6 +113,19 @@ impl Builder {
         gateway
     }
 
+    /// Runs a gateway that is not meant to start.
+    #[track_caller]
+    pub(crate) fn refusal(self) -> Ran {
+        let policy = self.policy.replace("{upstream}", &self.upstream);
+        let setup = self.file("policies/app.yaml", policy);
+        let (mut child, deadline) = (setup.spawn(), Instant::now() + PATIENCE / 2);
+        until("the gateway to give up", || {
+            child.try_wait().unwrap().is_some() || Instant::now() > deadline && child.kill().is_ok()
+        });
+        let (code, err) = (child.wait().unwrap().code(), fs::read_to_string(setup.folder.path().join("log")).unwrap());
+        Ran { code: code.unwrap_or_else(|| panic!("the gateway did not give up:\n{err}")), out: String::new(), err }
+    }
+
     fn spawn(&self) -> Child {
         let log = File::options().create(true).append(true).open(self.folder.path().join("log")).unwrap();
         let defaults = [
@@ -121,6 +140,7 @@ impl Builder {
 
     fn command(&self) -> Command {
         let mut command = command(self.folder.path());
+        command.envs(self.stores.iter().flat_map(Stores::env));
         command.env("STEPGATE_ADMIN_TOKEN", ADMIN_TOKEN).envs(self.env.iter().cloned());
         command
     }
@@ -142,7 +162,14 @@ pub(crate) struct Gateway {
 impl Gateway {
     pub(crate) fn with(policy: &str) -> Builder {
         let (folder, policy) = (TempDir::new().unwrap(), policy.to_owned());
-        Builder { folder, policy, upstream: String::new(), args: Vec::new(), env: Vec::new() }
+        Builder {
+            folder,
+            policy,
+            upstream: String::new(),
+            args: Vec::new(),
+            env: Vec::new(),
+            stores: Stores::asked_for(),
+        }
     }
 
     #[track_caller]
@@ -291,6 +318,15 @@ impl Gateway {
         eventually("a decision record", || self.decisions(0).into_iter().find(|record| record["id"] == id))
     }
 
+    pub(crate) fn pid(&self) -> u32 {
+        self.child.id()
+    }
+
+    /// Sends a signal, such as `STOP`.
+    pub(crate) fn signal(&self, name: &str) {
+        Command::new("sh").args(["-c", &format!("kill -{name} {}", self.pid())]).status().unwrap();
+    }
+
     /// SIGKILL.
     pub(crate) fn kill(&mut self) {
         let _ = self.child.kill();
@@ -299,7 +335,7 @@ impl Gateway {
 
     /// SIGTERM, and waits for the drain.
     pub(crate) fn stop(&mut self) -> ExitStatus {
-        Command::new("sh").args(["-c", &format!("kill -TERM {}", self.child.id())]).status().unwrap();
+        self.signal("TERM");
         eventually("the gateway to stop", || self.child.try_wait().unwrap())
     }
 

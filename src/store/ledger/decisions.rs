@@ -1,0 +1,50 @@
+//! The decision logs of all the nodes that share the ledger, in batches of lines.
+
+use std::sync::Arc;
+
+use super::{Ledger, SWEEP};
+use crate::clock::{HOUR, Time};
+use crate::store::StoreError;
+use crate::store::journal::record::{DecisionId, Record};
+use crate::store::journal::{self, Batch, Retention};
+use crate::store::sql::args;
+
+impl Ledger {
+    pub(crate) async fn add_decisions(&self, batch: Arc<Batch>) -> Result<(), StoreError> {
+        self.aside(move |tx| {
+            let Batch { id, earliest, latest, lines } = &*batch;
+            let statement = "INSERT INTO decisions (id, earliest, latest, size, lines) VALUES (?1, ?2, ?3, ?4, ?5)
+                ON CONFLICT (id) DO NOTHING";
+            tx.sql.execute(statement, args![id, *earliest, *latest, lines.len() as i64, lines]).map(drop)
+        })
+        .await
+    }
+
+    pub(crate) async fn find_decision(&self, id: DecisionId) -> Result<Option<Record<'static>>, StoreError> {
+        self.report(move |tx| {
+            let statement = "SELECT id FROM decisions WHERE latest >= ?1 AND latest < ?2 AND earliest <= ?1
+                ORDER BY latest LIMIT 10000";
+            for mut batch in tx.sql.query(statement, args![id.time(), id.time() + HOUR])? {
+                let row = tx.sql.row("SELECT lines FROM decisions WHERE id = ?1", args![&batch.text()?])?;
+                let lines = row.and_then(|mut row| row.maybe_text()).unwrap_or_default();
+                if let Some(record) = journal::find_among(lines.as_bytes(), id)? {
+                    return Ok(Some(record));
+                }
+            }
+            Ok(None)
+        })
+        .await
+    }
+
+    /// Removes the batches that are too old, and then the oldest until the rest fit.
+    pub(crate) async fn prune_decisions(&self, retention: Retention) -> Result<(), StoreError> {
+        let statement = "SELECT MAX(latest) FROM
+            (SELECT latest, SUM(size) OVER (ORDER BY latest DESC) AS kept FROM decisions) AS sizes WHERE kept > ?1";
+        let most = i64::try_from(retention.bytes).unwrap_or(i64::MAX);
+        let overflow = self.report(move |tx| tx.sql.number(statement, args![most])).await?;
+        let last = Time(overflow).max(Time::now() - retention.age);
+        let statement = "DELETE FROM decisions WHERE id IN (SELECT id FROM decisions WHERE latest <= ?1 LIMIT ?2)";
+        while self.aside(move |tx| tx.sql.execute(statement, args![last, SWEEP])).await? > 0 {}
+        Ok(())
+    }
+}

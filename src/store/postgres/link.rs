@@ -1,0 +1,94 @@
+//! One connection, on which every exchange has a deadline.
+
+use std::pin::Pin;
+use std::time::Duration;
+
+use futures_util::future::select_ok;
+use tokio::time::{sleep, timeout};
+use tokio_postgres::error::{Severity, SqlState};
+use tokio_postgres::{Client, Error};
+
+use super::Address;
+use crate::store::StoreError;
+use crate::text::{printable, with_causes};
+
+/// What each host of several has over the next.
+const HEAD_START: Duration = Duration::from_millis(100);
+
+pub(super) struct Link {
+    client: Client,
+    /// Does the reading and writing, for as long as it is polled.
+    driver: Pin<Box<dyn Future<Output = Result<(), Error>>>>,
+}
+
+pub(super) enum Failure {
+    /// The connection is of no more use.
+    Lost(StoreError),
+    /// The server refused the statement.
+    Refused(StoreError),
+    /// Another writer kept the lock for too long.
+    Locked,
+}
+
+impl Link {
+    pub(super) async fn open(address: &Address, patience: Duration) -> Result<Self, StoreError> {
+        // A host that hangs must not keep the next from being tried.
+        let tries = address.configs.iter().zip(0..).map(|(config, place)| {
+            Box::pin(async move {
+                sleep(HEAD_START * place).await;
+                config.connect(address.tls.clone()).await
+            })
+        });
+        let connected = timeout(patience, async { select_ok(tries).await.map(|(first, _)| first) }).await;
+        let silent = |_| StoreError::Away(format!("PostgreSQL: no answer within {patience:?}"));
+        let (client, driver) = connected.map_err(silent)?.map_err(Failure::from)?;
+        let encoding = driver.parameter("server_encoding").unwrap_or("UTF8");
+        if !matches!(encoding, "UTF8" | "SQL_ASCII") {
+            let encoding = printable(encoding, 40);
+            return Err(StoreError::Away(format!("PostgreSQL: the database is in {encoding}; create it in UTF8")));
+        }
+        Ok(Self { client, driver: Box::pin(driver) })
+    }
+
+    pub(super) async fn call<T>(
+        &mut self,
+        patience: Duration,
+        call: &impl AsyncFn(&Client) -> Result<T, Error>,
+    ) -> Result<T, Failure> {
+        tokio::select! {
+            biased;
+            ended = &mut self.driver => {
+                let cause = ended.err().map_or_else(|| "the connection was closed".to_owned(), |error| cause(&error));
+                Err(Failure::Lost(StoreError::Away(format!("PostgreSQL: {cause}"))))
+            }
+            answer = timeout(patience, call(&self.client)) => Ok(answer.map_err(|_| Failure::Lost(StoreError::Timeout))??),
+        }
+    }
+}
+
+/// The server's details are left out, since they quote rows.
+fn cause(error: &Error) -> String {
+    printable(&error.as_db_error().map_or_else(|| with_causes(error), |it| it.message().to_owned()), 300)
+}
+
+impl From<Error> for Failure {
+    fn from(error: Error) -> Self {
+        let away = StoreError::Away(format!("PostgreSQL: {}", cause(&error)));
+        match error.as_db_error().map(|it| (it.code().clone(), it.parsed_severity())) {
+            Some((SqlState::LOCK_NOT_AVAILABLE, _)) => Self::Locked,
+            // The primary is elsewhere now, and a new connection may find it.
+            Some((SqlState::READ_ONLY_SQL_TRANSACTION | SqlState::FEATURE_NOT_SUPPORTED, _)) => Self::Lost(away),
+            Some((_, Some(Severity::Error))) => Self::Refused(away),
+            _ => Self::Lost(away),
+        }
+    }
+}
+
+impl From<Failure> for StoreError {
+    fn from(failure: Failure) -> Self {
+        match failure {
+            Failure::Lost(error) | Failure::Refused(error) => error,
+            Failure::Locked => Self::Timeout,
+        }
+    }
+}
