@@ -18,9 +18,9 @@ mod users;
 use std::convert::Infallible;
 use std::rc::Rc;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 
-use http::{Request, Response, StatusCode};
+use http::header::ACCEPT;
+use http::{HeaderMap, Request, Response, StatusCode};
 use hyper::body::Incoming;
 
 use self::call::{Call, Error, Reply};
@@ -28,15 +28,24 @@ use crate::desk::access;
 use crate::node::Node;
 use crate::pages;
 use crate::proxy::{Body, Handler, Inbound};
+use crate::server::Lease;
 
 struct Admin {
     node: Arc<Node>,
     /// A hash, so that comparing shows nothing of the token's length.
     owner_hash: String,
+    count_connections: Box<dyn Fn() -> usize>,
 }
 
-pub(crate) fn service(node: &Arc<Node>, owner_token: &str) -> impl Handler + use<> {
-    let admin = Rc::new(Admin { node: Arc::clone(node), owner_hash: access::hash(owner_token) });
+pub(crate) fn service<C>(node: &Arc<Node>, owner_token: &str, count_connections: C) -> impl Handler + use<C>
+where
+    C: Fn() -> usize + 'static,
+{
+    let admin = Rc::new(Admin {
+        node: Arc::clone(node),
+        owner_hash: access::hash(owner_token),
+        count_connections: Box::new(count_connections),
+    });
     tower::service_fn(move |inbound| Box::pin(Rc::clone(&admin).serve(inbound)))
 }
 
@@ -45,19 +54,31 @@ impl Admin {
         let text = |status, text: &'static str| pages::respond(status, "text/plain; charset=utf-8", text);
         Ok(match inbound.request.uri().path() {
             "/healthz" => text(StatusCode::OK, "ok\n"),
-            "/readyz" if self.node.is_draining.load(Relaxed) => text(StatusCode::SERVICE_UNAVAILABLE, "draining\n"),
-            "/readyz" => text(StatusCode::OK, "ready\n"),
-            "/metrics" => pages::respond(
-                StatusCode::OK,
-                "application/openmetrics-text; version=1.0.0; charset=utf-8",
-                self.node.metrics.render(),
-            ),
+            // The stores have no say: all nodes would fail together, and unguarded traffic needs none.
+            "/readyz" if self.node.metrics.ready.get() == 1 => text(StatusCode::OK, "ready\n"),
+            "/readyz" => text(StatusCode::SERVICE_UNAVAILABLE, "draining\n"),
+            "/metrics" => self.metrics(inbound.request.headers()),
             path if path.starts_with("/v1/") => self.api(inbound.request).await.unwrap_or_else(|error| error.respond()),
             _ => console::serve(&inbound.request).unwrap_or_else(|| Error::NotFound("route").respond()),
         })
     }
 
+    fn metrics(&self, headers: &HeaderMap) -> Response<Body> {
+        let metrics = &self.node.metrics;
+        metrics.connections.set((self.count_connections)() as i64);
+        metrics.upstream_up.clear();
+        for app in &self.node.policy.load().apps {
+            for server in &app.upstream.servers {
+                metrics.upstream_up.with([&app.name, &server.origin]).set((!server.is_failing()).into());
+            }
+        }
+        let accepted = headers.get(ACCEPT).and_then(|accept| accept.to_str().ok()).unwrap_or_default();
+        let (media, text) = metrics.render(accepted.contains("application/openmetrics-text"));
+        pages::respond(StatusCode::OK, media, text)
+    }
+
     async fn api(&self, request: Request<Incoming>) -> Reply {
+        let _lease = Lease::take()?;
         let caller = auth::authenticate(&self.node, &self.owner_hash, request.headers()).await?;
         let (route, segments) = routes::find(request.method().as_str(), request.uri().path())?;
         route.permits(&caller.0)?;

@@ -5,6 +5,7 @@ mod desk;
 mod holds;
 mod import;
 mod keys;
+mod manual;
 mod output;
 mod setup;
 mod trial;
@@ -57,6 +58,8 @@ enum Command {
     Desk(desk::Command),
     /// List and rotate the keys that sign tokens
     Keys(client::Remote<keys::Command>),
+    #[command(flatten)]
+    Manual(manual::Command),
 }
 
 /// Why a command failed. Each kind has an exit code that scripts may rely on; 2 is a usage error.
@@ -112,6 +115,7 @@ async fn run(command: Command) -> Result<(), Failure> {
         Command::Demo(options) => crate::demo::run(*options).await,
         Command::Trial(command) => command.run().await,
         Command::Desk(command) => command.run().await,
+        Command::Manual(command) => command.run(),
         Command::Init(init) => init.run(),
         Command::Check(check) => check.run(),
         Command::Cert(cert) => cert.run(),

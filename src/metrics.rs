@@ -3,8 +3,12 @@
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::Gauge;
-use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
+use prometheus_client::metrics::histogram::Histogram;
 use prometheus_client::registry::{Metric, Registry};
+
+/// In seconds: from a decision in memory, past a round trip to a store, to a call that times out.
+const LATENCY_BUCKETS: [f64; 14] =
+    [0.000_025, 0.000_1, 0.000_25, 0.000_5, 0.001, 0.002_5, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1.0, 5.0];
 
 type Labels = Vec<(&'static str, String)>;
 
@@ -41,6 +45,11 @@ pub(crate) struct Metrics {
     pub(crate) policy_broken: Gauge,
     pub(crate) policy_info: Labelled<Gauge, 2>,
     pub(crate) dropped_records: Counter,
+    pub(crate) dropped_access_lines: Counter,
+    /// What `/readyz` answers by.
+    pub(crate) ready: Gauge,
+    pub(crate) connections: Gauge,
+    pub(crate) upstream_up: Labelled<Gauge, 2>,
 }
 
 struct Builder(Registry);
@@ -67,7 +76,9 @@ impl Builder {
 impl Metrics {
     pub(crate) fn new() -> Self {
         let mut add = Builder(Registry::with_prefix("stepgate"));
-        let latency = Histogram::new(exponential_buckets(0.000_025, 4.0, 9));
+        let build: Labelled<Gauge, 1> = add.labelled("build_info", "The release that is running", ["version"]);
+        build.with([env!("CARGO_PKG_VERSION")]).set(1);
+        let latency = Histogram::new(LATENCY_BUCKETS);
         Self {
             requests: add.plain("requests", "Requests on the public listeners", Counter::default()),
             decisions: add.labelled("decisions", "Scored requests", ["app", "action", "outcome"]),
@@ -98,14 +109,27 @@ impl Metrics {
                 "Decisions that could not be written to the log",
                 Counter::default(),
             ),
+            dropped_access_lines: add.plain(
+                "dropped_access_lines",
+                "Requests that could not be written to the access log",
+                Counter::default(),
+            ),
+            ready: add.plain("ready", "Whether the node wants traffic", Gauge::default()),
+            connections: add.plain("connections", "Open connections on the public listeners", Gauge::default()),
+            upstream_up: add.labelled("upstream_up", "Whether an app's server is in service", ["app", "server"]),
             registry: add.0,
         }
     }
 
-    pub(crate) fn render(&self) -> String {
+    /// The media type and the text, in OpenMetrics or else in the older format that every scraper reads.
+    pub(crate) fn render(&self, is_open_metrics: bool) -> (&'static str, String) {
         let mut text = String::new();
         // Writing to a string cannot fail.
-        let _ = prometheus_client::encoding::text::encode(&mut text, &self.registry);
-        text
+        if is_open_metrics {
+            let _ = prometheus_client::encoding::text::encode(&mut text, &self.registry);
+            return ("application/openmetrics-text; version=1.0.0; charset=utf-8", text);
+        }
+        let _ = prometheus_client::encoding::prometheus_text::encode(&mut text, &self.registry);
+        ("text/plain; version=0.0.4; charset=utf-8", text)
     }
 }

@@ -1,8 +1,13 @@
 //! Starting and stopping a gateway.
 
+mod access_log;
 mod chores;
+mod handover;
+mod lease;
 pub(crate) mod options;
 mod reload;
+mod sockets;
+mod stop;
 pub(crate) mod stores;
 
 use std::io::{self, IsTerminal};
@@ -10,12 +15,19 @@ use std::net::SocketAddr;
 use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use arc_swap::ArcSwap;
-use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio::task::{JoinHandle, LocalSet, spawn_local};
+use tower::Layer;
 
-use self::options::{DEFAULT_LISTEN, DEFAULT_STATE, LogFormat, Options};
+use self::access_log::AccessLog;
+use self::handover::Offer;
+pub(crate) use self::lease::Lease;
+use self::options::{DEFAULT_STATE, LogFormat, Options};
+pub(crate) use self::sockets::Sockets;
+use self::stop::Signals;
+use crate::desk::Desk;
 use crate::geo::{self, Atlas};
 use crate::mail::Mailer;
 use crate::metrics::Metrics;
@@ -25,7 +37,6 @@ use crate::policy::{Loader, Snapshot};
 use crate::proxy::certs;
 use crate::proxy::worker::{Listener, Settings, Workers};
 use crate::store::folder::{self, Folder, FolderError};
-
 use crate::store::journal::Retention;
 use crate::store::{Journal, StoreError};
 use crate::{admin, crypto, gate};
@@ -36,6 +47,12 @@ pub(crate) enum StartError {
     Policy(Vec<Report>),
     #[error("cannot listen on {0} ({1}): {2}")]
     Listen(SocketAddr, &'static str, io::Error),
+    #[error("--stdin-socket needs a listening TCP socket as standard input: {0}")]
+    Inherit(io::Error),
+    #[error("cannot take over the state folder {}: {}", .0.display(), .1)]
+    TakeOver(PathBuf, &'static str),
+    #[error("cannot write the access log {}: {}", .0.display(), .1)]
+    AccessLog(PathBuf, io::Error),
     #[error(transparent)]
     Folder(#[from] FolderError),
     #[error(transparent)]
@@ -50,111 +67,118 @@ pub(crate) enum StartError {
     Io(#[from] io::Error),
 }
 
-/// The sockets of a gateway that has yet to start. Port 0 has become a real port by now.
-pub(crate) struct Sockets {
-    public: Vec<Listener>,
-    admin: Listener,
-}
-
-impl Sockets {
-    pub(crate) fn bind(options: &Options) -> Result<Self, StartError> {
-        let bind = |address, flag, is_tls| {
-            Listener::bind(address, is_tls, options.reuse_port)
-                .map_err(|error| StartError::Listen(address, flag, error))
-        };
-        let plain = options.listen.or(DEFAULT_LISTEN.parse().ok().filter(|_| options.tls_listen.is_none()));
-        let plain = plain.map(|address| bind(address, "--listen", false));
-        let secure = options.tls_listen.map(|address| bind(address, "--tls-listen", true));
-        let public = plain.into_iter().chain(secure).collect::<Result<_, _>>()?;
-        Ok(Self { public, admin: bind(options.admin_listen, "--admin-listen", false)? })
-    }
-
-    pub(crate) fn public(&self) -> &[Listener] {
-        &self.public
-    }
-}
-
 pub(crate) struct Server {
     pub(crate) node: Arc<Node>,
     pub(crate) admin_url: String,
-
     workers: Workers,
     admin: Workers,
-    releaser: tokio::task::JoinHandle<()>,
-    stop_signals: [Signal; 2],
-    _folder: Folder,
+    /// All the background work, which must end before the state changes hands.
+    chores: JoinHandle<()>,
+    releaser: JoinHandle<()>,
+    access_log: Option<AccessLog>,
+    signals: Signals,
+    drain_delay: Duration,
+    offer: Offer,
+    folder: Folder,
 }
 
 impl Server {
     /// Call within a `LocalSet`, which then runs the background work.
     pub(crate) async fn start(options: &Options, policy: &Path, sockets: Sockets) -> Result<Self, StartError> {
-        let stop_signals = [signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?];
+        let signals = Signals::catch()?;
         let (loader, snapshot) = Loader::open(policy).map_err(StartError::Policy)?;
-        let tls = options.tls_listen.map(|_| certs::acceptor(&options.certs)).transpose()?;
-        let folder = Folder::claim(&options.state.clone().unwrap_or_else(|| PathBuf::from(DEFAULT_STATE)))?;
-        let node = Arc::new(open_node(options, &folder, snapshot).await?);
-        let admin_token = match options::secret("STEPGATE_ADMIN_TOKEN") {
+        let has_tls = sockets.public.iter().any(|listener| listener.is_tls);
+        let tls = has_tls.then(|| certs::acceptor(&options.certs)).transpose()?;
+        let parts = Parts::prepare(options)?;
+        let access_log = parts.access_log.clone();
+        let state = options.state.as_deref().unwrap_or(Path::new(DEFAULT_STATE));
+        let folder = handover::claim(state, options, &sockets).await?;
+        let node = Arc::new(parts.open_node(options, &folder, snapshot).await?);
+        let token = match options::secret("STEPGATE_ADMIN_TOKEN") {
             Some(token) => token,
             None => folder.secret(folder::ADMIN_TOKEN, || crypto::base64url(crypto::random::<32>()))?,
         };
-        let admin_url = format!("http://{}", sockets.admin.address);
+        let admin_url = sockets.admin.url();
         folder.write(folder::ADMIN_URL, &admin_url)?;
+        let offer = Offer::make(&folder, options)?;
         reload::watch(&node, policy, loader)?;
-        chores::start(&node);
-        let releaser = tokio::task::spawn_local(gate::release_late(Arc::clone(&node)));
+        let (chores, releaser) = (start_chores(&node), spawn_local(gate::release_late(Arc::clone(&node))));
 
         let settings = Settings { limits: options.limits.clone(), trusted: options.trusted_proxy.clone(), tls };
         let count = options.workers.or(std::thread::available_parallelism().ok()).map_or(1, NonZeroUsize::get);
         let urls: Vec<_> = sockets.public.iter().map(Listener::url).collect();
         let shared = Arc::clone(&node);
-        let workers = Workers::start("worker", count, sockets.public, &settings, move || gate::service(&shared))?;
-        let (shared, token) = (Arc::clone(&node), admin_token);
-        let admin =
-            Workers::start("admin", 1, vec![sockets.admin], &settings, move || admin::service(&shared, &token))?;
+        let make = move || gate::service(&shared);
+        let workers = match access_log.clone() {
+            Some(log) => Workers::start("worker", count, sockets.public, &settings, move || log.layer(make())),
+            None => Workers::start("worker", count, sockets.public, &settings, make),
+        }?;
+        node.metrics.ready.set(1);
+        let (shared, connections) = (Arc::clone(&node), workers.counter());
+        let make = move || admin::service(&shared, &token, connections.clone());
+        let admin = Workers::start("admin", 1, vec![sockets.admin], &settings, make)?;
         tracing::info!(public = urls.join(" "), admin = admin_url, workers = count, "listening");
-        Ok(Self { node, admin_url, workers, admin, releaser, stop_signals, _folder: folder })
-    }
-
-    /// Serves until SIGTERM or SIGINT, then drains. A second signal cuts the drain short.
-    pub(crate) async fn wait(self) {
-        let Self { node, workers, admin, releaser, stop_signals: [mut terminate, mut interrupt], _folder, .. } = self;
-        let mut stop = async || tokio::select! { _ = terminate.recv() => {} _ = interrupt.recv() => {} };
-        stop().await;
-        tracing::info!("draining");
-        node.is_draining.store(true, Relaxed);
-        let drained = tokio::task::spawn_blocking(|| [workers, admin].map(Workers::drain));
-        let drained = async { tokio::join!(drained, tokio::time::timeout(node.limits.drain_timeout, releaser)) };
-        tokio::select! { _ = drained => {} () = stop() => {} }
-        chores::finish(&node).await;
+        let drain_delay = options.drain_delay;
+        Ok(Self { node, admin_url, workers, admin, chores, releaser, access_log, signals, drain_delay, offer, folder })
     }
 }
 
-async fn open_node(options: &Options, folder: &Folder, snapshot: Arc<Snapshot>) -> Result<Node, StartError> {
-    let limits = options.limits.clone();
-    let (ledger, history) = stores::open(options, folder).await?;
-    let metrics = Arc::new(Metrics::new());
-    let retention = Retention { age: options.keep_decisions, bytes: options.max_decision_bytes as u64 };
-    let mailer =
-        options.smtp.as_ref().zip(options.mail_from.as_ref()).map(|(url, from)| Mailer::new(url, from, &metrics));
-    Ok(Node {
-        mailer: mailer.transpose().map_err(StartError::Flag)?.map(Arc::new),
-        policy: Arc::new(ArcSwap::new(snapshot)),
-        policy_status: Default::default(),
-        atlas: Arc::new(ArcSwap::from_pointee(Atlas::open(&options.geoip)?)),
-        ledger,
-        history,
-        journal: Journal::open(folder.path.join(folder::DECISIONS), retention, metrics.dropped_records.clone())?,
-        trusted: options.trusted_proxy.clone(),
-        desk: crate::desk::Desk::new(&options.desk).map_err(StartError::Flag)?,
-        key_sets: Default::default(),
-        whoami: Default::default(),
-        engines: Default::default(),
-        biometrics: Default::default(),
-        body_bytes: Arc::default(),
-        is_draining: false.into(),
-        metrics,
-        limits,
-    })
+fn start_chores(node: &Arc<Node>) -> JoinHandle<()> {
+    let tasks = LocalSet::new();
+    let inside = tasks.enter();
+    chores::start(node);
+    drop(inside);
+    spawn_local(tasks)
+}
+
+/// What needs no state folder. A mistake in it shows before a running process is asked to stop.
+struct Parts {
+    metrics: Arc<Metrics>,
+    mailer: Option<Mailer>,
+    atlas: Atlas,
+    desk: Desk,
+    access_log: Option<AccessLog>,
+}
+
+impl Parts {
+    fn prepare(options: &Options) -> Result<Self, StartError> {
+        let metrics = Arc::new(Metrics::new());
+        let mailer =
+            options.smtp.as_ref().zip(options.mail_from.as_ref()).map(|(url, from)| Mailer::new(url, from, &metrics));
+        let access_log = |path| AccessLog::start(path, &options.trusted_proxy, metrics.dropped_access_lines.clone());
+        Ok(Self {
+            mailer: mailer.transpose().map_err(StartError::Flag)?,
+            atlas: Atlas::open(&options.geoip)?,
+            desk: Desk::new(&options.desk).map_err(StartError::Flag)?,
+            access_log: options.access_log.as_deref().map(access_log).transpose()?,
+            metrics,
+        })
+    }
+
+    async fn open_node(self, options: &Options, folder: &Folder, snapshot: Arc<Snapshot>) -> Result<Node, StartError> {
+        let Self { metrics, mailer, atlas, desk, .. } = self;
+        let (ledger, history) = stores::open(options, folder).await?;
+        let retention = Retention { age: options.keep_decisions, bytes: options.max_decision_bytes as u64 };
+        Ok(Node {
+            mailer: mailer.map(Arc::new),
+            policy: Arc::new(ArcSwap::new(snapshot)),
+            policy_status: Default::default(),
+            atlas: Arc::new(ArcSwap::from_pointee(atlas)),
+            ledger,
+            history,
+            journal: Journal::open(folder.path.join(folder::DECISIONS), retention, metrics.dropped_records.clone())?,
+            trusted: options.trusted_proxy.clone(),
+            desk,
+            key_sets: Default::default(),
+            whoami: Default::default(),
+            engines: Default::default(),
+            biometrics: Default::default(),
+            body_bytes: Arc::default(),
+            is_draining: false.into(),
+            metrics,
+            limits: options.limits.clone(),
+        })
+    }
 }
 
 /// Sends the process's own log to standard error.

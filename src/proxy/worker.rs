@@ -1,59 +1,47 @@
-//! Listening sockets, and the threads that serve them.
+//! The threads that serve listening sockets, and how they stop.
+
+mod listener;
+mod preamble;
 
 use std::cell::Cell;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 use std::{io, net, thread};
 
+use http::header::CONNECTION;
+use http::{HeaderValue, Response, StatusCode};
 use ipnet::IpNet;
 use tokio::io::AsyncWriteExt;
-use tokio::net::{TcpListener, TcpStream};
+use tokio::net::TcpStream;
 use tokio::sync::{Notify, mpsc, watch};
 use tokio::task::{LocalSet, spawn_local};
+use tokio::time::{Instant, timeout};
 use tokio_rustls::TlsAcceptor;
+use tower::ServiceExt;
 
-use super::{Handler, Peer, connection, headers};
+use self::listener::BACKLOG;
+pub(crate) use self::listener::Listener;
+use super::{Body, Handler, Peer, connection, headers};
 use crate::limits::Limits;
 
-const BACKLOG: i32 = 4096;
+/// Closing an idle connection fails a request that is just being sent on it. So a worker that
+/// stops gives each this long to bring one more, and closes it with the answer.
+const LAST_CALL: Duration = Duration::from_secs(1);
+/// Time for HTTP/2 requests that cross the notice of closing.
+const CROSSING: Duration = Duration::from_millis(200);
 const TOO_MANY: &[u8] = b"HTTP/1.1 503 Service Unavailable\r\nRetry-After: 1\r\n\
     Proxy-Status: stepgate; error=connection_limit_reached\r\n\
-    Connection: close\r\nContent-Length: 0\r\n\r\n";
+    Connection: close\r\nContent-Type: text/plain\r\nContent-Length: 60\r\n\r\n\
+    too many connections (--max-connections); try again shortly\n";
 
 #[derive(Clone)]
 pub(crate) struct Settings {
     pub(crate) limits: Limits,
     pub(crate) trusted: Vec<IpNet>,
     pub(crate) tls: Option<TlsAcceptor>,
-}
-
-pub(crate) struct Listener {
-    socket: net::TcpListener,
-    pub(crate) address: SocketAddr,
-    pub(crate) is_tls: bool,
-}
-
-impl Listener {
-    /// With `shared`, another process may listen on the same port, as a new version does while
-    /// the old one drains.
-    pub(crate) fn bind(address: SocketAddr, is_tls: bool, shared: bool) -> io::Result<Self> {
-        let socket = socket2::Socket::new(socket2::Domain::for_address(address), socket2::Type::STREAM, None)?;
-        socket.set_reuse_address(true)?;
-        socket.set_reuse_port(shared)?;
-        socket.set_tcp_nodelay(true)?;
-        socket.set_nonblocking(true)?;
-        socket.bind(&address.into())?;
-        socket.listen(BACKLOG)?;
-        let socket = net::TcpListener::from(socket);
-        Ok(Self { address: socket.local_addr()?, socket, is_tls })
-    }
-
-    pub(crate) fn url(&self) -> String {
-        format!("{}://{}", if self.is_tls { "https" } else { "http" }, self.address)
-    }
 }
 
 /// Something that shutdown waits for: a client connection, or work that outlives its client.
@@ -75,8 +63,9 @@ impl Drop for Slot {
 
 struct Accepted {
     stream: net::TcpStream,
-    address: SocketAddr,
+    address: IpAddr,
     is_tls: bool,
+    is_from_balancer: bool,
     slot: Slot,
 }
 
@@ -86,9 +75,19 @@ struct Inbox {
     open: Arc<AtomicUsize>,
 }
 
-/// A group of worker threads.
+/// How far a worker has come in stopping.
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
+pub(crate) enum Stage {
+    Serving,
+    /// It only finishes the requests that it has.
+    Closed,
+    Ended,
+}
+
+/// A group of worker threads. Dropping it stops them.
 pub(crate) struct Workers {
-    threads: Vec<thread::JoinHandle<()>>,
+    stages: Vec<watch::Receiver<Stage>>,
+    open: Vec<Arc<AtomicUsize>>,
     stop: watch::Sender<bool>,
 }
 
@@ -102,77 +101,85 @@ impl Workers {
         settings: &Settings,
         make: impl Fn() -> H + Clone + Send + 'static,
     ) -> io::Result<Self> {
+        listeners.iter().try_for_each(Listener::listen)?;
         let (stop, stopped) = watch::channel(false);
         let channels = (0..count).map(|_| mpsc::channel(BACKLOG as usize));
         let (inboxes, receivers): (Vec<_>, Vec<_>) =
             channels.map(|(sender, receiver)| (Inbox { sender, open: Arc::default() }, receiver)).unzip();
-        let mut threads = Vec::new();
+        let mut stages = Vec::new();
         for (own, receiver) in inboxes.iter().zip(receivers) {
             let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
             let listeners = std::mem::take(&mut listeners);
             let (make, settings, stopped) = (make.clone(), settings.clone(), stopped.clone());
             let (inboxes, open) = (inboxes.clone(), Arc::clone(&own.open));
+            let stage = watch::Sender::new(Stage::Serving);
+            stages.push(stage.subscribe());
             let work = async move || {
                 for listener in listeners {
                     spawn_local(accept(listener, inboxes.clone(), settings.limits.max_connections, stopped.clone()));
                 }
                 drop(inboxes);
-                let worker = Worker { handler: make(), settings, is_draining: Cell::new(false), drain: Notify::new() };
-                Rc::new(worker).run(receiver, &open).await;
+                let handler = make().map_response(close_at_last_call);
+                let worker = Rc::new(Worker { handler, settings, is_draining: Cell::new(false), drain: Notify::new() });
+                worker.serve(receiver).await;
+                worker.wind_down(&open, &stage).await;
             };
-            threads.push(thread::Builder::new().name(name.to_owned()).spawn(move || {
+            thread::Builder::new().name(name.to_owned()).spawn(move || {
                 LocalSet::new().block_on(&runtime, work());
                 runtime.shutdown_background();
-            })?);
+            })?;
         }
-        Ok(Self { threads, stop })
+        Ok(Self { stages, open: inboxes.into_iter().map(|inbox| inbox.open).collect(), stop })
     }
 
-    /// Stops accepting, lets what is in flight finish within the drain timeout, and returns.
-    pub(crate) fn drain(self) {
+    /// Counts the open client connections, whenever it is called.
+    pub(crate) fn counter(&self) -> impl Fn() -> usize + Clone + use<> {
+        let open = self.open.clone();
+        move || open.iter().map(|open| open.load(Relaxed)).sum()
+    }
+
+    /// Stops accepting, and waits until every worker has come to `stage`, which the drain timeout bounds.
+    pub(crate) async fn stop(&self, stage: Stage) {
         self.stop.send_replace(true);
-        for thread in self.threads {
-            if thread.join().is_err() {
+        for mut own in self.stages.iter().cloned() {
+            if own.wait_for(|own| *own >= stage).await.is_err() {
                 tracing::error!("a worker thread panicked");
             }
         }
     }
 }
 
-async fn accept(listener: Listener, inboxes: Vec<Inbox>, max_open: usize, mut stopped: watch::Receiver<bool>) {
-    let Listener { socket, is_tls, .. } = listener;
-    let hand_over = |stream: net::TcpStream, address| {
+async fn accept(mut listener: Listener, inboxes: Vec<Inbox>, max_open: usize, stopped: watch::Receiver<bool>) {
+    let (is_tls, balancers) = (listener.is_tls, std::mem::take(&mut listener.balancers));
+    let assign = |stream: net::TcpStream, address: SocketAddr| {
         let open = |inbox: &&Inbox| inbox.open.load(Relaxed);
         let is_full = inboxes.iter().map(|inbox| open(&inbox)).sum::<usize>() >= max_open;
         match inboxes.iter().min_by_key(open).filter(|_| !is_full) {
             Some(inbox) => {
-                let _ = inbox.sender.try_send(Accepted { stream, address, is_tls, slot: Slot::take(&inbox.open) });
+                let (address, slot) = (address.ip().to_canonical(), Slot::take(&inbox.open));
+                let is_from_balancer = is_among(&balancers, address);
+                let _ = inbox.sender.try_send(Accepted { stream, address, is_tls, is_from_balancer, slot });
             }
             None if is_tls => {}
             None => drop(spawn_local(turn_away(stream))),
         }
     };
-    let Ok(socket) = TcpListener::from_std(socket) else { return };
-    loop {
-        let accepted = tokio::select! {
-            accepted = socket.accept() => accepted,
-            _ = stopped.changed() => break,
-        };
-        match accepted.and_then(|(stream, address)| Ok((stream.into_std()?, address))) {
-            Ok((stream, address)) => hand_over(stream, address),
-            Err(error) => {
-                tracing::warn!(%error, "cannot accept a connection");
-                tokio::time::sleep(Duration::from_millis(100)).await;
-            }
-        }
+    if let Err(error) = listener.accept(stopped, assign).await {
+        tracing::error!(%error, "cannot accept connections");
     }
-    // Closing would reset the connections that the kernel has already queued for us.
-    let Ok(socket) = socket.into_std() else { return };
-    for (stream, address) in std::iter::from_fn(|| socket.accept().ok()).take(BACKLOG as usize) {
-        if stream.set_nonblocking(true).is_ok() {
-            hand_over(stream, address);
-        }
+}
+
+fn is_among(networks: &[IpNet], address: IpAddr) -> bool {
+    networks.iter().any(|network| network.contains(&address))
+}
+
+thread_local!(static IS_LAST_CALL: Cell<bool> = const { Cell::new(false) });
+
+fn close_at_last_call(mut answer: Response<Body>) -> Response<Body> {
+    if IS_LAST_CALL.get() && answer.status() != StatusCode::SWITCHING_PROTOCOLS {
+        answer.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
     }
+    answer
 }
 
 async fn turn_away(stream: net::TcpStream) {
@@ -183,7 +190,7 @@ async fn turn_away(stream: net::TcpStream) {
         stream.try_read(&mut [0; 4096])?;
         stream.write_all(TOO_MANY).await
     };
-    let _ = tokio::time::timeout(Duration::from_millis(100), answer).await;
+    let _ = timeout(Duration::from_millis(100), answer).await;
 }
 
 pub(super) struct Worker<H> {
@@ -203,19 +210,54 @@ impl<H> Worker<H> {
 
 impl<H: Handler> Worker<H> {
     /// The inbox closes when the listeners have.
-    async fn run(self: Rc<Self>, mut inbox: mpsc::Receiver<Accepted>, open: &AtomicUsize) {
-        while let Some(Accepted { stream, address, is_tls, slot }) = inbox.recv().await {
+    async fn serve(self: &Rc<Self>, mut inbox: mpsc::Receiver<Accepted>) {
+        while let Some(Accepted { stream, address, is_tls, is_from_balancer, slot }) = inbox.recv().await {
             let Ok(stream) = TcpStream::from_std(stream) else { continue };
-            let address = address.ip().to_canonical();
-            let is_trusted = self.settings.trusted.iter().any(|network| network.contains(&address));
+            let is_trusted = is_among(&self.settings.trusted, address);
             let peer = Peer { address, text: headers::value(address.to_string()), is_tls, is_trusted, _slot: slot };
-            spawn_local(connection::serve(Rc::clone(&self), stream, peer));
+            if is_from_balancer {
+                spawn_local(Rc::clone(self).serve_relayed(stream, peer));
+            } else {
+                spawn_local(connection::serve(Rc::clone(self), stream, peer));
+            }
         }
+    }
+
+    /// Such a balancer passes on whatever headers it is sent. So it is the client that it names,
+    /// and never the balancer itself, that may be a trusted proxy.
+    async fn serve_relayed(self: Rc<Self>, mut stream: TcpStream, mut peer: Peer) {
+        let header = timeout(self.settings.limits.header_timeout, preamble::read(&mut stream)).await;
+        let client = match header.unwrap_or_else(|_| Err(io::ErrorKind::TimedOut.into())) {
+            Ok(client) => client.map(|client| client.to_canonical()),
+            // Balancers check that the port is open, and hang up.
+            Err(error) if matches!(error.kind(), io::ErrorKind::UnexpectedEof | io::ErrorKind::ConnectionReset) => {
+                return;
+            }
+            Err(error) => return tracing::warn!(balancer = %peer.address, "no usable PROXY header: {error}"),
+        };
+        peer.is_trusted = client.is_some_and(|client| is_among(&self.settings.trusted, client));
+        peer.address = client.unwrap_or(peer.address);
+        peer.text = headers::value(peer.address.to_string());
+        connection::serve(self, stream, peer).await;
+    }
+
+    async fn wind_down(&self, open: &AtomicUsize, stage: &watch::Sender<Stage>) {
+        let deadline = Instant::now() + self.settings.limits.drain_timeout;
+        let empty_by = async |time: Instant| {
+            while open.load(Relaxed) > 0 && Instant::now() < time.min(deadline) {
+                tokio::time::sleep(Duration::from_millis(10)).await;
+            }
+        };
+        IS_LAST_CALL.set(true);
+        empty_by(Instant::now() + LAST_CALL).await;
         self.is_draining.set(true);
         self.drain.notify_waiters();
-        let deadline = tokio::time::Instant::now() + self.settings.limits.drain_timeout;
-        while open.load(Relaxed) > 0 && tokio::time::Instant::now() < deadline {
-            tokio::time::sleep(Duration::from_millis(10)).await;
+        empty_by(Instant::now() + CROSSING).await;
+        stage.send_replace(Stage::Closed);
+        empty_by(deadline).await;
+        if let connections @ 1.. = open.load(Relaxed) {
+            tracing::warn!(connections, "cutting off what has not finished within --drain-timeout");
         }
+        stage.send_replace(Stage::Ended);
     }
 }

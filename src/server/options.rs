@@ -24,6 +24,9 @@ pub(crate) struct Options {
     /// Address for HTTPS
     #[arg(long, env = "STEPGATE_TLS_LISTEN", value_name = "ADDR", value_parser = parse_address)]
     pub(crate) tls_listen: Option<SocketAddr>,
+    /// Serve the listening socket that a service manager passes as standard input
+    #[arg(long, env = "STEPGATE_STDIN_SOCKET", value_name = "SCHEME")]
+    pub(crate) stdin_socket: Option<Scheme>,
     /// Folder of PEM certificates and keys
     #[arg(long, env = "STEPGATE_CERTS", value_name = "DIR", default_value = "certs")]
     pub(crate) certs: PathBuf,
@@ -39,6 +42,9 @@ pub(crate) struct Options {
     /// Peers whose X-Forwarded-For and identity headers count; repeatable
     #[arg(long, env = "STEPGATE_TRUSTED_PROXY", value_name = "CIDR", value_delimiter = ',', value_parser = parse_network)]
     pub(crate) trusted_proxy: Vec<IpNet>,
+    /// Balancers whose connections begin with a PROXY protocol header; repeatable
+    #[arg(long, env = "STEPGATE_PROXY_PROTOCOL", value_name = "CIDR", value_delimiter = ',', value_parser = parse_network)]
+    pub(crate) proxy_protocol: Vec<IpNet>,
     /// A city, country, ASN or anonymiser .mmdb file; repeatable
     #[arg(long, env = "STEPGATE_GEOIP", value_name = "FILE", value_delimiter = ',')]
     pub(crate) geoip: Vec<PathBuf>,
@@ -50,7 +56,16 @@ pub(crate) struct Options {
     pub(crate) mail_from: Option<String>,
     /// Let another process listen on the same ports, so that a new version can take over
     #[arg(long, env = "STEPGATE_REUSE_PORT", value_parser = clap::builder::BoolishValueParser::new())]
-    pub(crate) reuse_port: bool,
+    reuse_port: bool,
+    /// Take the ports and the state folder over from a running process; implies --reuse-port
+    #[arg(long, env = "STEPGATE_TAKE_OVER", value_parser = clap::builder::BoolishValueParser::new())]
+    pub(crate) take_over: bool,
+    /// Time from SIGTERM, which fails /readyz, until the listeners close
+    #[arg(long, env = "STEPGATE_DRAIN_DELAY", value_name = "TIME", default_value = "0s", value_parser = parse_duration)]
+    pub(crate) drain_delay: Duration,
+    /// Append a JSON line for each request to this file; - is standard output
+    #[arg(long, env = "STEPGATE_ACCESS_LOG", value_name = "FILE")]
+    pub(crate) access_log: Option<PathBuf>,
     /// How the process's own log is written
     #[arg(long, env = "STEPGATE_LOG_FORMAT", value_name = "FORMAT", default_value = "text")]
     pub(crate) log_format: LogFormat,
@@ -69,6 +84,18 @@ pub(crate) struct Options {
     pub(crate) cluster: super::stores::Cluster,
     #[command(flatten)]
     pub(crate) limits: Limits,
+}
+
+impl Options {
+    pub(super) fn shares_ports(&self) -> bool {
+        self.reuse_port || self.take_over
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+pub(crate) enum Scheme {
+    Http,
+    Https,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]

@@ -1,0 +1,45 @@
+//! The sockets that the flags ask for.
+
+use super::StartError;
+use super::options::{DEFAULT_LISTEN, Options, Scheme};
+use crate::proxy::worker::Listener;
+
+/// The sockets of a gateway that has yet to start. Port 0 has become a real port by now.
+pub(crate) struct Sockets {
+    pub(super) public: Vec<Listener>,
+    pub(super) admin: Listener,
+}
+
+impl Sockets {
+    pub(crate) fn bind(options: &Options) -> Result<Self, StartError> {
+        let bind = |address, flag, is_tls| {
+            Listener::bind(address, is_tls, options.shares_ports())
+                .map_err(|error| StartError::Listen(address, flag, error))
+        };
+        let has_other = options.tls_listen.is_some() || options.stdin_socket.is_some();
+        let plain = options.listen.or(DEFAULT_LISTEN.parse().ok().filter(|_| !has_other));
+        let mut public = [
+            plain.map(|address| bind(address, "--listen", false)),
+            options.tls_listen.map(|address| bind(address, "--tls-listen", true)),
+            options.stdin_socket.map(|scheme| Listener::inherit(scheme == Scheme::Https).map_err(StartError::Inherit)),
+        ]
+        .into_iter()
+        .flatten()
+        .collect::<Result<Vec<_>, _>>()?;
+        public.iter_mut().for_each(|listener| listener.balancers.clone_from(&options.proxy_protocol));
+        let admin = bind(options.admin_listen, "--admin-listen", false)?;
+        // The kernel would let shared sockets split one port between the public and the admin API.
+        if public.iter().any(|listener| listener.address == admin.address) {
+            return Err(StartError::Listen(admin.address, "--admin-listen", std::io::ErrorKind::AddrInUse.into()));
+        }
+        Ok(Self { public, admin })
+    }
+
+    pub(crate) fn public(&self) -> &[Listener] {
+        &self.public
+    }
+
+    pub(super) fn listen(&self) -> std::io::Result<()> {
+        self.public.iter().chain([&self.admin]).try_for_each(Listener::listen)
+    }
+}
