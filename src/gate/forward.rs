@@ -89,7 +89,7 @@ async fn send(
     headers::add_forwarded(&mut head.headers, visit.peer, visit.site.origin.is_https || visit.peer.is_tls);
     let start = std::mem::take(&mut visit.read);
     let body = match visit.unread.take() {
-        Some(rest) => Outgoing::streamed(start, rest),
+        Some(rest) => Outgoing::streamed(start, rest, visit.node().limits.body_timeout),
         None => Outgoing::Whole(start),
     };
     let request = Request::from_parts(head, body);

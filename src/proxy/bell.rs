@@ -1,8 +1,8 @@
-//! What a link's own parts wake.
+//! A waker for one part of a task, so that the part is polled only when it has something to do.
 //!
 //! hyper's client passes a request, its answer and each piece of body through channels, and each
 //! hand-over wakes the other end. Here both ends are polled by one task, which would be run again
-//! for nothing. So they ring this bell, and it wakes the task only while the task is waiting.
+//! for nothing. So they ring a bell, and it wakes the task only while the task is waiting.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -10,7 +10,7 @@ use std::task::{Wake, Waker};
 
 use futures_util::task::AtomicWaker;
 
-/// A link stays on one thread, so the order of these accesses needs no fences.
+/// A bell stays on one thread, so the order of these accesses needs no fences.
 #[derive(Default)]
 pub(super) struct Bell {
     is_awaited: AtomicBool,
@@ -19,9 +19,19 @@ pub(super) struct Bell {
 }
 
 impl Bell {
+    /// For a part that has yet to be polled.
+    pub(super) fn rung() -> Self {
+        Self { has_rung: true.into(), ..Self::default() }
+    }
+
+    /// The task is running, and will look at the bell before it waits.
+    pub(super) fn mute(&self) {
+        self.is_awaited.store(false, Relaxed);
+    }
+
     /// The task is about to look at everything, so what has rung until now is dealt with.
     pub(super) fn attend(&self) {
-        self.is_awaited.store(false, Relaxed);
+        self.mute();
         self.has_rung.store(false, Relaxed);
     }
 

@@ -4,6 +4,7 @@ use std::cell::{Cell, RefCell};
 use std::pin::Pin;
 use std::rc::Rc;
 use std::task::{Context, Poll, ready};
+use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::Stream;
@@ -12,6 +13,7 @@ use tokio::time::Instant;
 
 use super::Fault;
 use super::relay::Relay;
+use super::tunnel::Tunnel;
 
 /// How much of a streamed request body [`Outgoing::copied`] keeps.
 const MAX_COPY: usize = 64 << 10;
@@ -23,6 +25,8 @@ pub(crate) enum Body {
     Whole(Bytes),
     Relayed(Relay),
     Made(Pin<Box<dyn Stream<Item = Result<Bytes, Fault>>>>),
+    /// No body: the connection becomes a WebSocket.
+    Tunnel(Box<Tunnel>),
 }
 
 impl Default for Body {
@@ -46,6 +50,7 @@ impl hyper::body::Body for Body {
             Self::Whole(bytes) => take_whole(bytes),
             Self::Relayed(relay) => relay.poll_frame(cx),
             Self::Made(stream) => stream.as_mut().poll_next(cx).map_ok(Frame::data),
+            Self::Tunnel(_) => Poll::Ready(None),
         }
     }
 
@@ -58,6 +63,7 @@ impl hyper::body::Body for Body {
             Self::Whole(bytes) => SizeHint::with_exact(bytes.len() as u64),
             Self::Relayed(relay) => relay.size_hint(),
             Self::Made(_) => SizeHint::new(),
+            Self::Tunnel(_) => SizeHint::with_exact(0),
         }
     }
 }
@@ -74,7 +80,9 @@ pub(crate) enum Outgoing {
 
 /// How far a streamed request body has come.
 pub(crate) struct Upload {
-    pub(super) last_moved: Cell<Instant>,
+    last_moved: Cell<Instant>,
+    /// How long the client may send nothing.
+    patience: Duration,
     pub(super) stage: Cell<Stage>,
     copy: RefCell<Option<Vec<u8>>>,
 }
@@ -89,12 +97,13 @@ pub(super) enum Stage {
 
 impl Outgoing {
     /// A body of which `start` has been read already.
-    pub(crate) fn streamed(start: Bytes, rest: Incoming) -> Self {
+    pub(crate) fn streamed(start: Bytes, rest: Incoming, patience: Duration) -> Self {
         if hyper::body::Body::is_end_stream(&rest) {
             return Self::Whole(start);
         }
         let upload = Upload {
             last_moved: Cell::new(Instant::now()),
+            patience,
             stage: Cell::new(Stage::Flowing),
             copy: RefCell::new(None),
         };
@@ -126,6 +135,12 @@ impl Upload {
         self.copy.take().filter(|_| self.stage.get() == Stage::Done)
     }
 
+    /// When whichever side has the turn has been silent for too long.
+    pub(super) fn deadline(&self, began: Instant, for_app: Duration) -> Instant {
+        self.last_moved.get().max(began)
+            + if self.stage.get() == Stage::AwaitingClient { self.patience } else { for_app }
+    }
+
     fn note(&self, data: &[u8], is_last: bool) {
         self.last_moved.set(Instant::now());
         self.stage.set(if is_last { Stage::Done } else { Stage::Flowing });
@@ -150,7 +165,9 @@ impl hyper::body::Body for Outgoing {
             }
             Self::Streamed(_, body, upload) => (body, upload),
         };
-        upload.stage.set(Stage::AwaitingClient);
+        if upload.stage.replace(Stage::AwaitingClient) != Stage::AwaitingClient {
+            upload.last_moved.set(Instant::now());
+        }
         let frame = ready!(Pin::new(&mut *body).poll_frame(cx));
         Poll::Ready(match frame.map(|frame| frame.map(Frame::into_data)) {
             Some(Ok(Ok(data))) => {

@@ -1,113 +1,148 @@
 //! One client connection, from the handshake to its end.
 
-use std::convert::Infallible;
-use std::pin::{Pin, pin};
+mod farewell;
+mod http1;
+mod http2;
+
+use std::cell::Cell;
+use std::future::poll_fn;
+use std::pin::pin;
 use std::rc::Rc;
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker};
+use std::time::Duration;
 
 use futures_util::FutureExt;
-use http::Request;
-use hyper::body::Incoming;
-use hyper::server::conn::{http1, http2};
-use hyper::service::service_fn;
-use hyper_util::rt::TokioIo;
-use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 
-use super::watchdog::{InFlight, Progress, Verdict, Watchdog, WatchedBody, WatchedSocket};
+use super::bell::Bell;
+use super::socket::Socket;
+use super::tunnel::Tunnel;
+use super::watchdog::{self, Progress, Stall, Verdict};
 use super::worker::Worker;
-use super::{Handler, Inbound, Peer};
+use super::{Handler, Peer};
+
+/// At shutdown a client may be sending a request just as its idle connection would be closed, so
+/// it gets this long to. The answer to that request tells it to close.
+const LAST_CALL: Duration = Duration::from_secs(1);
+
+/// What a connection's parts share.
+struct Client<H> {
+    worker: Rc<Worker<H>>,
+    peer: Rc<Peer>,
+    progress: Rc<Progress>,
+    ending: Cell<Ending>,
+    /// The watchdog has looked since this was last cleared.
+    has_ticked: Cell<bool>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Ending {
+    No,
+    /// With the next answer.
+    Soon,
+    /// As soon as no request is in flight.
+    Now,
+}
 
 pub(super) async fn serve<H: Handler>(worker: Rc<Worker<H>>, stream: TcpStream, peer: Peer) {
-    let patience = worker.settings.limits.header_timeout;
-    if let Some(acceptor) = worker.settings.tls.as_ref().filter(|_| peer.is_tls) {
-        let secured = async {
-            let Ok(Ok(stream)) = timeout(patience, acceptor.accept(stream)).await else { return };
-            let is_http2 = stream.get_ref().1.alpn_protocol() == Some(b"h2");
-            speak(&worker, stream, peer, is_http2).await;
-        };
-        return Box::pin(secured).await;
-    }
-    // Clients that know of HTTP/2 beforehand, as balancers do, open with `PRI * HTTP/2.0`.
-    let mut start = [0; 4];
-    if let Ok(Ok(1..)) = timeout(patience, stream.peek(&mut start)).await {
-        speak(&worker, stream, peer, &start == b"PRI ").await;
-    }
-}
-
-async fn speak<H: Handler>(
-    worker: &Worker<H>,
-    stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
-    peer: Peer,
-    is_http2: bool,
-) {
-    let limits = &worker.settings.limits;
-    let progress = Rc::new(Progress::default());
-    let socket = TokioIo::new(WatchedSocket::new(stream, &progress));
-    let watchdog = Watchdog::new(Rc::clone(&progress), !is_http2);
-    let (peer, handler) = (Rc::new(peer), worker.handler.clone());
-    let service = service_fn(move |request: Request<Incoming>| {
-        let in_flight = InFlight::begin(&progress);
-        let answer = handler.clone().call(Inbound { request, peer: Rc::clone(&peer) });
-        answer.map(|Ok(answer)| Ok::<_, Infallible>(answer.map(|body| WatchedBody(body, in_flight))))
+    // The stages are boxed, so that an idle connection keeps none of their memory.
+    let Some((socket, is_http2)) = Box::pin(open(&worker, stream, peer.is_tls)).await else { return };
+    let progress = Rc::new(Progress::new(socket, !is_http2));
+    let client = Rc::new(Client {
+        worker,
+        peer: Rc::new(peer),
+        progress,
+        ending: Cell::new(Ending::No),
+        has_ticked: Cell::new(false),
     });
-    let ended = if is_http2 {
-        let mut http = http2::Builder::new(OnThisThread);
-        http.max_concurrent_streams(limits.max_streams)
-            .max_pending_accept_reset_streams(limits.max_resets)
-            .max_header_list_size(u32::try_from(limits.max_header_bytes).unwrap_or(u32::MAX));
-        let mut connection = Box::pin(http.serve_connection(socket, service));
-        supervise(worker, watchdog, connection.as_mut(), |it| it.graceful_shutdown()).await
-    } else {
-        let mut http = http1::Builder::new();
-        http.preserve_header_case(true).title_case_headers(true);
-        http.max_headers(limits.max_header_lines).max_header_size(limits.max_header_bytes);
-        http.max_buf_size(limits.max_header_bytes.max(256 << 10));
-        let mut connection = Box::pin(http.serve_connection(socket, service).with_upgrades());
-        supervise(worker, watchdog, connection.as_mut(), |it| it.graceful_shutdown()).await
-    };
-    match ended {
-        Err(error) if error.is_parse_too_large() => {
-            tracing::warn!("refused a request past --max-header-bytes or --max-header-lines");
-        }
-        Err(error) => tracing::debug!(%error, "a client connection broke"),
-        Ok(()) => {}
+    let socket = &client.progress.socket;
+    match client.supervise().await {
+        Ok(Some(tunnel)) => Box::pin(tunnel.run(socket.clone())).await,
+        Ok(None) | Err(Stall::Silence) => {}
+        Err(Stall::SlowHead) => Box::pin(farewell::slow_head(socket)).await,
+        Err(Stall::SlowReader) => tracing::warn!("cut off a client that read nothing for --send-timeout"),
     }
 }
 
-/// Runs the connection until it ends or stalls, asking it to close when idle or at shutdown.
-async fn supervise<H, C: Future<Output = hyper::Result<()>>>(
-    worker: &Worker<H>,
-    mut watchdog: Watchdog,
-    mut connection: Pin<&mut C>,
-    close: fn(Pin<&mut C>),
-) -> hyper::Result<()> {
-    let limits = &worker.settings.limits;
-    let period = Watchdog::period(limits);
-    let mut tick = pin!(tokio::time::sleep(period));
-    let mut draining = pin!(worker.draining().fuse());
-    loop {
-        tokio::select! {
-            biased;
-            ended = connection.as_mut() => return ended,
-            () = &mut draining => close(connection.as_mut()),
-            () = &mut tick => {
-                tick.as_mut().reset(tokio::time::Instant::now() + period);
-                match watchdog.tick(limits) {
-                    Verdict::Fine => {}
-                    Verdict::Idle => close(connection.as_mut()),
-                    Verdict::Stalled => return Ok(()),
+/// Gives the socket, and whether the client speaks HTTP/2 on it.
+async fn open<H>(worker: &Worker<H>, stream: TcpStream, is_tls: bool) -> Option<(Socket, bool)> {
+    let opening = async {
+        if let Some(acceptor) = worker.settings.tls.as_ref().filter(|_| is_tls) {
+            let stream = Box::pin(acceptor.accept(stream)).await.ok()?;
+            let is_http2 = stream.get_ref().1.alpn_protocol() == Some(b"h2");
+            return Some((Socket::new(stream), is_http2));
+        }
+        let socket = Socket::new(stream);
+        let start = socket.in_turns(poll_fn(|cx| socket.poll_peek(cx)));
+        // Clients that know of HTTP/2 beforehand, as balancers do, open with `PRI * HTTP/2.0`.
+        let is_http2 = start.await.ok()?.starts_with(b"PRI ");
+        Some((socket, is_http2))
+    };
+    timeout(worker.settings.limits.header_timeout, opening).await.ok()?
+}
+
+impl<H: Handler> Client<H> {
+    /// Runs the connection until it ends or stalls. The timers ring a bell of their own, so that
+    /// they are not polled for each request.
+    async fn supervise(&self) -> Result<Option<Box<Tunnel>>, Stall> {
+        let mut speaking = pin!(self.speak());
+        let bell = Arc::new(Bell::rung());
+        let waker = Waker::from(Arc::clone(&bell));
+        let mut watching = pin!(self.watch());
+        poll_fn(|cx| {
+            if bell.has_rung() {
+                bell.attend();
+                if let Poll::Ready(stall) = watching.as_mut().poll(&mut Context::from_waker(&waker)) {
+                    return Poll::Ready(Err(stall));
+                }
+                bell.wait(cx.waker());
+            }
+            self.progress.socket.begin_turn();
+            speaking.as_mut().poll(cx).map(Ok)
+        })
+        .await
+    }
+
+    /// Asks the connection to end when it is idle or at shutdown. Returns when it has stalled.
+    async fn watch(&self) -> Stall {
+        let limits = &self.worker.settings.limits;
+        let period = watchdog::period(limits);
+        let mut tick = pin!(tokio::time::sleep(period));
+        let mut draining = pin!(self.worker.draining().fuse());
+        loop {
+            tokio::select! {
+                () = &mut draining => {
+                    self.ending.update(|ending| ending.max(Ending::Soon));
+                    tick.as_mut().reset(Instant::now() + LAST_CALL.min(period));
+                }
+                () = &mut tick => {
+                    tick.as_mut().reset(Instant::now() + period);
+                    self.has_ticked.set(true);
+                    match self.progress.tick(limits) {
+                        Verdict::Stalled(stall) => return stall,
+                        Verdict::Fine if self.ending.get() == Ending::No => {}
+                        Verdict::Fine | Verdict::Idle => self.ending.set(Ending::Now),
+                    }
                 }
             }
         }
     }
-}
 
-#[derive(Clone, Copy)]
-struct OnThisThread;
-
-impl<F: Future + 'static> hyper::rt::Executor<F> for OnThisThread {
-    fn execute(&self, stream: F) {
-        tokio::task::spawn_local(stream);
+    async fn speak(&self) -> Option<Box<Tunnel>> {
+        let ended = if self.progress.is_http1 { http1::speak(self).await } else { Box::pin(http2::speak(self)).await };
+        match ended {
+            Ok(Some(tunnel)) => return Some(tunnel),
+            Ok(None) => {}
+            Err(error) if error.is_parse_too_large() => {
+                tracing::warn!("refused a request past --max-header-bytes or --max-header-lines");
+                Box::pin(farewell::large_head(&self.progress.socket)).await;
+            }
+            Err(error) if http2::is_flood(&error) => tracing::warn!("cut off an HTTP/2 client past --max-resets"),
+            Err(error) => tracing::debug!(%error, "a client connection broke"),
+        }
+        let _ = poll_fn(|cx| self.progress.socket.poll_close(cx)).await;
+        None
     }
 }

@@ -24,15 +24,33 @@ pub(crate) enum Fault {
     ResponseTimeout,
     #[error("the app's answer broke off")]
     Incomplete,
-    #[error("the request's body broke off or stalled")]
+    #[error("the request's body broke off")]
     Upload,
+    #[error("the body did not arrive in time (--body-timeout)")]
+    SlowUpload,
+    #[error("the gateway has run out of files for connections to the app")]
+    Exhausted,
 }
 
 impl Fault {
+    /// `usual`, unless the error says that the gateway itself has run out of something.
+    pub(super) fn of(error: &std::io::Error, usual: Self) -> Self {
+        const OUT_OF_FILES: [Option<i32>; 2] = [Some(23), Some(24)];
+        let is_ours = OUT_OF_FILES.contains(&error.raw_os_error());
+        if is_ours { Self::Exhausted } else { usual }
+    }
+
+    /// Whether it counts against the server.
+    pub(super) fn is_the_apps(self) -> bool {
+        !matches!(self, Self::Upload | Self::SlowUpload | Self::Exhausted)
+    }
+
     pub(crate) fn status(self) -> StatusCode {
         match self {
             Self::ConnectTimeout | Self::ResponseTimeout => StatusCode::GATEWAY_TIMEOUT,
             Self::Upload => StatusCode::BAD_REQUEST,
+            Self::SlowUpload => StatusCode::REQUEST_TIMEOUT,
+            Self::Exhausted => StatusCode::SERVICE_UNAVAILABLE,
             _ => StatusCode::BAD_GATEWAY,
         }
     }
@@ -49,7 +67,8 @@ impl Fault {
             Self::HeadTooLarge => "http_response_header_section_size",
             Self::ResponseTimeout => "http_response_timeout",
             Self::Incomplete => "http_response_incomplete",
-            Self::Upload => "http_request_error",
+            Self::Upload | Self::SlowUpload => "http_request_error",
+            Self::Exhausted => "connection_limit_reached",
         }
     }
 

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use foldhash::HashMap;
-use http::header::{HOST, TRANSFER_ENCODING};
+use http::header::{CONNECTION, HOST, TRANSFER_ENCODING, UPGRADE};
 use http::{HeaderValue, Request, Response, StatusCode, Version};
 use hyper::body::{Body as _, Incoming};
 use hyper::client::conn::http1;
@@ -15,7 +15,7 @@ use tokio::time::Instant;
 
 use super::link::{Broken, Link};
 use super::relay::{Pool, Relay};
-use super::tunnel::Offer;
+use super::tunnel::{self, Tunnel};
 use super::upstream::{Server, Upstream};
 use super::{Body, Fault, Outgoing, Peer, Upload, headers, wire};
 use crate::limits::Limits;
@@ -50,14 +50,14 @@ pub(crate) struct Failure {
 pub(crate) struct Fresh<'a> {
     forward: Forward<'a>,
     server: &'a Server,
-    link: Link,
+    link: Box<Link>,
 }
 
 impl Pools {
     /// Call on the worker's thread: it starts the task that closes idle connections.
     pub(crate) fn start(limits: &Limits) -> Rc<Self> {
         let mut http = http1::Builder::new();
-        http.preserve_header_case(true).title_case_headers(true).writev(false);
+        http.title_case_headers(true);
         http.max_headers(limits.max_header_lines).max_buf_size(limits.max_header_bytes.max(128 << 10));
         let pools = Rc::new(Self { by_server: RefCell::default(), http, turn: Cell::new(0) });
         let swept = Rc::downgrade(&pools);
@@ -119,7 +119,8 @@ impl<'a> Forward<'a> {
         mut request: Request<Outgoing>,
         may_repeat: bool,
     ) -> Result<Response<Body>, Failure> {
-        let offer = Offer::take(&mut request);
+        // `Upgrade` is still there only if the header cleaning accepted it.
+        let may_switch = request.body().is_end_stream() && tunnel::is_websocket(request.headers());
         let upload = request.body().upload();
         let mut may_repeat = may_repeat && request.body().is_end_stream();
         let mut failure = Failure { fault: Fault::Refused, was_written: false };
@@ -139,17 +140,17 @@ impl<'a> Forward<'a> {
                 },
             };
             self.address(&mut request, server);
-            link.tape.restart(may_repeat);
+
             let patience = self.upstream.response_timeout;
             let Broken { fault, unsent } = match link.exchange(request, upload.as_deref(), now, patience).await {
-                Ok(answer) => return self.answered(answer, server, link, pool, upload, offer),
+                Ok(answer) => return self.answered(answer, server, link, pool, upload, may_switch),
                 Err(broken) => broken,
             };
             failure = Failure { fault, was_written: failure.was_written || unsent.is_none() };
             if is_reused && fault == Fault::Terminated {
                 may_reuse = false;
             } else {
-                if fault != Fault::Upload {
+                if fault.is_the_apps() {
                     server.strike();
                 }
                 current = servers.next();
@@ -157,7 +158,8 @@ impl<'a> Forward<'a> {
             request = match unsent {
                 Some(request) => *request,
                 None if std::mem::take(&mut may_repeat) && fault == Fault::Terminated => {
-                    let head = Box::pin(wire::thaw(&link.tape.take(), 0)).await.ok_or(failure)?;
+                    let head =
+                        Box::pin(wire::thaw(&link.socket.last_head().ok_or(failure)?, 0)).await.ok_or(failure)?;
                     Request::from_parts(head, Outgoing::Whole(Bytes::new()))
                 }
                 None => break,
@@ -178,8 +180,11 @@ impl<'a> Forward<'a> {
         Err(last)
     }
 
-    async fn open(self, server: &Server) -> Result<Link, Fault> {
+    async fn open(self, server: &Server) -> Result<Box<Link>, Fault> {
         Link::open(self.upstream, server, &self.pools.http).await.inspect_err(|fault| {
+            if !fault.is_the_apps() {
+                return;
+            }
             if !server.is_failing() {
                 tracing::warn!(server = server.origin, "{fault}; setting it aside");
             }
@@ -194,6 +199,11 @@ impl<'a> Forward<'a> {
         {
             request.headers_mut().entry(headers::X_FORWARDED_HOST).or_insert(public);
         }
+        // An app that ignores such a body would read it as the next request, which nobody has scored.
+        if !request.body().is_end_stream() && request.method().is_safe() {
+            request.headers_mut().remove(UPGRADE);
+            request.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
+        }
         // Without this, hyper would take a GET of unknown length to have no body.
         if request.body().size_hint().exact().is_none() {
             request.headers_mut().insert(TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
@@ -204,17 +214,18 @@ impl<'a> Forward<'a> {
         self,
         mut answer: Response<Incoming>,
         server: &Server,
-        link: Link,
+        link: Box<Link>,
         pool: Rc<Pool>,
         upload: Option<Rc<Upload>>,
-        offer: Option<Offer>,
+        may_switch: bool,
     ) -> Result<Response<Body>, Failure> {
         server.answered();
         let broken = |fault| Failure { fault, was_written: true };
         if answer.status() == StatusCode::SWITCHING_PROTOCOLS {
-            let offer = offer.ok_or(broken(Fault::Protocol))?;
-            offer.accept(&mut answer, link, Rc::clone(self.peer), self.upstream.idle_timeout);
-            return Ok(answer.map(|_| Body::default()));
+            if !(may_switch && tunnel::is_websocket(answer.headers())) {
+                return Err(broken(Fault::Protocol));
+            }
+            return Ok(answer.map(|_| Body::Tunnel(Tunnel::new(link, self.upstream.idle_timeout))));
         }
         *answer.version_mut() = Version::HTTP_11;
         headers::clean_response(answer.headers_mut(), &server.origin, self.public).map_err(broken)?;
@@ -228,7 +239,7 @@ impl Fresh<'_> {
         let Self { forward, server, .. } = self;
         forward.address(&mut request, server);
         match self.link.exchange(request, None, Instant::now(), forward.upstream.response_timeout).await {
-            Ok(answer) => forward.answered(answer, server, self.link, forward.pools.of(server), None, None),
+            Ok(answer) => forward.answered(answer, server, self.link, forward.pools.of(server), None, false),
             Err(Broken { fault, unsent }) => Err(Failure { fault, was_written: unsent.is_none() }),
         }
     }

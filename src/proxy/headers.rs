@@ -1,7 +1,7 @@
 //! The headers that a proxy must take out, rewrite or add.
 
 use bytes::Bytes;
-use http::header::{CONNECTION, CONTENT_LENGTH, EXPECT, Entry, HOST, LOCATION, TE, TRANSFER_ENCODING, UPGRADE};
+use http::header::{CONNECTION, CONTENT_LENGTH, Entry, HOST, LOCATION, TRANSFER_ENCODING, UPGRADE};
 use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Uri, Version};
 use smallvec::SmallVec;
@@ -13,6 +13,8 @@ use crate::inspect::name::{header_starts_with, same_header};
 pub(crate) const X_FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
 pub(super) const X_FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
 
+const FRAMING: [&str; 4] = ["content-type", "content-length", "content-encoding", "transfer-encoding"];
+
 type Names = SmallVec<[HeaderName; 4]>;
 
 /// A header value from text that the gateway made. Were it not a valid one, it would be empty.
@@ -20,78 +22,108 @@ pub(crate) fn value(text: impl Into<Bytes>) -> HeaderValue {
     HeaderValue::from_maybe_shared(text.into()).unwrap_or(HeaderValue::from_static(""))
 }
 
+/// As [`value`], for text that is only borrowed.
+pub(crate) fn copied(text: &[u8]) -> HeaderValue {
+    HeaderValue::from_bytes(text).unwrap_or(HeaderValue::from_static(""))
+}
+
 /// Removes what concerns only the client's own connection, and what the peer may not claim.
 ///
 /// This comes before anything reads the request, so that what is scored is what is sent.
 pub(crate) fn clean_request(head: &mut Parts, peer: &Peer) -> Result<(), &'static str> {
-    let mut doomed = hop_by_hop(&head.headers).ok_or("the only Transfer-Encoding accepted is chunked")?;
+    let (mut doomed, mut has_length) = (Names::new(), false);
+    for name in head.headers.keys() {
+        has_length |= name == CONTENT_LENGTH;
+        if is_hop_by_hop(name) || is_forbidden(name.as_str(), peer) {
+            doom(name, &head.headers, &mut doomed).ok_or("the only Transfer-Encoding accepted is chunked")?;
+        }
+    }
+    if has_length {
+        plain_length(&mut head.headers).ok_or("Content-Length is not one number")?;
+    }
+    // An HTTP/2 request, or an absolute target, becomes a plain path with one `Host`.
+    if let Some(authority) = head.uri.authority() {
+        head.headers.insert(HOST, copied(authority.as_str().as_bytes()));
+        head.uri = match head.uri.path_and_query() {
+            Some(target) if target.as_str().starts_with('/') => target.clone().into(),
+            target => Uri::try_from(target.map_or("/".to_owned(), ToString::to_string))
+                .map_err(|_| "the request's target is malformed")?,
+        };
+    }
+    if !doomed.is_empty() {
+        remove_from_request(head, &doomed);
+    }
+    Ok(())
+}
+
+fn remove_from_request(head: &mut Parts, doomed: &Names) {
     let is_websocket = doomed.contains(&UPGRADE)
         && head.method == Method::GET
         && head.version == Version::HTTP_11
         && head.headers.get_all(UPGRADE).iter().all(|to| to.as_bytes().eq_ignore_ascii_case(b"websocket"))
         && head.headers.contains_key(UPGRADE);
-    for name in head.headers.keys() {
-        let text = name.as_str();
-        let is_claim =
-            header_starts_with(text, "x-forwarded-") || same_header(text, "x-real-ip") || text == "forwarded";
-        // CGI gives `X_Forwarded_For` the same name as the real one, which a balancer may not know.
-        let is_alias = || text.bytes().any(|byte| !byte.is_ascii_alphanumeric() && byte != b'-');
-        let shadows_framing = || {
-            ["content-type", "content-length", "content-encoding", "transfer-encoding"]
-                .iter()
-                .any(|real| same_header(text, real) && text != *real)
-        };
-
-        if (is_claim && (!peer.is_trusted || is_alias() || name == X_FORWARDED_HOST))
-            || name == EXPECT
-            || shadows_framing()
-        {
-            doomed.push(name.clone());
-        }
-    }
     for name in doomed.iter().filter(|name| **name != HOST && !(is_websocket && *name == UPGRADE)) {
         head.headers.remove(name);
     }
     if is_websocket {
         head.headers.insert(CONNECTION, HeaderValue::from_static("Upgrade"));
     }
-    // An HTTP/2 request, or an absolute target, becomes a plain path with one `Host`.
-    if let Some(authority) = head.uri.authority() {
-        head.headers.insert(HOST, value(authority.as_str().to_owned()));
-        let target = head.uri.path_and_query().map_or("/".to_owned(), ToString::to_string);
-        head.uri = Uri::try_from(target).map_err(|_| "the request's target is malformed")?;
-    }
     // Apps trust this one over `Host`, so it has to name the host whose policy applies.
     if let Some(host) = doomed.contains(&X_FORWARDED_HOST).then(|| head.headers.get(HOST).cloned()).flatten() {
         head.headers.insert(X_FORWARDED_HOST, host);
     }
-    Ok(())
+}
+
+fn is_forbidden(name: &str, peer: &Peer) -> bool {
+    // CGI gives `X_Forwarded_For` the same name as the real one, which a balancer may not know.
+    let is_alias = || name.bytes().any(|byte| !byte.is_ascii_alphanumeric() && byte != b'-');
+    match name.as_bytes() {
+        b"x-forwarded-for" | b"x-forwarded-proto" | b"x-real-ip" | b"forwarded" => !peer.is_trusted,
+        b"x-forwarded-host" | b"expect" => true,
+        [b'x', ..] if header_starts_with(name, "x-forwarded-") || same_header(name, "x-real-ip") => {
+            !peer.is_trusted || is_alias()
+        }
+        [b'c' | b't', ..] => FRAMING.iter().any(|real| name != *real && same_header(name, real)),
+        _ => false,
+    }
 }
 
 /// Tells the app who asked, and over which scheme.
 pub(crate) fn add_forwarded(headers: &mut HeaderMap, peer: &Peer, is_https: bool) {
     match headers.entry(X_FORWARDED_FOR) {
         Entry::Occupied(mut lines) if peer.is_trusted => {
-            let mut chain = Vec::with_capacity(lines.get().len() + 2 + peer.text.len());
-            lines
-                .iter()
-                .for_each(|line| [line.as_bytes(), b", "].iter().for_each(|part| chain.extend_from_slice(part)));
+            let mut chain = SmallVec::<[u8; 128]>::new();
+            for line in &lines {
+                chain.extend_from_slice(line.as_bytes());
+                chain.extend_from_slice(b", ");
+            }
             chain.extend_from_slice(peer.text.as_bytes());
-            lines.insert(value(chain));
+            lines.insert(copied(&chain));
         }
         Entry::Occupied(mut lines) => drop(lines.insert(peer.text.clone())),
         Entry::Vacant(place) => drop(place.insert_entry(peer.text.clone())),
     }
-    headers.insert(X_FORWARDED_PROTO, HeaderValue::from_static(if is_https { "https" } else { "http" }));
+    let scheme =
+        if is_https { const { HeaderValue::from_static("https") } } else { const { HeaderValue::from_static("http") } };
+    headers.insert(X_FORWARDED_PROTO, scheme);
 }
 
 pub(super) fn clean_response(headers: &mut HeaderMap, own: &str, public: &str) -> Result<(), Fault> {
-    for name in hop_by_hop(headers).ok_or(Fault::Protocol)? {
-        if headers.remove(&name).is_some() && name == TRANSFER_ENCODING {
+    let (mut doomed, mut has_location) = (Names::new(), false);
+    for name in headers.keys() {
+        has_location |= name == LOCATION;
+        if is_hop_by_hop(name) {
+            doom(name, headers, &mut doomed).ok_or(Fault::Protocol)?;
+        }
+    }
+    for name in &doomed {
+        if headers.remove(name).is_some() && name == TRANSFER_ENCODING {
             headers.remove(CONTENT_LENGTH);
         }
     }
-    if let Some(location) = headers.get_mut(LOCATION)
+    plain_length(headers).ok_or(Fault::Protocol)?;
+    if has_location
+        && let Some(location) = headers.get_mut(LOCATION)
         && let Some((origin, rest)) = location.as_bytes().split_at_checked(own.len())
         && origin.eq_ignore_ascii_case(own.as_bytes())
         && matches!(rest, [] | [b'/' | b'?' | b'#', ..])
@@ -101,25 +133,51 @@ pub(super) fn clean_response(headers: &mut HeaderMap, own: &str, public: &str) -
     Ok(())
 }
 
-/// RFC 9110, section 7.6.1. Nothing if the message has a transfer coding that we would lose.
-fn hop_by_hop(headers: &HeaderMap) -> Option<Names> {
-    let mut names = Names::new();
-    for (name, line) in headers {
-        if name == CONNECTION {
+/// RFC 9110, section 7.6.1.
+fn is_hop_by_hop(name: &HeaderName) -> bool {
+    matches!(
+        name.as_str(),
+        "connection"
+            | "transfer-encoding"
+            | "upgrade"
+            | "te"
+            | "keep-alive"
+            | "proxy-connection"
+            | "proxy-authorization"
+            | "http2-settings"
+    )
+}
+
+/// Adds a header to those that go, along with any that it names. Nothing if it is a transfer
+/// coding that we would lose.
+fn doom(name: &HeaderName, headers: &HeaderMap, doomed: &mut Names) -> Option<()> {
+    if name == CONNECTION {
+        for line in headers.get_all(CONNECTION).iter().filter(|line| *line != "keep-alive") {
             let listed = line.as_bytes().split(|&byte| byte == b',').map(<[u8]>::trim_ascii);
-            let listed = listed.filter(|word| !word.eq_ignore_ascii_case(b"keep-alive"));
-            names.extend(listed.filter_map(|word| HeaderName::from_bytes(word).ok()));
-        } else if name == TRANSFER_ENCODING {
-            if names.contains(name) || !line.as_bytes().eq_ignore_ascii_case(b"chunked") {
-                return None;
-            }
-        } else if name != UPGRADE
-            && name != TE
-            && !matches!(name.as_str(), "keep-alive" | "proxy-connection" | "proxy-authorization" | "http2-settings")
-        {
-            continue;
+            doomed.extend(listed.filter_map(|word| HeaderName::from_bytes(word).ok()));
         }
-        names.push(name.clone());
+    } else if name == TRANSFER_ENCODING {
+        let mut lines = headers.get_all(TRANSFER_ENCODING).iter();
+        lines.next().filter(|line| line.as_bytes().eq_ignore_ascii_case(b"chunked") && lines.next().is_none())?;
     }
-    Some(names)
+    doomed.push(name.clone());
+    Some(())
+}
+
+/// Makes `Content-Length` one line in plain decimal, since parsers differ on `010` and on `2, 2`.
+/// Nothing if its values are not all the same number.
+fn plain_length(headers: &mut HeaderMap) -> Option<()> {
+    let mut lines = headers.get_all(CONTENT_LENGTH).iter().map(HeaderValue::as_bytes);
+    match (lines.next(), lines.next()) {
+        (None | Some(b"0"), None) => return Some(()),
+        (Some(digits @ [b'1'..=b'9', ..]), None) if digits.iter().all(u8::is_ascii_digit) => return Some(()),
+        _ => {}
+    }
+    let words = headers.get_all(CONTENT_LENGTH).iter().flat_map(|line| line.as_bytes().split(|&byte| byte == b','));
+    let numbers = words.map(<[u8]>::trim_ascii).map(|word| {
+        std::str::from_utf8(word).ok().filter(|_| word.iter().all(u8::is_ascii_digit))?.parse::<u64>().ok()
+    });
+    let length = numbers.reduce(|a, b| a.filter(|_| a == b))??;
+    headers.insert(CONTENT_LENGTH, length.into());
+    Some(())
 }

@@ -9,30 +9,32 @@ use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
 use http::{Request, Response};
-use hyper::body::Incoming;
-use hyper::client::conn::http1;
+use hyper::body::{Body as _, Incoming};
+use hyper::client::conn::{TrySendError, http1};
 use hyper_util::rt::TokioIo;
 use rustls::pki_types::ServerName;
-use tokio::io::{AsyncRead, AsyncWrite};
+
 use tokio::net::TcpStream;
+use tokio::task::coop::unconstrained;
 use tokio::time::{Instant, Sleep};
 
 use super::Fault;
 use super::bell::Bell;
-use super::body::{Outgoing, Stage, Upload};
-use super::tape::{Tape, Taped};
+use super::body::{Outgoing, Polled, Stage, Upload};
+use super::socket::Socket;
 use super::upstream::{Server, Upstream};
 
 pub(crate) struct Link {
     sender: http1::SendRequest<Outgoing>,
     /// Gone once the connection has ended.
-    driver: Option<Pin<Box<dyn Future<Output = hyper::Result<()>>>>>,
-    /// Kept across requests: moving a deadline later costs far less than a new timer.
+    driver: Option<http1::Connection<TokioIo<Socket>, Outgoing>>,
+    pub(super) socket: Socket,
+    /// Set no later than the deadline of the moment, and moved only when it is reached.
     timer: Pin<Box<Sleep>>,
+    is_timer_polled: bool,
     bell: Arc<Bell>,
     /// Rings the bell.
     waker: Waker,
-    pub(super) tape: Arc<Tape>,
     pub(super) usable_until: Instant,
 }
 
@@ -43,14 +45,15 @@ pub(super) struct Broken {
 }
 
 impl Link {
-    pub(super) async fn open(upstream: &Upstream, server: &Server, http: &http1::Builder) -> Result<Self, Fault> {
+    pub(super) async fn open(upstream: &Upstream, server: &Server, http: &http1::Builder) -> Result<Box<Self>, Fault> {
         let opening = async {
             let addresses = tokio::net::lookup_host((server.host.as_str(), server.port)).await;
-            let addresses: Vec<_> = addresses.map_err(|_| Fault::Dns)?.collect();
-            let stream = TcpStream::connect(addresses.as_slice()).await.map_err(|_| Fault::Refused)?;
+            let addresses: Vec<_> = addresses.map_err(|error| Fault::of(&error, Fault::Dns))?.collect();
+            let stream =
+                TcpStream::connect(addresses.as_slice()).await.map_err(|error| Fault::of(&error, Fault::Refused))?;
             stream.set_nodelay(true).map_err(|_| Fault::Terminated)?;
             if !server.is_tls {
-                return Self::over(stream, http).await;
+                return Self::over(Socket::new(stream), http).await;
             }
             let name = ServerName::try_from(server.host.clone()).map_err(|_| Fault::Dns)?;
             let connector = tokio_rustls::TlsConnector::from(upstream.tls.clone().ok_or(Fault::Tls)?);
@@ -60,57 +63,81 @@ impl Link {
                     _ => Fault::Tls,
                 }
             })?;
-            Self::over(stream, http).await
+            Self::over(Socket::new(stream), http).await
         };
         tokio::time::timeout(upstream.connect_timeout, opening).await.map_err(|_| Fault::ConnectTimeout)?
     }
 
-    async fn over(
-        stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
-        http: &http1::Builder,
-    ) -> Result<Self, Fault> {
-        let (bell, tape) = (Arc::<Bell>::default(), Arc::default());
-        let (sender, driver) =
-            http.handshake(TokioIo::new(Taped(stream, Arc::clone(&tape)))).await.map_err(|_| Fault::Terminated)?;
-        let now = Instant::now();
-        Ok(Self {
+    async fn over(socket: Socket, http: &http1::Builder) -> Result<Box<Self>, Fault> {
+        let (sender, driver) = http.handshake(TokioIo::new(socket.clone())).await.map_err(|_| Fault::Terminated)?;
+        let (bell, now) = (Arc::new(Bell::rung()), Instant::now());
+        Ok(Box::new(Self {
             sender,
-            driver: Some(Box::pin(driver.with_upgrades())),
+            driver: Some(driver),
+            socket,
             timer: Box::pin(tokio::time::sleep_until(now)),
+            is_timer_polled: false,
             waker: Arc::clone(&bell).into(),
             bell,
-            tape,
             usable_until: now,
-        })
+        }))
     }
 
-    /// Lets the connection read and write what it can.
+    /// Lets the connection read and write what it can. All that it waits for rings the bell.
     fn drive(&mut self) {
+        if !self.bell.has_rung() {
+            return self.bell.mute();
+        }
         self.bell.attend();
+        self.socket.begin_turn();
         let mut own = Context::from_waker(&self.waker);
-        if self.driver.as_mut().is_some_and(|driver| driver.as_mut().poll(&mut own).is_ready()) {
-            self.driver = None;
+        if let Some(ended) = self.driver.take_if(|driver| Pin::new(driver).poll(&mut own).is_ready()) {
+            self.socket.unread(&ended.into_parts().read_buf);
         }
     }
 
-    /// Drives the connection, then polls `step` for something that only driving or the link's
-    /// timer can bring about.
+    /// Drives the connection, then polls `step` for something that only driving can bring about.
+    /// Gives nothing once `deadline` has passed.
     pub(super) fn pump<T>(
         &mut self,
         cx: &Context<'_>,
-        step: impl FnOnce(&mut Context<'_>, Pin<&mut Sleep>) -> Poll<T>,
-    ) -> Poll<T> {
+        step: impl FnOnce(&mut Context<'_>) -> Poll<T>,
+        deadline: impl FnOnce() -> Instant,
+    ) -> Poll<Option<T>> {
         self.drive();
-        let polled = step(&mut Context::from_waker(&self.waker), self.timer.as_mut());
-        if polled.is_pending() {
-            self.bell.wait(cx.waker());
+        if let Poll::Ready(value) = step(&mut Context::from_waker(Waker::noop())) {
+            return Poll::Ready(Some(value));
         }
-        polled
+        if self.has_passed(deadline()) {
+            return Poll::Ready(None);
+        }
+        self.bell.wait(cx.waker());
+        Poll::Pending
     }
 
-    /// For looking whether a channel of this link has something, without driving it.
-    pub(super) fn context(&self) -> Context<'_> {
-        Context::from_waker(&self.waker)
+    fn has_passed(&mut self, deadline: Instant) -> bool {
+        let is_set = self.is_timer_polled && self.timer.deadline() <= deadline;
+        match (is_set, self.timer.is_elapsed()) {
+            (true, false) => false,
+            (true, true) if self.timer.deadline() == deadline => true,
+            _ => {
+                self.is_timer_polled = true;
+                self.timer.as_mut().reset(deadline);
+                pin!(unconstrained(self.timer.as_mut())).poll(&mut Context::from_waker(&self.waker)).is_ready()
+            }
+        }
+    }
+
+    /// Takes a piece of the answer's body if one is waiting.
+    pub(super) fn take_frame(&mut self, body: &mut Incoming) -> Polled {
+        self.bell.mute();
+        let had_rung = self.bell.has_rung();
+        let polled = Pin::new(&mut *body).poll_frame(&mut Context::from_waker(Waker::noop()));
+        // Taking the last piece asks for more, of a connection that has long been between requests.
+        if !had_rung && body.is_end_stream() && self.sender.is_ready() {
+            self.bell.attend();
+        }
+        polled.map_err(|_| Fault::Incomplete)
     }
 
     /// Drives the connection until it is between requests, or has ended.
@@ -128,47 +155,57 @@ impl Link {
 
     /// Whether the connection is open and between requests.
     pub(super) fn is_free(&mut self) -> bool {
-        if self.bell.has_rung() || !self.sender.is_ready() {
-            self.drive();
-        }
-        self.is_open() && self.sender.is_ready()
+        self.drive();
+        self.is_open() && self.sender.is_ready() && self.socket.is_flushed()
     }
 
     /// Sends a request and waits for the head of the answer, for `patience` after the last byte.
-    pub(super) async fn exchange(
-        &mut self,
+    pub(super) fn exchange<'a>(
+        &'a mut self,
         request: Request<Outgoing>,
-        upload: Option<&Upload>,
+        upload: Option<&'a Upload>,
         now: Instant,
         patience: Duration,
-    ) -> Result<Response<Incoming>, Broken> {
-        self.timer.as_mut().reset(now + patience);
-        let mut answer = pin!(self.sender.try_send_request(request));
-        let client_at_fault =
-            || upload.is_some_and(|it| matches!(it.stage.get(), Stage::Broken | Stage::AwaitingClient));
-        let mut step = |cx: &mut Context<'_>, mut timer: Pin<&mut Sleep>| {
-            if let Poll::Ready(answer) = answer.as_mut().poll(cx) {
-                return Poll::Ready(answer.map_err(|mut failed| {
-                    let unsent = failed.take_message().map(Box::new);
-                    let fault = match failed.into_error() {
-                        _ if upload.is_some_and(|it| it.stage.get() == Stage::Broken) => Fault::Upload,
-                        error if error.is_parse_too_large() => Fault::HeadTooLarge,
-                        error if error.is_parse() => Fault::Protocol,
-                        _ => Fault::Terminated,
+    ) -> impl Future<Output = Result<Response<Incoming>, Broken>> + 'a {
+        self.socket.announce_head(request.extensions().get().cloned());
+        self.socket.expect_head();
+        // Nothing would wake the task if tokio made this give way to others.
+        let answer = unconstrained(self.sender.try_send_request(request));
+        async move {
+            let mut answer = pin!(answer);
+            let deadline = || upload.map_or(now + patience, |upload| upload.deadline(now, patience));
+            let stage = || upload.map_or(Stage::Done, |upload| upload.stage.get());
+            match std::future::poll_fn(|cx| self.pump(cx, |own| answer.as_mut().poll(own), deadline)).await {
+                Some(Ok(mut answer)) => {
+                    if let Some(spelling) = self.socket.spelling() {
+                        answer.extensions_mut().insert(spelling);
+                    }
+                    Ok(answer)
+                }
+                Some(Err(failed)) => Err(Broken::of(failed, stage())),
+                None => {
+                    let fault = match stage() {
+                        Stage::Broken => Fault::Upload,
+                        Stage::AwaitingClient => Fault::SlowUpload,
+                        Stage::Flowing | Stage::Done => Fault::ResponseTimeout,
                     };
-                    Broken { fault, unsent }
-                }));
+                    Err(Broken { fault, unsent: None })
+                }
             }
-            while timer.as_mut().poll(cx).is_ready() {
-                let later = upload.map(|upload| upload.last_moved.get() + patience);
-                let Some(later) = later.filter(|later| *later > timer.deadline()) else {
-                    let fault = if client_at_fault() { Fault::Upload } else { Fault::ResponseTimeout };
-                    return Poll::Ready(Err(Broken { fault, unsent: None }));
-                };
-                timer.as_mut().reset(later);
-            }
-            Poll::Pending
+        }
+    }
+}
+
+impl Broken {
+    #[cold]
+    fn of(mut failed: TrySendError<Request<Outgoing>>, upload: Stage) -> Self {
+        let unsent = failed.take_message().map(Box::new);
+        let fault = match failed.into_error() {
+            _ if upload == Stage::Broken => Fault::Upload,
+            error if error.is_parse_too_large() => Fault::HeadTooLarge,
+            error if error.is_parse() => Fault::Protocol,
+            _ => Fault::Terminated,
         };
-        std::future::poll_fn(|cx| self.pump(cx, &mut step)).await
+        Self { fault, unsent }
     }
 }

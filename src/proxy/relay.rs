@@ -18,10 +18,11 @@ const MAX_IDLE_LINKS: usize = 1024;
 
 /// One worker's unused connections to one server, the most recently used last.
 #[derive(Default)]
-pub(super) struct Pool(RefCell<Vec<Link>>);
+#[expect(clippy::vec_box, reason = "a link is large, and moves in and out with each request")]
+pub(super) struct Pool(RefCell<Vec<Box<Link>>>);
 
 impl Pool {
-    pub(super) fn take(&self, now: Instant) -> Option<Link> {
+    pub(super) fn take(&self, now: Instant) -> Option<Box<Link>> {
         let mut idle = self.0.borrow_mut();
         std::iter::from_fn(|| idle.pop())
             .find_map(|mut link| (link.usable_until > now && link.is_free()).then_some(link))
@@ -37,25 +38,26 @@ impl Pool {
 
 pub(crate) struct Relay {
     body: Incoming,
-    link: Option<Link>,
+    link: Option<Box<Link>>,
     home: Rc<Pool>,
     upload: Option<Rc<Upload>>,
     idle_timeout: Duration,
     pool_idle: Duration,
-    is_timing: bool,
+    /// When the present silence will have lasted too long.
+    silent_until: Option<Instant>,
 }
 
 impl Relay {
     pub(super) fn new(
         body: Incoming,
-        link: Link,
+        link: Box<Link>,
         home: Rc<Pool>,
         upload: Option<Rc<Upload>>,
         upstream: &Upstream,
     ) -> Self {
         let Upstream { idle_timeout, pool_idle, .. } = *upstream;
         let link = Some(link);
-        let mut relay = Self { body, link, home, upload, idle_timeout, pool_idle, is_timing: false };
+        let mut relay = Self { body, link, home, upload, idle_timeout, pool_idle, silent_until: None };
         if relay.body.is_end_stream() {
             relay.finish();
         }
@@ -70,19 +72,13 @@ impl Relay {
         let Some(link) = &mut self.link else {
             return Pin::new(&mut self.body).poll_frame(cx).map_err(|_| Fault::Incomplete);
         };
-        let mut polled = Pin::new(&mut self.body).poll_frame(&mut link.context()).map_err(|_| Fault::Incomplete);
+        let mut polled = link.take_frame(&mut self.body);
         if polled.is_pending() {
-            polled = link.pump(cx, |own, mut timer| match Pin::new(&mut self.body).poll_frame(own) {
-                Poll::Pending => {
-                    if !std::mem::replace(&mut self.is_timing, true) {
-                        timer.as_mut().reset(Instant::now() + self.idle_timeout);
-                    }
-                    timer.poll(own).map(|()| Some(Err(Fault::ResponseTimeout)))
-                }
-                ready => ready.map_err(|_| Fault::Incomplete),
-            });
+            let step = |own: &mut Context<'_>| Pin::new(&mut self.body).poll_frame(own).map_err(|_| Fault::Incomplete);
+            let deadline = || *self.silent_until.get_or_insert_with(|| Instant::now() + self.idle_timeout);
+            polled = link.pump(cx, step, deadline).map(|frame| frame.unwrap_or(Some(Err(Fault::ResponseTimeout))));
         }
-        self.is_timing &= polled.is_pending();
+        self.silent_until = self.silent_until.filter(|_| polled.is_pending());
         let is_over = match &polled {
             Poll::Ready(Some(Ok(frame))) => frame.is_trailers() || self.body.is_end_stream(),
             Poll::Ready(None) => true,
@@ -95,7 +91,7 @@ impl Relay {
     }
 
     fn finish(&mut self) {
-        let Some(mut link) = self.link.take().filter(Link::is_open) else { return };
+        let Some(mut link) = self.link.take().filter(|link| link.is_open()) else { return };
         if self.upload.as_ref().is_some_and(|upload| upload.stage.get() != Stage::Done) {
             // The app answered early, but may still want the rest of the request.
             let rest = std::future::poll_fn(move |cx| link.poll_done(cx));

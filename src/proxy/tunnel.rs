@@ -4,69 +4,63 @@
 //! gateway never sees.
 
 use std::cell::Cell;
-use std::rc::Rc;
+use std::future::poll_fn;
+
 use std::time::Duration;
 
+use http::HeaderMap;
 use http::header::UPGRADE;
-use http::{Request, Response};
-use hyper::body::Incoming;
-use hyper::upgrade::OnUpgrade;
-use hyper_util::rt::TokioIo;
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::time::{Instant, sleep_until, timeout};
 
 use super::link::Link;
-use super::{Outgoing, Peer};
+use super::socket::Socket;
 
-/// A client's offer to switch to WebSocket.
-pub(super) struct Offer(OnUpgrade);
+/// The app's end of a connection that both sides have agreed to switch.
+pub(crate) struct Tunnel {
+    link: Box<Link>,
+    idle: Duration,
+}
 
-impl Offer {
-    /// `Upgrade` is still there only if the header cleaning accepted it.
-    pub(super) fn take(request: &mut Request<Outgoing>) -> Option<Self> {
-        request.headers().contains_key(UPGRADE).then(|| request.extensions_mut().remove().map(Self))?
+/// Whether a request offers the switch, or an answer accepts it.
+pub(super) fn is_websocket(headers: &HeaderMap) -> bool {
+    headers.get(UPGRADE).is_some_and(|name| name.as_bytes().eq_ignore_ascii_case(b"websocket"))
+}
+
+impl Tunnel {
+    pub(super) fn new(link: Box<Link>, idle: Duration) -> Box<Self> {
+        Box::new(Self { link, idle })
     }
 
-    pub(super) fn accept(self, answer: &mut Response<Incoming>, mut link: Link, peer: Rc<Peer>, idle: Duration) {
-        let protocol = answer.headers().get(UPGRADE);
-        if !protocol.is_some_and(|name| name.as_bytes().eq_ignore_ascii_case(b"websocket")) {
+    pub(super) async fn run(self: Box<Self>, client: Socket) {
+        let Self { mut link, idle } = *self;
+        if timeout(idle, poll_fn(|cx| link.poll_done(cx))).await.is_err() || link.is_open() {
             return;
         }
-        let mut app = hyper::upgrade::on(answer);
-        tokio::task::spawn_local(async move {
-            // The tunnel counts as the client's connection for as long as it lasts.
-            let _peer = peer;
-            let app = std::future::poll_fn(|cx| link.pump(cx, |own, _| std::pin::Pin::new(&mut app).poll(own)));
-            let both = futures_util::future::try_join(self.0, app);
-            let Ok(Ok((client, app))) = timeout(idle, both).await else { return };
-            let (from_client, to_client) = tokio::io::split(TokioIo::new(client));
-            let (from_app, to_app) = tokio::io::split(TokioIo::new(app));
-            let last = Cell::new(Instant::now());
-            let silence = async {
-                while last.get() + idle > Instant::now() {
-                    sleep_until(last.get() + idle).await;
-                }
-            };
-            let (up, down) = (pump(from_client, to_app, &last), pump(from_app, to_client, &last));
-            tokio::select! {
-                _ = futures_util::future::try_join(up, down) => {}
-                () = silence => {}
+        let (app, last) = (link.socket.clone(), Cell::new(Instant::now()));
+        drop(link);
+        let silence = async {
+            while last.get() + idle > Instant::now() {
+                sleep_until(last.get() + idle).await;
             }
-        });
+        };
+        let (up, down) = (pump(client.clone(), app.clone(), &last), pump(app.clone(), client.clone(), &last));
+        let pumping = client.in_turns(app.in_turns(futures_util::future::try_join(up, down)));
+        tokio::select! {
+            _ = pumping => {}
+            () = silence => {}
+        }
     }
 }
 
-async fn pump(
-    mut from: impl AsyncRead + Unpin,
-    mut to: impl AsyncWrite + Unpin,
-    last: &Cell<Instant>,
-) -> std::io::Result<()> {
+async fn pump(mut from: Socket, mut to: Socket, last: &Cell<Instant>) -> std::io::Result<()> {
     let mut buffer = Vec::with_capacity(16 << 10);
+    poll_fn(|cx| to.poll_rest(cx)).await?;
     while from.read_buf(&mut buffer).await? > 0 {
         last.set(Instant::now());
         to.write_all(&buffer).await?;
-        to.flush().await?;
+        poll_fn(|cx| to.poll_rest(cx)).await?;
         buffer.clear();
     }
-    to.shutdown().await
+    poll_fn(|cx| to.poll_close(cx)).await
 }

@@ -1,84 +1,75 @@
-//! A request's head as bytes, and back.
-//!
-//! hyper keeps the case of header names in a private extension that only its own encoder reads
-//! and its own parser writes. So a head is stored by having hyper send it down a pipe in memory.
+//! A message's head as bytes, and back.
 
-use std::cell::RefCell;
-
-use bytes::Bytes;
 use http::header::CONTENT_LENGTH;
 use http::request::Parts;
-use http::{HeaderValue, Request, Response, Version};
-use http_body_util::Empty;
-use hyper::service::service_fn;
-use hyper_util::rt::TokioIo;
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use http::{HeaderMap, HeaderName, HeaderValue, Request, Response};
 
-const PIPE: usize = 16 << 10;
-/// The head was accepted once, so this only has to be no smaller than any limit on heads.
-const MAX_HEAD: usize = 16 << 20;
+use super::spelling::Spelling;
 
 /// The head in HTTP/1.1 form, with a length of zero.
 pub(crate) async fn freeze(mut head: Parts) -> Option<Vec<u8>> {
-    head.version = Version::HTTP_11;
+    head.headers.remove(http::header::TRANSFER_ENCODING);
     if let Some(length) = head.headers.get_mut(CONTENT_LENGTH) {
         *length = HeaderValue::from(0);
     }
-    let (near, mut far) = tokio::io::duplex(PIPE);
-    let mut builder = hyper::client::conn::http1::Builder::new();
-    builder.preserve_header_case(true).title_case_headers(true);
-    let (mut sender, driver) = builder.handshake(TokioIo::new(near)).await.ok()?;
-    let _unanswered = sender.send_request(Request::from_parts(head, Empty::<Bytes>::new()));
-    let reading = async {
-        let mut bytes = Vec::new();
-        while !bytes.ends_with(b"\r\n\r\n") {
-            far.read_buf(&mut bytes).await.ok().filter(|&count| count > 0)?;
-        }
-        Some(bytes)
-    };
-    tokio::select! {
-        bytes = reading => bytes,
-        _ = driver => None,
+    let mut frozen = write(format!("{} {} HTTP/1.1", head.method, head.uri), &head.headers);
+    if let Some(spelling) = head.extensions.get::<Spelling>() {
+        spelling.restore(&mut frozen);
     }
+    Some(frozen)
 }
 
 /// The head that [`freeze`] stored, for a body of `length` bytes.
 pub(crate) async fn thaw(frozen: &[u8], length: usize) -> Option<Parts> {
-    let (near, mut far) = tokio::io::duplex(frozen.len().max(1));
-    far.write_all(frozen).await.ok()?;
-    let parsed = RefCell::new(None);
-    let capture = service_fn(|request: Request<_>| {
-        parsed.replace(Some(request.into_parts().0));
-        std::future::ready(Err::<Response<Empty<Bytes>>, _>("done"))
-    });
-    let mut builder = hyper::server::conn::http1::Builder::new();
-    let lines = memchr::memchr_iter(b'\n', frozen).count();
-    builder.preserve_header_case(true).max_headers(lines).max_buf_size(MAX_HEAD).half_close(true);
-    far.shutdown().await.ok()?;
-    let _ = builder.serve_connection(TokioIo::new(near), capture).await;
-    let mut head = parsed.into_inner()?;
+    let mut lines = room(frozen);
+    let mut parsed = httparse::Request::new(&mut lines);
+    parsed.parse(frozen).ok().filter(httparse::Status::is_complete)?;
+    let (mut head, ()) = Request::builder().method(parsed.method?).uri(parsed.path?).body(()).ok()?.into_parts();
+    head.headers = read(parsed.headers)?;
     if length > 0 {
         head.headers.insert(CONTENT_LENGTH, HeaderValue::from(length));
+    }
+    if let Some(spelling) = Spelling::of(frozen) {
+        head.extensions.insert(spelling);
     }
     Some(head)
 }
 
 /// The head of a response in HTTP/1.1 form. Names come back in title case.
 pub(crate) fn freeze_response(head: &http::response::Parts) -> Vec<u8> {
-    let mut frozen = format!("HTTP/1.1 {} \r\n", head.status.as_u16()).into_bytes();
-    for (name, value) in &head.headers {
-        frozen.extend([name.as_str().as_bytes(), b": ", value.as_bytes(), b"\r\n"].concat());
+    write(format!("HTTP/1.1 {} ", head.status.as_u16()), &head.headers)
+}
+
+pub(crate) fn thaw_response<B>(frozen: &[u8], body: B) -> Option<Response<B>> {
+    let mut lines = room(frozen);
+    let mut parsed = httparse::Response::new(&mut lines);
+    parsed.parse(frozen).ok().filter(httparse::Status::is_complete)?;
+    let mut response = Response::builder().status(parsed.code?).body(body).ok()?;
+    *response.headers_mut() = read(parsed.headers)?;
+    Some(response)
+}
+
+fn write(start: String, headers: &HeaderMap) -> Vec<u8> {
+    let mut frozen = (start + "\r\n").into_bytes();
+    for (name, value) in headers {
+        let before = std::iter::once(b'-').chain(name.as_str().bytes());
+        let titled = |(byte, before): (u8, u8)| if before == b'-' { byte.to_ascii_uppercase() } else { byte };
+        frozen.extend(name.as_str().bytes().zip(before).map(titled));
+        frozen.extend([b": ", value.as_bytes(), b"\r\n"].concat());
     }
     frozen.extend(b"\r\n");
     frozen
 }
 
-pub(crate) fn thaw_response<B>(frozen: &[u8], body: B) -> Option<Response<B>> {
-    let mut lines = vec![httparse::EMPTY_HEADER; memchr::memchr_iter(b'\n', frozen).count()];
-    let mut head = httparse::Response::new(&mut lines);
-    head.parse(frozen).ok().filter(httparse::Status::is_complete)?;
-    let response = Response::builder().status(head.code?);
-    head.headers.iter().fold(response, |response, line| response.header(line.name, line.value)).body(body).ok()
+fn room(frozen: &[u8]) -> Vec<httparse::Header<'_>> {
+    vec![httparse::EMPTY_HEADER; memchr::memchr_iter(b'\n', frozen).count()]
+}
+
+fn read(lines: &[httparse::Header<'_>]) -> Option<HeaderMap> {
+    let pair = |line: &httparse::Header<'_>| {
+        Some((HeaderName::from_bytes(line.name.as_bytes()).ok()?, HeaderValue::from_bytes(line.value).ok()?))
+    };
+    lines.iter().map(pair).collect()
 }
 
 #[cfg(test)]

@@ -109,7 +109,9 @@ fn a_client_that_stalls_is_let_go() {
     half_a_head.get_mut().write_all(b"GET / HTTP/1.1\r\nHost: app").unwrap();
     let mut half_a_body = gateway.client_of("ann").open(&transfer("amount=5").header("Content-Length", "11"));
     Message::read_head(&mut half_a_body).unwrap().expect(408);
-    assert_eq!(half_a_head.read(&mut [0]).unwrap(), 0);
+    let mut last_words = String::new();
+    half_a_head.read_to_string(&mut last_words).unwrap();
+    assert!(last_words.starts_with("HTTP/1.1 408 ") && last_words.contains("--header-timeout"), "{last_words}");
     assert_eq!(app.count(""), 0);
 }
 

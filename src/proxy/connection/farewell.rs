@@ -1,0 +1,42 @@
+//! The last words to an HTTP/1 client whose request never reached the service.
+
+use std::future::poll_fn;
+use std::time::Duration;
+
+use http::StatusCode;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+
+use crate::proxy::socket::Socket;
+
+const LINGER: Duration = Duration::from_secs(1);
+const LINGER_BYTES: u64 = 1 << 20;
+
+pub(super) async fn large_head(socket: &Socket) {
+    // hyper has just written an answer that does not say why.
+    if socket.unsay() {
+        let detail = "the request's head is larger than the limit (--max-header-bytes, --max-header-lines)";
+        say(socket, StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE, "head-too-large", detail).await;
+    }
+}
+
+pub(super) async fn slow_head(socket: &Socket) {
+    let detail = "the request's head did not arrive in time (--header-timeout)";
+    say(socket, StatusCode::REQUEST_TIMEOUT, "slow-head", detail).await;
+}
+
+async fn say(socket: &Socket, status: StatusCode, code: &str, detail: &str) {
+    let (title, number) = (status.canonical_reason(), status.as_u16());
+    let problem = serde_json::json!({"type": format!("urn:stepgate:problem:{code}"), "title": title, "status": number, "code": code, "detail": detail}).to_string();
+    let length = problem.len();
+    let answer = format!(
+        "HTTP/1.1 {status}\r\nContent-Type: application/problem+json\r\nContent-Length: {length}\r\n\
+         Connection: close\r\n\r\n{problem}"
+    );
+    let saying = async {
+        socket.clone().write_all(answer.as_bytes()).await?;
+        poll_fn(|cx| socket.poll_close(cx)).await?;
+        // Closing with bytes unread would reset the connection before the answer is seen.
+        tokio::io::copy(&mut socket.clone().take(LINGER_BYTES), &mut tokio::io::sink()).await
+    };
+    let _ = tokio::time::timeout(LINGER, socket.in_turns(saying)).await;
+}

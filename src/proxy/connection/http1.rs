@@ -1,0 +1,177 @@
+//! An HTTP/1 connection from a client.
+//!
+//! hyper keeps about 20 KB for a connection. A worker leaves that to a few idle ones, for a short
+//! while. The others are parked: hyper's part is dropped, and made anew when a request comes.
+
+use std::cell::Cell;
+use std::convert::Infallible;
+use std::future::poll_fn;
+use std::pin::Pin;
+use std::rc::Rc;
+use std::task::{Context, Poll, ready};
+
+use futures_util::FutureExt;
+use http::header::{CONNECTION, TRANSFER_ENCODING};
+use http::{Request, Response, Version};
+use hyper::body::{Body as _, Incoming};
+use hyper::server::conn::http1::{Builder, Connection};
+use hyper::service::{HttpService, service_fn};
+use hyper_util::rt::TokioIo;
+
+use super::{Client, Ending};
+use crate::proxy::socket::Socket;
+use crate::proxy::tunnel::Tunnel;
+use crate::proxy::watchdog::{InFlight, WatchedBody};
+use crate::proxy::{Body, Handler, Inbound};
+
+const MAX_WARM: usize = 128;
+
+thread_local!(static WARM: Cell<usize> = const { Cell::new(0) });
+
+/// One of the places for an idle connection that is not parked.
+struct Warm;
+
+impl Warm {
+    fn take() -> Option<Self> {
+        (WARM.get() < MAX_WARM).then(|| {
+            WARM.set(WARM.get() + 1);
+            Self
+        })
+    }
+}
+
+impl Drop for Warm {
+    fn drop(&mut self) {
+        WARM.set(WARM.get() - 1);
+    }
+}
+
+/// The connection from the time that it wakes until it is parked again.
+struct Spell<'a, H> {
+    client: &'a Client<H>,
+    /// hyper may end the connection after this exchange with the request's body unread. What comes
+    /// next is then no request, so the connection must not be parked.
+    may_be_last: Cell<bool>,
+    tunnel: Cell<Option<Box<Tunnel>>>,
+}
+
+enum Stop {
+    Ended,
+    Parked,
+}
+
+pub(super) async fn speak<H: Handler>(client: &Client<H>) -> hyper::Result<Option<Box<Tunnel>>> {
+    let socket = &client.progress.socket;
+    loop {
+        socket.expect_head();
+        let has_request = poll_fn(|cx| {
+            if ready!(socket.poll_rest(cx)).is_err() {
+                return Poll::Ready(false);
+            }
+            match socket.poll_peek(cx) {
+                Poll::Pending if client.ending.get() == Ending::Now => Poll::Ready(false),
+                peeked => peeked.map(|bytes| bytes.is_ok_and(|bytes| !bytes.is_empty())),
+            }
+        });
+        if !has_request.await {
+            return Ok(None);
+        }
+        client.has_ticked.set(false);
+        let spell = Spell { client, may_be_last: Cell::new(false), tunnel: Cell::new(None) };
+        if let Stop::Ended = Box::pin(spell.run()).await? {
+            return Ok(spell.tunnel.take());
+        }
+        socket.signs().has_read.set(false);
+    }
+}
+
+impl<H: Handler> Spell<'_, H> {
+    async fn run(&self) -> hyper::Result<Stop> {
+        let Client { worker, peer, progress, .. } = self.client;
+        let limits = &worker.settings.limits;
+        let service = service_fn(|mut request: Request<Incoming>| {
+            let in_flight = InFlight::begin(progress);
+            let has_body = self.receive(&mut request);
+            let answer = worker.handler.clone().call(Inbound { request, peer: Rc::clone(peer) });
+            answer.map(move |Ok(answer)| Ok::<_, Infallible>(self.respond(answer, has_body, in_flight)))
+        });
+        let mut http = Builder::new();
+        // hyper would notice a client that leaves by reading into a new buffer for each request.
+        http.title_case_headers(true).half_close(true);
+        http.max_headers(limits.max_header_lines).max_header_size(limits.max_header_bytes);
+        http.max_buf_size(limits.max_header_bytes.max(256 << 10));
+        let mut connection = http.serve_connection(TokioIo::new(progress.socket.clone()), service);
+        let (mut warm, mut is_closing) = (None, false);
+        let stop = poll_fn(|cx| self.turn(&mut connection, &mut warm, &mut is_closing, cx)).await?;
+        progress.socket.unread(&connection.into_parts().read_buf);
+        Ok(stop)
+    }
+
+    /// Says whether the request has a body.
+    fn receive(&self, request: &mut Request<Incoming>) -> bool {
+        if let Some(spelling) = self.client.progress.socket.spelling() {
+            request.extensions_mut().insert(spelling);
+        }
+        let has_body = !request.body().is_end_stream();
+        let headers = request.headers();
+        let is_lasting = || {
+            request.version() == Version::HTTP_11
+                && !headers.contains_key(TRANSFER_ENCODING)
+                && headers.get_all(CONNECTION).iter().all(|line| line.as_bytes().eq_ignore_ascii_case(b"keep-alive"))
+        };
+        self.may_be_last.set(has_body && !is_lasting());
+        has_body
+    }
+
+    fn respond(&self, mut answer: Response<Body>, has_body: bool, in_flight: InFlight) -> Response<WatchedBody> {
+        self.client.progress.socket.announce_head(answer.extensions_mut().remove());
+        if self.client.ending.get() != Ending::No && !matches!(answer.body(), Body::Tunnel(_)) {
+            answer.headers_mut().insert(CONNECTION, http::HeaderValue::from_static("close"));
+        }
+        self.may_be_last.update(|may| may || (has_body && answer.headers().contains_key(CONNECTION)));
+        self.client.has_ticked.set(false);
+        answer.map(|body| match body {
+            Body::Tunnel(tunnel) => {
+                self.tunnel.set(Some(tunnel));
+                WatchedBody(Body::default(), in_flight)
+            }
+            body => WatchedBody(body, in_flight),
+        })
+    }
+
+    fn turn<S>(
+        &self,
+        connection: &mut Connection<TokioIo<Socket>, S>,
+        warm: &mut Option<Warm>,
+        is_closing: &mut bool,
+        cx: &mut Context<'_>,
+    ) -> Poll<hyper::Result<Stop>>
+    where
+        S: HttpService<Incoming, ResBody = WatchedBody, Error = Infallible> + Unpin,
+    {
+        let Client { progress, ending, has_ticked, .. } = self.client;
+        if Pin::new(&mut *connection).poll(cx)?.is_ready() {
+            return Poll::Ready(Ok(Stop::Ended));
+        }
+        if !progress.is_between_requests() {
+            *warm = None;
+            let has_left = progress.socket.poll_peek(cx).map(|bytes| !bytes.is_ok_and(|bytes| !bytes.is_empty()));
+            return if has_left == Poll::Ready(true) { Poll::Ready(Ok(Stop::Ended)) } else { Poll::Pending };
+        }
+        let is_quiet = (progress.is_idle() || has_ticked.get()) && progress.socket.is_dry();
+        if *is_closing || !is_quiet || !progress.socket.is_flushed() {
+            return Poll::Pending;
+        }
+        *warm = warm.take().or_else(Warm::take).filter(|_| !has_ticked.get());
+        if ending.get() != Ending::Now && (warm.is_some() || self.may_be_last.get()) {
+            return Poll::Pending;
+        }
+        // hyper ends at once if it is between messages. Otherwise it ends after the one that it is in.
+        *is_closing = true;
+        Pin::new(&mut *connection).graceful_shutdown();
+        match Pin::new(connection).poll(cx)? {
+            Poll::Ready(()) if !self.may_be_last.get() => Poll::Ready(Ok(Stop::Parked)),
+            polled => polled.map(|()| Ok(Stop::Ended)),
+        }
+    }
+}

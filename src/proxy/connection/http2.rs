@@ -1,0 +1,53 @@
+//! An HTTP/2 connection from a client. Each stream is a task on the connection's thread.
+
+use std::convert::Infallible;
+use std::future::poll_fn;
+use std::pin::pin;
+use std::rc::Rc;
+
+use futures_util::FutureExt;
+use hyper::server::conn::http2::Builder;
+use hyper::service::service_fn;
+use hyper_util::rt::TokioIo;
+
+use super::{Client, Ending};
+use crate::proxy::tunnel::Tunnel;
+use crate::proxy::watchdog::{InFlight, WatchedBody};
+use crate::proxy::{Handler, Inbound};
+
+pub(super) async fn speak<H: Handler>(client: &Client<H>) -> hyper::Result<Option<Box<Tunnel>>> {
+    let service = service_fn(|request| {
+        let in_flight = InFlight::begin(&client.progress);
+        let answer = client.worker.handler.clone().call(Inbound { request, peer: Rc::clone(&client.peer) });
+        answer.map(|Ok(answer)| Ok::<_, Infallible>(answer.map(|body| WatchedBody(body, in_flight))))
+    });
+    let limits = &client.worker.settings.limits;
+    let mut http = Builder::new(OnThisThread);
+    http.max_concurrent_streams(limits.max_streams)
+        .max_pending_accept_reset_streams(limits.max_resets)
+        // The service refuses a head between the limit and this, and can name the limit.
+        .max_header_list_size(u32::try_from(limits.max_header_bytes.saturating_mul(2)).unwrap_or(u32::MAX));
+    let mut connection = pin!(http.serve_connection(TokioIo::new(client.progress.socket.clone()), service));
+    let mut is_closing = false;
+    poll_fn(|cx| {
+        // GOAWAY tells the client which requests it may send again, so none needs a last call.
+        if client.ending.get() != Ending::No && !std::mem::replace(&mut is_closing, true) {
+            connection.as_mut().graceful_shutdown();
+        }
+        connection.as_mut().poll(cx).map_ok(|()| None)
+    })
+    .await
+}
+
+pub(super) fn is_flood(error: &hyper::Error) -> bool {
+    std::error::Error::source(error).is_some_and(|cause| cause.to_string().contains("too_many_resets"))
+}
+
+#[derive(Clone, Copy)]
+struct OnThisThread;
+
+impl<F: Future + 'static> hyper::rt::Executor<F> for OnThisThread {
+    fn execute(&self, stream: F) {
+        tokio::task::spawn_local(stream);
+    }
+}

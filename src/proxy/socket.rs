@@ -1,0 +1,349 @@
+//! A connection's bytes, between hyper and the network.
+//!
+//! Small writes are kept until every task that is ready has had its turn, and then made one after
+//! another. The gateway's code and the kernel's thus each run in a stretch, with warm caches, and
+//! a peer is woken once for several messages. With one task ready, nothing waits.
+
+use std::cell::{Cell, RefCell, RefMut};
+use std::io::{self, IoSlice};
+use std::mem::MaybeUninit;
+use std::pin::Pin;
+use std::rc::Rc;
+use std::task::{Context, Poll, Waker, ready};
+
+use bytes::{Buf, Bytes};
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+
+use super::spelling::{self, Spelling};
+
+/// Writes are copied together up to this size.
+const SMALL: usize = 16 << 10;
+const READ_AHEAD: usize = 4096;
+
+thread_local!(static WAITING: RefCell<Vec<Socket>> = const { RefCell::new(Vec::new()) });
+
+pub(super) trait Transport: AsyncRead + AsyncWrite + Unpin + 'static {}
+
+impl<T: AsyncRead + AsyncWrite + Unpin + 'static> Transport for T {}
+
+/// Clones are the same socket. One task owns it, whichever clone that task goes through.
+#[derive(Clone)]
+pub(super) struct Socket(Rc<Shared<RefCell<State<dyn Transport>>>>);
+
+struct Shared<S: ?Sized> {
+    signs: Signs,
+    state: S,
+}
+
+/// What has happened since each was last cleared, for whoever watches for stalls.
+#[derive(Default)]
+pub(super) struct Signs {
+    pub(super) has_read: Cell<bool>,
+    pub(super) has_written: Cell<bool>,
+}
+
+struct State<T: ?Sized> {
+    /// Read from the network, and not yet asked for.
+    ahead: Bytes,
+    /// A read has found nothing during this turn of the owner's, which will be woken when there is.
+    is_dry: bool,
+    reader: spelling::Reader,
+    out: Vec<u8>,
+    sent: usize,
+    /// Where in `out` the last write begins.
+    last_write: usize,
+    sending: Sending,
+    head: Head,
+    owner: Waker,
+    io: T,
+}
+
+enum Head {
+    None,
+    /// The next write begins with one, which is to be spelled like this.
+    Announced(Option<Spelling>),
+    /// The last write began with one.
+    Kept,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Sending {
+    Done,
+    /// It is in [`WAITING`].
+    Waiting,
+    /// The network took less than all, and the owner is to send the rest.
+    Blocked,
+    Failed(io::ErrorKind),
+}
+
+impl Socket {
+    pub(super) fn new(io: impl Transport) -> Self {
+        let state = State {
+            ahead: Bytes::new(),
+            is_dry: false,
+            reader: spelling::Reader::default(),
+            out: Vec::new(),
+            sent: 0,
+            last_write: 0,
+            sending: Sending::Done,
+            head: Head::None,
+            owner: Waker::noop().clone(),
+            io,
+        };
+        Self(Rc::new(Shared { signs: Signs::default(), state: RefCell::new(state) }))
+    }
+
+    fn state(&self) -> RefMut<'_, State<dyn Transport>> {
+        self.0.state.borrow_mut()
+    }
+
+    pub(super) fn signs(&self) -> &Signs {
+        &self.0.signs
+    }
+
+    /// The owner has to call this each time that it runs, before it reads.
+    pub(super) fn begin_turn(&self) {
+        self.state().is_dry = false;
+    }
+
+    /// Runs work that reads, as the owner.
+    pub(super) async fn in_turns<T>(&self, work: impl Future<Output = T>) -> T {
+        let mut work = std::pin::pin!(work);
+        std::future::poll_fn(|cx| {
+            self.begin_turn();
+            work.as_mut().poll(cx)
+        })
+        .await
+    }
+
+    /// Takes back the last write, if it has yet to be sent.
+    pub(super) fn unsay(&self) -> bool {
+        let state = &mut *self.state();
+        let is_unsent = state.sending == Sending::Waiting;
+        if is_unsent {
+            state.out.truncate(state.last_write);
+        }
+        is_unsent
+    }
+
+    /// Reading will find nothing more until the next turn.
+    pub(super) fn is_dry(&self) -> bool {
+        self.state().is_dry
+    }
+
+    /// Whoever writes has been left with nothing that the socket would not take.
+    pub(super) fn is_flushed(&self) -> bool {
+        matches!(self.state().sending, Sending::Done | Sending::Waiting)
+    }
+
+    /// The next bytes to be read begin a head.
+    pub(super) fn expect_head(&self) {
+        self.state().reader.listen();
+    }
+
+    /// How the head that has just been parsed was spelled.
+    pub(super) fn spelling(&self) -> Option<Spelling> {
+        self.state().reader.finish()
+    }
+
+    /// The first slice of the next write holds a head, and no part of a body.
+    pub(super) fn announce_head(&self, spelling: Option<Spelling>) {
+        self.state().head = Head::Announced(spelling);
+    }
+
+    /// The message that was last announced, if it had no body and has been written.
+    pub(super) fn last_head(&self) -> Option<Vec<u8>> {
+        let state = self.state();
+        state.out.get(state.last_write..).filter(|_| matches!(state.head, Head::Kept)).map(<[u8]>::to_vec)
+    }
+
+    /// Takes back what a parser has read past the end of its work.
+    pub(super) fn unread(&self, bytes: &[u8]) {
+        if !bytes.is_empty() {
+            let ahead = &mut self.state().ahead;
+            *ahead = [bytes, ahead].concat().into();
+        }
+    }
+
+    /// Waits for bytes without taking them. None means the end.
+    pub(super) fn poll_peek(&self, cx: &mut Context<'_>) -> Poll<io::Result<Bytes>> {
+        let mut state = self.state();
+        if state.ahead.is_empty() {
+            let mut space = [MaybeUninit::uninit(); READ_AHEAD];
+            let mut buffer = ReadBuf::uninit(&mut space);
+            ready!(state.poll_receive(cx, &mut buffer))?;
+            state.ahead = Bytes::copy_from_slice(buffer.filled());
+        }
+        Poll::Ready(Ok(state.ahead.clone()))
+    }
+
+    /// Waits until all is sent, and gives the memory for writing back.
+    pub(super) fn poll_rest(&self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        let mut state = self.state();
+        ready!(state.poll_send(cx, self.signs()))?;
+        (state.out, state.sent) = (Vec::new(), 0);
+        Poll::Ready(Ok(()))
+    }
+
+    /// Sends what is left, and tells the peer that there will be no more.
+    pub(super) fn poll_close(&self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        ready!(self.poll_rest(cx))?;
+        Pin::new(&mut self.state().io).poll_shutdown(cx)
+    }
+
+    fn send_later(&self) {
+        WAITING.with_borrow_mut(|waiting| {
+            if waiting.is_empty() {
+                // A new task runs after all that are ready now.
+                tokio::task::spawn_local(tokio::task::coop::unconstrained(async { send_waiting() }));
+            }
+            waiting.push(self.clone());
+        });
+    }
+}
+
+fn send_waiting() {
+    WAITING.with_borrow_mut(|waiting| {
+        for socket in waiting.drain(..) {
+            let mut state = socket.state();
+            let owner = std::mem::replace(&mut state.owner, Waker::noop().clone());
+            if let Poll::Ready(Err(_)) = state.poll_send(&mut Context::from_waker(&owner), socket.signs()) {
+                owner.wake_by_ref();
+            }
+            state.owner = owner;
+        }
+    });
+}
+
+impl State<dyn Transport> {
+    fn poll_receive(&mut self, cx: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+        if self.is_dry {
+            return Poll::Pending;
+        }
+        let polled = Pin::new(&mut self.io).poll_read(cx, buffer);
+        self.is_dry = polled.is_pending();
+        polled
+    }
+
+    fn poll_send(&mut self, cx: &mut Context<'_>, signs: &Signs) -> Poll<io::Result<()>> {
+        match self.sending {
+            Sending::Done => return Poll::Ready(Ok(())),
+            Sending::Failed(kind) => return Poll::Ready(Err(kind.into())),
+            Sending::Waiting | Sending::Blocked => self.sending = Sending::Blocked,
+        }
+        let mut send = || {
+            while let Some(rest @ [_, ..]) = self.out.get(self.sent..) {
+                match ready!(Pin::new(&mut self.io).poll_write(cx, rest))? {
+                    0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
+                    count => self.sent += signs.wrote(count),
+                }
+            }
+            Pin::new(&mut self.io).poll_flush(cx)
+        };
+        let sent = ready!(send());
+        self.sending = sent.as_ref().map_or_else(|error| Sending::Failed(error.kind()), |()| Sending::Done);
+        Poll::Ready(sent)
+    }
+
+    /// Copies the slices that fit, and the first in any case.
+    fn keep(&mut self, slices: &[IoSlice<'_>]) -> usize {
+        if self.sending == Sending::Done {
+            self.out.clear();
+            self.sent = 0;
+        }
+        let start = self.out.len();
+        self.last_write = start;
+        for (place, slice) in slices.iter().enumerate() {
+            if place > 0 && self.out.len() + slice.len() > SMALL {
+                break;
+            }
+            self.out.extend_from_slice(slice);
+            if place == 0 {
+                self.head = match &self.head {
+                    Head::Announced(spelling) => {
+                        spelling.iter().for_each(|it| it.restore(self.out.split_at_mut(start).1));
+                        Head::Kept
+                    }
+                    _ => Head::None,
+                };
+            }
+        }
+        self.out.len() - start
+    }
+}
+
+impl Signs {
+    fn wrote(&self, count: usize) -> usize {
+        // An answer to an HTTP/2 ping must not keep a connection alive.
+        self.has_written.update(|has| has || count > 64);
+        count
+    }
+}
+
+impl AsyncRead for Socket {
+    fn poll_read(self: Pin<&mut Self>, cx: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+        let state = &mut *self.state();
+        let before = buffer.filled().len();
+        if state.ahead.is_empty() {
+            ready!(state.poll_receive(cx, buffer))?;
+        } else {
+            let count = state.ahead.len().min(buffer.remaining());
+            buffer.put_slice(state.ahead.split_at(count).0);
+            state.ahead.advance(count);
+            if state.ahead.is_empty() {
+                state.ahead = Bytes::new();
+            }
+        }
+        state.reader.feed(buffer.filled().split_at(before).1);
+        self.signs().has_read.set(true);
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl AsyncWrite for Socket {
+    fn poll_write(self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+        self.poll_write_vectored(cx, &[IoSlice::new(bytes)])
+    }
+
+    fn poll_write_vectored(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        slices: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        let mut state = self.state();
+        let length: usize = slices.iter().map(|slice| slice.len()).sum();
+        if state.sending != Sending::Waiting || state.out.len() + length > SMALL {
+            ready!(state.poll_send(cx, self.signs()))?;
+        }
+        if length > SMALL && !matches!(state.head, Head::Announced(_)) {
+            // TLS may keep some of it back, which a flush then sends.
+            state.sending = Sending::Blocked;
+            return Pin::new(&mut state.io).poll_write_vectored(cx, slices).map_ok(|count| self.signs().wrote(count));
+        }
+        let count = state.keep(slices);
+        state.owner.clone_from(cx.waker());
+        if std::mem::replace(&mut state.sending, Sending::Waiting) != Sending::Waiting {
+            self.send_later();
+        }
+        Poll::Ready(Ok(count))
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        true
+    }
+
+    fn poll_flush(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        let mut state = self.state();
+        match state.sending {
+            Sending::Done => Poll::Ready(Ok(())),
+            Sending::Waiting if *DEFER => Poll::Ready(Ok(())),
+            _ => state.poll_send(cx, self.signs()),
+        }
+    }
+
+    /// Leaves the socket open: it outlives a parser that is put away, or that gives way to a tunnel.
+    fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.poll_flush(cx)
+    }
+}
+static DEFER: std::sync::LazyLock<bool> = std::sync::LazyLock::new(|| std::env::var_os("NODEFER").is_none());
