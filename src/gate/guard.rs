@@ -41,6 +41,12 @@ pub(super) async fn handle(visit: &mut Visit<'_>, head: Parts, candidates: &[Mat
         return Box::pin(sign_in::handle(visit, head, selection)).await;
     }
     let asks = selection.asks.as_slice();
+    // A node of a cluster that has lost touch with the ledger may have missed a revocation.
+    let is_stale = match visit.node().ledger.ensure_current().await {
+        Ok(()) => false,
+        Err(_) if asks.iter().all(|ask| ask.route.on_outage == Outage::Rules) => true,
+        Err(error) => return refuse(visit, head, asks.iter().map(|ask| ask.route), error.into()).await,
+    };
     let now = Time::now();
     let mut scene = match identify(visit, &head, &selection, now).await {
         Ok(caller) => Scene::new(visit, &head.headers, caller, now),
@@ -48,7 +54,7 @@ pub(super) async fn handle(visit: &mut Visit<'_>, head: Parts, candidates: &[Mat
     };
     scene.advice = consult::before(visit, &scene, asks).await;
     let is_anonymous = selection.claimed_user.is_some();
-    let Scored { decision, receipt, key, fresh } = match score(visit, &scene, asks, is_anonymous).await {
+    let Scored { decision, receipt, key, fresh } = match score(visit, &scene, asks, is_anonymous, is_stale).await {
         Ok(scored) => scored,
         Err(refusal) => return refuse(visit, head, asks.iter().map(|ask| ask.route), refusal).await,
     };
@@ -146,12 +152,13 @@ async fn score<'a, 'v: 'a>(
     scene: &'a Scene,
     asks: &'a [Ask<'a>],
     is_anonymous: bool,
+    is_stale: bool,
 ) -> Result<Scored<'a>, Refusal> {
     let (node, app) = (visit.node(), visit.app());
     // Strangers have a history of their own under each name. The user's would show that they exist.
     let key = if is_anonymous { Key::of(&app.name, &hold::strangers(&scene.caller.user)) } else { scene.key(visit) };
     let marks = node.ledger.known.marks(key);
-    let may_be_fresh = !is_anonymous && consult::allows_freshness(app, asks, &scene.advice);
+    let may_be_fresh = !is_anonymous && !is_stale && consult::allows_freshness(app, asks, &scene.advice);
     let (fresh, presented) = presented(visit, scene, marks).filter(|_| may_be_fresh).unzip();
     let case = Case { confirmed_fraud: marks.confirmed_fraud, fresh: presented, ..scene.case(visit, asks) };
     let decided = match node.history.update(key, |profile| risk::decide(&case, profile)).await {

@@ -23,6 +23,39 @@ fn verified(node: &Gateway) -> Client {
 
 #[test]
 #[ignore = "needs PostgreSQL and Redis"]
+fn guarded_routes_take_their_outage_outcome_until_the_server_is_back() {
+    let (app, server) = (Mock::app(), Postgres::start(Security::NONE));
+    let gateway = node(&Stores::of(&server.database()), &format!("{}{CHOOSY}", lasting()), &app);
+    let (mut ann, mut bo) = (verified(&gateway), gateway.client_of("bo"));
+    gateway.enrol("bo");
+    let held = bo.post("/transfer", "amount=5000");
+    let hold = gateway.verify(&mut bo, "bo", &held);
+    type Step = fn(&Postgres);
+    let faults: [(Step, Step); 3] = [
+        (|it| it.stop(), |it| it.start_again()),
+        (|it| it.pause(), |it| it.resume()),
+        (Postgres::demote, Postgres::promote),
+    ];
+    for (fail, mend) in faults {
+        fail(&server);
+        std::thread::sleep(ONE_SECOND);
+        assert!(ann.post("/transfer", "amount=5").expect(503).header("retry-after").is_some());
+        ann.post("/strict", "").expect(403);
+        ann.post("/lenient", "").expect(200);
+        // Her verification may have been revoked, for all that this node knows.
+        ann.post("/vault", "").expect(503);
+        ann.get("/unguarded").expect(200);
+        bo.release(&hold).expect(503);
+        mend(&server);
+        patiently(&mut ann, "/transfer", "amount=5").expect(200);
+        ann.post("/vault", "").expect(200);
+    }
+    eventually("the release", || Some(bo.release(&hold)).filter(|it| it.status != 503)).expect(200);
+    assert_eq!(app.requests_to("/transfer").iter().filter(|it| it.text() == "amount=5000").count(), 1);
+}
+
+#[test]
+#[ignore = "needs PostgreSQL and Redis"]
 fn a_node_finds_the_promoted_standby_and_forgets_what_it_lost() {
     let (app, primary) = (Mock::app(), Postgres::start(Security::NONE));
     let (database, standby) = (primary.database(), primary.standby());
@@ -84,4 +117,21 @@ fn a_node_that_stalls_between_statements_or_within_one_loses_the_writers_lock() 
         patiently(&mut other.client_of("ann"), "/transfer", &format!("amount={amount}")).expect(401);
     }
     assert_eq!(other.admin_get("/v1/holds")["total"], 2);
+}
+
+#[test]
+#[ignore = "needs PostgreSQL and Redis"]
+fn a_node_that_has_slept_through_notices_reads_all_again_before_it_answers() {
+    let (app, database) = (Mock::app(), Postgres::shared().database());
+    let [one, two] = Stores::of(&database).nodes(&lasting(), &app);
+    let mut ann = verified(&one);
+    ann.at(&two).get("/export").expect(200);
+    two.signal("STOP");
+    until("the revocation", || one.admin("POST", "/v1/apps/bank/users/ann/reset", &json!({})).status == 200);
+    database.query("DELETE FROM notices");
+    std::thread::sleep(ONE_SECOND);
+    let mut waiting = ann.open(&crate::support::Request::get("/export"));
+    two.signal("CONT");
+    assert_ne!(crate::support::Message::read_head(&mut waiting).unwrap().status, 200);
+    patiently(&mut ann, "/transfer", "amount=5000").expect(403);
 }
