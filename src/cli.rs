@@ -5,6 +5,7 @@ mod desk;
 mod holds;
 mod import;
 mod keys;
+mod load;
 mod manual;
 mod output;
 mod setup;
@@ -50,6 +51,8 @@ enum Command {
     Cert(setup::Cert),
     /// Print the JSON Schema of policy files, for editors
     Schema,
+    /// Send traffic at a fixed rate to your own installation, and print percentiles
+    Load(Box<load::Load>),
     /// Enrol and manage users
     Users(client::Remote<users::Command>),
     /// List, review and cancel holds
@@ -116,6 +119,7 @@ async fn run(command: Command) -> Result<(), Failure> {
         Command::Trial(command) => command.run().await,
         Command::Desk(command) => command.run().await,
         Command::Manual(command) => command.run(),
+        Command::Load(load) => load.run().await,
         Command::Init(init) => init.run(),
         Command::Check(check) => check.run(),
         Command::Cert(cert) => cert.run(),

@@ -18,6 +18,7 @@ mod hold;
 mod identity;
 mod inspect;
 mod limits;
+mod load;
 mod mail;
 mod metrics;
 mod node;

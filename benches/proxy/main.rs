@@ -1,62 +1,97 @@
-//! Processor time per request, beside nginx and HAProxy.
+//! Stepgate's cost beside nginx and HAProxy, and how it grows. The output is Markdown.
 //!
-//! Each proxy has one worker on core 1. The load and the app share core 0. Rounds are interleaved,
-//! and each ratio is the median over rounds of our time to the cheaper peer's in the same round.
-//!
-//! `cargo bench --bench proxy -- [ROUNDS [SECONDS [WORK]]]` needs `nginx`, `haproxy`, `wrk`,
-//! `h2load` and `taskset`.
+//! `cargo bench --bench proxy -- --help` lists the sections. It needs two cores, Debian's
+//! `nginx-light`, `haproxy`, `wrk` and `nghttp2-client`, and for `cluster` also `postgresql` and
+//! `redis-server`. `STEPGATE_BIN` names another binary to measure.
 
 #![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic, clippy::indexing_slicing)]
 
-mod load;
+mod chart;
+mod drivers;
+mod gateway;
+mod http;
+mod peers;
 #[path = "../../src/demo/places.rs"]
 mod places;
-mod servers;
+mod process;
+mod report;
+mod rounds;
+mod sections;
+#[path = "../../tests/it/services.rs"]
+mod services;
+mod stage;
+mod users;
 
-use self::load::Work;
-use self::servers::{Proxy, Stage};
+use std::path::PathBuf;
+use std::process::ExitCode;
+use std::time::Instant;
 
-const USERS: usize = 2000;
+use clap::Parser;
+use clap::builder::{PossibleValuesParser, RangedU64ValueParser};
 
-fn main() {
-    let mut args = std::env::args().skip(1).filter(|arg| !arg.starts_with("--"));
-    let mut number = |default| args.next().map_or(default, |text| text.parse().expect("a number"));
-    let (rounds, seconds) = (number(7), number(2));
-    let only = args.next().unwrap_or_default();
+use self::sections::SECTIONS;
 
-    let stage = Stage::start();
-    let [nginx, haproxy, stepgate] = [stage.nginx(), stage.haproxy(), stage.stepgate()];
-    println!("idle memory: {:.1} MB (target: under 30)\n", stepgate.resident_megabytes());
-    let users = load::sign_in(&stepgate, USERS);
-
-    println!("{:<24}{:>10}{:>10}{:>10}{:>8}{:>14}", "µs a request", "nginx", "HAProxy", "Stepgate", "ratio", "range");
-    for work in Work::all(&stage, &users).iter().filter(|work| work.name.contains(&only)) {
-        compare(work, [&nginx, &haproxy, &stepgate], rounds, seconds);
-    }
-    load::require_all_allowed(&stepgate);
+#[derive(Parser)]
+struct Settings {
+    /// Sections, or single rows of `time` and `growth` [default: all but soak]
+    #[arg(value_parser = PossibleValuesParser::new(SECTIONS.iter().flat_map(|it| [&it.name].into_iter().chain(it.rows))))]
+    names: Vec<String>,
+    /// Interleaved rounds of each comparison
+    #[arg(long, default_value = "5", value_parser = positive())]
+    rounds: usize,
+    /// Each proxy's time in a round
+    #[arg(long, default_value = "1", value_parser = positive())]
+    seconds: usize,
+    /// The length of the soak
+    #[arg(long, default_value = "600", value_parser = RangedU64ValueParser::<usize>::new().range(10..=86_000))]
+    soak_seconds: usize,
+    /// Divide every size and rate by this, to try the benchmark out; the figures then mean nothing
+    #[arg(long, default_value = "1", value_parser = positive())]
+    shrink: usize,
+    /// Draw the ratios in this SVG file
+    #[arg(long)]
+    chart: Option<PathBuf>,
+    /// Cargo passes this.
+    #[arg(long, hide = true)]
+    bench: bool,
 }
 
-fn compare(work: &Work, proxies: [&Proxy; 3], rounds: usize, seconds: usize) {
-    for proxy in proxies {
-        work.run(proxy, 1);
+fn positive() -> RangedU64ValueParser<usize> {
+    RangedU64ValueParser::new().range(1..)
+}
+
+impl Settings {
+    fn wants(&self, section: &str, row: &str) -> bool {
+        self.names.iter().any(|name| name == section || name == row) || (self.names.is_empty() && section != "soak")
     }
-    let measure = |round: usize| {
-        let mut costs = [0.0; 3];
-        for place in (0..3).map(|turn| (turn + round) % 3) {
-            let before = proxies[place].processor_micros();
-            let requests = work.run(proxies[place], seconds);
-            costs[place] = (proxies[place].processor_micros() - before) / requests;
+
+    fn sized(&self, size: usize) -> usize {
+        size.div_ceil(self.shrink)
+    }
+}
+
+/// A section that breaks does not cost the others their figures. A missed target is no failure.
+fn main() -> ExitCode {
+    let settings = Settings::parse();
+    process::allow_all_files();
+    report::preamble(&settings);
+    let (mut scores, mut broken) = (Vec::new(), Vec::new());
+    for section in SECTIONS {
+        if [&section.name].into_iter().chain(section.rows).any(|row| settings.wants(section.name, row)) {
+            let began = Instant::now();
+            match std::panic::catch_unwind(|| (section.run)(&settings)) {
+                Ok(own) => scores.extend(own),
+                Err(_) => broken.push(section.name),
+            }
+            eprintln!("[{} took {:.0} s]", section.name, began.elapsed().as_secs_f64());
         }
-        costs
-    };
-    let costs: Vec<_> = (0..rounds).map(measure).collect();
-    let sorted = |pick: &dyn Fn(&[f64; 3]) -> f64| {
-        let mut values: Vec<_> = costs.iter().map(pick).collect();
-        values.sort_by(f64::total_cmp);
-        values
-    };
-    let [nginx, haproxy, stepgate] = [0, 1, 2].map(|place| sorted(&|round| round[place])[rounds / 2]);
-    let ratios = sorted(&|round| round[2] / round[0].min(round[1]));
-    let (ratio, range) = (ratios[rounds / 2], format!("{:.2} to {:.2}", ratios[0], ratios[rounds - 1]));
-    println!("{:<24}{nginx:>10.1}{haproxy:>10.1}{stepgate:>10.1}{ratio:>8.2}{range:>14}", work.name);
+    }
+    if let Some(path) = &settings.chart {
+        std::fs::write(path, chart::draw(&scores)).expect("cannot write the chart");
+    }
+    if broken.is_empty() {
+        return ExitCode::SUCCESS;
+    }
+    eprintln!("these sections did not finish: {}", broken.join(", "));
+    ExitCode::FAILURE
 }

@@ -39,7 +39,7 @@ pub(super) struct Target {
     state: PathBuf,
     /// Print JSON, for programs
     #[arg(long, global = true, env = "STEPGATE_JSON", value_parser = clap::builder::BoolishValueParser::new())]
-    json: bool,
+    pub(super) json: bool,
 }
 
 pub(super) struct Client {

@@ -1,0 +1,86 @@
+//! Lends the test users a TOTP secret for one run, and touches nobody who has factors of their own.
+
+use futures_util::{TryStreamExt, stream};
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use crate::cli::Failure;
+use crate::cli::client::Client;
+use crate::load::visitor::Visitor;
+
+/// A provider id that comes and goes with the lent secret. By it, a run knows a secret that a
+/// killed run left behind from a person's own.
+const MARK: &str = "stepgate-load";
+const CHECKS_AT_ONCE: usize = 8;
+/// An import keeps other writes waiting, so each is small.
+const BATCH: usize = 1000;
+
+pub(super) struct Enrolled {
+    client: Client,
+    app: String,
+    names: Vec<String>,
+}
+
+/// What the admin API says of a user.
+#[derive(Deserialize)]
+struct Known {
+    email: Option<String>,
+    totp: bool,
+    passkeys: Vec<String>,
+    recovery_codes: u64,
+    invited_until: Option<String>,
+    providers: Vec<String>,
+}
+
+impl Known {
+    fn may_be_a_person(&self) -> bool {
+        let is_lent = self.providers == [MARK];
+        let has_factor = !self.passkeys.is_empty() || self.recovery_codes > 0;
+        let can_be_reached = self.email.is_some() || self.invited_until.is_some();
+        has_factor || can_be_reached || (!is_lent && (self.totp || !self.providers.is_empty()))
+    }
+}
+
+impl Enrolled {
+    /// Changes nothing unless every one of them may be changed.
+    pub(super) async fn new(client: Client, app: Option<&String>, visitors: &[Visitor]) -> Result<Self, Failure> {
+        let names = visitors.iter().map(|visitor| visitor.name.clone()).collect();
+        let enrolled = Self { app: client.app(app).await?, client, names };
+        let names = stream::iter(enrolled.names.iter().map(Ok));
+        names.try_for_each_concurrent(CHECKS_AT_ONCE, |name| enrolled.check(name)).await?;
+        let lend = |visitor: &Visitor| entry(&visitor.name, Some(visitor.totp.base32()));
+        enrolled.import(visitors.iter().map(lend).collect()).await?;
+        Ok(enrolled)
+    }
+
+    pub(super) async fn remove(self) -> Result<(), Failure> {
+        let removed = self.import(self.names.iter().map(|name| entry(name, None)).collect()).await;
+        removed.map_err(|cause| Failure::Failed(format!("the test users still have their TOTP secrets: {cause}")))
+    }
+
+    async fn check(&self, name: &str) -> Result<(), Failure> {
+        let known = match self.client.get(&["apps", &self.app, "users", name], &[]).await {
+            Err(Failure::NotFound(_)) => return Ok(()),
+            known => serde_json::from_value::<Known>(known?),
+        };
+        match known.is_ok_and(|known| !known.may_be_a_person()) {
+            true => Ok(()),
+            false => Err(Failure::Conflict(format!(
+                "`{name}` has a factor, an address or an invitation, and may be a real user; nothing was changed \
+                 or sent, so choose other test users"
+            ))),
+        }
+    }
+
+    async fn import(&self, entries: Vec<Value>) -> Result<(), Failure> {
+        for users in entries.chunks(BATCH) {
+            self.client.send("POST", &["apps", &self.app, "import"], &json!({"users": users})).await?;
+        }
+        Ok(())
+    }
+}
+
+/// With no secret, the entry removes both the secret and the mark.
+fn entry(name: &str, secret: Option<String>) -> Value {
+    json!({"user": name, "provider_ids": {MARK: secret.as_ref().map(|_| "test user")}, "totp_secret": secret})
+}
