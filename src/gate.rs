@@ -51,6 +51,7 @@ use crate::inspect::{client, path};
 use crate::node::Node;
 use crate::policy::Snapshot;
 use crate::proxy::{Body, Handler, Inbound, Pools, headers};
+use crate::server::Lease;
 
 type Answer = Result<Response<Body>, Refusal>;
 
@@ -140,12 +141,14 @@ async fn route(visit: &mut Visit<'_>, mut head: Parts) -> Answer {
         return Err(Refusal::Malformed("the request's target has to be a path"));
     }
     if target.strip_prefix("/.stepgate").is_some_and(|rest| rest.is_empty() || rest.starts_with('/')) {
+        let _lease = Lease::take()?;
         return Box::pin(own::handle(visit, head)).await;
     }
     if let Some(login) = app.identity.login() {
         visit.identifier().strip_withheld(login, &mut head)?;
     }
     if visit.may_be_release() {
+        let _lease = Lease::take()?;
         head = match Box::pin(release::attempt(visit, head)).await {
             Ok(answer) => return answer,
             Err(head) => *head,
@@ -154,6 +157,9 @@ async fn route(visit: &mut Visit<'_>, mut head: Parts) -> Answer {
     let matches = app.router.find(&path::readings(head.uri.path(), &head.headers)?);
     match select::candidates(visit, &head, matches) {
         candidates if candidates.is_empty() => forward::unguarded(visit, head).await,
-        candidates => Box::pin(guard::handle(visit, head, &candidates)).await,
+        candidates => {
+            let _lease = Lease::take()?;
+            Box::pin(guard::handle(visit, head, &candidates)).await
+        }
     }
 }

@@ -20,6 +20,7 @@ use crate::inspect::path;
 use crate::policy::identity::Source;
 use crate::proxy::{Body, Failure, Outgoing, wire};
 use crate::risk::{self, Ask, Case, Outcome, Receipt};
+use crate::server::Lease;
 use crate::store::history::Key;
 use crate::store::ledger::holds::Message;
 use crate::store::ledger::sessions::Session;
@@ -29,6 +30,7 @@ use crate::verify::Verifier;
 /// Releases a verified hold. `current` are the headers of the request that asks for it; without
 /// them, the held credentials are sent and the answer is kept.
 pub(super) async fn send(visit: &Visit<'_>, hold: &Hold, current: Option<&HeaderMap>) -> Answer {
+    let _lease = Lease::take()?;
     let (node, id) = (visit.node(), hold.id.clone());
     let message = node.ledger.read(move |tx| Ok((tx.message(&id)?, tx.hold(&id)?))).await?;
     let Message { head, body } = match message {

@@ -25,7 +25,7 @@ use super::{Handler, Peer};
 
 /// At shutdown a client may be sending a request just as its idle connection would be closed, so
 /// it gets this long to. The answer to that request tells it to close.
-const LAST_CALL: Duration = Duration::from_secs(1);
+pub(super) const LAST_CALL: Duration = Duration::from_secs(1);
 
 /// What a connection's parts share.
 struct Client<H> {

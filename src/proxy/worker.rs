@@ -11,8 +11,6 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 use std::{io, net, thread};
 
-use http::header::CONNECTION;
-use http::{HeaderValue, Response, StatusCode};
 use ipnet::IpNet;
 use tokio::io::AsyncWriteExt;
 use tokio::net::TcpStream;
@@ -20,16 +18,12 @@ use tokio::sync::{Notify, mpsc, watch};
 use tokio::task::{LocalSet, spawn_local};
 use tokio::time::{Instant, timeout};
 use tokio_rustls::TlsAcceptor;
-use tower::ServiceExt;
 
 use self::listener::BACKLOG;
 pub(crate) use self::listener::Listener;
-use super::{Body, Handler, Peer, connection, headers};
+use super::{Handler, Peer, connection, headers};
 use crate::limits::Limits;
 
-/// Closing an idle connection fails a request that is just being sent on it. So a worker that
-/// stops gives each this long to bring one more, and closes it with the answer.
-const LAST_CALL: Duration = Duration::from_secs(1);
 /// Time for HTTP/2 requests that cross the notice of closing.
 const CROSSING: Duration = Duration::from_millis(200);
 const TOO_MANY: &[u8] = b"HTTP/1.1 503 Service Unavailable\r\nRetry-After: 1\r\n\
@@ -119,7 +113,7 @@ impl Workers {
                     spawn_local(accept(listener, inboxes.clone(), settings.limits.max_connections, stopped.clone()));
                 }
                 drop(inboxes);
-                let handler = make().map_response(close_at_last_call);
+                let handler = make();
                 let worker = Rc::new(Worker { handler, settings, is_draining: Cell::new(false), drain: Notify::new() });
                 worker.serve(receiver).await;
                 worker.wind_down(&open, &stage).await;
@@ -171,15 +165,6 @@ async fn accept(mut listener: Listener, inboxes: Vec<Inbox>, max_open: usize, st
 
 fn is_among(networks: &[IpNet], address: IpAddr) -> bool {
     networks.iter().any(|network| network.contains(&address))
-}
-
-thread_local!(static IS_LAST_CALL: Cell<bool> = const { Cell::new(false) });
-
-fn close_at_last_call(mut answer: Response<Body>) -> Response<Body> {
-    if IS_LAST_CALL.get() && answer.status() != StatusCode::SWITCHING_PROTOCOLS {
-        answer.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
-    }
-    answer
 }
 
 async fn turn_away(stream: net::TcpStream) {
@@ -248,11 +233,10 @@ impl<H: Handler> Worker<H> {
                 tokio::time::sleep(Duration::from_millis(10)).await;
             }
         };
-        IS_LAST_CALL.set(true);
-        empty_by(Instant::now() + LAST_CALL).await;
+
         self.is_draining.set(true);
         self.drain.notify_waiters();
-        empty_by(Instant::now() + CROSSING).await;
+        empty_by(Instant::now() + connection::LAST_CALL + CROSSING).await;
         stage.send_replace(Stage::Closed);
         empty_by(deadline).await;
         if let connections @ 1.. = open.load(Relaxed) {

@@ -2,6 +2,7 @@
 
 mod alerts;
 mod balancers;
+mod handover;
 mod seeing;
 mod shipped;
 mod stopping;
