@@ -33,7 +33,7 @@ pub(crate) enum StoreError {
     Newer { name: &'static str, found: i64, known: i64 },
     #[error("the master key does not open this installation; set STEPGATE_MASTER_KEY to the key that it was made with")]
     WrongKey,
-    #[error("the history is full; raise --history-users or --history-in-memory")]
+    #[error("the history is full; raise --history-users or --history-in-memory, or the maxmemory of its Redis")]
     HistoryFull,
 }
 

@@ -9,12 +9,14 @@
 //! is learned too: addresses are often new under a mobile carrier, and seldom at home. A thief
 //! either copies the user or is like anyone else.
 
+mod population;
+
 use std::net::IpAddr;
-use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+pub(crate) use self::population::{Additions, Population};
 use super::agent::Agent;
 use super::series::push_tight;
 use super::{Case, profile};
@@ -31,7 +33,6 @@ const VISIT: Duration = Duration::from_secs(20 * 60);
 const MEMORY: u8 = 128;
 /// How many of the user's own visits weigh as much as a feature's assumed `novelty`.
 const PRIOR_VISITS: f64 = 10.0;
-const CELLS: usize = 1 << 17;
 /// The value above the head of each chain, which every user has.
 const EVERYONE: u32 = 0;
 
@@ -90,9 +91,6 @@ struct Habit {
     /// How many visits after the first brought a new value of the feature below.
     novel: u8,
 }
-
-/// How many users have had each value, in fixed memory.
-pub(crate) struct Population(Box<[AtomicU32]>);
 
 /// Each feature's likelihood ratio, and whether its value is new to the user.
 pub(super) struct Surprise([(f64, bool); COUNT]);
@@ -251,34 +249,6 @@ impl Feature {
         let common = self.overlap.unwrap_or_else(|| population.share(own.value, above.value));
         let thief = self.imitation * habit + (1.0 - self.imitation) * common;
         thief / ((1.0 - novelty) * habit + novelty * common)
-    }
-}
-
-impl Default for Population {
-    fn default() -> Self {
-        Self((0..CELLS).map(|_| AtomicU32::new(0)).collect())
-    }
-}
-
-impl Population {
-    /// The counters, for a store to save, add up across nodes and load again.
-    pub(crate) fn cells(&self) -> &[AtomicU32] {
-        &self.0
-    }
-
-    /// Of the other users who have had the value above, the share who have had this one. With few
-    /// users it leans to a guess.
-    fn share(&self, value: u32, above: u32) -> f64 {
-        let others = |value| self.cell(value).map_or(0.0, |cell| f64::from(cell.load(Relaxed).saturating_sub(1)));
-        ((others(value) + 1.0) / (others(above) + 5.0)).min(1.0)
-    }
-
-    fn add(&self, value: u32) {
-        self.cell(value).map(|cell| cell.fetch_add(1, Relaxed));
-    }
-
-    fn cell(&self, value: u32) -> Option<&AtomicU32> {
-        self.0.get(if value == EVERYONE { 0 } else { 1 + value as usize % (CELLS - 1) })
     }
 }
 

@@ -4,6 +4,7 @@ use super::StartError;
 use super::options::{self, Options};
 use crate::store::folder::{self, Folder};
 use crate::store::history::embedded::Embedded;
+use crate::store::history::shared::Shared;
 use crate::store::ledger::profiles::Profiles;
 use crate::store::postgres::Address;
 use crate::store::{History, Ledger};
@@ -38,9 +39,10 @@ pub(super) async fn open(options: &Options, folder: &Folder) -> Result<(Ledger, 
         }
     };
     let history: Box<dyn History> = match redis {
+        Some(url) => Box::new(Shared::open(url, &ledger.vault, limits).await?),
         // A history on each node would give each user a limit on each node.
-        _ if ledger.is_shared() => Box::new(Profiles::open(&ledger, limits).await?),
-        _ => Box::new(Embedded::open(&folder.path.join(folder::HISTORY), limits).await?),
+        None if ledger.is_shared() => Box::new(Profiles::open(&ledger, limits).await?),
+        None => Box::new(Embedded::open(&folder.path.join(folder::HISTORY), limits).await?),
     };
     Ok((ledger, history))
 }

@@ -1,13 +1,22 @@
 //! Each user's [`Profile`], read and changed in one atomic step.
 
+pub(crate) mod bulk;
 pub(crate) mod embedded;
+mod redis;
+pub(crate) mod shared;
+
+use std::time::Duration;
 
 use futures_util::future::LocalBoxFuture;
 
 use super::StoreError;
+use crate::clock::Time;
 use crate::crypto;
 use crate::risk::profile::Profile;
 use crate::risk::unfamiliar::Population;
+
+/// A user who has not been seen for this long is forgotten.
+pub(crate) const KEEP: Duration = Duration::from_secs(400 * 86_400);
 
 /// Names one user of one app.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -56,4 +65,9 @@ impl dyn History {
         .await?;
         result.ok_or(StoreError::Busy)
     }
+}
+
+/// Days since 1970, in which a stored profile's age is kept.
+pub(crate) fn day(time: Time) -> i64 {
+    time.seconds() / 86_400
 }

@@ -60,9 +60,8 @@ fn every_metric_and_label_that_alerts_and_panels_name_exists() {
 #[test]
 #[ignore = "needs promtool"]
 fn promtool_accepts_the_metrics_the_rules_and_the_panels_queries() {
-    let promtool = |args: &[&str], input: &str| {
-        check(Command::new("promtool").current_dir(path("monitoring")).args(args), input)
-    };
+    let promtool =
+        |args: &[&str], input: &str| check(Command::new("promtool").current_dir(path("monitoring")).args(args), input);
     promtool(&["check", "metrics"], &all_metrics());
     promtool(&["check", "rules", "--lint-fatal", "alerts.yaml"], "");
     promtool(&["test", "rules", "alerts.test.yaml"], "");

@@ -1,0 +1,47 @@
+//! Copying a whole history from one back end to another.
+
+use futures_util::future::LocalBoxFuture;
+
+use super::{Key, Pending};
+use crate::store::StoreError;
+
+/// The row of the population's counters, a list in postcard. No user's hash will meet it.
+pub(super) const POPULATION: Key = Key([0; 16]);
+/// About this many rows make a page.
+pub(super) const PAGE: usize = 500;
+
+pub(crate) struct Row {
+    pub(crate) key: Key,
+    /// When it was last written, in days since 1970. It is forgotten counting from then.
+    pub(crate) day: i64,
+    /// From `Profile::encode`.
+    pub(crate) data: Vec<u8>,
+}
+
+pub(crate) struct Page {
+    pub(crate) rows: Vec<Row>,
+    /// Where to go on from, unless this page is the last.
+    pub(crate) next: Option<Vec<u8>>,
+}
+
+pub(crate) type Later<'a, T> = LocalBoxFuture<'a, Result<T, StoreError>>;
+
+pub(crate) trait Bulk {
+    /// The first page is from the empty place. A row may come twice.
+    fn scan(&self, from: Vec<u8>) -> Later<'_, Page>;
+
+    /// Stores the rows of users who have none, so it can be repeated, and run beside live nodes.
+    fn fill(&self, rows: Vec<Row>) -> Pending<'_>;
+}
+
+/// Gives the number of profiles read.
+pub(crate) async fn copy(from: &dyn Bulk, to: &dyn Bulk) -> Result<u64, StoreError> {
+    let (mut place, mut count) = (Some(Vec::new()), 0);
+    while let Some(start) = place {
+        let Page { rows, next } = from.scan(start).await?;
+        count += rows.iter().filter(|row| row.key != POPULATION).count() as u64;
+        to.fill(rows).await?;
+        place = next;
+    }
+    Ok(count)
+}

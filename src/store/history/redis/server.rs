@@ -1,0 +1,199 @@
+//! One server as all threads see it: how to connect, what can go wrong, and when to try again.
+
+use std::fmt::Display;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use rustls::pki_types::ServerName;
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::net::TcpStream;
+
+use super::resp::{Command, Reply, Unread};
+use super::target::{Access, Address};
+use crate::store::StoreError;
+use crate::text::printable;
+
+const MIN_PAUSE: Duration = Duration::from_millis(25);
+const MAX_PAUSE: Duration = Duration::from_millis(500);
+
+pub(super) trait Stream: AsyncRead + AsyncWrite + Unpin {}
+impl<T: AsyncRead + AsyncWrite + Unpin> Stream for T {}
+
+pub(crate) struct Server {
+    pub(super) address: Address,
+    pub(super) patience: Duration,
+    access: Access,
+    successes: AtomicU64,
+    is_troubled: AtomicBool,
+    trouble: Mutex<Option<Trouble>>,
+}
+
+/// Until `next_try`, commands fail at once with the last fault.
+struct Trouble {
+    fault: Fault,
+    pause: Duration,
+    next_try: Instant,
+}
+
+#[derive(Clone, Debug, thiserror::Error)]
+pub(crate) enum Fault {
+    /// The command was not sent.
+    #[error("{0}")]
+    Unreachable(String),
+    /// The command may have run.
+    #[error("the connection broke: {0}")]
+    Lost(String),
+    #[error("no answer in time")]
+    Silent,
+    #[error("it does not speak Redis's protocol; check the port, and whether it needs rediss://")]
+    Garbled,
+    #[error("too many commands are waiting")]
+    Full,
+    #[error(transparent)]
+    Refused(Refusal),
+}
+
+/// An error that the server answered with.
+#[derive(Clone, Debug, thiserror::Error)]
+pub(crate) enum Refusal {
+    #[error("it does not know the script")]
+    NoScript,
+    #[error("it names another member of its cluster, without an address")]
+    Elsewhere { address: String, is_moved: bool },
+    #[error("it is a read-only replica")]
+    Demoted,
+    #[error("it is out of memory")]
+    Full,
+    #[error("it wants a password, and the URL has none for it")]
+    NoPassword,
+    #[error("{0}")]
+    Other(String),
+}
+
+impl Refusal {
+    pub(super) fn of(text: &str) -> Self {
+        let (code, last) = (text.split(' ').next().unwrap_or_default(), text.rsplit(' ').next().unwrap_or_default());
+        match code {
+            "NOSCRIPT" => Self::NoScript,
+            "MOVED" | "ASK" => Self::Elsewhere { address: last.to_owned(), is_moved: code == "MOVED" },
+            "NOAUTH" => Self::NoPassword,
+            // Before Redis 7, an error within a script comes wrapped in another.
+            _ if code == "MASTERDOWN" || text.contains("READONLY ") => Self::Demoted,
+            _ if text.contains("OOM command") => Self::Full,
+            // The complaint about an unknown command goes on to quote its arguments.
+            _ => Self::Other(printable(text.split(", with args").next().unwrap_or_default(), 160)),
+        }
+    }
+}
+
+impl Server {
+    pub(super) fn new(address: &Address, access: &Access, patience: Duration) -> Arc<Self> {
+        let (successes, is_troubled, trouble) = Default::default();
+        Arc::new(Self { address: address.clone(), access: access.clone(), patience, successes, is_troubled, trouble })
+    }
+
+    pub(crate) fn name(&self) -> String {
+        self.address.to_string()
+    }
+
+    pub(super) fn error(&self, cause: impl Display) -> StoreError {
+        StoreError::Away(format!("Redis at {}: {cause}", self.address))
+    }
+
+    /// Looks the host up anew, connects and signs in.
+    pub(super) async fn connect(&self) -> Result<Box<dyn Stream>, Fault> {
+        let unreachable = |error: std::io::Error| Fault::Unreachable(format!("cannot connect: {error}"));
+        let socket = TcpStream::connect((self.address.host.as_str(), self.address.port)).await.map_err(unreachable)?;
+        socket.set_nodelay(true).map_err(unreachable)?;
+        let mut stream: Box<dyn Stream> = match &self.access.tls {
+            Some(tls) => {
+                let name =
+                    self.access.tls_name.clone().or_else(|| ServerName::try_from(self.address.host.clone()).ok());
+                let name = name.ok_or_else(|| Fault::Unreachable("no certificate can have its name".into()))?;
+                let secured = tls.connect(name, socket).await;
+                Box::new(secured.map_err(|error| Fault::Unreachable(format!("TLS failed: {error}")))?)
+            }
+            None => Box::new(socket),
+        };
+        self.greet(&mut stream).await?;
+        Ok(stream)
+    }
+
+    async fn greet(&self, stream: &mut Box<dyn Stream>) -> Result<(), Fault> {
+        let Access { user, password, database, .. } = &self.access;
+        if let Some(password) = password {
+            let words = (!user.is_empty()).then_some(user).into_iter().chain([password]);
+            match exchange(stream, &words.fold(Command::new("AUTH"), Command::arg)).await? {
+                Some(error) if error.contains("max number of clients") => return Err(crowded()),
+                // Its own words could quote the password.
+                Some(_) => return Err(Fault::Unreachable("it refuses the user name or password".into())),
+                None => {}
+            }
+        }
+        let first = if *database == 0 { Command::new("PING") } else { Command::new("SELECT").number(*database) };
+        let error = exchange(stream, &first).await?;
+        error.map_or(Ok(()), |error| Err(Fault::Unreachable(Refusal::of(&error).to_string())))
+    }
+
+    /// Fails while the server is being left alone.
+    pub(super) fn admit(&self) -> Result<(), Fault> {
+        match &*self.trouble.lock() {
+            Some(trouble) if Instant::now() < trouble.next_try => Err(Fault::Unreachable(trouble.fault.to_string())),
+            _ => Ok(()),
+        }
+    }
+
+    /// The first failure costs no pause. Threads that fail within one pause count once.
+    pub(super) fn note_failure(&self, fault: &Fault) {
+        let (mut trouble, now) = (self.trouble.lock(), Instant::now());
+        let pause = match &*trouble {
+            Some(earlier) if now < earlier.next_try => return,
+            Some(earlier) => (earlier.pause * 2).clamp(MIN_PAUSE, MAX_PAUSE),
+            None => Duration::ZERO,
+        };
+        *trouble = Some(Trouble { fault: fault.clone(), pause, next_try: now + pause });
+        self.is_troubled.store(true, Relaxed);
+    }
+
+    /// How many commands have gone well so far.
+    pub(crate) fn successes(&self) -> u64 {
+        self.successes.load(Relaxed)
+    }
+
+    pub(super) fn note_success(&self) {
+        self.successes.fetch_add(1, Relaxed);
+        if self.is_troubled.load(Relaxed) {
+            let mut trouble = self.trouble.lock();
+            *trouble = None;
+            self.is_troubled.store(false, Relaxed);
+        }
+    }
+}
+
+fn crowded() -> Fault {
+    Fault::Unreachable("it has as many clients as it allows".into())
+}
+
+/// Sends one command of the greeting, and gives the error that it is answered with, if any.
+async fn exchange(stream: &mut Box<dyn Stream>, command: &Command) -> Result<Option<String>, Fault> {
+    let closed = |cause: &dyn Display| {
+        Fault::Unreachable(format!("it hung up ({cause}); check whether it needs rediss:// or a client certificate"))
+    };
+    let mut bytes = Vec::new();
+    command.write(false, &mut bytes);
+    stream.write_all(&bytes).await.and(stream.flush().await).map_err(|error| closed(&error))?;
+    bytes.clear();
+    loop {
+        if stream.read_buf(&mut bytes).await.map_err(|error| closed(&error))? == 0 {
+            return Err(closed(&"end of stream"));
+        }
+        match Reply::read(&bytes) {
+            Ok((Reply::Error(error), _)) => return Ok(Some(error)),
+            Ok((_, [])) => return Ok(None),
+            Err(Unread::Partial) if bytes.len() < 1 << 16 => {}
+            _ => return Err(Fault::Garbled),
+        }
+    }
+}
