@@ -13,7 +13,7 @@ const LONGEST: f64 = 4.0;
 const STYLE: &str = "text { font: 13px system-ui, sans-serif; fill: #1f2328 } .group { font-weight: 600 } \
     .note { fill: #59636e; font-size: 12px } .grid { stroke: #e1e4e8 } .even { stroke: #8c959f } \
     .met { fill: #7fbfb2 } .missed { fill: #f0a868 } .range { stroke: #1f2328 } \
-    .target { stroke: #b3261e; stroke-width: 2.5 }";
+    .target { stroke: #b3261e; stroke-width: 2.5 } .cut { stroke: #fff; stroke-width: 5 }";
 
 pub(crate) fn draw(scores: &[Score]) -> String {
     let most = scores.iter().map(|score| score.ratio().max(score.target)).fold(1.5, f64::max);
@@ -59,6 +59,11 @@ fn bar(score: &Score, y: f64, x: &dyn Fn(f64) -> f64) -> String {
     [
         format!(r#"<text x="28" y="{text}">{name}</text>"#),
         format!(r#"<rect class="{class}" x="{LEFT}" y="{}" width="{}" height="14"/>"#, y - 7.0, x(ratio) - LEFT),
+        if ratio > LONGEST {
+            format!(r#"<path class="cut" d="M{} {}l8 -16"/>"#, RIGHT - 24.0, y + 8.0)
+        } else {
+            String::new()
+        },
         format!(r#"<path class="range" d="M{least} {y}H{most}"/>"#),
         format!(r#"<path class="target" d="M{} {}v20"/>"#, x(score.target), y - 10.0),
         format!(r#"<text x="{}" y="{text}" text-anchor="end">{ratio:.2}</text>"#, RIGHT + 48.0),

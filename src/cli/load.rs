@@ -27,7 +27,7 @@ const RATES: std::ops::RangeInclusive<f64> = 0.1..=200_000.0;
 const MAX_FILE: u64 = 256 << 20;
 const COLUMNS: [&str; 9] = ["kind", "ok", "failed", "ok_per_second", "p50_ms", "p90_ms", "p99_ms", "p999_ms", "max_ms"];
 const EXAMPLE: &str = "A REQUEST is a method, a path and perhaps a form or JSON body. In it, {user} is the user's name, \
-    {password} is STEPGATE_LOAD_PASSWORD, and {n} counts the requests.\n\n\
+    {password} is STEPGATE_LOAD_PASSWORD, and {serial} counts the requests.\n\n\
     Against `stepgate demo`:\n  \
     stepgate load http://localhost:8080 --login 'POST /login username={user}&password=demo' \\\n    \
     --unguarded 200 'GET /home' --scored 50 'POST /transfer amount=5&to_account=cafe' --yes";

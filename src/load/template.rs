@@ -1,4 +1,4 @@
-//! A request as it is written on the command line: `POST /transfer amount=5&memo={n}`.
+//! A request as it is written on the command line: `POST /transfer amount=5&memo={serial}`.
 
 use std::fmt::Write;
 
@@ -17,7 +17,7 @@ pub(crate) struct Template {
     body: String,
 }
 
-/// What stands for `{user}`, `{password}` and `{n}`.
+/// What stands for `{user}`, `{password}` and `{serial}`.
 #[derive(Default)]
 pub(super) struct Values<'a> {
     pub(super) user: &'a str,
@@ -71,7 +71,7 @@ impl Values<'_> {
             let _ = match piece.split_once('}') {
                 Some(("user", rest)) => write!(filled, "{}{rest}", escaped(self.user)),
                 Some(("password", rest)) => write!(filled, "{}{rest}", escaped(self.password)),
-                Some(("n", rest)) => write!(filled, "{}{rest}", self.serial),
+                Some(("serial", rest)) => write!(filled, "{}{rest}", self.serial),
                 _ => write!(filled, "{{{piece}"),
             };
         }
@@ -89,13 +89,13 @@ mod tests {
         #![proptest_config(crate::seeded())]
 
         #[test]
-        fn any_name_and_password_arrive_as_they_are(user in r#"(\{n\}|["&=\\]|.){0,8}"#, password in r"(\{user\}|.){0,8}") {
+        fn any_name_and_password_arrive_as_they_are(user in r#"(\{serial\}|["&=\\]|.){0,8}"#, password in r"(\{user\}|.){0,8}") {
             let values = Values { user: &user, password: &password, serial: 7 };
             let body = |text| Template::parse(text).unwrap().fill(&values).unwrap().into_body();
-            let form = body("POST /in/{user} u={user}&p={password}&n={n}");
+            let form = body("POST /in/{user} u={user}&p={password}&n={serial}");
             let form: Vec<_> = url::form_urlencoded::parse(&form).map(|(_, value)| value.into_owned()).collect();
             prop_assert_eq!(form, [user.as_str(), password.as_str(), "7"]);
-            let json = body(r#"PUT /in {"u": {"name": "{user}"}, "p": "{password}", "n": {n}}"#);
+            let json = body(r#"PUT /in {"u": {"name": "{user}"}, "p": "{password}", "n": {serial}}"#);
             let json: serde_json::Value = serde_json::from_slice(&json).unwrap();
             prop_assert_eq!(json, serde_json::json!({"u": {"name": &user}, "p": &password, "n": 7}));
         }

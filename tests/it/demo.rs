@@ -10,14 +10,14 @@ use crate::support::{Client, Message, eventually, stepgate, until};
 
 const ANY_PORTS: [&str; 4] = ["--listen", "127.0.0.1:0", "--admin-listen", "127.0.0.1:0"];
 
-struct Demo {
+pub(crate) struct Demo {
     child: Child,
-    host: String,
+    pub(crate) host: String,
     policy: PathBuf,
 }
 
 impl Demo {
-    fn start(folder: &TempDir, flags: &[&str]) -> Self {
+    pub(crate) fn start(folder: &TempDir, flags: &[&str]) -> Self {
         let output = folder.path().join("output");
         let file = File::create(&output).unwrap();
         let mut command = Command::new(env!("CARGO_BIN_EXE_stepgate"));

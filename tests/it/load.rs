@@ -1,5 +1,6 @@
 //! `stepgate load`, against gateways and apps that each test starts.
 
+mod demo;
 mod refusals;
 
 use std::collections::BTreeSet;
@@ -12,7 +13,7 @@ use serde_json::{Value, json};
 use crate::support::{BANK, Gateway, HEAD, Mock, Reply};
 
 const SMALL: &str = "POST /transfer amount=5&to_account={user}";
-const LARGE: &str = r#"POST /transfer {"amount": 2500, "to_account": "payee {n}"}"#;
+const LARGE: &str = r#"POST /transfer {"amount": 2500, "to_account": "payee {serial}"}"#;
 const BY_HEADER: [&str; 5] = ["--user-header", "X-Remote-User", "--user-prefix", "test-", "--yes"];
 
 /// Runs the command for `app.test` at the gateway's address: for one second, unless `args` say otherwise.

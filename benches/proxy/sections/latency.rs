@@ -12,6 +12,8 @@ use crate::{Settings, peers};
 
 const GROUP: &str = "p99 latency at half the peer's capacity, to the better peer";
 const WARM_UP_MILLIS: usize = 400;
+/// With more of the peer's p99 than this already there without a proxy, the ratio says little.
+const MOST_FROM_THE_LOAD: f64 = 0.75;
 
 pub(super) fn run(settings: &Settings) -> Vec<Score> {
     let stage = Stage::pinned();
@@ -22,7 +24,8 @@ pub(super) fn run(settings: &Settings) -> Vec<Score> {
     report::table(&format!("p99 (p50) in ms | Requests a second | No proxy | nginx | HAProxy | Stepgate | {VERDICT}"));
     let works =
         [("Unguarded GET", "unguarded", GET, None, 1.2), ("Scored form POST", "scored", FORM, Some("allow"), 1.5)];
-    let compare = |(name, kind, ask, outcome, target): (&str, _, _, _, _)| {
+    let mut doubts = Vec::new();
+    let compare = |(name, kind, ask, outcome, target): (&'static str, _, _, _, _)| {
         let wrk = Wrk::new(&stage, ask, &users);
         let capacity =
             [&nginx, &haproxy, &nginx, &haproxy].map(|peer| wrk.run(&[peer], 1)).into_iter().fold(0.0, f64::max);
@@ -32,11 +35,17 @@ pub(super) fn run(settings: &Settings) -> Vec<Score> {
             let gateways: &[_] = if std::ptr::eq(servers[place], &gateway.server) { &[&gateway] } else { &[] };
             timed(gateways, outcome, load, settings)
         });
-        let [_, nginx, haproxy, own] = reports.each_ref().map(|reports| figure(reports, "p99_ms"));
-        let score = Score { group: GROUP, name: name.to_owned(), ratios: own.over(nginx.better(&haproxy)), target };
+        let [direct, nginx, haproxy, own] = reports.each_ref().map(|reports| figure(reports, "p99_ms"));
+        let peer = nginx.better(&haproxy);
+        doubts.extend((direct.median() > peer.median() * MOST_FROM_THE_LOAD).then_some(name));
+        let score = Score { group: GROUP, name: name.to_owned(), ratios: own.over(peer), target };
         score.print([report::count(rate)].into_iter().chain(reports.iter().map(|reports| cell(reports))))
     };
-    works.into_iter().map(compare).collect()
+    let scores = works.into_iter().map(compare).collect();
+    for name in doubts {
+        println!("\n{name}: p99 is nearly as long with no proxy, so the load's own delays pull this ratio towards 1.");
+    }
+    scores
 }
 
 /// One turn of fixed-rate load. Any gateways that take it must give every request this outcome.
