@@ -153,6 +153,10 @@ impl Verifier {
 
     /// Loads a pending hold whose owner may try `method` now.
     pub(crate) fn begin(&self, tx: &mut Tx<'_>, id: &str, method: &str) -> Result<(Hold, Factors), Blocked> {
+        self.load(tx, id, method).map(|(hold, listed)| (hold, listed.unwrap_or_default()))
+    }
+
+    fn load(&self, tx: &mut Tx<'_>, id: &str, method: &str) -> Result<(Hold, Option<Factors>), Blocked> {
         let mut hold = tx.hold(id)?.ok_or(Blocked::Missing)?;
         if let Some(wait) = self.lockout(tx, &hold.about)? {
             return Err(Blocked::Locked(wait));
@@ -173,11 +177,12 @@ impl Verifier {
         method: &str,
         check: impl FnOnce(&Tx<'_>, &mut Hold, &mut Factors) -> Result<Proof, Miss>,
     ) -> Result<Attempted, Blocked> {
-        let (mut hold, mut factors) = self.begin(tx, id, method)?;
+        let (mut hold, listed) = self.load(tx, id, method)?;
+        let (is_listed, mut factors) = (listed.is_some(), listed.unwrap_or_default());
         let miss = match check(tx, &mut hold, &mut factors) {
             Ok(proof) => {
                 // A name that nobody has enrolled gets no record by passing a check.
-                if tx.factors(&hold.about.app, &hold.about.user)?.is_some() {
+                if is_listed {
                     tx.save_factors(&hold.about.app, &hold.about.user, &factors)?;
                 }
                 self.accept(tx, &mut hold, proof, serde_json::Value::Null)?;

@@ -8,6 +8,7 @@
 #[path = "../../tests/it"]
 #[allow(dead_code, unused_imports, reason = "the harness has more than this benchmark needs")]
 mod it {
+    pub(crate) mod services;
     pub(crate) mod support;
 }
 

@@ -9,6 +9,7 @@
 #[allow(dead_code, unused_imports, reason = "the tests' harness does more than is needed here")]
 #[path = "../../tests/it"]
 mod it {
+    pub(crate) mod services;
     pub(crate) mod support;
 }
 
@@ -17,6 +18,7 @@ use std::net::TcpStream;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Instant;
 
+use it::services;
 use it::support::{Client, Gateway, HEAD, Message, Mock, Request};
 
 /// Each request fires this many rules, and so makes this many events.

@@ -1,5 +1,6 @@
 //! The gateway's own decision log, as events.
 
+use std::fmt::Display;
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
 
@@ -11,6 +12,7 @@ use super::events::{LABEL, Options, Reader};
 use crate::risk::agent::Agent;
 use crate::server::options;
 use crate::store::journal::record::{self, Record};
+use crate::store::postgres::Address;
 use crate::store::{folder, journal, ledger};
 use crate::table::{Column, Remarks, Table};
 use crate::token::vault::Vault;
@@ -39,8 +41,19 @@ pub(super) fn is_record(line: &str) -> bool {
     members.is_ok_and(|members| ["v", "id", "policy"].iter().all(|name| members.contains_key(*name)))
 }
 
-/// The keys of the gateway that uses a state folder, which may be running.
+/// The ledger of a cluster, if the environment names one.
+pub(crate) fn cluster() -> Result<Option<Address>, String> {
+    options::secret("STEPGATE_POSTGRES").map(|url| Address::parse(&url)).transpose()
+}
+
+/// The keys of the cluster, or else of the gateway that uses a state folder, which may be running.
 pub(crate) fn vault(state: &Path) -> Result<Vault, String> {
+    if let Some(address) = cluster()? {
+        let wrong = |cause: &dyn Display| format!("the log's fields are sealed, and cannot be opened: {cause}");
+        let given = options::secret("STEPGATE_MASTER_KEY").ok_or_else(|| wrong(&"set STEPGATE_MASTER_KEY"))?;
+        let master = folder::master_key(state, Some(&given)).map_err(|error| wrong(&error))?;
+        return ledger::vault_at(&address, &master).map_err(|error| wrong(&error));
+    }
     let wrong =
         |cause| format!("the log's fields are sealed, and --state {} cannot open them: {cause}", state.display());
     let master = folder::master_key(state, options::secret("STEPGATE_MASTER_KEY").as_deref());

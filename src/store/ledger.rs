@@ -5,7 +5,7 @@
 
 pub(crate) mod attempts;
 pub(crate) mod checks;
-mod decisions;
+pub(crate) mod decisions;
 pub(crate) mod desk;
 mod feed;
 pub(crate) mod holds;
@@ -241,6 +241,12 @@ pub(crate) fn vault_of(path: &Path, master: &Secret) -> Result<Vault, StoreError
         return Err(StoreError::Away(format!("{} is missing", path.display())));
     }
     Ok(Vault::new(&root_key(&mut *sqlite::connect(path, true)()?, &Sealer::new(master)?)?)?)
+}
+
+/// The same for a shared ledger. It blocks.
+pub(crate) fn vault_at(address: &postgres::Address, master: &Secret) -> Result<Vault, StoreError> {
+    let connect = postgres::connect(address, crate::clock::MINUTE / 2);
+    Ok(Vault::new(&super::database::apart(|| root_key(&mut *connect()?, &Sealer::new(master)?))?)?)
 }
 
 /// The installation's root key, which is made at the first start.

@@ -8,11 +8,11 @@ use crate::policy::methods::ByEmail;
 use crate::store::{StoreError, Tx};
 
 impl Verifier {
-    /// Sets the methods that the hold's owner can use now, and gives their factors.
-    pub(crate) fn offer(&self, tx: &mut Tx<'_>, hold: &mut Hold) -> Result<Factors, StoreError> {
+    /// Sets the methods that the hold's owner can use now, and gives their factors if they have a record.
+    pub(crate) fn offer(&self, tx: &mut Tx<'_>, hold: &mut Hold) -> Result<Option<Factors>, StoreError> {
         let factors = tx.factors(&hold.about.app, &hold.about.user)?;
         hold.methods = self.usable(&hold.about, factors.as_ref(), tx.now);
-        Ok(factors.unwrap_or_default())
+        Ok(factors)
     }
 
     fn usable(&self, about: &Subject, listed: Option<&Factors>, now: Time) -> Vec<String> {

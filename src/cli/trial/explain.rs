@@ -1,5 +1,6 @@
 //! `stepgate explain`.
 
+use std::fmt::Display;
 use std::io::{self, Write};
 use std::net::IpAddr;
 use std::path::{Path, PathBuf};
@@ -18,7 +19,8 @@ use crate::replay::explain::Explanation;
 use crate::replay::{self, World, log, request};
 use crate::risk::agent::Agent;
 use crate::server::options::DEFAULT_STATE;
-use crate::store::journal::record::DecisionId;
+use crate::store::journal::record::{DecisionId, Record};
+use crate::store::ledger::decisions;
 use crate::store::{folder, journal};
 
 #[derive(clap::Args)]
@@ -65,6 +67,18 @@ pub(in crate::cli) struct Explain {
     reading: events::Options,
 }
 
+/// Looks in the cluster's decision log if there is one, or else in the state folder's.
+fn find(state: &Path, id: DecisionId) -> Result<Record<'static>, Failure> {
+    let missing = |place: &dyn Display| Failure::NotFound(format!("there is no decision {} in {place}", id.text()));
+    if let Some(address) = log::cluster().map_err(Failure::Failed)? {
+        let found = decisions::find_at(&address, id).map_err(|error| Failure::Failed(error.to_string()))?;
+        return found.ok_or_else(|| missing(&"the cluster's log"));
+    }
+    let log = state.join(folder::DECISIONS);
+    let unreadable = |error| Failure::Failed(format!("cannot read {}: {error}; see --state", log.display()));
+    journal::find(&log, id).map_err(unreadable)?.ok_or_else(|| missing(&log.display()))
+}
+
 fn field(text: &str) -> Result<(String, String), &'static str> {
     text.split_once('=').map(|(name, value)| (name.to_owned(), value.to_owned())).ok_or("expected NAME=VALUE")
 }
@@ -86,10 +100,7 @@ impl Explain {
 
     fn recorded(&self, id: DecisionId) -> Result<Explanation, Failure> {
         let state = self.reading.state.as_deref().unwrap_or(Path::new(DEFAULT_STATE));
-        let log = state.join(folder::DECISIONS);
-        let unreadable = |error| Failure::Failed(format!("cannot read {}: {error}; see --state", log.display()));
-        let missing = || Failure::NotFound(format!("there is no decision {} in {}", id.text(), log.display()));
-        let record = journal::find(&log, id).map_err(unreadable)?.ok_or_else(missing)?;
+        let record = find(state, id)?;
         let loaded = self.policy.as_deref().map(Loader::open).transpose().map_err(Failure::Mistakes)?;
         let app = loaded.as_ref().and_then(|(_, snapshot)| snapshot.app(&record.app));
         if loaded.is_some() && app.is_none_or(|app| app.version != record.policy) {

@@ -43,7 +43,7 @@ impl Batch {
     pub(crate) fn of(lines: &[u8]) -> Self {
         let lines = String::from_utf8(lines.to_vec()).unwrap_or_else(|_| String::from_utf8_lossy(lines).into_owned());
         // An id starts with its time, so the texts sort by it.
-        let ids = lines.lines().filter_map(|line| line.splitn(7, '"').nth(5));
+        let ids = lines.lines().filter_map(|line| line.split('"').nth(5));
         let (first, last) = ids.fold(("g", ""), |(first, last), id| (first.min(id), last.max(id)));
         let [earliest, latest] = [first, last].map(|id| DecisionId::parse(id).map_or_else(Time::now, DecisionId::time));
         Self { id: crypto::random_id(), earliest, latest, lines }

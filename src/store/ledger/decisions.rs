@@ -3,11 +3,12 @@
 use std::sync::Arc;
 
 use super::{Ledger, SWEEP};
-use crate::clock::{HOUR, Time};
-use crate::store::StoreError;
+use crate::clock::{HOUR, MINUTE, Time};
+use crate::store::database::apart;
 use crate::store::journal::record::{DecisionId, Record};
 use crate::store::journal::{self, Batch, Retention};
-use crate::store::sql::args;
+use crate::store::sql::{Sql, args};
+use crate::store::{StoreError, postgres};
 
 impl Ledger {
     pub(crate) async fn add_decisions(&self, batch: Arc<Batch>) -> Result<(), StoreError> {
@@ -21,19 +22,7 @@ impl Ledger {
     }
 
     pub(crate) async fn find_decision(&self, id: DecisionId) -> Result<Option<Record<'static>>, StoreError> {
-        self.report(move |tx| {
-            let statement = "SELECT id FROM decisions WHERE latest >= ?1 AND latest < ?2 AND earliest <= ?1
-                ORDER BY latest LIMIT 10000";
-            for mut batch in tx.sql.query(statement, args![id.time(), id.time() + HOUR])? {
-                let row = tx.sql.row("SELECT lines FROM decisions WHERE id = ?1", args![&batch.text()?])?;
-                let lines = row.and_then(|mut row| row.maybe_text()).unwrap_or_default();
-                if let Some(record) = journal::find_among(lines.as_bytes(), id)? {
-                    return Ok(Some(record));
-                }
-            }
-            Ok(None)
-        })
-        .await
+        self.report(move |tx| find(tx.sql, id)).await
     }
 
     /// Removes the batches that are too old, and then the oldest until the rest fit.
@@ -47,4 +36,22 @@ impl Ledger {
         while self.aside(move |tx| tx.sql.execute(statement, args![last, SWEEP])).await? > 0 {}
         Ok(())
     }
+}
+
+/// For a command that reads the ledger without being one of its nodes. It blocks.
+pub(crate) fn find_at(address: &postgres::Address, id: DecisionId) -> Result<Option<Record<'static>>, StoreError> {
+    apart(|| find(&mut *postgres::connect(address, MINUTE / 2)()?, id))
+}
+
+fn find(sql: &mut dyn Sql, id: DecisionId) -> Result<Option<Record<'static>>, StoreError> {
+    let statement =
+        "SELECT id FROM decisions WHERE latest >= ?1 AND latest < ?2 AND earliest <= ?1 ORDER BY latest LIMIT 10000";
+    for mut batch in sql.query(statement, args![id.time(), id.time() + HOUR])? {
+        let row = sql.row("SELECT lines FROM decisions WHERE id = ?1", args![&batch.text()?])?;
+        let lines = row.and_then(|mut row| row.maybe_text()).unwrap_or_default();
+        if let Some(record) = journal::find_among(lines.as_bytes(), id)? {
+            return Ok(Some(record));
+        }
+    }
+    Ok(None)
 }

@@ -34,7 +34,7 @@ pub(crate) struct Profiles {
     /// As of the last count, and those that this node has added since.
     users: AtomicI64,
     /// When the population was last saved, and when old rows were last removed.
-    tended: Mutex<[Time; 2]>,
+    tended: Mutex<(Time, Time)>,
 }
 
 impl Profiles {
@@ -46,7 +46,7 @@ impl Profiles {
             patience: limits.store_timeout,
             max_users: i64::try_from(limits.history_users).unwrap_or(i64::MAX),
             users: 0.into(),
-            tended: Mutex::new([Time::now(), Time::default()]),
+            tended: Mutex::new((Time::now(), Time::default())),
         };
         let (_, saved) = profiles.load(POPULATION).await?.unwrap_or_default();
         let counts: Vec<u32> = postcard::from_bytes(&saved).unwrap_or_default();
@@ -122,14 +122,14 @@ impl History for Profiles {
 
     fn tend(&self, is_last: bool) -> Pending<'_> {
         Box::pin(async move {
-            let ([saved, pruned], now) = (*self.tended.lock(), Time::now());
+            let ((saved, pruned), now) = (*self.tended.lock(), Time::now());
             if is_last || now.since(saved) >= MINUTE {
                 self.save_population().await?;
-                self.tended.lock()[0] = now;
+                self.tended.lock().0 = now;
             }
             if !is_last && now.since(pruned) >= HOUR {
                 self.prune(now).await?;
-                self.tended.lock()[1] = now;
+                self.tended.lock().1 = now;
             }
             Ok(())
         })

@@ -105,6 +105,9 @@ fn any_node_finds_and_flags_a_decision_for_as_long_as_it_is_kept() {
     one.stop();
     two.admin("PUT", &format!("{first}/flag"), &json!({"flag": "fraudulent"})).expect(200);
     assert_eq!(two.admin_get(&second)["user"], "bo");
+    let id = second.rsplit('/').next().unwrap();
+    let explained = two.run(&["explain", "--decision", id, "--json"]);
+    assert!(explained.code == 0 && explained.out.contains("\"5\"") && explained.err.is_empty(), "{explained:?}");
     let _strict = Gateway::with(BANK).upstream(&app.url()).on(&stores).args(&["--keep-decisions", "1s"]).start();
     until("the batch to be removed", || two.owner().get(&second).status == 404);
 }

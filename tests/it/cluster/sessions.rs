@@ -75,3 +75,30 @@ fn a_cookie_is_withheld_on_every_node_before_the_app_signs_it_in() {
     laptop.at(&two).get("/home").expect(200);
     assert_eq!(app.last().header("cookie"), Some("sid=second-device"));
 }
+
+#[test]
+#[ignore = "needs PostgreSQL and Redis"]
+fn an_allowed_request_asks_postgres_nothing_even_as_its_sessions_first() {
+    let (app, database) = (app(), Postgres::shared().database());
+    let (one, relay) = (node(&Stores::of(&database), POLICY, &app), Relay::to(&database));
+    let mut earlier = sign_in(&one, "ann");
+    let two = node(&relay.stores, POLICY, &app);
+    let mut later = sign_in(&one, "bo");
+    std::thread::sleep(ONE_SECOND);
+    let asked = || {
+        // The statements of the chores, which run on timers.
+        let chores = ["notices", "nodes", "decisions", "tallies", "outbox", "checks", "audit", "self_release = 1"];
+        let upkeep = ["expires <= $1", "time < $1", "created < $1", "advisory_xact_lock", " job"];
+        let is_chore = |text: &String| chores.iter().chain(&upkeep).any(|sign| text.contains(sign));
+        let is_statement = |text: &String| text.contains("FROM") || text.contains("INTO") || text.contains("UPDATE");
+        relay.take_sent().into_iter().filter(|text| is_statement(text) && !is_chore(text)).collect::<Vec<_>>()
+    };
+    asked();
+    for _ in 0..20 {
+        earlier.at(&two).post("/pay", "").expect(200);
+        later.at(&two).post("/pay", "").expect(200);
+    }
+    assert_eq!(asked().first(), None);
+    with_session(&two, "unknown").post("/pay", "").expect(403);
+    crate::support::until("the look-up of an unknown session to be seen", || asked().len() == 1);
+}
