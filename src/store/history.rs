@@ -1,6 +1,8 @@
 //! Each user's [`Profile`], read and changed in one atomic step.
 
 pub(crate) mod bulk;
+#[cfg(test)]
+mod contract;
 pub(crate) mod embedded;
 mod redis;
 pub(crate) mod shared;

@@ -1,4 +1,4 @@
-//! Copying a whole history from one back end to another.
+//! Reading and filling a whole history, for backups and for moving between back ends.
 
 use futures_util::future::LocalBoxFuture;
 
@@ -32,16 +32,4 @@ pub(crate) trait Bulk {
 
     /// Stores the rows of users who have none, so it can be repeated, and run beside live nodes.
     fn fill(&self, rows: Vec<Row>) -> Pending<'_>;
-}
-
-/// Gives the number of profiles read.
-pub(crate) async fn copy(from: &dyn Bulk, to: &dyn Bulk) -> Result<u64, StoreError> {
-    let (mut place, mut count) = (Some(Vec::new()), 0);
-    while let Some(start) = place {
-        let Page { rows, next } = from.scan(start).await?;
-        count += rows.iter().filter(|row| row.key != POPULATION).count() as u64;
-        to.fill(rows).await?;
-        place = next;
-    }
-    Ok(count)
 }

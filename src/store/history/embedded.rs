@@ -3,6 +3,8 @@
 //! A profile leaves memory only once it is saved, and is read back on demand. So a flood of
 //! made-up users can push a real user's totals out of memory, but never lose them.
 
+mod bulk;
+
 use std::collections::hash_map::Entry;
 use std::path::Path;
 use std::sync::atomic::{AtomicI64, Ordering::Relaxed};

@@ -108,7 +108,7 @@ impl History for Shared {
             let is_due = |last: Option<Instant>, every| last.is_none_or(|last| last.elapsed() >= every);
             let Schedule { checked, loaded, is_layout_unknown } = *self.schedule.lock();
             // The masters may be well while no Sentinel is.
-            let found = self.client.refresh().await;
+            let found = if is_last { Ok(()) } else { self.client.refresh().await };
             self.schedule.lock().is_layout_unknown = found.is_err();
             if is_last || found.is_err() || is_due(checked, CHECK_EVERY) {
                 self.schedule.lock().checked = None;

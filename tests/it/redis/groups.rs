@@ -1,7 +1,7 @@
 //! The master changes under a running gateway.
 
-use super::{has_left, node, pay, profiles, wait_for_writes};
-use crate::services::{Redis, RedisCluster, Security, Sentinel};
+use super::{has_left, node, pay, profiles, wait_for_health, wait_for_writes};
+use crate::services::{Port, Redis, RedisCluster, Security, Sentinel};
 use crate::support::{Mock, until};
 
 #[test]
@@ -43,4 +43,34 @@ fn a_slot_moves_to_another_member_without_a_failed_request() {
     pay_twice();
     has_left(&node, "ann", 200);
     assert!(from.command(&["INFO", "errorstats"]).contains("ASK"));
+}
+
+#[test]
+#[ignore = "needs Redis"]
+fn a_replica_takes_the_place_of_the_only_member_that_the_url_names() {
+    let (cluster, app, bus) = (RedisCluster::start(Security::NONE), Mock::app(), Port::reserve());
+    let master = &cluster.servers[0];
+    let replica = Redis::start_with(Security::NONE, &format!("cluster-enabled yes\ncluster-port {}", bus.number()));
+    master.command(&["CLUSTER", "MEET", "127.0.0.1", &replica.port().to_string(), &bus.number().to_string()]);
+    let id = master.command(&["CLUSTER", "MYID"]);
+    until("the replica to join", || replica.try_command(&["CLUSTER", "REPLICATE", &id]).is_ok());
+    let node = node(&master.url(), &app);
+    let users: Vec<_> = (0..40).map(|number| format!("user{number}")).collect();
+    users.iter().for_each(|user| drop(pay(&node, user, 400).expect(200)));
+    cluster.servers.iter().for_each(wait_for_writes);
+    let offset = |server: &Redis| {
+        let report = server.command(&["INFO", "replication"]);
+        report.lines().find(|line| line.starts_with("master_repl_offset")).map(str::to_owned)
+    };
+    until("replication", || profiles(&replica).len() == profiles(master).len() && offset(&replica) == offset(master));
+    for server in &cluster.servers {
+        until("all to know the replica", || server.command(&["CLUSTER", "NODES"]).contains("slave"));
+    }
+    master.stop();
+    wait_for_health(&node, false);
+    let served = users.iter().filter(|user| pay(&node, user, 0).status == 200).count();
+    assert_eq!(served, 40 - profiles(&replica).len(), "the other masters' users are served meanwhile");
+    replica.command(&["CLUSTER", "FAILOVER", "TAKEOVER"]);
+    wait_for_health(&node, true);
+    users.iter().for_each(|user| has_left(&node, user, 600));
 }

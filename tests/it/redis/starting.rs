@@ -3,18 +3,15 @@
 use std::net::TcpListener;
 
 use super::{has_left, node, pay, policy, wait_for_health};
-use crate::services::{PASSWORD, Port, Redis, Security, authority};
-use crate::support::{Mock, eventually, stepgate};
+use crate::services::{PASSWORD, Port, Redis, Security, Sentinel, authority};
+use crate::support::{Gateway, Mock, eventually};
 
 const SECRET: &str = "hunter2-9c1e";
 
 #[track_caller]
 fn stops(url: &str, cause: &str) {
-    let folder = tempfile::tempdir().unwrap();
-    std::fs::write(folder.path().join("app.yaml"), policy().replace("{upstream}", "http://127.0.0.1:1")).unwrap();
-    let ports = ["--listen", "127.0.0.1:0", "--admin-listen", "127.0.0.1:0"];
-    let ran =
-        stepgate(folder.path(), &[&["run", "app.yaml", "--redis", url, "--store-timeout", "2s"], &ports[..]].concat());
+    let flags = ["--redis", url, "--store-timeout", "2s"];
+    let ran = Gateway::with(&policy()).upstream("http://127.0.0.1:1").args(&flags).refusal();
     let is_one_clear_line = ran.err.lines().count() == 1 && ran.err.contains(cause);
     assert!(ran.code != 0 && is_one_clear_line && !ran.err.contains(SECRET) && !ran.err.contains(PASSWORD), "{ran:?}");
 }
@@ -35,6 +32,7 @@ fn a_wrong_password_authority_or_server_stops_start_up_with_one_line_and_no_secr
     stops(&format!("redis://:{SECRET}@{}", plain.address()), "refuses the user name or password");
     stops(&format!("redis://{}", plain.address()), "wants a password");
     stops(&format!("{}/99", plain.url()), "out of range");
+    stops(&format!("{},{}", plain.url(), plain.address()), "not in a cluster");
     stops(&secure.url(), "TLS failed");
     stops(&format!("{}?ca={}&tls_name=other.test", secure.url(), authority().display()), "TLS failed");
     stops(&secure.url().replace("rediss", "redis"), "rediss://");
@@ -92,4 +90,15 @@ fn a_newer_releases_data_is_reported_and_stops_start_up() {
         &redis.url(),
     ]);
     assert!(ran.code != 0 && ran.err.lines().count() == 1 && ran.err.contains("upgrade Stepgate"), "{ran:?}");
+}
+
+#[test]
+#[ignore = "needs Redis and Sentinel"]
+fn a_sentinel_url_that_is_wrong_says_how() {
+    let group = Sentinel::start(Security::PASSWORD);
+    let url = |password, name| format!("redis+sentinel://:{password}@{}/{name}", group.addresses());
+    stops(&group.sentinels[0].url(), "it is a Sentinel");
+    stops(&url(PASSWORD, Sentinel::NAME), "wants a password");
+    stops(&format!("{}?sentinel_password={PASSWORD}", url(PASSWORD, "other")), "no master of that name");
+    stops(&format!("{}?sentinel_password={PASSWORD}", url(SECRET, Sentinel::NAME)), "refuses the user name");
 }

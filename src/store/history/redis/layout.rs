@@ -101,6 +101,8 @@ impl Client {
                     question(Command::new("CLUSTER").arg("SLOTS")).await.map_err(|fault| source.error(fault))?;
                 self.ranges(&slots, &source.address).ok_or_else(|| source.error("its cluster has no usable slots"))
             }
+            // Nodes that chose different ones would each give a user the whole of a limit.
+            _ if self.seeds.len() > 1 => Err(source.error("it is not in a cluster, so the URL must name it alone")),
             (_, Some("replica")) => Err(source.error(Refusal::Demoted)),
             _ => everything(Arc::clone(source)),
         }

@@ -18,7 +18,7 @@ if #value > 9 and revision == value:sub(10, 22) then return 1 end
 if step == 'give' then
   if holder ~= token then return 0 end
   -- A script that has begun to write is not stopped by the memory limit, and this change is already acted on.
-  redis.call('EXPIRE', key, life)
+  if value ~= '' then redis.call('EXPIRE', key, life) end
   return keep()
 end
 

@@ -1,0 +1,194 @@
+//! What every back end of the history must do.
+
+#[path = "../../../tests/it/services.rs"]
+mod services;
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use clap::{Args, FromArgMatches};
+use futures_util::FutureExt;
+use futures_util::future::join_all;
+
+use self::services::{PASSWORD, Redis, RedisCluster, Security, Sentinel, authority};
+use super::bulk::{Bulk, PAGE, POPULATION, Page, Row};
+use super::embedded::Embedded;
+use super::shared::Shared;
+use super::{History, Key, day};
+use crate::clock::Time;
+use crate::limits::Limits;
+use crate::risk::profile::Profile;
+use crate::store::StoreError;
+use crate::token::vault::Vault;
+
+#[test]
+fn the_embedded_store_keeps_the_contract() {
+    let folder = tempfile::tempdir().unwrap();
+    let open = async || Embedded::open(&folder.path().join("history.db"), &limits()).await.unwrap();
+    run(keeps_the_contract(open, 1));
+}
+
+#[test]
+#[ignore = "needs Redis"]
+fn redis_keeps_the_contract() {
+    let redis = Redis::start(Security::NONE);
+    on_redis(&format!("{}/3", redis.url()));
+    assert!(redis.command(&["INFO", "keyspace"]).contains("db3:"));
+}
+
+#[test]
+#[ignore = "needs Redis"]
+fn redis_over_tls_keeps_the_contract() {
+    let redis = Redis::start(Security::FULL);
+    on_redis(&format!("{}?ca={}", redis.url(), authority().display()));
+}
+
+#[test]
+#[ignore = "needs Redis and Sentinel"]
+fn redis_behind_sentinel_keeps_the_contract() {
+    let group = Sentinel::start(Security::FULL);
+    let (sentinels, name, ca) = (group.addresses(), Sentinel::NAME, authority());
+    on_redis(&format!(
+        "rediss+sentinel://:{PASSWORD}@{sentinels}/{name}?sentinel_password={PASSWORD}&ca={}",
+        ca.display()
+    ));
+}
+
+#[test]
+#[ignore = "needs Redis"]
+fn a_redis_cluster_keeps_the_contract() {
+    let cluster = RedisCluster::start(Security::FULL);
+    on_redis(&format!("{}?ca={}", cluster.servers[1].url(), authority().display()));
+    for server in &cluster.servers {
+        assert!(server.command(&["DBSIZE"]).parse::<usize>().unwrap() > PAGE / 3);
+        assert!(!server.command(&["INFO", "errorstats"]).contains("MOVED"));
+    }
+}
+
+fn on_redis(url: &str) {
+    let vault = Vault::new(&[7; 32]).unwrap();
+    run(keeps_the_contract(async || Shared::open(url, &vault, &limits()).await.unwrap(), 2));
+}
+
+fn run<T>(work: impl Future<Output = T>) -> T {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
+    tokio::task::LocalSet::new().block_on(&runtime, work)
+}
+
+fn limits() -> Limits {
+    let flags = Limits::augment_args(clap::Command::new("test")).get_matches_from(["test", "--store-timeout", "30s"]);
+    Limits::from_arg_matches(&flags).unwrap()
+}
+
+/// `count` nodes use the store at once. Then they stop, and another starts.
+async fn keeps_the_contract<H: History + Bulk + 'static>(open: impl AsyncFn() -> H, count: usize) {
+    let stores = join_all((0..count).map(|_| open())).await;
+    let nodes: Vec<&(dyn History + 'static)> = stores.iter().map(|store| store as _).cycle().take(4).collect();
+    a_change_is_seen_by_all_and_for_its_user_alone(&nodes).await;
+    parallel_changes_come_one_after_another(&nodes);
+    a_caller_that_goes_away_is_in_nobodys_way(&nodes).await;
+    an_erased_user_is_new_again(&nodes).await;
+    for node in &stores {
+        node.tend(true).await.unwrap();
+    }
+    drop(stores);
+    let later = open().await;
+    assert_eq!(requests(&later, "busy").await, 200);
+    assert_eq!(population(&later), 200, "each change counts once, however often it was tried");
+    a_copy_has_every_row_and_overwrites_none(&later).await;
+}
+
+async fn add(history: &(dyn History + 'static), user: &str) -> Result<u32, StoreError> {
+    let add = |profile: &mut Profile| {
+        if user == "busy" {
+            history.population().add(77);
+        }
+        profile.trusted += 1;
+        profile.trusted
+    };
+    history.update(Key::of("bank", user), add).await
+}
+
+async fn requests(history: &(dyn History + 'static), user: &str) -> u32 {
+    history.read(Key::of("bank", user), |profile| profile.trusted).await.unwrap()
+}
+
+fn population(history: &dyn History) -> u32 {
+    history.population().cells().iter().map(|cell| cell.load(Relaxed)).sum()
+}
+
+async fn a_change_is_seen_by_all_and_for_its_user_alone(nodes: &[&(dyn History + 'static)]) {
+    assert_eq!(requests(nodes[1], "ann").await, 0);
+    for (count, node) in (1..).zip([0, 0, 1, 0, 1, 1, 1, 0]) {
+        assert_eq!(add(nodes[node], "ann").await.unwrap(), count);
+    }
+    assert_eq!([requests(nodes[1], "ann").await, requests(nodes[0], "bob").await], [8, 0]);
+}
+
+fn parallel_changes_come_one_after_another(nodes: &[&(dyn History + 'static)]) {
+    let work = async |node| {
+        let counts = join_all((0..50).map(|_| add(node, "busy"))).await;
+        // The last result may still be on this thread's connection.
+        requests(node, "busy").await;
+        counts
+    };
+    let mut counts: Vec<_> = std::thread::scope(|scope| {
+        let threads: Vec<_> = nodes.iter().map(|node| scope.spawn(|| run(work(*node)))).collect();
+        threads.into_iter().flat_map(|thread| thread.join().unwrap()).map(Result::unwrap).collect()
+    });
+    counts.sort();
+    assert_eq!(counts, (1..=200).collect::<Vec<_>>());
+}
+
+async fn a_caller_that_goes_away_is_in_nobodys_way(nodes: &[&(dyn History + 'static)]) {
+    let start = Instant::now();
+    for user in (0..20).map(|number| format!("hasty{number}")) {
+        add(nodes[0], &user).now_or_never();
+        requests(nodes[0], "ann").await;
+        assert!(add(nodes[1], &user).await.unwrap() <= 2);
+    }
+    assert!(start.elapsed() < Duration::from_secs(25), "leases were left to lapse");
+}
+
+async fn an_erased_user_is_new_again(nodes: &[&(dyn History + 'static)]) {
+    add(nodes[0], "gone").await.unwrap();
+    nodes[1].update(Key::of("bank", "gone"), |profile| *profile = Profile::default()).await.unwrap();
+    assert_eq!(add(nodes[0], "gone").await.unwrap(), 1);
+}
+
+async fn a_copy_has_every_row_and_overwrites_none(store: &(impl History + Bulk + 'static)) {
+    let folder = tempfile::tempdir().unwrap();
+    let file = async |name| Embedded::open(&folder.path().join(name), &limits()).await.unwrap();
+    let (source, backup, then) = (file("source").await, file("backup").await, day(Time::now()) - 100);
+    let mut profile = Profile::default();
+    profile.trusted = 5;
+    let users = (0..PAGE * 3).map(|number| number.to_string()).chain(["ann".to_owned()]);
+    let rows = users.map(|user| Row { key: Key::of("bank", &user), day: then, data: profile.encode() });
+    source.fill(rows.collect()).await.unwrap();
+    assert_eq!(copy(&source, store).await.unwrap(), PAGE as u64 * 3 + 1);
+    assert_eq!([requests(store, "7").await, requests(store, "ann").await], [5, 8]);
+
+    copy(store, &backup).await.unwrap();
+    copy(&backup, store).await.unwrap();
+    let last = file("last").await;
+    copy(store, &last).await.unwrap();
+    let last = file("last").await;
+    assert_eq!((population(&last), requests(&last, "busy").await), (200, 200));
+    for user in 0..PAGE * 3 {
+        assert_eq!(requests(&last, &user.to_string()).await, 5);
+    }
+    let rows = last.scan(Vec::new()).await.unwrap().rows;
+    assert!(rows.iter().filter(|row| row.data == profile.encode()).all(|row| row.day.abs_diff(then) <= 1));
+}
+
+/// Gives the number of profiles read.
+async fn copy(from: &dyn Bulk, to: &dyn Bulk) -> Result<u64, StoreError> {
+    let (mut place, mut count) = (Some(Vec::new()), 0);
+    while let Some(start) = place {
+        let Page { rows, next } = from.scan(start).await?;
+        count += rows.iter().filter(|row| row.key != POPULATION).count() as u64;
+        to.fill(rows).await?;
+        place = next;
+    }
+    Ok(count)
+}
