@@ -167,7 +167,8 @@ impl PgBouncer {
         let mut settings = format!(
             "[databases]\n* = host=127.0.0.1 port={}\n[pgbouncer]\nlisten_addr = 127.0.0.1\nlisten_port = {}\n\
              unix_socket_dir =\nauth_type = {method}\nauth_file = users\npool_mode = transaction\n\
-             default_pool_size = 4\nserver_round_robin = 1\nmax_client_conn = 300\nserver_login_retry = 1\n",
+             default_pool_size = 4\nserver_round_robin = 1\nmax_client_conn = 300\nserver_login_retry = 1\n\
+             server_idle_timeout = 2\n",
             server.port(),
             daemon.port(),
         );
