@@ -2,6 +2,7 @@
 
 mod alerts;
 mod balancers;
+mod deploying;
 mod handover;
 mod seeing;
 mod shipped;
