@@ -3,6 +3,9 @@
 //!
 //! The product is the `stepgate` binary. This library exists for it, and offers only [`main`].
 
+// Without `main`, the fuzzer's build compiles only what its targets reach.
+#![cfg_attr(fuzzing, allow(dead_code, unreachable_pub, unused_imports))]
+
 mod admin;
 mod advice;
 mod biometric;
@@ -12,6 +15,8 @@ mod crypto;
 mod demo;
 mod desk;
 mod engine;
+#[cfg(any(fuzzing, test))]
+pub mod fuzz;
 mod gate;
 mod geo;
 mod hold;
@@ -37,6 +42,7 @@ mod token;
 mod verify;
 mod watch;
 
+#[cfg(not(fuzzing))]
 pub use cli::main;
 
 /// Property tests use one seed, so that a failure is the same on every machine.

@@ -156,8 +156,8 @@ impl App {
         names
     }
 
-    /// Compiles a policy for a unit test.
-    #[cfg(test)]
+    /// Compiles a policy for a unit test or the fuzzer.
+    #[cfg(any(fuzzing, test))]
     pub(crate) fn from_text(text: &str) -> Result<Self, Report> {
         reload::compile(Path::new("policy.yaml"), text, &mut Vec::new())
     }

@@ -37,7 +37,7 @@ pub(super) fn fetch(provider: &Provider, session: &str) -> Call {
 }
 
 /// Nothing while the session, or an analysis that the level waits for, is still running.
-pub(super) fn read(check: &Check, answer: &Value) -> Option<Finding> {
+pub(crate) fn read(check: &Check, answer: &Value) -> Option<Finding> {
     let session = at(answer, "/session");
     let is_ours = Some(text(session, "/id")) == check.session.as_deref()
         && at(session, "/settings/clientReferenceId").as_str().is_none_or(|id| id == check.id);

@@ -30,7 +30,7 @@ pub(super) fn fetch(provider: &Provider, session: &str) -> Call {
     provider.bearer(Verb::GET, &format!("/checks/{}", segment(session))).body(Bytes::new())
 }
 
-pub(super) fn read(check: &Check, result: &Value) -> Option<Finding> {
+pub(crate) fn read(check: &Check, result: &Value) -> Option<Finding> {
     let quality = match (text(result, "/status"), text(result, "/quality")) {
         _ if text(result, "/reference") != check.id => return None,
         ("done", "good") => Quality::Good,

@@ -61,7 +61,7 @@ pub(super) fn fetch(provider: &Provider, session: &str) -> Call {
 }
 
 /// Reads a callback or a fetched result. Nothing while the session is running.
-pub(super) fn read(check: &Check, result: &Value) -> Option<Finding> {
+pub(crate) fn read(check: &Check, result: &Value) -> Option<Finding> {
     let is_success = match text(result, "/status") {
         "SUCCESS" | "COMPLETED" => true,
         "FAILED" | "FAILURE" | "ERROR" => false,

@@ -127,7 +127,7 @@ impl Service {
 }
 
 /// Checks `t=TIME,v1=HEX`: an HMAC-SHA256 of the time, a dot and the body, at most five minutes old.
-fn is_signed(secret: &str, header: &str, body: &[u8], now: Time) -> bool {
+pub(crate) fn is_signed(secret: &str, header: &str, body: &[u8], now: Time) -> bool {
     let values = |name| header.split(',').take(8).filter_map(move |part| part.trim().strip_prefix(name));
     let Some((stamp, Ok(number))) = values("t=").next().map(|stamp| (stamp, stamp.parse::<i64>())) else {
         return false;
