@@ -4,6 +4,7 @@ mod client;
 mod desk;
 mod holds;
 mod import;
+mod keeping;
 mod keys;
 mod load;
 mod manual;
@@ -62,6 +63,8 @@ enum Command {
     /// List and rotate the keys that sign tokens
     Keys(client::Remote<keys::Command>),
     #[command(flatten)]
+    Keeping(keeping::Command),
+    #[command(flatten)]
     Manual(manual::Command),
 }
 
@@ -118,6 +121,7 @@ async fn run(command: Command) -> Result<(), Failure> {
         Command::Demo(options) => crate::demo::run(*options).await,
         Command::Trial(command) => command.run().await,
         Command::Desk(command) => command.run().await,
+        Command::Keeping(command) => command.run().await,
         Command::Manual(command) => command.run(),
         Command::Load(load) => load.run().await,
         Command::Init(init) => init.run(),

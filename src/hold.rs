@@ -308,6 +308,13 @@ impl Hold {
         (self.state, self.changed) = (State::Verified, now);
     }
 
+    /// For a hold out of a backup, which may have been sent since, also if its time is up by now.
+    pub(crate) fn doubt(&mut self, cause: &str, now: Time) {
+        if self.state.is_open() {
+            (self.state, self.changed, self.cause) = (State::OutcomeUnknown, now, Some(cause.to_owned()));
+        }
+    }
+
     /// Makes the passing of its deadline permanent, so that no clock set back can undo it.
     pub(crate) fn lapse(&mut self, now: Time) {
         self.state = self.state(now);

@@ -7,6 +7,7 @@ pub(crate) mod database;
 pub(crate) mod folder;
 pub(crate) mod history;
 pub(crate) mod journal;
+pub(crate) mod keeping;
 pub(crate) mod ledger;
 pub(crate) mod postgres;
 pub(crate) mod sql;
@@ -33,6 +34,8 @@ pub(crate) enum StoreError {
     Newer { name: &'static str, found: i64, known: i64 },
     #[error("the master key does not open this installation; set STEPGATE_MASTER_KEY to the key that it was made with")]
     WrongKey,
+    #[error("{0}")]
+    Moved(&'static str),
     #[error("the history is full; raise --history-users or --history-in-memory, or the maxmemory of its Redis")]
     HistoryFull,
 }

@@ -138,7 +138,7 @@ pub(super) fn apart<T: Send>(work: impl FnOnce() -> Result<T, StoreError> + Send
     done.unwrap_or_else(|| Err(StoreError::Away("its thread has stopped".to_owned())))
 }
 
-fn migrate(name: &'static str, sql: &mut dyn Sql, migrations: &[&str]) -> Result<(), StoreError> {
+pub(super) fn migrate(name: &'static str, sql: &mut dyn Sql, migrations: &[&str]) -> Result<(), StoreError> {
     sql.begin()?;
     sql.script("CREATE TABLE IF NOT EXISTS schema_version (version BIGINT NOT NULL)")?;
     let found = sql.number("SELECT MAX(version) FROM schema_version", &[])?;
@@ -178,6 +178,7 @@ fn serve(jobs: &Mutex<mpsc::Receiver<Job>>, connect: &Connect, is_write: bool, p
             done.extend(waiting.by_ref().map(|job| job(Err(error.clone()))));
         }
         done.into_iter().for_each(|ran| (ran.finish)(result.clone()));
+        connection.iter_mut().filter(|_| is_write).for_each(|sql| sql.rest());
     }
 }
 

@@ -37,9 +37,18 @@ pub(crate) struct Folder {
 
 impl Folder {
     pub(crate) fn claim(path: &Path) -> Result<Self, FolderError> {
+        Self::lock(path, "lock")
+    }
+
+    /// For changing the key files, which a gateway that is running does not read again.
+    pub(crate) fn claim_keys(path: &Path) -> Result<Self, FolderError> {
+        Self::lock(path, "keys.lock")
+    }
+
+    fn lock(path: &Path, name: &str) -> Result<Self, FolderError> {
         let io = |error| FolderError::Io(path.to_owned(), error);
         make_private(path).map_err(io)?;
-        let lock = private().write(true).open(path.join("lock")).map_err(io)?;
+        let lock = private().write(true).open(path.join(name)).map_err(io)?;
         match lock.try_lock() {
             Ok(()) => Ok(Self { path: path.to_owned(), _lock: lock }),
             Err(TryLockError::WouldBlock) => Err(FolderError::InUse(path.to_owned())),
@@ -58,23 +67,34 @@ impl Folder {
 
     /// Replaces a file in one step, so that a crash leaves the old text or the new.
     pub(crate) fn write(&self, name: &str, line: &str) -> Result<(), FolderError> {
-        let (path, draft) = (self.path.join(name), self.path.join(format!("{name}.new")));
-        let written = private().write(true).truncate(true).open(&draft).and_then(|mut file| {
+        let draft = format!("{name}.new");
+        let written = private().write(true).truncate(true).open(self.path.join(&draft)).and_then(|mut file| {
             writeln!(file, "{line}")?;
-            file.sync_all()?;
-            fs::rename(&draft, &path)?;
-            File::open(&self.path)?.sync_all()
+            file.sync_all()
         });
-        written.map_err(|error| FolderError::Io(path, error))
+        written.map_err(|error| FolderError::Io(self.path.join(name), error))?;
+        self.rename(&draft, name)
+    }
+
+    /// The new name is on the disk when it returns.
+    pub(crate) fn rename(&self, from: &str, to: &str) -> Result<(), FolderError> {
+        let renamed = fs::rename(self.path.join(from), self.path.join(to));
+        renamed
+            .and_then(|()| File::open(&self.path)?.sync_all())
+            .map_err(|error| FolderError::Io(self.path.join(to), error))
     }
 
     /// The master key that was given, or else the folder's own, which a new installation makes.
     pub(crate) fn master_key(&self, given: Option<&str>) -> Result<Secret, FolderError> {
         if given.is_none() && !self.path.join(LEDGER).exists() {
-            self.secret(MASTER_KEY, || base64::engine::general_purpose::STANDARD.encode(crypto::random::<32>()))?;
+            self.secret(MASTER_KEY, new_master_key)?;
         }
         master_key(&self.path, given)
     }
+}
+
+pub(crate) fn new_master_key() -> String {
+    base64::engine::general_purpose::STANDARD.encode(crypto::random::<32>())
 }
 
 /// The master key that was given, or else the one in the folder.

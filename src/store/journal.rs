@@ -137,7 +137,7 @@ impl Journal {
     }
 }
 
-fn name(begun: Time) -> String {
+pub(super) fn name(begun: Time) -> String {
     begun.to_string().replace([':', '-'], "") + ".jsonl"
 }
 

@@ -9,6 +9,7 @@ pub(crate) mod decisions;
 pub(crate) mod desk;
 mod feed;
 pub(crate) mod holds;
+pub(crate) mod keeping;
 mod keys;
 pub(crate) mod known;
 pub(crate) mod nodes;
@@ -26,13 +27,13 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use self::feed::{Feed, Reach};
+use self::keeping::root;
 use self::known::{Known, Notice};
 use super::database::{Database, Lane};
 use super::sql::{Sql, args};
 use super::{StoreError, postgres, sqlite};
 use crate::clock::Time;
-use crate::crypto;
-use crate::token::vault::{SealError, Sealer, Secret, Vault};
+use crate::token::vault::{Sealer, Secret, Vault};
 
 /// Each entry is one schema version. A released entry never changes.
 const MIGRATIONS: [&str; 2] = [
@@ -46,7 +47,6 @@ const MIGRATIONS: [&str; 2] = [
 ];
 /// Connections for look-ups, from each node of a cluster.
 const SHARED_READERS: usize = 4;
-const ROOT: &str = "root_key";
 
 pub(crate) struct Ledger {
     database: Arc<Database>,
@@ -90,7 +90,7 @@ impl Ledger {
 
     async fn open(database: Database, master: &Secret) -> Result<Self, StoreError> {
         let master = Sealer::new(master)?;
-        let root = database.run(Lane::Write, move |sql| root_key(sql, &master), |_| ()).await?;
+        let root = database.run(Lane::Write, move |sql| root::admit(sql, &master), |_| ()).await?;
         let vault = Arc::new(Vault::new(&root)?);
         let ledger = Self { database: Arc::new(database), feed: None, vault, known: Arc::default() };
         ledger.write(|tx| tx.ensure_keys()).await?;
@@ -202,6 +202,7 @@ impl Tx<'_> {
     fn recall(&mut self) -> Result<(), StoreError> {
         self.recall_keys()?;
         self.recall_marks()?;
+        self.recall_rewind()?;
         self.recall_withheld()
     }
 
@@ -240,28 +241,16 @@ pub(crate) fn vault_of(path: &Path, master: &Secret) -> Result<Vault, StoreError
     if !path.is_file() {
         return Err(StoreError::Away(format!("{} is missing", path.display())));
     }
-    Ok(Vault::new(&root_key(&mut *sqlite::connect(path, true)()?, &Sealer::new(master)?)?)?)
+    open_vault(&mut *sqlite::connect(path, true)()?, master)
 }
 
 /// The same for a shared ledger. It blocks.
 pub(crate) fn vault_at(address: &postgres::Address, master: &Secret) -> Result<Vault, StoreError> {
     let connect = postgres::connect(address, crate::clock::MINUTE / 2);
-    Ok(Vault::new(&super::database::apart(|| root_key(&mut *connect()?, &Sealer::new(master)?))?)?)
+    super::database::apart(|| open_vault(&mut *connect()?, master))
 }
 
-/// The installation's root key, which is made at the first start.
-fn root_key(sql: &mut dyn Sql, master: &Sealer) -> Result<Secret, StoreError> {
-    let Some(mut row) = sql.row("SELECT value FROM secrets WHERE name = ?1", args![ROOT])? else {
-        let root = crypto::random();
-        sql.execute(
-            "INSERT INTO secrets (name, value) VALUES (?1, ?2)",
-            args![ROOT, master.seal(ROOT.as_bytes(), &root)?],
-        )?;
-        return Ok(root);
-    };
-    match master.open(ROOT.as_bytes(), row.blob()?) {
-        Ok(root) => Ok(crypto::first(&root)),
-        Err(SealError::Damaged) => Err(StoreError::WrongKey),
-        Err(newer) => Err(newer.into()),
-    }
+fn open_vault(sql: &mut dyn Sql, master: &Secret) -> Result<Vault, StoreError> {
+    let root = root::unseal(sql, &Sealer::new(master)?)?;
+    Ok(Vault::new(&root.ok_or_else(|| StoreError::Away("the ledger is empty".to_owned()))?.0)?)
 }

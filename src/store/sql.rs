@@ -38,6 +38,9 @@ pub(crate) trait Sql {
     /// Sets how long each statement may take, for a back end that can hang.
     fn allow(&mut self, _patience: Duration) {}
 
+    /// Does the housekeeping after a commit that nobody should have to wait for.
+    fn rest(&mut self) {}
+
     fn row(&mut self, statement: &str, args: &[Value<'_>]) -> Result<Option<Row>, StoreError> {
         Ok(self.query(statement, args)?.into_iter().next())
     }

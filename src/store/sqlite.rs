@@ -12,6 +12,11 @@ use super::StoreError;
 use super::database::Connect;
 use super::sql::{Row, Sql, Value};
 
+/// For each connection, at most. An import writes all over the index of addresses, about 5 MiB for
+/// 100,000 users, and with less room than that each row costs a read and a write.
+const CACHE_KIB: u32 = 16 << 10;
+const CHECKPOINT_PAGES: i64 = 1000;
+
 /// With `is_durable`, a commit has reached the disk when it returns. Without, a power cut may
 /// lose the last ones, but never damages the file.
 pub(super) fn connect(path: &Path, is_durable: bool) -> Connect {
@@ -25,7 +30,7 @@ pub(super) fn connect(path: &Path, is_durable: bool) -> Connect {
         let (sync, erase) = if is_durable { ("FULL", "ON") } else { ("NORMAL", "FAST") };
         connection.execute_batch(&format!(
             "PRAGMA journal_mode = WAL; PRAGMA synchronous = {sync}; PRAGMA secure_delete = {erase};
-             PRAGMA journal_size_limit = 16777216;"
+             PRAGMA journal_size_limit = 16777216; PRAGMA cache_size = -{CACHE_KIB}; PRAGMA wal_autocheckpoint = 0;"
         ))?;
         Ok(Box::new(connection))
     })
@@ -54,6 +59,16 @@ impl Sql for Connection {
 
     fn begin(&mut self) -> Result<(), StoreError> {
         self.script("BEGIN IMMEDIATE")
+    }
+
+    /// Copies a long write-ahead log into the file. What fails now is done after a later commit.
+    fn rest(&mut self) {
+        let waiting = self
+            .prepare_cached("PRAGMA wal_checkpoint(NOOP)")
+            .and_then(|mut statement| statement.query_row((), |row| Ok(row.get::<_, i64>(1)? - row.get::<_, i64>(2)?)));
+        if waiting.is_ok_and(|pages| pages >= CHECKPOINT_PAGES) {
+            let _ = self.script("PRAGMA wal_checkpoint(PASSIVE)");
+        }
     }
 }
 

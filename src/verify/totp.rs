@@ -36,6 +36,11 @@ impl Totp {
         old.filter(|old| crypto::same(&old.secret, &self.secret)).unwrap_or(self)
     }
 
+    /// Counts every code that could have been accepted by now as used.
+    pub(crate) fn spend_present(&mut self, now: Time) {
+        self.last_step = self.last_step.max(now.seconds().unsigned_abs() / 30 + 1);
+    }
+
     pub(crate) fn base32(&self) -> String {
         Secret::new(self.secret.clone().into()).to_base32()
     }

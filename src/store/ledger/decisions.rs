@@ -10,15 +10,15 @@ use crate::store::journal::{self, Batch, Retention};
 use crate::store::sql::{Sql, args};
 use crate::store::{StoreError, postgres};
 
+pub(crate) fn add(sql: &mut dyn Sql, Batch { id, earliest, latest, lines }: &Batch) -> Result<(), StoreError> {
+    let statement = "INSERT INTO decisions (id, earliest, latest, size, lines) VALUES (?1, ?2, ?3, ?4, ?5)
+        ON CONFLICT (id) DO NOTHING";
+    sql.execute(statement, args![id, *earliest, *latest, lines.len() as i64, lines]).map(drop)
+}
+
 impl Ledger {
     pub(crate) async fn add_decisions(&self, batch: Arc<Batch>) -> Result<(), StoreError> {
-        self.aside(move |tx| {
-            let Batch { id, earliest, latest, lines } = &*batch;
-            let statement = "INSERT INTO decisions (id, earliest, latest, size, lines) VALUES (?1, ?2, ?3, ?4, ?5)
-                ON CONFLICT (id) DO NOTHING";
-            tx.sql.execute(statement, args![id, *earliest, *latest, lines.len() as i64, lines]).map(drop)
-        })
-        .await
+        self.aside(move |tx| add(tx.sql, &batch)).await
     }
 
     pub(crate) async fn find_decision(&self, id: DecisionId) -> Result<Option<Record<'static>>, StoreError> {

@@ -17,6 +17,8 @@ use crate::store::history::Key;
 use crate::token::keys::{self, Keyring};
 
 const MAX_CACHED_SESSIONS: usize = 1 << 20;
+/// A revocation under this key, which no user's hash will meet, holds for every user.
+pub(super) const EVERYONE: Key = Key([0; 16]);
 
 /// A committed change that memory has to follow.
 #[derive(Serialize, Deserialize)]
@@ -119,7 +121,9 @@ impl Known {
     }
 
     pub(crate) fn marks(&self, user: Key) -> Marks {
-        self.marks.read().get(&user).copied().unwrap_or_default()
+        let marks = self.marks.read();
+        let own = marks.get(&user).copied().unwrap_or_default();
+        marks.get(&EVERYONE).map_or(own, |all| Marks { revoked_at: own.revoked_at.max(all.revoked_at), ..own })
     }
 
     pub(super) fn session(&self, cookie: &CookieHash) -> Result<Session, u64> {

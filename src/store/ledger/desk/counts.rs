@@ -42,7 +42,7 @@ fn cover(from: i64, before: i64, spans: &[i64]) -> Vec<Piece> {
 }
 
 impl Tx<'_> {
-    pub(super) fn count_event(&mut self, event: &Event, change: i64) -> Result<(), StoreError> {
+    pub(in crate::store::ledger) fn count_event(&mut self, event: &Event, change: i64) -> Result<(), StoreError> {
         let statement = "INSERT INTO event_counts (span, time, app, rule, severity, status, flag, amount)
             VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8) ON CONFLICT (span, time, app, rule, severity, status, flag)
             DO UPDATE SET amount = event_counts.amount + excluded.amount RETURNING amount";
