@@ -17,15 +17,16 @@ use std::io::{self, IsTerminal, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
+use crate::policy::limits;
 use crate::policy::mistake::Report;
 use crate::server::options::Options;
 use crate::server::{self, Server, Sockets, StartError};
 
 /// A reverse proxy that holds risky requests until the person proves who they are.
 #[derive(Parser)]
-#[command(name = "stepgate", version, max_term_width = 100)]
+#[command(name = "stepgate", version, max_term_width = 100, mut_subcommands = limits::offer)]
 struct Cli {
     #[command(subcommand)]
     command: Command,
@@ -98,7 +99,9 @@ impl From<StartError> for Failure {
 
 /// Runs the command that the process's arguments name.
 pub fn main() -> ExitCode {
-    let command = Cli::parse().command;
+    let matches = Cli::command().get_matches();
+    limits::adopt(&matches);
+    let Cli { command } = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
     // These fail only if a provider is already installed.
     let _ = rustls::crypto::aws_lc_rs::default_provider().install_default();
     let _ = jsonwebtoken::crypto::aws_lc::DEFAULT_PROVIDER.install_default();
@@ -113,12 +116,16 @@ pub fn main() -> ExitCode {
 
 async fn run(command: Command) -> Result<(), Failure> {
     match command {
-        Command::Run { path, options } => {
+        Command::Run { path, mut options } => {
             server::start_logging(&options);
+            options.limits.fit_open_files();
             Server::start(&options, &path, Sockets::bind(&options)?).await?.wait().await;
             Ok(())
         }
-        Command::Demo(options) => crate::demo::run(*options).await,
+        Command::Demo(mut options) => {
+            options.limits.fit_open_files();
+            crate::demo::run(*options).await
+        }
         Command::Trial(command) => command.run().await,
         Command::Desk(command) => command.run().await,
         Command::Keeping(command) => command.run().await,

@@ -40,7 +40,7 @@ use std::sync::Arc;
 
 use arc_swap::{ArcSwap, Cache};
 use http::request::Parts;
-use http::{Method, Response};
+use http::{Method, Response, Version};
 
 use self::lookups::Lookups;
 use self::refusal::Refusal;
@@ -50,7 +50,7 @@ use self::visit::Visit;
 use crate::inspect::{client, path};
 use crate::node::Node;
 use crate::policy::Snapshot;
-use crate::proxy::{Body, Handler, Inbound, Pools, headers};
+use crate::proxy::{Body, Handler, Inbound, Pools, framing, headers};
 use crate::server::Lease;
 
 type Answer = Result<Response<Body>, Refusal>;
@@ -62,6 +62,8 @@ struct Gate {
     policy: RefCell<Policy>,
     lookups: Lookups,
     rate: rate::Rate,
+    /// Each unanswered HTTP/2 request holds a reference.
+    streams: Rc<()>,
 }
 
 /// Requests count references to the snapshot on their own thread, not on a shared cache line.
@@ -88,6 +90,7 @@ impl Gate {
             policy: RefCell::new(policy),
             lookups: Lookups::new(node),
             rate: rate::Rate::default(),
+            streams: Rc::default(),
         })
     }
 
@@ -101,14 +104,24 @@ impl Gate {
         Rc::clone(local)
     }
 
+    /// In HTTP/1 the parser limits the head, and `--max-connections` the requests in flight.
+    fn admit_stream(&self, head: &Parts) -> Result<(), Refusal> {
+        if Rc::strong_count(&self.streams) - 1 > self.node.limits.max_requests {
+            return Err(Refusal::Overloaded("too many requests are unanswered (--max-requests)"));
+        }
+        Ok(framing::check_http2(head, &self.node.limits)?)
+    }
+
     async fn serve(self: Rc<Self>, Inbound { request, peer }: Inbound) -> Result<Response<Body>, Infallible> {
         self.node.metrics.requests.inc();
         let (mut head, body) = request.into_parts();
         let snapshot = self.snapshot();
         let claims_https = || head.headers.get(headers::X_FORWARDED_PROTO).is_some_and(|scheme| scheme == "https");
         let is_https = peer.is_tls || (peer.is_trusted && claims_https());
-        let site = client::authority(&head)
-            .map_err(Refusal::Malformed)
+        let stream = (head.version == Version::HTTP_2).then(|| Rc::clone(&self.streams));
+        let admitted = if stream.is_some() { self.admit_stream(&head) } else { Ok(()) };
+        let site = admitted
+            .and_then(|()| client::authority(&head).map_err(Refusal::Malformed))
             .and_then(|authority| snapshot.0.site(authority, is_https).ok_or(Refusal::UnknownHost));
         let site = match site
             .and_then(|site| headers::clean_request(&mut head, &peer).map(|()| site).map_err(Refusal::Malformed))

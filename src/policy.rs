@@ -4,6 +4,7 @@ pub(crate) mod expr;
 pub(crate) mod files;
 pub(crate) mod identity;
 pub(crate) mod item;
+pub(crate) mod limits;
 pub(crate) mod lists;
 pub(crate) mod look;
 pub(crate) mod methods;

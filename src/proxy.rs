@@ -9,6 +9,7 @@ pub(crate) mod certs;
 mod connection;
 mod fault;
 mod forward;
+pub(crate) mod framing;
 pub(crate) mod headers;
 mod link;
 mod relay;

@@ -9,7 +9,7 @@ use super::visit::Visit;
 use crate::clock::Time;
 use crate::crypto::{base64url, sha256};
 use crate::identity::login::Trail;
-use crate::proxy::{Body, Failure, Outgoing, headers};
+use crate::proxy::{Body, Failure, Fault, Outgoing, headers};
 use crate::token::freshness::Freshness;
 use crate::token::{Claims, Validity};
 
@@ -86,6 +86,9 @@ async fn send(
     may_repeat: bool,
     is_sign_in: bool,
 ) -> Result<Response<Body>, Failure> {
+    if visit.is_body_broken {
+        return Err(Failure { fault: Fault::Upload, was_written: false });
+    }
     headers::add_forwarded(&mut head.headers, visit.peer, visit.site.origin.is_https || visit.peer.is_tls);
     let start = std::mem::take(&mut visit.read);
     let body = match visit.unread.take() {

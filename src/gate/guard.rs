@@ -33,8 +33,9 @@ pub(super) async fn handle(visit: &mut Visit<'_>, head: Parts, candidates: &[Mat
         return Box::pin(release::by_form(visit, &head, id)).await;
     }
     let began = Instant::now();
-    let selection = match select::read(visit, &head, &body, candidates) {
-        Ok(selection) => selection,
+    let read = select::read(visit, &head, &body, candidates);
+    let (_charge, selection) = match read.and_then(|selection| Ok((visit.charge(selection.size())?, selection))) {
+        Ok(charged) => charged,
         Err(refusal) => return refuse(visit, head, routes(), refusal).await,
     };
     if selection.asks.is_empty() {
@@ -161,8 +162,14 @@ async fn score<'a, 'v: 'a>(
     let may_be_fresh = !is_anonymous && !is_stale && consult::allows_freshness(app, asks, &scene.advice);
     let (fresh, presented) = presented(visit, scene, marks).filter(|_| may_be_fresh).unzip();
     let case = Case { confirmed_fraud: marks.confirmed_fraud, fresh: presented, ..scene.case(visit, asks) };
+    // Strangers can make up any number of names, so the last of the room is not for them.
+    if is_anonymous && node.history.is_crowded() && node.history.read(key, |it| *it == Profile::default()).await? {
+        return Err(StoreError::HistoryFull.into());
+    }
     let decided = match node.history.update(key, |profile| risk::decide(&case, profile)).await {
         Ok(decided) => decided,
+        // A flood can bring these about, so they are no outage that a route may go on through.
+        Err(error @ (StoreError::Busy | StoreError::HistoryFull)) => return Err(error.into()),
         Err(error) => Some(without_history(&case).ok_or(error)?),
     };
     let (decision, receipt) = decided.ok_or(StoreError::Busy)?;

@@ -18,11 +18,12 @@ use super::{Answer, hold_page, release, remote};
 use crate::clock::Time;
 use crate::hold::{Hold, Kind, State, Subject};
 use crate::identity::Assurance;
-use crate::policy::step_up::Tier;
+use crate::limits::share;
+use crate::policy::step_up::{Holding, Tier};
 use crate::proxy::{Body, Failure, Fault, headers, wire};
 use crate::risk::{Decision, Outcome};
 use crate::store::Tx;
-use crate::store::ledger::holds::Message;
+use crate::store::ledger::holds::{Message, Usage};
 use crate::store::ledger::sessions::CookieHash;
 use crate::verify::{Verifier, oidc};
 use crate::{crypto, pages};
@@ -109,7 +110,7 @@ pub(super) async fn request(
     ];
     let fingerprint = visit.node().ledger.vault.tag("request", &[&crypto::hash_parts(&parts)]);
     let asking = head.clone();
-    if let Some(token) = &scene.caller.assurance
+    if let Some(token) = scene.caller.assurance.as_ref().filter(|token| may_answer_challenge(visit, token))
         && let Some(hold) = answered_challenge(visit, &about, fingerprint, token).await?
     {
         return release::release(visit, &asking, Access { hold, is_owner: true, caller: Ok(scene.caller.clone()) })
@@ -136,6 +137,11 @@ pub(super) async fn request(
         return remote::wait(visit, &asking, hold, scene.caller.clone(), route.wait.unwrap_or_default()).await;
     }
     Ok(challenge(visit, hold, &origin))
+}
+
+/// The hold may have been made at another tier than this request has reached, so any tier counts.
+fn may_answer_challenge(visit: &Visit<'_>, token: &Assurance) -> bool {
+    visit.app().tiers.iter().any(|tier| !tier.acr.is_empty() && token.has_acr(&tier.acr))
 }
 
 /// An OAuth client answers a challenge by sending its request again with a stepped-up token
@@ -248,13 +254,9 @@ impl Draft {
             verifier.offer(tx, &mut twin)?;
             return Ok(twin);
         }
-        let usage = tx.usage(&quota)?;
-        if usage.holds >= rules.max_per_user || usage.bytes + message.size() > rules.max_bytes_per_user {
-            return Err(Refusal::TooManyHolds(rules.max_per_user, rules.max_bytes_per_user));
-        }
-        if usage.bytes_in_all + message.size() > max_in_all {
-            return Err(Refusal::Overloaded("there is no room for more held requests (--max-held-bytes)"));
-        }
+        // Anyone can make an anonymous hold, from any number of devices.
+        let room = if about.kind == Kind::Anonymous { max_in_all / 2 } else { max_in_all };
+        require_room(&tx.usage(&quota)?, message.size(), rules, room)?;
         let mut hold =
             Hold::new(crypto::random_id(), about, tx.now, rules.expires, is_review.then_some(rules.review_expires));
         hold.notes.extend(note.map(|(name, note)| (name.to_owned(), note)));
@@ -267,6 +269,18 @@ impl Draft {
         }
         tx.add_hold(&hold, &quota, &fingerprint, &message)?;
         Ok(hold)
+    }
+}
+
+fn require_room(usage: &Usage, size: usize, rules: Holding, room: usize) -> Result<(), Refusal> {
+    if usage.holds >= rules.max_per_user {
+        Err(Refusal::TooManyHolds(rules.max_per_user, ", by hold.max_per_user"))
+    } else if usage.bytes + size > rules.max_bytes_per_user {
+        Err(Refusal::TooManyHolds(rules.max_bytes_per_user, " bytes, by hold.max_bytes_per_user"))
+    } else if usage.bytes_in_all + size > share(room, size) {
+        Err(Refusal::Overloaded("there is no room for more held requests (--max-held-bytes)"))
+    } else {
+        Ok(())
     }
 }
 

@@ -22,8 +22,10 @@ pub(super) async fn handle(visit: &mut Visit<'_>, head: Parts) -> Answer {
     {
         return is_read.then_some(asset).ok_or(Refusal::Method("GET"));
     }
-    if matches!(path.first(), Some(&("webhooks" | "providers"))) {
-        return provider::route(visit, &head, &path).await;
+    match path.first() {
+        Some(&"webhooks") => return webhook(visit, &head, &path).await,
+        Some(&"providers") => return provider::route(visit, &head, &path).await,
+        _ => {}
     }
     visit.limit_rate(&head, Time::now())?;
     match (path.as_slice(), is_read) {
@@ -45,6 +47,16 @@ pub(super) async fn handle(visit: &mut Visit<'_>, head: Parts) -> Answer {
         (["holds", _, _] | ["account", _], _) => Err(Refusal::Method("POST")),
         _ => Err(Refusal::NotFound),
     }
+}
+
+/// All of a vendor's webhooks come from a few addresses, so only the refused ones count.
+async fn webhook(visit: &mut Visit<'_>, head: &Parts, path: &[&str]) -> Answer {
+    visit.count_request(head, Time::now(), 0)?;
+    let answer = provider::route(visit, head, path).await;
+    if answer.as_ref().is_err_and(|refusal| refusal.status().is_client_error()) {
+        visit.limit_rate(head, Time::now())?;
+    }
+    answer
 }
 
 /// What was posted to one of our routes, as JSON or as a form.

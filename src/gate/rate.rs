@@ -20,15 +20,19 @@ pub(super) struct Rate {
 
 impl Visit<'_> {
     pub(super) fn limit_rate(&self, head: &http::request::Parts, now: Time) -> Result<(), Refusal> {
-        let is_within = self.gate.rate.admit(self.address(&head.headers), self.node().limits.page_rate, now);
+        self.count_request(head, now, 1)
+    }
+
+    /// Fails if the address has no request left this minute, and otherwise counts `weight`.
+    pub(super) fn count_request(&self, head: &http::request::Parts, now: Time, weight: u32) -> Result<(), Refusal> {
+        let is_within = self.gate.rate.admit(self.address(&head.headers), self.node().limits.page_rate, now, weight);
         let wait = std::time::Duration::from_secs(60 - now.seconds().unsigned_abs() % 60);
         is_within.then_some(()).ok_or(Refusal::TooOften("requests from this address (--page-rate)", wait))
     }
 }
 
 impl Rate {
-    /// Counts a request, and says whether it is within `per_minute`.
-    fn admit(&self, address: IpAddr, per_minute: u32, now: Time) -> bool {
+    fn admit(&self, address: IpAddr, per_minute: u32, now: Time, weight: u32) -> bool {
         let (minute, counts) = &mut *self.minute.borrow_mut();
         if std::mem::replace(minute, now.seconds() / 60) != *minute {
             *counts = vec![0; COUNTERS];
@@ -38,9 +42,8 @@ impl Rate {
             IpAddr::V4(address) => u128::from(address.to_bits()),
             IpAddr::V6(address) => address.to_bits() >> 64 << 64,
         };
-        counts.get_mut(self.hasher.hash_one(client) as usize % COUNTERS).is_some_and(|count| {
-            *count = count.saturating_add(1);
-            *count <= per_minute
-        })
+        counts
+            .get_mut(self.hasher.hash_one(client) as usize % COUNTERS)
+            .is_some_and(|count| std::mem::replace(count, count.saturating_add(weight)) < per_minute)
     }
 }

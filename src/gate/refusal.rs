@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use http::header::{ALLOW, RETRY_AFTER, WWW_AUTHENTICATE};
+use http::header::{ALLOW, CONNECTION, RETRY_AFTER, WWW_AUTHENTICATE};
 use http::{HeaderValue, Response, StatusCode};
 use serde_json::{Value, json};
 
@@ -10,9 +10,11 @@ use super::visit::Audience;
 use crate::hold::State;
 use crate::identity::Unidentified;
 use crate::inspect::Unreadable;
+use crate::limits::Seldom;
 use crate::node::Node;
 use crate::pages::{self, Page};
 use crate::policy::App;
+use crate::proxy::framing::Flaw;
 use crate::proxy::{Body, Failure, Fault};
 use crate::store::StoreError;
 use crate::verify::{Blocked, Miss};
@@ -27,7 +29,15 @@ pub(super) enum Refusal {
     #[error("this gateway serves no app under that host name")]
     UnknownHost,
     #[error(transparent)]
+    Head(#[from] Flaw),
+    #[error("{}{}", .0, setting(.0))]
     Unreadable(#[from] Unreadable),
+    /// For one of the gateway's own routes.
+    #[error("the body is larger than {0} bytes, which is all that this address takes")]
+    TooLarge(usize),
+    /// What came of it must never go to the app as if it were whole.
+    #[error("the body broke off, or its chunks are malformed")]
+    BrokenBody,
     #[error("the body did not arrive in time (--body-timeout)")]
     SlowBody,
     #[error(transparent)]
@@ -40,10 +50,8 @@ pub(super) enum Refusal {
     NoFactor,
     #[error("too many failed attempts; try again later")]
     Locked(Duration),
-    #[error(
-        "too many requests are waiting for your approval (at most {0}, of {1} bytes together); approve or cancel one"
-    )]
-    TooManyHolds(usize, usize),
+    #[error("too many requests are waiting for your approval (at most {0}{1}); approve or cancel one")]
+    TooManyHolds(usize, &'static str),
     #[error("too many {0}; try again later")]
     TooOften(&'static str, Duration),
     #[error("there is nothing here")]
@@ -68,12 +76,30 @@ pub(super) enum Refusal {
     Upstream(Failure),
     #[error("the request was sent, but {0}; the outcome is unknown, so check before you repeat it")]
     CutOff(Fault),
-    #[error("a store that this request needs is unavailable, and nothing was sent; try again shortly")]
+    #[error("a store that this request needs is {}, and nothing was sent; try again shortly", trouble(.0))]
     Store(#[from] StoreError),
     #[error("{0}; try again shortly")]
     Overloaded(&'static str),
     #[error("the gateway failed: {0}")]
     Internal(&'static str),
+}
+
+fn setting(unreadable: &Unreadable) -> &'static str {
+    match unreadable {
+        Unreadable::TooLarge(_) => " (hold.max_body)",
+        Unreadable::TooManyFields(_) => " (--max-fields)",
+        Unreadable::TooDeep(_) => " (--max-json-depth)",
+        _ => "",
+    }
+}
+
+fn trouble(error: &StoreError) -> &'static str {
+    match error {
+        StoreError::Timeout => "unavailable or slow (--store-timeout)",
+        StoreError::Busy => "overloaded",
+        StoreError::HistoryFull => "full (--history-users, --history-in-memory)",
+        _ => "unavailable",
+    }
 }
 
 fn ended(state: State) -> &'static str {
@@ -94,9 +120,10 @@ impl Refusal {
     pub(super) fn kind(&self) -> (u16, &'static str) {
         use Unreadable::*;
         match self {
-            Self::Malformed(_) => (400, "malformed"),
+            Self::Malformed(_) | Self::BrokenBody | Self::Head(Flaw::Field) => (400, "malformed"),
+            Self::Head(Flaw::TooLarge(_) | Flaw::TooManyLines(_)) => (431, "head-too-large"),
             Self::UnknownHost => (421, "unknown-host"),
-            Self::Unreadable(TooLarge(_) | TooManyFields(_)) => (413, "too-large"),
+            Self::Unreadable(TooLarge(_) | TooManyFields(_)) | Self::TooLarge(_) => (413, "too-large"),
             Self::Unreadable(MalformedType | UnknownType | Charset | Encoding) => (415, "unreadable-type"),
             Self::Unreadable(Path | Conflict(_) | Shape(_) | TooDeep(_) | Json(_) | Multipart(_) | Compression) => {
                 (400, "unreadable")
@@ -177,6 +204,8 @@ impl Refusal {
 
     /// Adds the headers that go with this refusal, and counts it.
     pub(super) fn annotate(&self, node: &Node, mut response: Response<Body>) -> Response<Body> {
+        static STORE_WARNING: Seldom = Seldom::new();
+        static LIMIT_WARNING: Seldom = Seldom::new();
         node.metrics.refusals.with([self.code()]).inc();
         let headers = response.headers_mut();
         if let Some(wait) = self.wait() {
@@ -190,7 +219,11 @@ impl Refusal {
             Self::Unidentified(Unidentified::InvalidToken(_)) => {
                 headers.insert(WWW_AUTHENTICATE, HeaderValue::from_static("Bearer error=\"invalid_token\""));
             }
-            Self::Store(error) => tracing::warn!("{error}"),
+            Self::SlowBody | Self::BrokenBody => drop(headers.insert(CONNECTION, HeaderValue::from_static("close"))),
+            Self::Store(error) if STORE_WARNING.is_due() => tracing::warn!("{error}"),
+            Self::Head(_) | Self::Overloaded(_) if LIMIT_WARNING.is_due() => {
+                tracing::warn!("refused a request: {self}")
+            }
             Self::Internal(cause) => tracing::error!("{cause}"),
             _ => {}
         }

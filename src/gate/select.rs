@@ -181,6 +181,14 @@ fn read_params<'b>(
 }
 
 impl<'a> Selection<'a> {
+    /// About how much memory its texts take. A field is kept both as typed and as read.
+    pub(super) fn size(&self) -> usize {
+        let typed = self.asks.iter().flat_map(|ask| &ask.fields).flat_map(|field| &field.typed);
+        let names =
+            self.claimed_user.iter().chain(self.sign_in.iter().flat_map(|it| &it.name)).chain(&self.named_users);
+        typed.map(|typed| 2 * typed.text.len()).chain(names.map(String::len)).sum()
+    }
+
     fn add<'c>(
         &mut self,
         route: &'a Route,

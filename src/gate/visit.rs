@@ -44,6 +44,8 @@ pub(super) struct Visit<'a> {
     /// What has been read of the body, and the rest.
     pub(super) read: Bytes,
     pub(super) unread: Option<Incoming>,
+    /// hyper reports a fault in a body once, and after that the body seems to have ended.
+    pub(super) is_body_broken: bool,
     pub(super) hold_header: Option<HeaderValue>,
     freshness_header: Option<HeaderValue>,
     /// The cookie lines as they came, if one of ours is among them.
@@ -122,6 +124,7 @@ impl<'a> Visit<'a> {
             audience: Audience::default(),
             read: Bytes::new(),
             unread: None,
+            is_body_broken: false,
             hold_header: None,
             freshness_header: None,
             own_cookies: SmallVec::new(),

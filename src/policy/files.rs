@@ -4,9 +4,8 @@ use std::io::Read;
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
+use super::limits;
 use crate::{crypto, text};
-
-const MAX_BYTES: u64 = 4 << 20;
 
 pub(super) type Digest = [u8; 32];
 
@@ -32,10 +31,10 @@ pub(crate) fn list(path: &Path) -> io::Result<Vec<PathBuf>> {
 
 /// The text of a file in any encoding that Windows saves, or why there is none.
 pub(crate) fn read_text(path: &Path) -> Result<String, String> {
-    let mut bytes = Vec::new();
-    let read = fs::File::open(path).and_then(|file| file.take(MAX_BYTES + 1).read_to_end(&mut bytes));
+    let (mut bytes, max) = (Vec::new(), limits::in_force().max_policy_bytes);
+    let read = fs::File::open(path).and_then(|file| file.take(max as u64 + 1).read_to_end(&mut bytes));
     match read {
-        Ok(count) if count as u64 > MAX_BYTES => Err(format!("it is larger than {} MiB", MAX_BYTES >> 20)),
+        Ok(count) if count > max => Err(format!("it is larger than {max} bytes (--max-policy-bytes)")),
         Ok(_) => match text::decode_file(&bytes).map_err(|error| error.to_string())? {
             text if text.trim().is_empty() => Err("the file is empty".to_owned()),
             text => Ok(text),

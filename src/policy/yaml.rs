@@ -3,22 +3,22 @@
 //! Scalars stay text, so `0.10` keeps its digits and `no` is never taken for `false`. What a
 //! scalar means is decided by the key that it belongs to.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::ops::Range;
 use std::rc::Rc;
 
 use saphyr_parser::{Event, Marker, Parser, ScalarStyle, Span};
 
+use super::limits;
 use super::mistake::Mistake;
 
 const MAX_DEPTH: usize = 32;
-/// Nodes after aliases are expanded, which is what stops an alias bomb.
-const MAX_NODES: usize = 500_000;
 
 #[derive(Debug)]
 pub(crate) struct Node {
     pub(super) span: Range<usize>,
     pub(super) value: Value,
+    /// Its nodes after aliases are expanded. A limit on this is what stops an alias bomb.
     size: usize,
 }
 
@@ -42,6 +42,9 @@ impl Node {
 struct Builder<'a> {
     text: &'a str,
     line_starts: Vec<usize>,
+    /// The line, column and offset of the last marker. Counting on from there keeps a file that is
+    /// one long line, as generated JSON is, from taking quadratic time.
+    cursor: (usize, usize, usize),
     parser: Parser<'a, saphyr_parser::StrInput<'a>>,
     anchors: HashMap<usize, Rc<Node>>,
 }
@@ -50,7 +53,8 @@ struct Builder<'a> {
 pub(crate) fn parse(text: &str) -> Result<Rc<Node>, Mistake> {
     let starts = std::iter::once(0).chain(text.match_indices('\n').map(|(at, _)| at + 1));
     let parser = Parser::new_from_str(text);
-    let mut builder = Builder { text, line_starts: starts.collect(), parser, anchors: HashMap::new() };
+    let mut builder =
+        Builder { text, line_starts: starts.collect(), cursor: (1, 0, 0), parser, anchors: HashMap::new() };
     let mut root = None;
     loop {
         match builder.next()? {
@@ -78,13 +82,19 @@ impl<'a> Builder<'a> {
         }
     }
 
-    fn offset(&self, marker: &Marker) -> usize {
-        let start = self.line_starts.get(marker.line().saturating_sub(1)).copied().unwrap_or(self.text.len());
-        let line = self.text.get(start..).unwrap_or_default();
-        if line.get(..marker.col()).is_some_and(str::is_ascii) {
-            return start + marker.col();
-        }
-        line.char_indices().nth(marker.col()).map_or(self.text.len(), |(at, _)| start + at)
+    fn offset(&mut self, marker: &Marker) -> usize {
+        let (line, column) = (marker.line(), marker.col());
+        let (from, start) = match self.cursor {
+            (last, from, start) if last == line => (from, start),
+            _ => (0, self.line_starts.get(line.saturating_sub(1)).copied().unwrap_or(self.text.len())),
+        };
+        let (before, after) = self.text.split_at_checked(start).unwrap_or_default();
+        let found = match column.checked_sub(from) {
+            Some(ahead) => after.char_indices().nth(ahead).map(|(at, _)| start + at),
+            None => before.char_indices().nth_back(from - column - 1).map(|(at, _)| at),
+        };
+        self.cursor = found.map_or(self.cursor, |at| (line, column, at));
+        found.unwrap_or(self.text.len())
     }
 
     fn node(&mut self, (event, span): (Event<'a>, Range<usize>), depth: usize) -> Result<Rc<Node>, Mistake> {
@@ -134,8 +144,10 @@ impl<'a> Builder<'a> {
             let span = next.1.clone();
             let item = self.node(next, depth + 1)?;
             size += item.size;
-            if size > MAX_NODES {
-                let message = format!("the file has more than {MAX_NODES} values once its aliases are expanded");
+            let max = limits::in_force().max_policy_values;
+            if size > max {
+                let message =
+                    format!("the file has more than {max} values once its aliases are expanded (--max-policy-values)");
                 return Err(Mistake::new(span, message, "use fewer aliases, or keep a long list in a file"));
             }
             items.push(item);
@@ -150,12 +162,16 @@ fn entries(items: Vec<Rc<Node>>) -> Vec<(Rc<Node>, Rc<Node>)> {
     let is_merge =
         |(key, value): &(Rc<Node>, Rc<Node>)| key.scalar() == Some("<<") && matches!(value.value, Value::Map(_));
     let (merges, mut own): (Vec<_>, Vec<_>) = pairs.partition(is_merge);
+    if merges.is_empty() {
+        return own;
+    }
+    let key_of = |(key, _): &(Rc<Node>, Rc<Node>)| key.scalar().map(str::to_owned);
+    let mut known: HashSet<_> = own.iter().filter_map(key_of).collect();
     for (_, merged) in merges {
         let Value::Map(inherited) = &merged.value else { continue };
-        let known: std::collections::HashSet<_> = own.iter().filter_map(|(key, _)| key.scalar()).collect();
-        let new: Vec<_> =
-            inherited.iter().filter(|(key, _)| key.scalar().is_none_or(|key| !known.contains(key))).cloned().collect();
-        own.extend(new);
+        let is_new = |(key, _): &&(Rc<Node>, Rc<Node>)| key.scalar().is_none_or(|key| !known.contains(key));
+        own.extend(inherited.iter().filter(is_new).cloned());
+        known.extend(inherited.iter().filter_map(key_of));
     }
     own
 }

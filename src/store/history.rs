@@ -43,6 +43,11 @@ pub(crate) trait History: Send + Sync {
 
     fn population(&self) -> &Population;
 
+    /// Whether less than a quarter of the room for users is left.
+    fn is_crowded(&self) -> bool {
+        false
+    }
+
     /// Does the work that is left for later, such as saving. Called several times a second, and
     /// once more, with `is_last`, before the process ends.
     fn tend(&self, is_last: bool) -> Pending<'_>;

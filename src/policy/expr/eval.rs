@@ -4,19 +4,33 @@ use std::borrow::Cow;
 
 use rust_decimal::Decimal;
 
-use super::{Binary, Expr, Inputs, Unary, Value};
+use super::{Binary, Expr, Input, Inputs, Unary, Value};
+use crate::limits::Seldom;
+use crate::policy::limits;
 use crate::text::fold;
 
-/// Steps in one evaluation, with long texts counting for more. Past it the result is unknown.
-const FUEL: usize = 200_000;
+/// A text counts as one more step for each so many bytes.
+const BYTES_PER_STEP: usize = 256;
 
+/// What is not evaluated within `--max-expression-cost` is unknown.
 pub(super) fn evaluate<'a>(expr: &'a Expr, inputs: &'a impl Inputs) -> Value<'a> {
-    Machine { inputs, items: Vec::new(), fuel: FUEL }.run(expr)
+    static WARNING: Seldom = Seldom::new();
+    let fuel = limits::in_force().max_expression_cost;
+    let mut machine = Machine { inputs, items: Vec::new(), asked: Vec::new(), fuel };
+    let value = machine.run(expr);
+    if machine.fuel == 0 && matches!(value, Value::Unknown) && WARNING.is_due() {
+        tracing::warn!(
+            "an expression took more than {fuel} steps (--max-expression-cost), so the stricter side counts"
+        );
+    }
+    value
 }
 
 struct Machine<'a, I> {
     inputs: &'a I,
     items: Vec<Value<'a>>,
+    /// Finding a parameter takes a pass over all of them, so within a loop it is done once.
+    asked: Vec<(&'a Input, Value<'a>)>,
     fuel: usize,
 }
 
@@ -26,12 +40,16 @@ impl<'a, I: Inputs> Machine<'a, I> {
             return Value::Unknown;
         }
         let value = self.step(expr);
-        let cost = match &value {
-            Value::Text(text) => text.len() / 256,
-            Value::List(items) => items.len(),
-            _ => 0,
-        };
-        self.fuel = self.fuel.saturating_sub(1 + cost);
+        self.fuel = self.fuel.saturating_sub(cost(&value));
+        value
+    }
+
+    fn ask_once(&mut self, input: &'a Input) -> Value<'a> {
+        if let Some((_, value)) = self.asked.iter().find(|(known, _)| std::ptr::eq(*known, input)) {
+            return value.clone();
+        }
+        let value = self.inputs.input(input);
+        self.asked.push((input, value.clone()));
         value
     }
 
@@ -42,6 +60,9 @@ impl<'a, I: Inputs> Machine<'a, I> {
             Expr::Text(text) => Value::Text(text.into()),
             Expr::List(items) => Value::List(items.iter().map(|item| self.run(item)).collect()),
             Expr::Named(list) => Value::List(list.items.iter().map(|item| Value::Text(item.into())).collect()),
+            Expr::Input(input @ (Input::Params(_) | Input::Headers(_))) if !self.items.is_empty() => {
+                self.ask_once(input)
+            }
             Expr::Input(input) => self.inputs.input(input),
             Expr::History(query, value) => self.inputs.history(query, self.run(value)),
             Expr::Item(place) => self.items.get(*place).cloned().unwrap_or(Value::Unknown),
@@ -51,7 +72,11 @@ impl<'a, I: Inputs> Machine<'a, I> {
             }
             Expr::Binary(operator, both) => {
                 let [left, right] = both.each_ref().map(|side| self.run(side));
-                binary(*operator, left, right)
+                // Each comparison with an item reads the whole of what is looked for.
+                if let (Binary::In, Value::List(items)) = (operator, &right) {
+                    self.fuel = self.fuel.saturating_sub(items.len().saturating_mul(cost(&left) - 1));
+                }
+                if self.fuel == 0 { Value::Unknown } else { binary(*operator, left, right) }
             }
             Expr::Choice(parts) => {
                 let [test, yes, no] = &**parts;
@@ -69,6 +94,14 @@ impl<'a, I: Inputs> Machine<'a, I> {
                 decide(!is_all, results).into()
             }
         }
+    }
+}
+
+fn cost(value: &Value<'_>) -> usize {
+    1 + match value {
+        Value::Text(text) => text.len() / BYTES_PER_STEP,
+        Value::List(items) => items.iter().map(cost).sum(),
+        _ => 0,
     }
 }
 

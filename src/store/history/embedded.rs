@@ -162,7 +162,7 @@ impl Embedded {
 
     /// Forgets users long gone. When nearly full, it also forgets those whose totals have lapsed.
     async fn prune(&self, now: Time) -> Result<(), StoreError> {
-        let keep = if self.room.load(Relaxed) < self.max_users / 20 { DAY * 32 } else { KEEP };
+        let keep = if self.is_crowded() { DAY * 32 } else { KEEP };
         let scan = move |sql: &mut dyn Sql| {
             let old = sql.query("SELECT key FROM profiles WHERE day < ?1 LIMIT 100000", args![day(now - keep)])?;
             let old: Vec<_> = old.into_iter().map(|mut row| row.blob()).collect::<Result<_, _>>()?;
@@ -205,6 +205,10 @@ impl History for Embedded {
 
     fn population(&self) -> &Population {
         &self.population
+    }
+
+    fn is_crowded(&self) -> bool {
+        self.room.load(Relaxed) < self.max_users / 4
     }
 
     fn tend(&self, is_last: bool) -> Pending<'_> {

@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 
 use crate::support::{BANK, Gateway, Message, Mock, PATIENCE, Reply, Request};
 
-pub(super) const POISON: &str = "HTTP/1.1 200 OK\r\nContent-Length: 6\r\n\r\npoison";
+const POISON: &str = "HTTP/1.1 200 OK\r\nContent-Length: 6\r\n\r\npoison";
 
 /// One worker, so that the next request would meet the same connection.
 pub(super) fn start() -> (Mock, Gateway) {
@@ -104,6 +104,19 @@ fn an_answer_has_one_framing_and_is_never_completed_if_it_breaks_off() {
     let text = format!("HTTP/1.1 103 Early Hints\r\nContent-Length: 9\r\n\r\n{chunked}0\r\n\r\n");
     let answer = odd_answer(&app, &gateway, Request::get("/odd"), &text).unwrap();
     assert_eq!((answer.text().as_str(), answer.header("content-length")), ("ok", None));
+}
+
+#[test]
+fn an_answer_has_one_plain_length_and_switches_only_to_what_was_offered() {
+    let (app, gateway) = start();
+    for lines in ["Content-Length: 2, 2", "Content-Length: 02", "Content-Length: 2\r\nContent-Length: 2"] {
+        let text = format!("HTTP/1.1 200 OK\r\nConnection: close\r\n{lines}\r\n\r\nok");
+        assert_eq!(odd_answer(&app, &gateway, Request::get("/odd"), &text).unwrap().headers("content-length"), ["2"]);
+    }
+    let offer = Request::get("/odd").header("Connection", "Upgrade").header("Upgrade", "websocket");
+    let other = "HTTP/1.1 101 Go\r\nConnection: Upgrade\r\nUpgrade: h2c\r\n\r\n";
+    odd_answer(&app, &gateway, offer, other).unwrap().expect(502);
+    assert_unharmed(&gateway, "another protocol");
 }
 
 #[test]

@@ -34,6 +34,7 @@ pub(crate) struct Frames {
     socket: BufReader<TcpStream>,
     /// What the connection may still send.
     window: usize,
+    corked: Option<Vec<u8>>,
 }
 
 struct Frame {
@@ -51,7 +52,7 @@ pub(crate) fn request<'a>(method: &'a str, path: &'a str, more: &[Field<'a>]) ->
 
 impl Frames {
     pub(crate) fn open(gateway: &Gateway) -> Self {
-        let mut frames = Self { socket: gateway.client().connect().unwrap(), window: 65_535 };
+        let mut frames = Self { socket: gateway.client().connect().unwrap(), window: 65_535, corked: None };
         frames.socket.get_mut().write_all(b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n").unwrap();
         frames.send(SETTINGS, 0, 0, &[]);
         assert_eq!(frames.read().unwrap().kind, SETTINGS);
@@ -82,6 +83,19 @@ impl Frames {
         self.send(DATA, u8::from(is_last), stream, bytes);
     }
 
+    /// Sends as fast as flow control allows, and stops early if the stream is answered.
+    pub(crate) fn upload(&mut self, stream: u32, bytes: &[u8]) {
+        for piece in bytes.chunks(MAX_FRAME) {
+            while self.window < piece.len() {
+                if self.read().ok().is_none_or(|frame| frame.stream == stream && frame.kind != WINDOW_UPDATE) {
+                    return;
+                }
+            }
+            self.window -= piece.len();
+            self.data(stream, piece, false);
+        }
+    }
+
     pub(crate) fn reset(&mut self, stream: u32, code: u32) {
         self.send(RESET, 0, stream, &code.to_be_bytes());
     }
@@ -106,14 +120,23 @@ impl Frames {
         }
     }
 
+    /// Keeps frames back until the next read, so that they reach the gateway together.
+    pub(crate) fn cork(&mut self) {
+        self.corked = Some(Vec::new());
+    }
+
     /// A failed write means that the gateway has closed, which the next read shows.
     fn send(&mut self, kind: u8, flags: u8, stream: u32, payload: &[u8]) {
         let length = (payload.len() as u32).to_be_bytes();
-        let _ =
-            self.socket.get_mut().write_all(&[&length[1..], &[kind, flags], &stream.to_be_bytes(), payload].concat());
+        let frame = [&length[1..], &[kind, flags], &stream.to_be_bytes(), payload].concat();
+        match &mut self.corked {
+            Some(corked) => corked.extend(frame),
+            None => drop(self.socket.get_mut().write_all(&frame)),
+        }
     }
 
     fn read(&mut self) -> io::Result<Frame> {
+        let _ = self.socket.get_mut().write_all(&self.corked.take().unwrap_or_default());
         let mut head = [0; 9];
         self.socket.read_exact(&mut head)?;
         let mut payload = vec![0; number(&head) as usize >> 8];

@@ -3,8 +3,9 @@
 use std::io::{Read, Write};
 use std::net::Shutdown;
 
+use super::answers::{assert_unharmed, odd_answer, start};
 use super::{HIDDEN, LINES, Pair, TARGETS, post};
-use crate::support::Message;
+use crate::support::{BANK, Message, Request};
 
 const CHUNKED: &str = "Transfer-Encoding: chunked";
 
@@ -21,6 +22,8 @@ fn a_length_that_is_invalid_or_in_conflict_ends_the_connection() {
         }
         let seen = pair.passes(&post(target, "Content-Length: 8\r\nContent-Length:\t8 ", "amount=5"));
         assert_eq!(seen.text(), "amount=5");
+        // Some parsers would read this as octal.
+        assert_eq!(pair.passes(&post(target, "Content-Length: 010", "amount=5&a")).text(), "amount=5&a");
     }
 }
 
@@ -94,6 +97,29 @@ fn a_body_that_breaks_off_is_never_completed_for_the_app() {
             stream.read_to_end(&mut Vec::new()).unwrap();
             assert_eq!(pair.passes(&post(target, "Content-Length: 8", "amount=6")).text(), "amount=6");
         }
+    }
+}
+
+#[test]
+fn a_broken_body_stays_broken_where_the_gateway_reads_it_and_would_go_on() {
+    let pair = Pair::start();
+    let body = "8\r\namount=5\r\nzz\r\n";
+    for target in TARGETS {
+        pair.ends_at(&post(target, &format!("Cookie: stepgate_release=a\r\n{CHUNKED}"), body));
+    }
+    pair.gateway.reload(&format!("{BANK}mode: shadow"));
+    pair.ends_at(&post("/transfer", CHUNKED, body));
+}
+
+/// An app that does not expect such a body would read it as the next request.
+#[test]
+fn a_get_with_a_body_is_the_last_request_on_its_connection_to_the_app() {
+    let (app, gateway) = start();
+    for method in ["GET", "HEAD", "OPTIONS"] {
+        let request = Request::new(method, "/odd").header("Connection", "Upgrade").header("Upgrade", "websocket");
+        odd_answer(&app, &gateway, request.body(HIDDEN), "HTTP/1.1 204 No Content\r\n\r\n").unwrap().expect(204);
+        assert_eq!((app.last().headers("connection"), app.last().header("upgrade")), (vec!["close"], None));
+        assert_unharmed(&gateway, method);
     }
 }
 

@@ -5,7 +5,7 @@ use super::{HIDDEN, Pair, TARGETS};
 
 impl Pair {
     #[track_caller]
-    pub(super) fn rejects(&self, fields: &[Field<'_>], body: &[&str]) {
+    fn rejects(&self, fields: &[Field<'_>], body: &[&str]) {
         let ending = Frames::exchange(&self.gateway, fields, body);
         assert!(!matches!(ending, Ending::Passed(_)), "{fields:?}");
         assert_eq!(self.app.take_lines(), [""; 0], "{fields:?}");
@@ -13,7 +13,7 @@ impl Pair {
 
     /// Gives the one request that the app saw.
     #[track_caller]
-    pub(super) fn translates(&self, fields: &[Field<'_>], body: &[&str]) -> String {
+    fn translates(&self, fields: &[Field<'_>], body: &[&str]) -> String {
         let ending = Frames::exchange(&self.gateway, fields, body);
         let seen = self.app.take_lines();
         assert!(matches!(ending, Ending::Passed(_)) && seen.len() == 1, "{fields:?}: {ending:?}, {seen:?}");
@@ -25,11 +25,13 @@ impl Pair {
 fn data_frames_become_one_body_with_or_without_a_length() {
     let pair = Pair::start();
     for target in TARGETS {
-        for more in [&[][..], &[("content-length", "8")]] {
+        for more in [&[][..], &[("content-length", "8")], &[("content-length", "08"), ("content-length", "8")]] {
             let seen = pair.translates(&request("POST", target, more), &["amo", "", "unt=5", ""]);
             assert_eq!(seen, format!("POST {target} amount=5"));
         }
     }
+    Frames::exchange(&pair.gateway, &request("POST", "/public", &[("content-length", "")]), &[]);
+    pair.app.take();
     assert_eq!(pair.translates(&request("GET", "/public", &[]), &[HIDDEN]), format!("GET /public {HIDDEN}"));
 }
 
@@ -79,8 +81,8 @@ fn a_reset_stream_is_never_a_whole_request() {
 #[test]
 fn a_field_cannot_add_a_line_or_speak_for_the_connection() {
     let (pair, split) = (Pair::start(), format!("b\r\n\r\n{HIDDEN}"));
-    let values = [&split, "b\nc: d", "b\rc", "b\0"].map(|value| ("a", value));
-    let names = ["a\r\nb", "a: b", "a b", "A", "", "\u{e4}", ":a"].map(|name| (name, "c"));
+    let values = [&split, "b\nc: d", "b\rc", "b\0", " b", "b\t"].map(|value| ("a", value));
+    let names = ["a\r\nb", "a: b", "a b", "a\"", "A", "", "\u{e4}", ":a"].map(|name| (name, "c"));
     let hops = ["transfer-encoding", "te", "connection", "upgrade", "keep-alive", "proxy-connection"];
     for field in [&values[..], &names, &hops.map(|name| (name, "chunked"))].concat() {
         pair.rejects(&request("POST", "/public", &[field]), &["0\r\n\r\n"]);
