@@ -19,7 +19,7 @@ pub(crate) mod params;
 pub(crate) mod path;
 pub(crate) mod router;
 
-pub(crate) use decode::percent_decode;
+pub(crate) use decode::{percent_decode, split};
 pub(crate) use media::BodyType;
 
 /// Why a request cannot be read with certainty. The client is at fault, and is told the cause.

@@ -42,7 +42,7 @@ pub(super) async fn send(visit: &Visit<'_>, hold: &Hold, current: Option<&Header
         return finish_sign_in(visit, hold, wire::thaw_response(&head, Body::Whole(body)).ok_or_else(damaged)?).await;
     }
     let message = Message { head, body: body.clone() };
-    let mut head = wire::thaw(&message.head, body.len()).await.ok_or_else(damaged)?;
+    let mut head = wire::thaw(&message.head, body.len()).ok_or_else(damaged)?;
     refresh_credentials(visit, &mut head.headers, current);
     // The policy may have changed, so the held bytes are read again under the one in force.
     let matches = visit.app().router.find(&path::readings(head.uri.path(), &head.headers)?);

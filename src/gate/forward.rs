@@ -1,5 +1,6 @@
 //! The last step for a request that goes to the app, and the first for its answer.
 
+use http::header::SET_COOKIE;
 use http::request::Parts;
 use http::{HeaderName, HeaderValue, Request, Response};
 
@@ -40,7 +41,7 @@ impl Stamp<'_> {
         if let Some(user) = self.user {
             head.headers.insert(USER, text(user)?);
         }
-        head.headers.insert(SCORE, self.score.into());
+        head.headers.insert(SCORE, text(itoa::Buffer::new().format(self.score))?);
         head.headers.insert(DECISION, text(self.decision)?);
         let (Some(proof), app) = (self.proof, visit.app()) else { return Ok(()) };
         let (jti, policy) = self.held.unwrap_or((self.decision, &app.version));
@@ -69,36 +70,45 @@ impl Stamp<'_> {
     }
 }
 
-pub(super) async fn unguarded(visit: &mut Visit<'_>, head: Parts) -> Answer {
+pub(super) fn unguarded(visit: &mut Visit<'_>, head: Parts) -> impl Future<Output = Answer> {
     let may_repeat = head.method.is_safe();
-    Ok(send(visit, head, may_repeat, false).await?)
+    send(visit, head, may_repeat, false)
 }
 
 /// Never repeats a request, not even a GET. `is_sign_in` says that a new session cookie in the
 /// answer may be anybody's.
-pub(super) async fn guarded(visit: &mut Visit<'_>, head: Parts, is_sign_in: bool) -> Result<Response<Body>, Failure> {
-    send(visit, head, false, is_sign_in).await
+pub(super) fn guarded(
+    visit: &mut Visit<'_>,
+    head: Parts,
+    is_sign_in: bool,
+) -> impl Future<Output = Result<Response<Body>, Failure>> {
+    send(visit, head, false, is_sign_in)
 }
 
-async fn send(
+/// The request is put together before the future is, which thus holds no copy of it.
+fn send<E: From<Failure>>(
     visit: &mut Visit<'_>,
     mut head: Parts,
     may_repeat: bool,
     is_sign_in: bool,
-) -> Result<Response<Body>, Failure> {
-    if visit.is_body_broken {
-        return Err(Failure { fault: Fault::Upload, was_written: false });
-    }
+) -> impl Future<Output = Result<Response<Body>, E>> {
     headers::add_forwarded(&mut head.headers, visit.peer, visit.site.origin.is_https || visit.peer.is_tls);
     let start = std::mem::take(&mut visit.read);
     let body = match visit.unread.take() {
         Some(rest) => Outgoing::streamed(start, rest, visit.node().limits.body_timeout),
         None => Outgoing::Whole(start),
     };
-    let request = Request::from_parts(head, body);
+    let request = Box::new(Request::from_parts(head, body));
     let trail = trail(visit, &request, is_sign_in);
-    let sent = visit.forward().send(request, may_repeat).await;
-    received(visit, sent, trail).await
+    async move {
+        if visit.is_body_broken {
+            return Err(Failure { fault: Fault::Upload, was_written: false }.into());
+        }
+        match visit.forward().send(request, may_repeat).await {
+            Ok(response) if !response.headers().contains_key(SET_COOKIE) => Ok(response),
+            sent => Ok(Box::pin(received(visit, sent, trail)).await?),
+        }
+    }
 }
 
 pub(super) fn trail(visit: &Visit<'_>, request: &Request<Outgoing>, is_sign_in: bool) -> Option<Trail> {
@@ -119,8 +129,7 @@ pub(super) async fn received(
         }
     })?;
     if let (Some(login), Some(trail)) = (app.identity.login(), trail)
-        && response.headers().contains_key(http::header::SET_COOKIE)
-        && let Err(error) = Box::pin(visit.identifier().follow(login, trail, response.headers(), visit.bounds())).await
+        && let Err(error) = visit.identifier().follow(login, trail, response.headers(), visit.bounds()).await
     {
         // The app has acted, so its answer goes on. The person will be asked to sign in again.
         tracing::warn!(app = app.name, %error, "cannot follow a session's new cookie");

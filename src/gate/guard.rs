@@ -78,7 +78,7 @@ pub(super) async fn handle(visit: &mut Visit<'_>, head: Parts, candidates: &[Mat
     };
     stamp.apply(visit, &mut head, &body, now)?;
     if selection.is_sign_out {
-        sign_in::sign_out(visit, &head).await?;
+        Box::pin(sign_in::sign_out(visit, &head)).await?;
     }
     let sent = forward::guarded(visit, head, selection.sign_in.is_some()).await;
     if sent.as_ref().is_err_and(|failure| !failure.was_written) {
@@ -87,9 +87,19 @@ pub(super) async fn handle(visit: &mut Visit<'_>, head: Parts, candidates: &[Mat
     Ok(sent?)
 }
 
+fn refuse<'a>(
+    visit: &mut Visit<'a>,
+    head: Parts,
+    routes: impl Iterator<Item = &'a Route> + Clone,
+    refusal: Refusal,
+) -> impl Future<Output = Answer> {
+    // Boxed, so that the future of a request that passes stays small.
+    Box::pin(record_and_refuse(visit, head, routes, refusal))
+}
+
 /// Records a guarded request that cannot be scored, and refuses it unless all its routes are in
 /// shadow mode. A sign-in is different: one that cannot be read could bind the wrong user.
-async fn refuse<'a>(
+async fn record_and_refuse<'a>(
     visit: &mut Visit<'a>,
     head: Parts,
     routes: impl Iterator<Item = &'a Route> + Clone,

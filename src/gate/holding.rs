@@ -121,7 +121,7 @@ pub(super) async fn request(
     if let Some(cookies) = head.headers.get_mut(COOKIE).filter(|_| !about.self_release) {
         *cookies = HeaderValue::from_static("");
     }
-    let head = wire::freeze(head).await.ok_or(Refusal::Internal("the request cannot be stored"))?;
+    let head = wire::freeze(head);
     let draft = Draft {
         about,
         fingerprint,

@@ -12,14 +12,18 @@ use http::HeaderMap;
 use http::header::USER_AGENT;
 use prometheus_client::metrics::counter::Counter;
 
+use crate::crypto;
 use crate::geo::{Atlas, Place};
 use crate::node::Node;
 use crate::risk::Outcome;
 use crate::risk::agent::Agent;
+use crate::token::device::Device;
+use crate::token::vault::Vault;
 
 /// A full cache is emptied, which costs only time.
 const MAX_ENTRIES: usize = 16_384;
 
+type DeviceCookie = [u8; 34];
 type LiveAtlas = Cache<Arc<ArcSwap<Atlas>>, Arc<Atlas>>;
 
 pub(super) struct Lookups {
@@ -28,6 +32,8 @@ pub(super) struct Lookups {
     places: Memo<IpAddr, Rc<Place>>,
     agents: Memo<u64, Rc<Agent>>,
     counters: Memo<u64, Counter>,
+    /// Cookies whose tag has been checked, each in the one place that its hash gives it.
+    devices: RefCell<Vec<(DeviceCookie, Device)>>,
     /// Keyed at random, so that a client cannot make its agent collide with an innocent one.
     hasher: std::hash::RandomState,
 }
@@ -51,7 +57,14 @@ impl<K: Hash + Eq, V: Clone> Memo<K, V> {
 impl Lookups {
     pub(super) fn new(node: &Node) -> Self {
         let atlas = RefCell::new((Cache::new(Arc::clone(&node.atlas)), node.atlas.load_full()));
-        Self { atlas, places: Memo::new(), agents: Memo::new(), counters: Memo::new(), hasher: Default::default() }
+        Self {
+            atlas,
+            places: Memo::new(),
+            agents: Memo::new(),
+            counters: Memo::new(),
+            devices: RefCell::default(),
+            hasher: Default::default(),
+        }
     }
 
     pub(super) fn place(&self, address: IpAddr) -> Rc<Place> {
@@ -61,6 +74,18 @@ impl Lookups {
             self.places.0.borrow_mut().clear();
         }
         self.places.get(address, || Rc::new(used.locate(address)))
+    }
+
+    pub(super) fn device(&self, vault: &Vault, cookie: &[u8]) -> Option<Device> {
+        let Ok(text) = DeviceCookie::try_from(cookie) else { return Device::from_cookie(vault, cookie) };
+        let mut devices = self.devices.borrow_mut();
+        // No header holds a NUL, so no cookie matches an empty place.
+        devices.resize(MAX_ENTRIES, ([0; _], Device::default()));
+        let known = devices.get_mut(foldhash::fast::FixedState::default().hash_one(text) as usize % MAX_ENTRIES)?;
+        if !crypto::same(&known.0, &text) {
+            *known = (text, Device::from_cookie(vault, cookie)?);
+        }
+        Some(known.1)
     }
 
     pub(super) fn agent(&self, headers: &HeaderMap) -> Rc<Agent> {

@@ -18,7 +18,7 @@ use crate::hold::{Hold, Kind};
 use crate::identity::{Caller, Identifier, Unidentified};
 use crate::inspect::name::{header_starts_with, same_header};
 use crate::inspect::params::Bounds;
-use crate::inspect::{client, cookie};
+use crate::inspect::{client, cookie, split};
 use crate::node::Node;
 use crate::policy::identity::Source;
 use crate::policy::{App, Site};
@@ -48,8 +48,8 @@ pub(super) struct Visit<'a> {
     pub(super) is_body_broken: bool,
     pub(super) hold_header: Option<HeaderValue>,
     freshness_header: Option<HeaderValue>,
-    /// The cookie lines as they came, if one of ours is among them.
-    own_cookies: SmallVec<[HeaderValue; 1]>,
+    /// The cookies that are ours, each followed by a semicolon.
+    own_cookies: SmallVec<[u8; 64]>,
     device: Option<Device>,
     additions: Vec<(HeaderName, HeaderValue)>,
 }
@@ -103,7 +103,9 @@ impl<'a> Visit<'a> {
         };
         let is_ours =
             |name: &&HeaderName| header_starts_with(name.as_str(), "stepgate-") || same_header(name.as_str(), identity);
-        for name in head.headers.keys().filter(is_ours).cloned().collect::<SmallVec<[_; 2]>>() {
+        let mut ours = Vec::new();
+        head.headers.keys().filter(is_ours).for_each(|name| ours.push(name.clone()));
+        for name in ours {
             let value = head.headers.remove(&name);
             if name == HOLD {
                 visit.hold_header = value;
@@ -137,13 +139,19 @@ impl<'a> Visit<'a> {
     fn take_cookies(&mut self, headers: &mut HeaderMap) {
         static OURS: std::sync::LazyLock<memchr::memmem::Finder<'static>> =
             std::sync::LazyLock::new(|| memchr::memmem::Finder::new("stepgate_"));
-        let lines = headers.get_all(COOKIE);
-        self.own_cookies.extend(lines.iter().filter(|line| OURS.find(line.as_bytes()).is_some()).cloned());
-        if !self.own_cookies.is_empty() || lines.iter().nth(1).is_some() {
-            cookie::retain(headers, |piece| {
-                !piece.strip_prefix(HOST_ONLY.as_bytes()).unwrap_or(piece).starts_with(b"stepgate_")
-            });
+        let mut lines = headers.get_all(COOKIE).iter();
+        let Some(first) = lines.next() else { return };
+        if lines.next().is_none() && OURS.find(first.as_bytes()).is_none() {
+            return;
         }
+        cookie::retain(headers, |piece| {
+            let is_ours = piece.strip_prefix(HOST_ONLY.as_bytes()).unwrap_or(piece).starts_with(b"stepgate_");
+            if is_ours {
+                self.own_cookies.extend_from_slice(piece);
+                self.own_cookies.push(b';');
+            }
+            !is_ours
+        });
     }
 
     pub(super) fn node(&self) -> &'a Node {
@@ -191,15 +199,11 @@ impl<'a> Visit<'a> {
 
     pub(super) fn cookies(&self, name: &'static str) -> impl Iterator<Item = &[u8]> {
         let prefix = if self.site.origin.is_https { HOST_ONLY } else { "" };
-        let pairs = self
-            .own_cookies
-            .iter()
-            .flat_map(|line| line.as_bytes().split(|&byte| byte == b';'))
-            .map(cookie::split_pair);
-        pairs
-            .filter(move |(key, _)| key.strip_prefix(prefix.as_bytes()) == Some(name.as_bytes()))
-            .map(|(_, value)| value)
-            .take(4)
+        let named = split(&self.own_cookies, b';').filter_map(move |piece| {
+            let rest = piece.strip_prefix(prefix.as_bytes())?.strip_prefix(name.as_bytes())?;
+            rest.trim_ascii_start().strip_prefix(b"=").map(<[u8]>::trim_ascii)
+        });
+        named.take(4)
     }
 
     pub(super) fn set_cookie(&mut self, name: &str, value: &str, lifetime: Duration) {
@@ -213,7 +217,7 @@ impl<'a> Visit<'a> {
     pub(super) fn known_device(&mut self) -> Option<Device> {
         if self.device.is_none() {
             let vault = &self.node().ledger.vault;
-            let presented = self.cookies(DEVICE_COOKIE).find_map(|cookie| Device::from_cookie(vault, cookie));
+            let presented = self.cookies(DEVICE_COOKIE).find_map(|cookie| self.gate.lookups.device(vault, cookie));
             self.device = presented;
         }
         self.device

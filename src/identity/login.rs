@@ -6,7 +6,8 @@ use std::sync::Arc;
 use bytes::Bytes;
 use http::header::{AUTHORIZATION, CONTENT_ENCODING, CONTENT_TYPE, COOKIE, LOCATION, SET_COOKIE};
 use http::request::Parts;
-use http::{HeaderMap, HeaderName, HeaderValue, Request, StatusCode, Uri};
+use http::uri::PathAndQuery;
+use http::{HeaderMap, HeaderName, HeaderValue, Request, StatusCode};
 use smallvec::SmallVec;
 
 use super::{Identifier, Unidentified};
@@ -24,7 +25,8 @@ const MIN_STEM: usize = 16;
 /// Every request leaves one, so it only counts references.
 pub(crate) struct Trail {
     headers: SmallVec<[(HeaderName, HeaderValue); 2]>,
-    uri: Uri,
+    /// Only if it has a query.
+    target: Option<PathAndQuery>,
     body: Result<Bytes, Rc<Upload>>,
     /// It went to the sign-in route, so a new cookie may be anybody's.
     is_sign_in: bool,
@@ -33,13 +35,18 @@ pub(crate) struct Trail {
 impl Trail {
     /// Nothing for a request with no cookies, which has no session to follow.
     pub(crate) fn of(request: &Request<Outgoing>, is_sign_in: bool) -> Option<Self> {
-        let kept = request
-            .headers()
-            .iter()
-            .filter(|(name, _)| matches!(**name, COOKIE | AUTHORIZATION | CONTENT_TYPE | CONTENT_ENCODING));
-        request.headers().contains_key(COOKIE).then(|| Self {
-            headers: kept.map(|(name, value)| (name.clone(), value.clone())).collect(),
-            uri: request.uri().clone(),
+        if !request.headers().contains_key(COOKIE) {
+            return None;
+        }
+        let mut headers = SmallVec::new();
+        for (name, value) in request.headers() {
+            if matches!(*name, COOKIE | AUTHORIZATION | CONTENT_TYPE | CONTENT_ENCODING) {
+                headers.push((name.clone(), value.clone()));
+            }
+        }
+        Some(Self {
+            headers,
+            target: request.uri().path_and_query().filter(|target| target.query().is_some()).cloned(),
             body: request.body().copied(),
             is_sign_in,
         })
@@ -110,7 +117,8 @@ impl Identifier<'_> {
             Err(upload) => upload.take_copy().map(Bytes::from),
         };
         let body = body.ok_or(Unidentified::Ambiguous)?;
-        let mut params = Params::from_query(trail.uri.query(), bounds).map_err(|_| Unidentified::Ambiguous)?;
+        let mut params = Params::from_query(trail.target.as_ref().and_then(PathAndQuery::query), bounds)
+            .map_err(|_| Unidentified::Ambiguous)?;
         params.read_body(headers, &body, None).map_err(|_| Unidentified::Ambiguous)?;
         self.confirm(user, &[self.basic_names(headers)?, self.field_names(&params, false)?].concat()).await
     }

@@ -71,7 +71,7 @@ impl Identifier<'_> {
         request.headers_mut().insert(ACCEPT, HeaderValue::from_static("application/json"));
         headers::add_forwarded(request.headers_mut(), self.forward.peer, self.forward.public.starts_with("https:"));
         let (mut head, body) =
-            self.forward.send(request, true).await.map_err(|_| Unidentified::ProviderAway)?.into_parts();
+            self.forward.send(Box::new(request), true).await.map_err(|_| Unidentified::ProviderAway)?.into_parts();
         match head.status.as_u16() {
             200..=299 => {}
             429 | 500.. => return Err(Unidentified::ProviderAway),

@@ -31,7 +31,8 @@ pub(crate) fn authority(head: &Parts) -> Result<&str, &'static str> {
 
 /// Splits an authority into its host, less any closing dot, and its port.
 pub(crate) fn host_and_port(authority: &str) -> Option<(&str, Option<u16>)> {
-    let (host, port) = match authority.rsplit_once(':') {
+    let colon = authority.bytes().rposition(|byte| byte == b':');
+    let (host, port) = match colon.map(|at| (authority.split_at(at).0, authority.split_at(at + 1).1)) {
         Some((host, "")) => (host, None),
         Some((host, port)) if port.bytes().all(|byte| byte.is_ascii_digit()) => (host, Some(port.parse().ok()?)),
         _ => (authority, None),
@@ -61,6 +62,9 @@ pub(crate) fn forwarded_address(peer: IpAddr, headers: &HeaderMap, trusted: &[Ip
 }
 
 fn parse_hop(text: &str) -> Option<IpAddr> {
+    if let Ok(address) = text.parse() {
+        return Some(IpAddr::V4(address));
+    }
     let text = text.trim();
     let address = text.trim_matches(['[', ']']).parse::<IpAddr>();
     let address = address.or_else(|_| text.parse::<SocketAddr>().map(|socket| socket.ip()));

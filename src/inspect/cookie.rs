@@ -5,6 +5,7 @@ use std::borrow::Cow;
 use http::HeaderMap;
 use http::header::{COOKIE, SET_COOKIE};
 
+use super::decode::split;
 use super::percent_decode;
 use crate::clock::Time;
 
@@ -50,6 +51,16 @@ impl CookieName {
 
     /// Whether some app could take `name` for this one: decoded, in any case, with PHP's mangling.
     pub(crate) fn resembles(&self, name: &[u8]) -> bool {
+        // Decoding and trimming leave a first letter where it is.
+        if let (Some(first), Some(own)) = (name.first(), self.start.as_bytes().first())
+            && first.is_ascii_alphanumeric()
+            && !first.eq_ignore_ascii_case(own)
+        {
+            return false;
+        }
+        if self.is(name) && !name.contains(&b'%') && name.iter().all(u8::is_ascii_graphic) {
+            return true;
+        }
         let name = percent_decode(name);
         let name = super::path::before(&name, b"\0").trim_ascii();
         let alike =
@@ -64,8 +75,19 @@ impl CookieName {
 
     /// The one value that every parser would find in the request.
     pub(crate) fn value<'a>(&self, headers: &'a HeaderMap) -> Result<Option<Cow<'a, [u8]>>, Ambiguous> {
-        let strict = pairs(headers).find(|(name, _)| self.is(name)).map(|(_, value)| plain(value));
-        match self.lookalikes(headers).all(|other| Some(&other) == strict.as_ref()) {
+        let (mut strict, mut loose) = (None, None);
+        for piece in lines(headers) {
+            let (name, value) = split_pair(piece);
+            if strict.is_none() && self.is(name) {
+                strict = Some(plain(value));
+            }
+            for other in self.lookalikes_in(piece) {
+                if *loose.get_or_insert_with(|| other.clone()) != other {
+                    return Err(Ambiguous);
+                }
+            }
+        }
+        match loose.is_none() || loose == strict {
             true => Ok(strict.filter(|value| !value.is_empty())),
             false => Err(Ambiguous),
         }
@@ -82,7 +104,7 @@ impl CookieName {
             let (before, value) = (piece.get(..equals)?.trim_ascii(), piece.get(equals + 1..)?);
             let before = before.get(before.len().saturating_sub(256)..)?;
             let word = before.rsplit(|byte| !byte.is_ascii_graphic() || b",\"".contains(byte)).next()?;
-            (self.resembles(before) || self.resembles(word)).then(|| plain(value))
+            (self.resembles(before) || (word.len() < before.len() && self.resembles(word))).then(|| plain(value))
         })
     }
 
@@ -119,7 +141,7 @@ pub(crate) fn plain(value: &[u8]) -> Cow<'_, [u8]> {
 }
 
 fn lines(headers: &HeaderMap) -> impl Iterator<Item = &[u8]> {
-    headers.get_all(COOKIE).into_iter().flat_map(|line| line.as_bytes().split(|&byte| byte == b';'))
+    headers.get_all(COOKIE).into_iter().flat_map(|line| split(line.as_bytes(), b';'))
 }
 
 pub(crate) fn pairs(headers: &HeaderMap) -> impl Iterator<Item = (&[u8], &[u8])> {
@@ -133,12 +155,14 @@ pub(crate) fn split_pair(piece: &[u8]) -> (&[u8], &[u8]) {
 
 /// Rewrites the request's cookies as one line, of the `name=value` pieces that `keep` accepts.
 pub(crate) fn retain(headers: &mut HeaderMap, mut keep: impl FnMut(&[u8]) -> bool) {
-    let mut line = Vec::new();
+    let mut line = smallvec::SmallVec::<[u8; 512]>::new();
     for piece in lines(headers).map(<[u8]>::trim_ascii).filter(|piece| !piece.is_empty() && keep(piece)) {
-        line.extend_from_slice(if line.is_empty() { b"" } else { b"; " });
+        if !line.is_empty() {
+            line.extend_from_slice(b"; ");
+        }
         line.extend_from_slice(piece);
     }
-    match http::HeaderValue::from_maybe_shared(bytes::Bytes::from(line)) {
+    match http::HeaderValue::from_bytes(&line) {
         Ok(line) if !line.is_empty() => headers.insert(COOKIE, line),
         _ => headers.remove(COOKIE),
     };

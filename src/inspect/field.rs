@@ -88,6 +88,14 @@ impl Field {
     ) -> Result<FieldValue, Unreadable> {
         let conflict = || Unreadable::Conflict(self.from.as_str().to_owned());
         let Occurrences { agreed, mut others, may_be_absent } = self.occurrences(params)?;
+        let mut captures = captures.peekable();
+        let is_simple = others.is_empty() && !may_be_absent && captures.peek().is_none();
+        let agreed = match agreed {
+            Some(only) if is_simple => {
+                return Ok(FieldValue { readings: self.readings(&only), typed: [only].into(), may_be_hidden: false });
+            }
+            agreed => agreed,
+        };
         let in_path = captures.filter(|(name, _)| self.from.relation(name) == Relation::Same);
         let in_path: SmallVec<[Typed; 1]> = in_path.map(|(_, text)| Typed::text(text)).collect();
         if let Some(agreed) = &agreed
@@ -140,10 +148,13 @@ impl Field {
 
     fn readings(&self, typed: &Typed) -> SmallVec<[Reading; 2]> {
         if !self.kind.is_numeric() {
+            let mut readings = SmallVec::new();
+            readings.push(Reading::Text(typed.text.clone()));
             // An app written in C sees only what comes before a NUL.
-            let cut = typed.text.split_once('\0').map(|(head, _)| head);
-            let texts = std::iter::once(typed.text.as_str()).chain(cut);
-            return texts.map(|text| Reading::Text(text.to_owned())).collect();
+            if let Some(end) = memchr::memchr(0, typed.text.as_bytes()) {
+                readings.push(Reading::Text(typed.text.split_at(end).0.to_owned()));
+            }
+            return readings;
         }
         // A form sends an empty text for a box that was left blank.
         if typed.text.is_empty() && self.default.as_ref().is_some_and(|text| !text.is_empty()) {

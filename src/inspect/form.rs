@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use super::decode::Charset;
+use super::decode::{Charset, split};
 use super::params::{Content, Params, Source};
 use super::{Unreadable, percent_decode};
 
@@ -12,25 +12,37 @@ pub(super) fn read<'a>(
     source: Source,
     params: &mut Params<'a>,
 ) -> Result<(), Unreadable> {
-    let mut add = |pair: &'a [u8], source| {
-        let mut halves = pair.splitn(2, |&byte| byte == b'=');
-        let (name, value) = (halves.next().unwrap_or_default(), halves.next());
-        if name.is_empty() || (source == Source::Aside && value.is_none()) {
-            return Ok(());
+    let text = std::str::from_utf8(bytes).ok().filter(|_| charset == Charset::Utf8);
+    let mut start = 0;
+    for pair in split(bytes, b'&') {
+        let plain = text.and_then(|text| text.get(start..start + pair.len()));
+        start += pair.len() + 1;
+        if let Some(pair) = plain.filter(|_| memchr::memchr3(b'%', b'+', b';', pair).is_none())
+            && let Some(equals @ 1..) = pair.bytes().position(|byte| byte == b'=')
+        {
+            let (name, value) = (pair.split_at(equals).0, pair.split_at(equals + 1).1);
+            params.push(name.into(), Content::Text(value.into()), source)?;
+            continue;
         }
-        let value = Content::Text(decode(value.unwrap_or_default(), charset));
-        params.push(decode(name, charset), value, source)
-    };
-    for pair in bytes.split(|&byte| byte == b'&') {
-        add(pair, source)?;
+        add(pair, charset, source, params)?;
         // Older Rack, Python, Go and Perl split at semicolons as well.
         if pair.contains(&b';') {
-            let mut pieces = pair.split(|&byte| byte == b';');
-            add(pieces.next().unwrap_or_default(), Source::Aside)?;
-            pieces.filter(|piece| piece.contains(&b'=')).try_for_each(|piece| add(piece, source))?;
+            let mut pieces = split(pair, b';');
+            add(pieces.next().unwrap_or_default(), charset, Source::Aside, params)?;
+            pieces.filter(|piece| piece.contains(&b'=')).try_for_each(|piece| add(piece, charset, source, params))?;
         }
     }
     Ok(())
+}
+
+fn add<'a>(pair: &'a [u8], charset: Charset, source: Source, params: &mut Params<'a>) -> Result<(), Unreadable> {
+    let mut halves = pair.splitn(2, |&byte| byte == b'=');
+    let (name, value) = (halves.next().unwrap_or_default(), halves.next());
+    if name.is_empty() || (source == Source::Aside && value.is_none()) {
+        return Ok(());
+    }
+    let value = Content::Text(decode(value.unwrap_or_default(), charset));
+    params.push(decode(name, charset), value, source)
 }
 
 fn decode(bytes: &[u8], charset: Charset) -> Cow<'_, str> {

@@ -35,6 +35,10 @@ impl Media {
     pub(super) fn of(headers: &HeaderMap) -> Result<(Self, Charset), Unreadable> {
         let mut lines = headers.get_all(CONTENT_TYPE).iter();
         let line = match (lines.next(), lines.next()) {
+            (Some(line), None) if line == "application/x-www-form-urlencoded" => {
+                return Ok((Self::Form, Charset::Utf8));
+            }
+            (Some(line), None) if line == "application/json" => return Ok((Self::Json, Charset::Utf8)),
             (Some(line), None) => line.to_str().map_err(|_| Unreadable::MalformedType)?,
             (None, _) => "",
             (Some(_), Some(_)) => return Err(Unreadable::MalformedType),

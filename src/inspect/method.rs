@@ -43,7 +43,11 @@ impl Methods {
     }
 
     pub(crate) fn of(method: &Method) -> Self {
-        Self::named(method.as_str().as_bytes())
+        match *method {
+            Method::GET => Self(1),
+            Method::POST => Self(1 << 2),
+            _ => Self::named(method.as_str().as_bytes()),
+        }
     }
 
     /// The method on the wire, and any that a header asks for in its place.
@@ -58,7 +62,8 @@ impl Methods {
     /// Adds what `_method` asks for, as Rails, Laravel, Symfony, Spring and Express read it, and
     /// what ASP.NET's field of the header's name does.
     pub(crate) fn with_fields(self, params: &Params<'_>) -> Self {
-        [Name::METHOD, Name::METHOD_OVERRIDE].iter().fold(self, |set, name| match params.all(name) {
+        static FIELDS: [Name; 2] = [Name::METHOD, Name::METHOD_OVERRIDE];
+        FIELDS.iter().fold(self, |set, name| match params.all(name) {
             Some(values) => values.iter().fold(set, |set, value| set.with_listed(crate::text::fold(value).as_bytes())),
             None => Self::ANY,
         })
@@ -84,5 +89,17 @@ impl Methods {
         let word = word.trim_ascii();
         let place = NAMES.iter().position(|name| name.as_bytes().eq_ignore_ascii_case(word));
         place.map_or(Self::OTHER, |place| Self(1 << place))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_method_has_the_place_of_its_name() {
+        for name in NAMES {
+            assert_eq!(Methods::of(&name.parse().unwrap()), Methods::named(name.as_bytes()), "{name}");
+        }
     }
 }

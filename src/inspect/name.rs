@@ -59,20 +59,23 @@ impl Name {
         self.written == spelling || plain(&self.written).eq(plain(spelling))
     }
 
+    #[inline]
     pub(crate) fn relation(&self, spelling: &str) -> Relation {
-        // Most names differ in their first letter, or are written exactly.
-        match (spelling.as_bytes().first(), self.letters.as_bytes().first()) {
-            (Some(first), Some(own))
+        // Most names differ in their first letter, or are written exactly. Folding leaves a letter as it
+        // is when ASCII follows it.
+        match spelling.as_bytes() {
+            [first] | [first, 0..=0x7f, ..]
                 if first.is_ascii_alphanumeric()
-                    && !first.eq_ignore_ascii_case(own)
-                    && own.is_ascii()
-                    && spelling.is_ascii() =>
+                    && (self.underscored || self.letters.as_bytes().first() != Some(&first.to_ascii_lowercase())) =>
             {
-                return Relation::Unrelated;
+                Relation::Unrelated
             }
-            _ if spelling == self.written => return Relation::Same,
-            _ => {}
+            _ if spelling == self.written => Relation::Same,
+            _ => self.loose_relation(spelling),
         }
+    }
+
+    fn loose_relation(&self, spelling: &str) -> Relation {
         let folded = if spelling.is_ascii() { Cow::Borrowed(spelling) } else { text::fold(spelling) };
         let mut rest = folded.trim_start().chars();
         let mut wanted = self.letters.chars().peekable();
@@ -100,15 +103,17 @@ impl Name {
 
 /// The values of the headers with these lower-case names, under any spelling.
 pub(crate) fn header_values<'a>(headers: &'a http::HeaderMap, names: &[&str]) -> impl Iterator<Item = &'a [u8]> {
-    let named = headers.iter().filter(|(header, _)| names.iter().any(|name| same_header(header.as_str(), name)));
-    named.map(|(_, value)| value.as_bytes())
+    let named = headers.keys().filter(|header| names.iter().any(|name| same_header(header.as_str(), name)));
+    named.flat_map(|header| headers.get_all(header)).map(http::HeaderValue::as_bytes)
 }
 
 /// Whether a lower-case header name becomes the same CGI variable as `known`.
+#[inline]
 pub(crate) fn same_header(header: &str, known: &str) -> bool {
     header.len() == known.len() && header_starts_with(header, known)
 }
 
+#[inline]
 pub(crate) fn header_starts_with(header: &str, prefix: &str) -> bool {
     let alike = |(a, b): (u8, u8)| a == b || !(a.is_ascii_alphanumeric() || b.is_ascii_alphanumeric());
     header.len() >= prefix.len() && header.bytes().zip(prefix.bytes()).all(alike)

@@ -40,7 +40,7 @@ pub(crate) type Readings<'a> = SmallVec<[Cow<'a, [u8]>; 2]>;
 pub(crate) fn readings<'a>(path: &'a str, headers: &'a HeaderMap) -> Result<Readings<'a>, Unreadable> {
     let mut found = Readings::new();
     found.push(Cow::Borrowed(path.as_bytes()));
-    found.extend(overrides(headers).map(Cow::Borrowed));
+    overrides(headers).for_each(|other| found.push(Cow::Borrowed(other)));
     let mut next = 0;
     let mut bytes = 0;
     while let Some(reading) = found.get(next) {

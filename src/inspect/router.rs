@@ -10,7 +10,7 @@ use foldhash::HashMap;
 use smallvec::SmallVec;
 
 use super::method::Methods;
-use super::path::{self, Readings};
+use super::path::Readings;
 use super::percent_decode;
 use crate::text;
 
@@ -94,7 +94,7 @@ impl Segment {
 /// A tree of patterns, each leading to a `T`. Its cost follows the path's depth, not the count.
 #[derive(Debug)]
 pub(crate) struct Router<T> {
-    literals: HashMap<Box<str>, Self>,
+    literals: HashMap<Box<[u8]>, Self>,
     any: Option<Box<Self>>,
     /// Patterns that end here, and patterns that also cover whatever follows.
     ends: Vec<Leaf<T>>,
@@ -155,7 +155,7 @@ impl<T: Copy + PartialEq> Router<T> {
         for segment in segments {
             match segment {
                 Segment::Literal(word) => {
-                    node = node.literals.entry(text::fold(word).into()).or_default();
+                    node = node.literals.entry(text::fold(word).as_bytes().into()).or_default();
                 }
                 Segment::One(name) => {
                     names.push(name.clone());
@@ -195,14 +195,21 @@ impl<'a, T: Copy + PartialEq> Search<'a, T> {
         if path.is_empty() {
             return self.reach(&node.ends);
         }
-        let (segment, rest) = path.split_at(path::before(path, b"/").len());
+        let (segment, rest) = path.split_at(path.iter().position(|&byte| byte == b'/').unwrap_or(path.len()));
         let rest = rest.get(1..).unwrap_or_default();
         let is_last = rest.iter().all(|&byte| byte == b'/');
+        // Nearly every segment is one that folding would not change, with no suffix to look past.
+        if segment.iter().all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-' | b'_')) {
+            if let Some(child) = node.literals.get(segment) {
+                self.walk(child, rest, may_skip);
+            }
+            return self.capture(node, segment, rest, may_skip);
+        }
         let lossy = String::from_utf8_lossy(segment);
         let word = text::fold(&lossy);
         let script = script_stem(&word);
 
-        if let Some(child) = node.literals.get(&*word) {
+        if let Some(child) = node.literals.get(word.as_bytes()) {
             self.walk(child, rest, may_skip);
         }
         self.capture(node, segment, rest, may_skip);
@@ -212,7 +219,7 @@ impl<'a, T: Copy + PartialEq> Search<'a, T> {
         }
         if is_last || script.is_some() {
             for (dot, _) in word.match_indices('.').take(MAX_SEGMENTS) {
-                if let Some(child) = node.literals.get(word.split_at(dot).0) {
+                if let Some(child) = node.literals.get(word.split_at(dot).0.as_bytes()) {
                     self.reach(&child.ends);
                     self.walk(child, rest, may_skip);
                 }

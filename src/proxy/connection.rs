@@ -75,7 +75,7 @@ async fn open<H>(worker: &Worker<H>, stream: TcpStream, is_tls: bool) -> Option<
             return Some((Socket::new(stream), is_http2));
         }
         let socket = Socket::new(stream);
-        let start = socket.in_turns(poll_fn(|cx| socket.poll_peek(cx)));
+        let start = poll_fn(|cx| socket.poll_peek(cx));
         // Clients that know of HTTP/2 beforehand, as balancers do, open with `PRI * HTTP/2.0`.
         let is_http2 = start.await.ok()?.starts_with(b"PRI ");
         Some((socket, is_http2))
@@ -99,7 +99,7 @@ impl<H: Handler> Client<H> {
                 }
                 bell.wait(cx.waker());
             }
-            self.progress.socket.begin_turn();
+
             speaking.as_mut().poll(cx).map(Ok)
         })
         .await

@@ -57,7 +57,7 @@ impl Pools {
     /// Call on the worker's thread: it starts the task that closes idle connections.
     pub(crate) fn start(limits: &Limits) -> Rc<Self> {
         let mut http = http1::Builder::new();
-        http.title_case_headers(true);
+
         http.max_headers(limits.max_header_lines).max_buf_size(limits.max_header_bytes.max(128 << 10));
         let pools = Rc::new(Self { by_server: RefCell::default(), http, turn: Cell::new(0) });
         let swept = Rc::downgrade(&pools);
@@ -78,11 +78,10 @@ impl Pools {
 
     /// The servers in turn, with the failing ones last.
     fn order<'a>(&self, upstream: &'a Upstream) -> impl Iterator<Item = &'a Server> + use<'a> {
-        let count = upstream.servers.len();
-        let start = self.turn.replace(self.turn.get().wrapping_add(1)) % count.max(1);
-        let mut servers: smallvec::SmallVec<[_; 4]> = upstream.servers.iter().collect();
-        if count > 1 {
-            servers.rotate_left(start);
+        let mut servers = smallvec::SmallVec::<[_; 2]>::new();
+        upstream.servers.iter().for_each(|server| servers.push(server));
+        if servers.len() > 1 {
+            servers.rotate_left(self.turn.replace(self.turn.get().wrapping_add(1)) % upstream.servers.len());
             servers.sort_by_cached_key(|server| server.is_failing());
         }
         servers.into_iter()
@@ -98,7 +97,7 @@ impl Pools {
             request.headers_mut().insert(HOST, host);
             let passed = match Link::open(upstream, server, &self.http).await {
                 Ok(mut link) => {
-                    let answer = link.exchange(request, None, Instant::now(), upstream.connect_timeout).await;
+                    let answer = link.exchange(Box::new(request), None, Instant::now(), upstream.connect_timeout).await;
                     answer.is_ok_and(|answer| answer.status().as_u16() < 400)
                 }
                 Err(_) => false,
@@ -116,7 +115,7 @@ impl<'a> Forward<'a> {
     /// has been written; after that, only if `may_repeat` is set and it has no body.
     pub(crate) async fn send(
         self,
-        mut request: Request<Outgoing>,
+        mut request: Box<Request<Outgoing>>,
         may_repeat: bool,
     ) -> Result<Response<Body>, Failure> {
         // `Upgrade` is still there only if the header cleaning accepted it.
@@ -156,11 +155,10 @@ impl<'a> Forward<'a> {
                 current = servers.next();
             }
             request = match unsent {
-                Some(request) => *request,
+                Some(request) => request,
                 None if std::mem::take(&mut may_repeat) && fault == Fault::Terminated => {
-                    let head =
-                        Box::pin(wire::thaw(&link.socket.last_head().ok_or(failure)?, 0)).await.ok_or(failure)?;
-                    Request::from_parts(head, Outgoing::Whole(Bytes::new()))
+                    let head = link.socket.last_head().and_then(|head| wire::thaw(&head, 0)).ok_or(failure)?;
+                    Box::new(Request::from_parts(head, Outgoing::Whole(Bytes::new())))
                 }
                 None => break,
             };
@@ -238,7 +236,7 @@ impl Fresh<'_> {
     pub(crate) async fn send(mut self, mut request: Request<Outgoing>) -> Result<Response<Body>, Failure> {
         let Self { forward, server, .. } = self;
         forward.address(&mut request, server);
-        match self.link.exchange(request, None, Instant::now(), forward.upstream.response_timeout).await {
+        match self.link.exchange(Box::new(request), None, Instant::now(), forward.upstream.response_timeout).await {
             Ok(answer) => forward.answered(answer, server, self.link, forward.pools.of(server), None, false),
             Err(Broken { fault, unsent }) => Err(Failure { fault, was_written: unsent.is_none() }),
         }

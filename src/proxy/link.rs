@@ -89,7 +89,7 @@ impl Link {
             return self.bell.mute();
         }
         self.bell.attend();
-        self.socket.begin_turn();
+
         let mut own = Context::from_waker(&self.waker);
         if let Some(ended) = self.driver.take_if(|driver| Pin::new(driver).poll(&mut own).is_ready()) {
             self.socket.unread(&ended.into_parts().read_buf);
@@ -160,37 +160,34 @@ impl Link {
     }
 
     /// Sends a request and waits for the head of the answer, for `patience` after the last byte.
-    pub(super) fn exchange<'a>(
-        &'a mut self,
-        request: Request<Outgoing>,
-        upload: Option<&'a Upload>,
+    pub(super) async fn exchange(
+        &mut self,
+        request: Box<Request<Outgoing>>,
+        upload: Option<&Upload>,
         now: Instant,
         patience: Duration,
-    ) -> impl Future<Output = Result<Response<Incoming>, Broken>> + 'a {
+    ) -> Result<Response<Incoming>, Broken> {
         self.socket.announce_head(request.extensions().get().cloned());
         self.socket.expect_head();
         // Nothing would wake the task if tokio made this give way to others.
-        let answer = unconstrained(self.sender.try_send_request(request));
-        async move {
-            let mut answer = pin!(answer);
-            let deadline = || upload.map_or(now + patience, |upload| upload.deadline(now, patience));
-            let stage = || upload.map_or(Stage::Done, |upload| upload.stage.get());
-            match std::future::poll_fn(|cx| self.pump(cx, |own| answer.as_mut().poll(own), deadline)).await {
-                Some(Ok(mut answer)) => {
-                    if let Some(spelling) = self.socket.spelling() {
-                        answer.extensions_mut().insert(spelling);
-                    }
-                    Ok(answer)
+        let mut answer = pin!(unconstrained(self.sender.try_send_request(*request)));
+        let deadline = || upload.map_or(now + patience, |upload| upload.deadline(now, patience));
+        let stage = || upload.map_or(Stage::Done, |upload| upload.stage.get());
+        match std::future::poll_fn(|cx| self.pump(cx, |own| answer.as_mut().poll(own), deadline)).await {
+            Some(Ok(mut answer)) => {
+                if let Some(spelling) = self.socket.spelling() {
+                    answer.extensions_mut().insert(spelling);
                 }
-                Some(Err(failed)) => Err(Broken::of(failed, stage())),
-                None => {
-                    let fault = match stage() {
-                        Stage::Broken => Fault::Upload,
-                        Stage::AwaitingClient => Fault::SlowUpload,
-                        Stage::Flowing | Stage::Done => Fault::ResponseTimeout,
-                    };
-                    Err(Broken { fault, unsent: None })
-                }
+                Ok(answer)
+            }
+            Some(Err(failed)) => Err(Broken::of(failed, stage())),
+            None => {
+                let fault = match stage() {
+                    Stage::Broken => Fault::Upload,
+                    Stage::AwaitingClient => Fault::SlowUpload,
+                    Stage::Flowing | Stage::Done => Fault::ResponseTimeout,
+                };
+                Err(Broken { fault, unsent: None })
             }
         }
     }

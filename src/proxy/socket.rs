@@ -1,8 +1,9 @@
 //! A connection's bytes, between hyper and the network.
 //!
-//! Small writes are kept until every task that is ready has had its turn, and then made one after
-//! another. The gateway's code and the kernel's thus each run in a stretch, with warm caches, and
-//! a peer is woken once for several messages. With one task ready, nothing waits.
+//! Small reads and writes pass through buffers here, so that [`rounds`] can make them together.
+//! Large ones go straight through.
+
+mod rounds;
 
 use std::cell::{Cell, RefCell, RefMut};
 use std::io::{self, IoSlice};
@@ -14,13 +15,12 @@ use std::task::{Context, Poll, Waker, ready};
 use bytes::{Buf, Bytes};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
+use self::rounds::Ticket;
 use super::spelling::{self, Spelling};
 
 /// Writes are copied together up to this size.
 const SMALL: usize = 16 << 10;
 const READ_AHEAD: usize = 4096;
-
-thread_local!(static WAITING: RefCell<Vec<Socket>> = const { RefCell::new(Vec::new()) });
 
 pub(super) trait Transport: AsyncRead + AsyncWrite + Unpin + 'static {}
 
@@ -28,11 +28,11 @@ impl<T: AsyncRead + AsyncWrite + Unpin + 'static> Transport for T {}
 
 /// Clones are the same socket. One task owns it, whichever clone that task goes through.
 #[derive(Clone)]
-pub(super) struct Socket(Rc<Shared<RefCell<State<dyn Transport>>>>);
+pub(super) struct Socket(Rc<Shared>);
 
-struct Shared<S: ?Sized> {
+struct Shared {
     signs: Signs,
-    state: S,
+    state: RefCell<State>,
 }
 
 /// What has happened since each was last cleared, for whoever watches for stalls.
@@ -42,11 +42,12 @@ pub(super) struct Signs {
     pub(super) has_written: Cell<bool>,
 }
 
-struct State<T: ?Sized> {
+struct State {
+    io: Box<dyn Transport>,
     /// Read from the network, and not yet asked for.
     ahead: Bytes,
-    /// A read has found nothing during this turn of the owner's, which will be woken when there is.
-    is_dry: bool,
+    receiving: Receiving,
+    ticket: Ticket,
     reader: spelling::Reader,
     out: Vec<u8>,
     sent: usize,
@@ -55,7 +56,13 @@ struct State<T: ?Sized> {
     sending: Sending,
     head: Head,
     owner: Waker,
-    io: T,
+}
+
+enum Receiving {
+    Maybe,
+    /// A read has found nothing. There will be another in the round after the network has more.
+    Dry,
+    Failed(io::ErrorKind),
 }
 
 enum Head {
@@ -69,7 +76,7 @@ enum Head {
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Sending {
     Done,
-    /// It is in [`WAITING`].
+    /// It goes out in the next round.
     Waiting,
     /// The network took less than all, and the owner is to send the rest.
     Blocked,
@@ -78,42 +85,30 @@ enum Sending {
 
 impl Socket {
     pub(super) fn new(io: impl Transport) -> Self {
-        let state = State {
-            ahead: Bytes::new(),
-            is_dry: false,
-            reader: spelling::Reader::default(),
-            out: Vec::new(),
-            sent: 0,
-            last_write: 0,
-            sending: Sending::Done,
-            head: Head::None,
-            owner: Waker::noop().clone(),
-            io,
-        };
-        Self(Rc::new(Shared { signs: Signs::default(), state: RefCell::new(state) }))
+        Self(Rc::new_cyclic(|own| {
+            let state = State {
+                io: Box::new(io),
+                ahead: Bytes::new(),
+                receiving: Receiving::Maybe,
+                ticket: Ticket::new(own.clone()),
+                reader: spelling::Reader::default(),
+                out: Vec::new(),
+                sent: 0,
+                last_write: 0,
+                sending: Sending::Done,
+                head: Head::None,
+                owner: Waker::noop().clone(),
+            };
+            Shared { signs: Signs::default(), state: RefCell::new(state) }
+        }))
     }
 
-    fn state(&self) -> RefMut<'_, State<dyn Transport>> {
+    fn state(&self) -> RefMut<'_, State> {
         self.0.state.borrow_mut()
     }
 
     pub(super) fn signs(&self) -> &Signs {
         &self.0.signs
-    }
-
-    /// The owner has to call this each time that it runs, before it reads.
-    pub(super) fn begin_turn(&self) {
-        self.state().is_dry = false;
-    }
-
-    /// Runs work that reads, as the owner.
-    pub(super) async fn in_turns<T>(&self, work: impl Future<Output = T>) -> T {
-        let mut work = std::pin::pin!(work);
-        std::future::poll_fn(|cx| {
-            self.begin_turn();
-            work.as_mut().poll(cx)
-        })
-        .await
     }
 
     /// Takes back the last write, if it has yet to be sent.
@@ -126,9 +121,9 @@ impl Socket {
         is_unsent
     }
 
-    /// Reading will find nothing more until the next turn.
+    /// All that has come has been read.
     pub(super) fn is_dry(&self) -> bool {
-        self.state().is_dry
+        matches!(self.state().receiving, Receiving::Dry)
     }
 
     /// Whoever writes has been left with nothing that the socket would not take.
@@ -169,10 +164,8 @@ impl Socket {
     pub(super) fn poll_peek(&self, cx: &mut Context<'_>) -> Poll<io::Result<Bytes>> {
         let mut state = self.state();
         if state.ahead.is_empty() {
-            let mut space = [MaybeUninit::uninit(); READ_AHEAD];
-            let mut buffer = ReadBuf::uninit(&mut space);
-            ready!(state.poll_receive(cx, &mut buffer))?;
-            state.ahead = Bytes::copy_from_slice(buffer.filled());
+            state.owner.clone_from(cx.waker());
+            ready!(state.read_ahead())?;
         }
         Poll::Ready(Ok(state.ahead.clone()))
     }
@@ -191,37 +184,49 @@ impl Socket {
         Pin::new(&mut self.state().io).poll_shutdown(cx)
     }
 
-    fn send_later(&self) {
-        WAITING.with_borrow_mut(|waiting| {
-            if waiting.is_empty() {
-                // A new task runs after all that are ready now.
-                tokio::task::spawn_local(tokio::task::coop::unconstrained(async { send_waiting() }));
+    fn send(&self) {
+        let mut state = self.state();
+        let owner = std::mem::replace(&mut state.owner, Waker::noop().clone());
+        if let Poll::Ready(Err(_)) = state.poll_send(&mut Context::from_waker(&owner), self.signs()) {
+            owner.wake_by_ref();
+        }
+        state.owner = owner;
+    }
+
+    fn receive(&self) {
+        let mut state = self.state();
+        if let Receiving::Dry = state.receiving {
+            state.receiving = Receiving::Maybe;
+            if state.read_ahead().is_pending() {
+                return;
             }
-            waiting.push(self.clone());
-        });
+        }
+        state.owner.wake_by_ref();
     }
 }
 
-fn send_waiting() {
-    WAITING.with_borrow_mut(|waiting| {
-        for socket in waiting.drain(..) {
-            let mut state = socket.state();
-            let owner = std::mem::replace(&mut state.owner, Waker::noop().clone());
-            if let Poll::Ready(Err(_)) = state.poll_send(&mut Context::from_waker(&owner), socket.signs()) {
-                owner.wake_by_ref();
-            }
-            state.owner = owner;
-        }
-    });
-}
+impl State {
+    fn read_ahead(&mut self) -> Poll<io::Result<()>> {
+        let mut space = [MaybeUninit::uninit(); READ_AHEAD];
+        let mut buffer = ReadBuf::uninit(&mut space);
+        ready!(self.poll_receive(&mut buffer))?;
+        self.ahead = Bytes::copy_from_slice(buffer.filled());
+        Poll::Ready(Ok(()))
+    }
 
-impl State<dyn Transport> {
-    fn poll_receive(&mut self, cx: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
-        if self.is_dry {
-            return Poll::Pending;
+    /// Nothing may be waiting in `ahead`.
+    fn poll_receive(&mut self, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+        match self.receiving {
+            Receiving::Maybe => {}
+            Receiving::Dry => return Poll::Pending,
+            Receiving::Failed(kind) => return Poll::Ready(Err(kind.into())),
         }
-        let polled = Pin::new(&mut self.io).poll_read(cx, buffer);
-        self.is_dry = polled.is_pending();
+        let polled = Pin::new(&mut self.io).poll_read(&mut Context::from_waker(&self.ticket.waker), buffer);
+        self.receiving = match &polled {
+            Poll::Pending => Receiving::Dry,
+            Poll::Ready(Ok(())) => Receiving::Maybe,
+            Poll::Ready(Err(error)) => Receiving::Failed(error.kind()),
+        };
         polled
     }
 
@@ -261,7 +266,7 @@ impl State<dyn Transport> {
             if place == 0 {
                 self.head = match &self.head {
                     Head::Announced(spelling) => {
-                        spelling.iter().for_each(|it| it.restore(self.out.split_at_mut(start).1));
+                        spelling::restore(self.out.split_at_mut(start).1, spelling.as_ref());
                         Head::Kept
                     }
                     _ => Head::None,
@@ -285,7 +290,8 @@ impl AsyncRead for Socket {
         let state = &mut *self.state();
         let before = buffer.filled().len();
         if state.ahead.is_empty() {
-            ready!(state.poll_receive(cx, buffer))?;
+            state.owner.clone_from(cx.waker());
+            ready!(state.poll_receive(buffer))?;
         } else {
             let count = state.ahead.len().min(buffer.remaining());
             buffer.put_slice(state.ahead.split_at(count).0);
@@ -323,7 +329,7 @@ impl AsyncWrite for Socket {
         let count = state.keep(slices);
         state.owner.clone_from(cx.waker());
         if std::mem::replace(&mut state.sending, Sending::Waiting) != Sending::Waiting {
-            self.send_later();
+            rounds::send_later(self.clone());
         }
         Poll::Ready(Ok(count))
     }
@@ -335,9 +341,8 @@ impl AsyncWrite for Socket {
     fn poll_flush(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         let mut state = self.state();
         match state.sending {
-            Sending::Done => Poll::Ready(Ok(())),
-            Sending::Waiting if *DEFER => Poll::Ready(Ok(())),
-            _ => state.poll_send(cx, self.signs()),
+            Sending::Done | Sending::Waiting => Poll::Ready(Ok(())),
+            Sending::Blocked | Sending::Failed(_) => state.poll_send(cx, self.signs()),
         }
     }
 
@@ -346,4 +351,3 @@ impl AsyncWrite for Socket {
         self.poll_flush(cx)
     }
 }
-static DEFER: std::sync::LazyLock<bool> = std::sync::LazyLock::new(|| std::env::var_os("NODEFER").is_none());

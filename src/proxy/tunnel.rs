@@ -45,7 +45,7 @@ impl Tunnel {
             }
         };
         let (up, down) = (pump(client.clone(), app.clone(), &last), pump(app.clone(), client.clone(), &last));
-        let pumping = client.in_turns(app.in_turns(futures_util::future::try_join(up, down)));
+        let pumping = futures_util::future::try_join(up, down);
         tokio::select! {
             _ = pumping => {}
             () = silence => {}

@@ -4,23 +4,19 @@ use http::header::CONTENT_LENGTH;
 use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Request, Response};
 
-use super::spelling::Spelling;
+use super::spelling::{self, Spelling};
 
 /// The head in HTTP/1.1 form, with a length of zero.
-pub(crate) async fn freeze(mut head: Parts) -> Option<Vec<u8>> {
+pub(crate) fn freeze(mut head: Parts) -> Vec<u8> {
     head.headers.remove(http::header::TRANSFER_ENCODING);
     if let Some(length) = head.headers.get_mut(CONTENT_LENGTH) {
         *length = HeaderValue::from(0);
     }
-    let mut frozen = write(format!("{} {} HTTP/1.1", head.method, head.uri), &head.headers);
-    if let Some(spelling) = head.extensions.get::<Spelling>() {
-        spelling.restore(&mut frozen);
-    }
-    Some(frozen)
+    write(format!("{} {} HTTP/1.1", head.method, head.uri), &head.headers, head.extensions.get())
 }
 
 /// The head that [`freeze`] stored, for a body of `length` bytes.
-pub(crate) async fn thaw(frozen: &[u8], length: usize) -> Option<Parts> {
+pub(crate) fn thaw(frozen: &[u8], length: usize) -> Option<Parts> {
     let mut lines = room(frozen);
     let mut parsed = httparse::Request::new(&mut lines);
     parsed.parse(frozen).ok().filter(httparse::Status::is_complete)?;
@@ -37,7 +33,7 @@ pub(crate) async fn thaw(frozen: &[u8], length: usize) -> Option<Parts> {
 
 /// The head of a response in HTTP/1.1 form. Names come back in title case.
 pub(crate) fn freeze_response(head: &http::response::Parts) -> Vec<u8> {
-    write(format!("HTTP/1.1 {} ", head.status.as_u16()), &head.headers)
+    write(format!("HTTP/1.1 {} ", head.status.as_u16()), &head.headers, None)
 }
 
 pub(crate) fn thaw_response<B>(frozen: &[u8], body: B) -> Option<Response<B>> {
@@ -49,15 +45,13 @@ pub(crate) fn thaw_response<B>(frozen: &[u8], body: B) -> Option<Response<B>> {
     Some(response)
 }
 
-fn write(start: String, headers: &HeaderMap) -> Vec<u8> {
+fn write(start: String, headers: &HeaderMap, spelling: Option<&Spelling>) -> Vec<u8> {
     let mut frozen = (start + "\r\n").into_bytes();
     for (name, value) in headers {
-        let before = std::iter::once(b'-').chain(name.as_str().bytes());
-        let titled = |(byte, before): (u8, u8)| if before == b'-' { byte.to_ascii_uppercase() } else { byte };
-        frozen.extend(name.as_str().bytes().zip(before).map(titled));
-        frozen.extend([b": ", value.as_bytes(), b"\r\n"].concat());
+        frozen.extend([name.as_str().as_bytes(), b": ", value.as_bytes(), b"\r\n"].concat());
     }
     frozen.extend(b"\r\n");
+    spelling::restore(&mut frozen, spelling);
     frozen
 }
 
@@ -76,11 +70,11 @@ fn read(lines: &[httparse::Header<'_>]) -> Option<HeaderMap> {
 mod tests {
     use super::*;
 
-    #[tokio::test]
-    async fn a_head_keeps_its_target_and_its_spelling() {
+    #[test]
+    fn a_head_keeps_its_target_and_its_spelling() {
         let sent = b"POST /a//b? HTTP/1.1\r\nhost: x\r\nSOAPAction: go\r\nX-a: 1\r\nx-A: 2\r\n\r\n";
-        let head = thaw(sent, 0).await.unwrap();
-        assert_eq!(freeze(head).await.unwrap(), sent);
-        assert!(thaw(b"POST /cut", 0).await.is_none());
+        let head = thaw(sent, 0).unwrap();
+        assert_eq!(freeze(head), sent);
+        assert!(thaw(b"POST /cut", 0).is_none());
     }
 }

@@ -6,7 +6,7 @@ use smallvec::SmallVec;
 
 use super::inputs::Reading;
 use super::profile::{Device, Profile, Sighting};
-use super::series::{self, push_tight, touch};
+use super::series::{self, Few, push_tight, touch};
 use super::unfamiliar::Traits;
 use super::{Ask, Case};
 use crate::clock::Time;
@@ -182,6 +182,9 @@ fn trust_value(case: &Case<'_>, ask: &Ask<'_>, tracked: &Tracked, profile: &mut 
 
 fn trust_device(case: &Case<'_>, profile: &mut Profile) {
     let devices = &mut profile.devices;
+    if let Some(latest) = devices.last_mut().filter(|device| device.id == case.device) {
+        return latest.last = case.now;
+    }
     let device = match devices.iter().rposition(|device| device.id == case.device) {
         Some(place) => Device { last: case.now, ..devices.remove(place) },
         None => Device { id: case.device, first: case.now, last: case.now, name: case.agent.name().into() },
@@ -223,8 +226,11 @@ pub(super) fn amounts<'a>(ask: &'a Ask<'_>) -> impl Iterator<Item = (u64, &'a st
 }
 
 /// The series under `key`, made if need be and moved to the end.
-fn slot<T: Default>(items: &mut Vec<(u64, T)>, key: u64) -> Option<&mut T> {
-    let series = items.iter().rposition(|(known, _)| *known == key).map(|place| items.remove(place));
-    touch(items, MAX_SERIES, series.unwrap_or((key, T::default())), |_| false);
+fn slot<T: Default>(items: &mut Few<[(u64, T); 1]>, key: u64) -> Option<&mut T> {
+    match items.iter().rposition(|(known, _)| *known == key) {
+        Some(place) if place + 1 == items.len() => {}
+        Some(place) => items.get_mut(place..)?.rotate_left(1),
+        None => touch(items, MAX_SERIES, (key, T::default()), |_| false),
+    }
     items.last_mut().map(|(_, series)| series)
 }

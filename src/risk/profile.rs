@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use serde::{Deserialize, Serialize};
 
 use super::Case;
-use super::series::{Recent, Seen, Total};
+use super::series::{Few, Recent, Seen, Total};
 use super::unfamiliar::Habits;
 use crate::clock::Time;
 use crate::crypto::stable_hash;
@@ -24,21 +24,21 @@ pub(crate) struct Profile {
     /// When the first trusted request came, and how many there have been.
     pub(crate) since: Option<Time>,
     pub(crate) trusted: u32,
-    pub(crate) devices: Vec<Device>,
+    pub(crate) devices: Few<[Device; 1]>,
     /// Which device was seen on which network.
-    pub(super) pairs: Vec<(u32, u32)>,
-    pub(crate) countries: Vec<Country>,
+    pub(super) pairs: Few<[(u32, u32); 2]>,
+    pub(crate) countries: Few<[Country; 8]>,
     /// The last trusted place for each address family, which databases often put far apart.
-    pub(crate) sightings: Vec<Sighting>,
-    pub(super) sessions: Vec<(u32, Country)>,
+    pub(crate) sightings: Few<[Sighting; 1]>,
+    pub(super) sessions: Few<[(u32, Country); 2]>,
     /// Devices that were reported as emulators: when, and for what.
-    pub(super) emulators: Vec<(u64, Time, Box<str>)>,
+    pub(super) emulators: Few<[(u64, Time, Box<str>); 0]>,
     pub(super) requests: Recent,
     pub(super) failed_sign_ins: Recent,
     pub(super) failed_step_ups: Recent,
-    pub(super) totals: Vec<(u64, Total)>,
-    pub(super) seen: Vec<(u64, Seen)>,
-    pub(super) spending: Vec<(u64, Spending)>,
+    pub(super) totals: Few<[(u64, Total); 1]>,
+    pub(super) seen: Few<[(u64, Seen); 1]>,
+    pub(super) spending: Few<[(u64, Spending); 1]>,
     pub(super) habits: Habits,
 }
 
@@ -77,7 +77,9 @@ pub(crate) enum FormatError {
 
 impl Profile {
     pub(crate) fn encode(&self) -> Vec<u8> {
-        postcard::to_extend(self, vec![FORMAT]).unwrap_or_default()
+        let mut bytes = Vec::with_capacity(512);
+        bytes.push(FORMAT);
+        postcard::to_extend(self, bytes).unwrap_or_default()
     }
 
     pub(crate) fn decode(bytes: &[u8]) -> Result<Self, FormatError> {

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use rust_decimal::Decimal;
 use serde::{Deserialize, Serialize};
+use smallvec::Array;
 
 use crate::clock::Time;
 use crate::crypto::stable_hash;
@@ -19,11 +20,20 @@ const MAX_VALUES: usize = 256;
 pub(super) const UNKNOWN: Decimal = Decimal::MAX;
 
 /// Amounts over time, oldest first.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Total {
-    entries: Vec<Entry>,
+    entries: Few<[Entry; 0]>,
     #[serde(with = "exact")]
     since_step_up: Decimal,
+    /// The sum of the entries, where it has been worked out.
+    #[serde(skip)]
+    all: Option<Decimal>,
+}
+
+impl PartialEq for Total {
+    fn eq(&self, other: &Self) -> bool {
+        (&self.entries, self.since_step_up) == (&other.entries, other.since_step_up)
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -41,14 +51,20 @@ fn plus(a: Decimal, b: Decimal) -> Decimal {
     if is_unknown(a) || is_unknown(b) { UNKNOWN } else { a.checked_add(b).unwrap_or(UNKNOWN) }
 }
 
+fn sum<'a>(entries: impl Iterator<Item = &'a Entry>) -> Decimal {
+    entries.fold(Decimal::ZERO, |sum, entry| plus(sum, entry.sum))
+}
+
 impl Total {
     pub(super) fn within(&self, window: Window, now: Time) -> Option<Decimal> {
         let sum = match window {
             Window::SinceStepUp => self.since_step_up,
-            _ => {
-                let counted = self.entries.iter().rev().take_while(|entry| covers(window, entry.last, now));
-                counted.fold(Decimal::ZERO, |sum, entry| plus(sum, entry.sum))
+            _ if let (Some(all), Some(oldest)) = (self.all, self.entries.first())
+                && covers(window, oldest.last, now) =>
+            {
+                all
             }
+            _ => sum(self.entries.iter().rev().take_while(|entry| covers(window, entry.last, now))),
         };
         (sum != UNKNOWN).then_some(sum)
     }
@@ -57,7 +73,11 @@ impl Total {
     pub(super) fn add(&mut self, amount: Decimal, now: Time, (shortest, longest): (Duration, Duration)) {
         self.since_step_up = plus(self.since_step_up, amount);
         let lapsed = self.entries.iter().take_while(|entry| entry.last <= now - longest).count();
-        self.entries.drain(..lapsed);
+        if lapsed > 0 {
+            self.entries.drain(..lapsed);
+            self.all = None;
+        }
+        self.all = Some(plus(self.all.unwrap_or_else(|| sum(self.entries.iter())), amount));
         let is_crowded = self.entries.len() >= EXACT_ENTRIES;
         match self.entries.last_mut() {
             Some(entry) if now <= entry.last || (is_crowded && now.since(entry.first) < shortest / 256) => {
@@ -87,7 +107,7 @@ impl Total {
     /// Takes back an amount that turned out never to have been sent.
     pub(super) fn refund(&mut self, amount: Decimal, at: Time) {
         if let Some(entry) = self.entries.iter_mut().find(|entry| entry.last >= at).filter(|_| amount != UNKNOWN) {
-            entry.sum = plus(entry.sum, -amount);
+            (entry.sum, self.all) = (plus(entry.sum, -amount), None);
             self.since_step_up = plus(self.since_step_up, -amount).max(Decimal::ZERO);
         }
     }
@@ -99,7 +119,7 @@ impl Total {
 
 /// Values by their hash, with when each was last seen, the most recent last.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Seen(Vec<(u64, Time)>);
+pub(crate) struct Seen(Few<[(u64, Time); 1]>);
 
 impl Seen {
     pub(super) fn has(&self, id: u64, window: Window, now: Time) -> bool {
@@ -136,7 +156,7 @@ pub(super) fn identify(value: &Value<'_>) -> Option<u64> {
 
 /// Counts of events over time, oldest first. Each count stands at the time of its last event.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Recent(Vec<(Time, u32)>);
+pub(crate) struct Recent(Few<[(Time, u32); 1]>);
 
 impl Recent {
     pub(super) fn within(&self, span: Duration, now: Time) -> usize {
@@ -146,7 +166,9 @@ impl Recent {
     /// Keeps what it takes to tell whether there were `more_than` events within `span`.
     pub(super) fn add(&mut self, now: Time, span: Duration, more_than: usize) {
         let lapsed = self.0.iter().take_while(|(at, _)| *at <= now - span).count();
-        self.0.drain(..lapsed);
+        if lapsed > 0 {
+            self.0.drain(..lapsed);
+        }
         let is_crowded = self.0.len() >= EXACT_ENTRIES.max(more_than.min(MAX_ENTRIES) + 1);
         match self.0.as_mut_slice() {
             [.., (before, _), (at, count)] if is_crowded && now.since(*before) < span / 32 => {
@@ -164,8 +186,14 @@ fn covers(window: Window, at: Time, now: Time) -> bool {
     }
 }
 
+/// A list whose first items lie in the profile itself, where reading them costs no cache miss.
+pub(super) type Few<A> = smallvec::SmallVec<A>;
+
 /// Puts `item` at the end, in place of the one that `is_same`, or else of the oldest if full.
-pub(super) fn touch<T>(items: &mut Vec<T>, max: usize, item: T, is_same: impl Fn(&T) -> bool) {
+pub(super) fn touch<A: Array>(items: &mut Few<A>, max: usize, item: A::Item, is_same: impl Fn(&A::Item) -> bool) {
+    if let Some(last) = items.last_mut().filter(|last| is_same(last)) {
+        return *last = item;
+    }
     if let Some(place) = items.iter().rposition(is_same).or((items.len() >= max).then_some(0)) {
         items.remove(place);
     }
@@ -173,7 +201,7 @@ pub(super) fn touch<T>(items: &mut Vec<T>, max: usize, item: T, is_same: impl Fn
 }
 
 /// Grows a little at a time: there are millions of these, and most stay short.
-pub(super) fn push_tight<T>(items: &mut Vec<T>, item: T) {
+pub(super) fn push_tight<A: Array>(items: &mut Few<A>, item: A::Item) {
     if items.len() == items.capacity() {
         items.reserve_exact(1 + items.len() / 4);
     }

@@ -18,7 +18,7 @@ use serde::{Deserialize, Serialize};
 
 pub(crate) use self::population::{Additions, Population};
 use super::agent::Agent;
-use super::series::push_tight;
+use super::series::{Few, push_tight};
 use super::{Case, profile};
 use crate::clock::Time;
 use crate::crypto::stable_hash;
@@ -81,7 +81,7 @@ pub(crate) struct Habits {
     /// For each feature at the head of a chain, how many visits after the first brought a new value.
     novel: [u8; COUNT],
     /// The most recently used last.
-    known: Vec<Habit>,
+    known: Few<[Habit; 0]>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]

@@ -38,5 +38,5 @@ async fn say(socket: &Socket, status: StatusCode, code: &str, detail: &str) {
         // Closing with bytes unread would reset the connection before the answer is seen.
         tokio::io::copy(&mut socket.clone().take(LINGER_BYTES), &mut tokio::io::sink()).await
     };
-    let _ = tokio::time::timeout(LINGER, socket.in_turns(saying)).await;
+    let _ = tokio::time::timeout(LINGER, saying).await;
 }

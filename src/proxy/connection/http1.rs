@@ -97,7 +97,7 @@ impl<H: Handler> Spell<'_, H> {
         });
         let mut http = Builder::new();
         // hyper would notice a client that leaves by reading into a new buffer for each request.
-        http.title_case_headers(true).half_close(true);
+        http.half_close(true);
         http.max_headers(limits.max_header_lines).max_header_size(limits.max_header_bytes);
         http.max_buf_size(limits.max_header_bytes.max(256 << 10));
         let mut connection = http.serve_connection(TokioIo::new(progress.socket.clone()), service);

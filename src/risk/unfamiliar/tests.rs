@@ -185,8 +185,8 @@ fn typical_profile() -> Profile {
 /// With `--nocapture` it prints the figures in docs/risk.md.
 #[test]
 fn a_typical_users_history_fits_in_two_kilobytes() {
-    fn heap<T>(items: &Vec<T>) -> usize {
-        items.capacity() * size_of::<T>()
+    fn heap<A: smallvec::Array>(items: &smallvec::SmallVec<A>) -> usize {
+        usize::from(items.spilled()) * items.capacity() * size_of::<A::Item>()
     }
     let it = typical_profile();
     let habits = heap(&it.habits.known);

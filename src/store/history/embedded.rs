@@ -45,6 +45,8 @@ pub(crate) struct Embedded {
     room: AtomicI64,
     max_users: i64,
     schedule: Mutex<Schedule>,
+    /// Whoever gets this knows that no earlier save is still on its way.
+    saving: tokio::sync::Mutex<()>,
 }
 
 #[derive(Default)]
@@ -85,6 +87,7 @@ impl Embedded {
             room: AtomicI64::new(max_users),
             max_users,
             schedule: Mutex::default(),
+            saving: tokio::sync::Mutex::default(),
         })
     }
 
@@ -123,6 +126,7 @@ impl Embedded {
     }
 
     async fn save(&self, now: Time) -> Result<(), StoreError> {
+        let _turn = self.saving.lock().await;
         let mut rows = Vec::new();
         for (place, shard) in self.shards.iter().enumerate() {
             let mut waiting = shard.lock().unsaved.len();
