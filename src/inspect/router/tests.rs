@@ -2,6 +2,7 @@ use http::HeaderMap;
 use proptest::prelude::*;
 
 use super::*;
+use crate::inspect::path;
 
 fn reaches(pattern: &str, path: &str) -> bool {
     let mut router = Router::default();
