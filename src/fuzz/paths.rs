@@ -29,7 +29,8 @@ pub(super) fn check(input: &[u8]) -> Option<()> {
     }
 
     for (written, pattern) in EXEMPTIONS.map(|written| (written, Pattern::parse(written).unwrap())) {
-        for reading in readings.iter().filter(|_| pattern.is_exactly(sent)) {
+        // An exemption allows for a closing `;jsessionid=…`, which only a servlet container drops.
+        for reading in readings.iter().filter(|reading| pattern.is_exactly(sent) && !reading.contains(&b';')) {
             let is_inside = !router(&pattern).find(&std::iter::once(reading.clone()).collect()).is_empty();
             assert!(is_inside, "{sent} is exempt as {written}, but may mean {}", reading.escape_ascii());
         }

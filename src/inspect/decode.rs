@@ -32,6 +32,16 @@ pub(crate) fn percent_decode(bytes: &[u8]) -> Cow<'_, [u8]> {
     Cow::Owned(decoded)
 }
 
+/// Decodes `%41` alone, as all other servers do.
+pub(super) fn standard_decode(bytes: &[u8]) -> Cow<'_, [u8]> {
+    percent_encoding::percent_decode(bytes).into()
+}
+
+/// Whether [`percent_decode`] and [`standard_decode`] may differ.
+pub(super) fn has_wide_escape(bytes: &[u8]) -> bool {
+    memchr::memchr_iter(b'%', bytes).any(|at| matches!(bytes.get(at + 1), Some(b'u' | b'U')))
+}
+
 /// As the slice's own `split`, which looks at one byte at a time.
 pub(crate) fn split(bytes: &[u8], separator: u8) -> impl Iterator<Item = &[u8]> {
     let mut rest = Some(bytes);

@@ -161,7 +161,12 @@ impl Field {
             return self.fallback();
         }
         let format = if typed.is_number { Some(Format::Point) } else { self.format };
-        let numbers = number::readings(&typed.text, format);
+        let mut numbers = number::readings(&typed.text, format);
+        if let Some(mantissa) = number::before_negative_exponent(&typed.text)
+            && !(typed.is_number || numbers.is_empty())
+        {
+            numbers.insert_many(0, number::readings(mantissa, format));
+        }
         let negative = self.kind == Kind::Amount && numbers.iter().any(Decimal::is_sign_negative);
         match numbers.is_empty() || negative {
             true => smallvec::smallvec![Reading::Unknown],

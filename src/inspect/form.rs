@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use super::decode::{Charset, split};
+use super::decode::{Charset, has_wide_escape, split, standard_decode};
 use super::params::{Content, Params, Source};
 use super::{Unreadable, percent_decode};
 
@@ -19,6 +19,7 @@ pub(super) fn read<'a>(
         start += pair.len() + 1;
         if let Some(pair) = plain.filter(|_| memchr::memchr3(b'%', b'+', b';', pair).is_none())
             && let Some(equals @ 1..) = pair.bytes().position(|byte| byte == b'=')
+            && !pair.split_at(equals).1.contains(']')
         {
             let (name, value) = (pair.split_at(equals).0, pair.split_at(equals + 1).1);
             params.push(name.into(), Content::Text(value.into()), source)?;
@@ -36,19 +37,43 @@ pub(super) fn read<'a>(
 }
 
 fn add<'a>(pair: &'a [u8], charset: Charset, source: Source, params: &mut Params<'a>) -> Result<(), Unreadable> {
-    let mut halves = pair.splitn(2, |&byte| byte == b'=');
-    let (name, value) = (halves.next().unwrap_or_default(), halves.next());
-    if name.is_empty() || (source == Source::Aside && value.is_none()) {
-        return Ok(());
+    let Some(equals) = memchr::memchr(b'=', pair) else {
+        return if source == Source::Aside { Ok(()) } else { push(pair, b"", charset, source, params) };
+    };
+    let halves = |equals| (pair.split_at(equals).0, pair.split_at(equals + 1).1);
+    let (name, value) = halves(equals);
+    push(name, value, charset, source, params)?;
+    // To `qs`, a name goes on to the first `=` that follows a bracket.
+    let follows_bracket = |&at: &usize| matches!(halves(at).0, [.., b']'] | [.., b'%', b'5', b'D' | b'd']);
+    match memchr::memchr_iter(b'=', pair).find(follows_bracket).filter(|&at| at > equals).map(halves) {
+        Some((name, value)) => push(name, value, charset, Source::Aside, params),
+        None => Ok(()),
     }
-    let value = Content::Text(decode(value.unwrap_or_default(), charset));
-    params.push(decode(name, charset), value, source)
 }
 
-fn decode(bytes: &[u8], charset: Charset) -> Cow<'_, str> {
+fn push<'a>(
+    name: &'a [u8],
+    value: &'a [u8],
+    charset: Charset,
+    source: Source,
+    params: &mut Params<'a>,
+) -> Result<(), Unreadable> {
+    if name.is_empty() {
+        return Ok(());
+    }
+    let mut push_by = |unescape: Unescape, source| {
+        params.push(decode(name, charset, unescape), Content::Text(decode(value, charset, unescape)), source)
+    };
+    push_by(standard_decode, source)?;
+    if has_wide_escape(name) || has_wide_escape(value) { push_by(percent_decode, Source::Aside) } else { Ok(()) }
+}
+
+type Unescape = fn(&[u8]) -> Cow<'_, [u8]>;
+
+fn decode(bytes: &[u8], charset: Charset, unescape: Unescape) -> Cow<'_, str> {
     if !bytes.contains(&b'+') {
-        return charset.decode(percent_decode(bytes));
+        return charset.decode(unescape(bytes));
     }
     let spaced: Vec<u8> = bytes.iter().map(|&byte| if byte == b'+' { b' ' } else { byte }).collect();
-    Cow::Owned(charset.decode(percent_decode(&spaced)).into_owned())
+    Cow::Owned(charset.decode(unescape(&spaced)).into_owned())
 }

@@ -71,7 +71,10 @@ impl Name {
                 Relation::Unrelated
             }
             _ if spelling == self.written => Relation::Same,
-            _ => self.loose_relation(spelling),
+            _ => match self.loose_relation(spelling) {
+                Relation::Unrelated => pruned(spelling).map_or(Relation::Unrelated, |it| self.loose_relation(&it)),
+                related => related,
+            },
         }
     }
 
@@ -99,6 +102,22 @@ impl Name {
             None => Relation::Same,
         }
     }
+}
+
+/// The name less the parts that some app skips. Merging objects in JavaScript makes what is inside
+/// `__proto__` appear beside it.
+fn pruned(spelling: &str) -> Option<String> {
+    match only_keys(spelling) {
+        keys if !spelling.contains("__proto__") => keys,
+        keys => Some(keys.as_deref().unwrap_or(spelling).replace("__proto__", "")),
+    }
+}
+
+/// PHP and `qs` ignore what stands between and after a name's keys: `a[b]x[c]y` is `a[b][c]`.
+fn only_keys(spelling: &str) -> Option<String> {
+    let (first, rest) = spelling.split_at(spelling.find('[').and_then(|at| Some(at + spelling.get(at..)?.find(']')?))?);
+    let keys = rest.split('[').skip(1).filter_map(|key| key.split_once(']'));
+    Some(keys.fold(format!("{first}]"), |name, (key, _)| name + "[" + key + "]"))
 }
 
 /// The values of the headers with these lower-case names, under any spelling.
@@ -133,6 +152,19 @@ mod tests {
             assert_eq!(name.relation(other), Relation::Unrelated, "{other}");
         }
         assert_eq!(name.relation("to_acct[a][b]"), Relation::Inside("a".into()));
+    }
+
+    #[test]
+    fn what_stands_outside_the_brackets_of_a_nested_name_does_not_hide_it() {
+        let name = Name::new("payment.amount").unwrap();
+        for alias in ["payment[amount]x", "[payment]x[amount]", "[payment][x[amount]y", "payment[amount]x=y]"] {
+            assert_eq!(name.relation(alias), Relation::Same, "{alias}");
+        }
+        for alias in ["__proto__[payment][amount]", "payment[__proto__][amount]", "__proto__.payment.amount"] {
+            assert_eq!(name.relation(alias), Relation::Same, "{alias}");
+        }
+        assert_eq!(name.relation("payment[amount]x[key]"), Relation::Inside("key".into()));
+        assert_eq!(name.relation("payment[amount_due]x"), Relation::Unrelated);
     }
 
     #[test]

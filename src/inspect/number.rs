@@ -54,6 +54,11 @@ pub(crate) fn readings(text: &str, format: Option<Format>) -> SmallVec<[Decimal;
     found
 }
 
+/// An app that reads a whole number stops at the `e` of `5000e-3`, and so finds more than is there.
+pub(super) fn before_negative_exponent(text: &str) -> Option<&str> {
+    text.split_at(memchr::memrchr(b'-', text.as_bytes())?).0.strip_suffix(['e', 'E'])
+}
+
 /// Reads an unsigned number with this decimal mark. With `in_threes`, digits must be grouped as
 /// people group them.
 fn read(text: &str, mark: char, group: char, in_threes: bool) -> Option<Decimal> {

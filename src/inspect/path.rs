@@ -10,6 +10,7 @@ use http::HeaderMap;
 use smallvec::SmallVec;
 use unicode_normalization::UnicodeNormalization;
 
+use super::decode::{has_wide_escape, standard_decode};
 use super::{Unreadable, name, percent_decode};
 
 const MAX_READINGS: usize = 256;
@@ -21,8 +22,9 @@ const OVERRIDES: [&str; 2] = ["x-original-url", "x-rewrite-url"];
 /// Returns the tidied path, or nothing where it has nothing to do.
 type Step = fn(&[u8]) -> Option<Vec<u8>>;
 
-const STEPS: [Step; 10] = [
+const STEPS: [Step; 11] = [
     decode,
+    decode_wide,
     turn_backslashes,
     drop_parameters,
     merge_slashes,
@@ -93,7 +95,11 @@ pub(super) fn before<'a>(bytes: &'a [u8], stops: &[u8]) -> &'a [u8] {
 }
 
 fn decode(path: &[u8]) -> Option<Vec<u8>> {
-    path.contains(&b'%').then(|| percent_decode(path).into_owned())
+    path.contains(&b'%').then(|| standard_decode(path).into_owned())
+}
+
+fn decode_wide(path: &[u8]) -> Option<Vec<u8>> {
+    has_wide_escape(path).then(|| percent_decode(path).into_owned())
 }
 
 fn turn_backslashes(path: &[u8]) -> Option<Vec<u8>> {
@@ -182,7 +188,7 @@ fn drop_authority(path: &[u8]) -> Option<Vec<u8>> {
     while let [b'/', tail @ ..] = rest {
         rest = tail;
     }
-    Some(rest.get(rest.iter().position(|&byte| byte == b'/')?..)?.to_vec())
+    Some(memchr::memchr(b'/', rest).map_or(b"/".as_slice(), |slash| rest.split_at(slash).1).to_vec())
 }
 
 #[cfg(test)]

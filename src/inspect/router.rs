@@ -9,6 +9,7 @@ use std::borrow::Cow;
 use foldhash::HashMap;
 use smallvec::SmallVec;
 
+use super::decode::{Charset, standard_decode};
 use super::method::Methods;
 use super::path::Readings;
 use super::percent_decode;
@@ -240,7 +241,7 @@ impl<'a, T: Copy + PartialEq> Search<'a, T> {
 
     fn reach(&mut self, leaves: &[Leaf<T>]) {
         for leaf in leaves {
-            let decode = |raw| super::decode::Charset::Utf8.decode(percent_decode(raw));
+            let decode = |raw| Charset::Utf8.decode(standard_decode(raw));
             let values = self.captures.iter().map(|raw| decode(raw)).map(Cow::into_owned);
             let captures = leaf.names.iter().cloned().zip(values).collect();
             let reached = Match { target: leaf.target, methods: leaf.methods, captures };

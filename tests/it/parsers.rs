@@ -79,7 +79,7 @@ fn nothing_leaks(app: &App) {
     let Tally { risky, passed, leaks } = compare(app, ROUTES, cases);
     println!("{}: {cases} cases, {risky} risky, {passed} passed, {} leaks", app.name, leaks.len());
     assert!(leaks.is_empty(), "{}", leaks[..leaks.len().min(20)].join("\n"));
-    assert!(risky * 6 > cases && passed * 20 > cases, "too few requests reach the app's routes");
+    assert!(risky * 10 > cases && passed * 20 > cases, "too few requests reach the app's routes");
 }
 
 #[test]

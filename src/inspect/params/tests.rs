@@ -62,6 +62,24 @@ fn a_body_that_is_two_things_at_once_is_read_as_both() {
 }
 
 #[test]
+fn an_escape_that_only_some_servers_know_is_read_both_ways() {
+    assert_eq!(read(FORM, "amount=5000%u0065-3").unwrap(), "? 5000 5.000");
+    assert_eq!(read(FORM, "%u0061mount=5000").unwrap(), "5000 ?");
+}
+
+#[test]
+fn a_text_with_a_negative_exponent_is_also_read_without_it() {
+    assert_eq!(read(FORM, "amount=5000e-3").unwrap(), "5000 5.000");
+    assert_eq!(read(JSON, r#"{"amount":5000e-3}"#).unwrap(), "5.000");
+}
+
+#[test]
+fn a_name_may_go_on_past_the_first_equals_sign() {
+    assert_eq!(read(FORM, "[amount]x=1]=5000").unwrap(), "? 5000");
+    assert_eq!(read(FORM, "amount=5&next=/list?page[size]=9000").unwrap(), "5");
+}
+
+#[test]
 fn repeats_that_an_app_may_join_are_read_joined() {
     assert!(read(FORM, "amount=999&amount=999").unwrap().contains("999999"));
 }

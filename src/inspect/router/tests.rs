@@ -12,6 +12,16 @@ fn reaches(pattern: &str, path: &str) -> bool {
 }
 
 #[test]
+fn a_target_that_may_be_only_a_host_reaches_the_root() {
+    assert!(reaches("/", "//host") && !reaches("/", "/host"));
+}
+
+#[test]
+fn a_wide_escape_may_be_left_as_it_is_while_the_others_are_decoded() {
+    assert!(reaches("/a%25u0041", "/%61%u0041"));
+}
+
+#[test]
 fn spellings_of_a_guarded_path_reach_it() {
     let spellings = "/%65xport /EXPORT //export /export/ /public/..%2fexport /public/%2e%2e/export \
         /public/../export /public/..;/export /export;jsessionid=1 /export%3Bx /%2565xport \

@@ -21,7 +21,11 @@ pub(super) fn ordinary(dice: &mut Dice) -> Request {
     match dice.below(4) {
         0 => request.form(&form),
         1 => request.typed("application/x-www-form-urlencoded; charset=UTF-8", form),
-        2 => request.json(&json!({"payment": {"amount": amount, "note": dice.pick(&NOTES)}, "tags": [1, null]})),
+        2 => {
+            // JSON leaves `&amount=` as it is, and to an app that reads the body as a form that is an amount.
+            let note = dice.pick(&NOTES).replace("&amount", "&count");
+            request.json(&json!({"payment": {"amount": amount, "note": note}, "tags": [1, null]}))
+        }
         _ => request.typed("multipart/form-data; boundary=x1", fields.map(part).concat() + "--x1--\r\n"),
     }
 }

@@ -12,7 +12,8 @@ const NESTED: &str = "payment.amount [payment][amount] payment[amount payment]am
     [payment]x[amount] payment[[amount]] payment[amount][ payment[][amount] payment[amount]] payment[amount]x[ \
     [payment]amount payment[amount][0] payment[amount]x=y] payment[__proto__][amount]";
 const LARGE: &str = "5000 5e3 5E+3 5000e-3 .5e4 5000. 5,000 50,00 5.000,00 5_000 5'000 0x1388 0b1001110001000 0o11610 \
-    011610 +5000 --5000 5000abc 5000\0 5\u{0}000 ５０００ ٥٠٠٠ Infinity inf 1e999 5,0,0,0 0,5e4 5000,5 5e0_3 5000e-";
+    011610 +5000 --5000 5000abc 5000\0 5\u{0}000 ５０００ ٥٠٠٠ Infinity inf 1e999 5,0,0,0 0,5e4 5000,5 5e0_3 5000e- \
+    5000%u0065-3";
 const MARKS: [&str; 18] =
     ["[", "]", ".", " ", "_", ";", ",", "=", "&", "\"", "'", "\\", "%", "+", "\0", "\t", "\n", "*"];
 
