@@ -116,16 +116,12 @@ pub fn main() -> ExitCode {
 
 async fn run(command: Command) -> Result<(), Failure> {
     match command {
-        Command::Run { path, mut options } => {
+        Command::Run { path, options } => {
             server::start_logging(&options);
-            options.limits.fit_open_files();
             Server::start(&options, &path, Sockets::bind(&options)?).await?.wait().await;
             Ok(())
         }
-        Command::Demo(mut options) => {
-            options.limits.fit_open_files();
-            crate::demo::run(*options).await
-        }
+        Command::Demo(options) => crate::demo::run(*options).await,
         Command::Trial(command) => command.run().await,
         Command::Desk(command) => command.run().await,
         Command::Keeping(command) => command.run().await,

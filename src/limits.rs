@@ -74,7 +74,17 @@ pub(crate) struct Limits {
     pub(crate) drain_timeout: Duration,
 }
 
-/// Keeps a warning that any client can provoke to one line a second.
+/// Logs a warning that any client can provoke, at most once a second for each place that calls it.
+macro_rules! warn_seldom {
+    ($($warning:tt)*) => {{
+        static LAST: $crate::limits::Seldom = $crate::limits::Seldom::new();
+        if LAST.is_due() {
+            tracing::warn!($($warning)*);
+        }
+    }};
+}
+pub(crate) use warn_seldom;
+
 pub(crate) struct Seldom(AtomicI64);
 
 impl Seldom {

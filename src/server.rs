@@ -86,6 +86,8 @@ impl Server {
     /// Call within a `LocalSet`, which then runs the background work.
     pub(crate) async fn start(options: &Options, policy: &Path, sockets: Sockets) -> Result<Self, StartError> {
         let signals = Signals::catch()?;
+        let options = &mut options.clone();
+        let files = options.limits.fit_open_files();
         let (loader, snapshot) = Loader::open(policy).map_err(StartError::Policy)?;
         let has_tls = sockets.public.iter().any(|listener| listener.is_tls);
         let tls = has_tls.then(|| certs::acceptor(&options.certs)).transpose()?;
@@ -117,6 +119,8 @@ impl Server {
         let (shared, connections) = (Arc::clone(&node), workers.counter());
         let make = move || admin::service(&shared, &token, connections.clone());
         let admin = Workers::start("admin", 1, vec![sockets.admin], &settings, make)?;
+        // Only now, so that a start that fails says one thing.
+        files.unwrap_or_else(|warning| tracing::warn!("{warning}"));
         tracing::info!(public = urls.join(" "), admin = admin_url, workers = count, "listening");
         let drain_delay = options.drain_delay;
         Ok(Self { node, admin_url, workers, admin, chores, releaser, access_log, signals, drain_delay, offer, folder })

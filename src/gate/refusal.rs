@@ -10,7 +10,7 @@ use super::visit::Audience;
 use crate::hold::State;
 use crate::identity::Unidentified;
 use crate::inspect::Unreadable;
-use crate::limits::Seldom;
+use crate::limits::warn_seldom;
 use crate::node::Node;
 use crate::pages::{self, Page};
 use crate::policy::App;
@@ -204,8 +204,6 @@ impl Refusal {
 
     /// Adds the headers that go with this refusal, and counts it.
     pub(super) fn annotate(&self, node: &Node, mut response: Response<Body>) -> Response<Body> {
-        static STORE_WARNING: Seldom = Seldom::new();
-        static LIMIT_WARNING: Seldom = Seldom::new();
         node.metrics.refusals.with([self.code()]).inc();
         let headers = response.headers_mut();
         if let Some(wait) = self.wait() {
@@ -220,9 +218,9 @@ impl Refusal {
                 headers.insert(WWW_AUTHENTICATE, HeaderValue::from_static("Bearer error=\"invalid_token\""));
             }
             Self::SlowBody | Self::BrokenBody => drop(headers.insert(CONNECTION, HeaderValue::from_static("close"))),
-            Self::Store(error) if STORE_WARNING.is_due() => tracing::warn!("{error}"),
-            Self::Head(_) | Self::Overloaded(_) if LIMIT_WARNING.is_due() => {
-                tracing::warn!("refused a request: {self}")
+            Self::Store(error) => warn_seldom!("{error}"),
+            Self::Head(_) | Self::Overloaded(_) => {
+                warn_seldom!("refused a request: {self}")
             }
             Self::Internal(cause) => tracing::error!("{cause}"),
             _ => {}

@@ -8,18 +8,16 @@ const OWN_FILES: usize = 64;
 impl Limits {
     /// Raises the soft limit on open files to the hard one. If that is still too low, the gateway
     /// turns clients away earlier, since with no file left it could neither answer nor reach an app.
-    pub(crate) fn fit_open_files(&mut self) {
-        let files = match rlimit::increase_nofile_limit(u64::MAX) {
-            Ok(files) => usize::try_from(files).unwrap_or(usize::MAX),
-            Err(error) => return tracing::warn!(%error, "cannot raise the limit on open files"),
-        };
+    /// The error is a warning for the operator.
+    pub(crate) fn fit_open_files(&mut self) -> Result<(), String> {
+        let files = rlimit::increase_nofile_limit(u64::MAX)
+            .map_err(|error| format!("cannot raise the limit on open files: {error}"))?;
         // Most client connections are idle, so a quarter is left for those to the apps.
-        let room = (files.saturating_sub(OWN_FILES) / 4 * 3).max(1);
-        if room < self.max_connections {
-            tracing::warn!(
-                "the process may open {files} files (`ulimit -n`), so --max-connections is lowered to {room}"
-            );
-            self.max_connections = room;
+        let room = (usize::try_from(files).unwrap_or(usize::MAX).saturating_sub(OWN_FILES) / 4 * 3).max(1);
+        if room >= self.max_connections {
+            return Ok(());
         }
+        self.max_connections = room;
+        Err(format!("the process may open {files} files (`ulimit -n`), so --max-connections is lowered to {room}"))
     }
 }

@@ -22,6 +22,7 @@ use super::tunnel::Tunnel;
 use super::watchdog::{self, Progress, Stall, Verdict};
 use super::worker::Worker;
 use super::{Handler, Peer};
+use crate::limits::warn_seldom;
 
 /// At shutdown a client may be sending a request just as its idle connection would be closed, so
 /// it gets this long to. The answer to that request tells it to close.
@@ -62,7 +63,7 @@ pub(super) async fn serve<H: Handler>(worker: Rc<Worker<H>>, stream: TcpStream, 
         Ok(Some(tunnel)) => Box::pin(tunnel.run(socket.clone())).await,
         Ok(None) | Err(Stall::Silence) => {}
         Err(Stall::SlowHead) => Box::pin(farewell::slow_head(socket)).await,
-        Err(Stall::SlowReader) => tracing::warn!("cut off a client that read nothing for --send-timeout"),
+        Err(Stall::SlowReader) => warn_seldom!("cut off a client that read nothing for --send-timeout"),
     }
 }
 
@@ -136,10 +137,10 @@ impl<H: Handler> Client<H> {
             Ok(Some(tunnel)) => return Some(tunnel),
             Ok(None) => {}
             Err(error) if error.is_parse_too_large() => {
-                tracing::warn!("refused a request past --max-header-bytes or --max-header-lines");
+                warn_seldom!("refused a request past --max-header-bytes or --max-header-lines");
                 Box::pin(farewell::large_head(&self.progress.socket)).await;
             }
-            Err(error) if http2::is_flood(&error) => tracing::warn!("cut off an HTTP/2 client past --max-resets"),
+            Err(error) if http2::is_flood(&error) => warn_seldom!("cut off an HTTP/2 client past --max-resets"),
             Err(error) => tracing::debug!(%error, "a client connection broke"),
         }
         let _ = poll_fn(|cx| self.progress.socket.poll_close(cx)).await;

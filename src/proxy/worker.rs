@@ -22,7 +22,7 @@ use tokio_rustls::TlsAcceptor;
 use self::listener::BACKLOG;
 pub(crate) use self::listener::Listener;
 use super::{Handler, Peer, connection, headers};
-use crate::limits::Limits;
+use crate::limits::{Limits, warn_seldom};
 
 /// Time for HTTP/2 requests that cross the notice of closing.
 const CROSSING: Duration = Duration::from_millis(200);
@@ -218,7 +218,7 @@ impl<H: Handler> Worker<H> {
             Err(error) if matches!(error.kind(), io::ErrorKind::UnexpectedEof | io::ErrorKind::ConnectionReset) => {
                 return;
             }
-            Err(error) => return tracing::warn!(balancer = %peer.address, "no usable PROXY header: {error}"),
+            Err(error) => return warn_seldom!(balancer = %peer.address, "no usable PROXY header: {error}"),
         };
         peer.is_trusted = client.is_some_and(|client| is_among(&self.settings.trusted, client));
         peer.address = client.unwrap_or(peer.address);

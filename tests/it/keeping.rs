@@ -11,10 +11,10 @@ use std::path::Path;
 use std::process::Command;
 
 use serde_json::json;
-use tempfile::TempDir;
+use tempfile::{NamedTempFile, TempDir};
 
 use crate::services::{Database, Postgres, Redis, Security};
-use crate::support::{Client, Gateway, Message, Mock, Request, transfer, until};
+use crate::support::{Client, Gateway, Message, Mock, Request, eventually, transfer, until};
 
 const KEY: &str = "AQEBAQEBAQEBAQEBAQEBAQEBAQEBAQEBAQEBAQEBAQE=";
 const OTHER_KEY: &str = "AgICAgICAgICAgICAgICAgICAgICAgICAgICAgICAgI=";
@@ -53,6 +53,20 @@ struct Store {
 struct Said(i32, String);
 
 impl Said {
+    fn by(command: &mut Command) -> Self {
+        let printed = NamedTempFile::new().unwrap();
+        let file = || printed.as_file().try_clone().unwrap();
+        let mut child = command.stdout(file()).stderr(file()).spawn().unwrap();
+        let read = || String::from_utf8_lossy(&std::fs::read(printed.path()).unwrap()).into_owned();
+        let status = eventually("the command to end", || {
+            if read().contains("listening") {
+                child.kill().unwrap();
+            }
+            child.try_wait().unwrap()
+        });
+        Self(status.code().unwrap_or(-1), read())
+    }
+
     #[track_caller]
     fn is(self, code: i32, words: &str) {
         assert!(self.0 == code && self.1.contains(words), "{self:?}");
@@ -108,15 +122,21 @@ impl Store {
     }
 
     fn run_with(&self, args: &[&str], env: &[(&str, &str)]) -> Said {
-        let output = self.command(args, env).output().unwrap();
-        Said(output.status.code().unwrap(), String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into())
+        Said::by(&mut self.command(args, env))
     }
 
-    /// What a gateway says that should not start. The missing file stops one that gets past its stores.
+    /// Opens a decision's sealed fields.
+    fn explain(&self, decision: &str) -> Said {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_stepgate"));
+        command.env_clear().env(MASTER, KEY).envs(self.postgres.iter().map(|it| ("STEPGATE_POSTGRES", it.url())));
+        Said::by(command.args(["explain", "--decision", decision, "--state", &self.file("state")]))
+    }
+
+    /// What a gateway says that should not start.
     fn refusal(&self, key: &str) -> Said {
         std::fs::write(self.file("app.yaml"), POLICY.replace("{upstream}", "http://127.0.0.1:1")).unwrap();
         let any = "127.0.0.1:0";
-        let args = ["run", "app.yaml", "--listen", any, "--admin-listen", any, "--geoip", "missing.mmdb"];
+        let args = ["run", "app.yaml", "--listen", any, "--admin-listen", any];
         self.run_with(&args, &[(MASTER, key)])
     }
 

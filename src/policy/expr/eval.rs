@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use rust_decimal::Decimal;
 
 use super::{Binary, Expr, Input, Inputs, Unary, Value};
-use crate::limits::Seldom;
+use crate::limits::warn_seldom;
 use crate::policy::limits;
 use crate::text::fold;
 
@@ -14,14 +14,11 @@ const BYTES_PER_STEP: usize = 256;
 
 /// What is not evaluated within `--max-expression-cost` is unknown.
 pub(super) fn evaluate<'a>(expr: &'a Expr, inputs: &'a impl Inputs) -> Value<'a> {
-    static WARNING: Seldom = Seldom::new();
     let fuel = limits::in_force().max_expression_cost;
     let mut machine = Machine { inputs, items: Vec::new(), asked: Vec::new(), fuel };
     let value = machine.run(expr);
-    if machine.fuel == 0 && matches!(value, Value::Unknown) && WARNING.is_due() {
-        tracing::warn!(
-            "an expression took more than {fuel} steps (--max-expression-cost), so the stricter side counts"
-        );
+    if machine.fuel == 0 && matches!(value, Value::Unknown) {
+        warn_seldom!("an expression took more than {fuel} steps (--max-expression-cost), so the stricter side counts");
     }
     value
 }

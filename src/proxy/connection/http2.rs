@@ -40,7 +40,7 @@ pub(super) async fn speak<H: Handler>(client: &Client<H>) -> hyper::Result<Optio
 }
 
 pub(super) fn is_flood(error: &hyper::Error) -> bool {
-    std::error::Error::source(error).is_some_and(|cause| cause.to_string().contains("too_many_resets"))
+    std::error::Error::source(error).is_some_and(|cause| cause.to_string().contains("excessive load"))
 }
 
 #[derive(Clone, Copy)]

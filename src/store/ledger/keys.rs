@@ -34,7 +34,7 @@ impl Tx<'_> {
     }
 
     fn keys(&mut self) -> Result<Vec<Key>, StoreError> {
-        let rows = self.sql.query("SELECT id, data FROM signing_keys", &[])?;
+        let rows = self.sql.query("SELECT id, data FROM signing_keys ORDER BY id", &[])?;
         rows.into_iter().map(|mut row| self.open("signing_keys", &row.text()?, row.blob()?)).collect()
     }
 }

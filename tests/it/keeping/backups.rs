@@ -39,7 +39,7 @@ fn everything_comes_back_and_nothing_is_sent_twice(from: &Store, to: &Store) {
     assert!(knows(&mut ann, &app, "landlord"));
     assert_eq!(gateway.admin_get("/v1/apps/bank/users/ann")["totp"], true);
     assert_eq!(gateway.admin_get("/v1/fraud/events?rule=barred")["total"], 1);
-    assert!(gateway.admin_get(&format!("/v1/decisions/{decision}")).to_string().contains("landlord"));
+    to.explain(&decision).is(0, "landlord");
     assert_audit_is_whole(&gateway, &signed);
     let new = verified(&gateway, &mut ann, 1004);
     release(&mut ann, &new).expect(200);

@@ -63,8 +63,8 @@ fn a_cancelled_rotation_leaves_the_old_key_alone() {
 
 #[test]
 fn a_folders_own_key_is_rotated_while_it_runs_also_after_a_run_that_was_cut_off() {
-    let store = Store::embedded();
-    let mut gateway = store.start_with(POLICY, "", &Mock::app());
+    let (store, app) = (Store::embedded(), Mock::app());
+    let mut gateway = store.start_with(POLICY, "", &app);
     gateway.enrol("ann");
     let mut ann = gateway.client_of("ann");
     let hold = verified(&gateway, &mut ann, 5000);

@@ -50,7 +50,7 @@ fn a_move_takes_everything_along_and_closes_the_folder() {
     assert!(knows(&mut ann, &app, "landlord"));
     follow(&fresh, &node).post("/profile", "").expect(200);
     assert_eq!(node.admin_get("/v1/keys"), keys);
-    assert!(node.admin_get(&format!("/v1/decisions/{decision}")).to_string().contains("landlord"));
+    cluster.explain(&decision).is(0, "landlord");
     assert_audit_is_whole(&node, &signed);
 
     folder.run(&["restore", "--in-place"]).is(0, "1 open hold(s)");

@@ -42,9 +42,7 @@ fn assert_is_whole(store: &Store, verified: u16) {
     assert_eq!((&user["email"], &user["totp"]), (&json!("ann@example.com"), &json!(true)));
     assert_eq!(gateway.admin_get("/v1/attempts")["total"], 2);
     let first: Value = serde_json::from_str(include_str!("schema_1/decisions.jsonl").lines().next().unwrap()).unwrap();
-    assert!(
-        gateway.admin_get(&format!("/v1/decisions/{}", first["id"].as_str().unwrap())).to_string().contains("known")
-    );
+    store.explain(first["id"].as_str().unwrap()).is(0, "known");
     assert_audit_is_whole(&gateway, &facts["audit_head"]);
 }
 

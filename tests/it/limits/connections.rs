@@ -135,6 +135,7 @@ fn a_burst_of_resets_may_reach_its_cap_and_one_more_ends_the_connection() {
         let served = Ending::Passed("from the app".to_owned());
         assert_eq!(frames.ending(99), if is_served { served } else { Ending::GoneAway(ENHANCE_YOUR_CALM) });
     }
+    rig.gateway.wait_for_log("--max-resets");
 }
 
 #[test]
