@@ -1,8 +1,8 @@
 //! A client for Redis and Valkey: alone, behind Sentinel, or as a cluster.
 //!
-//! It is our own because history needs two things that general clients do not promise: a command
-//! can be queued in order without waiting for its answer, and the caller learns whether a command
-//! may have run twice. Each thread has one pipelined connection to each master.
+//! It manages its connections itself, because history needs two things that general clients do not
+//! promise: a command can be queued in order without waiting for its answer, and the caller learns
+//! whether a command may have run twice. Each thread has one pipelined connection to each master.
 
 mod layout;
 mod link;

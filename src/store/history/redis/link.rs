@@ -10,18 +10,17 @@ use std::rc::Rc;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use bytes::{Buf, BytesMut};
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::io::{AsyncWrite, AsyncWriteExt};
 use tokio::sync::{Notify, oneshot};
 
-use super::resp::{Command, MAX_REPLY, Reply, Unread};
+use super::resp::{self, Command, Reply};
 use super::server::{Fault, Refusal, Server};
 
 /// A quiet connection is pinged this often, which is under the shortest idle timeout that Redis has.
 const TICK: Duration = Duration::from_millis(400);
 const MAX_WAITING: usize = 1 << 16;
 const MAX_UNSENT: usize = 32 << 20;
-const BUFFER: usize = 64 << 10;
+const MAX_SPARE: usize = 1 << 20;
 
 thread_local! {
     static LINKS: RefCell<Vec<Rc<Link>>> = const { RefCell::new(Vec::new()) };
@@ -114,26 +113,7 @@ impl Link {
             stream.write_all(&batch).await.map_err(lost)?;
             stream.flush().await.map_err(lost)?;
             batch.clear();
-            batch.shrink_to(16 * BUFFER);
-        }
-    }
-
-    async fn read(&self, mut stream: impl AsyncRead + Unpin) -> Result<Infallible, Fault> {
-        let mut bytes = BytesMut::with_capacity(BUFFER);
-        loop {
-            bytes.reserve(BUFFER / 2);
-            if stream.read_buf(&mut bytes).await.map_err(lost)? == 0 {
-                return Err(lost("the server closed it"));
-            }
-            loop {
-                let (reply, rest) = match Reply::read(&bytes) {
-                    Ok((reply, rest)) => (reply, rest.len()),
-                    Err(Unread::Partial) if bytes.len() <= MAX_REPLY => break,
-                    Err(_) => return Err(Fault::Garbled),
-                };
-                bytes.advance(bytes.len() - rest);
-                self.deliver(reply)?;
-            }
+            batch.shrink_to(MAX_SPARE);
         }
     }
 
@@ -189,7 +169,7 @@ impl Owner {
             link.state.borrow_mut().phase = Phase::Open;
             tokio::select! {
                 biased;
-                end = link.read(reader) => end,
+                end = resp::read(reader, |reply| link.deliver(reply).err().map(Err)) => end,
                 end = link.write(writer) => end,
                 end = link.watch(patience) => end,
             }

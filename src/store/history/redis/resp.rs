@@ -1,23 +1,22 @@
-//! Commands and replies in RESP 2, the protocol that every Redis and Valkey speaks.
+//! Commands and replies, in the few shapes that history needs. The `redis` crate writes and parses them.
 
-use aws_lc_rs::digest;
+use redis::{Arg, Cmd, Value};
+use tokio::io::{AsyncRead, AsyncReadExt};
 
-/// No reply that we ask for comes near these.
-pub(super) const MAX_REPLY: usize = 32 << 20;
-const MAX_DEPTH: usize = 8;
-const MAX_LINE: usize = 4096;
+use super::server::Fault;
+
+/// No reply that we ask for comes near this.
+const MAX_REPLY: u64 = 32 << 20;
 pub(super) const SLOTS: u16 = 16_384;
 
 pub(crate) struct Script {
     source: &'static str,
-    digest: String,
+    hashed: redis::Script,
 }
 
 pub(crate) struct Command {
-    name: &'static str,
+    words: Cmd,
     script: Option<&'static Script>,
-    count: usize,
-    arguments: Vec<u8>,
     pub(super) slot: u16,
     /// It does no harm to send it again when its answer was lost.
     pub(super) may_repeat: bool,
@@ -32,28 +31,21 @@ pub(crate) enum Reply {
     Error(String),
 }
 
-#[derive(Debug, PartialEq)]
-pub(super) enum Unread {
-    /// More bytes have yet to come.
-    Partial,
-    Malformed,
-}
-
 impl Script {
     pub(crate) fn new(source: &'static str) -> Self {
-        Self { source, digest: hex::encode(digest::digest(&digest::SHA1_FOR_LEGACY_USE_ONLY, source.as_bytes())) }
+        Self { source, hashed: redis::Script::new(source) }
     }
 }
 
 impl Command {
     pub(crate) fn new(name: &'static str) -> Self {
-        Self { name, script: None, count: 0, arguments: Vec::new(), slot: 0, may_repeat: true }
+        Self { words: redis::cmd(name), script: None, slot: 0, may_repeat: true }
     }
 
     /// A script that works on one key, with room for `size` bytes of arguments.
     pub(crate) fn script(script: &'static Script, key: &[u8], size: usize) -> Self {
-        let arguments = Vec::with_capacity(size + 192);
-        Self { script: Some(script), arguments, ..Self::new("EVALSHA") }.arg("1").key(key)
+        let empty = Self { words: Cmd::with_capacity(10, size + 192), script: Some(script), slot: 0, may_repeat: true };
+        empty.arg("EVALSHA").arg(script.hashed.get_hash()).arg("1").key(key)
     }
 
     /// The key must have no braces, which would make only a part of it count for its slot.
@@ -62,8 +54,7 @@ impl Command {
     }
 
     pub(crate) fn arg(mut self, argument: impl AsRef<[u8]>) -> Self {
-        self.count += 1;
-        write_bulk(&mut self.arguments, argument.as_ref());
+        self.words.arg(argument.as_ref());
         self
     }
 
@@ -77,69 +68,49 @@ impl Command {
 
     /// `with_source` is for a server that does not know the script.
     pub(super) fn write(&self, with_source: bool, out: &mut Vec<u8>) {
-        write_length(out, b'*', 1 + usize::from(self.script.is_some()) + self.count);
-        let (name, script) = match self.script {
-            Some(script) if with_source => ("EVAL", Some(script.source)),
-            script => (self.name, script.map(|script| script.digest.as_str())),
-        };
-        std::iter::once(name).chain(script).for_each(|word| write_bulk(out, word.as_bytes()));
-        out.extend_from_slice(&self.arguments);
+        let Some(script) = self.script.filter(|_| with_source) else { return self.words.write_packed_command(out) };
+        let rest = self.words.args_iter().skip(2);
+        let rest = rest.filter_map(|word| if let Arg::Simple(bytes) = word { Some(bytes) } else { None });
+        rest.fold(Self::new("EVAL").arg(script.source), Self::arg).write(false, out);
     }
 }
 
-fn write_length(out: &mut Vec<u8>, kind: u8, length: usize) {
-    out.push(kind);
-    out.extend_from_slice(itoa::Buffer::new().format(length).as_bytes());
-    out.extend_from_slice(b"\r\n");
-}
-
-fn write_bulk(out: &mut Vec<u8>, bytes: &[u8]) {
-    write_length(out, b'$', bytes.len());
-    out.extend_from_slice(bytes);
-    out.extend_from_slice(b"\r\n");
-}
-
-/// CRC-16/XMODEM, a byte at a time.
 pub(super) fn slot(key: &[u8]) -> u16 {
-    let step = |sum: u16, byte: &u8| {
-        let top = (sum >> 8) ^ u16::from(*byte);
-        let top = top ^ (top >> 4);
-        (sum << 8) ^ (top << 12) ^ (top << 5) ^ top
-    };
-    key.iter().fold(0, step) % SLOTS
+    crc16::State::<crc16::XMODEM>::calculate(key) % SLOTS
+}
+
+/// Gives `each` the replies as they come, until it has a result.
+pub(super) async fn read<T>(
+    stream: impl AsyncRead + Unpin,
+    mut each: impl FnMut(Reply) -> Option<Result<T, Fault>>,
+) -> Result<T, Fault> {
+    let (mut stream, mut decoder) = (stream.take(MAX_REPLY), Default::default());
+    loop {
+        let reply = match redis::parse_redis_value_async(&mut decoder, &mut stream).await {
+            Ok(value) => Reply::of(value).ok_or(Fault::Garbled)?,
+            Err(error) if error.is_io_error() && stream.limit() > 0 => return Err(Fault::Lost(error.to_string())),
+            Err(_) => return Err(Fault::Garbled),
+        };
+        if let Some(result) = each(reply) {
+            return result;
+        }
+        stream.set_limit(MAX_REPLY);
+    }
 }
 
 impl Reply {
-    /// The reply at the start of `bytes`, and what follows it.
-    pub(super) fn read(bytes: &[u8]) -> Result<(Self, &[u8]), Unread> {
-        Self::read_nested(bytes, MAX_DEPTH)
-    }
-
-    fn read_nested(bytes: &[u8], depth: usize) -> Result<(Self, &[u8]), Unread> {
-        let (kind, bytes) = bytes.split_first().ok_or(Unread::Partial)?;
-        if !b"+-:$*".contains(kind) {
-            return Err(Unread::Malformed);
-        }
-        let unended = if bytes.len() > MAX_LINE { Unread::Malformed } else { Unread::Partial };
-        let (line, rest) = split_line(bytes, memchr::memchr(b'\r', bytes).ok_or(unended)?)?;
-        let number = || str::from_utf8(line).ok().and_then(|text| text.parse::<i64>().ok()).ok_or(Unread::Malformed);
-        let length = || usize::try_from(number()?).ok().filter(|length| *length <= MAX_REPLY).ok_or(Unread::Malformed);
-        match kind {
-            b'+' => Ok((Self::Bytes(line.to_vec()), rest)),
-            b'-' => Ok((Self::Error(String::from_utf8_lossy(line).into_owned()), rest)),
-            b':' => Ok((Self::Number(number()?), rest)),
-            _ if line == b"-1" => Ok((Self::Nil, rest)),
-            b'$' => split_line(rest, length()?).map(|(bytes, rest)| (Self::Bytes(bytes.to_vec()), rest)),
-            _ => {
-                let (depth, mut items, mut rest) = (depth.checked_sub(1).ok_or(Unread::Malformed)?, Vec::new(), rest);
-                for _ in 0..length()? {
-                    let (item, after) = Self::read_nested(rest, depth)?;
-                    items.push(item);
-                    rest = after;
-                }
-                Ok((Self::List(items), rest))
-            }
-        }
+    /// Nothing for the types of RESP 3, which is never asked for.
+    fn of(value: Value) -> Option<Self> {
+        Some(match value {
+            Value::Nil => Self::Nil,
+            Value::Int(number) => Self::Number(number),
+            Value::Okay => Self::Bytes(b"OK".to_vec()),
+            Value::SimpleString(text) => Self::Bytes(text.into_bytes()),
+            Value::BulkString(bytes) => Self::Bytes(bytes),
+            Value::Array(items) => Self::List(items.into_iter().map(Self::of).collect::<Option<_>>()?),
+            Value::ServerError(error) => Self::Error([error.code(), error.details().unwrap_or_default()].join(" ")),
+            _ => return None,
+        })
     }
 
     /// Nothing, unless it is a list.
@@ -157,19 +128,15 @@ impl Reply {
     }
 }
 
-fn split_line(bytes: &[u8], length: usize) -> Result<(&[u8], &[u8]), Unread> {
-    match bytes.split_at_checked(length) {
-        Some((line, [b'\r', b'\n', rest @ ..])) => Ok((line, rest)),
-        Some((_, [_, _, ..])) => Err(Unread::Malformed),
-        _ => Err(Unread::Partial),
-    }
-}
-
 #[cfg(test)]
 mod tests {
-    use proptest::prelude::*;
+    use futures_util::FutureExt;
 
     use super::*;
+
+    fn first(stream: impl AsyncRead + Unpin) -> Result<Reply, Fault> {
+        read(stream, |reply| Some(Ok(reply))).now_or_never().unwrap()
+    }
 
     #[test]
     fn slots_follow_the_standard_checksum() {
@@ -177,24 +144,25 @@ mod tests {
     }
 
     #[test]
-    fn what_is_no_reply_is_refused_without_waiting_for_more() {
-        let deep = "*1\r\n".repeat(MAX_DEPTH + 1);
-        let endless = format!("+{}", "a".repeat(MAX_LINE + 1));
-        for text in ["HTTP/1.1 400", "$-2\r\n", "$99999999999\r\n", ":x\r\n", "$1\r\nabc", &deep, &endless] {
-            assert_eq!(Reply::read(text.as_bytes()), Err(Unread::Malformed), "{text:.30}");
+    fn what_is_no_reply_differs_from_one_that_breaks_off() {
+        for text in ["HTTP/1.1 400", ":x\r\n", "$1\r\nabc", "#t\r\n"] {
+            assert!(matches!(first(text.as_bytes()), Err(Fault::Garbled)), "{text}");
         }
+        assert!(matches!(first(&b"$5\r\nab"[..]), Err(Fault::Lost(_))));
+        let endless = [b"$99999999999\r\n".to_vec(), vec![0; MAX_REPLY as usize]].concat();
+        assert!(matches!(first(&*endless), Err(Fault::Garbled)));
     }
 
-    proptest! {
-        #![proptest_config(crate::seeded())]
-
-        #[test]
-        fn any_arguments_read_back_whole_and_no_part_of_them_does(words in prop::collection::vec(prop::collection::vec(prop::sample::select(&b"\r\n$*1a\xff"[..]), 0..9), 0..5)) {
+    #[test]
+    fn a_script_goes_by_its_hash_or_with_its_source() {
+        let script = Box::leak(Box::new(Script::new("return 1")));
+        let command = Command::script(script, b"key", 0).arg(b"\r\n\xff");
+        let hash = "e0e1f9fabfc9d4800c877a703b823ac0578ff8db";
+        for (with_source, start) in [(false, ["EVALSHA", hash]), (true, ["EVAL", "return 1"])] {
             let mut bytes = Vec::new();
-            words.iter().fold(Command::new("X"), Command::arg).write(false, &mut bytes);
-            let all = std::iter::once(b"X".to_vec()).chain(words).map(Reply::Bytes).collect();
-            prop_assert_eq!(Reply::read(&bytes), Ok((Reply::List(all), &[][..])));
-            prop_assert!((0..bytes.len()).all(|end| Reply::read(&bytes[..end]) == Err(Unread::Partial)));
+            command.write(with_source, &mut bytes);
+            let words = start.map(str::as_bytes).into_iter().chain([&b"1"[..], b"key", b"\r\n\xff"]);
+            assert_eq!(first(&*bytes).unwrap(), Reply::List(words.map(|word| Reply::Bytes(word.to_vec())).collect()));
         }
     }
 }

@@ -7,10 +7,10 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use rustls::pki_types::ServerName;
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
 
-use super::resp::{Command, Reply, Unread};
+use super::resp::{self, Command, Reply};
 use super::target::{Access, Address};
 use crate::store::StoreError;
 use crate::text::printable;
@@ -184,16 +184,10 @@ async fn exchange(stream: &mut Box<dyn Stream>, command: &Command) -> Result<Opt
     let mut bytes = Vec::new();
     command.write(false, &mut bytes);
     stream.write_all(&bytes).await.and(stream.flush().await).map_err(|error| closed(&error))?;
-    bytes.clear();
-    loop {
-        if stream.read_buf(&mut bytes).await.map_err(|error| closed(&error))? == 0 {
-            return Err(closed(&"end of stream"));
-        }
-        match Reply::read(&bytes) {
-            Ok((Reply::Error(error), _)) => return Ok(Some(error)),
-            Ok((_, [])) => return Ok(None),
-            Err(Unread::Partial) if bytes.len() < 1 << 16 => {}
-            _ => return Err(Fault::Garbled),
-        }
+    match resp::read(stream, |reply| Some(Ok(reply))).await {
+        Ok(Reply::Error(error)) => Ok(Some(error)),
+        Ok(_) => Ok(None),
+        Err(Fault::Lost(cause)) => Err(closed(&cause)),
+        Err(fault) => Err(fault),
     }
 }
