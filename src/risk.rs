@@ -19,6 +19,7 @@ use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
 use self::agent::Agent;
+pub(crate) use self::detect::Departure;
 pub(crate) use self::learn::{Failure, Receipt};
 use self::profile::Profile;
 use self::unfamiliar::Population;

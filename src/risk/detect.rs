@@ -119,6 +119,32 @@ fn spot(name: &str, position: Position, time: Time) -> Value {
     json!({"place": name, "latitude": latitude, "longitude": longitude, "time": time.to_string()})
 }
 
+/// Where and when an impossible trip began.
+pub(crate) struct Departure {
+    name: Box<str>,
+    degrees: (f32, f32),
+    at: Time,
+}
+
+impl Departure {
+    /// Reads back what [`spot`] wrote.
+    pub(crate) fn among(reasons: &[Reason]) -> Option<Self> {
+        let travel = reasons.iter().find(|reason| reason.name == Signal::ImpossibleTravel.name())?;
+        let from = travel.evidence.get("from")?;
+        let degrees = |name: &str| Some(from.get(name)?.as_f64()? as f32);
+        Some(Self {
+            name: from.get("place")?.as_str()?.into(),
+            degrees: (degrees("latitude")?, degrees("longitude")?),
+            at: from.get("time")?.as_str()?.parse().ok()?,
+        })
+    }
+
+    pub(super) fn put_back(&self, sighting: &mut Sighting) {
+        (sighting.position.latitude, sighting.position.longitude) = self.degrees;
+        (sighting.name, sighting.at) = (self.name.clone(), self.at);
+    }
+}
+
 fn device_switch(case: &Case<'_>, profile: &Profile) -> Option<Value> {
     let other = profile.devices.iter().rfind(|device| device.id != case.device)?;
     let ago = case.now.since(other.last);

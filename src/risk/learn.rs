@@ -8,7 +8,7 @@ use super::inputs::Reading;
 use super::profile::{Device, Profile, Sighting};
 use super::series::{self, Few, push_tight, touch};
 use super::unfamiliar::Traits;
-use super::{Ask, Case};
+use super::{Ask, Case, Departure};
 use crate::clock::Time;
 use crate::crypto::stable_hash;
 use crate::geo::Place;
@@ -73,14 +73,18 @@ impl Profile {
     /// Makes the device, network and place of a fraudulent request unfamiliar again, along with
     /// whatever values were last sent while that device was in use. A country that another device
     /// was last seen in stays.
-    pub(crate) fn unlearn(&mut self, device: u64, place: &Place, traits: &Traits) {
+    pub(crate) fn unlearn(&mut self, device: u64, place: &Place, traits: &Traits, departure: Option<&Departure>) {
         if let Some(Device { first, last, .. }) = self.device(device).cloned() {
             self.seen.iter_mut().for_each(|(_, seen)| seen.forget(first, last));
         }
         self.devices.retain(|known| known.id != device);
         self.pairs.retain(|(known, _)| *known != device as u32);
-        self.sightings.retain(|sighting| sighting.device != device);
-        let is_in_use = self.sightings.iter().any(|sighting| sighting.name.ends_with(&place.country));
+        let is_in_use = self.sightings.iter().any(|it| it.device != device && it.name.ends_with(&place.country));
+        // With no place left to differ from, the thief's next request would look innocent.
+        self.sightings.retain(|sighting| {
+            let is_tainted = sighting.device == device && *sighting.name == place.name();
+            !is_tainted || departure.inspect(|departure| departure.put_back(sighting)).is_some()
+        });
         self.countries.retain(|country| is_in_use || country != place.country.as_bytes());
         self.sessions.retain(|(_, country)| self.countries.contains(country));
         self.habits.forget(traits);

@@ -101,11 +101,11 @@ pub(crate) fn stand_in_device(agent: &Agent) -> u64 {
 }
 
 impl Traits {
-    pub(crate) fn of(case: &Case<'_>) -> Self {
+    pub(super) fn of(case: &Case<'_>) -> Self {
         Self::new(case.address, case.place, case.agent, case.device)
     }
 
-    fn new(address: IpAddr, place: &Place, agent: &Agent, device: u64) -> Self {
+    pub(crate) fn new(address: IpAddr, place: &Place, agent: &Agent, device: u64) -> Self {
         let (prefix, version, device) =
             (profile::prefix(address), stand_in_device(agent).to_be_bytes(), device.to_be_bytes());
         // Without a database of providers, the /16 or /32 is the nearest thing.

@@ -13,7 +13,8 @@ use std::time::Duration;
 use foldhash::HashMap;
 use parking_lot::Mutex;
 
-use super::{History, Key, Pending};
+use super::bulk::POPULATION;
+use super::{History, KEEP, Key, Pending, day};
 use crate::clock::{DAY, HOUR, Time};
 use crate::limits::Limits;
 use crate::risk::profile::Profile;
@@ -27,10 +28,6 @@ const SHARDS: usize = 64;
 const MAX_DELAY: Duration = Duration::from_secs(5);
 const DELAY_PER_PROFILE: Duration = Duration::from_millis(4);
 const BATCH: usize = 2000;
-/// A user who has not been seen for this long is forgotten.
-const KEEP: Duration = Duration::from_secs(400 * 86_400);
-/// The population is saved as a row under this key, which no user's hash will meet.
-const POPULATION: [u8; 16] = [0; 16];
 
 const MIGRATIONS: [&str; 1] = ["
     CREATE TABLE profiles (key BYTEA NOT NULL PRIMARY KEY, day BIGINT NOT NULL, data BYTEA NOT NULL);
@@ -74,7 +71,7 @@ impl Embedded {
     pub(crate) async fn open(path: &Path, limits: &Limits) -> Result<Self, StoreError> {
         let database = Database::open("history", &sqlite::connect(path, false), &MIGRATIONS, limits.store_timeout)?;
         let population = Population::default();
-        let saved = database.run(Lane::Read, |sql| load(sql, POPULATION), |_| ()).await?.unwrap_or_default();
+        let saved = database.run(Lane::Read, |sql| load(sql, POPULATION.0), |_| ()).await?.unwrap_or_default();
         let counts: Vec<u32> = postcard::from_bytes(&saved).unwrap_or_default();
         let cells = population.cells().iter().zip(counts);
         cells.filter(|(_, count)| *count > 0).for_each(|(cell, count)| cell.store(count, Relaxed));
@@ -171,7 +168,7 @@ impl Embedded {
             let old = sql.query("SELECT key FROM profiles WHERE day < ?1 LIMIT 100000", args![day(now - keep)])?;
             let old: Vec<_> = old.into_iter().map(|mut row| row.blob()).collect::<Result<_, _>>()?;
             Ok::<_, StoreError>((
-                sql.number("SELECT COUNT(*) FROM profiles WHERE key <> ?1", args![&POPULATION])? - old.len() as i64,
+                sql.number("SELECT COUNT(*) FROM profiles WHERE key <> ?1", args![&POPULATION.0])? - old.len() as i64,
                 old,
             ))
         };
@@ -195,7 +192,7 @@ impl Embedded {
             return Ok(());
         }
         let data = postcard::to_stdvec(&counts().collect::<Vec<_>>()).unwrap_or_default();
-        self.write(vec![(Key(POPULATION), data)], now).await
+        self.write(vec![(POPULATION, data)], now).await
     }
 }
 
@@ -277,8 +274,4 @@ impl Shard {
 
 fn load(sql: &mut dyn Sql, key: [u8; 16]) -> Result<Option<Vec<u8>>, StoreError> {
     sql.row("SELECT data FROM profiles WHERE key = ?1", args![&key])?.map(|mut row| row.blob()).transpose()
-}
-
-fn day(time: Time) -> i64 {
-    time.seconds() / 86_400
 }
