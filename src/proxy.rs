@@ -5,6 +5,7 @@
 
 mod bell;
 mod body;
+mod bulk;
 pub(crate) mod certs;
 mod connection;
 mod fault;

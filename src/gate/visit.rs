@@ -2,7 +2,6 @@
 
 use std::net::IpAddr;
 use std::rc::Rc;
-
 use std::time::Duration;
 
 use bytes::Bytes;

@@ -25,6 +25,8 @@ pub(crate) enum Body {
     Whole(Bytes),
     Relayed(Relay),
     Made(Pin<Box<dyn Stream<Item = Result<Bytes, Fault>>>>),
+    /// So many bytes that never come, since they are to be sent past hyper.
+    Withheld(u64),
     /// No body: the connection becomes a WebSocket.
     Tunnel(Box<Tunnel>),
 }
@@ -50,6 +52,7 @@ impl hyper::body::Body for Body {
             Self::Whole(bytes) => take_whole(bytes),
             Self::Relayed(relay) => relay.poll_frame(cx),
             Self::Made(stream) => stream.as_mut().poll_next(cx).map_ok(Frame::data),
+            Self::Withheld(_) => Poll::Pending,
             Self::Tunnel(_) => Poll::Ready(None),
         }
     }
@@ -63,6 +66,7 @@ impl hyper::body::Body for Body {
             Self::Whole(bytes) => SizeHint::with_exact(bytes.len() as u64),
             Self::Relayed(relay) => relay.size_hint(),
             Self::Made(_) => SizeHint::new(),
+            Self::Withheld(length) => SizeHint::with_exact(*length),
             Self::Tunnel(_) => SizeHint::with_exact(0),
         }
     }

@@ -2,7 +2,6 @@
 
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
-
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -17,7 +16,7 @@ use super::link::{Broken, Link};
 use super::relay::{Pool, Relay};
 use super::tunnel::{self, Tunnel};
 use super::upstream::{Server, Upstream};
-use super::{Body, Fault, Outgoing, Peer, Upload, headers, wire};
+use super::{Body, Fault, Outgoing, Peer, Upload, bulk, headers, wire};
 use crate::limits::Limits;
 
 const SWEEP: Duration = Duration::from_millis(500);
@@ -25,7 +24,7 @@ const SWEEP: Duration = Duration::from_millis(500);
 /// One worker's connections to all apps.
 pub(crate) struct Pools {
     by_server: RefCell<HashMap<u64, Rc<Pool>>>,
-    http: http1::Builder,
+    http: Rc<http1::Builder>,
     turn: Cell<usize>,
 }
 
@@ -57,9 +56,8 @@ impl Pools {
     /// Call on the worker's thread: it starts the task that closes idle connections.
     pub(crate) fn start(limits: &Limits) -> Rc<Self> {
         let mut http = http1::Builder::new();
-
         http.max_headers(limits.max_header_lines).max_buf_size(limits.max_header_bytes.max(128 << 10));
-        let pools = Rc::new(Self { by_server: RefCell::default(), http, turn: Cell::new(0) });
+        let pools = Rc::new(Self { by_server: RefCell::default(), http: Rc::new(http), turn: Cell::new(0) });
         let swept = Rc::downgrade(&pools);
         tokio::task::spawn_local(async move {
             while let Some(pools) = swept.upgrade() {
@@ -225,9 +223,12 @@ impl<'a> Forward<'a> {
             }
             return Ok(answer.map(|_| Body::Tunnel(Tunnel::new(link, self.upstream.idle_timeout))));
         }
+        // Whether the connection lasts matters only where hyper will not see the end of the answer.
+        let is_lasting =
+            answer.body().size_hint().lower() >= bulk::LEAST && headers::is_lasting(answer.version(), answer.headers());
         *answer.version_mut() = Version::HTTP_11;
         headers::clean_response(answer.headers_mut(), &server.origin, self.public).map_err(broken)?;
-        Ok(answer.map(|body| Body::Relayed(Relay::new(body, link, pool, upload, self.upstream))))
+        Ok(answer.map(|body| Body::Relayed(Relay::new(body, link, pool, upload, is_lasting, self.upstream))))
     }
 }
 

@@ -133,6 +133,12 @@ pub(super) fn clean_response(headers: &mut HeaderMap, own: &str, public: &str) -
     Ok(())
 }
 
+/// Whether the connection certainly stays open after this message.
+pub(super) fn is_lasting(version: Version, headers: &HeaderMap) -> bool {
+    let is_kept = |line: &HeaderValue| line.as_bytes().eq_ignore_ascii_case(b"keep-alive");
+    version == Version::HTTP_11 && headers.get_all(CONNECTION).iter().all(is_kept)
+}
+
 /// RFC 9110, section 7.6.1.
 fn is_hop_by_hop(name: &HeaderName) -> bool {
     matches!(

@@ -4,6 +4,7 @@
 //! own, which saves two task switches each way.
 
 use std::pin::{Pin, pin};
+use std::rc::Rc;
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
@@ -13,7 +14,6 @@ use hyper::body::{Body as _, Incoming};
 use hyper::client::conn::{TrySendError, http1};
 use hyper_util::rt::TokioIo;
 use rustls::pki_types::ServerName;
-
 use tokio::net::TcpStream;
 use tokio::task::coop::unconstrained;
 use tokio::time::{Instant, Sleep};
@@ -36,6 +36,9 @@ pub(crate) struct Link {
     /// Rings the bell.
     waker: Waker,
     pub(super) usable_until: Instant,
+    /// The last request had no body, so all of it was sent before its answer came.
+    pub(super) was_bare: bool,
+    http: Rc<http1::Builder>,
 }
 
 /// A failed exchange. It gives the request back if no byte of it was written.
@@ -45,7 +48,11 @@ pub(super) struct Broken {
 }
 
 impl Link {
-    pub(super) async fn open(upstream: &Upstream, server: &Server, http: &http1::Builder) -> Result<Box<Self>, Fault> {
+    pub(super) async fn open(
+        upstream: &Upstream,
+        server: &Server,
+        http: &Rc<http1::Builder>,
+    ) -> Result<Box<Self>, Fault> {
         let opening = async {
             let addresses = tokio::net::lookup_host((server.host.as_str(), server.port)).await;
             let addresses: Vec<_> = addresses.map_err(|error| Fault::of(&error, Fault::Dns))?.collect();
@@ -68,7 +75,7 @@ impl Link {
         tokio::time::timeout(upstream.connect_timeout, opening).await.map_err(|_| Fault::ConnectTimeout)?
     }
 
-    async fn over(socket: Socket, http: &http1::Builder) -> Result<Box<Self>, Fault> {
+    pub(super) async fn over(socket: Socket, http: &Rc<http1::Builder>) -> Result<Box<Self>, Fault> {
         let (sender, driver) = http.handshake(TokioIo::new(socket.clone())).await.map_err(|_| Fault::Terminated)?;
         let (bell, now) = (Arc::new(Bell::rung()), Instant::now());
         Ok(Box::new(Self {
@@ -80,7 +87,15 @@ impl Link {
             waker: Arc::clone(&bell).into(),
             bell,
             usable_until: now,
+            was_bare: false,
+            http: Rc::clone(http),
         }))
+    }
+
+    /// Puts hyper away. What it has read and not handed on is the socket's to give again.
+    pub(super) fn dissolve(self) -> (Socket, Rc<http1::Builder>) {
+        self.driver.into_iter().for_each(|driver| self.socket.unread(&driver.into_parts().read_buf));
+        (self.socket, self.http)
     }
 
     /// Lets the connection read and write what it can. All that it waits for rings the bell.
@@ -167,6 +182,7 @@ impl Link {
         now: Instant,
         patience: Duration,
     ) -> Result<Response<Incoming>, Broken> {
+        self.was_bare = request.body().is_end_stream();
         self.socket.announce_head(request.extensions().get().cloned());
         self.socket.expect_head();
         // Nothing would wake the task if tokio made this give way to others.

@@ -5,6 +5,7 @@
 
 mod rounds;
 
+use std::any::Any;
 use std::cell::{Cell, RefCell, RefMut};
 use std::io::{self, IoSlice};
 use std::mem::MaybeUninit;
@@ -13,7 +14,8 @@ use std::rc::Rc;
 use std::task::{Context, Poll, Waker, ready};
 
 use bytes::{Buf, Bytes};
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
+use tokio::net::TcpStream;
 
 use self::rounds::Ticket;
 use super::spelling::{self, Spelling};
@@ -22,9 +24,9 @@ use super::spelling::{self, Spelling};
 const SMALL: usize = 16 << 10;
 const READ_AHEAD: usize = 4096;
 
-pub(super) trait Transport: AsyncRead + AsyncWrite + Unpin + 'static {}
+pub(super) trait Transport: AsyncRead + AsyncWrite + Unpin + Any {}
 
-impl<T: AsyncRead + AsyncWrite + Unpin + 'static> Transport for T {}
+impl<T: AsyncRead + AsyncWrite + Unpin + Any> Transport for T {}
 
 /// Clones are the same socket. One task owns it, whichever clone that task goes through.
 #[derive(Clone)]
@@ -146,6 +148,10 @@ impl Socket {
         self.state().head = Head::Announced(spelling);
     }
 
+    pub(super) fn has_taken_head(&self) -> bool {
+        matches!(self.state().head, Head::Kept)
+    }
+
     /// The message that was last announced, if it had no body and has been written.
     pub(super) fn last_head(&self) -> Option<Vec<u8>> {
         let state = self.state();
@@ -168,6 +174,42 @@ impl Socket {
             ready!(state.read_ahead())?;
         }
         Poll::Ready(Ok(state.ahead.clone()))
+    }
+
+    /// Whether the peer has closed its side, with nothing before that left to read.
+    pub(super) fn has_ended(&self, cx: &mut Context<'_>) -> bool {
+        matches!(self.poll_peek(cx), Poll::Ready(peeked) if !peeked.as_ref().is_ok_and(|bytes| !bytes.is_empty()))
+    }
+
+    /// Up to `most` of the bytes that were read ahead. No more are until a read is asked for.
+    pub(super) fn take_ahead(&self, most: u64) -> Bytes {
+        let state = &mut *self.state();
+        if let Receiving::Dry = state.receiving {
+            state.receiving = Receiving::Maybe;
+        }
+        state.ahead.split_to(most.min(state.ahead.len() as u64) as usize)
+    }
+
+    pub(super) fn is_plain(&self) -> bool {
+        self.state().plain().is_some()
+    }
+
+    /// Makes a system call on a plain socket once it is ready, past the buffers, which have to be empty.
+    pub(super) fn poll_raw(
+        &self,
+        cx: &mut Context<'_>,
+        interest: Interest,
+        mut call: impl FnMut(&TcpStream) -> io::Result<usize>,
+    ) -> Poll<io::Result<usize>> {
+        let state = self.state();
+        let stream = state.plain().ok_or(io::ErrorKind::Unsupported)?;
+        loop {
+            ready!(if interest.is_readable() { stream.poll_read_ready(cx) } else { stream.poll_write_ready(cx) })?;
+            match stream.try_io(interest, || call(stream)) {
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+                result => return Poll::Ready(result),
+            }
+        }
     }
 
     /// Waits until all is sent, and gives the memory for writing back.
@@ -206,6 +248,10 @@ impl Socket {
 }
 
 impl State {
+    fn plain(&self) -> Option<&TcpStream> {
+        (&*self.io as &dyn Any).downcast_ref()
+    }
+
     fn read_ahead(&mut self) -> Poll<io::Result<()>> {
         let mut space = [MaybeUninit::uninit(); READ_AHEAD];
         let mut buffer = ReadBuf::uninit(&mut space);

@@ -5,7 +5,6 @@
 
 use std::cell::Cell;
 use std::future::poll_fn;
-
 use std::time::Duration;
 
 use http::HeaderMap;

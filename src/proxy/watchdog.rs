@@ -108,7 +108,7 @@ impl InFlight {
         Self { progress: Rc::clone(progress), is_unread: false }
     }
 
-    fn set_unread(&mut self, is_unread: bool) {
+    pub(super) fn set_unread(&mut self, is_unread: bool) {
         let others = self.progress.unread.get() - u32::from(self.is_unread);
         self.progress.unread.set(others + u32::from(is_unread));
         self.progress.moved.set(true);

@@ -1,5 +1,6 @@
 //! Unguarded traffic passes as it came, less what a proxy has to take out.
 
+mod downloads;
 mod streams;
 pub(crate) mod tls;
 mod upstreams;

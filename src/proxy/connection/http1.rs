@@ -3,7 +3,7 @@
 //! hyper keeps about 20 KB for a connection. A worker leaves that to a few idle ones, for a short
 //! while. The others are parked: hyper's part is dropped, and made anew when a request comes.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::convert::Infallible;
 use std::future::poll_fn;
 use std::pin::Pin;
@@ -12,17 +12,18 @@ use std::task::{Context, Poll, ready};
 
 use futures_util::FutureExt;
 use http::header::{CONNECTION, TRANSFER_ENCODING};
-use http::{Request, Response, Version};
+use http::{Request, Response};
 use hyper::body::{Body as _, Incoming};
 use hyper::server::conn::http1::{Builder, Connection};
 use hyper::service::{HttpService, service_fn};
 use hyper_util::rt::TokioIo;
 
 use super::{Client, Ending};
+use crate::proxy::bulk::Bulk;
 use crate::proxy::socket::Socket;
 use crate::proxy::tunnel::Tunnel;
 use crate::proxy::watchdog::{InFlight, WatchedBody};
-use crate::proxy::{Body, Handler, Inbound};
+use crate::proxy::{Body, Handler, Inbound, headers};
 
 const MAX_WARM: usize = 128;
 
@@ -53,6 +54,14 @@ struct Spell<'a, H> {
     /// next is then no request, so the connection must not be parked.
     may_be_last: Cell<bool>,
     tunnel: Cell<Option<Box<Tunnel>>>,
+    bulk: RefCell<Option<Box<Bulk>>>,
+}
+
+/// What has to be known of a request when its answer comes.
+#[derive(Clone, Copy)]
+struct Asked {
+    has_body: bool,
+    is_lasting: bool,
 }
 
 enum Stop {
@@ -77,9 +86,14 @@ pub(super) async fn speak<H: Handler>(client: &Client<H>) -> hyper::Result<Optio
             return Ok(None);
         }
         client.has_ticked.set(false);
-        let spell = Spell { client, may_be_last: Cell::new(false), tunnel: Cell::new(None) };
+        let spell = Spell { client, may_be_last: Cell::new(false), tunnel: Cell::new(None), bulk: RefCell::new(None) };
         if let Stop::Ended = Box::pin(spell.run()).await? {
             return Ok(spell.tunnel.take());
+        }
+        if let Some(bulk) = spell.bulk.take()
+            && Box::pin(bulk.run(socket.clone(), InFlight::begin(&client.progress))).await.is_err()
+        {
+            return Ok(None);
         }
         socket.signs().has_read.set(false);
     }
@@ -91,9 +105,9 @@ impl<H: Handler> Spell<'_, H> {
         let limits = &worker.settings.limits;
         let service = service_fn(|mut request: Request<Incoming>| {
             let in_flight = InFlight::begin(progress);
-            let has_body = self.receive(&mut request);
+            let asked = self.receive(&mut request);
             let answer = worker.handler.clone().call(Inbound { request, peer: Rc::clone(peer) });
-            answer.map(move |Ok(answer)| Ok::<_, Infallible>(self.respond(answer, has_body, in_flight)))
+            answer.map(move |Ok(answer)| Ok::<_, Infallible>(self.respond(answer, asked, in_flight)))
         });
         let mut http = Builder::new();
         // hyper would notice a client that leaves by reading into a new buffer for each request.
@@ -107,29 +121,27 @@ impl<H: Handler> Spell<'_, H> {
         Ok(stop)
     }
 
-    /// Says whether the request has a body.
-    fn receive(&self, request: &mut Request<Incoming>) -> bool {
+    fn receive(&self, request: &mut Request<Incoming>) -> Asked {
         if let Some(spelling) = self.client.progress.socket.spelling() {
             request.extensions_mut().insert(spelling);
         }
         let has_body = !request.body().is_end_stream();
-        let headers = request.headers();
-        let is_lasting = || {
-            request.version() == Version::HTTP_11
-                && !headers.contains_key(TRANSFER_ENCODING)
-                && headers.get_all(CONNECTION).iter().all(|line| line.as_bytes().eq_ignore_ascii_case(b"keep-alive"))
-        };
-        self.may_be_last.set(has_body && !is_lasting());
-        has_body
+        let is_lasting = headers::is_lasting(request.version(), request.headers());
+        self.may_be_last.set(has_body && (!is_lasting || request.headers().contains_key(TRANSFER_ENCODING)));
+        Asked { has_body, is_lasting }
     }
 
-    fn respond(&self, mut answer: Response<Body>, has_body: bool, in_flight: InFlight) -> Response<WatchedBody> {
-        self.client.progress.socket.announce_head(answer.extensions_mut().remove());
-        if self.client.ending.get() != Ending::No && !matches!(answer.body(), Body::Tunnel(_)) {
+    fn respond(&self, mut answer: Response<Body>, asked: Asked, in_flight: InFlight) -> Response<WatchedBody> {
+        let Client { progress, ending, has_ticked, .. } = self.client;
+        progress.socket.announce_head(answer.extensions_mut().remove());
+        if ending.get() != Ending::No && !matches!(answer.body(), Body::Tunnel(_)) {
             answer.headers_mut().insert(CONNECTION, http::HeaderValue::from_static("close"));
         }
-        self.may_be_last.update(|may| may || (has_body && answer.headers().contains_key(CONNECTION)));
-        self.client.has_ticked.set(false);
+        self.may_be_last.update(|may| may || (asked.has_body && answer.headers().contains_key(CONNECTION)));
+        has_ticked.set(false);
+        if matches!(answer.body(), Body::Relayed(relay) if relay.is_bulky()) && asked.is_lasting && !asked.has_body {
+            self.divert(&mut answer);
+        }
         answer.map(|body| match body {
             Body::Tunnel(tunnel) => {
                 self.tunnel.set(Some(tunnel));
@@ -137,6 +149,19 @@ impl<H: Handler> Spell<'_, H> {
             }
             body => WatchedBody(body, in_flight),
         })
+    }
+
+    /// Leaves hyper only the head of a bulky answer to write.
+    #[cold]
+    fn divert(&self, answer: &mut Response<Body>) {
+        if self.client.progress.socket.is_plain()
+            && !answer.headers().contains_key(CONNECTION)
+            && let Body::Relayed(relay) = answer.body_mut()
+            && let Some(bulk) = Bulk::of(relay)
+        {
+            *answer.body_mut() = Body::Withheld(bulk.length());
+            self.bulk.replace(Some(bulk));
+        }
     }
 
     fn turn<S>(
@@ -155,8 +180,10 @@ impl<H: Handler> Spell<'_, H> {
         }
         if !progress.is_between_requests() {
             *warm = None;
-            let has_left = progress.socket.poll_peek(cx).map(|bytes| !bytes.is_ok_and(|bytes| !bytes.is_empty()));
-            return if has_left == Poll::Ready(true) { Poll::Ready(Ok(Stop::Ended)) } else { Poll::Pending };
+            if self.bulk.borrow().is_some() && progress.socket.has_taken_head() {
+                return Poll::Ready(Ok(Stop::Parked));
+            }
+            return if progress.socket.has_ended(cx) { Poll::Ready(Ok(Stop::Ended)) } else { Poll::Pending };
         }
         let is_quiet = (progress.is_idle() || has_ticked.get()) && progress.socket.is_dry();
         if *is_closing || !is_quiet || !progress.socket.is_flushed() {

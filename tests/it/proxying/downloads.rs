@@ -1,0 +1,119 @@
+//! Long answers, which pass through the kernel and not through hyper.
+
+use std::io::{self, BufReader, Read, Write};
+use std::net::TcpStream;
+use std::sync::mpsc;
+
+use crate::support::{BANK, Gateway, Message, Mock, PATIENCE, Reply, Request, transfer, until};
+
+const LONG: usize = 1 << 20;
+
+fn start(proxy: &str) -> (Mock, Gateway) {
+    let (app, policy) = (Mock::app(), format!("{BANK}proxy: {{ pool_idle: 1m, {proxy} }}"));
+    let gateway = Gateway::with(&policy).upstream(&app.url()).args(&["--workers", "1"]).start();
+    (app, gateway)
+}
+
+fn content(length: usize) -> Vec<u8> {
+    let mut bytes = vec![0; length];
+    fastrand::Rng::with_seed(length as u64).fill(&mut bytes);
+    bytes
+}
+
+fn head(length: usize, more: &str) -> Vec<u8> {
+    format!("HTTP/1.1 200 OK\r\nContent-Length: {length}\r\n{more}\r\n").into_bytes()
+}
+
+fn answer(stream: &mut BufReader<TcpStream>) -> Message {
+    let mut answer = Message::read_head(stream).unwrap();
+    answer.read_body(stream).unwrap();
+    answer
+}
+
+fn pipes(gateway: &Gateway) -> usize {
+    let files = std::fs::read_dir(format!("/proc/{}/fd", gateway.pid())).unwrap().flatten();
+    files.filter_map(|file| file.path().read_link().ok()).filter(|to| to.to_string_lossy().starts_with("pipe:")).count()
+}
+
+#[test]
+fn pipelined_answers_of_any_length_come_whole_on_one_connection_each_side_and_the_guard_stays() {
+    let (app, gateway) = start("");
+    gateway.enrol("ann");
+    app.answer(|first| {
+        let mut request = first.clone();
+        Reply::raw(move |stream| {
+            loop {
+                let length = request.target[1..].parse().unwrap();
+                stream.get_mut().write_all(&[head(length, "x-oDD: 1\r\n"), content(length)].concat())?;
+                request = Message::read_head(stream)?;
+            }
+        })
+    });
+    let (ann, lengths) = (gateway.client_of("ann"), [LONG, 5, (128 << 10) - 1, 128 << 10, 0, 5 * LONG + 1, LONG]);
+    let requests =
+        lengths.map(|length| Request::get(&format!("/{length}"))).into_iter().chain([transfer("amount=5000")]);
+    let mut stream = ann.connect().unwrap();
+    stream.get_mut().write_all(&requests.flat_map(|request| ann.bytes(&request)).collect::<Vec<_>>()).unwrap();
+    for length in lengths {
+        let answer = answer(&mut stream).expect(200);
+        assert!(answer.body == content(length) && answer.head.contains("x-oDD"), "{length}");
+    }
+    answer(&mut stream).hold();
+    assert_eq!(app.count(""), 1, "the app records only the first request of this connection");
+}
+
+#[test]
+fn a_connection_with_bytes_left_over_or_about_to_close_is_not_used_again() {
+    let (app, gateway) = start("");
+    const POISON: &str = "HTTP/1.1 200 OK\r\nContent-Length: 6\r\n\r\npoison";
+    for (more, surplus) in [("", POISON), ("Connection: close\r\n", "")] {
+        app.answer(move |request| match request.path() {
+            "/long" => Reply::raw(move |stream| {
+                stream.get_mut().write_all(&[head(LONG, more), content(LONG), surplus.into()].concat())?;
+                Message::read_head(stream)?;
+                stream.get_mut().write_all(POISON.as_bytes())
+            }),
+            _ => Reply::new(200).header("Connection", "close").body("own"),
+        });
+        let mut stream = gateway.client().open(&Request::get("/long"));
+        assert!(answer(&mut stream).body == content(LONG));
+        stream.get_mut().write_all(&gateway.client().bytes(&Request::post("/next").form("a=1"))).unwrap();
+        assert_eq!(answer(&mut stream).text(), "own");
+    }
+}
+
+#[test]
+fn an_answer_that_breaks_off_or_falls_silent_ends_the_clients_connection() {
+    let (app, gateway) = start("idle_timeout: 300ms");
+    for hangs in [false, true] {
+        app.answer(move |_| {
+            Reply::raw(move |stream| {
+                stream.get_mut().write_all(&[head(2 * LONG, ""), content(LONG)].concat())?;
+                if hangs { io::copy(stream, &mut io::sink()).map(drop) } else { Ok(()) }
+            })
+        });
+        let (mut stream, mut rest) = (gateway.client().open(&Request::get("/long")), Vec::new());
+        Message::read_head(&mut stream).unwrap().expect(200);
+        stream.read_to_end(&mut rest).unwrap();
+        assert!(rest == content(LONG));
+    }
+}
+
+#[test]
+#[cfg(target_os = "linux")]
+fn a_client_that_leaves_frees_the_pipe_and_the_app() {
+    let ((app, gateway), (tell, told)) = (start(""), mpsc::channel());
+    app.answer(move |_| {
+        let tell = tell.clone();
+        Reply::raw(move |stream| {
+            stream.get_mut().write_all(&head(LONG, ""))?;
+            tell.send(io::copy(stream, &mut io::sink()).is_ok()).map_err(io::Error::other)
+        })
+    });
+    let (before, mut stream) = (pipes(&gateway), gateway.client().open(&Request::get("/long")));
+    Message::read_head(&mut stream).unwrap().expect(200);
+    assert_eq!(pipes(&gateway), before + 2);
+    drop(stream);
+    assert_eq!(told.recv_timeout(PATIENCE), Ok(true));
+    until("the pipe to close", || pipes(&gateway) == before);
+}
