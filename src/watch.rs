@@ -9,7 +9,7 @@ use std::sync::mpsc;
 use std::time::Duration;
 use std::{io, thread};
 
-use notify::{RecursiveMode, Watcher};
+use notify::{Config, EventKindMask, RecommendedWatcher, RecursiveMode, Watcher};
 
 const POLL: Duration = Duration::from_millis(500);
 /// Lets an ordinary save finish before its file is read.
@@ -19,12 +19,9 @@ const SETTLE: Duration = Duration::from_millis(60);
 pub(crate) fn spawn(name: &str, paths: &[PathBuf], mut look: impl FnMut() + Send + 'static) -> io::Result<()> {
     let (hint, hints) = mpsc::sync_channel(1);
     let notifier = hint.clone();
-    let watcher = notify::recommended_watcher(move |event: notify::Result<notify::Event>| {
-        if !event.is_ok_and(|event| event.kind.is_access()) {
-            let _ = notifier.try_send(());
-        }
-    })
-    .and_then(|mut watcher| {
+    // Reads are not asked for: a busy file in the same folder would wake a thread for each.
+    let changes = Config::default().with_event_kinds(EventKindMask::CORE);
+    let watcher = RecommendedWatcher::new(move |_| _ = notifier.try_send(()), changes).and_then(|mut watcher| {
         for path in paths {
             watcher.watch(folder_of(path), RecursiveMode::NonRecursive)?;
         }

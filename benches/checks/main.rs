@@ -18,6 +18,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use serde_json::json;
 
+use self::it::services;
 use self::it::support::{Gateway, Mock, Reply};
 
 /// A name, the rest of its entry, and its calls a minute. PrivateID gives no figure, so that is our default.
@@ -67,8 +68,9 @@ fn main() {
     println!("{:<16}{:>8}{:>16}{:>8}{:>8}", "provider", "polls", "busiest minute", "limit", "ratio");
     for ((name, _, limit), vendor) in PROVIDERS.iter().zip(&vendors) {
         let polls = vendor.polls.lock();
-        let minute_from =
-            |start: &Instant| polls.iter().filter(|at| (*start..*start + Duration::from_secs(60)).contains(at)).count();
+        let minute_from = |start: &Instant| {
+            polls.iter().filter(|at| (*start..*start + Duration::from_secs(60)).contains(*at)).count()
+        };
         let busiest = polls.iter().map(minute_from).max().unwrap_or(0);
         println!("{name:<16}{:>8}{busiest:>16}{limit:>8}{:>8.2}", polls.len(), busiest as f64 / *limit as f64);
     }

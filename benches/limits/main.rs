@@ -8,6 +8,7 @@
 #[path = "../../tests/it"]
 #[allow(dead_code, unused_imports, reason = "the harness has more than this benchmark needs")]
 mod it {
+    pub(crate) mod services;
     pub(crate) mod support;
 }
 mod policies;
@@ -18,6 +19,7 @@ use std::io::Write;
 use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
+use self::it::services;
 use self::it::support::{Gateway, Message, Mock, Reply, Request};
 
 /// Ten times the input may cost this many times as much. Quadratic growth would give 100.

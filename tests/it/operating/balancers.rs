@@ -53,16 +53,17 @@ fn a_trusted_proxy_behind_the_balancer_is_believed() {
 fn a_balancer_has_to_send_a_header_in_time_and_nobody_else_may() {
     let app = Mock::app();
     let gateway = behind_balancer(&app, &["--header-timeout", "300ms"]);
+    // First, since the warning comes once a second at most.
+    let mut stalled = gateway.client().connect().unwrap();
+    stalled.get_mut().write_all(&V1[..20]).unwrap();
+    assert_eq!(stalled.read(&mut [0]).unwrap(), 0);
+    gateway.wait_for_log("no usable PROXY header: timed out");
     let endless = [&b"PROXY UNKNOWN "[..], &[b'a'; 200], b"\r\n"].concat();
     for header in
         [&b""[..], b"PROXY TCP4 203.0.113.500 192.0.2.1 1 2\r\n", &endless, b"\r\n\r\n\0\r\nQUIT\n\x21\x11\xff\xff"]
     {
         assert!(send(&gateway, header, &Request::get("/page")).is_err(), "{header:?}");
     }
-    let mut stalled = gateway.client().connect().unwrap();
-    stalled.get_mut().write_all(&V1[..20]).unwrap();
-    assert_eq!(stalled.read(&mut [0]).unwrap(), 0);
-    gateway.wait_for_log("no usable PROXY header: timed out");
     gateway.owner().get("/readyz").expect(200);
 
     let elsewhere = Gateway::with(BANK).upstream(&app.url()).args(&["--proxy-protocol", "192.0.2.0/24"]).start();

@@ -1,5 +1,6 @@
 //! Redis fails, and comes back. No gateway here is restarted.
 
+use std::collections::BTreeSet;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
@@ -143,8 +144,9 @@ fn a_change_whose_answer_is_lost_counts_once() {
 
     // Once another node has written on top, nobody can tell whether the first attempt ran.
     settle(&redis, &one, "ann", 100);
-    let revision =
-        || profiles(&redis).iter().map(|name| redis.command(&["GETRANGE", name, "9", "21"])).collect::<Vec<_>>();
+    // Escaped, or two revisions that differ in a byte that is no text would read alike.
+    let read = |name: &String| redis.command(&["--no-raw", "GETRANGE", name, "9", "21"]);
+    let revision = || profiles(&redis).iter().map(read).collect::<BTreeSet<_>>();
     let (before, gate) = (revision(), relay.shared.gate.write());
     relay.once("take", || Act::LoseAnswerLate);
     std::thread::scope(|scope| {

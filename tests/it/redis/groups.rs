@@ -11,7 +11,9 @@ fn a_node_follows_sentinel_to_a_new_master_while_a_sentinel_hangs_and_outlasts_t
     let node = node(&format!("redis+sentinel://{}/{}", group.addresses(), Sentinel::NAME), &app);
     pay(&node, "ann", 400).expect(200);
     wait_for_writes(&group.servers[0]);
-    let values = |redis: &Redis| profiles(redis).iter().map(|name| redis.command(&["GET", name])).collect::<Vec<_>>();
+    let values = |redis: &Redis| {
+        profiles(redis).iter().map(|name| redis.command(&["--no-raw", "GET", name])).collect::<Vec<_>>()
+    };
     until("replication", || group.servers.iter().all(|server| values(server) == values(&group.servers[0])));
     let master = group.fail_over();
     group.sentinels[0].pause();
