@@ -3,6 +3,7 @@
 mod farewell;
 mod http1;
 mod http2;
+pub(super) mod parking;
 
 use std::cell::Cell;
 use std::future::poll_fn;
@@ -47,24 +48,17 @@ enum Ending {
     Now,
 }
 
+/// What becomes of a connection that no longer speaks HTTP.
+enum Next {
+    Close,
+    Park,
+    Tunnel(Box<Tunnel>),
+}
+
 pub(super) async fn serve<H: Handler>(worker: Rc<Worker<H>>, stream: TcpStream, peer: Peer) {
-    // The stages are boxed, so that an idle connection keeps none of their memory.
+    // The stages are boxed, so that a connection keeps none of their memory.
     let Some((socket, is_http2)) = Box::pin(open(&worker, stream, peer.is_tls)).await else { return };
-    let progress = Rc::new(Progress::new(socket, !is_http2));
-    let client = Rc::new(Client {
-        worker,
-        peer: Rc::new(peer),
-        progress,
-        ending: Cell::new(Ending::No),
-        has_ticked: Cell::new(false),
-    });
-    let socket = &client.progress.socket;
-    match client.supervise().await {
-        Ok(Some(tunnel)) => Box::pin(tunnel.run(socket.clone())).await,
-        Ok(None) | Err(Stall::Silence) => {}
-        Err(Stall::SlowHead) => Box::pin(farewell::slow_head(socket)).await,
-        Err(Stall::SlowReader) => warn_seldom!("cut off a client that read nothing for --send-timeout"),
-    }
+    Client::new(worker, Rc::new(peer), Progress::new(socket, !is_http2), Ending::No).run().await;
 }
 
 /// Gives the socket, and whether the client speaks HTTP/2 on it.
@@ -85,9 +79,24 @@ async fn open<H>(worker: &Worker<H>, stream: TcpStream, is_tls: bool) -> Option<
 }
 
 impl<H: Handler> Client<H> {
+    fn new(worker: Rc<Worker<H>>, peer: Rc<Peer>, progress: Progress, ending: Ending) -> Self {
+        Self { worker, peer, progress: Rc::new(progress), ending: Cell::new(ending), has_ticked: Cell::new(false) }
+    }
+
+    async fn run(self) {
+        let socket = &self.progress.socket;
+        match self.supervise().await {
+            Ok(Next::Tunnel(tunnel)) => Box::pin(tunnel.run(socket.clone())).await,
+            Ok(Next::Park) => self.worker.lot.park(socket, &self.peer),
+            Ok(Next::Close) | Err(Stall::Silence) => {}
+            Err(Stall::SlowHead) => Box::pin(farewell::slow_head(socket)).await,
+            Err(Stall::SlowReader) => warn_seldom!("cut off a client that read nothing for --send-timeout"),
+        }
+    }
+
     /// Runs the connection until it ends or stalls. The timers ring a bell of their own, so that
     /// they are not polled for each request.
-    async fn supervise(&self) -> Result<Option<Box<Tunnel>>, Stall> {
+    async fn supervise(&self) -> Result<Next, Stall> {
         let mut speaking = pin!(self.speak());
         let bell = Arc::new(Bell::rung());
         let waker = Waker::from(Arc::clone(&bell));
@@ -100,7 +109,6 @@ impl<H: Handler> Client<H> {
                 }
                 bell.wait(cx.waker());
             }
-
             speaking.as_mut().poll(cx).map(Ok)
         })
         .await
@@ -131,11 +139,11 @@ impl<H: Handler> Client<H> {
         }
     }
 
-    async fn speak(&self) -> Option<Box<Tunnel>> {
+    async fn speak(&self) -> Next {
         let ended = if self.progress.is_http1 { http1::speak(self).await } else { Box::pin(http2::speak(self)).await };
         match ended {
-            Ok(Some(tunnel)) => return Some(tunnel),
-            Ok(None) => {}
+            Ok(Next::Close) => {}
+            Ok(next) => return next,
             Err(error) if error.is_parse_too_large() => {
                 warn_seldom!("refused a request past --max-header-bytes or --max-header-lines");
                 Box::pin(farewell::large_head(&self.progress.socket)).await;
@@ -144,6 +152,6 @@ impl<H: Handler> Client<H> {
             Err(error) => tracing::debug!(%error, "a client connection broke"),
         }
         let _ = poll_fn(|cx| self.progress.socket.poll_close(cx)).await;
-        None
+        Next::Close
     }
 }

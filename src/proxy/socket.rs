@@ -22,7 +22,7 @@ use super::spelling::{self, Spelling};
 
 /// Writes are copied together up to this size.
 const SMALL: usize = 16 << 10;
-const READ_AHEAD: usize = 4096;
+pub(super) const READ_AHEAD: usize = 4096;
 
 pub(super) trait Transport: AsyncRead + AsyncWrite + Unpin + Any {}
 
@@ -87,9 +87,13 @@ enum Sending {
 
 impl Socket {
     pub(super) fn new(io: impl Transport) -> Self {
+        Self::boxed(Box::new(io))
+    }
+
+    pub(super) fn boxed(io: Box<dyn Transport>) -> Self {
         Self(Rc::new_cyclic(|own| {
             let state = State {
-                io: Box::new(io),
+                io,
                 ahead: Bytes::new(),
                 receiving: Receiving::Maybe,
                 ticket: Ticket::new(own.clone()),
@@ -107,6 +111,11 @@ impl Socket {
 
     fn state(&self) -> RefMut<'_, State> {
         self.0.state.borrow_mut()
+    }
+
+    /// Leaves this socket as good as closed. Nothing may be waiting in either direction.
+    pub(super) fn take_transport(&self) -> Box<dyn Transport> {
+        std::mem::replace(&mut self.state().io, Box::new(tokio::io::empty()))
     }
 
     pub(super) fn signs(&self) -> &Signs {

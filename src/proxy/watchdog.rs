@@ -25,7 +25,7 @@ pub(super) struct Progress {
     /// Responses whose last piece the client has not made room for.
     unread: Cell<u32>,
     moved: Cell<bool>,
-    served_any: Cell<bool>,
+    pub(super) served_any: Cell<bool>,
     quiet: Cell<Duration>,
     was_in_head: Cell<bool>,
 }
@@ -63,6 +63,11 @@ impl Progress {
             quiet: Cell::default(),
             was_in_head: Cell::new(true),
         }
+    }
+
+    /// For a connection that was parked.
+    pub(super) fn resumed(socket: Socket) -> Self {
+        Self { served_any: Cell::new(true), ..Self::new(socket, true) }
     }
 
     pub(super) fn is_between_requests(&self) -> bool {

@@ -21,6 +21,7 @@ use tokio_rustls::TlsAcceptor;
 
 use self::listener::BACKLOG;
 pub(crate) use self::listener::Listener;
+use super::connection::parking::{self, Lot};
 use super::{Handler, Peer, connection, headers};
 use crate::limits::{Limits, warn_seldom};
 
@@ -113,8 +114,9 @@ impl Workers {
                     spawn_local(accept(listener, inboxes.clone(), settings.limits.max_connections, stopped.clone()));
                 }
                 drop(inboxes);
-                let handler = make();
-                let worker = Rc::new(Worker { handler, settings, is_draining: Cell::new(false), drain: Notify::new() });
+                let (lot, is_draining, drain) = Default::default();
+                let worker = Rc::new(Worker { handler: make(), settings, lot, is_draining, drain });
+                spawn_local(parking::attend(Rc::clone(&worker)));
                 worker.serve(receiver).await;
                 worker.wind_down(&open, &stage).await;
             };
@@ -181,7 +183,8 @@ async fn turn_away(stream: net::TcpStream) {
 pub(super) struct Worker<H> {
     pub(super) handler: H,
     pub(super) settings: Settings,
-    is_draining: Cell<bool>,
+    pub(super) lot: Lot,
+    pub(super) is_draining: Cell<bool>,
     drain: Notify,
 }
 
@@ -233,7 +236,6 @@ impl<H: Handler> Worker<H> {
                 tokio::time::sleep(Duration::from_millis(10)).await;
             }
         };
-
         self.is_draining.set(true);
         self.drain.notify_waiters();
         empty_by(Instant::now() + connection::LAST_CALL + CROSSING).await;

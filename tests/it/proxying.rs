@@ -1,6 +1,7 @@
 //! Unguarded traffic passes as it came, less what a proxy has to take out.
 
 mod downloads;
+mod parking;
 mod streams;
 pub(crate) mod tls;
 mod upstreams;

@@ -18,7 +18,7 @@ use hyper::server::conn::http1::{Builder, Connection};
 use hyper::service::{HttpService, service_fn};
 use hyper_util::rt::TokioIo;
 
-use super::{Client, Ending};
+use super::{Client, Ending, Next};
 use crate::proxy::bulk::Bulk;
 use crate::proxy::socket::Socket;
 use crate::proxy::tunnel::Tunnel;
@@ -69,31 +69,33 @@ enum Stop {
     Parked,
 }
 
-pub(super) async fn speak<H: Handler>(client: &Client<H>) -> hyper::Result<Option<Box<Tunnel>>> {
+pub(super) async fn speak<H: Handler>(client: &Client<H>) -> hyper::Result<Next> {
     let socket = &client.progress.socket;
     loop {
         socket.expect_head();
-        let has_request = poll_fn(|cx| {
-            if ready!(socket.poll_rest(cx)).is_err() {
-                return Poll::Ready(false);
+        let instead_of_request = poll_fn(|cx| {
+            if ready!(socket.poll_rest(cx)).is_err() || socket.has_ended(cx) {
+                return Poll::Ready(Some(Next::Close));
             }
             match socket.poll_peek(cx) {
-                Poll::Pending if client.ending.get() == Ending::Now => Poll::Ready(false),
-                peeked => peeked.map(|bytes| bytes.is_ok_and(|bytes| !bytes.is_empty())),
+                Poll::Ready(_) => Poll::Ready(None),
+                Poll::Pending if client.ending.get() == Ending::Now => Poll::Ready(Some(Next::Close)),
+                Poll::Pending if client.worker.is_draining.get() || !client.progress.served_any.get() => Poll::Pending,
+                Poll::Pending => Poll::Ready(Some(Next::Park)),
             }
         });
-        if !has_request.await {
-            return Ok(None);
+        if let Some(next) = instead_of_request.await {
+            return Ok(next);
         }
         client.has_ticked.set(false);
         let spell = Spell { client, may_be_last: Cell::new(false), tunnel: Cell::new(None), bulk: RefCell::new(None) };
         if let Stop::Ended = Box::pin(spell.run()).await? {
-            return Ok(spell.tunnel.take());
+            return Ok(spell.tunnel.take().map_or(Next::Close, Next::Tunnel));
         }
         if let Some(bulk) = spell.bulk.take()
             && Box::pin(bulk.run(socket.clone(), InFlight::begin(&client.progress))).await.is_err()
         {
-            return Ok(None);
+            return Ok(Next::Close);
         }
         socket.signs().has_read.set(false);
     }

@@ -10,12 +10,11 @@ use hyper::server::conn::http2::Builder;
 use hyper::service::service_fn;
 use hyper_util::rt::TokioIo;
 
-use super::{Client, Ending};
-use crate::proxy::tunnel::Tunnel;
+use super::{Client, Ending, Next};
 use crate::proxy::watchdog::{InFlight, WatchedBody};
 use crate::proxy::{Handler, Inbound};
 
-pub(super) async fn speak<H: Handler>(client: &Client<H>) -> hyper::Result<Option<Box<Tunnel>>> {
+pub(super) async fn speak<H: Handler>(client: &Client<H>) -> hyper::Result<Next> {
     let service = service_fn(|request| {
         let in_flight = InFlight::begin(&client.progress);
         let answer = client.worker.handler.clone().call(Inbound { request, peer: Rc::clone(&client.peer) });
@@ -34,7 +33,7 @@ pub(super) async fn speak<H: Handler>(client: &Client<H>) -> hyper::Result<Optio
         if client.ending.get() != Ending::No && !std::mem::replace(&mut is_closing, true) {
             connection.as_mut().graceful_shutdown();
         }
-        connection.as_mut().poll(cx).map_ok(|()| None)
+        connection.as_mut().poll(cx).map_ok(|()| Next::Close)
     })
     .await
 }
