@@ -4,7 +4,13 @@ use std::hash::Hasher;
 
 use aws_lc_rs::digest;
 use base64::Engine;
-use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use base64::engine::{self, general_purpose};
+
+#[cfg(target_arch = "x86_64")]
+static BASE64URL: std::sync::LazyLock<engine::Simd> =
+    std::sync::LazyLock::new(|| engine::Simd::url_safe(general_purpose::NO_PAD));
+#[cfg(not(target_arch = "x86_64"))]
+static BASE64URL: engine::GeneralPurpose = general_purpose::URL_SAFE_NO_PAD;
 
 pub(crate) fn random<const N: usize>() -> [u8; N] {
     let mut bytes = [0; N];
@@ -57,11 +63,11 @@ pub(crate) fn same(a: &[u8], b: &[u8]) -> bool {
 }
 
 pub(crate) fn base64url(bytes: impl AsRef<[u8]>) -> String {
-    URL_SAFE_NO_PAD.encode(bytes)
+    BASE64URL.encode(bytes)
 }
 
 pub(crate) fn from_base64url(text: impl AsRef<[u8]>) -> Option<Vec<u8>> {
-    URL_SAFE_NO_PAD.decode(text).ok()
+    BASE64URL.decode(text).ok()
 }
 
 /// Reads base64 in either alphabet, padded or not.

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::net::IpAddr;
 use std::rc::Rc;
 
-use http::HeaderMap;
+use http::{HeaderMap, HeaderName};
 
 use super::visit::Visit;
 use crate::clock::Time;
@@ -18,6 +18,8 @@ use crate::risk::{Advice, Ask, Case, Decision, Flag, Outcome};
 use crate::store::history::Key;
 use crate::store::journal::record::{self, DecisionId, Record};
 use crate::token::device::Device;
+
+const TRACEPARENT: HeaderName = HeaderName::from_static("traceparent");
 
 pub(super) struct Scene {
     pub(super) id: DecisionId,
@@ -35,7 +37,7 @@ pub(super) struct Scene {
 impl Scene {
     pub(super) fn new(visit: &mut Visit<'_>, headers: &HeaderMap, caller: Caller, now: Time) -> Self {
         let (id, address) = (DecisionId::new(now), visit.address(headers));
-        let parent = headers.get("traceparent").and_then(|parent| parent.to_str().ok()?.split('-').nth(1));
+        let parent = headers.get(TRACEPARENT).and_then(|parent| parent.to_str().ok()?.split('-').nth(1));
         Self {
             id,
             id_text: id.text(),

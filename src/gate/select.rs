@@ -79,8 +79,7 @@ pub(super) fn read<'a>(
     candidates: &[Match<Target>],
 ) -> Result<Selection<'a>, Refusal> {
     let app = visit.app();
-    let params = read_params(app, visit.bounds(), head, body, candidates)?;
-    let mut selection = choose(app, head, &params, candidates)?;
+    let (params, mut selection) = select(app, visit.bounds(), head, body, candidates)?;
     if selection.asks.iter().any(|ask| ask.route.user_field.is_none()) {
         let identifier = visit.identifier();
         let declares =
@@ -97,24 +96,35 @@ pub(super) fn read<'a>(
 
 /// The routes by which a made-up request would be scored, for `test` and `explain`.
 pub(crate) fn asks_of<'a>(app: &'a App, bounds: Bounds, head: &Parts, body: &[u8]) -> Result<Vec<Ask<'a>>, String> {
-    let select = || {
-        let matches = app.router.find(&path::readings(head.uri.path(), &head.headers)?);
-        choose(app, head, &read_params(app, bounds, head, body, &matches)?, &matches)
-    };
-    let Selection { mut asks, sign_in, .. } = select().map_err(|refusal| refusal.to_string())?;
+    let readings = path::readings(head.uri.path(), &head.headers).map_err(Refusal::from);
+    let selected = readings.and_then(|readings| select(app, bounds, head, body, &app.router.find(&readings)));
+    let (_, Selection { mut asks, sign_in, .. }) = selected.map_err(|refusal| refusal.to_string())?;
     if asks.is_empty() && sign_in.is_some() {
         asks.push(Ask { route: &app.sign_in, fields: SmallVec::new() });
     }
     Ok(asks.into_vec())
 }
 
+fn select<'a, 'b>(
+    app: &'a App,
+    bounds: Bounds,
+    head: &'b Parts,
+    body: &'b [u8],
+    candidates: &[Match<Target>],
+) -> Result<(Params<'b>, Selection<'a>), Refusal> {
+    let methods = Methods::of_head(&head.method, &head.headers);
+    let params = read_params(app, bounds, head, methods, body, candidates)?;
+    let selection = choose(app, head, methods.with_fields(&params), &params, candidates)?;
+    Ok((params, selection))
+}
+
 fn choose<'a>(
     app: &'a App,
     head: &Parts,
+    methods: Methods,
     params: &Params<'_>,
     candidates: &[Match<Target>],
 ) -> Result<Selection<'a>, Refusal> {
-    let methods = Methods::of_head(&head.method, &head.headers).with_fields(params);
     // A guard applies if any reading matches, but an exemption only if all do.
     let is_certainly = |pattern: &Pattern| {
         pattern.methods.covers(methods)
@@ -155,12 +165,12 @@ fn read_params<'b>(
     app: &App,
     bounds: Bounds,
     head: &'b Parts,
+    methods: Methods,
     body: &'b [u8],
     candidates: &[Match<Target>],
 ) -> Result<Params<'b>, Refusal> {
     let routes =
         || candidates.iter().filter_map(|found| Some((found, route(app, found.target)?, selector(app, found.target)?)));
-    let methods = Methods::of_head(&head.method, &head.headers);
     let is_needed = routes().any(|(found, route, selector)| {
         let could_override = !found.methods.meets(methods) || !selector.except.is_empty();
         let could_sign_in = app.identity.login().is_some() && route.body != Some(BodyType::Opaque);

@@ -3,12 +3,12 @@
 //! One thread writes. It takes all the writes that are waiting, runs each under a savepoint, and
 //! commits them together, so many holds share one flush to disk and none sees another half done.
 
-use std::sync::{Arc, mpsc};
+use std::sync::Arc;
 use std::thread;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use tokio::sync::oneshot;
+use tokio::sync::{mpsc, oneshot};
 
 use super::StoreError;
 use super::sql::{Sql, args};
@@ -44,9 +44,9 @@ pub(crate) enum Lane {
 }
 
 pub(crate) struct Database {
-    writes: mpsc::SyncSender<Job>,
-    reads: mpsc::SyncSender<Job>,
-    reports: mpsc::SyncSender<Job>,
+    writes: mpsc::Sender<Job>,
+    reads: mpsc::Sender<Job>,
+    reports: mpsc::Sender<Job>,
     patience: Duration,
 }
 
@@ -75,7 +75,7 @@ impl Database {
             migrate(name, &mut *sql, migrations)
         })?;
         let lane = |threads, is_write, patience| {
-            let (sender, receiver) = mpsc::sync_channel(QUEUE);
+            let (sender, receiver) = mpsc::channel(QUEUE);
             let receiver = Arc::new(Mutex::new(receiver));
             for _ in 0..threads {
                 let (receiver, connect) = (Arc::clone(&receiver), Arc::clone(connect));
@@ -157,10 +157,11 @@ fn serve(jobs: &Mutex<mpsc::Receiver<Job>>, connect: &Connect, is_write: bool, p
     let (mut connection, mut waiting) = (None, Vec::new().into_iter());
     loop {
         if waiting.len() == 0 {
-            let jobs = jobs.lock();
-            let Ok(first) = jobs.recv() else { return };
-            let batch = std::iter::once(first).chain(jobs.try_iter()).take(if is_write { MAX_BATCH } else { 1 });
-            waiting = batch.collect::<Vec<_>>().into_iter();
+            let mut batch = Vec::new();
+            if jobs.lock().blocking_recv_many(&mut batch, if is_write { MAX_BATCH } else { 1 }) == 0 {
+                return;
+            }
+            waiting = batch.into_iter();
         }
         let mut done = Vec::new();
         let result = connection.take().map_or_else(|| connect(), Ok).and_then(|mut sql| {

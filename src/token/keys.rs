@@ -12,6 +12,9 @@ use super::{Claims, Signing};
 use crate::clock::Time;
 use crate::crypto::{self, base64url};
 
+/// For a usual token.
+const ROOM: usize = 1000;
+
 #[derive(Clone, Copy, Debug, thiserror::Error)]
 #[error("a signing key is missing or unusable")]
 pub(crate) struct KeyError;
@@ -124,7 +127,9 @@ impl Keyring {
                 });
             }
             let Prepared { header, signer, .. } = prepared.iter().find(|it| it.id == key.id).ok_or(KeyError)?;
-            let message = [header.as_str(), &base64url(serde_json::to_vec(claims).map_err(|_| KeyError)?)].concat();
+            let mut json = Vec::with_capacity(ROOM);
+            serde_json::to_writer(&mut json, claims).map_err(|_| KeyError)?;
+            let message = String::with_capacity(ROOM) + header + &base64url(json);
             let signature = signer.try_sign(message.as_bytes()).map_err(|_| KeyError)?;
             Ok(message + "." + &base64url(signature))
         })

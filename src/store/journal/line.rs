@@ -9,6 +9,7 @@ use serde::Serialize;
 
 use super::record::Record;
 use crate::clock::Time;
+use crate::geo::Position;
 
 struct Line<'a>(&'a mut Vec<u8>);
 
@@ -19,9 +20,14 @@ impl Line<'_> {
     }
 
     fn text(&mut self, text: &str) -> &mut Self {
-        // With no early exit, the compiler checks many bytes at once.
-        let needs_escapes =
-            text.bytes().fold(false, |found, byte| found | (byte < b' ') | (byte == b'"') | (byte == b'\\'));
+        // With no early exit and a fixed length, the compiler checks all the bytes at once.
+        let is_odd = |bytes: &[u8]| {
+            bytes.iter().fold(false, |found, &byte| found | (byte < b' ') | (byte == b'"') | (byte == b'\\'))
+        };
+        let needs_escapes = match text.as_bytes().last_chunk::<16>() {
+            Some(last) => is_odd(last) || text.as_bytes().as_chunks::<16>().0.iter().any(|chunk| is_odd(chunk)),
+            None => is_odd(text.as_bytes()),
+        };
         if needs_escapes { self.value(text) } else { self.raw("\"").raw(text).raw("\"") }
     }
 
@@ -89,7 +95,14 @@ pub(super) fn write(record: &Record<'_>, to: &mut Vec<u8>) {
     line.raw(if *shadow { ",\"shadow\":true" } else { "" }).maybe(",\"refused\":", refused.as_deref());
     line.raw(",\"session\":").hex(*session).raw(",\"device\":").hex(*device).raw(",\"ip\":").value(ip);
     line.raw(",\"place\":{\"country\":").text(&place.country).raw(",\"city\":").text(&place.city);
-    line.raw(",\"position\":").value(&place.position).raw(",\"asn\":").value(&place.asn);
+    match place.position {
+        Some(Position { latitude, longitude, radius_km }) => {
+            line.raw(",\"position\":{\"latitude\":").value(&latitude).raw(",\"longitude\":").value(&longitude);
+            line.raw(",\"radius_km\":").value(&radius_km).raw("},\"asn\":")
+        }
+        None => line.raw(",\"position\":null,\"asn\":"),
+    }
+    .value(&place.asn);
     line.raw(",\"is_anonymous\":").value(&place.is_anonymous).raw("},\"user_agent\":").text(user_agent);
     if !advice.is_empty() {
         line.raw(",\"advice\":").value(advice);
@@ -108,7 +121,7 @@ mod tests {
         #![proptest_config(crate::seeded())]
 
         #[test]
-        fn a_line_is_what_the_derived_serializer_writes(text in "(?s).{0,12}", is_full in any::<bool>()) {
+        fn a_line_is_what_the_derived_serializer_writes(text in "[a-z]{0,30}(?s).{0,3}[a-z]{0,20}", is_full in any::<bool>()) {
             let maybe = is_full.then_some(&text);
             let reasons = Vec::from_iter(is_full.then(|| json!({"name": text, "score": 1, "detail": text})));
             let record: Record<'_> = serde_json::from_value(json!({

@@ -6,6 +6,7 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 use serde::{Deserialize, Serialize};
+use smallvec::SmallVec;
 
 use crate::clock::{Time, rfc3339};
 use crate::crypto;
@@ -39,7 +40,7 @@ impl DecisionId {
     pub(crate) fn text(self) -> String {
         let mut digits = [0; 24];
         let _ = hex::encode_to_slice(self.0, &mut digits);
-        String::from_utf8_lossy(&digits).into_owned()
+        str::from_utf8(&digits).unwrap_or_default().to_owned()
     }
 }
 
@@ -83,7 +84,7 @@ pub(crate) struct Record<'a> {
 }
 
 /// Each field's name, and its texts with whether each was a JSON number.
-type Fields<T> = Vec<(T, Vec<(T, bool)>)>;
+type Fields<T> = SmallVec<[(T, SmallVec<[(T, bool); 1]>); 2]>;
 
 /// The longest text of a field that is recorded.
 const MAX_FIELD: usize = 256;
@@ -106,7 +107,8 @@ impl Record<'_> {
     pub(crate) fn fields(&self, vault: &Vault) -> Option<BTreeMap<String, Vec<Typed>>> {
         let Some(sealed) = &self.sealed_fields else { return Some(BTreeMap::new()) };
         let plain = vault.journal.open(&DecisionId::parse(&self.id)?.0, crypto::from_base64url(sealed)?).ok()?;
-        let typed = |texts: Vec<_>| texts.into_iter().map(|(text, is_number)| Typed { text, is_number }).collect();
+        let typed =
+            |texts: SmallVec<[_; 1]>| texts.into_iter().map(|(text, is_number)| Typed { text, is_number }).collect();
         Some(
             postcard::from_bytes::<Fields<String>>(&plain)
                 .ok()?
