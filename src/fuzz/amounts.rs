@@ -2,7 +2,7 @@
 
 use rust_decimal::Decimal;
 
-use crate::inspect::number::{Format, readings};
+use crate::inspect::number::{Format, of_text, readings};
 
 pub(super) fn check(input: &[u8]) -> Option<()> {
     let text = std::str::from_utf8(input).ok()?;
@@ -14,8 +14,12 @@ pub(super) fn check(input: &[u8]) -> Option<()> {
     for format in [Format::Point, Format::Comma] {
         let declared = readings(text, Some(format));
         assert!(declared.len() <= 1, "{text:?} has several readings as {format:?}");
-        assert!(declared.iter().all(|number| all.contains(number)), "{text:?}: {all:?} lacks {declared:?}");
+        assert!(
+            all.is_empty() || declared.iter().all(|number| all.contains(number)),
+            "{text:?}: {all:?} lacks {declared:?}"
+        );
     }
+    let all = of_text(text, None);
     // With no reading the amount is unknown, which is the strictest answer.
     let largest: f64 = all.iter().map(Decimal::abs).max()?.to_string().parse().unwrap();
     let text = text.trim();

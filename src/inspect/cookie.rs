@@ -58,7 +58,7 @@ impl CookieName {
         {
             return false;
         }
-        if self.is(name) && !name.contains(&b'%') && name.iter().all(u8::is_ascii_graphic) {
+        if self.is(name) {
             return true;
         }
         let name = percent_decode(name);
@@ -102,6 +102,9 @@ impl CookieName {
     fn lookalikes_in<'a>(&self, piece: &'a [u8]) -> impl Iterator<Item = Cow<'a, [u8]>> {
         memchr::memchr_iter(b'=', piece).filter_map(move |equals| {
             let (before, value) = (piece.get(..equals)?.trim_ascii(), piece.get(equals + 1..)?);
+            if self.is(before) {
+                return Some(plain(value));
+            }
             let before = before.get(before.len().saturating_sub(256)..)?;
             let word = before.rsplit(|byte| !byte.is_ascii_graphic() || b",\"".contains(byte)).next()?;
             (self.resembles(before) || (word.len() < before.len() && self.resembles(word))).then(|| plain(value))
@@ -185,6 +188,17 @@ mod tests {
         }
         let headers = with(COOKIE, "NOT_MY_SID=b; MY_SID=\"a=\"; MY_SID=a%3D; next=/?x=1");
         assert_eq!(name.value(&headers).unwrap().unwrap().as_ref(), b"a=");
+    }
+
+    #[test]
+    fn whatever_a_pattern_takes_for_the_session_is_also_removed() {
+        let name = CookieName::parse("my*d").unwrap();
+        for odd in ["my%00id".to_owned(), format!("my{}d", "x".repeat(300))] {
+            let mut headers = with(COOKIE, &format!("{odd}=a; other=b"));
+            assert_eq!(name.value(&headers).unwrap().unwrap().as_ref(), b"a");
+            name.remove(&mut headers);
+            assert_eq!(headers[COOKIE], "other=b");
+        }
     }
 
     #[test]

@@ -160,13 +160,10 @@ impl Field {
         if typed.text.is_empty() && self.default.as_ref().is_some_and(|text| !text.is_empty()) {
             return self.fallback();
         }
-        let format = if typed.is_number { Some(Format::Point) } else { self.format };
-        let mut numbers = number::readings(&typed.text, format);
-        if let Some(mantissa) = number::before_negative_exponent(&typed.text)
-            && !(typed.is_number || numbers.is_empty())
-        {
-            numbers.insert_many(0, number::readings(mantissa, format));
-        }
+        let numbers = match typed.is_number {
+            true => number::readings(&typed.text, Some(Format::Point)),
+            false => number::of_text(&typed.text, self.format),
+        };
         let negative = self.kind == Kind::Amount && numbers.iter().any(Decimal::is_sign_negative);
         match numbers.is_empty() || negative {
             true => smallvec::smallvec![Reading::Unknown],

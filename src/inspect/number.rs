@@ -38,30 +38,38 @@ pub(crate) fn readings(text: &str, format: Option<Format>) -> SmallVec<[Decimal;
         // can be five thousand. The same is not assumed of points, or `50.00` could never pass.
         None => [read(bare, '.', ',', false), read(bare, ',', '.', true)],
     };
-    found.extend(candidates.into_iter().flatten());
-    if format.is_none() && !found.is_empty() {
+    let mut scaled: SmallVec<[_; 3]> = candidates.into_iter().flatten().collect();
+    if format.is_none() && !scaled.is_empty() {
         // `parseFloat` and PHP stop at the first character that they do not expect.
         let mut points = 0;
         let head = bare.split(|c: char| {
             points += usize::from(c == '.');
             points > 1 || c == ',' || SPACERS.contains(&c)
         });
-        found.extend(head.take(1).filter_map(|head| read(head, '.', ',', true)));
+        scaled.extend(head.take(1).filter_map(|head| read(head, '.', ',', true)));
     }
+    // A reading that no decimal can hold must not leave only the milder ones.
+    found = scaled.into_iter().map(exactly).collect::<Option<_>>().unwrap_or_default();
     found.iter_mut().for_each(|number| number.set_sign_negative(negative && !number.is_zero()));
     found.sort_unstable_by(|a, b| b.cmp(a));
     found.dedup();
     found
 }
 
-/// An app that reads a whole number stops at the `e` of `5000e-3`, and so finds more than is there.
-pub(super) fn before_negative_exponent(text: &str) -> Option<&str> {
-    text.split_at(memchr::memrchr(b'-', text.as_bytes())?).0.strip_suffix(['e', 'E'])
+/// The readings of a text that is no JSON number. An app that stops at or before the `e` of
+/// `5000e-3` finds more than is there, so what stands before it is read as well.
+pub(crate) fn of_text(text: &str, format: Option<Format>) -> SmallVec<[Decimal; 2]> {
+    let mut found = readings(text, format);
+    let before_minus = memchr::memrchr(b'-', text.as_bytes()).map(|minus| text.split_at(minus).0);
+    if let Some(mantissa) = before_minus.and_then(|it| it.strip_suffix(['e', 'E'])).filter(|_| !found.is_empty()) {
+        found.insert_many(0, readings(mantissa, format));
+    }
+    found
 }
 
-/// Reads an unsigned number with this decimal mark. With `in_threes`, digits must be grouped as
-/// people group them.
-fn read(text: &str, mark: char, group: char, in_threes: bool) -> Option<Decimal> {
+/// Reads an unsigned number with this decimal mark, as its digits and a power of ten. With
+/// `in_threes`, digits must be grouped as people group them.
+fn read(text: &str, mark: char, group: char, in_threes: bool) -> Option<(i128, i32)> {
     let (mantissa, exponent) = text.split_once(['e', 'E']).unwrap_or((text, "0"));
     let (whole, fraction) = mantissa.split_once(mark).unwrap_or((mantissa, ""));
     let groups: SmallVec<[&str; 4]> = whole.split(|c| c == group || SPACERS.contains(&c)).collect();
@@ -79,7 +87,11 @@ fn read(text: &str, mark: char, group: char, in_threes: bool) -> Option<Decimal>
         return None;
     }
     let shift = i32::from(exponent.parse::<i8>().ok()?) - i32::try_from(fraction.len()).ok()?;
-    let scaled = digits.parse::<i128>().ok()?.checked_mul(10i128.checked_pow(shift.max(0).unsigned_abs())?)?;
+    Some((digits.parse().ok()?, shift))
+}
+
+fn exactly((digits, shift): (i128, i32)) -> Option<Decimal> {
+    let scaled = digits.checked_mul(10i128.checked_pow(shift.max(0).unsigned_abs())?)?;
     Decimal::try_from_i128_with_scale(scaled, shift.min(0).unsigned_abs()).ok()
 }
 
@@ -100,6 +112,18 @@ mod tests {
         assert_eq!(shown("1.234,56", None), ["1234.56", "1.234"]);
         assert_eq!(shown("50,00", None), ["5000", "50"]);
         assert_eq!(shown("5_000", None), ["5000", "5"]);
+    }
+
+    #[test]
+    fn a_negative_exponent_cannot_shrink_what_an_app_finds_before_it() {
+        assert_eq!(of_text("63,56_5E-2", None)[0], 63565.into());
+    }
+
+    #[test]
+    fn a_reading_that_is_too_large_to_hold_makes_the_number_unknown() {
+        let text = format!("1,{}e1", "0".repeat(28));
+        assert_eq!(shown(&text, Some(Format::Comma)), ["10"]);
+        assert!(shown(&text, None).is_empty());
     }
 
     #[test]

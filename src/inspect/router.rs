@@ -7,11 +7,12 @@
 use std::borrow::Cow;
 
 use foldhash::HashMap;
+use http::HeaderMap;
 use smallvec::SmallVec;
 
 use super::decode::{Charset, standard_decode};
 use super::method::Methods;
-use super::path::Readings;
+use super::path::{self, Readings};
 use super::percent_decode;
 use crate::text;
 
@@ -59,9 +60,14 @@ impl Pattern {
         Ok(Self { methods: Methods::parse(methods)?, segments })
     }
 
-    /// Whether the path is this pattern to the letter, so that every reading agrees on it.
-    /// A closing `;jsessionid=…` or slash is allowed.
+    /// Whether every reading of the path is this pattern to the letter.
     pub(crate) fn is_exactly(&self, path: &str) -> bool {
+        let fits = |reading: &Cow<'_, [u8]>| str::from_utf8(reading).is_ok_and(|reading| self.fits(reading));
+        self.fits(path) && path::readings(path, &HeaderMap::new()).is_ok_and(|all| all.iter().skip(1).all(fits))
+    }
+
+    /// A closing `;jsessionid=…` or slash is allowed.
+    fn fits(&self, path: &str) -> bool {
         let (path, parameter) = path.split_once(';').unwrap_or((path, ""));
         let plain = |word: &str| !word.contains(['/', '%', '\\']) && !word.ends_with('.');
         let mut words = path.strip_suffix('/').unwrap_or(path).split('/').skip(1);

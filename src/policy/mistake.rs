@@ -75,7 +75,9 @@ impl Report {
                     title.element(Snippet::source(&self.text).path(&path).annotation(mark))
                 }
             };
-            renderer.render(&[group.element(help)]) + "\n\n"
+            // The renderer makes ASCII's controls visible, but not those that follow it.
+            renderer.render(&[group.element(help)]).replace(|c: char| c.is_control() && !c.is_ascii(), "\u{fffd}")
+                + "\n\n"
         };
         self.mistakes.iter().map(render).collect()
     }
@@ -85,5 +87,16 @@ impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let line = |it: &Mistake| format!("{}: {} ({})", self.place(it), it.message, it.help);
         f.write_str(&self.mistakes.iter().map(line).collect::<Vec<_>>().join("\n"))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn no_control_character_in_a_file_reaches_the_terminal() {
+        let report = Report::new(Path::new("a.yaml"), "a\u{1b}[2J\u{9b}2J\u{9d}", vec![Mistake::new(0..1, "m", "h")]);
+        assert!(report.render(false).chars().all(|c| c == '\n' || !c.is_control()));
     }
 }

@@ -68,6 +68,17 @@ fn only_the_literal_path_is_exact() {
     }
 }
 
+#[test]
+fn a_wildcard_is_exact_only_where_no_reading_leaves_it() {
+    let [rest, one] = ["ANY /public/**", "ANY /public/{id}/view"].map(|text| Pattern::parse(text).unwrap());
+    for path in ["/public/．．/admin", "/public/..+/admin", "/public/..::$DATA/admin", "/public/a／．．／．．／admin"]
+    {
+        assert!(!rest.is_exactly(path), "{path}");
+    }
+    assert!(!one.is_exactly("/public/+/view") && one.is_exactly("/public/a+b/view"));
+    assert!(rest.is_exactly("/public/.well-known/café:1.css") && rest.is_exactly("/public/"));
+}
+
 proptest! {
     #![proptest_config(crate::seeded())]
 
