@@ -32,6 +32,7 @@ use hyper::body::Incoming;
 pub(crate) use self::body::{Body, Outgoing, Upload};
 pub(crate) use self::fault::Fault;
 pub(crate) use self::forward::{Failure, Forward, Pools};
+pub(crate) use self::socket::{keep_in_step, next_turn};
 
 /// The far end of a client connection.
 pub(crate) struct Peer {

@@ -16,6 +16,7 @@ use crate::identity::{Caller, Unidentified};
 use crate::inspect::router::Match;
 use crate::policy::route::{Outage, Route};
 use crate::policy::{App, Target};
+use crate::proxy::keep_in_step;
 use crate::risk::profile::Profile;
 use crate::risk::{self, Ask, Case, Decision, Fresh, Outcome, Receipt};
 use crate::store::StoreError;
@@ -53,6 +54,7 @@ pub(super) async fn handle(visit: &mut Visit<'_>, head: Parts, candidates: &[Mat
         Ok(caller) => Scene::new(visit, &head.headers, caller, now),
         Err(refusal) => return refuse(visit, head, asks.iter().map(|ask| ask.route), refusal).await,
     };
+    keep_in_step().await;
     scene.advice = consult::before(visit, &scene, asks).await;
     let is_anonymous = selection.claimed_user.is_some();
     let Scored { decision, receipt, key, fresh } = match score(visit, &scene, asks, is_anonymous, is_stale).await {
@@ -80,6 +82,7 @@ pub(super) async fn handle(visit: &mut Visit<'_>, head: Parts, candidates: &[Mat
     if selection.is_sign_out {
         Box::pin(sign_in::sign_out(visit, &head)).await?;
     }
+    keep_in_step().await;
     let sent = forward::guarded(visit, head, selection.sign_in.is_some()).await;
     if sent.as_ref().is_err_and(|failure| !failure.was_written) {
         refund(visit, key, &receipt).await;

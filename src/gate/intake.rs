@@ -14,6 +14,7 @@ use super::visit::Visit;
 use crate::inspect::Unreadable;
 use crate::limits::{SMALL_BODY, share};
 use crate::node::Node;
+use crate::proxy::next_turn;
 
 /// A body up to this size costs no more than its connection's buffer, and is never turned away.
 const TINY_BODY: usize = 8 << 10;
@@ -154,15 +155,7 @@ impl Visit<'_> {
 async fn ready_frame(body: &mut Incoming) -> Result<Bytes, Refusal> {
     let mut frame = body.frame().now_or_never();
     if frame.is_none() {
-        let mut has_yielded = false;
-        std::future::poll_fn(|cx| {
-            if std::mem::replace(&mut has_yielded, true) {
-                return std::task::Poll::Ready(());
-            }
-            cx.waker().wake_by_ref();
-            std::task::Poll::Pending
-        })
-        .await;
+        next_turn().await;
         frame = body.frame().now_or_never();
     }
     let frame = frame.flatten().transpose().map_err(|_| Refusal::BrokenBody)?;

@@ -18,6 +18,7 @@ use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
 use tokio::net::TcpStream;
 
 use self::rounds::Ticket;
+pub(crate) use self::rounds::{keep_in_step, next_turn};
 use super::spelling::{self, Spelling};
 
 /// Writes are copied together up to this size.

@@ -6,7 +6,7 @@ use std::os::fd::{AsFd, OwnedFd};
 
 use self::system::{open, splice};
 
-const SIZE: usize = 256 << 10;
+const SIZE: usize = 512 << 10;
 /// On each worker. Further answers are copied.
 const MAX_PIPES: usize = 64;
 

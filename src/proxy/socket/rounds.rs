@@ -14,6 +14,9 @@ use slab::Slab;
 
 use super::{Shared, Socket};
 
+/// With fewer sockets in a round, waiting for the others gains less than it costs.
+const CROWD: usize = 3;
+
 /// Each list holds a socket about once, so the number of sockets bounds them.
 #[derive(Default)]
 struct Rounds {
@@ -23,6 +26,8 @@ struct Rounds {
     /// Set while the task that makes the rounds is waiting.
     task: Cell<Option<Waker>>,
     is_started: Cell<bool>,
+    /// How many sockets the last round that read any has read.
+    crowd: Cell<usize>,
 }
 
 thread_local!(static ROUNDS: Rounds = Rounds::default());
@@ -74,6 +79,27 @@ pub(super) fn send_later(socket: Socket) {
     });
 }
 
+/// Lets the task run again after all that are ready now.
+pub(crate) async fn next_turn() {
+    let mut has_waited = false;
+    poll_fn(|cx| {
+        if std::mem::replace(&mut has_waited, true) {
+            return Poll::Ready(());
+        }
+        cx.waker().wake_by_ref();
+        Poll::Pending
+    })
+    .await;
+}
+
+/// Lets the round's other requests come as far as this one. A scored request runs more code than
+/// the processor's first cache holds, so it is cheaper for them all to take each stretch together.
+pub(crate) async fn keep_in_step() {
+    if ROUNDS.with(|rounds| rounds.crowd.get() >= CROWD) {
+        next_turn().await;
+    }
+}
+
 impl Rounds {
     /// A task that is woken runs after all that are ready now.
     fn wake(&self) {
@@ -91,6 +117,7 @@ async fn run() {
             std::mem::swap(&mut written, &mut rounds.written.borrow_mut());
             written.drain(..).for_each(|socket: Socket| socket.send());
             std::mem::swap(&mut readable, &mut rounds.readable.borrow_mut());
+            rounds.crowd.update(|crowd| if readable.is_empty() { crowd } else { readable.len() });
             for place in readable.drain(..) {
                 let shared: Option<Rc<_>> = rounds.sockets.borrow().get(place).and_then(Weak::upgrade);
                 shared.into_iter().for_each(|shared| Socket(shared).receive());
