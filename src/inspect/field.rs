@@ -178,7 +178,7 @@ impl Field {
         let mut repeats = 1;
         for param in &params.found {
             let is_aside = param.source == Source::Aside;
-            let typed = match (self.from.relation(&param.name), &param.content) {
+            let typed = match (param.relation_to(&self.from), &param.content) {
                 (Relation::Unrelated, _) => continue,
                 (Relation::Same, Content::File(name)) if self.kind == Kind::File => Some(Typed::text(name)),
                 (Relation::Same, Content::Text(text)) => Some(Typed::text(&**text)),

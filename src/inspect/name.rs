@@ -5,6 +5,7 @@
 //! and the punctuation between them does not.
 
 use std::borrow::Cow;
+use std::cell::OnceCell;
 
 use crate::text;
 
@@ -25,6 +26,11 @@ pub(crate) enum Relation {
     /// Something inside it, such as `name[key]`. Holds the first key, which is empty for `name[]`.
     Inside(String),
 }
+
+/// A spelling beyond ASCII, folded, and perhaps also pruned. That is slow, so it is done once
+/// for all the names that are looked for.
+#[derive(Debug, Default)]
+pub(super) struct Folds(OnceCell<Box<(String, Option<String>)>>);
 
 impl Name {
     pub(crate) const METHOD: Self = Self::fixed("_method", "method");
@@ -59,8 +65,12 @@ impl Name {
         self.written == spelling || plain(&self.written).eq(plain(spelling))
     }
 
-    #[inline]
     pub(crate) fn relation(&self, spelling: &str) -> Relation {
+        self.relation_with(spelling, &Folds::default())
+    }
+
+    #[inline]
+    pub(super) fn relation_with(&self, spelling: &str, folds: &Folds) -> Relation {
         // Most names differ in their first letter, or are written exactly. Folding leaves a letter as it
         // is when ASCII follows it.
         match spelling.as_bytes() {
@@ -71,15 +81,23 @@ impl Name {
                 Relation::Unrelated
             }
             _ if spelling == self.written => Relation::Same,
-            _ => match self.loose_relation(spelling) {
-                Relation::Unrelated => pruned(spelling).map_or(Relation::Unrelated, |it| self.loose_relation(&it)),
-                related => related,
-            },
+            _ if spelling.is_ascii() => self.either_relation(spelling, pruned(spelling).as_deref()),
+            _ => {
+                let fold = |it: &str| if it.is_ascii() { it.to_owned() } else { text::fold(it).into_owned() };
+                let both = folds.0.get_or_init(|| Box::new((fold(spelling), pruned(spelling).as_deref().map(fold))));
+                self.either_relation(&both.0, both.1.as_deref())
+            }
         }
     }
 
-    fn loose_relation(&self, spelling: &str) -> Relation {
-        let folded = if spelling.is_ascii() { Cow::Borrowed(spelling) } else { text::fold(spelling) };
+    fn either_relation(&self, folded: &str, pruned: Option<&str>) -> Relation {
+        match (self.loose_relation(folded), pruned) {
+            (Relation::Unrelated, Some(pruned)) => self.loose_relation(pruned),
+            (relation, _) => relation,
+        }
+    }
+
+    fn loose_relation(&self, folded: &str) -> Relation {
         let mut rest = folded.trim_start().chars();
         let mut wanted = self.letters.chars().peekable();
         match rest.clone().next() {

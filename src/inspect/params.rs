@@ -6,7 +6,7 @@ use http::HeaderMap;
 
 use super::decode::Charset;
 use super::media::{self, BodyType, Media};
-use super::name::{Name, Relation};
+use super::name::{Folds, Name, Relation};
 use super::{Unreadable, form, json, multipart};
 
 /// How much of a request is read. Reaching any bound makes it unreadable.
@@ -32,6 +32,14 @@ pub(super) struct Param<'a> {
     pub(super) name: Cow<'a, str>,
     pub(super) content: Content<'a>,
     pub(super) source: Source,
+    folds: Folds,
+}
+
+impl Param<'_> {
+    #[inline]
+    pub(super) fn relation_to(&self, name: &Name) -> Relation {
+        name.relation_with(&self.name, &self.folds)
+    }
 }
 
 #[derive(Debug, PartialEq, Eq)]
@@ -149,7 +157,7 @@ impl<'a> Params<'a> {
         copy.parse(media, charset, body)?;
         self.has_unnamed |= copy.has_unnamed;
         let own = |text: Cow<'_, str>| Cow::Owned(text.into_owned());
-        copy.found.into_iter().try_for_each(|Param { name, content, source }| {
+        copy.found.into_iter().try_for_each(|Param { name, content, source, .. }| {
             let content = match content {
                 Content::Text(text) => Content::Text(own(text)),
                 Content::Number(digits) => Content::Number(own(digits)),
@@ -165,7 +173,7 @@ impl<'a> Params<'a> {
         if self.found.len() >= self.bounds.fields {
             return Err(Unreadable::TooManyFields(self.bounds.fields));
         }
-        self.found.push(Param { name, content, source });
+        self.found.push(Param { name, content, source, folds: Folds::default() });
         Ok(())
     }
 
@@ -180,7 +188,7 @@ impl<'a> Params<'a> {
     pub(crate) fn all(&self, name: &Name) -> Option<Vec<Cow<'_, str>>> {
         let mut values = Vec::new();
         for param in &self.found {
-            match name.relation(&param.name) {
+            match param.relation_to(name) {
                 Relation::Unrelated => continue,
                 Relation::Inside(key) if !key.is_empty() => values.push(Cow::Owned(key)),
                 Relation::Inside(_) | Relation::Same => {}

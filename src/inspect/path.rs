@@ -22,8 +22,9 @@ const OVERRIDES: [&str; 2] = ["x-original-url", "x-rewrite-url"];
 /// Returns the tidied path, or nothing where it has nothing to do.
 type Step = fn(&[u8]) -> Option<Vec<u8>>;
 
-const STEPS: [Step; 11] = [
+const STEPS: [Step; 12] = [
     decode,
+    decode_but_slashes,
     decode_wide,
     turn_backslashes,
     drop_parameters,
@@ -96,6 +97,17 @@ pub(super) fn before<'a>(bytes: &'a [u8], stops: &[u8]) -> &'a [u8] {
 
 fn decode(path: &[u8]) -> Option<Vec<u8>> {
     path.contains(&b'%').then(|| standard_decode(path).into_owned())
+}
+
+/// Browsers' URL parser, and Node's, take `%2e%2e` for `..` while `%2f` is still part of a name.
+fn decode_but_slashes(path: &[u8]) -> Option<Vec<u8>> {
+    let slash = |bytes: &[u8]| bytes.windows(3).position(|escape| escape.eq_ignore_ascii_case(b"%2f"));
+    let (mut rest, mut decoded) = (slash(path).map(|_| path)?, Vec::new());
+    while let Some(at) = slash(rest) {
+        decoded.extend(standard_decode(rest.split_at(at).0).iter().chain(b"%2f"));
+        rest = rest.split_at(at + 3).1;
+    }
+    Some([&*decoded, &standard_decode(rest)].concat())
 }
 
 fn decode_wide(path: &[u8]) -> Option<Vec<u8>> {
@@ -211,6 +223,12 @@ mod tests {
                 }
             }
         }
+    }
+
+    #[test]
+    fn encoded_dots_may_undo_a_segment_that_has_an_encoded_slash() {
+        let none = HeaderMap::new();
+        assert!(readings("/a%2Fb/%2E./export", &none).unwrap().contains(&Cow::Borrowed(b"/export")));
     }
 
     #[test]
