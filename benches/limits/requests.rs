@@ -29,7 +29,7 @@ type Input = (&'static str, usize, fn(usize) -> Request);
 
 pub(crate) const ALL: [Input; 22] = [
     ("form fields", 9_990, |n| form(&each(n, |i| format!("&f{i}=1")))),
-    ("repeats of a field that is read", 9_990, |n| form(&"&amount=5".repeat(n))),
+    ("repeats of a field that is read", 9_990, |n| form(&"&to=a".repeat(n))),
     ("values in a loop of `where`", 9_990, |n| form(&each(n, |i| format!("&do={i}")))),
     ("query fields", 9_990, |n| Request::post(&format!("/transfer?{}", "a=1&".repeat(n))).form("amount=5")),
     ("JSON members", 9_990, |n| json(&each(n, |i| format!(r#","f{i}":{i}"#)))),

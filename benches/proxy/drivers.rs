@@ -106,7 +106,7 @@ fn count_before(marker: &str, child: Child) -> f64 {
 /// `stepgate load`, which fails the benchmark if any request fails.
 pub(crate) struct Load(Command);
 
-/// A file for [`Load::as_users`].
+/// A file for [`Load::by_users`].
 pub(crate) fn sessions(stage: &Stage, users: &[User]) -> PathBuf {
     let line = |(number, user): (usize, &User)| {
         let headers: Value = user.headers.iter().cloned().collect();
@@ -124,7 +124,7 @@ impl Load {
         Self(command)
     }
 
-    pub(crate) fn as_users(mut self, sessions: &Path) -> Self {
+    pub(crate) fn by_users(mut self, sessions: &Path) -> Self {
         self.0.arg("--sessions").arg(sessions);
         self
     }

@@ -41,7 +41,7 @@ pub(super) fn run(settings: &Settings) -> Vec<Score> {
     let rate = (costs.iter().map(|cost| cost.per_second.median()).fold(f64::INFINITY, f64::min) / 2.0).ceil();
     let sessions = users.each_ref().map(|users| drivers::sessions(&stage, users));
     let reports: [_; 3] = rounds::interleave(settings.rounds, |place| {
-        let load = Load::to(&servers(sides[place])).as_users(&sessions[place]).sending("scored", rate, FORM);
+        let load = Load::to(&servers(sides[place])).by_users(&sessions[place]).sending("scored", rate, FORM);
         latency::timed(sides[place], Some("allow"), load, settings)
     });
 

@@ -31,7 +31,7 @@ pub(super) fn run(settings: &Settings) -> Vec<Score> {
             [&nginx, &haproxy, &nginx, &haproxy].map(|peer| wrk.run(&[peer], 1)).into_iter().fold(0.0, f64::max);
         let rate = settings.sized(capacity as usize / 2) as f64;
         let reports: [_; 4] = rounds::interleave(settings.rounds, |place| {
-            let load = Load::to(&[servers[place]]).as_users(&sessions).sending(kind, rate, ask);
+            let load = Load::to(&[servers[place]]).by_users(&sessions).sending(kind, rate, ask);
             let gateways: &[_] = if std::ptr::eq(servers[place], &gateway.server) { &[&gateway] } else { &[] };
             timed(gateways, outcome, load, settings)
         });

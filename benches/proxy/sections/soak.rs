@@ -25,7 +25,7 @@ pub(super) fn run(settings: &Settings) -> Vec<Score> {
     let gateway = Gateway::start(&stage, &gateway::policy(BY_LOGIN), &["--workers", "2"]);
     let sessions = drivers::sessions(&stage, &users::sign_in(&gateway, USERS));
     let [unguarded, scored, step_ups] = [300, 200, 5].map(|rate| settings.sized(rate) as f64);
-    let load = Load::to(&[&gateway.server]).as_users(&sessions).stepping_up(&gateway, step_ups, LARGE);
+    let load = Load::to(&[&gateway.server]).by_users(&sessions).stepping_up(&gateway, step_ups, LARGE);
     let load = load.sending("unguarded", unguarded, GET).sending("scored", scored, FORM);
     let (report, samples) = std::thread::scope(|scope| {
         let load = scope.spawn(|| load.run(0, settings.soak_seconds * 1000));

@@ -18,7 +18,7 @@ pub(super) fn cycles(settings: &Settings) -> Vec<Score> {
     let sessions = drivers::sessions(&stage, &users::sign_in(&gateway, count));
     let rate = (count * 1000 / BURST_MILLIS) as f64;
     let burst =
-        || Load::to(&[&gateway.server]).as_users(&sessions).stepping_up(&gateway, rate, LARGE).run(0, BURST_MILLIS);
+        || Load::to(&[&gateway.server]).by_users(&sessions).stepping_up(&gateway, rate, LARGE).run(0, BURST_MILLIS);
     burst();
     let before = Clock::read(&[gateway.server.id()]);
     let reports: Vec<_> = (0..settings.rounds).map(|_| burst()).collect();

@@ -68,13 +68,14 @@ impl Profiles {
 
     /// A user who has a profile keeps it: an older one would reset their totals.
     pub(super) fn fill(&mut self, rows: Vec<Saved>) -> Result<(), KeepError> {
-        Ok(match self {
+        match self {
             Self::Apart(bulk, tasks, runtime) => {
                 let rows = rows.into_iter().map(|(key, day, data)| Row { key: Key(key), day, data });
-                tasks.block_on(runtime, bulk.fill(rows.collect()))?
+                tasks.block_on(runtime, bulk.fill(rows.collect()))?;
             }
             Self::InPostgres(books) => rows.into_iter().try_for_each(|row| add(books.aside(), row))?,
-        })
+        }
+        Ok(())
     }
 }
 

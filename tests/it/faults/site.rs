@@ -13,6 +13,9 @@ use super::checker::Arrival;
 use crate::services::{Database, Port, Postgres, Security, Sentinel};
 use crate::support::{BANK, Client, Gateway, Message, Mock, PATIENCE, Reply, Stores, at_once};
 
+/// The node whose release the app is working on, and a way to let the app answer.
+type Caught = (usize, mpsc::Sender<()>);
+
 pub(super) const NODES: usize = 3;
 /// The cookie that tells the app which release brought a request: `EXCHANGE.NODE`.
 pub(super) const SENDER: &str = "sender";
@@ -63,7 +66,7 @@ impl Site {
 pub(super) struct App {
     pub(super) arrivals: Mutex<Vec<Arrival>>,
     /// Takes the node that sends the next request, and a way to let that request go.
-    trap: Mutex<Option<mpsc::Sender<(usize, mpsc::Sender<()>)>>>,
+    trap: Mutex<Option<mpsc::Sender<Caught>>>,
 }
 
 impl App {
