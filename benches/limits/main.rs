@@ -68,9 +68,7 @@ fn request_cost(request: &Request) -> Cost {
     let (bytes, mut stream) = (client.bytes(request), client.connect().unwrap());
     cost(&gateway, "worker", || {
         stream.get_mut().write_all(&bytes).unwrap();
-        let mut answer = Message::read_head(&mut stream).unwrap();
-        answer.read_body(&mut stream).unwrap();
-        answer.expect(200);
+        Message::read(&mut stream).expect(200);
     })
 }
 

@@ -32,13 +32,6 @@ fn names(answer: Message, status: u16, limit: &str) -> Message {
     answer.expect(status)
 }
 
-#[track_caller]
-fn answer(stream: &mut impl std::io::BufRead) -> Message {
-    let mut answer = Message::read_head(stream).unwrap();
-    answer.read_body(stream).unwrap();
-    answer
-}
-
 fn gzip(bytes: &[u8], level: u32) -> Vec<u8> {
     let mut encoder = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::new(level));
     encoder.write_all(bytes).unwrap();

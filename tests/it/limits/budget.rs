@@ -3,9 +3,9 @@
 use std::any::Any;
 use std::io::{Read, Write};
 
-use super::{MAX_MEMORY, answer, capped, gzip, names, padded};
+use super::{MAX_MEMORY, capped, gzip, names, padded};
 use crate::framing::frames::{Ending, Frames, request};
-use crate::support::{BANK, Reply, Request, Rig, transfer, until};
+use crate::support::{BANK, Message, Reply, Request, Rig, transfer, until};
 
 const STALLED: usize = 7_000_000;
 
@@ -99,7 +99,7 @@ fn what_a_small_body_inflates_to_counts_for_as_long_as_its_request_waits() {
     };
     let waiting = rig.ann.open(&bomb("/transfer?slowly"));
     rig.app.wait_for("/transfer?slowly");
-    names(answer(&mut rig.ann.open(&bomb("/transfer"))), 503, "--body-memory");
+    names(Message::read(&mut rig.ann.open(&bomb("/transfer"))), 503, "--body-memory");
     drop(waiting);
     until("the budget to come back", || rig.ann.send(bomb("/transfer")).status == 200);
 }

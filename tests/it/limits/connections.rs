@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use rlimit::Resource;
 
-use super::{answer, capped, names};
+use super::{capped, names};
 use crate::framing::frames::{Ending, Frames, request};
 use crate::support::{BANK, Message, PATIENCE, Reply, Request, eventually, until};
 
@@ -23,7 +23,7 @@ fn drip(mut stream: BufReader<std::net::TcpStream>) -> Message {
         let is_due = || is_done.recv_timeout(Duration::from_millis(100)) == Err(mpsc::RecvTimeoutError::Timeout);
         while is_due() && writer.write_all(b"x").is_ok() {}
     });
-    let answer = answer(&mut stream);
+    let answer = Message::read(&mut stream);
     drop(done);
     answer
 }
@@ -35,7 +35,7 @@ fn dripping_does_not_extend_the_time_for_a_head_or_a_guarded_body() {
         let mut stream = rig.ann.connect().unwrap();
         for _ in 0..earlier {
             stream.get_mut().write_all(&rig.ann.bytes(&Request::get("/"))).unwrap();
-            answer(&mut stream).expect(200);
+            Message::read(&mut stream).expect(200);
         }
         stream.get_mut().write_all(b"GET / HTTP/1.1\r\nA: ").unwrap();
         names(drip(stream), 408, "--header-timeout");
@@ -51,7 +51,7 @@ fn an_unguarded_upload_may_take_long_but_not_fall_silent() {
     let upload = || rig.ann.open(&Request::post("/public").form("a").header("Content-Length", "31"));
     let mut silent = upload();
     drip(upload()).expect(200);
-    names(answer(&mut silent), 408, "--body-timeout");
+    names(Message::read(&mut silent), 408, "--body-timeout");
     for target in ["/public", "/transfer"] {
         let mut frames = Frames::open(&rig.gateway);
         frames.headers(1, &request("POST", target, &[]), false);
@@ -86,7 +86,7 @@ fn an_unused_connection_is_closed() {
     let rig = capped(BANK, &["--idle-timeout", "1s", "--header-timeout", "2s"]);
     let (mut used, mut never_used) = (rig.ann.open(&Request::get("/")), rig.ann.connect().unwrap());
     let mut frames = Frames::open(&rig.gateway);
-    answer(&mut used).expect(200);
+    Message::read(&mut used).expect(200);
     assert_eq!((used.read(&mut [0]).unwrap(), never_used.read(&mut [0]).unwrap()), (0, 0));
     assert_eq!(frames.ending(1), Ending::GoneAway(0));
 }
@@ -95,7 +95,7 @@ fn an_unused_connection_is_closed() {
 fn connections_may_reach_their_cap_and_the_next_is_told_why_it_is_not_served() {
     let mut rig = capped(BANK, &["--max-connections", "8"]);
     let mut open: Vec<_> = (0..8).map(|_| rig.ann.open(&Request::get("/"))).collect();
-    open.iter_mut().for_each(|stream| drop(answer(stream).expect(200)));
+    open.iter_mut().for_each(|stream| drop(Message::read(stream).expect(200)));
     let refusal = eventually("a refusal", || rig.ann.try_send(Request::get("/")).ok());
     names(refusal, 503, "--max-connections");
     rig.gateway.owner().get("/healthz").expect(200);
@@ -156,11 +156,11 @@ fn the_limit_on_open_files_is_raised_and_the_cap_on_connections_fitted_to_it() {
 fn with_no_file_left_the_gateway_sheds_and_then_recovers() {
     let rig = capped(BANK, &[]);
     let mut stream = rig.ann.open(&Request::get("/.stepgate/jwks.json"));
-    answer(&mut stream).expect(200);
+    Message::read(&mut stream).expect(200);
     let (_, hard) = Resource::NOFILE.get().unwrap();
     for (files, status) in [(1, 503), (hard, 200)] {
         rlimit::prlimit(rig.gateway.pid() as i32, Resource::NOFILE, Some((files, hard)), None).unwrap();
         stream.get_mut().write_all(&rig.ann.bytes(&Request::get("/"))).unwrap();
-        answer(&mut stream).expect(status);
+        Message::read(&mut stream).expect(status);
     }
 }

@@ -2,8 +2,8 @@
 
 use std::io::Write;
 
-use super::{answer, capped, names, padded};
-use crate::support::{Client, HEAD, Request, Rig, at_once, transfer, until};
+use super::{capped, names, padded};
+use crate::support::{Client, HEAD, Message, Request, Rig, at_once, transfer, until};
 
 const ROUTES: &str = r#"attempts: { max: 2 }
 routes:
@@ -25,7 +25,7 @@ fn flood(client: &Client, requests: impl Iterator<Item = Request>) -> Vec<u16> {
     let mut stream = client.connect().unwrap();
     let send = |request| {
         stream.get_mut().write_all(&client.bytes(&request)).unwrap();
-        answer(&mut stream).status
+        Message::read(&mut stream).status
     };
     requests.map(send).collect()
 }

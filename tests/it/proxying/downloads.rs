@@ -24,12 +24,6 @@ fn head(length: usize, more: &str) -> Vec<u8> {
     format!("HTTP/1.1 200 OK\r\nContent-Length: {length}\r\n{more}\r\n").into_bytes()
 }
 
-fn answer(stream: &mut BufReader<TcpStream>) -> Message {
-    let mut answer = Message::read_head(stream).unwrap();
-    answer.read_body(stream).unwrap();
-    answer
-}
-
 fn pipes(gateway: &Gateway) -> usize {
     let files = std::fs::read_dir(format!("/proc/{}/fd", gateway.pid())).unwrap().flatten();
     files.filter_map(|file| file.path().read_link().ok()).filter(|to| to.to_string_lossy().starts_with("pipe:")).count()
@@ -55,10 +49,10 @@ fn pipelined_answers_of_any_length_come_whole_on_one_connection_each_side_and_th
     let mut stream = ann.connect().unwrap();
     stream.get_mut().write_all(&requests.flat_map(|request| ann.bytes(&request)).collect::<Vec<_>>()).unwrap();
     for length in lengths {
-        let answer = answer(&mut stream).expect(200);
+        let answer = Message::read(&mut stream).expect(200);
         assert!(answer.body == content(length) && answer.head.contains("x-oDD"), "{length}");
     }
-    answer(&mut stream).hold();
+    Message::read(&mut stream).hold();
     assert_eq!(app.count(""), 1, "the app records only the first request of this connection");
 }
 
@@ -76,9 +70,9 @@ fn a_connection_with_bytes_left_over_or_about_to_close_is_not_used_again() {
             _ => Reply::new(200).header("Connection", "close").body("own"),
         });
         let mut stream = gateway.client().open(&Request::get("/long"));
-        assert!(answer(&mut stream).body == content(LONG));
+        assert!(Message::read(&mut stream).body == content(LONG));
         stream.get_mut().write_all(&gateway.client().bytes(&Request::post("/next").form("a=1"))).unwrap();
-        assert_eq!(answer(&mut stream).text(), "own");
+        assert_eq!(Message::read(&mut stream).text(), "own");
     }
 }
 

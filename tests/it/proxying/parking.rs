@@ -11,9 +11,7 @@ type Stream = BufReader<TcpStream>;
 
 fn ask(stream: &mut Stream, bytes: &[u8]) -> Message {
     stream.get_mut().write_all(bytes).unwrap();
-    let mut answer = Message::read_head(stream).unwrap();
-    answer.read_body(stream).unwrap();
-    answer
+    Message::read(stream)
 }
 
 fn used_once(app: &Mock, flags: &[&str]) -> (Gateway, Client, Vec<Stream>) {

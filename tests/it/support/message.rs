@@ -20,6 +20,14 @@ pub(crate) struct Message {
 }
 
 impl Message {
+    /// The next message, with its body.
+    #[track_caller]
+    pub(crate) fn read(from: &mut impl BufRead) -> Self {
+        let mut message = Self::read_head(from).unwrap();
+        message.read_body(from).unwrap();
+        message
+    }
+
     pub(crate) fn read_head(from: &mut impl BufRead) -> io::Result<Self> {
         let head = read_block(from)?;
         let mut words = head.split_whitespace().map(str::to_owned);
