@@ -4,11 +4,11 @@
 //! Large ones go straight through.
 
 mod rounds;
+mod state;
 
 use std::any::Any;
 use std::cell::{Cell, RefCell, RefMut};
 use std::io::{self, IoSlice};
-use std::mem::MaybeUninit;
 use std::pin::Pin;
 use std::rc::Rc;
 use std::task::{Context, Poll, Waker, ready};
@@ -19,7 +19,8 @@ use tokio::net::TcpStream;
 
 use self::rounds::Ticket;
 pub(crate) use self::rounds::{keep_in_step, next_turn};
-use super::spelling::{self, Spelling};
+use self::state::{Head, Receiving, Sending, State};
+use super::spelling::Spelling;
 
 /// Writes are copied together up to this size.
 const SMALL: usize = 16 << 10;
@@ -45,68 +46,15 @@ pub(super) struct Signs {
     pub(super) has_written: Cell<bool>,
 }
 
-struct State {
-    io: Box<dyn Transport>,
-    /// Read from the network, and not yet asked for.
-    ahead: Bytes,
-    receiving: Receiving,
-    ticket: Ticket,
-    reader: spelling::Reader,
-    out: Vec<u8>,
-    sent: usize,
-    /// Where in `out` the last write begins.
-    last_write: usize,
-    sending: Sending,
-    head: Head,
-    owner: Waker,
-}
-
-enum Receiving {
-    Maybe,
-    /// A read has found nothing. There will be another in the round after the network has more.
-    Dry,
-    Failed(io::ErrorKind),
-}
-
-enum Head {
-    None,
-    /// The next write begins with one, which is to be spelled like this.
-    Announced(Option<Spelling>),
-    /// The last write began with one.
-    Kept,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Sending {
-    Done,
-    /// It goes out in the next round.
-    Waiting,
-    /// The network took less than all, and the owner is to send the rest.
-    Blocked,
-    Failed(io::ErrorKind),
-}
-
 impl Socket {
     pub(super) fn new(io: impl Transport) -> Self {
         Self::boxed(Box::new(io))
     }
 
     pub(super) fn boxed(io: Box<dyn Transport>) -> Self {
-        Self(Rc::new_cyclic(|own| {
-            let state = State {
-                io,
-                ahead: Bytes::new(),
-                receiving: Receiving::Maybe,
-                ticket: Ticket::new(own.clone()),
-                reader: spelling::Reader::default(),
-                out: Vec::new(),
-                sent: 0,
-                last_write: 0,
-                sending: Sending::Done,
-                head: Head::None,
-                owner: Waker::noop().clone(),
-            };
-            Shared { signs: Signs::default(), state: RefCell::new(state) }
+        Self(Rc::new_cyclic(|own| Shared {
+            signs: Signs::default(),
+            state: RefCell::new(State::new(io, Ticket::new(own.clone()))),
         }))
     }
 
@@ -254,82 +202,6 @@ impl Socket {
             }
         }
         state.owner.wake_by_ref();
-    }
-}
-
-impl State {
-    fn plain(&self) -> Option<&TcpStream> {
-        (&*self.io as &dyn Any).downcast_ref()
-    }
-
-    fn read_ahead(&mut self) -> Poll<io::Result<()>> {
-        let mut space = [MaybeUninit::uninit(); READ_AHEAD];
-        let mut buffer = ReadBuf::uninit(&mut space);
-        ready!(self.poll_receive(&mut buffer))?;
-        self.ahead = Bytes::copy_from_slice(buffer.filled());
-        Poll::Ready(Ok(()))
-    }
-
-    /// Nothing may be waiting in `ahead`.
-    fn poll_receive(&mut self, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
-        match self.receiving {
-            Receiving::Maybe => {}
-            Receiving::Dry => return Poll::Pending,
-            Receiving::Failed(kind) => return Poll::Ready(Err(kind.into())),
-        }
-        let polled = Pin::new(&mut self.io).poll_read(&mut Context::from_waker(&self.ticket.waker), buffer);
-        self.receiving = match &polled {
-            Poll::Pending => Receiving::Dry,
-            Poll::Ready(Ok(())) => Receiving::Maybe,
-            Poll::Ready(Err(error)) => Receiving::Failed(error.kind()),
-        };
-        polled
-    }
-
-    fn poll_send(&mut self, cx: &mut Context<'_>, signs: &Signs) -> Poll<io::Result<()>> {
-        match self.sending {
-            Sending::Done => return Poll::Ready(Ok(())),
-            Sending::Failed(kind) => return Poll::Ready(Err(kind.into())),
-            Sending::Waiting | Sending::Blocked => self.sending = Sending::Blocked,
-        }
-        let mut send = || {
-            while let Some(rest @ [_, ..]) = self.out.get(self.sent..) {
-                match ready!(Pin::new(&mut self.io).poll_write(cx, rest))? {
-                    0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
-                    count => self.sent += signs.wrote(count),
-                }
-            }
-            Pin::new(&mut self.io).poll_flush(cx)
-        };
-        let sent = ready!(send());
-        self.sending = sent.as_ref().map_or_else(|error| Sending::Failed(error.kind()), |()| Sending::Done);
-        Poll::Ready(sent)
-    }
-
-    /// Copies the slices that fit, and the first in any case.
-    fn keep(&mut self, slices: &[IoSlice<'_>]) -> usize {
-        if self.sending == Sending::Done {
-            self.out.clear();
-            self.sent = 0;
-        }
-        let start = self.out.len();
-        self.last_write = start;
-        for (place, slice) in slices.iter().enumerate() {
-            if place > 0 && self.out.len() + slice.len() > SMALL {
-                break;
-            }
-            self.out.extend_from_slice(slice);
-            if place == 0 {
-                self.head = match &self.head {
-                    Head::Announced(spelling) => {
-                        spelling::restore(self.out.split_at_mut(start).1, spelling.as_ref());
-                        Head::Kept
-                    }
-                    _ => Head::None,
-                };
-            }
-        }
-        self.out.len() - start
     }
 }
 

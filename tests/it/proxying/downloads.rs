@@ -1,7 +1,6 @@
 //! Long answers, which pass through the kernel and not through hyper.
 
-use std::io::{self, BufReader, Read, Write};
-use std::net::TcpStream;
+use std::io::{self, Read, Write};
 use std::sync::mpsc;
 
 use crate::support::{BANK, Gateway, Message, Mock, PATIENCE, Reply, Request, transfer, until};
