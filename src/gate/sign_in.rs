@@ -12,6 +12,7 @@ use crate::clock::Time;
 use crate::crypto;
 use crate::identity::{Caller, Unidentified};
 use crate::inspect::cookie::Change;
+use crate::limits::warn_seldom;
 use crate::policy::identity::Login;
 use crate::proxy::Body;
 use crate::risk::{self, Ask, Failure, Outcome};
@@ -129,6 +130,9 @@ impl Attempt<'_> {
             None => before,
         };
         let is_success = self.is_certain && self.login.is_success(answer.status(), answer.headers());
+        if is_success && after.is_none() && !self.login.success.new_cookie {
+            warn_seldom!(app = visit.app().name, "a sign-in succeeded, but no cookie fits `session_cookie`");
+        }
         after.filter(|_| is_success && (after != before || !self.login.success.new_cookie))
     }
 

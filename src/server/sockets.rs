@@ -1,5 +1,7 @@
 //! The sockets that the flags ask for.
 
+use std::io::{Error, ErrorKind};
+
 use super::StartError;
 use super::options::{DEFAULT_LISTEN, Options, Scheme};
 use crate::proxy::worker::Listener;
@@ -13,8 +15,13 @@ pub(crate) struct Sockets {
 impl Sockets {
     pub(crate) fn bind(options: &Options) -> Result<Self, StartError> {
         let bind = |address, flag, is_tls| {
-            Listener::bind(address, is_tls, options.shares_ports())
-                .map_err(|error| StartError::Listen(address, flag, error))
+            Listener::bind(address, is_tls, options.shares_ports()).map_err(|error| match error.kind() {
+                ErrorKind::AddrInUse if options.shares_ports() => {
+                    let hint = format!("{error}; only a process with --reuse-port or --take-over shares its ports");
+                    StartError::Listen(address, flag, Error::other(hint))
+                }
+                _ => StartError::Listen(address, flag, error),
+            })
         };
         let has_other = options.tls_listen.is_some() || options.stdin_socket.is_some();
         let plain = options.listen.or(DEFAULT_LISTEN.parse().ok().filter(|_| !has_other));
@@ -30,7 +37,7 @@ impl Sockets {
         let admin = bind(options.admin_listen, "--admin-listen", false)?;
         // The kernel would let shared sockets split one port between the public and the admin API.
         if public.iter().any(|listener| listener.address == admin.address) {
-            return Err(StartError::Listen(admin.address, "--admin-listen", std::io::ErrorKind::AddrInUse.into()));
+            return Err(StartError::Listen(admin.address, "--admin-listen", ErrorKind::AddrInUse.into()));
         }
         Ok(Self { public, admin })
     }

@@ -65,8 +65,21 @@ pub(crate) fn rotate_file(place: &Place) -> Result<PathBuf, KeepError> {
     let present = folder::master_key(&folder.path, old.as_deref())?;
     let new = folder::master_key(&folder.path, Some(&folder.secret(NEXT_KEY, folder::new_master_key)?))?;
     add(place, &present, &new)?;
-    let kept = format!("{MASTER_KEY}.until-{}", Time::now().to_string().replace([':', '-'], ""));
+    let kept = former_key();
     folder.write(&kept, &old.unwrap_or_default())?;
     folder.rename(NEXT_KEY, MASTER_KEY)?;
     keep_only(place, &new, Slot::Next).map(|_| folder.path.join(kept))
+}
+
+/// After a restore under a key from outside, the folder's own opens nothing that is there.
+pub(super) fn set_stale_file_aside(place: &Place) -> Result<(), KeepError> {
+    let own = folder::master_key(&place.state, None).ok().filter(|_| place.postgres.is_none());
+    if own.is_some_and(|own| place.master_key().is_ok_and(|key| key != own)) {
+        Folder::claim_keys(&place.state)?.rename(MASTER_KEY, &former_key())?;
+    }
+    Ok(())
+}
+
+fn former_key() -> String {
+    format!("{MASTER_KEY}.until-{}", Time::now().to_string().replace([':', '-'], ""))
 }

@@ -14,12 +14,12 @@ use super::archive::{Part, Reader};
 use super::decisions::Log;
 use super::place::Place;
 use super::profiles::Profiles;
-use super::{Amounts, KeepError, at};
+use super::{Amounts, KeepError, at, master};
 use crate::clock::Time;
-use crate::store::Tx;
 use crate::store::ledger::keeping::rewound::Trust;
 use crate::store::ledger::keeping::root::{self, Mark, Slot};
 use crate::store::ledger::keeping::{self, Books, SCHEMA, tables};
+use crate::store::{StoreError, Tx};
 use crate::token::vault::{Sealer, Secret, Vault};
 
 /// A backup that has been read to its end without a fault.
@@ -66,6 +66,9 @@ impl Checked {
             true => Restored::Refilled { rows: self.refill(&mut books, &vault)? },
             false => Restored::Replaced { open_holds: self.replace(&mut books, &master, &vault, trusted)? },
         };
+        if !is_refill {
+            master::set_stale_file_aside(place)?;
+        }
         let mut log = Log::open(place, &mut books)?;
         loop {
             match self.reader.part()? {
@@ -80,7 +83,11 @@ impl Checked {
     fn is_followed(&self, place: &Place, books: &mut Books, master: &Sealer, vault: &Vault) -> Result<bool, KeepError> {
         books.snapshot(|sql| {
             root::refuse_moved(sql)?;
-            let is_same = root::unseal(sql, master)?.is_some_and(|(root, _)| root == self.reader.root);
+            let is_same = match root::unseal(sql, master) {
+                // A gateway that has only started may have made a key of its own.
+                Err(StoreError::WrongKey) if !keeping::is_used(sql)? => false,
+                unsealed => unsealed?.is_some_and(|(root, _)| root == self.reader.root),
+            };
             if is_same && Tx::unannounced(sql, vault).follows(self.reader.header.audit)? {
                 return Ok(true);
             }

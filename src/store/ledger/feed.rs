@@ -6,11 +6,11 @@
 
 mod follower;
 
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
-use tokio::sync::watch;
+use tokio::sync::{Mutex, watch};
 use tokio::time::{sleep, timeout};
 
 use self::follower::Follower;
@@ -29,7 +29,8 @@ pub(super) struct Feed {
     view: Arc<View>,
     wake: mpsc::SyncSender<()>,
     patience: Duration,
-    pub(super) has_left: AtomicBool,
+    /// Locked during a report, so that none lands after the node has left.
+    pub(super) has_left: Mutex<bool>,
 }
 
 struct View {

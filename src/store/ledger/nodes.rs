@@ -1,7 +1,6 @@
 //! The nodes that share the ledger, as each reports itself.
 
 use std::collections::BTreeMap;
-use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -35,7 +34,11 @@ pub(crate) struct Report {
 
 impl Ledger {
     pub(crate) async fn report_node(&self, report: Report) -> Result<(), StoreError> {
-        let Some(feed) = self.feed.as_ref().filter(|feed| !feed.has_left.load(SeqCst)) else { return Ok(()) };
+        let Some(feed) = &self.feed else { return Ok(()) };
+        let has_left = feed.has_left.lock().await;
+        if *has_left {
+            return Ok(());
+        }
         let (id, seen) = (feed.node().to_owned(), feed.reached());
         self.aside(move |tx| {
             let data = tx.seal("nodes", &id, &report)?;
@@ -48,7 +51,7 @@ impl Ledger {
 
     pub(crate) async fn leave(&self) -> Result<(), StoreError> {
         let Some(feed) = &self.feed else { return Ok(()) };
-        feed.has_left.store(true, SeqCst);
+        *feed.has_left.lock().await = true;
         let id = feed.node().to_owned();
         self.aside(move |tx| tx.sql.execute("DELETE FROM nodes WHERE id = ?1", args![&id]).map(drop)).await
     }

@@ -215,3 +215,9 @@ fn a_risky_sign_in_is_withheld_until_it_is_verified() {
     fixed.get("/public").expect(200);
     assert_eq!(rig.app.last().header("cookie"), None);
 }
+
+#[test]
+fn a_session_cookie_that_the_app_never_sets_is_pointed_out() {
+    assert!(!rig_with(LOGIN).gateway.log().contains("session_cookie"));
+    rig_with(&LOGIN.replace("SID", "OTHER")).gateway.wait_for_log("no cookie fits `session_cookie`");
+}

@@ -209,3 +209,14 @@ fn only_a_ledger_that_is_empty_or_given_up_is_replaced() {
     let users = to.start(&app).admin_get("/v1/apps/bank/users");
     assert_eq!((&users["total"], &users["items"][0]["user"]), (&json!(1), &json!("ann")));
 }
+
+#[test]
+fn a_folder_in_which_a_gateway_has_only_made_its_own_key_counts_as_empty() {
+    let (app, from, to) = (Mock::app(), Store::embedded(), Store::embedded());
+    from.start(&app).enrol("ann");
+    to.start_with(super::POLICY, "", &app).stop();
+    to.run(&["restore", &from.backup("only")]).is(0, "Restored");
+    to.refusal("").is(1, "STEPGATE_MASTER_KEY");
+    assert!(!std::fs::exists(to.file("state/master.key")).unwrap());
+    to.start(&app).admin_get("/v1/apps/bank/users/ann");
+}

@@ -145,6 +145,8 @@ fn a_successor_that_cannot_start_leaves_the_running_process_alone() {
         assert!(ran.code == 1 && ran.err.contains(cause), "{ran:?}");
     };
     refuses(&unwilling, &["policies", "--take-over"], "has no --reuse-port");
+    let taken = unwilling.run(&["run", "policies", "--take-over", "--listen", &unwilling.address().to_string()]);
+    assert!(taken.code == 1 && taken.err.contains("shares its ports"), "{taken:?}");
     refuses(&willing, &["policies", "--reuse-port"], "another stepgate process");
     refuses(&willing, &["missing.yaml", "--take-over"], "mistake");
     refuses(&willing, &["policies", "--take-over", "--geoip", "missing.mmdb"], "missing.mmdb");
