@@ -122,7 +122,13 @@ impl Ledger {
         T: Send + 'static,
         E: From<StoreError> + Send + 'static,
     {
-        self.run(Lane::Bulk, work).await
+        let with_room = |tx: &mut Tx<'_>| {
+            tx.sql.make_room(true);
+            let done = work(tx);
+            tx.sql.make_room(false);
+            done
+        };
+        self.run(Lane::Bulk, with_room).await
     }
 
     /// For look-ups by key.

@@ -38,6 +38,9 @@ pub(crate) trait Sql {
     /// Sets how long each statement may take, for a back end that can hang.
     fn allow(&mut self, _patience: Duration) {}
 
+    /// Lets a back end that caches in this process take more memory, for work that touches many rows.
+    fn make_room(&mut self, _is_wanted: bool) {}
+
     /// Does the housekeeping after a commit that nobody should have to wait for.
     fn rest(&mut self) {}
 

@@ -12,9 +12,11 @@ use super::StoreError;
 use super::database::Connect;
 use super::sql::{Row, Sql, Value};
 
-/// For each connection, at most. An import writes all over the index of addresses, about 5 MiB for
-/// 100,000 users, and with less room than that each row costs a read and a write.
-const CACHE_KIB: u32 = 16 << 10;
+/// For each connection, at most. A ledger that only grows would fill any cache in time.
+const CACHE_KIB: u32 = 2 << 10;
+/// An import writes all over the index of addresses, about 5 MiB for 100,000 users, and with less
+/// room than that each row costs a read and a write. Saving histories is much the same.
+const ROOMY_CACHE_KIB: u32 = 16 << 10;
 const CHECKPOINT_PAGES: i64 = 1000;
 
 /// With `is_durable`, a commit has reached the disk when it returns. Without, a power cut may
@@ -27,10 +29,11 @@ pub(super) fn connect(path: &Path, is_durable: bool) -> Connect {
         let connection = Connection::open(&path)?;
         connection.busy_timeout(Duration::from_secs(2))?;
         connection.set_prepared_statement_cache_capacity(64);
-        let (sync, erase) = if is_durable { ("FULL", "ON") } else { ("NORMAL", "FAST") };
+        let (sync, erase, cache) =
+            if is_durable { ("FULL", "ON", CACHE_KIB) } else { ("NORMAL", "FAST", ROOMY_CACHE_KIB) };
         connection.execute_batch(&format!(
             "PRAGMA journal_mode = WAL; PRAGMA synchronous = {sync}; PRAGMA secure_delete = {erase};
-             PRAGMA journal_size_limit = 16777216; PRAGMA cache_size = -{CACHE_KIB}; PRAGMA wal_autocheckpoint = 0;"
+             PRAGMA journal_size_limit = 16777216; PRAGMA cache_size = -{cache}; PRAGMA wal_autocheckpoint = 0;"
         ))?;
         Ok(Box::new(connection))
     })
@@ -59,6 +62,10 @@ impl Sql for Connection {
 
     fn begin(&mut self) -> Result<(), StoreError> {
         self.script("BEGIN IMMEDIATE")
+    }
+
+    fn make_room(&mut self, is_wanted: bool) {
+        let _ = self.script(&format!("PRAGMA cache_size = -{}", if is_wanted { ROOMY_CACHE_KIB } else { CACHE_KIB }));
     }
 
     /// Copies a long write-ahead log into the file. What fails now is done after a later commit.

@@ -50,7 +50,9 @@ impl Place {
     pub(super) fn books(&self) -> Result<Books, KeepError> {
         let Some(address) = &self.postgres else {
             folder::make_private(&self.state).map_err(at(&self.state))?;
-            return Ok(Books::new(sqlite::connect(&self.state.join(folder::LEDGER), true)()?, true));
+            let mut sql = sqlite::connect(&self.state.join(folder::LEDGER), true)()?;
+            sql.make_room(true);
+            return Ok(Books::new(sql, true));
         };
         let mut sql = postgres::connect(address, TO_CONNECT)()?;
         // A server that never answers is given up on before the long deadline applies.
