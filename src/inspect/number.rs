@@ -59,12 +59,13 @@ pub(crate) fn readings(text: &str, format: Option<Format>) -> SmallVec<[Decimal;
 /// The readings of a text that is no JSON number. An app that stops at or before the `e` of
 /// `5000e-3` finds more than is there, so what stands before it is read as well.
 pub(crate) fn of_text(text: &str, format: Option<Format>) -> SmallVec<[Decimal; 2]> {
-    let mut found = readings(text, format);
+    let found = readings(text, format);
     let before_minus = memchr::memrchr(b'-', text.as_bytes()).map(|minus| text.split_at(minus).0);
-    if let Some(mantissa) = before_minus.and_then(|it| it.strip_suffix(['e', 'E'])).filter(|_| !found.is_empty()) {
-        found.insert_many(0, readings(mantissa, format));
+    match before_minus.and_then(|it| it.strip_suffix(['e', 'E'])).map(|mantissa| readings(mantissa, format)) {
+        None => found,
+        Some(larger) if larger.is_empty() || found.is_empty() => SmallVec::new(),
+        Some(larger) => larger.into_iter().chain(found).collect(),
     }
-    found
 }
 
 /// Reads an unsigned number with this decimal mark, as its digits and a power of ten. With
@@ -117,6 +118,7 @@ mod tests {
     #[test]
     fn a_negative_exponent_cannot_shrink_what_an_app_finds_before_it() {
         assert_eq!(of_text("63,56_5E-2", None)[0], 63565.into());
+        assert!(of_text(&format!(",{}5000 E-2", "0".repeat(26)), None).is_empty());
     }
 
     #[test]
