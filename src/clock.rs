@@ -29,6 +29,11 @@ impl Time {
         Duration::from_millis(u64::try_from(self.0.saturating_sub(earlier.0)).unwrap_or(0))
     }
 
+    /// `20260301T093000.250Z`, for file names, which then sort by time.
+    pub(crate) fn compact(self) -> String {
+        self.to_string().replace([':', '-'], "")
+    }
+
     pub(crate) fn timestamp(self) -> jiff::Timestamp {
         jiff::Timestamp::from_millisecond(self.0).unwrap_or(jiff::Timestamp::MAX)
     }

@@ -138,7 +138,7 @@ impl Journal {
 }
 
 pub(super) fn name(begun: Time) -> String {
-    begun.to_string().replace([':', '-'], "") + ".jsonl"
+    begun.compact() + ".jsonl"
 }
 
 /// The log's files, the oldest first.

@@ -81,5 +81,5 @@ pub(super) fn set_stale_file_aside(place: &Place) -> Result<(), KeepError> {
 }
 
 fn former_key() -> String {
-    format!("{MASTER_KEY}.until-{}", Time::now().to_string().replace([':', '-'], ""))
+    format!("{MASTER_KEY}.until-{}", Time::now().compact())
 }
