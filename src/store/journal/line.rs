@@ -121,7 +121,7 @@ mod tests {
         #![proptest_config(crate::seeded())]
 
         #[test]
-        fn a_line_is_what_the_derived_serializer_writes(text in "[a-z]{0,30}(?s).{0,3}[a-z]{0,20}", is_full in any::<bool>()) {
+        fn a_line_is_what_the_derived_serializer_writes(text in "(?s)(.{0,12}|[a-z]{0,30}.{0,3}[a-z]{0,20})", is_full in any::<bool>()) {
             let maybe = is_full.then_some(&text);
             let reasons = Vec::from_iter(is_full.then(|| json!({"name": text, "score": 1, "detail": text})));
             let record: Record<'_> = serde_json::from_value(json!({

@@ -169,7 +169,7 @@ impl Owner {
             link.state.borrow_mut().phase = Phase::Open;
             tokio::select! {
                 biased;
-                end = resp::read(reader, |reply| link.deliver(reply).err().map(Err)) => end,
+                end = resp::read(reader, resp::MAX_REPLY, |reply| link.deliver(reply).err().map(Err)) => end,
                 end = link.write(writer) => end,
                 end = link.watch(patience) => end,
             }

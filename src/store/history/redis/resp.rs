@@ -6,7 +6,7 @@ use tokio::io::{AsyncRead, AsyncReadExt};
 use super::server::Fault;
 
 /// No reply that we ask for comes near this.
-const MAX_REPLY: u64 = 32 << 20;
+pub(super) const MAX_REPLY: u64 = 32 << 20;
 pub(super) const SLOTS: u16 = 16_384;
 
 pub(crate) struct Script {
@@ -79,12 +79,13 @@ pub(super) fn slot(key: &[u8]) -> u16 {
     crc16::State::<crc16::XMODEM>::calculate(key) % SLOTS
 }
 
-/// Gives `each` the replies as they come, until it has a result.
+/// Gives `each` the replies as they come, of about `most` bytes at most, until it has a result.
 pub(super) async fn read<T>(
     stream: impl AsyncRead + Unpin,
+    most: u64,
     mut each: impl FnMut(Reply) -> Option<Result<T, Fault>>,
 ) -> Result<T, Fault> {
-    let (mut stream, mut decoder) = (stream.take(MAX_REPLY), Default::default());
+    let (mut stream, mut decoder) = (stream.take(most), Default::default());
     loop {
         let reply = match redis::parse_redis_value_async(&mut decoder, &mut stream).await {
             Ok(value) => Reply::of(value).ok_or(Fault::Garbled)?,
@@ -94,7 +95,7 @@ pub(super) async fn read<T>(
         if let Some(result) = each(reply) {
             return result;
         }
-        stream.set_limit(MAX_REPLY);
+        stream.set_limit(most);
     }
 }
 
@@ -135,7 +136,7 @@ mod tests {
     use super::*;
 
     fn first(stream: impl AsyncRead + Unpin) -> Result<Reply, Fault> {
-        read(stream, |reply| Some(Ok(reply))).now_or_never().unwrap()
+        read(stream, MAX_REPLY, |reply| Some(Ok(reply))).now_or_never().unwrap()
     }
 
     #[test]

@@ -15,6 +15,7 @@ use super::target::{Access, Address};
 use crate::store::StoreError;
 use crate::text::printable;
 
+const MAX_GREETING: u64 = 64 << 10;
 const MIN_PAUSE: Duration = Duration::from_millis(25);
 const MAX_PAUSE: Duration = Duration::from_millis(500);
 
@@ -184,7 +185,7 @@ async fn exchange(stream: &mut Box<dyn Stream>, command: &Command) -> Result<Opt
     let mut bytes = Vec::new();
     command.write(false, &mut bytes);
     stream.write_all(&bytes).await.and(stream.flush().await).map_err(|error| closed(&error))?;
-    match resp::read(stream, |reply| Some(Ok(reply))).await {
+    match resp::read(stream, MAX_GREETING, |reply| Some(Ok(reply))).await {
         Ok(Reply::Error(error)) => Ok(Some(error)),
         Ok(_) => Ok(None),
         Err(Fault::Lost(cause)) => Err(closed(&cause)),
