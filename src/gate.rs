@@ -16,6 +16,7 @@ mod consult;
 mod deliver;
 mod forward;
 mod guard;
+mod hang_up;
 mod hold_page;
 mod holding;
 mod inject;
@@ -42,6 +43,7 @@ use arc_swap::{ArcSwap, Cache};
 use http::request::Parts;
 use http::{Method, Response, Version};
 
+use self::hang_up::{HangUp, OnHangUp};
 use self::lookups::Lookups;
 use self::refusal::Refusal;
 pub(crate) use self::remote::release_late;
@@ -77,7 +79,11 @@ struct Local(Arc<Snapshot>);
 /// Call on the worker's own thread.
 pub(crate) fn service(node: &Arc<Node>) -> impl Handler + use<> {
     let gate = Gate::start(node);
-    tower::service_fn(move |inbound| Box::pin(Rc::clone(&gate).serve(inbound)))
+    tower::service_fn(move |inbound| {
+        let hang_up = HangUp::default();
+        let request = Rc::clone(&gate).serve(inbound, hang_up.clone());
+        hang_up.supervise(request)
+    })
 }
 
 impl Gate {
@@ -112,7 +118,11 @@ impl Gate {
         Ok(framing::check_http2(head, &self.node.limits)?)
     }
 
-    async fn serve(self: Rc<Self>, Inbound { request, peer }: Inbound) -> Result<Response<Body>, Infallible> {
+    async fn serve(
+        self: Rc<Self>,
+        Inbound { request, peer }: Inbound,
+        hang_up: HangUp,
+    ) -> Result<Response<Body>, Infallible> {
         self.node.metrics.requests.inc();
         let (mut head, body) = request.into_parts();
         let snapshot = self.snapshot();
@@ -132,7 +142,7 @@ impl Gate {
                 return Ok(refusal.respond(&self.node, &visit::Audience::of(&head), None));
             }
         };
-        let mut visit = Visit::new(&self, site, &peer, &mut head, body);
+        let mut visit = Visit::new(&self, site, &peer, &mut head, body, hang_up);
         let wants_script = site.app.look.injects_script && visit.audience.is_navigation;
         if wants_script {
             inject::prepare(&mut head.headers);
@@ -155,6 +165,7 @@ async fn route(visit: &mut Visit<'_>, mut head: Parts) -> Answer {
     }
     if target.strip_prefix("/.stepgate").is_some_and(|rest| rest.is_empty() || rest.starts_with('/')) {
         let _lease = Lease::take()?;
+        visit.hang_up.set(OnHangUp::Finish);
         return Box::pin(own::handle(visit, head)).await;
     }
     if let Some(login) = app.identity.login() {
@@ -162,16 +173,19 @@ async fn route(visit: &mut Visit<'_>, mut head: Parts) -> Answer {
     }
     if visit.may_be_release() {
         let _lease = Lease::take()?;
+        visit.hang_up.set(OnHangUp::Finish);
         head = match Box::pin(release::attempt(visit, head)).await {
             Ok(answer) => return answer,
             Err(head) => *head,
         };
+        visit.hang_up.set(OnHangUp::Cancel);
     }
     let matches = app.router.find(&path::readings(head.uri.path(), &head.headers)?);
     match select::candidates(visit, &head, matches) {
         candidates if candidates.is_empty() => forward::unguarded(visit, head).await,
         candidates => {
             let _lease = Lease::take()?;
+            visit.hang_up.set(OnHangUp::Finish);
             Box::pin(guard::handle(visit, head, &candidates)).await
         }
     }

@@ -40,6 +40,13 @@ pub(crate) enum StoreError {
     HistoryFull,
 }
 
+impl StoreError {
+    /// Whether a route's `on_outage` applies. It never does to what a flood of requests can bring about.
+    pub(crate) fn is_outage(&self) -> bool {
+        !matches!(self, Self::Busy | Self::HistoryFull)
+    }
+}
+
 impl From<SealError> for StoreError {
     fn from(error: SealError) -> Self {
         Self::Damaged(error.to_string())

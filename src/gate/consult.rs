@@ -52,7 +52,7 @@ async fn would_be_fresh(visit: &Visit<'_>, scene: &Scene, asks: &[Ask<'_>], advi
     let (node, key) = (visit.node(), scene.key(visit));
     let marks = node.ledger.known.marks(key);
     let Some((_, fresh)) = guard::presented(visit, scene, marks) else { return false };
-    let case = Case { fresh: Some(fresh), advice, confirmed_fraud: marks.confirmed_fraud, ..scene.case(visit, asks) };
+    let case = Case { fresh: Some(fresh), advice, ..scene.case(visit, asks) };
     let outcome = node.history.read(key, |profile| risk::assess(&case, profile).map(|it| it.outcome)).await;
     matches!(outcome, Ok(Some(Outcome::Fresh)))
 }

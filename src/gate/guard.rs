@@ -5,6 +5,7 @@ use std::time::Instant;
 use http::request::Parts;
 
 use super::forward::{self, Stamp};
+use super::hang_up::OnHangUp;
 use super::record::Scene;
 use super::refusal::Refusal;
 use super::select::{self, Selection};
@@ -46,7 +47,7 @@ pub(super) async fn handle(visit: &mut Visit<'_>, head: Parts, candidates: &[Mat
     // A node of a cluster that has lost touch with the ledger may have missed a revocation.
     let is_stale = match visit.node().ledger.ensure_current().await {
         Ok(()) => false,
-        Err(_) if asks.iter().all(|ask| ask.route.on_outage == Outage::Rules) => true,
+        Err(error) if error.is_outage() && asks.iter().all(|ask| ask.route.on_outage == Outage::Rules) => true,
         Err(error) => return refuse(visit, head, asks.iter().map(|ask| ask.route), error.into()).await,
     };
     let now = Time::now();
@@ -83,7 +84,10 @@ pub(super) async fn handle(visit: &mut Visit<'_>, head: Parts, candidates: &[Mat
         Box::pin(sign_in::sign_out(visit, &head)).await?;
     }
     keep_in_step().await;
+    // It has been counted, so it has to go out. Its answer need not be waited for.
+    visit.hang_up.set(OnHangUp::FinishWithin(app.upstream.connect_timeout * 2));
     let sent = forward::guarded(visit, head, selection.sign_in.is_some()).await;
+    visit.hang_up.set(OnHangUp::Finish);
     if sent.as_ref().is_err_and(|failure| !failure.was_written) {
         refund(visit, key, &receipt).await;
     }
@@ -124,7 +128,11 @@ async fn record_and_refuse<'a>(
     }
     match refusal {
         _ if is_shadow => Ok(Box::pin(forward::guarded(visit, head, true)).await?),
-        Refusal::Store(_) if routes.into_iter().any(|route| route.on_outage == Outage::Deny) => Err(Refusal::Denied),
+        Refusal::Store(error)
+            if error.is_outage() && routes.into_iter().any(|route| route.on_outage == Outage::Deny) =>
+        {
+            Err(Refusal::Denied)
+        }
         refusal => Err(refusal),
     }
 }
@@ -181,9 +189,8 @@ async fn score<'a, 'v: 'a>(
     }
     let decided = match node.history.update(key, |profile| risk::decide(&case, profile)).await {
         Ok(decided) => decided,
-        // A flood can bring these about, so they are no outage that a route may go on through.
-        Err(error @ (StoreError::Busy | StoreError::HistoryFull)) => return Err(error.into()),
-        Err(error) => Some(without_history(&case).ok_or(error)?),
+        Err(error) if error.is_outage() => Some(without_history(&case).ok_or(error)?),
+        Err(error) => return Err(error.into()),
     };
     let (decision, receipt) = decided.ok_or(StoreError::Busy)?;
     Ok(Scored { decision, receipt, key, fresh })

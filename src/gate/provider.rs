@@ -124,10 +124,8 @@ async fn capture(visit: &mut Visit<'_>, head: &Parts, service: &Service) -> Resu
     Ok((vendor == Vendor::Biometry || memchr::memmem::find(&body, b"\"bundle\"").is_some()).then_some(body))
 }
 
-/// On a task of its own, so that hanging up does not keep a bad result from counting.
 async fn relay(head: &Parts, service: Service, hold: Hold, capture: Bytes) -> Result<Settled, Refusal> {
-    let relayed = tokio::task::spawn_local(service.relay(hold, media(head).to_owned(), capture)).await;
-    Ok(relayed.map_err(|_| Refusal::Internal("a capture was not relayed"))??)
+    Ok(service.relay(hold, media(head).to_owned(), capture).await?)
 }
 
 /// The answer to a capture that neither passed nor went to review.

@@ -69,7 +69,7 @@ impl Scene {
             address: self.address,
             place: &self.place,
             agent: &self.agent,
-            confirmed_fraud: 0,
+            confirmed_fraud: visit.node().ledger.known.marks(self.key(visit)).confirmed_fraud,
             fresh: None,
             advice: &self.advice,
             population: visit.node().history.population(),

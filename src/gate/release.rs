@@ -1,6 +1,5 @@
 //! Recognises a request to release a hold, and checks that its sender may.
 
-use std::rc::Rc;
 use std::sync::Arc;
 
 use http::header::SET_COOKIE;
@@ -115,13 +114,7 @@ pub(super) async fn release(
             (caller.session == hold.about.session || !has_own_session).then_some(()).ok_or(Unidentified::Unknown)
         })?;
     }
-    // From here on it must run to its end, also if the client hangs up.
-    let (gate, site, peer) = (Rc::clone(visit.gate), visit.site.clone(), Rc::clone(visit.peer));
-    let (held, current) = (hold.clone(), head.headers.clone());
-    let task = tokio::task::spawn_local(async move {
-        deliver::send(&Visit::detached(&gate, &site, &peer), &held, Some(&current)).await
-    });
-    match task.await.map_err(|_| Refusal::Internal("the release was cut off"))? {
+    match deliver::send(visit, &hold, Some(&head.headers)).await {
         Err(Refusal::Ended(State::InReview)) => {
             access::load(visit, head, &hold.id).await.map(|now| waiting(visit, &now.hold))
         }

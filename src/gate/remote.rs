@@ -11,6 +11,7 @@ use serde_json::json;
 use tokio::sync::broadcast::error::RecvError;
 
 use super::access::{self, Access};
+use super::hang_up::OnHangUp;
 use super::refusal::Refusal;
 use super::visit::Visit;
 use super::{Answer, Gate, deliver, hold_page, holding, release, steps};
@@ -65,6 +66,8 @@ pub(super) async fn wait(
 ) -> Answer {
     let node = visit.node();
     let (mut changes, deadline) = (node.ledger.known.holds.subscribe(), tokio::time::Instant::now() + patience);
+    // Nobody would get the answer of a release that is made for a client who has gone.
+    visit.hang_up.set(OnHangUp::Cancel);
     while matches!(hold.state(Time::now()), State::Pending | State::InReview) {
         if tokio::time::Instant::now() >= deadline || node.is_draining.load(std::sync::atomic::Ordering::Relaxed) {
             return Ok(holding::unverified(visit, &hold));
@@ -81,6 +84,7 @@ pub(super) async fn wait(
         let id = hold.id.clone();
         hold = node.ledger.read(move |tx| tx.hold(&id)).await?.ok_or(Refusal::NotFound)?;
     }
+    visit.hang_up.set(OnHangUp::Finish);
     release::release(visit, head, Access { hold, is_owner: true, caller: Ok(caller) }).await
 }
 

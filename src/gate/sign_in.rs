@@ -161,10 +161,7 @@ impl Attempt<'_> {
     ) -> Answer {
         let (app, node, scene) = (visit.app(), visit.node(), &self.scene);
         let asks = [Ask { route: &app.sign_in, fields: Default::default() }];
-        let case = risk::Case {
-            confirmed_fraud: node.ledger.known.marks(scene.key(visit)).confirmed_fraud,
-            ..scene.case(visit, &asks)
-        };
+        let case = scene.case(visit, &asks);
         let decision = match node.history.update(scene.key(visit), |profile| risk::decide(&case, profile)).await {
             Err(error) if !app.sign_in.is_shadow => return Err(error.into()),
             decided => decided.ok().flatten().map(|(decision, _)| decision),

@@ -11,6 +11,7 @@ use http::{HeaderMap, HeaderName, HeaderValue, Method, Response};
 use hyper::body::Incoming;
 use smallvec::SmallVec;
 
+use super::hang_up::HangUp;
 use super::{Answer, Gate, intake};
 use crate::clock::{DAY, MINUTE, Time};
 use crate::hold::{Hold, Kind};
@@ -40,6 +41,7 @@ pub(super) struct Visit<'a> {
     pub(super) site: &'a Site,
     pub(super) peer: &'a Rc<Peer>,
     pub(super) audience: Audience,
+    pub(super) hang_up: HangUp,
     /// What has been read of the body, and the rest.
     pub(super) read: Bytes,
     pub(super) unread: Option<Incoming>,
@@ -94,8 +96,10 @@ impl<'a> Visit<'a> {
         peer: &'a Rc<Peer>,
         head: &mut Parts,
         body: Incoming,
+        hang_up: HangUp,
     ) -> Self {
-        let mut visit = Self { audience: Audience::of(head), unread: Some(body), ..Self::detached(gate, site, peer) };
+        let mut visit =
+            Self { audience: Audience::of(head), unread: Some(body), hang_up, ..Self::detached(gate, site, peer) };
         let identity = match &site.app.identity.source {
             Source::Header(name) if !peer.is_trusted => name.as_str(),
             _ => "",
@@ -123,6 +127,7 @@ impl<'a> Visit<'a> {
             site,
             peer,
             audience: Audience::default(),
+            hang_up: HangUp::default(),
             read: Bytes::new(),
             unread: None,
             is_body_broken: false,
