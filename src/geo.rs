@@ -1,5 +1,7 @@
 //! Where an address is, from `.mmdb` files in MaxMind's schema or the flat one of DB-IP's repacks.
 
+mod area;
+
 use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -11,11 +13,15 @@ use maxminddb::{LookupResult, MaxMindDbError, PathElement, Reader, WithinOptions
 use serde::de::IgnoredAny;
 use serde::{Deserialize, Serialize};
 
+pub(crate) use self::area::Area;
+use self::area::REGION_RADIUS_KM;
 use crate::policy::signals::{Signal, Signals};
 use crate::watch;
 
 /// Assumed where a database gives no accuracy radius.
 const DEFAULT_RADIUS_KM: u16 = 50;
+/// What some databases give as the country when they know only Europe, only Asia and the Pacific, or nothing.
+const NOT_COUNTRIES: [&str; 3] = ["EU", "AP", "ZZ"];
 const EARTH_RADIUS_KM: f64 = 6371.0;
 /// What a database offers is learned from this many of its first records, and one in so many of the rest.
 const SAMPLE: (usize, usize) = (2000, 64);
@@ -63,7 +69,8 @@ pub(crate) struct Error {
     cause: String,
 }
 
-/// A set of databases. For each part of a [`Place`], the first that knows it wins.
+/// A set of databases. For each part of a [`Place`], the first that knows it wins, except that a
+/// city's position comes before a country's.
 #[derive(Clone, Default)]
 pub(crate) struct Atlas(Vec<Arc<Database>>);
 
@@ -93,7 +100,7 @@ impl Atlas {
     pub(crate) fn blind_spots(&self, signals: &Signals) -> Vec<&'static str> {
         let lacks = |part: fn(&Place) -> bool| !self.0.iter().any(|database| part(&database.offers));
         let is_blind = |signal: &Signal| match signal {
-            Signal::ImpossibleTravel => lacks(|place| place.position.is_some()),
+            Signal::ImpossibleTravel => lacks(|place| place.area().is_some()),
             Signal::CountryChange | Signal::NewDeviceAndCountry => lacks(|place| !place.country.is_empty()),
             Signal::AnonymousNetwork => lacks(|place| place.is_anonymous),
             _ => false,
@@ -171,40 +178,72 @@ fn survey(reader: &Reader<Vec<u8>>) -> Result<Place, MaxMindDbError> {
     Ok(offers)
 }
 
-fn fill(place: &mut Place, record: &LookupResult<'_, Vec<u8>>) {
-    /// The value at the first of these dotted paths that has one of this type.
-    fn find<'a, T: Deserialize<'a>>(record: &LookupResult<'a, Vec<u8>>, paths: &[&str]) -> Option<T> {
-        paths.iter().find_map(|path| {
-            let keys: smallvec::SmallVec<[_; 3]> = path.split('.').map(PathElement::Key).collect();
-            record.decode_path(&keys).ok().flatten()
-        })
-    }
+type Record<'a> = LookupResult<'a, Vec<u8>>;
+
+fn fill(place: &mut Place, record: &Record<'_>) {
     if !record.has_data() {
         return;
     }
     if place.country.is_empty() {
-        place.country = find(record, &["country.iso_code", "country_code"]).unwrap_or_default();
-    }
-    if place.city.is_empty() {
-        place.city = find(record, &["city.names.en", "city"]).unwrap_or_default();
+        let code: Option<&str> = find(record, &["country.iso_code", "country_code"]);
+        place.country = code.filter(|code| !NOT_COUNTRIES.contains(code)).unwrap_or_default().to_owned();
     }
     if place.asn == 0 {
         place.asn = find(record, &["autonomous_system_number", "traits.autonomous_system_number"]).unwrap_or(0);
     }
     place.is_anonymous |=
         find(record, &["is_anonymous", "traits.is_anonymous", "traits.is_anonymous_proxy"]).unwrap_or(false);
+    fill_city_and_position(place, record);
+}
+
+/// A city's name never goes with a position from a record that has no city, or the middle of a
+/// country would pass for that city.
+fn fill_city_and_position(place: &mut Place, record: &Record<'_>) {
+    let city: &str = find(record, &["city.names.en", "city"]).unwrap_or_default();
+    if place.city.is_empty() && !city.is_empty() {
+        place.city = city.to_owned();
+        place.position = position(record);
+        return;
+    }
+    if place.position.is_some() || place.city.is_empty() != city.is_empty() {
+        return;
+    }
+    place.position = position(record);
+    if let Some(position) = &mut place.position
+        && city.is_empty()
+        && has_region(record)
+    {
+        position.radius_km = position.radius_km.max(REGION_RADIUS_KM);
+    }
+}
+
+fn has_region(record: &Record<'_>) -> bool {
+    find::<IgnoredAny>(record, &["subdivisions"]).is_some()
+        || find::<&str>(record, &["state1"]).is_some_and(|state| !state.is_empty())
+}
+
+fn position(record: &Record<'_>) -> Option<Position> {
     // MaxMind writes degrees in 64 bits and DB-IP's repacks in 32, and a JSON number takes both.
     let degrees = |paths, most| {
         let degrees = find::<serde_json::Number>(record, paths)?.as_f64()?;
         (degrees.abs() <= most).then_some(degrees as f32)
     };
-    place.position = place.position.or_else(|| {
-        let latitude = degrees(&["location.latitude", "latitude"], 90.0)?;
-        let longitude = degrees(&["location.longitude", "longitude"], 180.0)?;
-        let radius_km = find(record, &["location.accuracy_radius"]).unwrap_or(DEFAULT_RADIUS_KM);
-        // Zero and zero is how a flat file says that it does not know.
-        (latitude != 0.0 || longitude != 0.0).then_some(Position { latitude, longitude, radius_km })
-    });
+    let latitude = degrees(&["location.latitude", "latitude"], 90.0)?;
+    let longitude = degrees(&["location.longitude", "longitude"], 180.0)?;
+    // Zero and zero is how a flat file says that it does not know.
+    if latitude == 0.0 && longitude == 0.0 {
+        return None;
+    }
+    let radius_km = find(record, &["location.accuracy_radius"]).filter(|radius: &u16| *radius > 0);
+    Some(Position { latitude, longitude, radius_km: radius_km.unwrap_or(DEFAULT_RADIUS_KM) })
+}
+
+/// The value at the first of these dotted paths that has one of this type.
+fn find<'a, T: Deserialize<'a>>(record: &Record<'a>, paths: &[&str]) -> Option<T> {
+    paths.iter().find_map(|path| {
+        let keys: smallvec::SmallVec<[_; 3]> = path.split('.').map(PathElement::Key).collect();
+        record.decode_path(&keys).ok().flatten()
+    })
 }
 
 #[cfg(test)]

@@ -4,7 +4,7 @@ use std::time::Duration;
 use proptest::prelude::*;
 
 use super::*;
-use crate::demo::places::{self, Entry, SAMPLE, assemble, database, map, text};
+use crate::demo::places::{self, Entry, SAMPLE, assemble, database, double, map, text};
 
 fn open(files: &[&[u8]]) -> Result<Atlas, Error> {
     let folder = tempfile::tempdir().unwrap();
@@ -63,6 +63,46 @@ fn a_position_that_is_nowhere_is_unknown() {
 fn the_first_database_that_knows_a_part_gives_it() {
     let place = at(&open(&[&flat(59.9, 10.7), &database(SAMPLE)]).unwrap(), places::LONDON);
     assert_eq!((place.name().as_str(), place.asn), ("Oslo, NO", 64496));
+}
+
+#[test]
+fn a_city_never_gets_the_position_of_a_country() {
+    let london = SAMPLE[0];
+    let country = database(&[Entry { city: "", position: Some((54.0, -2.0, 100)), ..london }]);
+    let position = |files: &[&[u8]]| at(&open(files).unwrap(), places::LONDON).position;
+    assert_eq!(position(&[&country, &database(SAMPLE)]), position(&[&database(SAMPLE)]));
+    let name_only = database(&[Entry { position: None, ..london }]);
+    assert_eq!(position(&[&country, &name_only]), None);
+    assert_eq!(position(&[&name_only, &country]), None);
+}
+
+/// A record in the flat schema, at the middle of California.
+fn flat_place(country: &str, state: &str) -> Place {
+    let names = [("country_code", text(country)), ("state1", text(state)), ("city", text(""))];
+    let degrees = [("latitude", double(36.8)), ("longitude", double(-119.4))];
+    let file = assemble([("192.0.2.0", 24, map(&[&names[..], &degrees].concat()))]);
+    at(&open(&[&file]).unwrap(), "192.0.2.9")
+}
+
+#[test]
+fn a_flat_record_with_no_city_stands_for_its_region_or_country() {
+    let new_york = at(&open(&[&database(SAMPLE)]).unwrap(), places::NEW_YORK);
+    let least_km = |place: Place| place.area().map(|area| area.least_km_to(new_york.area().unwrap()).round());
+    assert!(least_km(flat_place("US", "California")).is_some_and(|km| (3000.0..3300.0).contains(&km)));
+    assert_eq!(least_km(flat_place("US", "")), Some(0.0));
+    for code in ["", "ZZ", "EU", "AP"] {
+        assert_eq!(flat_place(code, "").country, "");
+        assert_eq!(least_km(flat_place(code, "")), None, "{code}");
+    }
+}
+
+#[test]
+fn a_subdivision_with_no_city_is_a_region() {
+    let location = map(&[("latitude", double(36.8)), ("longitude", double(-119.4))]);
+    let list_of_one = [vec![1, 4], map(&[("iso_code", text("CA"))])].concat();
+    let file = assemble([("192.0.2.0", 24, map(&[("location", location), ("subdivisions", list_of_one)]))]);
+    let position = at(&open(&[&file]).unwrap(), "192.0.2.9").position.unwrap();
+    assert_eq!(position.radius_km, REGION_RADIUS_KM);
 }
 
 #[test]

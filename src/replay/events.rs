@@ -191,8 +191,12 @@ impl<'a> Reader<'a> {
             return Ok(Rc::clone(self.places.entry(address).or_insert(Rc::new(place))));
         }
         if let Some(country) = country {
+            // The database's city stays if it is in that country. A position without one counts for less.
+            if !place.country.eq_ignore_ascii_case(country) {
+                place.city.clear();
+            }
             place.country = country.to_ascii_uppercase();
-            place.city = known(&["city"]).unwrap_or_default().to_owned();
+            place.city = known(&["city"]).map_or(place.city, str::to_owned);
         }
         place.asn = asn.unwrap_or(place.asn);
         Ok(Rc::new(place))

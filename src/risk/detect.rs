@@ -7,7 +7,7 @@ use super::series::Recent;
 use super::unfamiliar::Traits;
 use super::{Ask, Case, Flag, Reason, learn};
 use crate::clock::{DAY, Time};
-use crate::geo::Position;
+use crate::geo::{Area, Position};
 use crate::policy::route::SIGN_IN;
 use crate::policy::signals::{Burst, Severity, Signal};
 
@@ -86,43 +86,55 @@ fn is_excused_move(case: &Case<'_>, profile: &Profile) -> bool {
 }
 
 fn impossible_travel(case: &Case<'_>, profile: &Profile) -> Option<Value> {
-    let here = case.place.position?;
-    let too_fast = |from: &Sighting| {
-        let slack = match from.is_v6 == case.address.is_ipv6() {
-            true => 0.0,
-            false if from.device == case.device => return None,
-            false => FAMILY_SLACK_KM,
-        };
-        if from.position == here {
+    let here = case.place.area()?;
+    profile.sightings.iter().find_map(|from| {
+        let seconds = case.now.since(from.at).as_secs_f64();
+        let hours = seconds.max(1.0) / 3600.0;
+        let speed = least_km(case, from, here)? / hours;
+        if speed <= case.app.signals.max_speed_kmh || is_excused_move(case, profile) {
             return None;
         }
-        let distance = from.position.km_to(here);
-        let least = distance - f64::from(from.position.radius_km) - f64::from(here.radius_km) - slack;
-        let seconds = case.now.since(from.at).as_secs_f64();
-        let speed = least / (seconds.max(1.0) / 3600.0);
-        (speed > case.app.signals.max_speed_kmh && !is_excused_move(case, profile)).then(|| {
-            json!({
-                "from": spot(&from.name, from.position, from.at),
-                "to": spot(&case.place.name(), here, case.now),
-                "distance_km": distance.round(),
-                "elapsed_seconds": seconds,
-                "speed_kmh": speed.round(),
-            })
-        })
-    };
-    profile.sightings.iter().find_map(too_fast)
+        Some(json!({
+            "from": spot(&from.name, from.position, from.at),
+            "to": spot(&case.place.name(), here.centre, case.now),
+            "distance_km": from.position.km_to(here.centre).round(),
+            "elapsed_seconds": seconds,
+            "speed_kmh": speed.round(),
+        }))
+    })
+}
+
+/// How far the user must have come since a sighting. Nothing if it gives no sign of a trip.
+fn least_km(case: &Case<'_>, from: &Sighting, here: Area<'_>) -> Option<f64> {
+    if from.position == here.centre {
+        return None;
+    }
+    let is_same_family = from.is_v6 == case.address.is_ipv6();
+    if !is_same_family && from.device == case.device {
+        return None;
+    }
+    let slack = if is_same_family { 0.0 } else { FAMILY_SLACK_KM };
+    Some(from.area()?.least_km_to(here) - slack)
 }
 
 fn spot(name: &str, position: Position, time: Time) -> Value {
     // Widening shows digits that the database never had.
     let [latitude, longitude] = [position.latitude, position.longitude].map(|it| (f64::from(it) * 1e4).round() / 1e4);
-    json!({"place": name, "latitude": latitude, "longitude": longitude, "time": time.to_string()})
+    json!({
+        "place": name,
+        "latitude": latitude,
+        "longitude": longitude,
+        "radius_km": position.radius_km,
+        "time": time.to_string(),
+    })
 }
 
 /// Where and when an impossible trip began.
 pub(crate) struct Departure {
     name: Box<str>,
     degrees: (f32, f32),
+    /// Earlier releases left it out of the evidence.
+    radius_km: Option<u16>,
     at: Time,
 }
 
@@ -135,12 +147,14 @@ impl Departure {
         Some(Self {
             name: from.get("place")?.as_str()?.into(),
             degrees: (degrees("latitude")?, degrees("longitude")?),
+            radius_km: from.get("radius_km").and_then(|radius| radius.as_u64()?.try_into().ok()),
             at: from.get("time")?.as_str()?.parse().ok()?,
         })
     }
 
     pub(super) fn put_back(&self, sighting: &mut Sighting) {
         (sighting.position.latitude, sighting.position.longitude) = self.degrees;
+        sighting.position.radius_km = self.radius_km.unwrap_or(sighting.position.radius_km);
         (sighting.name, sighting.at) = (self.name.clone(), self.at);
     }
 }

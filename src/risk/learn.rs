@@ -11,7 +11,7 @@ use super::unfamiliar::Traits;
 use super::{Ask, Case, Departure};
 use crate::clock::Time;
 use crate::crypto::stable_hash;
-use crate::geo::Place;
+use crate::geo::{Area, Place};
 use crate::inspect::field::{self, Kind};
 use crate::policy::App;
 use crate::policy::expr::{Tracked, Value};
@@ -21,6 +21,8 @@ const MAX_DEVICES: usize = 12;
 const MAX_PAIRS: usize = 24;
 const MAX_COUNTRIES: usize = 24;
 const MAX_SESSIONS: usize = 12;
+/// A city, a region and a country for each address family.
+const MAX_SIGHTINGS: usize = 6;
 const MAX_EMULATORS: usize = 4;
 /// Series of each kind. Those that the policy no longer feeds age out of the list.
 const MAX_SERIES: usize = 256;
@@ -206,15 +208,27 @@ fn trust_place(case: &Case<'_>, profile: &mut Profile) {
         touch(&mut profile.countries, MAX_COUNTRIES, country, |known| *known == country);
         touch(&mut profile.sessions, MAX_SESSIONS, (session, country), |(known, _)| *known == session);
     }
-    let Some(position) = case.place.position else { return };
-    let (is_v6, at, device) = (case.address.is_ipv6(), case.now, case.device);
-    match profile.sightings.iter_mut().find(|sighting| sighting.is_v6 == is_v6) {
-        Some(same) if same.position == position => (same.at, same.device) = (at, device),
-        _ => {
-            let sighting = Sighting { is_v6, at, position, name: case.place.name().into(), device };
-            touch(&mut profile.sightings, 2, sighting, |known| known.is_v6 == is_v6);
-        }
+    if let Some(here) = case.place.area() {
+        move_to(case, here, profile);
     }
+}
+
+/// Makes `here` the last place for its address family. A more precise place that it may contain is
+/// kept, or one request from "somewhere in the country" would hide a trip across that country.
+fn move_to(case: &Case<'_>, here: Area<'_>, profile: &mut Profile) {
+    let is_v6 = case.address.is_ipv6();
+    let is_here = |known: &Sighting| known.is_v6 == is_v6 && known.position == here.centre;
+    let is_more_precise = |known: &Sighting| known.area().is_some_and(|area| area.refines(here));
+    profile.sightings.retain(|known| known.is_v6 != is_v6 || is_here(known) || is_more_precise(known));
+
+    if let Some(known) = profile.sightings.iter_mut().find(|known| is_here(known)) {
+        known.at = case.now;
+        known.device = case.device;
+        return;
+    }
+    let name = case.place.name().into();
+    let sighting = Sighting { is_v6, at: case.now, position: here.centre, name, device: case.device };
+    touch(&mut profile.sightings, MAX_SIGHTINGS, sighting, is_here);
 }
 
 /// Each amount field of an ask: its key, its name, and its readings unless one is unknown.

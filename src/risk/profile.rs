@@ -9,7 +9,7 @@ use super::series::{Few, Recent, Seen, Total};
 use super::unfamiliar::Habits;
 use crate::clock::Time;
 use crate::crypto::stable_hash;
-use crate::geo::Position;
+use crate::geo::{Area, Position};
 
 /// The first byte of a stored profile. The encoding has no field names, so any change to these
 /// types needs a new number, and a way to read the old one.
@@ -28,7 +28,8 @@ pub(crate) struct Profile {
     /// Which device was seen on which network.
     pub(super) pairs: Few<[(u32, u32); 2]>,
     pub(crate) countries: Few<[Country; 8]>,
-    /// The last trusted place for each address family, which databases often put far apart.
+    /// The last trusted place for each address family, which databases often put far apart. A
+    /// region or a country stands beside the more precise place that it may contain.
     pub(crate) sightings: Few<[Sighting; 1]>,
     pub(super) sessions: Few<[(u32, Country); 2]>,
     /// Devices that were reported as emulators: when, and for what.
@@ -58,6 +59,13 @@ pub(crate) struct Sighting {
     pub(crate) position: Position,
     pub(crate) name: Box<str>,
     pub(super) device: u64,
+}
+
+impl Sighting {
+    /// Nothing for the middle of a continent, which earlier releases stored as a place.
+    pub(super) fn area(&self) -> Option<Area<'_>> {
+        Area::named(self.position, &self.name)
+    }
 }
 
 /// A moving average of one amount field.

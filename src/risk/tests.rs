@@ -2,6 +2,7 @@
 
 mod rules;
 mod signals;
+mod travel;
 
 use super::*;
 use crate::clock::MINUTE;
@@ -83,7 +84,8 @@ routes:
     /// Moves to a network of its own, `km` east along the equator, known to within 50 km.
     fn go(&mut self, country: &str, km: u32) -> &mut Self {
         let position = Position { latitude: 0.0, longitude: km as f32 / 111.195, radius_km: 50 };
-        self.place = Place { country: country.to_owned(), position: Some(position), asn: km + 1, ..Place::default() };
+        let (country, city) = (country.to_owned(), format!("Town {km}"));
+        self.place = Place { country, city, position: Some(position), asn: km + 1, ..Place::default() };
         self
     }
 

@@ -2,13 +2,19 @@
 
 use serde_json::Value;
 
-use crate::places::{self, BERLIN, EDINBURGH_V6, JAPAN, LONDON, NEW_YORK, PARIS, RELAY, SAMPLE, SYDNEY};
+use crate::places::{
+    self, BERLIN, EDINBURGH_V6, Entry, JAPAN, LONDON, MANCHESTER, NEW_YORK, PARIS, RELAY, SAMPLE, SYDNEY,
+};
 use crate::support::{BANK, Gateway, Mock, Request, Rig, reasons, transfer};
 
 fn rig_with(signals: &str) -> Rig {
+    rig_among(SAMPLE, signals)
+}
+
+fn rig_among(entries: &[Entry<'_>], signals: &str) -> Rig {
     let app = Mock::app();
     let builder = Gateway::with(&format!("{BANK}signals: {{ {signals} }}")).upstream(&app.url());
-    Rig::of(builder.file("geo/city.mmdb", places::database(SAMPLE)).args(&["--geoip", "geo/city.mmdb"]).start(), app)
+    Rig::of(builder.file("geo/city.mmdb", places::database(entries)).args(&["--geoip", "geo/city.mmdb"]).start(), app)
 }
 
 fn from(address: &str) -> Request {
@@ -81,6 +87,40 @@ fn an_address_without_a_record_has_no_distance_and_hides_no_trip() {
         rig.passes(from(address));
     }
     rig.holds(from(SYDNEY));
+}
+
+#[test]
+fn a_record_with_only_a_country_is_no_trip_within_it_and_hides_none() {
+    const SAN_DIEGO: &str = "198.51.100.97";
+    const UNITED_STATES: &str = "198.51.100.129";
+    let entry = |address, city, position, asn| {
+        let position = Some(position);
+        Entry { address, prefix: 27, country: "US", city, position, asn, is_anonymous: false }
+    };
+    let more = [
+        entry(SAN_DIEGO, "San Diego", (32.74, -117.09, 100), 64507),
+        entry(UNITED_STATES, "", (37.75, -97.82, 1000), 64508),
+    ];
+    let mut rig = rig_among(&[SAMPLE, &more].concat(), "impossible_travel: { score: 80 }");
+    rig.passes(from(SAN_DIEGO));
+    rig.passes(from(UNITED_STATES));
+    assert_eq!(rig.holds(from(NEW_YORK))["reasons"][0]["evidence"]["from"]["place"], "San Diego, US");
+
+    let mut bob = rig.gateway.client_of("bob");
+    rig.gateway.enrol("bob");
+    bob.send(from(UNITED_STATES)).expect(200);
+    bob.send(from(SYDNEY)).expect(401);
+    bob.send(from(SAN_DIEGO)).expect(200);
+}
+
+#[test]
+fn a_backtest_with_a_country_column_still_has_the_databases_cities() {
+    let rig = rig_with("impossible_travel: { score: 80 }");
+    let event = |address: &str| format!("2026-01-05T10:00:00Z,ann,{address},curl,transfer,5,GB\n");
+    let events = format!("time,user,ip,user_agent,action,amount,country\n{}{}", event(LONDON), event(MANCHESTER));
+    std::fs::write(rig.gateway.path("events.csv"), events).unwrap();
+    let ran = rig.gateway.run(&["backtest", "policies", "events.csv", "--geoip", "geo/city.mmdb", "--format", "jsonl"]);
+    assert!(ran.out.lines().nth(1).is_some_and(|line| line.contains("impossible_travel")), "{ran:?}");
 }
 
 #[test]
