@@ -3,6 +3,7 @@
 mod audit;
 mod auth;
 mod call;
+mod change;
 mod console;
 mod events;
 mod holds;
@@ -20,8 +21,8 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use http::header::ACCEPT;
-use http::{HeaderMap, Request, Response, StatusCode};
-use hyper::body::Incoming;
+use http::{HeaderMap, Response, StatusCode};
+use tokio::sync::Semaphore;
 
 use self::call::{Call, Error, Reply};
 use crate::desk::access;
@@ -29,12 +30,17 @@ use crate::node::Node;
 use crate::pages;
 use crate::proxy::{Body, Handler, Inbound};
 use crate::server::Lease;
+use crate::store::StoreError;
+
+/// Calls that may be running at once. A client can start many on one connection and leave them all.
+const MAX_RUNNING: usize = 4096;
 
 struct Admin {
     node: Arc<Node>,
     /// A hash, so that comparing shows nothing of the token's length.
     owner_hash: String,
     count_connections: Box<dyn Fn() -> usize>,
+    running: Arc<Semaphore>,
 }
 
 pub(crate) fn service<C>(node: &Arc<Node>, owner_token: &str, count_connections: C) -> impl Handler + use<C>
@@ -45,6 +51,7 @@ where
         node: Arc::clone(node),
         owner_hash: access::hash(owner_token),
         count_connections: Box::new(count_connections),
+        running: Arc::new(Semaphore::new(MAX_RUNNING)),
     });
     tower::service_fn(move |inbound| Box::pin(Rc::clone(&admin).serve(inbound)))
 }
@@ -58,7 +65,7 @@ impl Admin {
             "/readyz" if self.node.metrics.ready.get() == 1 => text(StatusCode::OK, "ready\n"),
             "/readyz" => text(StatusCode::SERVICE_UNAVAILABLE, "draining\n"),
             "/metrics" => self.metrics(inbound.request.headers()),
-            path if path.starts_with("/v1/") => self.api(inbound.request).await.unwrap_or_else(|error| error.respond()),
+            path if path.starts_with("/v1/") => self.api(inbound).await.unwrap_or_else(|error| error.respond()),
             _ => console::serve(&inbound.request).unwrap_or_else(|| Error::NotFound("route").respond()),
         })
     }
@@ -77,12 +84,22 @@ impl Admin {
         pages::respond(StatusCode::OK, media, text)
     }
 
-    async fn api(&self, request: Request<Incoming>) -> Reply {
-        let _lease = Lease::take()?;
+    async fn api(&self, inbound: Inbound) -> Reply {
+        let Inbound { request, peer, .. } = inbound;
+        let lease = Lease::take()?;
         let caller = auth::authenticate(&self.node, &self.owner_hash, request.headers()).await?;
         let (route, segments) = routes::find(request.method().as_str(), request.uri().path())?;
         route.permits(&caller.0)?;
-        let call = Call::read(&self.node, request, caller, segments, route.max_body()).await?;
-        route.run(&call).await
+        let call = Call::read(Arc::clone(&self.node), route, request, caller, segments).await?;
+
+        // A hang-up drops this future, so the call runs as a task of its own, to its end. That goes
+        // for reports too: they first save the events and counts that are waiting in memory.
+        let permit = Arc::clone(&self.running).try_acquire_owned().map_err(|_| StoreError::Busy)?;
+        let task = tokio::task::spawn_local(async move {
+            // Shutdown waits for the peer, and a handover for the lease.
+            let _held = (permit, peer, lease);
+            route.run(&call).await
+        });
+        task.await.map_err(|_| StoreError::Away("the call was cut off".to_owned()))?
     }
 }

@@ -3,16 +3,17 @@
 use serde_json::json;
 
 use super::call::{self, Call, Error, Reply};
+use super::change::AuditedReply;
 use super::listing::{self, Listing};
 use crate::desk::audit::{self, Entry, KINDS, Link, Notary};
 use crate::store::ledger::attempts::Attempt;
 use crate::store::ledger::desk::{NEWEST_FIRST, OLDEST_FIRST};
 
-fn order(call: &Call<'_>) -> Result<&'static str, Error> {
+fn order(call: &Call) -> Result<&'static str, Error> {
     Ok(call.choice("sort", &[("-time", NEWEST_FIRST), ("time", OLDEST_FIRST)])?.unwrap_or(NEWEST_FIRST))
 }
 
-pub(super) async fn attempts(call: &Call<'_>) -> Reply {
+pub(super) async fn attempts(call: &Call) -> Reply {
     call.takes(&listing::parameters(&["method"]))?;
     let listing = Listing::<Attempt> {
         query: call.scope()?.with_text("method", call.text("method")),
@@ -26,7 +27,7 @@ pub(super) async fn attempts(call: &Call<'_>) -> Reply {
     listing.reply(call).await
 }
 
-pub(super) async fn list(call: &Call<'_>) -> Reply {
+pub(super) async fn list(call: &Call) -> Reply {
     call.takes(&listing::parameters(&["kind"]))?;
     let listing = Listing {
         query: call.scope()?.with_text("kind", call.choice("kind", &KINDS.map(|kind| (kind, kind)))?),
@@ -38,19 +39,25 @@ pub(super) async fn list(call: &Call<'_>) -> Reply {
     listing.reply(call).await
 }
 
-pub(super) async fn verify(call: &Call<'_>) -> Reply {
+pub(super) async fn verify(call: &Call) -> Reply {
     call.takes(&["checkpoint"])?;
     call::ok(&audit::verify(&call.node.ledger, call.parse("checkpoint", Link::parse)?).await?)
 }
 
-pub(super) async fn checkpoints(call: &Call<'_>) -> Reply {
+pub(super) async fn checkpoints(call: &Call) -> Reply {
     call.takes(&["page", "page_size"])?;
     let (page, notary) = (call.page()?, Notary::new(&call.node.ledger.vault)?);
     let (checkpoints, total) = call.node.ledger.report(move |tx| tx.checkpoints(page)).await?;
     call::list(checkpoints.iter().map(|checkpoint| notary.view(checkpoint)), total)
 }
 
-pub(super) async fn sign(call: &Call<'_>) -> Reply {
-    let ledger = &call.node.ledger;
-    call::ok(&Notary::new(&ledger.vault)?.view(&audit::checkpoint(ledger).await?))
+pub(super) async fn sign(call: &Call) -> AuditedReply {
+    let notary = Notary::new(&call.node.ledger.vault)?;
+    let record = call.route.record(call);
+    let signed = call.commit(move |tx| {
+        // The record comes first, so that the checkpoint covers it.
+        tx.audit(record)?;
+        Ok(audit::sign_head(tx)?)
+    });
+    signed.await?.reply(|signed| call::ok(&notary.view(&signed.log())))
 }

@@ -7,6 +7,7 @@ use http::{HeaderMap, Response};
 use serde_json::{Value, json};
 
 use super::call::{self, Call, Error, Reply};
+use super::change::{self, AuditedReply};
 use crate::clock::{HOUR, Time};
 use crate::crypto;
 use crate::desk::access::{self, Company, Credential, Operator, Session};
@@ -75,11 +76,11 @@ fn hash_of(secret: &[u8], csrf: &[u8]) -> String {
     hex::encode(crypto::hash_parts(&[secret, csrf]))
 }
 
-pub(super) fn whoami(call: &Call<'_>) -> Reply {
+pub(super) fn whoami(call: &Call) -> Reply {
     call::ok(&json!({"name": call.operator.name, "role": call.operator.role, "apps": call.operator.apps}))
 }
 
-pub(super) async fn sign_in(call: &Call<'_>) -> Reply {
+pub(super) async fn sign_in(call: &Call) -> AuditedReply {
     // Otherwise a session could renew itself for ever.
     bearer(&call.headers).ok_or(Error::Unauthenticated)?;
     let expires = match &call.credential {
@@ -89,19 +90,21 @@ pub(super) async fn sign_in(call: &Call<'_>) -> Reply {
     let (secret, csrf, actor) = (crypto::random_id(), crypto::random_id(), call.actor.clone());
     let (hash, session) =
         (hash_of(secret.as_bytes(), csrf.as_bytes()), Session { credential: call.credential.clone(), expires });
-    call.node.ledger.write(move |tx| tx.add_console_session(&hash, &actor, &session)).await?;
+    let added = call.commit(move |tx| Ok(tx.add_console_session(&hash, &actor, &session)?)).await?;
     let response = call::ok(&json!({"csrf": csrf, "expires_at": expires.to_string()}))?;
-    Ok(with_cookie(call, response, &secret, SESSION))
+    added.reply(|()| Ok(with_cookie(call, response, &secret, SESSION)))
 }
 
-pub(super) async fn sign_out(call: &Call<'_>) -> Reply {
-    if let Some(hash) = session_hash(&call.headers) {
-        call.node.ledger.write(move |tx| tx.end_console_session(&hash)).await?;
-    }
-    Ok(with_cookie(call, call::ok(&json!({}))?, "", Duration::ZERO))
+pub(super) async fn sign_out(call: &Call) -> AuditedReply {
+    let response = with_cookie(call, call::ok(&json!({}))?, "", Duration::ZERO);
+    let Some(hash) = session_hash(&call.headers) else {
+        return change::unchanged(Ok(response));
+    };
+    let ended = call.commit(move |tx| Ok(tx.end_console_session(&hash)?)).await?;
+    ended.reply(|()| Ok(response))
 }
 
-fn with_cookie(call: &Call<'_>, mut response: Response<Body>, value: &str, age: Duration) -> Response<Body> {
+fn with_cookie(call: &Call, mut response: Response<Body>, value: &str, age: Duration) -> Response<Body> {
     let is_https = call.headers.get(ORIGIN).is_some_and(|origin| origin.as_bytes().starts_with(b"https:"));
     let secure = if is_https { "; Secure" } else { "" };
     let line = format!("{COOKIE}={value}; Path=/v1; Max-Age={}; HttpOnly; SameSite=Strict{secure}", age.as_secs());

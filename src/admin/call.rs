@@ -11,6 +11,7 @@ use hyper::body::Incoming;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
+use super::routes::Route;
 use crate::clock::{DAY, Time};
 use crate::desk::access::{Credential, Operator};
 use crate::node::Node;
@@ -72,8 +73,9 @@ impl Error {
     }
 }
 
-pub(super) struct Call<'a> {
-    pub(super) node: &'a Arc<Node>,
+pub(super) struct Call {
+    pub(super) node: Arc<Node>,
+    pub(super) route: &'static Route,
     /// Who is calling, for the record.
     pub(super) actor: String,
     pub(super) operator: Operator,
@@ -85,16 +87,16 @@ pub(super) struct Call<'a> {
     pub(super) body: Bytes,
 }
 
-impl<'a> Call<'a> {
+impl Call {
     pub(super) async fn read(
-        node: &'a Arc<Node>,
+        node: Arc<Node>,
+        route: &'static Route,
         request: Request<Incoming>,
         (operator, credential): (Operator, Credential),
         segments: Vec<(&'static str, String)>,
-        max_body: usize,
     ) -> Result<Self, Error> {
         let (head, body) = request.into_parts();
-        let body = tokio::time::timeout(node.limits.body_timeout, Limited::new(body, max_body).collect()).await;
+        let body = tokio::time::timeout(node.limits.body_timeout, Limited::new(body, route.max_body()).collect()).await;
         let body = body
             .ok()
             .and_then(Result::ok)
@@ -110,7 +112,17 @@ impl<'a> Call<'a> {
             return Err(Error::invalid("URL", "it has a NUL character"));
         }
         let actor = operator.name.clone();
-        Ok(Self { node, actor, operator, credential, headers: head.headers, segments, query, body: body.to_bytes() })
+        Ok(Self {
+            node,
+            route,
+            actor,
+            operator,
+            credential,
+            headers: head.headers,
+            segments,
+            query,
+            body: body.to_bytes(),
+        })
     }
 
     pub(super) fn segment(&self, name: &str) -> Option<&str> {

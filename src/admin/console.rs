@@ -55,6 +55,6 @@ pub(super) fn serve<B>(request: &Request<B>) -> Option<Response<Body>> {
     Some(response)
 }
 
-pub(super) fn openapi(call: &Call<'_>) -> Reply {
+pub(super) fn openapi(call: &Call) -> Reply {
     Ok(pages::cacheable("application/json", OPENAPI.to_owned(), &call.headers))
 }

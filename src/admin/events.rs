@@ -28,7 +28,7 @@ const COLUMNS: [&str; 19] = [
     "review/by", "review/note",
 ];
 
-fn query(call: &Call<'_>) -> Result<Query, Error> {
+fn query(call: &Call) -> Result<Query, Error> {
     let status = call.choice("status", &Status::ALL.map(|status| (status.name(), status.name())))?;
     Ok(call
         .scope()?
@@ -38,7 +38,7 @@ fn query(call: &Call<'_>) -> Result<Query, Error> {
         .with_text("flag", call.choice("flag", &reviews::flags())?.map(|action| action.flag().name())))
 }
 
-pub(super) async fn list(call: &Call<'_>) -> Reply {
+pub(super) async fn list(call: &Call) -> Reply {
     call.takes(&listing::parameters(&FILTERS))?;
     let listing = Listing {
         query: query(call)?,
@@ -50,7 +50,7 @@ pub(super) async fn list(call: &Call<'_>) -> Reply {
     listing.reply(call).await
 }
 
-pub(super) async fn get(call: &Call<'_>, id: &str) -> Reply {
+pub(super) async fn get(call: &Call, id: &str) -> Reply {
     let id = id.parse().map_err(|_| Error::NotFound("event"))?;
     let event = call.node.ledger.read(move |tx| tx.event(id)).await?;
     let event = event.filter(|event| call.operator.sees(&event.request.app)).ok_or(Error::NotFound("event"))?;
@@ -61,7 +61,7 @@ pub(super) async fn get(call: &Call<'_>, id: &str) -> Reply {
     call::ok(&joined(event.view(), json!({"hold": hold.as_ref().map(holds::view)})))
 }
 
-pub(super) async fn stats(call: &Call<'_>) -> Reply {
+pub(super) async fn stats(call: &Call) -> Reply {
     call.takes(&[["app", "user", "from", "to"], FILTERS].concat())?;
     let query = query(call)?;
     let (counts, top) =
@@ -70,7 +70,7 @@ pub(super) async fn stats(call: &Call<'_>) -> Reply {
     call::ok(&joined(json!(counts), json!({"top_users": top})))
 }
 
-pub(super) async fn labels(call: &Call<'_>) -> Reply {
+pub(super) async fn labels(call: &Call) -> Reply {
     call.takes(&["app", "user", "from", "to"])?;
     listing::json_lines(call, call.scope()?, Verdict::label).await
 }

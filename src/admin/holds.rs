@@ -6,6 +6,7 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::call::{self, Call, Error, Reply};
+use super::change::AuditedReply;
 use crate::clock::Time;
 use crate::desk::review::hold_reviewed;
 use crate::hold::{Hold, Review, State};
@@ -52,7 +53,7 @@ pub(super) fn view(hold: &Hold) -> Value {
     })
 }
 
-pub(super) async fn list(call: &Call<'_>) -> Reply {
+pub(super) async fn list(call: &Call) -> Reply {
     call.takes(&["app", "user", "state", "sort", "page", "page_size"])?;
     let state = call.choice("state", &State::ALL.map(|state| (state.name(), state)))?;
     let scope = call.scope()?;
@@ -69,7 +70,7 @@ pub(super) async fn list(call: &Call<'_>) -> Reply {
     call::list(holds.iter().map(view), total)
 }
 
-pub(super) async fn get(call: &Call<'_>, id: &str) -> Reply {
+pub(super) async fn get(call: &Call, id: &str) -> Reply {
     let id = id.to_owned();
     let (hold, attempts) = call.node.ledger.read(move |tx| Ok((tx.hold(&id)?, tx.attempts_of_hold(&id)?))).await?;
     let mut view = view(&hold.filter(|hold| call.operator.sees(&hold.about.app)).ok_or(Error::NotFound("hold"))?);
@@ -85,7 +86,7 @@ struct Verdict {
     note: Option<String>,
 }
 
-pub(super) async fn review(call: &Call<'_>, id: &str) -> Reply {
+pub(super) async fn review(call: &Call, id: &str) -> AuditedReply {
     let Verdict { action, note } = call.json()?;
     let approved = call::one_of(&action, &[("approve", true), ("reject", false)]);
     let (approved, note) = (approved.map_err(|help| Error::invalid("action", help))?, call::note(note)?);
@@ -101,7 +102,7 @@ pub(super) async fn review(call: &Call<'_>, id: &str) -> Reply {
     .await
 }
 
-pub(super) async fn cancel(call: &Call<'_>, id: &str) -> Reply {
+pub(super) async fn cancel(call: &Call, id: &str) -> AuditedReply {
     let cause = format!("cancelled by {}", call.actor);
     change(call, id, move |tx, hold| hold.cancel(&cause, tx.now).map_err(conflict)).await
 }
@@ -111,21 +112,22 @@ fn conflict(state: State) -> Error {
 }
 
 async fn change(
-    call: &Call<'_>,
+    call: &Call,
     id: &str,
     change: impl FnOnce(&mut Tx<'_>, &mut Hold) -> Result<(), Error> + Send + 'static,
-) -> Reply {
+) -> AuditedReply {
     let (id, operator) = (id.to_owned(), call.operator.clone());
-    let changed = call.node.ledger.write(move |tx| {
+    let changed = call.commit(move |tx| {
         let mut hold = tx.hold(&id)?.filter(|hold| operator.sees(&hold.about.app)).ok_or(Error::NotFound("hold"))?;
         change(tx, &mut hold)?;
-        Ok::<_, Error>(tx.save_hold(&hold).map(|()| hold)?)
+        tx.save_hold(&hold)?;
+        Ok(hold)
     });
-    call::ok(&view(&changed.await?))
+    changed.await?.reply(|hold| call::ok(&view(&hold)))
 }
 
 /// Without `max_age`, a verification is fresh for as long as its tier says.
-pub(super) async fn verification(call: &Call<'_>, id: &str) -> Reply {
+pub(super) async fn verification(call: &Call, id: &str) -> Reply {
     call.takes(&["max_age"])?;
     let max_age =
         call.parse("max_age", |text| text.parse().map(Duration::from_secs).map_err(|_| "expected whole seconds"))?;

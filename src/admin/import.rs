@@ -6,6 +6,7 @@ use serde::Deserialize;
 use serde_json::{Map, Value, json};
 
 use super::call::{self, Call, Error, Reply};
+use super::change::AuditedReply;
 use super::users::Update;
 use crate::policy::App;
 use crate::store::{StoreError, Tx};
@@ -39,24 +40,34 @@ struct Plan {
 }
 
 /// A dry run lists the faults. A real one refuses if there is any.
-pub(super) async fn users(call: &Call<'_>, app: &str) -> Reply {
+pub(super) async fn users(call: &Call, app: &str) -> AuditedReply {
     call.takes(&["dry_run"])?;
     let is_dry = call.choice("dry_run", &[("true", true), ("false", false)])?.unwrap_or(false);
     let (app, actor) = (call.app(app)?, call.actor.clone());
     let mut plan = Plan::default();
     (1..).zip(call.json::<Import>()?.users).for_each(|(place, entry)| plan.add(&app, place, entry));
-    let ledger = &call.node.ledger;
-    let Plan { added, updated, mut faults, .. } = match is_dry {
-        true => ledger.report(move |tx| plan.apply(tx, &app, true)).await?,
-        false => ledger.bulk(move |tx| plan.commit(tx, &app, &actor)).await?,
-    };
-    let count = faults.len();
-    faults.truncate(MAX_FAULTS);
-    let faults: Vec<_> = faults.iter().map(|(line, cause)| json!({"line": line, "cause": cause})).collect();
-    call::ok(&json!({"dry_run": is_dry, "added": added, "updated": updated, "faulty": count, "faults": faults}))
+    if is_dry {
+        let plan = call.node.ledger.report(move |tx| plan.apply(tx, &app, true)).await?;
+        // It tells which users exist, so it is audited too.
+        let recorded = call.commit(|_| Ok(())).await?;
+        return recorded.reply(|()| plan.report(is_dry));
+    }
+    let imported = call.commit_bulk(move |tx| plan.commit(tx, &app, &actor)).await?;
+    imported.reply(|plan| plan.report(is_dry))
 }
 
 impl Plan {
+    fn report(&self, is_dry: bool) -> Reply {
+        let faults = self.faults.iter().take(MAX_FAULTS).map(|(line, cause)| json!({"line": line, "cause": cause}));
+        call::ok(&json!({
+            "dry_run": is_dry,
+            "added": self.added,
+            "updated": self.updated,
+            "faulty": self.faults.len(),
+            "faults": faults.collect::<Vec<_>>(),
+        }))
+    }
+
     fn add(&mut self, app: &App, place: u64, mut entry: Entry) {
         let line = entry.line.unwrap_or(place);
         let Some(user) = app.identity.canonical(&entry.user) else {

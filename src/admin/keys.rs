@@ -6,11 +6,12 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::call::{self, Call, Error, Reply};
+use super::change::AuditedReply;
 use crate::clock::{DAY, Time, parse_duration};
 use crate::policy::App;
 use crate::policy::route::{Route, Rule, Then};
 
-pub(super) fn list(call: &Call<'_>) -> Reply {
+pub(super) fn list(call: &Call) -> Reply {
     let (keyring, now) = (call.node.ledger.known.keys.load(), Time::now());
     let keys = keyring.published(now).map(|key| {
         json!({
@@ -32,17 +33,17 @@ struct Rotation {
     overlap: Option<String>,
 }
 
-pub(super) async fn rotate(call: &Call<'_>) -> Reply {
+pub(super) async fn rotate(call: &Call) -> AuditedReply {
     let Rotation { lead, overlap } = call.json()?;
     let read = |name, text: Option<String>, default| {
         text.map_or(Ok(default), |text| parse_duration(&text)).map_err(|help| Error::invalid(name, help))
     };
     let (lead, overlap) = (read("lead", lead, Duration::ZERO)?, read("overlap", overlap, DAY)?);
-    call.node.ledger.write(move |tx| tx.rotate_keys(lead, overlap)).await?;
-    list(call)
+    let rotated = call.commit(move |tx| Ok(tx.rotate_keys(lead, overlap)?)).await?;
+    rotated.reply(|()| list(call))
 }
 
-pub(super) fn policy(call: &Call<'_>) -> Reply {
+pub(super) fn policy(call: &Call) -> Reply {
     let (snapshot, status) = (call.node.policy.load(), call.node.policy_status.lock().clone());
     let apps = snapshot.apps.iter().filter(|app| call.operator.sees(&app.name)).map(|app| outline(app));
     // A mistake may be in any app's file.

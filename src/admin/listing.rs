@@ -31,7 +31,7 @@ pub(super) struct Listing<T> {
 }
 
 impl<T: Listed> Listing<T> {
-    pub(super) async fn reply(self, call: &Call<'_>) -> Reply {
+    pub(super) async fn reply(self, call: &Call) -> Reply {
         let Self { query, order, view, total, columns } = self;
         let page = call.page()?;
         match call.choice("format", &[("json", None), ("jsonl", Some(false)), ("csv", Some(true))])?.flatten() {
@@ -56,7 +56,7 @@ impl<T: Listed> Listing<T> {
 }
 
 pub(super) async fn json_lines<T: Listed>(
-    call: &Call<'_>,
+    call: &Call,
     query: Query,
     view: impl Fn(&T) -> Option<Value> + 'static,
 ) -> Reply {
@@ -67,13 +67,13 @@ pub(super) async fn json_lines<T: Listed>(
 /// Reads a batch only when the client has taken the last. A failure midway breaks the connection,
 /// so a part never passes for the whole.
 async fn export<T: Listed>(
-    call: &Call<'_>,
+    call: &Call,
     query: Query,
     media: &'static str,
     heading: String,
     line: impl Fn(&T) -> String + 'static,
 ) -> Reply {
-    let (node, query, line) = (Arc::clone(call.node), Arc::new(query), Rc::new(line));
+    let (node, query, line) = (Arc::clone(&call.node), Arc::new(query), Rc::new(line));
     let next = move |after| {
         let (node, query, line) = (Arc::clone(&node), Arc::clone(&query), Rc::clone(&line));
         async move {

@@ -17,10 +17,10 @@ use crate::store::sql::Page;
 
 const RECENT: Page = Page { offset: 0, size: 20 };
 
-pub(super) async fn overview(call: &Call<'_>) -> Reply {
+pub(super) async fn overview(call: &Call) -> Reply {
     call.takes(&["app", "from", "to"])?;
     let query = call.scope()?;
-    tally::save(call.node).await?;
+    tally::save(&call.node).await?;
     let traffic = call.node.ledger.report(move |tx| tx.traffic(&query)).await?;
     let with = |about: Value, fates: &Fates| {
         joined(about, FATES.into_iter().map(|fate| (fate, fates.get(fate).copied().unwrap_or(0))).collect())
@@ -37,7 +37,7 @@ pub(super) async fn overview(call: &Call<'_>) -> Reply {
     }))
 }
 
-pub(super) async fn risk(call: &Call<'_>, app: &str, user: &str) -> Reply {
+pub(super) async fn risk(call: &Call, app: &str, user: &str) -> Reply {
     call.takes(&[])?;
     let (_, user) = call.user(app, user)?;
     let (key, about) = (Key::of(app, &user), Query::about(app, &user));
@@ -66,7 +66,7 @@ fn familiar(profile: &Profile) -> Value {
     })
 }
 
-pub(super) async fn nodes(call: &Call<'_>) -> Reply {
+pub(super) async fn nodes(call: &Call) -> Reply {
     call.takes(&[])?;
     let others = call.node.ledger.other_nodes().await?.into_iter().map(|report| (report, false));
     let mut nodes: Vec<_> = others.chain([(call.node.report(), true)]).collect();

@@ -8,6 +8,7 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::call::{self, Call, Error, Reply};
+use super::change::{self, Audited, AuditedReply};
 use crate::clock::Time;
 use crate::desk::event::{Event, Request, joined};
 use crate::desk::review::{Action, Review};
@@ -55,7 +56,7 @@ pub(super) fn flags() -> [(&'static str, Action); 3] {
     [Action::Dismiss, Action::Escalate, Action::ConfirmFraud].map(|action| (action.flag().name(), action))
 }
 
-fn review_by(call: &Call<'_>, action: Action, note: Option<String>) -> Result<Review, Error> {
+fn review_by(call: &Call, action: Action, note: Option<String>) -> Result<Review, Error> {
     Ok(Review { action, by: call.actor.clone(), note: call::note(note)?, time: Time::now() })
 }
 
@@ -63,15 +64,16 @@ fn parse_action(text: &str) -> Result<Action, Error> {
     call::one_of(text, &Action::NAMES).map_err(|help| Error::invalid("action", help))
 }
 
-pub(super) async fn one(call: &Call<'_>, id: &str) -> Reply {
+pub(super) async fn one(call: &Call, id: &str) -> AuditedReply {
     let Single { action, note } = call.json()?;
     let review = review_by(call, parse_action(&action)?, note)?;
     let events = find(call, vec![id.to_owned()]).await?.map_err(|_| Error::NotFound("event"))?;
-    call::ok(&apply(call, review, events).await?.first().map(Event::view).unwrap_or_default())
+    let reviewed = apply(call, review, events).await?;
+    reviewed.reply(|events| call::ok(&events.first().map(Event::view).unwrap_or_default()))
 }
 
 /// All are reviewed, or none is.
-pub(super) async fn many(call: &Call<'_>) -> Reply {
+pub(super) async fn many(call: &Call) -> AuditedReply {
     let Bulk { mut ids, action, note, dry_run } = call.json()?;
     let review = review_by(call, parse_action(&action)?, note)?;
     let mut seen = std::collections::HashSet::new();
@@ -80,16 +82,19 @@ pub(super) async fn many(call: &Call<'_>) -> Reply {
         return Err(Error::invalid("ids", format!("expected 1 to {MAX_BULK} ids")));
     }
     let mut events = find(call, ids).await?.map_err(Error::NoEvent)?;
-    match dry_run {
-        true => events.iter_mut().for_each(|event| review.mark(event)),
-        false => events = apply(call, review, events).await?,
+    let respond = |events: Vec<Event>| {
+        let items: Vec<_> = events.iter().map(Event::view).collect();
+        call::ok(&json!({"total": items.len(), "items": items, "dry_run": dry_run}))
+    };
+    if dry_run {
+        events.iter_mut().for_each(|event| review.mark(event));
+        return change::unchanged(respond(events));
     }
-    let items: Vec<_> = events.iter().map(Event::view).collect();
-    call::ok(&json!({"total": items.len(), "items": items, "dry_run": dry_run}))
+    apply(call, review, events).await?.reply(respond)
 }
 
 /// The events, or the first id that the caller has no event for.
-async fn find(call: &Call<'_>, ids: Vec<String>) -> Result<Result<Vec<Event>, String>, StoreError> {
+async fn find(call: &Call, ids: Vec<String>) -> Result<Result<Vec<Event>, String>, StoreError> {
     let operator = call.operator.clone();
     let found = call.node.ledger.read(move |tx| {
         let mut events = Vec::new();
@@ -103,9 +108,9 @@ async fn find(call: &Call<'_>, ids: Vec<String>) -> Result<Result<Vec<Event>, St
     found.await
 }
 
-async fn apply(call: &Call<'_>, review: Review, events: Vec<Event>) -> Result<Vec<Event>, Error> {
+async fn apply(call: &Call, review: Review, events: Vec<Event>) -> Result<Audited<Vec<Event>>, Error> {
     let (policy, is_fraud) = (call.node.policy.load_full(), review.action == Action::ConfirmFraud);
-    let reviewed = call.node.ledger.write(move |tx| {
+    let reviewed = call.commit(move |tx| {
         let each = events.iter().map(|event| {
             let event = tx.event(event.id)?.ok_or(Error::NotFound("event"))?;
             Ok(review.of_event(tx, &policy, &event)?)
@@ -113,30 +118,30 @@ async fn apply(call: &Call<'_>, review: Review, events: Vec<Event>) -> Result<Ve
         each.collect::<Result<Vec<_>, Error>>()
     });
     let events = reviewed.await?;
-    for event in events.iter().filter(|_| is_fraud) {
-        unlearn(call.node, &event.request, Some(event)).await?;
+    for event in events.get().iter().filter(|_| is_fraud) {
+        unlearn(&call.node, &event.request, Some(event)).await?;
     }
     Ok(events)
 }
 
-pub(super) async fn decision(call: &Call<'_>, id: &str) -> Reply {
+pub(super) async fn decision(call: &Call, id: &str) -> Reply {
     call::ok(&look_up(call, id).await?.1)
 }
 
-pub(super) async fn flag(call: &Call<'_>, id: &str) -> Reply {
+pub(super) async fn flag(call: &Call, id: &str) -> AuditedReply {
     let Flagging { flag, note } = call.json()?;
     let action = call::one_of(&flag, &flags()).map_err(|help| Error::invalid("flag", help))?;
     let (review, (request, _)) = (review_by(call, action, note)?, look_up(call, id).await?);
     let policy = call.node.policy.load_full();
-    let verdict = call.node.ledger.write(move |tx| review.of_decision(tx, &policy, &request, None)).await?;
-    if verdict.flag == Flag::Fraudulent {
-        unlearn(call.node, &verdict.request, None).await?;
+    let verdict = call.commit(move |tx| Ok(review.of_decision(tx, &policy, &request, None)?)).await?;
+    if verdict.get().flag == Flag::Fraudulent {
+        unlearn(&call.node, &verdict.get().request, None).await?;
     }
-    call::ok(&verdict.view())
+    verdict.reply(|verdict| call::ok(&verdict.view()))
 }
 
 /// A decision and its view. The ledger has those that mattered, and the decision log the rest.
-async fn look_up(call: &Call<'_>, id: &str) -> Result<(Request, Value), Error> {
+async fn look_up(call: &Call, id: &str) -> Result<(Request, Value), Error> {
     let id = DecisionId::parse(id).ok_or(Error::NotFound("decision"))?;
     let kept = call.node.ledger.read(move |tx| {
         let id = id.text();
@@ -150,7 +155,7 @@ async fn look_up(call: &Call<'_>, id: &str) -> Result<(Request, Value), Error> {
         (Some(verdict), ..) => Some((verdict.request.clone(), verdict.view())),
         (_, Some(event), _) => Some(flagged(event.request, event.flag)),
         (.., hold) => {
-            let logged = logged(call.node, id).await?.map(|record| flagged(Request::of_record(&record), record.flag));
+            let logged = logged(&call.node, id).await?.map(|record| flagged(Request::of_record(&record), record.flag));
             logged.or_else(|| hold.map(|hold| flagged(Request::of_hold(&hold), Flag::Ok)))
         }
     };

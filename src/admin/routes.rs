@@ -3,8 +3,9 @@
 use futures_util::future::LocalBoxFuture;
 use serde_json::json;
 
-use self::Mark::{Current, Fresh, Global, Large, Logged};
+use self::Mark::{Current, Export, Fresh, Global, Large, OwnRecord};
 use super::call::{Call, Error, Reply};
+use super::change::Audited;
 use super::{audit, auth, console, events, holds, import, keys, reports, reviews, tokens, users};
 use crate::desk::access::Operator;
 use crate::desk::access::Role::{self, Admin, FraudAnalyst, Owner};
@@ -16,20 +17,32 @@ pub(super) struct Route {
     /// The least that the caller has to be.
     role: Role,
     marks: &'static [Mark],
-    handler: for<'a> fn(&'a Call<'a>) -> LocalBoxFuture<'a, Reply>,
+    handler: for<'a> fn(&'a Call) -> LocalBoxFuture<'a, Reply>,
 }
 
 #[derive(PartialEq)]
 enum Mark {
     /// It concerns every app, so a caller who is limited to some may not use it.
     Global,
-    /// It is an admin action of which the handler makes no record of its own.
-    Logged,
+    /// Its transaction writes an audit record that says more than the `admin` record of the call would.
+    OwnRecord,
+    /// It changes nothing, but hands out enough to be audited.
+    Export,
     /// Events that are waiting are saved first, so that it sees every decision made before it.
     Fresh,
     /// It answers from what the node keeps in memory, so that is brought up to date first.
     Current,
     Large,
+}
+
+/// Every method but `GET` has to show that it was audited.
+macro_rules! reply {
+    (GET, $reply:expr) => {
+        $reply
+    };
+    ($method:ident, $reply:expr) => {
+        $reply.map(Audited::into_response)
+    };
 }
 
 macro_rules! routes {
@@ -39,7 +52,7 @@ macro_rules! routes {
             path: $path,
             role: $role,
             marks: &$marks,
-            handler: |$call| Box::pin(async move { $reply }),
+            handler: |$call| Box::pin(async move { reply!($method, $reply) }),
         }),*];
     };
 }
@@ -47,7 +60,7 @@ macro_rules! routes {
 routes! { call;
     GET "/v1/openapi.json", FraudAnalyst, [] => console::openapi(call);
     GET "/v1/session", FraudAnalyst, [] => auth::whoami(call);
-    POST "/v1/session", FraudAnalyst, [Logged] => auth::sign_in(call).await;
+    POST "/v1/session", FraudAnalyst, [] => auth::sign_in(call).await;
     DELETE "/v1/session", FraudAnalyst, [] => auth::sign_out(call).await;
     GET "/v1/policy", FraudAnalyst, [] => keys::policy(call);
     GET "/v1/nodes", FraudAnalyst, [] => reports::nodes(call).await;
@@ -55,52 +68,52 @@ routes! { call;
 
     GET "/v1/apps/{app}/users", FraudAnalyst, [Current] => users::list(call, app(call)).await;
     GET "/v1/apps/{app}/users/{user}", FraudAnalyst, [Current] => users::get(call, app(call), user(call)).await;
-    PUT "/v1/apps/{app}/users/{user}", Admin, [] => users::put(call, app(call), user(call)).await;
-    DELETE "/v1/apps/{app}/users/{user}", Admin, [Logged, Fresh] => users::erase(call, app(call), user(call)).await;
+    PUT "/v1/apps/{app}/users/{user}", Admin, [OwnRecord] => users::put(call, app(call), user(call)).await;
+    DELETE "/v1/apps/{app}/users/{user}", Admin, [Fresh] => users::erase(call, app(call), user(call)).await;
     GET "/v1/apps/{app}/users/{user}/risk", FraudAnalyst, [Fresh, Current] => reports::risk(call, app(call), user(call)).await;
-    POST "/v1/apps/{app}/users/{user}/unlock", Admin, [Logged] => users::unlock(call, app(call), user(call)).await;
-    POST "/v1/apps/{app}/users/{user}/reset", Admin, [] => users::reset(call, app(call), user(call)).await;
-    POST "/v1/apps/{app}/users/{user}/invite", Admin, [] => users::invite(call, app(call), user(call)).await;
-    GET "/v1/apps/{app}/users/{user}/export", Admin, [Logged, Fresh] => users::export(call, app(call), user(call)).await;
-    POST "/v1/apps/{app}/import", Admin, [Logged, Large] => import::users(call, app(call)).await;
+    POST "/v1/apps/{app}/users/{user}/unlock", Admin, [] => users::unlock(call, app(call), user(call)).await;
+    POST "/v1/apps/{app}/users/{user}/reset", Admin, [OwnRecord] => users::reset(call, app(call), user(call)).await;
+    POST "/v1/apps/{app}/users/{user}/invite", Admin, [OwnRecord] => users::invite(call, app(call), user(call)).await;
+    GET "/v1/apps/{app}/users/{user}/export", Admin, [Export, Fresh] => users::export(call, app(call), user(call)).await;
+    POST "/v1/apps/{app}/import", Admin, [Large] => import::users(call, app(call)).await;
 
     GET "/v1/holds", FraudAnalyst, [] => holds::list(call).await;
     GET "/v1/holds/{id}", FraudAnalyst, [] => holds::get(call, id(call)).await;
-    POST "/v1/holds/{id}/review", FraudAnalyst, [] => holds::review(call, id(call)).await;
-    POST "/v1/holds/{id}/cancel", FraudAnalyst, [Logged] => holds::cancel(call, id(call)).await;
+    POST "/v1/holds/{id}/review", FraudAnalyst, [OwnRecord] => holds::review(call, id(call)).await;
+    POST "/v1/holds/{id}/cancel", FraudAnalyst, [] => holds::cancel(call, id(call)).await;
     GET "/v1/verifications/{id}", FraudAnalyst, [Current] => holds::verification(call, id(call)).await;
     GET "/v1/attempts", FraudAnalyst, [] => audit::attempts(call).await;
 
     GET "/v1/fraud/events", FraudAnalyst, [Fresh] => events::list(call).await;
     GET "/v1/fraud/events/{id}", FraudAnalyst, [Fresh] => events::get(call, id(call)).await;
-    POST "/v1/fraud/events/{id}/review", FraudAnalyst, [Fresh] => reviews::one(call, id(call)).await;
-    POST "/v1/fraud/reviews", FraudAnalyst, [Fresh] => reviews::many(call).await;
+    POST "/v1/fraud/events/{id}/review", FraudAnalyst, [OwnRecord, Fresh] => reviews::one(call, id(call)).await;
+    POST "/v1/fraud/reviews", FraudAnalyst, [OwnRecord, Fresh] => reviews::many(call).await;
     GET "/v1/fraud/stats", FraudAnalyst, [Fresh] => events::stats(call).await;
-    GET "/v1/fraud/labels", FraudAnalyst, [] => events::labels(call).await;
+    GET "/v1/fraud/labels", FraudAnalyst, [Export] => events::labels(call).await;
     GET "/v1/decisions/{id}", FraudAnalyst, [Fresh] => reviews::decision(call, id(call)).await;
-    PUT "/v1/decisions/{id}/flag", FraudAnalyst, [Fresh] => reviews::flag(call, id(call)).await;
+    PUT "/v1/decisions/{id}/flag", FraudAnalyst, [OwnRecord, Fresh] => reviews::flag(call, id(call)).await;
 
     GET "/v1/audit", FraudAnalyst, [Fresh] => audit::list(call).await;
     GET "/v1/audit/verify", Admin, [Global, Fresh] => audit::verify(call).await;
     GET "/v1/audit/checkpoints", Admin, [Global] => audit::checkpoints(call).await;
-    POST "/v1/audit/checkpoints", Admin, [Global, Fresh] => audit::sign(call).await;
+    POST "/v1/audit/checkpoints", Admin, [Global, OwnRecord, Fresh] => audit::sign(call).await;
 
     GET "/v1/keys", Admin, [Current] => keys::list(call);
-    POST "/v1/keys/rotate", Owner, [Global, Logged] => keys::rotate(call).await;
+    POST "/v1/keys/rotate", Owner, [Global] => keys::rotate(call).await;
     GET "/v1/tokens", Owner, [] => tokens::list(call).await;
-    POST "/v1/tokens", Owner, [] => tokens::create(call).await;
-    DELETE "/v1/tokens/{id}", Owner, [] => tokens::revoke(call, id(call)).await;
+    POST "/v1/tokens", Owner, [OwnRecord] => tokens::create(call).await;
+    DELETE "/v1/tokens/{id}", Owner, [OwnRecord] => tokens::revoke(call, id(call)).await;
 }
 
-fn app<'a>(call: &'a Call<'_>) -> &'a str {
+fn app(call: &Call) -> &str {
     call.segment("app").unwrap_or_default()
 }
 
-fn user<'a>(call: &'a Call<'_>) -> &'a str {
+fn user(call: &Call) -> &str {
     call.segment("user").unwrap_or_default()
 }
 
-fn id<'a>(call: &'a Call<'_>) -> &'a str {
+fn id(call: &Call) -> &str {
     call.segment("id").unwrap_or_default()
 }
 
@@ -147,26 +160,35 @@ impl Route {
 
     /// An app that the call names is checked here. A record that it names by id is the handler's
     /// to check, and is not found if it is another app's.
-    pub(super) async fn run<'a>(&self, call: &'a Call<'a>) -> Reply {
+    pub(super) async fn run(&self, call: &Call) -> Reply {
         if [call.segment("app"), call.text("app")].into_iter().flatten().any(|app| !call.operator.sees(app)) {
             return Err(Error::Forbidden("this token is not for that app".to_owned()));
         }
         if self.marks.contains(&Fresh) {
-            desk::save_events(call.node).await?;
+            desk::save_events(&call.node).await?;
         }
         if self.marks.contains(&Current) {
             call.node.ledger.catch_up().await?;
         }
         let response = (self.handler)(call).await?;
-        let is_export = call.text("format").is_some_and(|format| format != "json");
-        if self.marks.contains(&Logged) || is_export {
+        let is_file = call.text("format").is_some_and(|format| format != "json");
+        // Nothing has been sent yet, so no export leaves without its record.
+        if self.marks.contains(&Export) || (self.method == "GET" && is_file) {
             let entry = self.record(call);
             call.node.ledger.write(move |tx| tx.audit(entry)).await?;
         }
         Ok(response)
     }
 
-    fn record(&self, call: &Call<'_>) -> Entry {
+    /// The record to add to the transaction of a change.
+    pub(super) fn record_of_change(&self, call: &Call) -> Option<Entry> {
+        if self.marks.contains(&OwnRecord) {
+            return None;
+        }
+        Some(self.record(call))
+    }
+
+    pub(super) fn record(&self, call: &Call) -> Entry {
         let (app, policy) = (call.segment("app").or(call.text("app")).unwrap_or_default(), call.node.policy.load());
         let version = policy.app(app).map_or(&policy.version, |app| &app.version);
         // The record of an erasure must not bring the name back.

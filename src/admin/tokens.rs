@@ -4,6 +4,7 @@ use serde::Deserialize;
 use serde_json::json;
 
 use super::call::{self, Call, Error, Reply};
+use super::change::AuditedReply;
 use crate::clock::{DAY, parse_duration};
 use crate::desk::access::{Operator, Role, Token};
 use crate::desk::audit::{Entry, GATEWAY};
@@ -25,7 +26,7 @@ struct Wanted {
 }
 
 impl Wanted {
-    fn holder(self, call: &Call<'_>) -> Result<Operator, Error> {
+    fn holder(self, call: &Call) -> Result<Operator, Error> {
         let Self { name, role, apps, mut users, .. } = self;
         let is_plain = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_-.@".contains(&byte));
         if !is_plain || !(1..=64).contains(&name.len()) || name.starts_with('.') {
@@ -57,19 +58,19 @@ fn manages(owner: &Operator, holder: &Operator) -> bool {
     holder.apps.as_ref().map_or(owner.apps.is_none(), |apps| apps.iter().all(|app| owner.sees(app)))
 }
 
-pub(super) async fn list(call: &Call<'_>) -> Reply {
+pub(super) async fn list(call: &Call) -> Reply {
     call.takes(&[])?;
     let mut tokens = call.node.ledger.report(|tx| tx.admin_tokens()).await?;
     tokens.retain(|token| manages(&call.operator, &token.holder));
     call::list(tokens.iter().map(Token::view), tokens.len() as i64)
 }
 
-pub(super) async fn create(call: &Call<'_>) -> Reply {
+pub(super) async fn create(call: &Call) -> AuditedReply {
     let wanted: Wanted = call.json()?;
     let lifetime = wanted.expires_in.as_deref().map_or(Ok(DAY * 90), parse_duration);
     let (lifetime, holder) = (lifetime.map_err(|help| Error::invalid("expires_in", help))?, wanted.holder(call)?);
     let (actor, version) = (call.actor.clone(), call.node.policy.load().version.clone());
-    let created = call.node.ledger.write(move |tx| {
+    let created = call.commit(move |tx| {
         let tokens = tx.admin_tokens()?;
         match tokens.iter().find(|token| token.holder.name == holder.name) {
             Some(old) if old.is_live(tx.now) => return Err(Error::Conflict("a token has that name".to_owned())),
@@ -81,18 +82,18 @@ pub(super) async fn create(call: &Call<'_>) -> Reply {
         tx.audit(Entry::new("admin", &actor, &version, json!({"call": "POST /v1/tokens", "token": token.view()})))?;
         Ok(joined(token.view(), json!({"token": secret})))
     });
-    call::ok(&created.await?)
+    created.await?.reply(|token| call::ok(&token))
 }
 
-pub(super) async fn revoke(call: &Call<'_>, name: &str) -> Reply {
+pub(super) async fn revoke(call: &Call, name: &str) -> AuditedReply {
     let (name, owner, version) = (name.to_owned(), call.operator.clone(), call.node.policy.load().version.clone());
-    let revoked = call.node.ledger.write(move |tx| {
+    let revoked = call.commit(move |tx| {
         let found = tx.admin_tokens()?.into_iter().find(|it| it.holder.name == name && manages(&owner, &it.holder));
         let mut token = found.ok_or(Error::NotFound("token"))?;
         token.revoked.get_or_insert(tx.now);
         tx.save_admin_token(&token)?;
         tx.audit(Entry::new("admin", &owner.name, &version, json!({"call": "DELETE /v1/tokens/{id}", "id": name})))?;
-        Ok::<_, Error>(token.view())
+        Ok(token.view())
     });
-    call::ok(&revoked.await?)
+    revoked.await?.reply(|token| call::ok(&token))
 }

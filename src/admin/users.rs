@@ -6,12 +6,13 @@ use serde::{Deserialize, Deserializer};
 use serde_json::{Value, json};
 
 use super::call::{self, Call, Error, Reply};
+use super::change::{Audited, AuditedReply};
 use crate::clock::{DAY, Time, parse_duration};
 use crate::desk;
+use crate::store::Tx;
 use crate::store::history::Key;
 use crate::store::ledger::holds::HoldFilter;
 use crate::store::sql::Page;
-use crate::store::{StoreError, Tx};
 use crate::verify::factors::{Factors, announce, parse_email};
 use crate::verify::totp::Totp;
 
@@ -55,7 +56,7 @@ impl Update {
     }
 }
 
-fn view(call: &Call<'_>, app: &str, user: &str, factors: &Factors) -> Value {
+fn view(call: &Call, app: &str, user: &str, factors: &Factors) -> Value {
     let marks = call.node.ledger.known.marks(Key::of(app, user));
     json!({
         "app": app,
@@ -71,7 +72,7 @@ fn view(call: &Call<'_>, app: &str, user: &str, factors: &Factors) -> Value {
     })
 }
 
-pub(super) async fn list(call: &Call<'_>, app: &str) -> Reply {
+pub(super) async fn list(call: &Call, app: &str) -> Reply {
     call.takes(&["enrolled", "page", "page_size"])?;
     let (name, page) = (call.app(app)?.name.clone(), call.page()?);
     let is_enrolled = call.choice("enrolled", &[("true", true), ("false", false)])?;
@@ -79,7 +80,7 @@ pub(super) async fn list(call: &Call<'_>, app: &str) -> Reply {
     call::list(users.iter().map(|(user, factors)| view(call, app, user, factors)), total)
 }
 
-pub(super) async fn get(call: &Call<'_>, app: &str, user: &str) -> Reply {
+pub(super) async fn get(call: &Call, app: &str, user: &str) -> Reply {
     let (policy, user) = call.user(app, user)?;
     let name = user.clone();
     let factors = call.node.ledger.read(move |tx| tx.factors(&policy.name, &name)).await?;
@@ -88,14 +89,14 @@ pub(super) async fn get(call: &Call<'_>, app: &str, user: &str) -> Reply {
 
 /// Changes one user's factors and records who did, in one step.
 async fn change<T: Send + 'static>(
-    call: &Call<'_>,
+    call: &Call,
     app: &str,
     user: &str,
     what: &'static str,
     change: impl FnOnce(&mut Tx<'_>, &str, &mut Factors) -> Result<T, Error> + Send + 'static,
-) -> Result<(String, Factors, T), Error> {
+) -> Result<Audited<(String, Factors, T)>, Error> {
     let ((app, user), actor) = (call.user(app, user)?, call.actor.clone());
-    let changed = call.node.ledger.write(move |tx| {
+    let changed = call.commit(move |tx| {
         let mut factors = tx.factors(&app.name, &user)?.unwrap_or_default();
         let result = change(tx, &user, &mut factors)?;
         tx.save_factors(&app.name, &user, &factors)?;
@@ -105,34 +106,36 @@ async fn change<T: Send + 'static>(
     changed.await
 }
 
-pub(super) async fn put(call: &Call<'_>, app: &str, user: &str) -> Reply {
+pub(super) async fn put(call: &Call, app: &str, user: &str) -> AuditedReply {
     let update: Update = call.json()?;
-    let (user, factors, ()) = change(call, app, user, "set", |_, _, factors| update.apply(factors)).await?;
-    call::ok(&view(call, app, &user, &factors))
+    let changed = change(call, app, user, "set", |_, _, factors| update.apply(factors)).await?;
+    changed.reply(|(user, factors, ())| call::ok(&view(call, app, &user, &factors)))
 }
 
-pub(super) async fn unlock(call: &Call<'_>, app: &str, user: &str) -> Reply {
+pub(super) async fn unlock(call: &Call, app: &str, user: &str) -> AuditedReply {
     let (policy, user) = call.user(app, user)?;
     let name = user.clone();
-    let factors = call.node.ledger.write(move |tx| {
+    let factors = call.commit(move |tx| {
         tx.change_standing(&policy.name, &name, |standing| standing.unlock())?;
         tx.change_standing(&policy.name, &crate::hold::strangers(&name), |standing| standing.unlock())?;
-        Ok::<_, StoreError>(tx.factors(&policy.name, &name)?.unwrap_or_default())
+        Ok(tx.factors(&policy.name, &name)?.unwrap_or_default())
     });
-    call::ok(&view(call, app, &user, &factors.await?))
+    factors.await?.reply(|factors| call::ok(&view(call, app, &user, &factors)))
 }
 
 /// Removes every factor but the address, and ends whatever they had approved.
-pub(super) async fn reset(call: &Call<'_>, app: &str, user: &str) -> Reply {
+pub(super) async fn reset(call: &Call, app: &str, user: &str) -> AuditedReply {
+    let policy = call.app(app)?;
     let name = app.to_owned();
-    let (user, factors, ()) = change(call, app, user, "reset", move |tx, user, factors| {
+    let changed = change(call, app, user, "reset", move |tx, user, factors| {
         tx.factors(&name, user)?.ok_or(Error::NotFound("user"))?;
         *factors = Factors { email: factors.email.take(), ..Factors::default() };
         Ok(tx.revoke(&name, user, "the user's factors were reset")?)
+    });
+    changed.await?.reply(|(user, factors, ())| {
+        announce(&call.node, &policy, &user, &factors, "change-reset");
+        call::ok(&view(call, app, &user, &factors))
     })
-    .await?;
-    announce(call.node, &*call.app(app)?, &user, &factors, "change-reset");
-    call::ok(&view(call, app, &user, &factors))
 }
 
 #[derive(Deserialize)]
@@ -142,18 +145,19 @@ struct Invitation {
 }
 
 /// The code is in this answer and nowhere else.
-pub(super) async fn invite(call: &Call<'_>, app: &str, user: &str) -> Reply {
+pub(super) async fn invite(call: &Call, app: &str, user: &str) -> AuditedReply {
     let lifetime = call.json::<Invitation>()?.expires_in.map_or(Ok(DAY * 7), |text| parse_duration(&text));
     let lifetime = lifetime.map_err(|help| Error::invalid("expires_in", help))?;
-    let (user, factors, code) =
-        change(call, app, user, "invited", move |tx, _, factors| Ok(factors.new_invitation(tx, lifetime))).await?;
     let url = format!("{}/.stepgate/account", call.app(app)?.issuer());
-    let expires_at = factors.invitation.map(|(_, lapses)| lapses.to_string());
-    call::ok(&json!({"app": app, "user": user, "code": code, "url": url, "expires_at": expires_at}))
+    let invited = change(call, app, user, "invited", move |tx, _, factors| Ok(factors.new_invitation(tx, lifetime)));
+    invited.await?.reply(|(user, factors, code)| {
+        let expires_at = factors.invitation.map(|(_, lapses)| lapses.to_string());
+        call::ok(&json!({"app": app, "user": user, "code": code, "url": url, "expires_at": expires_at}))
+    })
 }
 
 /// All that is stored about a user, short of secrets and the decision log.
-pub(super) async fn export(call: &Call<'_>, app: &str, user: &str) -> Reply {
+pub(super) async fn export(call: &Call, app: &str, user: &str) -> Reply {
     let (policy, user) = call.user(app, user)?;
     let name = user.clone();
     let stored = call.node.ledger.report(move |tx| {
@@ -173,15 +177,18 @@ pub(super) async fn export(call: &Call<'_>, app: &str, user: &str) -> Reply {
     }))
 }
 
-pub(super) async fn erase(call: &Call<'_>, app: &str, user: &str) -> Reply {
+/// The history is in another store, so it is erased second: nothing is gone without a record. If
+/// that step fails, the caller gets 503 and can ask again.
+pub(super) async fn erase(call: &Call, app: &str, user: &str) -> AuditedReply {
     let (policy, user) = call.user(app, user)?;
+    let name = user.clone();
+    let erased = call.commit_bulk(move |tx| {
+        tx.erase_user(&policy.name, &name)?;
+        Ok(desk::erase(tx, &policy.name, &name)?)
+    });
+    let erased = erased.await?;
     for name in [user.clone(), crate::hold::strangers(&user)] {
         call.node.history.update(Key::of(app, &name), |profile| *profile = Default::default()).await?;
     }
-    let erased = json!({"app": app, "user": user, "erased": true});
-    call.node
-        .ledger
-        .bulk(move |tx| tx.erase_user(&policy.name, &user).and_then(|()| desk::erase(tx, &policy.name, &user)))
-        .await?;
-    call::ok(&erased)
+    erased.reply(|()| call::ok(&json!({"app": app, "user": user, "erased": true})))
 }

@@ -134,18 +134,33 @@ impl Notary {
     }
 }
 
-/// Signs the chain as it is now. A new checkpoint also goes to the log, and so off this machine.
-pub(crate) async fn checkpoint(ledger: &Ledger) -> Result<Checkpoint, StoreError> {
-    let signed = ledger.write(|tx| {
-        let checkpoint = Notary::new(tx.vault)?.sign(tx.audit_end(HEAD)?, tx.now);
-        Ok::<_, StoreError>((checkpoint.link.id > 0 && tx.add_checkpoint(&checkpoint)?, checkpoint))
-    });
-    let (is_new, checkpoint) = signed.await?;
-    if is_new {
-        let Checkpoint { link, time, signature } = &checkpoint;
-        tracing::info!(checkpoint = link.text(), signed_at = %time, signature, "audit trail signed");
+/// A checkpoint at the head of the chain, which may have been signed before.
+pub(crate) struct Signed {
+    checkpoint: Checkpoint,
+    is_new: bool,
+}
+
+impl Signed {
+    /// Call once it is committed. A new checkpoint goes to the log, and so off this machine.
+    pub(crate) fn log(self) -> Checkpoint {
+        if self.is_new {
+            let Checkpoint { link, time, signature } = &self.checkpoint;
+            tracing::info!(checkpoint = link.text(), signed_at = %time, signature, "audit trail signed");
+        }
+        self.checkpoint
     }
-    Ok(checkpoint)
+}
+
+pub(crate) fn sign_head(tx: &mut Tx<'_>) -> Result<Signed, StoreError> {
+    let head = tx.audit_end(HEAD)?;
+    let checkpoint = Notary::new(tx.vault)?.sign(head, tx.now);
+    let is_new = head.id > 0 && tx.add_checkpoint(&checkpoint)?;
+    Ok(Signed { checkpoint, is_new })
+}
+
+/// Signs the chain as it is now.
+pub(crate) async fn checkpoint(ledger: &Ledger) -> Result<Checkpoint, StoreError> {
+    Ok(ledger.write(sign_head).await?.log())
 }
 
 /// A walk along the chain.

@@ -2,10 +2,10 @@
 
 use aws_lc_rs::signature::{ED25519, UnparsedPublicKey};
 use base64::Engine;
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::{POLICY, items, only_event, pay_mule, review, rig, rig_with, text};
-use crate::support::{Rig, transfer, until};
+use crate::support::{Request, Rig, transfer, until};
 
 /// A failed attempt, a release and an event.
 fn busy(mut rig: Rig) -> Rig {
@@ -37,6 +37,93 @@ fn every_kind_of_act_is_recorded_with_its_actor_and_policy() {
     rig.gateway.reload(&POLICY.replace("1000", "900"));
     let change = json!({"from": first, "to": version(&rig)});
     until("the record", || items(&rig, "/v1/audit?kind=policy&app=bank")[0]["detail"] == change);
+}
+
+/// Each change that the API offers, as a method, a route, its path and a body.
+fn changes(rig: &mut Rig) -> Vec<(&'static str, &'static str, String, Value)> {
+    let waiting = rig.stops(transfer("amount=2000"), 401).hold();
+    let in_review = rig.stops(transfer("amount=60000"), 401).hold();
+    let decision = pay_mule(rig, "ann");
+    let event = text(&only_event(rig, "")["id"]).to_owned();
+    rig.gateway.admin("POST", "/v1/tokens", &json!({"name": "old", "role": "admin"})).expect(200);
+    let none = || json!({});
+    let changes = [
+        ("POST", "/v1/session", "", none()),
+        ("PUT", "/v1/apps/{app}/users/{user}", "", json!({"email": "ann@mail.test"})),
+        ("POST", "/v1/apps/{app}/users/{user}/unlock", "", none()),
+        ("POST", "/v1/apps/{app}/users/{user}/invite", "", none()),
+        ("POST", "/v1/apps/{app}/import", "", json!({"users": [{"user": "bo"}]})),
+        ("POST", "/v1/holds/{id}/review", in_review.as_str(), json!({"action": "approve"})),
+        ("POST", "/v1/holds/{id}/cancel", waiting.as_str(), none()),
+        ("POST", "/v1/fraud/events/{id}/review", event.as_str(), json!({"action": "escalate"})),
+        ("POST", "/v1/fraud/reviews", "", json!({"ids": [event], "action": "dismiss"})),
+        ("PUT", "/v1/decisions/{id}/flag", decision.as_str(), json!({"flag": "possibly_fraudulent"})),
+        ("POST", "/v1/audit/checkpoints", "", none()),
+        ("POST", "/v1/keys/rotate", "", none()),
+        ("POST", "/v1/tokens", "", json!({"name": "new", "role": "admin"})),
+        ("DELETE", "/v1/tokens/{id}", "old", none()),
+        ("DELETE", "/v1/session", "", none()),
+        ("POST", "/v1/apps/{app}/users/{user}/reset", "", none()),
+        ("DELETE", "/v1/apps/{app}/users/{user}", "", none()),
+    ];
+    let fill = |route: &str, id| route.replace("{app}", "bank").replace("{user}", "ann").replace("{id}", id);
+    changes.into_iter().map(|(method, route, id, body)| (method, route, fill(route, id), body)).collect()
+}
+
+#[test]
+fn every_admin_change_is_recorded_and_none_is_made_without_its_record() {
+    let mut rig = rig();
+    let changes = changes(&mut rig);
+    let document = rig.gateway.admin_get("/v1/openapi.json");
+    for (route, operations) in document["paths"].as_object().unwrap() {
+        for method in operations.as_object().unwrap().keys().filter(|method| *method != "get") {
+            let is_listed = changes.iter().any(|change| change.0.eq_ignore_ascii_case(method) && change.1 == route);
+            assert!(is_listed, "add {method} {route} to this test");
+        }
+    }
+
+    let mut owner = rig.gateway.owner();
+    let session = owner.post_json("/v1/session", &json!({})).expect(200).json();
+    owner.set("Stepgate-Csrf", text(&session["csrf"]));
+    let ledger = rusqlite::Connection::open(rig.gateway.path("state/ledger.db")).unwrap();
+    let state = || {
+        let sessions: i64 = ledger.query_row("SELECT COUNT(*) FROM console_sessions", (), |row| row.get(0)).unwrap();
+        let holds: Vec<_> = items(&rig, "/v1/holds").iter().map(|hold| hold["state"].clone()).collect();
+        let paths = ["apps/bank/users", "apps/bank/users/ann/risk", "fraud/events", "keys", "tokens", "audit"];
+        (sessions, holds, paths.map(|path| rig.gateway.admin_get(&format!("/v1/{path}"))))
+    };
+    let by_owner = || items(&rig, "/v1/audit?page_size=500").iter().filter(|it| it["actor"] == "owner").count();
+    for (method, route, path, body) in &changes {
+        let request = Request::new(method, path).json(body);
+        let (before, records) = (state(), by_owner());
+        // A hold's own record is let through, since it does not say who acted.
+        let refuse = "BEFORE INSERT ON audit WHEN NEW.kind <> 'hold' BEGIN SELECT RAISE(ABORT, 'refused'); END";
+        tamper(&rig, &format!("CREATE TRIGGER refuse {refuse}"));
+        assert_eq!(owner.clone().send(request.clone()).status, 503, "{method} {route}");
+        assert_eq!(state(), before, "{method} {route}");
+
+        tamper(&rig, "DROP TRIGGER refuse");
+        owner.clone().send(request).expect(200);
+        assert!(by_owner() > records, "{method} {route} left no record");
+    }
+    assert_eq!(rig.gateway.admin_get("/v1/audit/verify")["ok"], true);
+}
+
+#[test]
+fn exports_and_the_dry_run_of_an_import_are_recorded_and_a_page_is_not() {
+    let rig = rig();
+    let calls = || items(&rig, "/v1/audit?kind=admin&sort=time").into_iter().map(|it| it["detail"]["call"].clone());
+    rig.gateway.admin("POST", "/v1/apps/bank/import?dry_run=true", &json!({"users": [{"user": "bo"}]})).expect(200);
+    for path in ["/v1/attempts?format=csv", "/v1/fraud/labels", "/v1/apps/bank/users/ann/export", "/v1/attempts"] {
+        rig.gateway.owner().get(path).expect(200);
+    }
+    let expected = [
+        "POST /v1/apps/{app}/import",
+        "GET /v1/attempts",
+        "GET /v1/fraud/labels",
+        "GET /v1/apps/{app}/users/{user}/export",
+    ];
+    assert_eq!(calls().collect::<Vec<_>>(), expected);
 }
 
 #[test]
