@@ -2,7 +2,7 @@
 
 mod account;
 mod email;
-mod inbox;
+pub(crate) mod inbox;
 mod issuer;
 mod remote;
 mod script;

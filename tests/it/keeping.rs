@@ -4,6 +4,7 @@ mod backups;
 mod full_disk;
 mod master_key;
 mod moving;
+mod release_0_1;
 mod rewinding;
 mod upgrade;
 

@@ -10,14 +10,14 @@ use parking_lot::Mutex;
 use crate::support::eventually;
 
 #[derive(Clone, Default)]
-pub(super) struct Inbox {
+pub(crate) struct Inbox {
     port: u16,
     mails: Arc<Mutex<Vec<String>>>,
-    pub(super) is_down: Arc<AtomicBool>,
+    pub(crate) is_down: Arc<AtomicBool>,
 }
 
 impl Inbox {
-    pub(super) fn start() -> Self {
+    pub(crate) fn start() -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let inbox = Self { port: listener.local_addr().unwrap().port(), ..Self::default() };
         let server = inbox.clone();
@@ -39,20 +39,25 @@ impl Inbox {
         socket.write_all(b"221 bye\r\n")
     }
 
-    pub(super) fn url(&self) -> String {
+    pub(crate) fn url(&self) -> String {
         format!("smtp://127.0.0.1:{}", self.port)
     }
 
-    pub(super) fn count(&self) -> usize {
+    pub(crate) fn count(&self) -> usize {
         self.mails.lock().len()
     }
 
+    pub(crate) fn mails_to(&self, address: &str) -> Vec<String> {
+        let header = format!("To: {address}");
+        self.mails.lock().iter().filter(|mail| mail.lines().any(|line| line == header)).cloned().collect()
+    }
+
     /// The mail with this number, from 0, once it has come.
-    pub(super) fn mail(&self, number: usize) -> String {
+    pub(crate) fn mail(&self, number: usize) -> String {
         eventually("a mail", || self.mails.lock().get(number).cloned())
     }
 
-    pub(super) fn code(&self, number: usize) -> String {
+    pub(crate) fn code(&self, number: usize) -> String {
         self.mail(number).split_once("Your code is ").unwrap().1[..6].to_owned()
     }
 }
