@@ -13,6 +13,7 @@ mod factors;
 mod faults;
 mod fields;
 mod framing;
+mod hang_ups;
 mod history;
 mod holding;
 mod identity;
