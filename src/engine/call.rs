@@ -113,6 +113,8 @@ fn advise(engine: &Engine, question: &Question<'_>, result: Result<(Verdict, Eff
     let (effect, is_doubted, mut detail, reference) = match &result {
         Ok((verdict, effect)) => (*effect, verdict.is_partial, describe(verdict), verdict.reference.clone()),
         Err(failure) if failure.may_be_provoked() => (doubt, true, format!("failed: {failure}"), None),
+        // Clients can keep all the calls busy. Where the engine is asked again later, they gain nothing by it.
+        Err(failure @ Failure::Busy) => (engine.on_failure?, true, format!("failed: {failure}"), None),
         Err(failure) => (engine.on_failure?, false, format!("failed: {failure}"), None),
     };
     if !question.unclear.is_empty() {

@@ -91,10 +91,10 @@ fn an_engine_that_asks_for_a_pause_gets_it() {
 }
 
 #[test]
-fn calls_beyond_the_bound_fail_at_once() {
+fn calls_beyond_the_bound_fail_at_once_and_are_not_let_through() {
     let gate = Arc::new(Barrier::new(2));
     let own = Arc::clone(&gate);
-    let rig = Rig::start(&format!("{OWN}\nmax_concurrent: 1"), move |_| {
+    let rig = Rig::start(&format!("{OWN}\nmax_concurrent: 1\non_failure: allow"), move |_| {
         own.wait();
         Reply::json(200, &json!({"score": 0}))
     });
