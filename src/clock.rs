@@ -1,4 +1,10 @@
 //! Wall-clock instants and the durations that people write.
+//!
+//! The wall clock can be stepped either way. Use it for times that are stored or shown, and a
+//! [`Timer`] or an `Instant` for whatever one process schedules for itself.
+
+mod steps;
+mod timer;
 
 use std::fmt;
 use std::ops::{Add, Sub};
@@ -6,6 +12,8 @@ use std::str::FromStr;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use serde::{Deserialize, Serialize};
+
+pub(crate) use self::timer::Timer;
 
 pub(crate) const MINUTE: Duration = Duration::from_secs(60);
 pub(crate) const HOUR: Duration = Duration::from_secs(3_600);
@@ -20,6 +28,17 @@ impl Time {
         Self(millis(SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default()))
     }
 
+    /// The present, leaving out the clock's recent steps forward. What cannot be undone, such as
+    /// dropping a revocation, goes by this, since a step may be a mistake.
+    pub(crate) fn earliest() -> Self {
+        *steps::present().start()
+    }
+
+    /// The present, leaving out the clock's recent steps back.
+    pub(crate) fn latest() -> Self {
+        *steps::present().end()
+    }
+
     pub(crate) fn seconds(self) -> i64 {
         self.0.div_euclid(1000)
     }
@@ -27,6 +46,12 @@ impl Time {
     /// Zero when `earlier` is in fact later.
     pub(crate) fn since(self, earlier: Self) -> Duration {
         Duration::from_millis(u64::try_from(self.0.saturating_sub(earlier.0)).unwrap_or(0))
+    }
+
+    /// How far apart two times are. As an age, it keeps what was stamped before the clock stepped
+    /// back from staying new until the clock has caught up.
+    pub(crate) fn distance(self, other: Self) -> Duration {
+        Duration::from_millis(self.0.abs_diff(other.0))
     }
 
     /// `20260301T093000.250Z`, for file names, which then sort by time.

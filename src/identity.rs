@@ -88,7 +88,7 @@ impl Identifier<'_> {
                     .ok_or(Unidentified::Unknown)?
             }
             Source::Jwt(jwt) => return Box::pin(self.by_token(jwt, headers)).await,
-            Source::Whoami(whoami) => Box::pin(self.by_asking(whoami, headers, now)).await?,
+            Source::Whoami(whoami) => Box::pin(self.by_asking(whoami, headers)).await?,
         };
         if headers.contains_key(AUTHORIZATION) {
             Box::pin(self.confirm(&caller.user, &self.basic_names(headers)?)).await?;

@@ -1,7 +1,7 @@
 //! Checks other parties' JWTs against the keys that they publish.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use foldhash::HashMap;
@@ -11,7 +11,7 @@ use jsonwebtoken::{AlgorithmFamily, DecodingKey, Validation};
 use parking_lot::Mutex;
 use serde_json::{Map, Value};
 
-use crate::clock::{MINUTE, Time};
+use crate::clock::{MINUTE, Time, Timer};
 use crate::{crypto, outbound};
 
 const PATIENCE: Duration = Duration::from_secs(5);
@@ -29,8 +29,12 @@ pub(crate) type Claims = Map<String, Value>;
 /// Each with its id.
 type Keys = Arc<[(Option<String>, DecodingKey)]>;
 
-/// A token's claims, and until when they stand without another check.
-type Checked = (Arc<Claims>, Time);
+/// A token that has passed. It is checked again after a minute, in case its key has been withdrawn.
+struct Checked {
+    claims: Arc<Claims>,
+    expires: Time,
+    at: Instant,
+}
 
 pub(crate) struct Expected<'a> {
     pub(crate) jwks_url: &'a str,
@@ -54,10 +58,13 @@ pub(crate) struct KeySets {
 
 #[derive(Default)]
 struct Set {
-    /// The last good keys, and when they came.
-    keys: Mutex<(Keys, Time)>,
-    /// When a fetch was last made for an unknown key, and when one last failed.
-    fetching: tokio::sync::Mutex<(Time, Time)>,
+    /// The last good keys.
+    keys: Mutex<Keys>,
+    fetched: Timer,
+    /// Runs from the last fetch that was made for an unknown key.
+    searched: Timer,
+    failed: Timer,
+    fetching: tokio::sync::Mutex<()>,
 }
 
 impl KeySets {
@@ -70,20 +77,23 @@ impl KeySets {
         let now = Time::now();
         let audience = expected.audience.join(" ");
         let name = crypto::hash_parts(&[token, expected.jwks_url, expected.issuer, &audience].map(str::as_bytes));
-        if let Some((claims, _)) = self.checked.lock().get(&name).filter(|(_, until)| *until > now) {
-            return Ok(Arc::clone(claims));
+        if let Some(checked) = self.checked.lock().get(&name)
+            && checked.expires > now
+            && checked.at.elapsed() < MINUTE
+        {
+            return Ok(Arc::clone(&checked.claims));
         }
-        let claims = Arc::new(self.check(token, expected, now).await?);
+        let claims = Arc::new(self.check(token, expected).await?);
         let expires = Time(claims.get("exp").and_then(Value::as_i64).unwrap_or(0).saturating_mul(1000));
         let mut checked = self.checked.lock();
         if checked.len() >= MAX_TOKENS {
             checked.clear();
         }
-        checked.insert(name, (Arc::clone(&claims), expires.min(now + MINUTE)));
+        checked.insert(name, Checked { claims: Arc::clone(&claims), expires, at: Instant::now() });
         Ok(claims)
     }
 
-    async fn check(&self, token: &str, expected: &Expected<'_>, now: Time) -> Result<Claims, Rejected> {
+    async fn check(&self, token: &str, expected: &Expected<'_>) -> Result<Claims, Rejected> {
         let header = jsonwebtoken::decode_header(token).ok().filter(|_| token.len() <= MAX_TOKEN_BYTES);
         let header = header.ok_or(Rejected::Invalid("it is not a signed JWT"))?;
         let mut validation = Validation::new(header.alg);
@@ -92,7 +102,7 @@ impl KeySets {
         validation.set_required_spec_claims(&["exp", "iss", "aud"]);
         (validation.leeway, validation.validate_nbf) = (5, true);
 
-        let keys = self.set(expected.jwks_url).keys(expected.jwks_url, header.kid.as_deref(), now).await?;
+        let keys = self.set(expected.jwks_url).keys(expected.jwks_url, header.kid.as_deref()).await?;
         let mut reason = "none of the issuer's keys signed it";
         for (_, key) in keys.iter().filter(|(id, _)| header.kid.is_none() || *id == header.kid) {
             match jsonwebtoken::decode(token, key, &validation).map_err(|error| error.into_kind()) {
@@ -119,13 +129,13 @@ impl KeySets {
 
 impl Set {
     /// The keys, fetched again first if they are old or lack `id`. A failed fetch keeps the last.
-    async fn keys(&self, url: &str, id: Option<&str>, now: Time) -> Result<Keys, Rejected> {
+    async fn keys(&self, url: &str, id: Option<&str>) -> Result<Keys, Rejected> {
         let look = || {
-            let (keys, fetched) = self.keys.lock().clone();
+            let keys = self.keys.lock().clone();
             let has_key = keys.iter().any(|(known, _)| id.is_none() || known.as_deref() == id);
-            (keys, has_key, now.since(fetched) >= MAX_AGE)
+            (keys, has_key, self.fetched.is_due(MAX_AGE))
         };
-        let mut fetching = match look() {
+        let _fetching = match look() {
             (keys, true, false) => return Ok(keys),
             // Whoever is already fetching will do; these keys serve until then.
             (keys, true, true) => match self.fetching.try_lock() {
@@ -136,19 +146,24 @@ impl Set {
                 tokio::time::timeout(PATIENCE * 2, self.fetching.lock()).await.map_err(|_| Rejected::Away)?
             }
         };
-        let ((_, has_key, is_old), (for_unknown, failed)) = (look(), *fetching);
-        if now.since(failed) >= MIN_GAP && (is_old || (!has_key && now.since(for_unknown) >= MIN_GAP)) {
-            fetching.0 = if is_old { for_unknown } else { now };
+        let (_, has_key, is_old) = look();
+        if self.failed.is_due(MIN_GAP) && (is_old || (!has_key && self.searched.is_due(MIN_GAP))) {
+            if !is_old {
+                self.searched.restart();
+            }
             match fetch(url).await {
-                Ok(keys) => *self.keys.lock() = (keys, now),
+                Ok(keys) => {
+                    *self.keys.lock() = keys;
+                    self.fetched.restart();
+                }
                 Err(error) => {
                     tracing::warn!(url, "cannot fetch a key set: {error}");
-                    fetching.1 = Time::now();
+                    self.failed.restart();
                 }
             }
         }
         match look() {
-            (_, false, _) if now.since(fetching.1) < MIN_GAP => Err(Rejected::Away),
+            (_, false, _) if !self.failed.is_due(MIN_GAP) => Err(Rejected::Away),
             (keys, ..) => Ok(keys),
         }
     }

@@ -1,7 +1,7 @@
 //! Identity by asking the app whose cookie this is.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use foldhash::HashMap;
@@ -11,7 +11,6 @@ use http_body_util::{BodyExt, Limited};
 use parking_lot::RwLock;
 
 use super::{Caller, Identifier, Unidentified};
-use crate::clock::Time;
 use crate::crypto;
 use crate::inspect::field::Field;
 use crate::inspect::params::{Bounds, Params};
@@ -25,15 +24,20 @@ const BOUNDS: Bounds = Bounds { bytes: 256 << 10, fields: 10_000, depth: 32 };
 
 /// The users that apps have named, by cookie, and until when each answer stands.
 #[derive(Default)]
-pub(crate) struct Answers(RwLock<HashMap<CookieHash, (Arc<str>, Time)>>);
+pub(crate) struct Answers(RwLock<HashMap<CookieHash, (Arc<str>, Instant)>>);
+
+impl Answers {
+    pub(crate) fn forget_lapsed(&self) {
+        let now = Instant::now();
+        let mut answers = self.0.write();
+        answers.retain(|_, (_, until)| *until > now);
+        answers.shrink_to_fit();
+    }
+}
 
 impl Identifier<'_> {
-    pub(super) async fn by_asking(
-        self,
-        whoami: &Whoami,
-        headers: &HeaderMap,
-        now: Time,
-    ) -> Result<Caller, Unidentified> {
+    pub(super) async fn by_asking(self, whoami: &Whoami, headers: &HeaderMap) -> Result<Caller, Unidentified> {
+        let now = Instant::now();
         let cookie = self.cookie_hash(&whoami.cookie.value(headers)?.ok_or(Unidentified::Unknown)?);
         let cached =
             self.whoami.0.read().get(&cookie).filter(|(_, until)| *until > now).map(|(user, _)| Arc::clone(user));

@@ -21,7 +21,7 @@ use self::batch::Backlog;
 pub(crate) use self::batch::Batch;
 use self::record::{DecisionId, Record};
 use super::folder;
-use crate::clock::{HOUR, MINUTE, Time};
+use crate::clock::{HOUR, MINUTE, Time, Timer};
 
 const MAX_BUFFER: usize = 32 << 20;
 const MAX_FILE: u64 = 64 << 20;
@@ -47,7 +47,9 @@ struct Writer {
     /// The open file, when it was begun and how long it is.
     file: Option<(File, Time, u64)>,
     spare: Vec<u8>,
-    pruned: Time,
+    /// The time of the last write.
+    written: Time,
+    pruned: Timer,
 }
 
 impl Journal {
@@ -102,16 +104,20 @@ impl Journal {
         lines.clear();
         lines.shrink_to(4 << 20);
         writer.spare = lines;
-        if now.since(writer.pruned) >= MINUTE {
-            writer.pruned = now;
-            self.prune(now)?;
+        if writer.pruned.is_due(MINUTE) {
+            writer.pruned.restart();
+            let open = writer.file.as_ref().map(|(_, begun, _)| self.folder.join(name(*begun)));
+            self.prune(Time::earliest(), open.as_deref())?;
         }
         written
     }
 
     fn write(&self, writer: &mut Writer, lines: &[u8], now: Time) -> io::Result<()> {
+        // Records are looked for in files that were begun before them, so a step back starts a new one.
+        let has_stepped_back = now < writer.written;
+        writer.written = now;
         let (mut file, begun, length) = match writer.file.take() {
-            Some(open) if open.2 < MAX_FILE && now.since(open.1) < HOUR => open,
+            Some(open) if !has_stepped_back && open.2 < MAX_FILE && now.since(open.1) < HOUR => open,
             _ => (folder::private().append(true).open(self.folder.join(name(now)))?, now, 0),
         };
         let written = file.write_all(lines);
@@ -122,19 +128,24 @@ impl Journal {
         written
     }
 
-    /// Removes the files that are too old, and then the oldest until the rest fit.
-    fn prune(&self, now: Time) -> io::Result<()> {
+    /// Removes the files that are too old, and then the oldest until the rest fit. After a step back
+    /// the `open` file is not the last by name.
+    fn prune(&self, now: Time, open: Option<&Path>) -> io::Result<()> {
         let mut kept = 0;
         for (place, path) in files(&self.folder)?.iter().rev().enumerate() {
             let meta = fs::metadata(path)?;
             kept += meta.len();
-            let age = meta.modified()?.duration_since(std::time::UNIX_EPOCH).unwrap_or_default();
-            if Time(0) + age < now - self.retention.age || (kept > self.retention.bytes && place > 0) {
+            let is_in_use = place == 0 || open == Some(path.as_path());
+            if modified(&meta)? < now - self.retention.age || (kept > self.retention.bytes && !is_in_use) {
                 fs::remove_file(path)?;
             }
         }
         Ok(())
     }
+}
+
+fn modified(meta: &fs::Metadata) -> io::Result<Time> {
+    Ok(Time(0) + meta.modified()?.duration_since(std::time::UNIX_EPOCH).unwrap_or_default())
 }
 
 pub(super) fn name(begun: Time) -> String {
@@ -154,7 +165,14 @@ pub(crate) fn find(folder: &Path, id: DecisionId) -> io::Result<Option<Record<'s
     let paths = files(folder)?;
     let begun_by = |time| paths.partition_point(|path| *path <= folder.join(name(time)));
     // A record is written a little after its id is made, and so possibly to a later file.
-    for path in paths.iter().take(begun_by(id.time() + MINUTE * 2)).skip(begun_by(id.time()).saturating_sub(1)) {
+    let candidates = paths.iter().enumerate().take(begun_by(id.time() + MINUTE * 2));
+    let first = begun_by(id.time()).saturating_sub(1);
+    for (place, path) in candidates.rev() {
+        // Where the clock has stepped back, an earlier file covers the same time.
+        let overlaps = || fs::metadata(path).and_then(|meta| modified(&meta)).is_ok_and(|end| end >= id.time());
+        if place < first && !overlaps() {
+            continue;
+        }
         if let Some(record) = find_among(&fs::read(path)?, id)? {
             return Ok(Some(record));
         }

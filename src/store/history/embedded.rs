@@ -7,7 +7,7 @@ mod bulk;
 
 use std::collections::hash_map::Entry;
 use std::path::Path;
-use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicI64, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use foldhash::HashMap;
@@ -15,7 +15,7 @@ use parking_lot::Mutex;
 
 use super::bulk::POPULATION;
 use super::{History, KEEP, Key, Pending, day};
-use crate::clock::{DAY, HOUR, Time};
+use crate::clock::{DAY, HOUR, Time, Timer};
 use crate::limits::Limits;
 use crate::risk::profile::Profile;
 use crate::risk::unfamiliar::Population;
@@ -41,7 +41,9 @@ pub(crate) struct Embedded {
     /// How many more users may be stored.
     room: AtomicI64,
     max_users: i64,
-    schedule: Mutex<Schedule>,
+    schedule: Schedule,
+    /// The sum of the population's counters when they were last saved.
+    saved_population: AtomicU64,
     /// Whoever gets this knows that no earlier save is still on its way.
     saving: tokio::sync::Mutex<()>,
 }
@@ -62,9 +64,9 @@ struct Cached {
 
 #[derive(Default)]
 struct Schedule {
-    saved: Time,
-    pruned: Time,
-    population: (Time, u64),
+    saved: Timer,
+    pruned: Timer,
+    population: Timer,
 }
 
 impl Embedded {
@@ -83,7 +85,8 @@ impl Embedded {
             per_shard: limits.history_in_memory.div_ceil(SHARDS),
             room: AtomicI64::new(max_users),
             max_users,
-            schedule: Mutex::default(),
+            schedule: Schedule::default(),
+            saved_population: AtomicU64::new(0),
             saving: tokio::sync::Mutex::default(),
         })
     }
@@ -188,11 +191,13 @@ impl Embedded {
     async fn save_population(&self, now: Time) -> Result<(), StoreError> {
         let counts = || self.population.cells().iter().map(|cell| cell.load(Relaxed));
         let sum = counts().map(u64::from).sum();
-        if std::mem::replace(&mut self.schedule.lock().population, (now, sum)).1 == sum {
+        if self.saved_population.load(Relaxed) == sum {
             return Ok(());
         }
         let data = postcard::to_stdvec(&counts().collect::<Vec<_>>()).unwrap_or_default();
-        self.write(vec![(POPULATION, data)], now).await
+        self.write(vec![(POPULATION, data)], now).await?;
+        self.saved_population.store(sum, Relaxed);
+        Ok(())
     }
 }
 
@@ -217,17 +222,19 @@ impl History for Embedded {
             let now = Time::now();
             let unsaved: usize = self.shards.iter().map(|shard| shard.lock().unsaved.len()).sum();
             let delay = DELAY_PER_PROFILE.saturating_mul(u32::try_from(unsaved).unwrap_or(u32::MAX)).min(MAX_DELAY);
-            let Schedule { saved, pruned, population } = *self.schedule.lock();
-            if is_last || now.since(saved) >= delay {
-                self.schedule.lock().saved = now;
+            let Schedule { saved, pruned, population } = &self.schedule;
+            // A save that fails stays due, so that the store is not reported as well between tries.
+            if is_last || saved.is_due(delay) {
                 self.save(now).await?;
+                saved.restart();
             }
-            if is_last || now.since(population.0) >= MAX_DELAY {
+            if is_last || population.is_due(MAX_DELAY) {
                 self.save_population(now).await?;
+                population.restart();
             }
-            if !is_last && now.since(pruned) >= HOUR {
-                self.schedule.lock().pruned = now;
-                self.prune(now).await?;
+            if !is_last && pruned.is_due(HOUR) {
+                pruned.restart();
+                self.prune(Time::earliest()).await?;
             }
             Ok(())
         })

@@ -31,7 +31,7 @@ impl Ledger {
             (SELECT latest, SUM(size) OVER (ORDER BY latest DESC) AS kept FROM decisions) AS sizes WHERE kept > ?1";
         let most = i64::try_from(retention.bytes).unwrap_or(i64::MAX);
         let overflow = self.report(move |tx| tx.sql.number(statement, args![most])).await?;
-        let last = Time(overflow).max(Time::now() - retention.age);
+        let last = Time(overflow).max(Time::earliest() - retention.age);
         let statement = "DELETE FROM decisions WHERE id IN (SELECT id FROM decisions WHERE latest <= ?1 LIMIT ?2)";
         while self.aside(move |tx| tx.sql.execute(statement, args![last, SWEEP])).await? > 0 {}
         Ok(())
