@@ -10,6 +10,7 @@ pub(crate) mod journal;
 pub(crate) mod keeping;
 pub(crate) mod ledger;
 pub(crate) mod postgres;
+mod progress;
 pub(crate) mod sql;
 mod sqlite;
 
@@ -24,7 +25,7 @@ use crate::token::vault::SealError;
 pub(crate) enum StoreError {
     #[error("the store did not answer in time")]
     Timeout,
-    #[error("the store has more work waiting than its queue holds")]
+    #[error("the store has more work waiting than it can do in time")]
     Busy,
     #[error("the store is unavailable: {0}")]
     Away(String),
@@ -64,4 +65,14 @@ impl From<serde_json::Error> for StoreError {
     fn from(error: serde_json::Error) -> Self {
         Self::Damaged(format!("a record does not parse at column {}", error.column()))
     }
+}
+
+/// Whether an error, or one of its causes, is that no file descriptor is left. Clients can use them
+/// all up, so a store that cannot be reached for this reason is not away.
+fn is_out_of_files(error: &(dyn std::error::Error + 'static)) -> bool {
+    use rustix::io::Errno;
+
+    std::iter::successors(Some(error), |error| error.source())
+        .filter_map(|cause| Errno::from_io_error(cause.downcast_ref()?))
+        .any(|errno| errno == Errno::MFILE || errno == Errno::NFILE)
 }

@@ -11,6 +11,7 @@ use parking_lot::Mutex;
 use tokio::sync::{mpsc, oneshot};
 
 use super::StoreError;
+use super::progress::{Outcome, Progress};
 use super::sql::{Sql, args};
 
 const QUEUE: usize = 4096;
@@ -27,7 +28,8 @@ pub(crate) type Connect = Arc<dyn Fn() -> Result<Box<dyn Sql>, StoreError> + Sen
 type Job = Box<dyn FnOnce(Result<&mut dyn Sql, StoreError>) -> Ran + Send>;
 
 struct Ran {
-    keep: bool,
+    /// Only the changes of a job that was `Answered` are kept.
+    outcome: Outcome,
     /// Called with the result of the commit.
     finish: Box<dyn FnOnce(Result<(), StoreError>)>,
 }
@@ -44,10 +46,23 @@ pub(crate) enum Lane {
 }
 
 pub(crate) struct Database {
-    writes: mpsc::Sender<Job>,
-    reads: mpsc::Sender<Job>,
-    reports: mpsc::Sender<Job>,
+    writes: Queue,
+    reads: Queue,
+    reports: Queue,
     patience: Duration,
+}
+
+struct Queue {
+    jobs: mpsc::Sender<Job>,
+    health: Arc<Health>,
+}
+
+/// What the threads of one queue have found out about the database.
+#[derive(Default)]
+struct Health {
+    progress: Progress,
+    /// Why a connection or a commit last failed, until somebody asks.
+    fault: Mutex<Option<StoreError>>,
 }
 
 impl Database {
@@ -77,14 +92,15 @@ impl Database {
         let lane = |threads, is_write, patience| {
             let (sender, receiver) = mpsc::channel(QUEUE);
             let receiver = Arc::new(Mutex::new(receiver));
+            let health = Arc::<Health>::default();
             for _ in 0..threads {
-                let (receiver, connect) = (Arc::clone(&receiver), Arc::clone(connect));
+                let (receiver, connect, health) = (Arc::clone(&receiver), Arc::clone(connect), Arc::clone(&health));
                 let spawned = thread::Builder::new()
                     .name(name.to_owned())
-                    .spawn(move || serve(&receiver, &connect, is_write, patience));
+                    .spawn(move || serve(&receiver, &connect, &health, is_write, patience));
                 spawned.map_err(|error| StoreError::Away(error.to_string()))?;
             }
-            Ok::<_, StoreError>(sender)
+            Ok::<_, StoreError>(Queue { jobs: sender, health })
         };
         let (writes, reads) = (lane(1, true, patience)?, lane(readers, false, patience)?);
         Ok(Self { writes, reads, reports: lane(1, false, patience * REPORT_PATIENCE)?, patience })
@@ -93,7 +109,7 @@ impl Database {
     /// Runs `work`. On the write lane it is atomic, undone if it fails, and durable on return;
     /// `committed` then runs on the writer's thread, in the order of the writes.
     ///
-    /// After a timeout the work may still have been done.
+    /// After `Timeout` or `Busy` the work may still have been done.
     pub(crate) async fn run<T, E>(
         &self,
         lane: Lane,
@@ -106,19 +122,24 @@ impl Database {
     {
         let (reply, answer) = oneshot::channel();
         let job: Job = Box::new(move |connection| {
+            let is_abandoned = reply.is_closed();
             let result = match connection {
-                Ok(_) if reply.is_closed() => Err(StoreError::Timeout.into()),
+                Ok(_) if is_abandoned => Err(StoreError::Busy.into()),
                 Ok(connection) => work(connection),
                 Err(error) => Err(error.into()),
             };
-            let keep = result.is_ok();
+            let outcome = match &result {
+                Ok(_) => Outcome::Answered,
+                Err(_) if is_abandoned => Outcome::Skipped,
+                Err(_) => Outcome::Failed,
+            };
             // Even a refusal may rest on an earlier write of the same batch, so it waits too.
             let finish = move |commit: Result<(), StoreError>| {
                 let mut result = commit.map_err(E::from).and(result);
                 result.iter_mut().next().map(committed);
                 let _ = reply.send(result);
             };
-            Ran { keep, finish: Box::new(finish) }
+            Ran { outcome, finish: Box::new(finish) }
         });
         let (queue, patience) = match lane {
             Lane::Write => (&self.writes, self.patience),
@@ -126,16 +147,35 @@ impl Database {
             Lane::Read => (&self.reads, self.patience),
             Lane::Report => (&self.reports, self.patience * REPORT_PATIENCE),
         };
-        queue.try_send(job).map_err(|_| StoreError::Busy)?;
-        let answer = tokio::time::timeout(patience, answer).await.map_err(|_| StoreError::Timeout)?;
-        answer.map_err(|_| StoreError::Away("its thread has stopped".to_owned()))?
+        let progress = &queue.health.progress;
+        let start = progress.snapshot();
+        queue.jobs.try_send(job).map_err(|error| match error {
+            mpsc::error::TrySendError::Full(_) => StoreError::Busy,
+            mpsc::error::TrySendError::Closed(_) => stopped(),
+        })?;
+        let answer = tokio::time::timeout(patience, answer).await.map_err(|_| progress.deadline_error(start))?;
+        answer.map_err(|_| stopped())?
     }
+
+    /// For a caller that has one deadline for several look-ups.
+    pub(super) fn read_progress(&self) -> &Progress {
+        &self.reads.health.progress
+    }
+
+    /// Why a write has failed since the last call, if one has.
+    pub(super) fn take_write_fault(&self) -> Option<StoreError> {
+        self.writes.health.fault.lock().take()
+    }
+}
+
+fn stopped() -> StoreError {
+    StoreError::Away("its thread has stopped".to_owned())
 }
 
 /// Runs `work` on a thread that has no async runtime, since a connection may need its own.
 pub(super) fn apart<T: Send>(work: impl FnOnce() -> Result<T, StoreError> + Send) -> Result<T, StoreError> {
     let done = thread::scope(|scope| thread::Builder::new().spawn_scoped(scope, work).ok()?.join().ok());
-    done.unwrap_or_else(|| Err(StoreError::Away("its thread has stopped".to_owned())))
+    done.unwrap_or_else(|| Err(stopped()))
 }
 
 pub(super) fn migrate(name: &'static str, sql: &mut dyn Sql, migrations: &[&str]) -> Result<(), StoreError> {
@@ -153,7 +193,7 @@ pub(super) fn migrate(name: &'static str, sql: &mut dyn Sql, migrations: &[&str]
     sql.script("COMMIT")
 }
 
-fn serve(jobs: &Mutex<mpsc::Receiver<Job>>, connect: &Connect, is_write: bool, patience: Duration) {
+fn serve(jobs: &Mutex<mpsc::Receiver<Job>>, connect: &Connect, health: &Health, is_write: bool, patience: Duration) {
     let (mut connection, mut waiting) = (None, Vec::new().into_iter());
     loop {
         if waiting.len() == 0 {
@@ -163,19 +203,27 @@ fn serve(jobs: &Mutex<mpsc::Receiver<Job>>, connect: &Connect, is_write: bool, p
             }
             waiting = batch.into_iter();
         }
-        let mut done = Vec::new();
+        let mut done: Vec<Ran> = Vec::new();
+        health.progress.begin();
         let result = connection.take().map_or_else(|| connect(), Ok).and_then(|mut sql| {
             sql.allow(patience);
-            if is_write {
+            let outcome = if is_write {
                 commit(&mut *sql, &mut waiting, &mut done)?;
+                Outcome::Answered
             } else {
-                done.extend(waiting.by_ref().map(|job| job(Ok(&mut *sql))));
-            }
+                done.extend(waiting.next().map(|job| job(Ok(&mut *sql))));
+                done.last().map_or(Outcome::Skipped, |ran| ran.outcome)
+            };
             // A connection on which anything has gone wrong is dropped, which also rolls back.
-            connection = Some(sql).filter(|_| is_write || done.iter().all(|ran: &Ran| ran.keep));
-            Ok(())
+            connection = Some(sql).filter(|_| outcome != Outcome::Failed);
+            Ok(outcome)
         });
+        health.progress.end(result.as_ref().copied().unwrap_or_else(|_| Outcome::of(&result)));
+        let result = result.map(drop);
         if let Err(error) = &result {
+            if error.is_outage() {
+                *health.fault.lock() = Some(error.clone());
+            }
             done.extend(waiting.by_ref().map(|job| job(Err(error.clone()))));
         }
         done.into_iter().for_each(|ran| (ran.finish)(result.clone()));
@@ -191,7 +239,7 @@ fn commit(sql: &mut dyn Sql, jobs: &mut std::vec::IntoIter<Job>, done: &mut Vec<
     while let Some(job) = jobs.next() {
         let ran = job(Ok(sql));
         // Releasing fails in a transaction that PostgreSQL has aborted, where a commit would seem to work.
-        let ending = if ran.keep { "RELEASE job" } else { "ROLLBACK TO job; RELEASE job" };
+        let ending = if ran.outcome == Outcome::Answered { "RELEASE job" } else { "ROLLBACK TO job; RELEASE job" };
         done.push(ran);
         if jobs.len() == 0 || began.elapsed() >= MAX_TURN {
             return sql.script(&format!("{ending}; COMMIT"));
@@ -199,4 +247,65 @@ fn commit(sql: &mut dyn Sql, jobs: &mut std::vec::IntoIter<Job>, done: &mut Vec<
         sql.script(&format!("{ending}; SAVEPOINT job"))?;
     }
     sql.script("COMMIT")
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+
+    use futures_util::FutureExt;
+    use futures_util::future::join_all;
+
+    use super::*;
+
+    /// A database with one reader, and the number of connections that it has opened.
+    fn open(patience: Duration) -> (Database, Arc<AtomicUsize>) {
+        let opened = Arc::new(AtomicUsize::new(0));
+        let counter = Arc::clone(&opened);
+        let connect: Connect = Arc::new(move || {
+            counter.fetch_add(1, SeqCst);
+            Ok(Box::new(rusqlite::Connection::open_in_memory()?))
+        });
+        (Database::with_readers(1, "test", &connect, &[], patience).unwrap(), opened)
+    }
+
+    async fn work_for(database: &Database, lane: Lane, time: Duration) -> Result<(), StoreError> {
+        let work = move |_: &mut dyn Sql| {
+            thread::sleep(time);
+            Ok(())
+        };
+        database.run(lane, work, |()| ()).await
+    }
+
+    #[tokio::test]
+    async fn a_deadline_that_passes_in_a_moving_queue_is_no_outage() {
+        for lane in [Lane::Read, Lane::Write] {
+            let (database, _) = open(Duration::from_secs(1));
+            let results = join_all((0..200).map(|_| work_for(&database, lane, Duration::from_millis(20)))).await;
+            let errors: Vec<_> = results.into_iter().filter_map(Result::err).collect();
+            assert!(!errors.is_empty());
+            assert!(errors.iter().all(|error| matches!(error, StoreError::Busy)), "{errors:?}");
+        }
+    }
+
+    #[tokio::test]
+    async fn a_database_that_hangs_is_an_outage_for_all_who_wait() {
+        for lane in [Lane::Read, Lane::Write] {
+            let (database, _) = open(Duration::from_secs(1));
+            let results = join_all((0..20).map(|_| work_for(&database, lane, Duration::from_secs(60)))).await;
+            assert!(results.iter().all(|result| matches!(result, Err(StoreError::Timeout))), "{results:?}");
+        }
+    }
+
+    #[tokio::test]
+    async fn callers_that_go_away_cost_no_connection() {
+        let (database, opened) = open(Duration::from_secs(30));
+        work_for(&database, Lane::Read, Duration::ZERO).await.unwrap();
+        let before = opened.load(SeqCst);
+        for _ in 0..50 {
+            work_for(&database, Lane::Read, Duration::from_millis(20)).now_or_never();
+        }
+        work_for(&database, Lane::Read, Duration::ZERO).await.unwrap();
+        assert_eq!(opened.load(SeqCst), before);
+    }
 }

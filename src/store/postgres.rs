@@ -30,7 +30,10 @@ pub(crate) fn connect(address: &Address, patience: Duration) -> Connect {
     let server = Arc::new(Server { address: address.clone(), patience, refusal: Mutex::default() });
     Arc::new(move || {
         let runtime = Builder::new_current_thread().enable_all().build();
-        let runtime = runtime.map_err(|error| StoreError::Away(error.to_string()))?;
+        let runtime = runtime.map_err(|error| match super::is_out_of_files(&error) {
+            true => StoreError::Busy,
+            false => StoreError::Away(error.to_string()),
+        })?;
         let server = Arc::clone(&server);
         Ok(Box::new(Postgres { server, runtime: Some(runtime), link: None, patience, is_in_transaction: false }))
     })

@@ -24,8 +24,10 @@ const CHECKPOINT_PAGES: i64 = 1000;
 pub(super) fn connect(path: &Path, is_durable: bool) -> Connect {
     let path = path.to_owned();
     Arc::new(move || {
-        super::folder::touch_private(&path)
-            .map_err(|error| StoreError::Away(format!("{}: {error}", path.display())))?;
+        super::folder::touch_private(&path).map_err(|error| match super::is_out_of_files(&error) {
+            true => StoreError::Busy,
+            false => StoreError::Away(format!("{}: {error}", path.display())),
+        })?;
         let connection = Connection::open(&path)?;
         connection.busy_timeout(Duration::from_secs(2))?;
         connection.set_prepared_statement_cache_capacity(64);
@@ -100,6 +102,9 @@ impl ToSql for Value<'_> {
 
 impl From<rusqlite::Error> for StoreError {
     fn from(error: rusqlite::Error) -> Self {
-        Self::Away(error.to_string())
+        // SQLite does not say why it cannot open a file, so see whether any file can be opened.
+        let lacks_files = error.sqlite_error_code() == Some(rusqlite::ErrorCode::CannotOpen)
+            && std::fs::File::open("/dev/null").is_err_and(|cause| super::is_out_of_files(&cause));
+        if lacks_files { Self::Busy } else { Self::Away(error.to_string()) }
     }
 }

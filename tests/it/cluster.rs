@@ -1,5 +1,6 @@
 //! Several nodes on PostgreSQL.
 
+mod bursts;
 mod contract;
 mod nodes;
 mod outages;

@@ -10,7 +10,7 @@ use clap::{Args, FromArgMatches};
 use futures_util::FutureExt;
 use futures_util::future::join_all;
 
-use self::services::{PASSWORD, Redis, RedisCluster, Security, Sentinel, authority};
+use self::services::{PASSWORD, Postgres, Redis, RedisCluster, Security, Sentinel, authority};
 use super::bulk::{Bulk, PAGE, POPULATION, Page, Row};
 use super::embedded::Embedded;
 use super::shared::Shared;
@@ -18,14 +18,61 @@ use super::{History, Key, day};
 use crate::clock::Time;
 use crate::limits::Limits;
 use crate::risk::profile::Profile;
-use crate::store::StoreError;
+use crate::store::ledger::profiles::Profiles;
+use crate::store::postgres::Address;
+use crate::store::{Ledger, StoreError};
 use crate::token::vault::Vault;
 
 #[test]
 fn the_embedded_store_keeps_the_contract() {
     let folder = tempfile::tempdir().unwrap();
     let open = async || Embedded::open(&folder.path().join("history.db"), &limits()).await.unwrap();
-    run(keeps_the_contract(open, 1));
+    run(async { a_copy_has_every_row_and_overwrites_none(&keeps_the_contract(open, 1).await).await });
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn postgresql_keeps_the_contract() {
+    let url = Postgres::shared().database().url();
+    run(keeps_the_contract(async || on_postgres(&url, &limits()).await, 2));
+}
+
+#[test]
+fn the_embedded_store_is_crowded_before_it_is_full() {
+    let folder = tempfile::tempdir().unwrap();
+    let limits = limits_with(&["--history-users", "100"]);
+    run(async { fills_up(&Embedded::open(&folder.path().join("history.db"), &limits).await.unwrap()).await });
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn postgresql_is_crowded_before_it_is_full() {
+    let url = Postgres::shared().database().url();
+    run(async { fills_up(&on_postgres(&url, &limits_with(&["--history-users", "100"])).await).await });
+}
+
+#[test]
+#[ignore = "needs PostgreSQL and Redis"]
+fn a_burst_for_one_user_is_no_outage() {
+    let (url, redis) = (Postgres::shared().database().url(), Redis::start(Security::NONE));
+    let limits = Limits { store_timeout: Duration::from_secs(1), ..limits() };
+    run(async {
+        outlasts_a_burst(&on_postgres(&url, &limits).await).await;
+        outlasts_a_burst(&Shared::open(&redis.url(), &Vault::new(&[7; 32]).unwrap(), &limits).await.unwrap()).await;
+    });
+}
+
+#[test]
+#[ignore = "needs Redis"]
+fn a_thread_that_stalls_past_the_deadline_does_not_blame_redis() {
+    let redis = Redis::start(Security::NONE);
+    let limits = Limits { store_timeout: Duration::from_secs(1), ..limits() };
+    run(async {
+        let store = Shared::open(&redis.url(), &Vault::new(&[7; 32]).unwrap(), &limits).await.unwrap();
+        let stall = async { std::thread::sleep(limits.store_timeout * 2) };
+        let (added, ()) = futures_util::future::join(add(&store, "ann"), stall).await;
+        assert!(!added.as_ref().is_err_and(StoreError::is_outage), "{added:?}");
+    });
 }
 
 #[test]
@@ -67,7 +114,13 @@ fn a_redis_cluster_keeps_the_contract() {
 
 fn on_redis(url: &str) {
     let vault = Vault::new(&[7; 32]).unwrap();
-    run(keeps_the_contract(async || Shared::open(url, &vault, &limits()).await.unwrap(), 2));
+    let open = async || Shared::open(url, &vault, &limits()).await.unwrap();
+    run(async { a_copy_has_every_row_and_overwrites_none(&keeps_the_contract(open, 2).await).await });
+}
+
+async fn on_postgres(url: &str, limits: &Limits) -> Profiles {
+    let ledger = Ledger::shared(&Address::parse(url).unwrap(), &[7; 32], limits.store_timeout).await.unwrap();
+    Profiles::open(&ledger, limits).await.unwrap()
 }
 
 fn run<T>(work: impl Future<Output = T>) -> T {
@@ -76,12 +129,16 @@ fn run<T>(work: impl Future<Output = T>) -> T {
 }
 
 fn limits() -> Limits {
-    let flags = Limits::augment_args(clap::Command::new("test")).get_matches_from(["test", "--store-timeout", "30s"]);
-    Limits::from_arg_matches(&flags).unwrap()
+    limits_with(&[])
 }
 
-/// `count` nodes use the store at once. Then they stop, and another starts.
-async fn keeps_the_contract<H: History + Bulk + 'static>(open: impl AsyncFn() -> H, count: usize) {
+fn limits_with(flags: &[&str]) -> Limits {
+    let words = [&["test", "--store-timeout", "30s"], flags].concat();
+    Limits::from_arg_matches(&Limits::augment_args(clap::Command::new("test")).get_matches_from(words)).unwrap()
+}
+
+/// `count` nodes use the store at once. Then they stop, and another starts, which is returned.
+async fn keeps_the_contract<H: History + 'static>(open: impl AsyncFn() -> H, count: usize) -> H {
     let stores = join_all((0..count).map(|_| open())).await;
     let nodes: Vec<&(dyn History + 'static)> = stores.iter().map(|store| store as _).cycle().take(4).collect();
     a_change_is_seen_by_all_and_for_its_user_alone(&nodes).await;
@@ -95,7 +152,29 @@ async fn keeps_the_contract<H: History + Bulk + 'static>(open: impl AsyncFn() ->
     let later = open().await;
     assert_eq!(requests(&later, "busy").await, 200);
     assert_eq!(population(&later), 200, "each change counts once, however often it was tried");
-    a_copy_has_every_row_and_overwrites_none(&later).await;
+    later
+}
+
+/// For a store with room for 100 users.
+async fn fills_up(history: &(dyn History + 'static)) {
+    for count in 1..=100 {
+        add(history, &count.to_string()).await.unwrap();
+        assert_eq!(history.is_crowded(), count > 75, "with {count} users");
+    }
+    assert!(matches!(add(history, "late").await, Err(StoreError::HistoryFull)));
+    assert_eq!(add(history, "1").await.unwrap(), 2);
+}
+
+/// The changes together take several times the deadline, so most of them fail.
+async fn outlasts_a_burst(history: &(dyn History + 'static)) {
+    let slow = |profile: &mut Profile| {
+        std::thread::sleep(Duration::from_millis(10));
+        profile.trusted += 1;
+    };
+    let results = join_all((0..500).map(|_| history.update(Key::of("bank", "ann"), slow))).await;
+    let errors: Vec<_> = results.into_iter().filter_map(Result::err).collect();
+    assert!(!errors.is_empty());
+    assert!(!errors.iter().any(StoreError::is_outage), "{errors:?}");
 }
 
 async fn add(history: &(dyn History + 'static), user: &str) -> Result<u32, StoreError> {

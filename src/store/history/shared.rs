@@ -4,6 +4,7 @@ mod bulk;
 mod cache;
 mod census;
 mod change;
+mod loss;
 mod record;
 
 use std::sync::Arc;
@@ -14,6 +15,7 @@ use parking_lot::Mutex;
 
 use self::cache::Cache;
 use self::census::Census;
+use self::loss::LossDetector;
 use self::record::Records;
 use super::bulk::POPULATION;
 use super::redis::{Client, Command, Server};
@@ -26,12 +28,15 @@ use crate::token::vault::Vault;
 
 const CHECK_EVERY: Duration = Duration::from_secs(1);
 const LOAD_EVERY: Duration = Duration::from_secs(5);
+/// After a missed deadline, Redis gets this many pauses to show that it is there.
+const LAST_CHANCE: (u32, Duration) = (10, Duration::from_millis(10));
 
 pub(crate) struct Shared {
     client: Arc<Client>,
     records: Records,
     cache: Cache,
     census: Census,
+    loss: LossDetector,
     schedule: Mutex<Schedule>,
 }
 
@@ -48,7 +53,7 @@ impl Shared {
     pub(crate) async fn open(url: &str, vault: &Vault, limits: &Limits) -> Result<Self, StoreError> {
         let (client, records) = (Arc::new(Client::open(url, limits.store_timeout).await?), Records::new(vault));
         let (cache, census) = (Cache::new(limits.history_in_memory), Census::new(records.other("population")));
-        let shared = Self { client, records, cache, census, schedule: Mutex::default() };
+        let shared = Self { client, records, cache, census, loss: LossDetector::default(), schedule: Mutex::default() };
         shared.census.load(&shared.client).await?;
         // A full Redis is a fault to report and outlast. Any other refusal to write is a mistake in the set-up.
         let trial = async {
@@ -59,28 +64,82 @@ impl Shared {
             Err(StoreError::HistoryFull) => {}
             checked => checked?,
         }
-        shared.warn_of_eviction().await;
+        shared.warn_of_settings().await;
         Ok(shared)
     }
 
     /// Writes to every master, since one that is full or demoted still answers a ping.
     async fn check(&self) -> Result<(), StoreError> {
-        let probe = |master: Arc<Server>| {
-            let mut names = (0..4096).map(|number| self.records.other(&format!("probe{number}")));
-            let name = names.find(|name| self.client.master_for(name).is_ok_and(|own| Arc::ptr_eq(&own, &master)))?;
-            Some(Command::new("SET").key(&name).arg([record::FORMAT]).arg("EX").number(60))
-        };
-        let probes: Vec<_> = self.client.masters().into_iter().filter_map(probe).collect();
-        try_join_all(probes.iter().map(|probe| self.client.run(probe))).await.map(drop)
+        try_join_all(self.client.masters().iter().map(|master| self.check_master(master))).await.map(drop)
+    }
+
+    async fn check_master(&self, master: &Arc<Server>) -> Result<(), StoreError> {
+        if let Some(name) = self.key_on(master, "probe") {
+            self.client.run(&Command::new("SET").key(&name).arg([record::FORMAT]).arg("EX").number(60)).await?;
+        }
+        if let Some(name) = self.key_on(master, "checks")
+            && self.loss.has_lost_data(&self.client, &name).await?
+        {
+            tracing::error!(
+                server = master.name(),
+                "Redis has lost data, as after a restart, flush or failover; users' totals may be too low"
+            );
+        }
+        Ok(())
+    }
+
+    /// The first of the names `STEM0`, `STEM1` and so on that is in one of this master's slots.
+    fn key_on(&self, master: &Arc<Server>, stem: &str) -> Option<Vec<u8>> {
+        let mut names = (0..4096).map(|number| self.records.other(&format!("{stem}{number}")));
+        names.find(|name| self.client.master_for(name).is_ok_and(|own| Arc::ptr_eq(&own, master)))
+    }
+
+    async fn warn_of_settings(&self) {
+        for master in self.client.masters() {
+            let server = master.name();
+            if self.setting(&master, "maxmemory-policy").await.is_some_and(|policy| policy != "noeviction") {
+                tracing::warn!(
+                    server,
+                    "Redis forgets users' totals when it is full; set its maxmemory-policy to noeviction"
+                );
+            }
+            if self.setting(&master, "appendonly").await.is_none_or(|value| value != "no") {
+                continue;
+            }
+            if self.setting(&master, "save").await.is_some_and(|schedule| schedule.is_empty()) {
+                tracing::warn!(
+                    server,
+                    "Redis has no persistence, so a restart loses all users' totals; set appendonly to yes"
+                );
+            } else {
+                tracing::warn!(
+                    server,
+                    "Redis loses users' totals since its last snapshot if it is killed; set appendonly to yes"
+                );
+            }
+        }
     }
 
     /// A hosted Redis may not show its settings, which is no fault.
-    async fn warn_of_eviction(&self) {
-        let (Some(master), setting) = (self.client.masters().pop(), "maxmemory-policy") else { return };
-        if let Ok(reply) = self.client.run_on(&master, &Command::new("CONFIG").arg("GET").arg(setting)).await
-            && reply.field(setting).is_some_and(|policy| policy != "noeviction")
-        {
-            tracing::warn!("Redis forgets users' totals when it is full; set its {setting} to noeviction");
+    async fn setting(&self, master: &Arc<Server>, name: &str) -> Option<String> {
+        let reply = self.client.run_on(master, &Command::new("CONFIG").arg("GET").arg(name)).await.ok()?;
+        reply.field(name).map(str::to_owned)
+    }
+
+    /// Whether the master of a key answers promptly. The wait is in steps, between which this thread
+    /// reads and writes, so that a thread which is itself overloaded does not blame Redis.
+    async fn is_answering(&self, name: &[u8]) -> bool {
+        let (steps, pause) = LAST_CHANCE;
+        let silence = async {
+            for _ in 0..steps {
+                tokio::time::sleep(pause).await;
+            }
+        };
+        let command = Command::new("GETRANGE").key(name).number(0).number(0);
+        tokio::select! {
+            biased;
+            answer = self.client.call(&command) => !answer.is_err_and(|error| error.is_outage()),
+            () = silence => false,
         }
     }
 }
@@ -92,10 +151,12 @@ impl History for Shared {
             let master = self.client.master_for(&name)?;
             let before = master.successes();
             let changed = tokio::time::timeout(self.client.patience, self.change(key, &name, change)).await;
+            if let Ok(result) = changed {
+                return result;
+            }
             // A flood must not pass for an outage, during which a route may go without history.
-            changed.unwrap_or_else(|_| {
-                Err(if master.successes() == before { StoreError::Timeout } else { StoreError::Busy })
-            })
+            let is_up = master.successes() != before || Box::pin(self.is_answering(&name)).await;
+            Err(if is_up { StoreError::Busy } else { StoreError::Timeout })
         })
     }
 

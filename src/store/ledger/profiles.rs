@@ -6,35 +6,39 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 use std::time::Duration;
 
+use foldhash::HashMap;
 use parking_lot::Mutex;
 
 use super::Ledger;
-use crate::clock::{DAY, HOUR, MINUTE, Time};
+use crate::clock::{DAY, HOUR, MINUTE, Time, Timer};
 use crate::crypto;
 use crate::limits::Limits;
 use crate::risk::profile::Profile;
-use crate::risk::unfamiliar::Population;
+use crate::risk::unfamiliar::{Additions, Population};
 use crate::store::StoreError;
 use crate::store::database::{Database, Lane};
-use crate::store::history::{History, Key, Pending};
+use crate::store::history::{History, KEEP, Key, Pending, day};
 use crate::store::sql::{Sql, args};
 
-const KEEP: Duration = DAY.saturating_mul(400);
 /// Longer than any window of totals.
 const KEEP_WHEN_FULL: Duration = DAY.saturating_mul(32);
 const POPULATION: Key = Key([0; 16]);
+/// Tries to save the population while other nodes do the same.
+const POPULATION_TRIES: usize = 8;
 
 pub(crate) struct Profiles {
     database: Arc<Database>,
     population: Population,
+    /// What this node has yet to add to each of the stored population's cells.
+    unsaved: Mutex<HashMap<usize, u32>>,
     /// One node's changes to a profile take turns, so that only other nodes can make one fail.
     turns: [tokio::sync::Mutex<()>; 256],
     patience: Duration,
     max_users: i64,
     /// As of the last count, and those that this node has added since.
     users: AtomicI64,
-    /// When the population was last saved, and when old rows were last removed.
-    tended: Mutex<(Time, Time)>,
+    saved: Timer,
+    pruned: Timer,
 }
 
 impl Profiles {
@@ -42,15 +46,15 @@ impl Profiles {
         let profiles = Self {
             database: Arc::clone(&ledger.database),
             population: Population::default(),
+            unsaved: Mutex::default(),
             turns: std::array::from_fn(|_| tokio::sync::Mutex::default()),
             patience: limits.store_timeout,
             max_users: i64::try_from(limits.history_users).unwrap_or(i64::MAX),
             users: 0.into(),
-            tended: Mutex::new((Time::now(), Time::default())),
+            saved: Timer::started(),
+            pruned: Timer::default(),
         };
-        let (_, saved) = profiles.load(POPULATION).await?.unwrap_or_default();
-        let counts: Vec<u32> = postcard::from_bytes(&saved).unwrap_or_default();
-        profiles.population.cells().iter().zip(counts).for_each(|(cell, count)| cell.store(count, Relaxed));
+        profiles.share_population().await?;
         Ok(profiles)
     }
 
@@ -78,27 +82,62 @@ impl Profiles {
         loop {
             let stored = self.load(key).await?;
             let mut profile = stored.as_ref().map(|(_, data)| Profile::decode(data)).transpose()?.unwrap_or_default();
-            if !change(&mut profile) || (stored.is_none() && profile == Profile::default()) {
+            // A try that loses to another node must not count in the population.
+            let (is_changed, additions) = Additions::withhold(|| change(&mut profile));
+            if !is_changed || (stored.is_none() && profile == Profile::default()) {
                 return Ok(());
             }
-            if stored.is_none() && self.users.fetch_add(1, Relaxed) >= self.max_users {
+            let is_new = stored.is_none();
+            if is_new && self.users.load(Relaxed) >= self.max_users {
                 return Err(StoreError::HistoryFull);
             }
             if self.store(key, stored.map_or(0, |(version, _)| version), profile.encode()).await? {
+                self.users.fetch_add(is_new.into(), Relaxed);
+                self.add_to_population(&additions);
                 return Ok(());
             }
         }
     }
 
-    /// Each node counts the traffic that it sees, and starts from what any node saved last.
-    async fn save_population(&self) -> Result<(), StoreError> {
-        let counts: Vec<_> = self.population.cells().iter().map(|cell| cell.load(Relaxed)).collect();
-        let (version, _) = self.load(POPULATION).await?.unwrap_or_default();
-        self.store(POPULATION, version, postcard::to_stdvec(&counts).unwrap_or_default()).await.map(drop)
+    fn add_to_population(&self, additions: &Additions) {
+        for place in additions.places() {
+            let mut unsaved = self.unsaved.lock();
+            *unsaved.entry(place).or_default() += 1;
+            if let Some(cell) = self.population.cells().get(place) {
+                cell.fetch_add(1, Relaxed);
+            }
+        }
+    }
+
+    /// Adds this node's counts to the stored population, and takes over those of the other nodes.
+    async fn share_population(&self) -> Result<(), StoreError> {
+        for _ in 0..POPULATION_TRIES {
+            let (version, data) = self.load(POPULATION).await?.unwrap_or_default();
+            let mut counts: Vec<u32> = postcard::from_bytes(&data).unwrap_or_default();
+            counts.resize(self.population.cells().len(), 0);
+            // After an error they stay taken, since the write may have got through.
+            let own = std::mem::take(&mut *self.unsaved.lock());
+            add_counts(&mut counts, &own);
+            let is_saved = own.is_empty()
+                || self.store(POPULATION, version, postcard::to_stdvec(&counts).unwrap_or_default()).await?;
+
+            let mut unsaved = self.unsaved.lock();
+            if is_saved {
+                add_counts(&mut counts, &unsaved);
+                for (cell, count) in self.population.cells().iter().zip(counts) {
+                    cell.store(count, Relaxed);
+                }
+                return Ok(());
+            }
+            for (place, count) in own {
+                *unsaved.entry(place).or_default() += count;
+            }
+        }
+        Err(StoreError::Busy)
     }
 
     async fn prune(&self, now: Time) -> Result<(), StoreError> {
-        let keep = if self.users.load(Relaxed) > self.max_users / 20 * 19 { KEEP_WHEN_FULL } else { KEEP };
+        let keep = if self.is_crowded() { KEEP_WHEN_FULL } else { KEEP };
         let prune = move |sql: &mut dyn Sql| {
             let statement =
                 "DELETE FROM profiles WHERE day < ?1 AND key IN (SELECT key FROM profiles WHERE day < ?1 LIMIT 100000)";
@@ -112,30 +151,42 @@ impl Profiles {
 
 impl History for Profiles {
     fn apply<'a>(&'a self, key: Key, change: &'a mut dyn FnMut(&mut Profile) -> bool) -> Pending<'a> {
-        let changed = tokio::time::timeout(self.patience, self.change(key, change));
-        Box::pin(async { changed.await.map_err(|_| StoreError::Timeout)? })
+        Box::pin(async move {
+            let progress = self.database.read_progress();
+            let start = progress.snapshot();
+            // In a burst most of the time goes on waiting for the user's turn, which is no outage.
+            let changed = tokio::time::timeout(self.patience, self.change(key, change)).await;
+            changed.unwrap_or_else(|_| Err(progress.deadline_error(start)))
+        })
     }
 
     fn population(&self) -> &Population {
         &self.population
     }
 
+    fn is_crowded(&self) -> bool {
+        self.max_users - self.users.load(Relaxed) < self.max_users / 4
+    }
+
     fn tend(&self, is_last: bool) -> Pending<'_> {
         Box::pin(async move {
-            let ((saved, pruned), now) = (*self.tended.lock(), Time::now());
-            if is_last || now.since(saved) >= MINUTE {
-                self.save_population().await?;
-                self.tended.lock().0 = now;
+            if is_last || self.saved.is_due(MINUTE) {
+                self.share_population().await?;
+                self.saved.restart();
             }
-            if !is_last && now.since(pruned) >= HOUR {
-                self.prune(now).await?;
-                self.tended.lock().1 = now;
+            if !is_last && self.pruned.is_due(HOUR) {
+                self.prune(Time::earliest()).await?;
+                self.pruned.restart();
             }
             Ok(())
         })
     }
 }
 
-fn day(time: Time) -> i64 {
-    time.seconds() / 86_400
+fn add_counts(counts: &mut [u32], more: &HashMap<usize, u32>) {
+    for (place, more) in more {
+        if let Some(count) = counts.get_mut(*place) {
+            *count = count.saturating_add(*more);
+        }
+    }
 }

@@ -9,7 +9,7 @@ use tokio_postgres::error::{Severity, SqlState};
 use tokio_postgres::{Client, Error};
 
 use super::Address;
-use crate::store::StoreError;
+use crate::store::{StoreError, is_out_of_files};
 use crate::text::{printable, with_causes};
 
 /// What each host of several has over the next.
@@ -73,6 +73,9 @@ fn cause(error: &Error) -> String {
 
 impl From<Error> for Failure {
     fn from(error: Error) -> Self {
+        if is_out_of_files(&error) {
+            return Self::Lost(StoreError::Busy);
+        }
         let away = StoreError::Away(format!("PostgreSQL: {}", cause(&error)));
         match error.as_db_error().map(|it| (it.code().clone(), it.parsed_severity())) {
             Some((SqlState::LOCK_NOT_AVAILABLE, _)) => Self::Locked,
@@ -88,7 +91,7 @@ impl From<Failure> for StoreError {
     fn from(failure: Failure) -> Self {
         match failure {
             Failure::Lost(error) | Failure::Refused(error) => error,
-            Failure::Locked => Self::Timeout,
+            Failure::Locked => Self::Busy,
         }
     }
 }

@@ -4,6 +4,7 @@ use std::io::{self, Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
 use std::sync::Arc;
 use std::thread;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 
@@ -21,6 +22,8 @@ pub(super) enum Fault {
 #[derive(Default)]
 struct State {
     sent: Vec<String>,
+    /// What each message to the server waits.
+    delay: Duration,
     /// It strikes once, at the first message that has this text.
     trap: Option<(&'static str, Fault)>,
 }
@@ -46,6 +49,10 @@ impl Relay {
 
     pub(super) fn set(&self, text: &'static str, fault: Fault) {
         self.state.lock().trap = Some((text, fault));
+    }
+
+    pub(super) fn delay(&self, delay: Duration) {
+        self.state.lock().delay = delay;
     }
 
     pub(super) fn has_struck(&self) -> bool {
@@ -76,6 +83,8 @@ fn pass(mut node: TcpStream, state: &Mutex<State>) -> io::Result<()> {
             }
             _ => {}
         }
+        let delay = state.lock().delay;
+        thread::sleep(delay);
         server.write_all(&buffer[..length])?;
         state.lock().sent.push(text);
     }

@@ -1,6 +1,8 @@
 //! Redis fails, and comes back. No gateway here is restarted.
 
 use std::collections::BTreeSet;
+use std::io::Write;
+use std::process::Command;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
@@ -198,4 +200,38 @@ fn a_full_redis_refuses_new_requests_and_keeps_one_that_was_forwarded() {
     wait_for_health(&node, true);
     has_left(&node, "ann", 900);
     has_left(&node, "bob", 600);
+}
+
+#[test]
+#[ignore = "needs Redis"]
+fn lost_data_is_logged_and_a_restart_that_loses_none_is_not() {
+    const LOST: &str = "Redis has lost data";
+    for (setting, losses) in [("", 1), ("appendonly yes\nappendfsync always", 0)] {
+        let (redis, app) = (Redis::start_with(Security::NONE, setting), Mock::app());
+        let node = node(&redis.url(), &app);
+        settle(&redis, &node, "ann", 400);
+        redis.stop();
+        wait_for_health(&node, false);
+        redis.start_again();
+        wait_for_health(&node, true);
+        assert_eq!(node.log().matches(LOST).count(), losses, "{setting}");
+        redis.command(&["FLUSHALL"]);
+        until("the flush to be logged", || node.log().matches(LOST).count() > losses);
+    }
+}
+
+#[test]
+#[ignore = "needs Redis and prlimit"]
+fn a_node_with_no_file_left_for_a_connection_does_not_take_that_for_an_outage() {
+    let (redis, app) = (Redis::start(Security::NONE), Mock::app());
+    let node = node_with(&redis.url(), &app, &["--workers", "1"]);
+    let ann = node.client_of("ann");
+    // After this the client's connection is open, and the worker has none to Redis yet.
+    let mut connection = ann.open(&Request::get("/page"));
+    Message::read(&mut connection).expect(200);
+    let limit = [format!("--pid={}", node.pid()), "--nofile=3:".to_owned()];
+    assert!(Command::new("prlimit").args(limit).status().unwrap().success());
+    // By its rules alone, as in an outage, this one would be denied.
+    connection.get_mut().write_all(&ann.bytes(&Request::post("/open").form("amount=5000"))).unwrap();
+    is_unavailable(Message::read(&mut connection));
 }

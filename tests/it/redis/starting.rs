@@ -102,3 +102,15 @@ fn a_sentinel_url_that_is_wrong_says_how() {
     stops(&format!("{}?sentinel_password={PASSWORD}", url(PASSWORD, "other")), "no master of that name");
     stops(&format!("{}?sentinel_password={PASSWORD}", url(SECRET, Sentinel::NAME)), "refuses the user name");
 }
+
+#[test]
+#[ignore = "needs Redis"]
+fn a_redis_that_would_lose_data_in_a_restart_draws_a_warning() {
+    let cases = [("", Some("no persistence")), ("save 3600 1", Some("last snapshot")), ("appendonly yes", None)];
+    for (setting, warning) in cases {
+        let (redis, app) = (Redis::start_with(Security::NONE, setting), Mock::app());
+        let log = node(&redis.url(), &app).log();
+        assert_eq!(log.contains("appendonly"), warning.is_some(), "{log}");
+        assert!(log.contains(warning.unwrap_or_default()), "{log}");
+    }
+}

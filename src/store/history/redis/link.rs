@@ -176,7 +176,7 @@ impl Owner {
         }
         .await;
         // A server may close a connection and be well. The next attempt to connect will tell.
-        if let Some(server) = link.server.upgrade().filter(|_| !matches!(fault, Fault::Lost(_))) {
+        if let Some(server) = link.server.upgrade().filter(|_| !matches!(fault, Fault::Lost(_) | Fault::Full)) {
             server.note_failure(&fault);
         }
         // A refusal was of one command. Nothing is known of those behind it.

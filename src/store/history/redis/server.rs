@@ -12,7 +12,7 @@ use tokio::net::TcpStream;
 
 use super::resp::{self, Command, Reply};
 use super::target::{Access, Address};
-use crate::store::StoreError;
+use crate::store::{StoreError, is_out_of_files};
 use crate::text::printable;
 
 const MAX_GREETING: u64 = 64 << 10;
@@ -50,7 +50,8 @@ pub(crate) enum Fault {
     Silent,
     #[error("it does not speak Redis's protocol; check the port, and whether it needs rediss://")]
     Garbled,
-    #[error("too many commands are waiting")]
+    /// This node is overloaded, and the server may be well.
+    #[error("too many commands are waiting, or too many files are open")]
     Full,
     #[error(transparent)]
     Refused(Refusal),
@@ -105,7 +106,10 @@ impl Server {
 
     /// Looks the host up anew, connects and signs in.
     pub(super) async fn connect(&self) -> Result<Box<dyn Stream>, Fault> {
-        let unreachable = |error: std::io::Error| Fault::Unreachable(format!("cannot connect: {error}"));
+        let unreachable = |error: std::io::Error| match is_out_of_files(&error) {
+            true => Fault::Full,
+            false => Fault::Unreachable(format!("cannot connect: {error}")),
+        };
         let socket = TcpStream::connect((self.address.host.as_str(), self.address.port)).await.map_err(unreachable)?;
         socket.set_nodelay(true).map_err(unreachable)?;
         let mut stream: Box<dyn Stream> = match &self.access.tls {
