@@ -62,7 +62,7 @@ impl Admin {
         Ok(match inbound.request.uri().path() {
             "/healthz" => text(StatusCode::OK, "ok\n"),
             // The stores have no say: all nodes would fail together, and unguarded traffic needs none.
-            "/readyz" if self.node.metrics.ready.get() == 1 => text(StatusCode::OK, "ready\n"),
+            "/readyz" if self.node.metrics.ready.get() == 1 => text(StatusCode::OK, self.node.metrics.readiness()),
             "/readyz" => text(StatusCode::SERVICE_UNAVAILABLE, "draining\n"),
             "/metrics" => self.metrics(inbound.request.headers()),
             path if path.starts_with("/v1/") => self.api(inbound).await.unwrap_or_else(|error| error.respond()),

@@ -173,6 +173,9 @@ pub(crate) struct Hold {
     pub(crate) cause: Option<String>,
     /// The status of the app's answer.
     pub(crate) status: Option<u16>,
+    /// The user's latest revocation when it was approved. Any later one revokes the approval.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) last_revocation: Option<Time>,
     /// What methods and engines keep between their steps, by name.
     #[serde(default)]
     pub(crate) notes: BTreeMap<String, serde_json::Value>,
@@ -216,6 +219,7 @@ impl Hold {
             review: None,
             cause: None,
             status: None,
+            last_revocation: None,
             notes: BTreeMap::new(),
         };
         if let Some(time) = review_for.filter(|_| hold.about.require == 0) {
@@ -335,7 +339,13 @@ impl Hold {
             tier: self.about.tier.clone().unwrap_or_else(|| "review".to_owned()),
             signals: self.about.signals,
             amr,
+            last_revocation: self.last_revocation,
         })
+    }
+
+    /// Whether its approval has been revoked.
+    pub(crate) fn is_revoked(&self, marks: standing::Marks) -> bool {
+        self.verification().is_some_and(|verification| verification.is_revoked(marks))
     }
 
     pub(crate) fn note<T: serde::de::DeserializeOwned>(&self, name: &str) -> Option<T> {

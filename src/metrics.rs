@@ -121,6 +121,18 @@ impl Metrics {
         }
     }
 
+    /// What `/readyz` says of a node that wants traffic. It still does while a store is down, since
+    /// unguarded requests and sign-outs have to reach the app.
+    pub(crate) fn readiness(&self) -> &'static str {
+        let is_down = |store| self.store_up.with([store]).get() == 0;
+        match (is_down("ledger"), is_down("history")) {
+            (false, false) => "ready\n",
+            (true, false) => "ready, but the ledger is down\n",
+            (false, true) => "ready, but the history is down\n",
+            (true, true) => "ready, but the ledger and the history are down\n",
+        }
+    }
+
     /// The media type and the text, in OpenMetrics or else in the older format that every scraper reads.
     pub(crate) fn render(&self, is_open_metrics: bool) -> (&'static str, String) {
         let mut text = String::new();

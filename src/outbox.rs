@@ -26,7 +26,7 @@ const DEADLINE: Duration = Duration::from_secs(10);
 /// Longer than a call and the writing of its result.
 const LEASE: Duration = Duration::from_secs(15);
 const FIRST_WAIT: Duration = Duration::from_secs(1);
-const LONGEST_WAIT: Duration = HOUR;
+pub(crate) const LONGEST_WAIT: Duration = HOUR;
 const GIVE_UP_AFTER: Duration = DAY;
 /// An entry that grew old while the gateway was stopped still gets this many tries.
 const FEWEST_TRIES: i64 = 10;

@@ -208,6 +208,7 @@ impl Verifier {
     ) -> Result<(), Blocked> {
         let method = proof.method.clone();
         hold.pass(proof, tx.now).map_err(Blocked::State)?;
+        hold.last_revocation = Some(tx.last_revocation(&hold.about.app, &hold.about.user)?);
         tx.change_standing(&hold.about.app, &hold.about.account(), |standing| standing.succeed(&method))?;
         Ok(self.record(tx, hold, &method, AttemptResult::Passed, None, evidence)?)
     }

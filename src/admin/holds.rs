@@ -138,9 +138,9 @@ pub(super) async fn verification(call: &Call, id: &str) -> Reply {
         hold.and_then(|hold| hold.verification().map(|proof| (hold, proof))).ok_or(Error::NotFound("verification"))?;
     let (about, now) = (&hold.about, Time::now());
     let own = || call.app(&about.app).ok()?.tier(&proof.tier).map(|tier| tier.fresh_for);
-    let is_revoked = proof.time <= call.node.ledger.known.marks(Key::of(&about.app, &about.user)).revoked_at
+    let is_revoked = proof.is_revoked(call.node.ledger.known.marks(Key::of(&about.app, &about.user)))
         || hold.state(now) == State::Failed;
-    let age = now.since(proof.time);
+    let age = now.distance(proof.time);
     call::ok(&json!({
         "id": id,
         "fresh": !is_revoked && age < max_age.or_else(own).unwrap_or_default(),

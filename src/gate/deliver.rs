@@ -189,7 +189,7 @@ async fn withdraw(visit: &Visit<'_>, mut hold: Hold, permit: Permit, message: Me
         hold.unsent(permit, tx.now);
         let refusal = match stop {
             // A revocation could not cancel the hold while it was claimed.
-            _ if tx.standing(&hold.about.app, &hold.about.user)?.marks.revoked_at >= hold.created => {
+            _ if hold.is_revoked(tx.standing(&hold.about.app, &hold.about.user)?.marks) => {
                 Refusal::Ended(hold.cancel("revoked", tx.now).err().unwrap_or(State::Cancelled))
             }
             Stop::Deny(cause) => hold.fail(&cause, tx.now).map_or_else(Refusal::Ended, |()| Refusal::Denied),

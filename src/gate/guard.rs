@@ -198,10 +198,10 @@ async fn score<'a, 'v: 'a>(
 
 /// The earlier verification that a request presents, unless it has been revoked since.
 pub(super) fn presented(visit: &Visit<'_>, scene: &Scene, marks: Marks) -> Option<(Freshness, Fresh)> {
-    let is_good = |token: &Freshness| token.time > marks.revoked_at && marks.lockout(scene.now).is_none();
+    let is_good = |token: &Freshness| !token.is_revoked(marks) && marks.lockout(scene.now).is_none();
     let token = visit.freshness(&scene.caller).or_else(|| by_token(visit.app(), scene)).filter(is_good)?;
     let tier = visit.app().tier(&token.tier)?.score;
-    let fresh = Fresh { tier, age: scene.now.since(token.time), signals: token.signals };
+    let fresh = Fresh { tier, age: scene.now.distance(token.time), signals: token.signals };
     Some((token, fresh))
 }
 
@@ -216,6 +216,7 @@ fn by_token(app: &App, scene: &Scene) -> Option<Freshness> {
         tier: tier.name.clone(),
         signals: 0,
         amr: token.amr.clone(),
+        last_revocation: None,
     })
 }
 

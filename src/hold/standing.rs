@@ -24,7 +24,7 @@ pub(crate) struct Standing {
 #[serde(default)]
 pub(crate) struct Marks {
     pub(crate) locked_until: Time,
-    /// No verification up to this time is fresh.
+    /// The time of the latest revocation. Each raises it, whatever the clock says, so it also orders them.
     pub(crate) revoked_at: Time,
     pub(crate) confirmed_fraud: u32,
 }
@@ -73,6 +73,10 @@ impl Standing {
     pub(crate) fn take(&mut self, name: &str, max: usize, period: Duration, now: Time) -> Result<(), Duration> {
         let uses = self.uses.entry(name.to_owned()).or_default();
         uses.retain(|lapses| *lapses > now);
+        // A clock that has stepped back must not make anyone wait for more than a period.
+        for lapses in uses.iter_mut() {
+            *lapses = (*lapses).min(now + period);
+        }
         match uses.first() {
             Some(lapses) if uses.len() >= max => Err(lapses.since(now)),
             _ => {
@@ -106,6 +110,14 @@ impl Standing {
 mod tests {
     use super::*;
     use crate::clock::MINUTE;
+
+    #[test]
+    fn a_step_back_neither_renews_an_allowance_nor_withholds_it_for_more_than_a_period() {
+        let (mut standing, before) = (Standing::default(), Time(0) + DAY);
+        assert_eq!(standing.take("mail", 1, MINUTE, before), Ok(()));
+        assert_eq!(standing.take("mail", 1, MINUTE, Time(0)), Err(MINUTE));
+        assert_eq!(standing.take("mail", 1, MINUTE, Time(0) + MINUTE), Ok(()));
+    }
 
     #[test]
     fn passing_one_method_does_not_forgive_guesses_at_another() {

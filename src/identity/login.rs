@@ -1,7 +1,6 @@
 //! Learning sessions from the app's own sign-in, and following their cookies.
 
 use std::rc::Rc;
-use std::sync::Arc;
 
 use bytes::Bytes;
 use http::header::{AUTHORIZATION, CONTENT_ENCODING, CONTENT_TYPE, COOKIE, LOCATION, SET_COOKIE};
@@ -124,15 +123,13 @@ impl Identifier<'_> {
     }
 
     pub(crate) async fn sign_out(self, cookie: CookieHash) -> Result<(), StoreError> {
-        let Some(session) = self.ledger.session(cookie, Time::now()).await? else { return Ok(()) };
-        let (app, user) = (self.app.name.clone(), Arc::clone(&session.user));
-        self.ledger.write(move |tx| tx.end_sessions(&app, &user, Some(session.id))).await
+        self.ledger.sign_out(&self.app.name, cookie).await
     }
 
     /// Keeps from the app any session that is signed in there but not yet verified here.
     /// Fails if such a session is in the target, where it cannot be taken out.
     pub(crate) fn strip_withheld(self, login: &Login, head: &mut Parts) -> Result<(), Unidentified> {
-        let withheld = self.ledger.known.withheld.load();
+        let withheld = &self.ledger.known.withheld;
         if withheld.is_empty() {
             return Ok(());
         }
@@ -142,7 +139,7 @@ impl Identifier<'_> {
             let stem =
                 memchr::memrchr(b'.', value).filter(|length| *length >= MIN_STEM).map(|dot| value.split_at(dot).0);
             let cases = |it: &[u8]| [it.to_vec(), it.to_ascii_lowercase(), it.to_ascii_uppercase()];
-            stem.into_iter().chain([value]).flat_map(cases).any(|it| withheld.contains_key(&self.cookie_hash(&it)))
+            stem.into_iter().chain([value]).flat_map(cases).any(|it| withheld.contains(&self.cookie_hash(&it)))
         };
         if login.cookie.lookalikes(&head.headers).any(|value| is_withheld(&value)) {
             login.cookie.remove(&mut head.headers);

@@ -9,8 +9,9 @@ use tokio::time::Instant;
 use crate::clock::MINUTE;
 use crate::node::Node;
 use crate::proxy::Pools;
-use crate::store::StoreError;
 use crate::store::ledger::nodes::REPORT_EVERY;
+use crate::store::ledger::write_check::WriteCheck;
+use crate::store::{Ledger, StoreError};
 use crate::{biometric, desk, outbox};
 
 const QUICK: Duration = Duration::from_millis(200);
@@ -19,10 +20,12 @@ const SLOW: Duration = Duration::from_secs(1);
 
 pub(super) fn start(node: &Arc<Node>) {
     repeat(node, "decision_log", QUICK, async |node| flush_journal(node).await);
-    repeat(node, "history", QUICK, async |node| node.history.tend(false).await.map_err(|error| error.to_string()));
-    repeat(node, "ledger", SLOW, async |node| {
-        while node.ledger.sweep().await.map_err(|error| error.to_string())? {}
-        node.ledger.ensure_current().await.map_err(|error| error.to_string())
+    repeat(node, "history", QUICK, async |node| health(node.history.tend(false).await));
+    let writes = WriteCheck::new();
+    repeat(node, "ledger", SLOW, async move |node| tend_ledger(&node.ledger, &writes).await);
+    quietly(node, MINUTE, async |node| {
+        node.whoami.forget_lapsed();
+        Ok(())
     });
     if node.ledger.is_shared() {
         join_cluster(node);
@@ -32,6 +35,23 @@ pub(super) fn start(node: &Arc<Node>) {
     biometric::start(node);
     desk::start(node);
     spawn_local(count_holds(Arc::clone(node)));
+}
+
+/// A store that is only busy is up.
+fn health(result: Result<(), StoreError>) -> Result<(), String> {
+    match result {
+        Ok(()) | Err(StoreError::Busy) => Ok(()),
+        Err(error) => Err(error.to_string()),
+    }
+}
+
+async fn tend_ledger(ledger: &Ledger, writes: &WriteCheck) -> Result<(), String> {
+    // The sweep runs whatever comes of the sign-outs, since it also frees memory.
+    let flushed = health(ledger.flush_sign_outs().await);
+    health(ledger.sweep().await)?;
+    flushed?;
+    health(writes.run(ledger).await)?;
+    health(ledger.ensure_current().await)
 }
 
 fn join_cluster(node: &Arc<Node>) {
@@ -78,6 +98,9 @@ async fn count_holds(node: Arc<Node>) {
 
 /// Saves what is only in memory, before the process ends.
 pub(super) async fn finish(node: &Arc<Node>) {
+    if let Err(error) = node.ledger.flush_sign_outs().await {
+        tracing::error!("cannot save sign-outs at shutdown: {error}");
+    }
     desk::finish(node).await;
     let saved = node.history.tend(true).await.map_err(|error| error.to_string());
     if let Err(error) = flush_journal(node).await.and(share_decisions(node).await).and(saved) {

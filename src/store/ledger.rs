@@ -5,6 +5,7 @@
 
 pub(crate) mod attempts;
 pub(crate) mod checks;
+mod cookie_map;
 pub(crate) mod decisions;
 pub(crate) mod desk;
 mod feed;
@@ -15,9 +16,12 @@ pub(crate) mod known;
 pub(crate) mod nodes;
 pub(crate) mod outbox;
 pub(crate) mod profiles;
+mod reschedule;
 pub(crate) mod sessions;
+mod sign_outs;
 mod standings;
 pub(crate) mod users;
+pub(crate) mod write_check;
 
 use std::path::Path;
 use std::sync::Arc;
@@ -29,6 +33,7 @@ use serde::de::DeserializeOwned;
 use self::feed::{Feed, Reach};
 use self::keeping::root;
 use self::known::{Known, Notice};
+use self::sign_outs::SignOuts;
 use super::database::{Database, Lane};
 use super::sql::{Sql, args};
 use super::{StoreError, postgres, sqlite};
@@ -62,6 +67,8 @@ pub(crate) struct Tx<'a> {
     pub(crate) vault: &'a Vault,
     pub(crate) now: Time,
     notices: Vec<Notice>,
+    /// Those that this node has yet to write.
+    sign_outs: Option<&'a SignOuts>,
 }
 
 impl Ledger {
@@ -168,7 +175,8 @@ impl Ledger {
         let (vault, known, is_shared) = (Arc::clone(&self.vault), Arc::clone(&self.known), self.is_shared());
         let before = Arc::clone(&known);
         let work = move |sql: &mut dyn Sql| {
-            let mut tx = Tx { sql, vault: &vault, now: Time::now(), notices: Vec::new() };
+            let sign_outs = Some(&before.sign_outs);
+            let mut tx = Tx { sql, vault: &vault, now: Time::now(), notices: Vec::new(), sign_outs };
             let value = work(&mut tx)?;
             let reach = tx.notices.iter().filter(|_| is_shared).map(|notice| notice.reach(&before)).max();
             let published = reach.map(|reach| tx.publish(reach).map(|id| (id, reach))).transpose()?;
@@ -187,16 +195,16 @@ impl Ledger {
         Ok(value)
     }
 
-    /// Ends the holds whose time is up, and drops what no longer matters. Says whether to go again.
-    pub(crate) async fn sweep(&self) -> Result<bool, StoreError> {
-        self.known.forget_lapsed(Time::now());
-        if !self.read(|tx| tx.has_lapsed()).await? {
-            return Ok(false);
+    /// Ends the holds whose time is up, and drops what no longer matters.
+    pub(crate) async fn sweep(&self) -> Result<(), StoreError> {
+        self.known.forget_lapsed(Time::now(), Time::earliest());
+        if self.read(|tx| tx.has_lapsed()).await? {
+            while self.write(|tx| tx.sweep()).await? {}
         }
-        self.write(|tx| {
-            Ok(tx.expire_holds()? | tx.drop_lapsed("sessions", "cookie")? | tx.drop_lapsed("standings", "id")?)
-        })
-        .await
+        if self.known.keys.load().has_retired_keys(Time::now()) {
+            self.write(|tx| tx.drop_retired_keys()).await?;
+        }
+        self.reschedule().await
     }
 }
 
@@ -228,17 +236,43 @@ impl Tx<'_> {
     }
 
     fn has_lapsed(&mut self) -> Result<bool, StoreError> {
-        let statement = "SELECT CAST(1 AS BIGINT) WHERE EXISTS (SELECT 1 FROM holds WHERE is_open = 1 AND expires <= ?1)
+        let statement =
+            "SELECT CAST(1 AS BIGINT) WHERE EXISTS (SELECT 1 FROM holds WHERE is_open = 1 AND expires <= ?1)
             OR EXISTS (SELECT 1 FROM held WHERE expires <= ?1)
-            OR EXISTS (SELECT 1 FROM sessions WHERE expires <= ?1) OR EXISTS (SELECT 1 FROM standings WHERE expires <= ?1)";
-        Ok(self.sql.row(statement, args![self.now])?.is_some())
+            OR EXISTS (SELECT 1 FROM sessions WHERE expires <= ?1 AND (state <> 'withheld' OR expires <= ?2))
+            OR EXISTS (SELECT 1 FROM standings WHERE expires <= ?2)";
+        Ok(self.sql.row(statement, args![self.now, Time::earliest()])?.is_some())
+    }
+
+    /// Says whether there may be more. Revocations, lockouts and withheld cookies protect users, so a
+    /// step forward of the clock, which may be a mistake, does not drop them.
+    fn sweep(&mut self) -> Result<bool, StoreError> {
+        let (now, earliest) = (self.now, Time::earliest());
+        let more = [
+            self.expire_holds()?,
+            self.drop_some("sessions", "cookie", "expires <= ?1 AND state <> 'withheld'", now)?,
+            self.drop_some("sessions", "cookie", "expires <= ?1", earliest)?,
+            self.drop_some("standings", "id", "expires <= ?1", earliest)?,
+        ];
+        Ok(more.contains(&true))
     }
 
     /// Deletes some rows whose `expires` has passed, and says whether there may be more.
     fn drop_lapsed(&mut self, table: &'static str, key: &'static str) -> Result<bool, StoreError> {
+        self.drop_some(table, key, "expires <= ?1", self.now)
+    }
+
+    /// The same for any condition, in which `?1` is `time`.
+    fn drop_some(
+        &mut self,
+        table: &'static str,
+        key: &'static str,
+        condition: &'static str,
+        time: Time,
+    ) -> Result<bool, StoreError> {
         let statement =
-            format!("DELETE FROM {table} WHERE {key} IN (SELECT {key} FROM {table} WHERE expires <= ?1 LIMIT {SWEEP})");
-        Ok(self.sql.execute(&statement, args![self.now])? == SWEEP.unsigned_abs())
+            format!("DELETE FROM {table} WHERE {key} IN (SELECT {key} FROM {table} WHERE {condition} LIMIT {SWEEP})");
+        Ok(self.sql.execute(&statement, args![time])? == SWEEP.unsigned_abs())
     }
 }
 

@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::vault::Vault;
 use crate::clock::Time;
+use crate::hold::standing::Marks;
 
 const FORMAT: u8 = 1;
 
@@ -18,6 +19,10 @@ pub(crate) struct Freshness {
     /// The signals that had fired, as bits.
     pub(crate) signals: u32,
     pub(crate) amr: Vec<String>,
+    /// The user's latest revocation when the verification was made. It follows the other fields in a
+    /// token, where earlier releases neither write nor read it.
+    #[serde(skip)]
+    pub(crate) last_revocation: Option<Time>,
 }
 
 /// What a token is bound to. None of it is in the token.
@@ -36,11 +41,49 @@ impl Binding<'_> {
 }
 
 impl Freshness {
+    /// Whether a revocation came after it. That goes by the order of the two in the ledger, and by
+    /// the clock only for a verification that the ledger has not seen, such as an access token's.
+    pub(crate) fn is_revoked(&self, marks: Marks) -> bool {
+        match self.last_revocation {
+            Some(seen) => marks.revoked_at > seen,
+            None => marks.revoked_at >= self.time,
+        }
+    }
+
     pub(crate) fn token(&self, vault: &Vault, binding: Binding<'_>) -> String {
-        vault.stamp("freshness", &binding.bytes(), &postcard::to_extend(self, vec![FORMAT]).unwrap_or_default())
+        let payload = postcard::to_extend(&(self, self.last_revocation), vec![FORMAT]).unwrap_or_default();
+        vault.stamp("freshness", &binding.bytes(), &payload)
     }
 
     pub(crate) fn from_token(vault: &Vault, binding: Binding<'_>, token: &[u8]) -> Option<Self> {
-        postcard::from_bytes(vault.unstamp("freshness", &binding.bytes(), token)?.strip_prefix(&[FORMAT])?).ok()
+        let payload = vault.unstamp("freshness", &binding.bytes(), token)?;
+        let (fields, rest) = postcard::take_from_bytes::<Self>(payload.strip_prefix(&[FORMAT])?).ok()?;
+        let last_revocation = if rest.is_empty() { None } else { postcard::from_bytes(rest).ok()? };
+        Some(Self { last_revocation, ..fields })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The fields that a token had before `last_revocation`.
+    type Earlier = (String, Time, String, u32, Vec<String>);
+
+    #[test]
+    fn this_release_and_earlier_ones_read_each_others_tokens() {
+        let (vault, binding) = (Vault::new(&[7; 32]).unwrap(), Binding { app: "bank", user: "ann", session: 1 });
+        let earlier: Earlier = ("id".into(), Time(50), "high".into(), 3, vec!["otp".into()]);
+        let token = vault.stamp("freshness", &binding.bytes(), &postcard::to_extend(&earlier, vec![FORMAT]).unwrap());
+        let read = Freshness::from_token(&vault, binding, token.as_bytes()).unwrap();
+        let revoked_at = |time| Marks { revoked_at: Time(time), ..Marks::default() };
+        assert_eq!([49, 50].map(|time| read.is_revoked(revoked_at(time))), [false, true]);
+
+        let newer = Freshness { last_revocation: Some(Time(90)), ..read };
+        assert_eq!([90, 91].map(|time| newer.is_revoked(revoked_at(time))), [false, true]);
+        let token = newer.token(&vault, binding);
+        assert_eq!(Freshness::from_token(&vault, binding, token.as_bytes()), Some(newer));
+        let payload = vault.unstamp("freshness", &binding.bytes(), token.as_bytes()).unwrap();
+        assert_eq!(postcard::from_bytes::<Earlier>(payload.strip_prefix(&[FORMAT]).unwrap()).unwrap(), earlier);
     }
 }

@@ -52,6 +52,15 @@ impl Key {
         ])
     }
 
+    /// A key that was to sign at once goes on signing when the clock steps back.
+    fn has_served_its_lead(&self, now: Time) -> bool {
+        now.distance(self.created) >= self.signs_from.since(self.created)
+    }
+
+    pub(crate) fn is_retired(&self, now: Time) -> bool {
+        self.published_until.is_some_and(|until| until <= now)
+    }
+
     pub(crate) fn jwk(&self) -> Value {
         let (id, algorithm) = (&self.id, self.algorithm);
         match self.public.get(1..).and_then(|point| point.split_at_checked(32)) {
@@ -90,19 +99,24 @@ thread_local! {
 
 impl Keyring {
     pub(crate) fn new(mut keys: Vec<Key>) -> Self {
-        keys.sort_by_key(|key| std::cmp::Reverse((key.created, key.published_until.is_none())));
+        // No key is published for longer than its successor, while `created` can go back with the clock.
+        keys.sort_by_key(|key| std::cmp::Reverse((key.published_until.unwrap_or(Time(i64::MAX)), key.created)));
         Self(keys)
     }
 
-    pub(crate) fn published(&self, now: Time) -> impl Iterator<Item = &Key> {
-        self.0.iter().filter(move |key| key.published_until.is_none_or(|until| until > now))
+    pub(crate) fn has_retired_keys(&self, now: Time) -> bool {
+        self.0.iter().any(|key| key.is_retired(now))
     }
 
-    /// The key that signs now. A node whose clock is behind every key takes the oldest.
+    pub(crate) fn published(&self, now: Time) -> impl Iterator<Item = &Key> {
+        self.0.iter().filter(move |key| !key.is_retired(now))
+    }
+
+    /// The key that signs now. If every key is still in its lead, the oldest does.
     pub(crate) fn current(&self, algorithm: Algorithm, now: Time) -> Option<&Key> {
         let mut keys = self.published(now).filter(|key| key.algorithm == algorithm).peekable();
         std::iter::from_fn(|| keys.next().map(|key| (key, keys.peek().is_none())))
-            .find_map(|(key, is_last)| (key.signs_from <= now || is_last).then_some(key))
+            .find_map(|(key, is_last)| (key.has_served_its_lead(now) || is_last).then_some(key))
     }
 
     pub(crate) fn jwks(&self, signing: &Signing, now: Time) -> Value {

@@ -5,13 +5,13 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use super::{KeepError, at};
-use crate::clock::{HOUR, Time};
+use crate::clock::HOUR;
 use crate::store::folder::{self, Folder};
 use crate::store::ledger::keeping::Books;
 use crate::store::ledger::keeping::root::{self, Slot};
-use crate::store::ledger::nodes::SILENCE;
+use crate::store::ledger::nodes::{SILENCE, count_up};
 use crate::store::postgres::{self, Address};
-use crate::store::sql::{Sql, args};
+use crate::store::sql::Sql;
 use crate::store::sqlite;
 use crate::token::vault::{Sealer, Secret};
 
@@ -82,8 +82,7 @@ impl Place {
         if self.postgres.is_none() {
             return Ok(Some(Folder::claim(&self.state)?));
         }
-        let up = "SELECT COUNT(*) FROM nodes WHERE reported > ?1";
-        if books.version()? >= HAS_NODES && books.snapshot(|sql| sql.number(up, args![Time::now() - SILENCE]))? > 0 {
+        if books.version()? >= HAS_NODES && books.snapshot(count_up)? > 0 {
             let help = format!("stop every node first; one that was killed counts for {} s more", SILENCE.as_secs());
             return Err(KeepError::Refused(format!("a gateway is using {self}; {help}")));
         }

@@ -6,7 +6,7 @@
 
 mod follower;
 
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
@@ -19,6 +19,7 @@ use super::{Ledger, Tx};
 use crate::crypto;
 use crate::store::StoreError;
 use crate::store::database::Connect;
+use crate::store::progress::Progress;
 use crate::store::sql::args;
 use crate::token::vault::Vault;
 
@@ -40,6 +41,9 @@ struct View {
     /// Milliseconds after `born`.
     current_until: AtomicU64,
     last: watch::Sender<Look>,
+    progress: Progress,
+    /// The node is reading everything again, which takes longer the more clients have stored.
+    is_reloading: AtomicBool,
 }
 
 #[derive(Clone)]
@@ -67,7 +71,14 @@ impl Feed {
     ) -> Result<Self, StoreError> {
         let ((wake, woken), born) = (mpsc::sync_channel(1), Instant::now());
         let last = watch::Sender::new(Look { began: born, reached: Ok(0) });
-        let view = Arc::new(View { node: crypto::random_id(), born, current_until: 0.into(), last });
+        let view = Arc::new(View {
+            node: crypto::random_id(),
+            born,
+            current_until: 0.into(),
+            last,
+            progress: Progress::default(),
+            is_reloading: false.into(),
+        });
         Follower::new(&view, vault, known, patience).spawn(Arc::clone(connect), woken)?;
         Ok(Self { view, wake, patience, has_left: false.into() })
     }
@@ -87,9 +98,13 @@ impl Feed {
     /// Waits for a look that begins after this call.
     pub(super) async fn look(&self, patience: Duration) -> Result<(), StoreError> {
         let (asked, mut looks) = (Instant::now(), self.view.last.subscribe());
+        let start = self.view.progress.snapshot();
         let _ = self.wake.try_send(());
-        let look = timeout(patience, looks.wait_for(|look| look.began > asked)).await;
-        look.ok().and_then(Result::ok).ok_or(StoreError::Timeout)?.reached.clone().map(drop)
+        match timeout(patience, looks.wait_for(|look| look.began > asked)).await {
+            Ok(Ok(look)) => look.reached.clone().map(drop),
+            _ if self.view.is_reloading.load(SeqCst) => Err(StoreError::Busy),
+            _ => Err(self.view.progress.deadline_error(start)),
+        }
     }
 }
 
@@ -140,9 +155,7 @@ impl Notice {
         match self {
             Self::Hold(_) => Reach::Nobody,
             Self::Keys(_) => Reach::EveryNode,
-            Self::Cookie(cookie, until) if known.withheld.load().contains_key(cookie) != until.is_some() => {
-                Reach::EveryNode
-            }
+            Self::Cookie(cookie, until) if known.withheld.contains(cookie) != until.is_some() => Reach::EveryNode,
             Self::Cookie(..) | Self::Session(..) | Self::Marks(..) => Reach::OwnNode,
         }
     }

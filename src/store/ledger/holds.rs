@@ -98,7 +98,7 @@ impl Tx<'_> {
         Ok((holds, self.sql.number(&format!("SELECT COUNT(*) FROM holds {clause}"), &filter.args)?))
     }
 
-    fn holds_where(&mut self, clause: &str, args: &[Value<'_>]) -> Result<Vec<Hold>, StoreError> {
+    pub(super) fn holds_where(&mut self, clause: &str, args: &[Value<'_>]) -> Result<Vec<Hold>, StoreError> {
         let rows = self.sql.query(&format!("SELECT id, data FROM holds {clause}"), args)?;
         rows.into_iter().map(|mut row: Row| self.open("holds", &row.text()?, row.blob()?)).collect()
     }
@@ -135,6 +135,10 @@ impl Tx<'_> {
     pub(crate) fn save_hold(&mut self, hold: &Hold) -> Result<(), StoreError> {
         let mut hold = hold.clone();
         hold.lapse(self.now);
+        // An analyst's approval, which has not been through a verifier.
+        if hold.last_revocation.is_none() && hold.state(self.now) == State::Verified {
+            hold.last_revocation = Some(self.last_revocation(&hold.about.app, &hold.about.user)?);
+        }
         let (state, data) = (hold.state(self.now), self.seal("holds", &hold.id, &hold)?);
         let before = self
             .sql

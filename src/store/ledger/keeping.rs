@@ -77,7 +77,7 @@ impl Books {
 impl<'a> Tx<'a> {
     /// No gateway hears of its changes, so they must be ones that no running gateway has in memory.
     pub(crate) fn unannounced(sql: &'a mut dyn Sql, vault: &'a Vault) -> Self {
-        Self { sql, vault, now: Time::now(), notices: Vec::new() }
+        Self { sql, vault, now: Time::now(), notices: Vec::new(), sign_outs: None }
     }
 }
 

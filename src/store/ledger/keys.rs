@@ -18,8 +18,19 @@ impl Tx<'_> {
         let (now, end) = (self.now, self.now + lead + overlap);
         let mut keys = self.keys()?;
         keys.iter_mut().for_each(|key| key.published_until = Some(key.published_until.map_or(end, |own| own.min(end))));
-        keys.retain(|key| key.published_until > Some(now));
+        keys.retain(|key| !key.is_retired(now));
         keys.extend(Key::generate(now, now + lead).map_err(|error| StoreError::Away(error.to_string()))?);
+        self.save_keys(keys)
+    }
+
+    /// Deletes the keys whose overlap is over, so that no clock set back can publish them again.
+    pub(super) fn drop_retired_keys(&mut self) -> Result<(), StoreError> {
+        let mut keys = self.keys()?;
+        keys.retain(|key| !key.is_retired(self.now));
+        self.save_keys(keys)
+    }
+
+    fn save_keys(&mut self, keys: Vec<Key>) -> Result<(), StoreError> {
         self.sql.execute("DELETE FROM signing_keys", &[])?;
         for key in &keys {
             let data = self.seal("signing_keys", &key.id, key)?;

@@ -9,7 +9,9 @@ use parking_lot::RwLock;
 use serde::{Deserialize, Serialize};
 use tokio::sync::broadcast;
 
+use super::cookie_map::CookieMap;
 use super::sessions::{CookieHash, Session};
+use super::sign_outs::SignOuts;
 use crate::clock::Time;
 use crate::hold::State;
 use crate::hold::standing::Marks;
@@ -44,11 +46,12 @@ pub(crate) struct Known {
     pub(crate) keys: ArcSwap<Keyring>,
     /// Complete, and never evicted: a missing entry means a clean record.
     marks: RwLock<HashMap<Key, Marks>>,
-    /// Complete as well. It is read on unguarded requests, so it takes no lock.
-    pub(crate) withheld: ArcSwap<HashMap<CookieHash, Time>>,
+    /// Complete as well. Unguarded requests read it, which takes no lock while it is empty.
+    pub(crate) withheld: CookieMap<Time>,
     /// Only a cache.
-    sessions: RwLock<HashMap<CookieHash, Session>>,
+    sessions: CookieMap<Session>,
     session_changes: AtomicU64,
+    pub(super) sign_outs: SignOuts,
     /// The changes that any node makes.
     pub(crate) holds: broadcast::Sender<Arc<Change>>,
     /// Those that this node makes.
@@ -60,8 +63,9 @@ impl Default for Known {
         Self {
             keys: ArcSwap::default(),
             marks: RwLock::default(),
-            withheld: ArcSwap::default(),
-            sessions: RwLock::default(),
+            withheld: CookieMap::default(),
+            sessions: CookieMap::default(),
+            sign_outs: SignOuts::default(),
             session_changes: AtomicU64::new(0),
             holds: broadcast::Sender::new(1024),
             own_holds: broadcast::Sender::new(1024),
@@ -71,7 +75,8 @@ impl Default for Known {
 
 impl Known {
     pub(super) fn apply(&self, notices: Vec<Notice>) {
-        let mut cookies = Vec::new();
+        // Only each cookie's last state is applied, so that a replayed notice frees none for a moment.
+        let mut cookies = HashMap::default();
         for notice in notices {
             match notice {
                 Notice::Keys(keys) => self.keys.store(Arc::new(Keyring::new(keys))),
@@ -81,22 +86,18 @@ impl Known {
                     self.cache_session(cookie, session, self.session_changes.load(SeqCst));
                 }
                 Notice::Cookie(cookie, until) => {
-                    let mut sessions = self.sessions.write();
+                    // The count goes up first, so that a look-up which is under way cannot bring the session back.
                     self.session_changes.fetch_add(1, SeqCst);
-                    sessions.remove(&cookie);
-                    cookies.push((cookie, until));
+                    self.sessions.remove(&cookie);
+                    cookies.insert(cookie, until);
                 }
             }
         }
-        if cookies.iter().any(|(cookie, until)| self.withheld.load().get(cookie) != until.as_ref()) {
-            self.withheld.rcu(|withheld| {
-                let mut withheld = HashMap::clone(withheld);
-                for (cookie, until) in &cookies {
-                    withheld.remove(cookie);
-                    withheld.extend(until.map(|until| (*cookie, until)));
-                }
-                withheld
-            });
+        for (cookie, until) in cookies {
+            match until {
+                Some(until) => self.withheld.insert(cookie, until),
+                None => self.withheld.remove(&cookie),
+            }
         }
     }
 
@@ -113,11 +114,10 @@ impl Known {
         let fresh = Self::default();
         fresh.apply(notices);
         self.keys.store(fresh.keys.load_full());
-        self.withheld.store(fresh.withheld.load_full());
+        self.withheld.replace_with(fresh.withheld);
         *self.marks.write() = fresh.marks.into_inner();
-        let mut sessions = self.sessions.write();
         self.session_changes.fetch_add(1, SeqCst);
-        *sessions = fresh.sessions.into_inner();
+        self.sessions.replace_with(fresh.sessions);
     }
 
     pub(crate) fn marks(&self, user: Key) -> Marks {
@@ -127,27 +127,37 @@ impl Known {
     }
 
     pub(super) fn session(&self, cookie: &CookieHash) -> Result<Session, u64> {
-        let sessions = self.sessions.read();
-        sessions.get(cookie).cloned().ok_or_else(|| self.session_changes.load(SeqCst))
+        self.sessions.get(cookie).ok_or_else(|| self.session_changes.load(SeqCst))
     }
 
     /// Caches what was read, unless a session has changed since the miss that gave `changes`.
     pub(super) fn cache_session(&self, cookie: CookieHash, session: Session, changes: u64) {
-        let mut sessions = self.sessions.write();
-        if sessions.len() >= MAX_CACHED_SESSIONS {
-            sessions.retain(|other, _| other[0] % 4 != cookie[0] % 4);
-        }
-        if self.session_changes.load(SeqCst) == changes {
-            sessions.insert(cookie, session);
-        }
+        self.sessions.cache(cookie, session, MAX_CACHED_SESSIONS, || self.session_changes.load(SeqCst) == changes);
     }
 
-    pub(super) fn forget_lapsed(&self, now: Time) {
-        if self.marks.read().values().any(|marks| marks.matter_until() <= now) {
-            self.marks.write().retain(|_, marks| marks.matter_until() > now);
+    /// What protects a user goes by `earliest`, so that a mistaken step of the clock does not lose it.
+    pub(super) fn forget_lapsed(&self, now: Time, earliest: Time) {
+        self.sessions.forget_lapsed(now);
+        self.withheld.forget_lapsed(earliest);
+        if self.marks.read().values().any(|marks| marks.matter_until() <= earliest) {
+            let mut marks = self.marks.write();
+            marks.retain(|_, marks| marks.matter_until() > earliest);
+            let room = marks.len() * 2;
+            marks.shrink_to(room);
         }
-        let withheld = self.withheld.load();
-        let lapsed = withheld.iter().filter(|(_, until)| **until <= now);
-        self.apply(lapsed.map(|(cookie, _)| Notice::Cookie(*cookie, None)).collect());
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_lapsed_session_leaves_memory() {
+        let known = Known::default();
+        let session = |expires| Session { user: "ann".into(), id: 1, expires: Time(expires) };
+        known.apply(vec![Notice::Session([1; 16], session(10)), Notice::Session([2; 16], session(11))]);
+        known.forget_lapsed(Time(10), Time(10));
+        assert_eq!([[1; 16], [2; 16]].map(|cookie| known.session(&cookie).is_ok()), [false, true]);
     }
 }

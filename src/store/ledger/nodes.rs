@@ -1,4 +1,6 @@
 //! The nodes that share the ledger, as each reports itself.
+//!
+//! Whether a node is up goes by the database's clock, since the nodes' clocks may differ.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -17,6 +19,8 @@ pub(crate) const SILENCE: Duration = Duration::from_secs(10);
 /// How long a silent node stays listed, and a notice stays to be read.
 const KEPT: Duration = MINUTE.saturating_mul(10);
 const MAX_LISTED: i64 = 1000;
+/// The database's time, in milliseconds since the Unix epoch.
+const NOW: &str = "CAST(EXTRACT(EPOCH FROM clock_timestamp()) * 1000 AS BIGINT)";
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Report {
@@ -42,9 +46,11 @@ impl Ledger {
         let (id, seen) = (feed.node().to_owned(), feed.reached());
         self.aside(move |tx| {
             let data = tx.seal("nodes", &id, &report)?;
-            let statement = "INSERT INTO nodes (id, reported, seen, data) VALUES (?1, ?2, ?3, ?4)
-                ON CONFLICT (id) DO UPDATE SET reported = excluded.reported, data = excluded.data";
-            tx.sql.execute(statement, args![&id, report.time, seen, data]).map(drop)
+            let statement = format!(
+                "INSERT INTO nodes (id, reported, seen, data) VALUES (?1, {NOW}, ?2, ?3)
+                 ON CONFLICT (id) DO UPDATE SET reported = excluded.reported, data = excluded.data"
+            );
+            tx.sql.execute(&statement, args![&id, seen, data]).map(drop)
         })
         .await
     }
@@ -59,29 +65,49 @@ impl Ledger {
     pub(crate) async fn other_nodes(&self) -> Result<Vec<Report>, StoreError> {
         let Some(own) = self.feed.as_ref().map(|feed| feed.node().to_owned()) else { return Ok(Vec::new()) };
         self.read(move |tx| {
-            let statement = "SELECT id, data FROM nodes WHERE id <> ?1 ORDER BY reported DESC LIMIT ?2";
-            let rows = tx.sql.query(statement, args![&own, MAX_LISTED])?;
-            rows.into_iter().map(|mut row| tx.open("nodes", &row.text()?, row.blob()?)).collect()
+            let statement = format!(
+                "SELECT id, data, ABS({NOW} - reported) FROM nodes WHERE id <> ?1 ORDER BY reported DESC LIMIT ?2"
+            );
+            let mut reports = Vec::new();
+            for mut row in tx.sql.query(&statement, args![&own, MAX_LISTED])? {
+                let report: Report = tx.open("nodes", &row.text()?, row.blob()?)?;
+                let age = Duration::from_millis(row.int()?.unsigned_abs());
+                reports.push(Report { time: tx.now - age, ..report });
+            }
+            Ok(reports)
         })
         .await
     }
 
     /// How many nodes that are up have yet to confirm a notice.
     pub(super) async fn nodes_behind(&self, notice: i64) -> Result<i64, StoreError> {
-        let statement = "SELECT COUNT(*) FROM nodes WHERE seen < ?1 AND reported > ?2";
-        let count = move |sql: &mut dyn Sql| sql.number(statement, args![notice, Time::now() - SILENCE]);
+        let count = move |sql: &mut dyn Sql| count_up_and_behind(sql, notice);
         self.database.run(Lane::Read, count, |_| ()).await
     }
 
     /// Drops silent nodes and old notices. The last notice stays, as the place to read on from.
     pub(crate) async fn prune_cluster(&self) -> Result<(), StoreError> {
         self.aside(|tx| {
-            tx.sql.execute("DELETE FROM nodes WHERE reported < ?1", args![tx.now - KEPT])?;
+            let silent = format!("DELETE FROM nodes WHERE ABS({NOW} - reported) > {}", KEPT.as_millis());
+            tx.sql.execute(&silent, &[])?;
             let statement = "DELETE FROM notices WHERE id < (SELECT MAX(id) FROM notices WHERE time < ?1)";
             tx.sql.execute(statement, args![tx.now - KEPT]).map(drop)
         })
         .await
     }
+}
+
+/// How many nodes are up.
+pub(crate) fn count_up(sql: &mut dyn Sql) -> Result<i64, StoreError> {
+    count_up_and_behind(sql, i64::MAX)
+}
+
+fn count_up_and_behind(sql: &mut dyn Sql, notice: i64) -> Result<i64, StoreError> {
+    let silence = SILENCE.as_millis();
+    sql.number(
+        &format!("SELECT COUNT(*) FROM nodes WHERE seen < ?1 AND ABS({NOW} - reported) < {silence}"),
+        args![notice],
+    )
 }
 
 impl Tx<'_> {

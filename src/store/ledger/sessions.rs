@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::cookie_map::Lapses;
 use super::known::Notice;
 use super::{Ledger, Tx};
 use crate::clock::Time;
@@ -47,6 +48,12 @@ impl Session {
     }
 }
 
+impl Lapses for Session {
+    fn lapses_at(&self) -> Time {
+        self.expires
+    }
+}
+
 /// The answer to a sign-in that wants to use a cookie.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Claim {
@@ -66,7 +73,7 @@ impl Ledger {
                 session.inspect(|session| self.known.cache_session(cookie, session.clone(), changes))
             }
         };
-        Ok(session.filter(|session| session.expires > now))
+        Ok(session.filter(|session| session.expires > now && !self.known.sign_outs.covers(&cookie, session.id)))
     }
 }
 
@@ -79,8 +86,16 @@ impl Tx<'_> {
 
     /// Whether a session that a hold belongs to is still signed in.
     pub(crate) fn is_signed_in(&mut self, app: &str, user: &str, session: u64) -> Result<bool, StoreError> {
-        let statement = "SELECT app FROM sessions WHERE app = ?1 AND subject = ?2 AND session = ?3 AND state = 'active' AND expires > ?4";
-        Ok(self.sql.row(statement, args![app, user, session.cast_signed(), self.now])?.is_some())
+        let statement = "SELECT cookie FROM sessions WHERE app = ?1 AND subject = ?2 AND session = ?3 AND state = 'active' AND expires > ?4";
+        let rows = self.sql.query(statement, args![app, user, session.cast_signed(), self.now])?;
+        let is_stored = !rows.is_empty();
+        for mut row in rows {
+            let cookie = crypto::first(&row.blob()?);
+            if self.sign_outs.is_some_and(|unsaved| unsaved.covers(&cookie, session)) {
+                return Ok(false);
+            }
+        }
+        Ok(is_stored)
     }
 
     /// The user and state of a cookie's row.

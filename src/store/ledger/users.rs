@@ -61,7 +61,7 @@ impl Tx<'_> {
     /// Removes a user's factors, sessions and holds. The revocation stays until it has no more
     /// tokens to stop, and a withheld session until it would have lapsed.
     pub(crate) fn erase_user(&mut self, app: &str, user: &str) -> Result<(), StoreError> {
-        let marks = Marks { revoked_at: self.now, ..Marks::default() };
+        let marks = Marks { revoked_at: self.next_revocation(app, user)?, ..Marks::default() };
         self.change_standing(app, user, |standing| {
             standing.unlock();
             standing.marks = marks;

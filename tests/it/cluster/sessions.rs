@@ -2,8 +2,8 @@
 
 use super::relay::Relay;
 use super::{ONE_SECOND, node};
-use crate::services::Postgres;
-use crate::support::{Client, Gateway, Mock, Reply, Stores};
+use crate::services::{Postgres, Security};
+use crate::support::{Client, Gateway, Mock, Reply, Stores, until};
 
 const POLICY: &str = r#"version: 1
 app: bank
@@ -100,5 +100,21 @@ fn an_allowed_request_asks_postgres_nothing_even_as_its_sessions_first() {
     }
     assert_eq!(asked().first(), None);
     with_session(&two, "unknown").post("/pay", "").expect(403);
-    crate::support::until("the look-up of an unknown session to be seen", || asked().len() == 1);
+    until("the look-up of an unknown session to be seen", || asked().len() == 1);
+}
+
+#[test]
+#[ignore = "needs PostgreSQL and Redis"]
+fn a_sign_out_during_an_outage_counts_on_its_node_at_once_and_everywhere_afterwards() {
+    let (app, server) = (app(), Postgres::start(Security::NONE));
+    let policy = POLICY.replace("match: POST /pay", "match: POST /pay, on_outage: rules");
+    let [one, two] = Stores::of(&server.database()).nodes(&policy, &app);
+    let mut ann = sign_in(&one, "ann");
+    ann.at(&two).post("/pay", "").expect(200);
+    server.stop();
+    ann.at(&one).post("/logout", "").expect(200);
+    assert_ne!(ann.post("/pay", "").status, 200);
+    assert_eq!((app.count("/logout"), app.count("/pay")), (1, 1));
+    server.start_again();
+    until("the sign-out to be written", || ann.at(&two).post("/pay", "").status == 403);
 }

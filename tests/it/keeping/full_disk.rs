@@ -1,7 +1,7 @@
 //! A disk that takes no more, played by a limit on the size of the gateway's files.
 
 use super::*;
-use crate::support::{BANK, Rig, eventually};
+use crate::support::{BANK, Reply, Rig, eventually};
 
 fn limit_files(gateway: &Gateway, bytes: &str) {
     let args = [format!("--pid={}", gateway.pid()), format!("--fsize={bytes}:")];
@@ -62,4 +62,51 @@ fn a_kill_on_a_full_disk_loses_no_acknowledged_hold() {
     rig.gateway.restart();
     assert_each_is_sent_whole(&mut rig, &holds);
     assert_eq!(rig.gateway.admin_get("/v1/holds")["total"], holds.len());
+}
+
+const LOGIN: &str = "identity:
+  login: { match: POST /login, user_field: user, success: { status: 302 }, session_cookie: sid, logout: POST /logout }";
+
+fn ledger_is_up(gateway: &Gateway) -> bool {
+    gateway.metric(&["store_up", "\"ledger\""]) == 1.0
+}
+
+#[test]
+#[ignore = "needs prlimit"]
+fn a_sign_out_on_a_full_disk_counts_at_once_and_is_written_later() {
+    let app = Mock::start(|request| Reply::new(if request.path() == "/login" { 302 } else { 200 }));
+    let mut rig = Rig::of(Gateway::start(&BANK.replace("identity: { header: X-Remote-User }", LOGIN), &app), app);
+    let mut laptop = rig.gateway.client();
+    for (client, session) in [(&mut rig.ann, "phone"), (&mut laptop, "laptop")] {
+        client.cookies.insert("sid".into(), session.into());
+        client.post("/login", "user=ann").expect(302);
+    }
+    let ready = rig.verified(transfer("amount=5000"));
+    fill_disk(&mut rig);
+
+    rig.passes(Request::post("/logout"));
+    rig.refuses(transfer("amount=5"), 403, "sign in");
+    laptop.send(transfer("amount=5")).expect(200);
+    until("the ledger to be reported down", || !ledger_is_up(&rig.gateway));
+
+    limit_files(&rig.gateway, "unlimited");
+    rig.stops(rig.ann.release_request(&ready), 403);
+    until("the ledger to be reported up", || ledger_is_up(&rig.gateway));
+    rig.gateway.restart();
+    rig.refuses(transfer("amount=5"), 403, "sign in");
+    laptop.send(transfer("amount=5")).expect(200);
+}
+
+#[test]
+#[ignore = "needs prlimit"]
+fn a_full_disk_shows_in_the_gauge_and_the_probe_before_any_request_meets_it() {
+    let rig = Rig::new(BANK);
+    let readiness = || rig.gateway.owner().get("/readyz").expect(200).text();
+    let written = std::fs::metadata(rig.gateway.path("state/ledger.db-wal")).unwrap().len();
+    limit_files(&rig.gateway, &written.to_string());
+    until("the ledger to be reported down", || !ledger_is_up(&rig.gateway));
+    assert!(readiness().starts_with("ready, but the ledger"));
+    limit_files(&rig.gateway, "unlimited");
+    until("the node to be well", || readiness() == "ready\n");
+    assert!(ledger_is_up(&rig.gateway));
 }

@@ -7,11 +7,11 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use super::{Look, VOUCHED_FOR, View};
-use crate::clock::Time;
 use crate::store::StoreError;
 use crate::store::database::{Connect, REPORT_PATIENCE};
 use crate::store::ledger::Tx;
 use crate::store::ledger::known::{Known, Notice};
+use crate::store::progress::Outcome;
 use crate::store::sql::{Sql, args};
 use crate::token::vault::Vault;
 
@@ -41,11 +41,14 @@ impl Follower {
             let mut connection = None;
             while woken.recv_timeout(PAUSE) != Err(RecvTimeoutError::Disconnected) {
                 let mut began = Instant::now();
+                self.view.progress.begin();
                 let reached = connection.take().map_or_else(|| connect(), Ok).and_then(|mut sql| {
                     let reached = self.look(&mut *sql, &mut began)?;
                     connection = Some(sql);
                     Ok(reached)
                 });
+                self.view.progress.end(Outcome::of(&reached));
+                self.view.is_reloading.store(false, SeqCst);
                 if reached.is_ok() {
                     let until = began.duration_since(self.view.born) + VOUCHED_FOR;
                     self.view.current_until.store(until.as_millis() as u64, SeqCst);
@@ -60,7 +63,7 @@ impl Follower {
     /// Applies all that is new. `began` ends up as a time before the last query.
     fn look(&mut self, sql: &mut dyn Sql, began: &mut Instant) -> Result<i64, StoreError> {
         let vault = Arc::clone(&self.vault);
-        let mut tx = Tx { sql, vault: &vault, now: Time::now(), notices: Vec::new() };
+        let mut tx = Tx::unannounced(sql, &vault);
         let reached = loop {
             let place = self.place.map_or_else(|| self.reload(&mut tx), Ok)?;
             *began = Instant::now();
@@ -82,6 +85,7 @@ impl Follower {
         tx.sql.allow(self.patience);
         let last = tx.sql.row("SELECT id, mark FROM notices ORDER BY id DESC LIMIT 1", &[])?;
         let place = last.map_or(Ok((0, 0)), |mut row| Ok::<_, StoreError>((row.int()?, row.int()?)))?;
+        self.view.is_reloading.store(true, SeqCst);
         tx.sql.allow(self.patience * REPORT_PATIENCE);
         tx.recall()?;
         tx.recall_sessions()?;
@@ -99,6 +103,7 @@ impl Follower {
         if rows.iter_mut().any(|row| row.maybe_int() != Some(0)) {
             return Err(StoreError::Away("PostgreSQL: the server is a standby".to_owned()));
         }
+        self.view.progress.note(Outcome::Answered);
         let (is_last, mut rows, mut notices) = ((rows.len() as i64) < PAGE, rows.into_iter(), Vec::new());
         self.place = None;
         if id > 0 && rows.next().is_none_or(|mut row| (row.maybe_int(), row.maybe_int()) != (Some(id), Some(mark))) {

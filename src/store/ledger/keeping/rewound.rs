@@ -54,16 +54,23 @@ impl Tx<'_> {
         if !trusted.contains(&Trust::SigningKeys) {
             self.rotate_keys(Duration::ZERO, Duration::ZERO)?;
         }
-        self.raise_counter(REWOUND, self.now.0)?;
+        let revoked_at = self.next_general_revocation()?;
+        self.raise_counter(REWOUND, revoked_at.0)?;
         self.audit_keeping(json!({"action": "rewind", "open_holds": holds, "trusted": trusted})).map(|()| holds)
     }
 
     /// No verification from before a rewind is fresh, whoever's it is.
     pub(in crate::store::ledger) fn recall_rewind(&mut self) -> Result<(), StoreError> {
-        let revoked_at = Time(self.sql.number("SELECT value FROM counters WHERE name = ?1", args![REWOUND])?);
-        let marks = Some(Marks { revoked_at, ..Marks::default() }).filter(|marks| marks.matter_until() > self.now);
-        self.notices.extend(marks.map(|marks| Notice::Marks(EVERYONE.0, marks)));
+        let marks = Marks { revoked_at: self.rewound_at()?, ..Marks::default() };
+        if marks.matter_until() > Time::earliest() {
+            self.notices.push(Notice::Marks(EVERYONE.0, marks));
+        }
         Ok(())
+    }
+
+    /// Zero for a ledger that has never been set back.
+    pub(in crate::store::ledger) fn rewound_at(&mut self) -> Result<Time, StoreError> {
+        self.sql.number("SELECT value FROM counters WHERE name = ?1", args![REWOUND]).map(Time)
     }
 
     /// Records what a command did to the ledger as a whole.
