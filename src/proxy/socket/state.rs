@@ -76,7 +76,11 @@ impl State {
         (&*self.io as &dyn Any).downcast_ref()
     }
 
+    /// Reads only if nothing is waiting in `ahead`, which keeps the bytes in order and bounds them.
     pub(super) fn read_ahead(&mut self) -> Poll<io::Result<()>> {
+        if !self.ahead.is_empty() {
+            return Poll::Ready(Ok(()));
+        }
         let mut space = [MaybeUninit::uninit(); READ_AHEAD];
         let mut buffer = ReadBuf::uninit(&mut space);
         ready!(self.poll_receive(&mut buffer))?;

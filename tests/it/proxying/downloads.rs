@@ -3,6 +3,8 @@
 use std::io::{self, Read, Write};
 use std::sync::mpsc;
 
+use parking_lot::Mutex;
+
 use crate::support::{BANK, Gateway, Message, Mock, PATIENCE, Reply, Request, transfer, until};
 
 const LONG: usize = 1 << 20;
@@ -53,6 +55,37 @@ fn pipelined_answers_of_any_length_come_whole_on_one_connection_each_side_and_th
     }
     Message::read(&mut stream).hold();
     assert_eq!(app.count(""), 1, "the app records only the first request of this connection");
+}
+
+#[test]
+fn a_request_that_comes_during_a_download_waits_behind_the_one_before_it() {
+    let (app, gateway) = start("");
+    let (go, wait) = mpsc::channel::<()>();
+    let wait = Mutex::new(Some(wait));
+    app.answer(move |request| match wait.lock().take() {
+        Some(wait) => Reply::raw(move |stream| {
+            stream.get_mut().write_all(&head(LONG, "Connection: close\r\n"))?;
+            let _ = wait.recv();
+            stream.get_mut().write_all(&content(LONG))
+        }),
+        None => Reply::new(200).body(format!("{} {}", request.target, request.text())),
+    });
+    let client = gateway.client();
+    let hidden = String::from_utf8(client.bytes(&Request::get("/hidden"))).unwrap();
+    let post = client.bytes(&Request::post("/second").body(&*hidden));
+    let (post_head, post_body) = post.split_at(post.len() - hidden.len());
+    let mut stream = client.connect().unwrap();
+    stream.get_mut().write_all(&[&client.bytes(&Request::get("/long")), post_head].concat()).unwrap();
+    let mut download = Message::read_head(&mut stream).unwrap();
+    stream.get_mut().write_all(&[post_body, &client.bytes(&Request::get("/third"))].concat()).unwrap();
+    // The one worker has looked at those bytes by the time that it has served another client.
+    gateway.client().get("/other").expect(200);
+    drop(go);
+    download.read_body(&mut stream).unwrap();
+    assert!(download.body == content(LONG));
+    assert_eq!(Message::read(&mut stream).text(), format!("/second {hidden}"));
+    assert_eq!(Message::read(&mut stream).text(), "/third ");
+    assert_eq!(app.count("/hidden"), 0);
 }
 
 #[test]
