@@ -1,15 +1,13 @@
 //! Where an app runs, and how patient to be with it.
 
-use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU32, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use http::HeaderValue;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::{ClientConfig, RootCertStore};
-
-use crate::clock::Time;
 
 /// How long a failing server gets no requests while another can take them.
 const SET_ASIDE: Duration = Duration::from_secs(10);
@@ -48,7 +46,8 @@ pub(crate) struct Server {
     pub(super) host: String,
     pub(super) port: u16,
     pub(crate) is_tls: bool,
-    aside_until: AtomicI64,
+    /// By [`uptime`]. Zero if it is not set aside.
+    aside_until: AtomicU64,
     strikes: AtomicU32,
     fails_check: AtomicBool,
 }
@@ -65,7 +64,7 @@ impl Server {
             port: url.port_or_known_default().unwrap_or_default(),
             is_tls: url.scheme() == "https",
             origin,
-            aside_until: AtomicI64::new(0),
+            aside_until: AtomicU64::new(0),
             strikes: AtomicU32::new(0),
             fails_check: AtomicBool::new(false),
         }
@@ -73,11 +72,11 @@ impl Server {
 
     pub(crate) fn is_failing(&self) -> bool {
         let until = self.aside_until.load(Relaxed);
-        self.fails_check.load(Relaxed) || (until != 0 && Time(until) > Time::now())
+        self.fails_check.load(Relaxed) || (until != 0 && until > uptime())
     }
 
     pub(super) fn set_aside(&self) {
-        self.aside_until.store((Time::now() + SET_ASIDE).0, Relaxed);
+        self.aside_until.store(uptime() + SET_ASIDE.as_millis() as u64, Relaxed);
     }
 
     pub(super) fn strike(&self) {
@@ -98,6 +97,12 @@ impl Server {
     pub(super) fn checked(&self, passed: bool) -> bool {
         self.fails_check.swap(!passed, Relaxed) == passed
     }
+}
+
+/// Milliseconds since the first call. The wall clock would not do, since it can step back.
+fn uptime() -> u64 {
+    static START: OnceLock<Instant> = OnceLock::new();
+    START.get_or_init(Instant::now).elapsed().as_millis() as u64
 }
 
 /// TLS towards another service. `ca` replaces the system's roots; `identity` is a certificate
