@@ -14,6 +14,11 @@ use super::{Client, Ending, Next};
 use crate::proxy::watchdog::{InFlight, WatchedBody};
 use crate::proxy::{Handler, Inbound};
 
+/// How much of a request's body a client may send ahead of the app's reading.
+const STREAM_WINDOW: u32 = 256 << 10;
+/// RFC 9113, section 6.9.1.
+const MAX_WINDOW: u32 = (1 << 31) - 1;
+
 pub(super) async fn speak<H: Handler>(client: &Client<H>) -> hyper::Result<Next> {
     let service = service_fn(|request| {
         let in_flight = InFlight::begin(&client.progress);
@@ -22,7 +27,11 @@ pub(super) async fn speak<H: Handler>(client: &Client<H>) -> hyper::Result<Next>
     });
     let limits = &client.worker.settings.limits;
     let mut http = Builder::new(OnThisThread);
+    // The connection's window has room for those of all its streams, so that none waits for another.
+    let connection_window = limits.max_streams.saturating_mul(STREAM_WINDOW).clamp(STREAM_WINDOW, MAX_WINDOW);
     http.max_concurrent_streams(limits.max_streams)
+        .initial_stream_window_size(STREAM_WINDOW)
+        .initial_connection_window_size(connection_window)
         .max_pending_accept_reset_streams(limits.max_resets)
         // The service refuses a head between the limit and this, and can name the limit.
         .max_header_list_size(u32::try_from(limits.max_header_bytes.saturating_mul(2)).unwrap_or(u32::MAX));

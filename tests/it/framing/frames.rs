@@ -1,9 +1,11 @@
 //! An HTTP/2 client that sends just the frames that it is given, without TLS.
 
-use std::io::{self, BufReader, Read, Write};
+use std::collections::HashMap;
+use std::io::{self, BufRead, BufReader, Read, Write};
 use std::net::TcpStream;
+use std::time::Duration;
 
-use crate::support::Gateway;
+use crate::support::{Gateway, PATIENCE};
 
 const DATA: u8 = 0;
 const HEADERS: u8 = 1;
@@ -14,6 +16,8 @@ const WINDOW_UPDATE: u8 = 8;
 const CONTINUATION: u8 = 9;
 const END_STREAM: u8 = 1;
 const END_HEADERS: u8 = 4;
+const INITIAL_WINDOW_SIZE: [u8; 2] = [0, 4];
+const DEFAULT_WINDOW: usize = 65_535;
 const MAX_FRAME: usize = 16 << 10;
 /// `:status: 200` in HPACK's static table.
 const OK: u8 = 0x88;
@@ -32,8 +36,9 @@ pub(crate) enum Ending {
 
 pub(crate) struct Frames {
     socket: BufReader<TcpStream>,
-    /// What the connection may still send.
-    window: usize,
+    /// What each stream may still send, and as stream 0 the connection.
+    windows: HashMap<u32, usize>,
+    initial_window: usize,
     corked: Option<Vec<u8>>,
 }
 
@@ -52,10 +57,16 @@ pub(crate) fn request<'a>(method: &'a str, path: &'a str, more: &[Field<'a>]) ->
 
 impl Frames {
     pub(crate) fn open(gateway: &Gateway) -> Self {
-        let mut frames = Self { socket: gateway.client().connect().unwrap(), window: 65_535, corked: None };
+        let socket = gateway.client().connect().unwrap();
+        let windows = HashMap::from([(0, DEFAULT_WINDOW)]);
+        let mut frames = Self { socket, windows, initial_window: DEFAULT_WINDOW, corked: None };
         frames.socket.get_mut().write_all(b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n").unwrap();
         frames.send(SETTINGS, 0, 0, &[]);
-        assert_eq!(frames.read().unwrap().kind, SETTINGS);
+        let settings = frames.read().unwrap();
+        assert_eq!(settings.kind, SETTINGS);
+        if let Some(setting) = settings.payload.chunks(6).find(|setting| setting.starts_with(&INITIAL_WINDOW_SIZE)) {
+            frames.initial_window = number(&setting[2..]) as usize;
+        }
         frames.send(SETTINGS, 1, 0, &[]);
         frames
     }
@@ -84,16 +95,42 @@ impl Frames {
     }
 
     /// Sends as fast as flow control allows, and stops early if the stream is answered.
-    pub(crate) fn upload(&mut self, stream: u32, bytes: &[u8]) {
-        for piece in bytes.chunks(MAX_FRAME) {
-            while self.window < piece.len() {
-                if self.read().ok().is_none_or(|frame| frame.stream == stream && frame.kind != WINDOW_UPDATE) {
-                    return;
-                }
+    pub(crate) fn upload(&mut self, stream: u32, mut bytes: &[u8]) {
+        while !bytes.is_empty() {
+            let sent = self.send_what_fits(stream, bytes);
+            bytes = &bytes[sent..];
+            if sent == 0 && self.read().ok().is_none_or(|frame| frame.stream == stream && frame.kind != WINDOW_UPDATE) {
+                return;
             }
-            self.window -= piece.len();
-            self.data(stream, piece, false);
         }
+    }
+
+    /// Sends for as long as the gateway makes room.
+    pub(crate) fn upload_until_blocked(&mut self, stream: u32) {
+        loop {
+            while self.send_what_fits(stream, &[b'x'; MAX_FRAME]) > 0 {}
+            self.socket.get_ref().set_read_timeout(Some(Duration::from_millis(300))).unwrap();
+            let is_silent = self.socket.fill_buf().is_err();
+            self.socket.get_ref().set_read_timeout(Some(PATIENCE)).unwrap();
+            if is_silent {
+                return;
+            }
+            self.read().unwrap();
+        }
+    }
+
+    fn send_what_fits(&mut self, stream: u32, bytes: &[u8]) -> usize {
+        let count = bytes.len().min(MAX_FRAME).min(*self.window(0)).min(*self.window(stream));
+        if count > 0 {
+            *self.window(0) -= count;
+            *self.window(stream) -= count;
+            self.data(stream, &bytes[..count], false);
+        }
+        count
+    }
+
+    fn window(&mut self, stream: u32) -> &mut usize {
+        self.windows.entry(stream).or_insert(self.initial_window)
     }
 
     pub(crate) fn reset(&mut self, stream: u32, code: u32) {
@@ -142,8 +179,8 @@ impl Frames {
         let mut payload = vec![0; number(&head) as usize >> 8];
         self.socket.read_exact(&mut payload)?;
         let frame = Frame { kind: head[3], flags: head[4], stream: number(&head[5..]), payload };
-        if (frame.kind, frame.stream) == (WINDOW_UPDATE, 0) {
-            self.window += number(&frame.payload) as usize;
+        if frame.kind == WINDOW_UPDATE {
+            *self.window(frame.stream) += number(&frame.payload) as usize;
         }
         Ok(frame)
     }

@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
+use crate::framing::frames::{Ending, Frames, request};
 use crate::support::{BANK, Gateway, Message, Mock, PATIENCE, Reply, Request, Rig, transfer, until};
 
 #[test]
@@ -27,6 +28,28 @@ fn an_unguarded_upload_streams_past_the_body_limit() {
     });
     served.get_mut().write_all(b"HTTP/1.1 204 No Content\r\n\r\n").unwrap();
     Message::read_head(&mut client).unwrap().expect(204);
+}
+
+#[test]
+fn uploads_that_the_app_does_not_read_hold_up_no_other_stream() {
+    let app = Mock::raw(|stream| {
+        let mut request = Message::read_head(stream)?;
+        if request.target == "/stalled" {
+            thread::sleep(PATIENCE * 2);
+        }
+        request.read_body(stream)?;
+        write!(stream.get_mut(), "HTTP/1.1 200 OK\r\nConnection: close\r\n\r\n{}", request.body.len())
+    });
+    let gateway = Gateway::with(BANK).upstream(&app.url()).args(&["--max-streams", "6"]).start();
+    let mut frames = Frames::open(&gateway);
+    for stream in [1, 3, 5, 7, 9] {
+        frames.headers(stream, &request("POST", "/stalled", &[]), false);
+        frames.upload_until_blocked(stream);
+    }
+    frames.headers(11, &request("POST", "/public", &[]), false);
+    frames.upload(11, &vec![b'x'; 2_000_000]);
+    frames.data(11, b"", true);
+    assert_eq!(frames.ending(11), Ending::Passed("2000000".to_owned()));
 }
 
 #[test]

@@ -34,18 +34,32 @@ impl Mock {
 
     /// Each connection has its own thread, so a handler may block.
     pub(crate) fn start(handler: impl Fn(&Message) -> Reply + Send + Sync + 'static) -> Self {
+        Self::listen(Arc::new(handler), Shared::serve)
+    }
+
+    /// Hands each connection to `talk`, before any of it is read. It records nothing.
+    pub(crate) fn raw(talk: impl Fn(&mut BufReader<TcpStream>) -> io::Result<()> + Send + Sync + 'static) -> Self {
+        Self::listen(Arc::new(|_| Reply::close()), move |_, stream| talk(stream))
+    }
+
+    fn listen(
+        handler: Handler,
+        serve: impl Fn(&Shared, &mut BufReader<TcpStream>) -> io::Result<()> + Send + Sync + 'static,
+    ) -> Self {
+        let serve = Arc::new(serve);
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let address = listener.local_addr().unwrap();
-        let shared = Arc::new(Shared {
-            handler: Mutex::new(Arc::new(handler)),
-            seen: Mutex::default(),
-            is_stopped: false.into(),
-        });
+        let shared =
+            Arc::new(Shared { handler: Mutex::new(handler), seen: Mutex::default(), is_stopped: false.into() });
         let own = Arc::clone(&shared);
         let acceptor = thread::spawn(move || {
             for stream in listener.incoming().flatten().take_while(|_| !own.is_stopped.load(SeqCst)) {
-                let shared = Arc::clone(&own);
-                thread::spawn(move || shared.serve(stream));
+                let (shared, serve) = (Arc::clone(&own), Arc::clone(&serve));
+                thread::spawn(move || {
+                    stream.set_nodelay(true)?;
+                    stream.set_read_timeout(Some(PATIENCE * 4))?;
+                    serve(&shared, &mut BufReader::new(stream))
+                });
             }
         });
         Self { address, shared, acceptor: Some(acceptor) }
@@ -97,16 +111,13 @@ impl Drop for Mock {
 }
 
 impl Shared {
-    fn serve(&self, stream: TcpStream) -> io::Result<()> {
-        stream.set_nodelay(true)?;
-        stream.set_read_timeout(Some(PATIENCE * 4))?;
-        let mut stream = BufReader::new(stream);
+    fn serve(&self, stream: &mut BufReader<TcpStream>) -> io::Result<()> {
         loop {
-            let mut request = Message::read_head(&mut stream)?;
+            let mut request = Message::read_head(stream)?;
             if request.header("expect").is_some() {
                 stream.get_mut().write_all(b"HTTP/1.1 100 Continue\r\n\r\n")?;
             }
-            request.read_body(&mut stream)?;
+            request.read_body(stream)?;
             if self.is_stopped.load(SeqCst) {
                 return Ok(());
             }
@@ -114,7 +125,7 @@ impl Shared {
             let handler = Arc::clone(&self.handler.lock());
             let Reply { head, body, takeover } = handler(&request);
             if let Some(takeover) = takeover {
-                return takeover(&mut stream);
+                return takeover(stream);
             }
             let head = format!("{head}Content-Length: {}\r\n\r\n", body.len());
             let body = if request.method == "HEAD" { &[][..] } else { &body };
