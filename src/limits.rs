@@ -1,5 +1,6 @@
 //! The process-wide limits. Each is a flag; those that belong to one app are in its policy.
 
+pub(crate) mod files;
 mod open_files;
 
 use std::ops::RangeInclusive;
@@ -63,6 +64,9 @@ pub(crate) struct Limits {
     /// Time for which a client may read nothing of a waiting response
     #[arg(long, env = "STEPGATE_SEND_TIMEOUT", default_value = "60s", value_name = "TIME", value_parser = parse_duration)]
     pub(crate) send_timeout: Duration,
+    /// Time for which a client that has closed its sending side waits for the next piece of an answer
+    #[arg(long, env = "STEPGATE_HALF_CLOSE_TIMEOUT", default_value = "2s", value_name = "TIME", value_parser = parse_duration)]
+    pub(crate) half_close_timeout: Duration,
     /// Time for which an unused client connection stays open
     #[arg(long, env = "STEPGATE_IDLE_TIMEOUT", default_value = "75s", value_name = "TIME", value_parser = parse_duration)]
     pub(crate) idle_timeout: Duration,

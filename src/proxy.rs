@@ -8,11 +8,15 @@ mod body;
 mod bulk;
 pub(crate) mod certs;
 mod connection;
+mod early;
 mod fault;
 mod forward;
 pub(crate) mod framing;
+mod hang_up;
 pub(crate) mod headers;
 mod link;
+mod pinned;
+mod pool;
 mod relay;
 mod socket;
 mod spelling;
@@ -30,9 +34,11 @@ use http::{HeaderValue, Request, Response};
 use hyper::body::Incoming;
 
 pub(crate) use self::body::{Body, Outgoing, Upload};
+pub(crate) use self::early::Delivery;
 pub(crate) use self::fault::Fault;
 pub(crate) use self::forward::{Failure, Forward, Pools};
 pub(crate) use self::socket::{keep_in_step, next_turn};
+use crate::limits::files::Files;
 
 /// The far end of a client connection.
 pub(crate) struct Peer {
@@ -42,20 +48,40 @@ pub(crate) struct Peer {
     pub(crate) is_tls: bool,
     /// It is one of `--trusted-proxy`.
     pub(crate) is_trusted: bool,
+    protocol: Protocol,
+    pinned: pinned::Pinned,
+    uploads: early::Uploads,
     _slot: worker::Slot,
+    _file: Files,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Protocol {
+    Http1,
+    Http2,
 }
 
 impl Peer {
-    /// Stands in for a client where the gateway acts by itself.
-    pub(crate) fn local() -> Self {
-        let address = IpAddr::from([127, 0, 0, 1]);
+    /// A client of plain HTTP/1 that is not trusted.
+    fn new(address: IpAddr, slot: worker::Slot, file: Files) -> Self {
         Self {
             address,
             text: headers::value(address.to_string()),
             is_tls: false,
             is_trusted: false,
-            _slot: worker::Slot::default(),
+            protocol: Protocol::Http1,
+            pinned: pinned::Pinned::default(),
+            uploads: early::Uploads::default(),
+            _slot: slot,
+            _file: file,
         }
+    }
+
+    /// Stands in for a client where the gateway acts by itself. Like one of HTTP/2, it may have
+    /// several requests in flight.
+    pub(crate) fn local() -> Self {
+        let peer = Self::new(IpAddr::from([127, 0, 0, 1]), worker::Slot::default(), Files::default());
+        Self { protocol: Protocol::Http2, ..peer }
     }
 }
 

@@ -3,7 +3,9 @@
 //! The order is what makes that true. First connect, so that an app that is down costs nothing.
 //! Then claim the hold in the ledger, durably. Only then write, and never write again.
 
+use std::rc::Rc;
 use std::sync::Arc;
+use std::time::Duration;
 
 use http::header::{AUTHORIZATION, COOKIE};
 use http::request::Parts;
@@ -18,7 +20,7 @@ use crate::hold::{self, Hold, Kind, Permit, State};
 use crate::identity::Unidentified;
 use crate::inspect::path;
 use crate::policy::identity::Source;
-use crate::proxy::{Body, Failure, Outgoing, wire};
+use crate::proxy::{Body, Delivery, Failure, Outgoing, wire};
 use crate::risk::{self, Ask, Case, Outcome, Receipt};
 use crate::server::Lease;
 use crate::store::history::Key;
@@ -27,10 +29,14 @@ use crate::store::ledger::sessions::Session;
 use crate::store::{StoreError, Tx};
 use crate::verify::Verifier;
 
+/// How long an early answer waits for the rest of its request to be written, so that the client
+/// finds the hold `released`. No longer, since the app may read on only once its answer is taken.
+const EARLY_ANSWER_WAIT: Duration = Duration::from_secs(2);
+
 /// Releases a verified hold. `current` are the headers of the request that asks for it; without
 /// them, the held credentials are sent and the answer is kept.
 pub(super) async fn send(visit: &Visit<'_>, hold: &Hold, current: Option<&HeaderMap>) -> Answer {
-    let _lease = Lease::take()?;
+    let lease = Lease::take()?;
     let (node, id) = (visit.node(), hold.id.clone());
     let message = node.ledger.read(move |tx| Ok((tx.message(&id)?, tx.hold(&id)?))).await?;
     let Message { head, body } = match message {
@@ -73,14 +79,24 @@ pub(super) async fn send(visit: &Visit<'_>, hold: &Hold, current: Option<&Header
     };
     let request = Request::from_parts(head, Outgoing::Whole(body));
     let trail = forward::trail(visit, &request, selection.sign_in.is_some());
-    match forward::received(visit, connection.send(request).await, trail).await {
+    let (sent, delivery) = connection.send(request).await;
+    match forward::received(visit, sent, trail).await {
         Ok(answer) => {
             let status = answer.status().as_u16();
             let (answer, kept) = match current {
                 Some(_) => (answer, None),
                 None => (Response::default(), holding::keep(visit, answer).await.ok()),
             };
-            delivered(visit, hold, permit, status, kept).await;
+            if current.is_none() || !matches!(delivery, Delivery::Pending(_)) {
+                delivered(visit, hold, permit, delivery, status, kept).await;
+                return Ok(answer);
+            }
+            let (gate, site, peer) = (Rc::clone(visit.gate), visit.site.clone(), Rc::clone(visit.peer));
+            let recording = tokio::task::spawn_local(async move {
+                let _lease = lease;
+                delivered(&Visit::detached(&gate, &site, &peer), hold, permit, delivery, status, kept).await;
+            });
+            let _ = tokio::time::timeout(EARLY_ANSWER_WAIT, recording).await;
             Ok(answer)
         }
         Err(failure) if failure.was_written => Err(Refusal::CutOff(failure.fault)),
@@ -205,7 +221,18 @@ async fn withdraw(visit: &Visit<'_>, mut hold: Hold, permit: Permit, message: Me
 }
 
 /// The app has acted, so its answer goes on even if this cannot be written.
-async fn delivered(visit: &Visit<'_>, mut hold: Hold, permit: Permit, status: u16, kept: Option<Message>) {
+async fn delivered(
+    visit: &Visit<'_>,
+    mut hold: Hold,
+    permit: Permit,
+    delivery: Delivery,
+    status: u16,
+    kept: Option<Message>,
+) {
+    if !delivery.completes().await {
+        tracing::warn!(app = hold.about.app, status, "the app answered a release without taking all of it");
+        return;
+    }
     let saved = visit.node().ledger.write(move |tx| {
         hold.delivered(permit, status, tx.now);
         kept.iter().try_for_each(|answer| remote::keep_answer(tx, &mut hold, answer))?;

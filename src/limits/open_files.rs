@@ -1,6 +1,6 @@
 //! Fits `--max-connections` to the number of files that the process may open.
 
-use super::Limits;
+use super::{Limits, files::set_budget};
 
 /// The stores, the logs and calls to other services need about this many.
 const OWN_FILES: usize = 64;
@@ -12,8 +12,11 @@ impl Limits {
     pub(crate) fn fit_open_files(&mut self) -> Result<(), String> {
         let files = rlimit::increase_nofile_limit(u64::MAX)
             .map_err(|error| format!("cannot raise the limit on open files: {error}"))?;
+        let files = usize::try_from(files).unwrap_or(usize::MAX);
+        let for_traffic = files.saturating_sub(OWN_FILES).max(files / 4);
+        set_budget(for_traffic);
         // Most client connections are idle, so a quarter is left for those to the apps.
-        let room = (usize::try_from(files).unwrap_or(usize::MAX).saturating_sub(OWN_FILES) / 4 * 3).max(1);
+        let room = (for_traffic / 4 * 3).max(1);
         if room >= self.max_connections {
             return Ok(());
         }

@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::Stream;
+use http_body_util::BodyExt;
 use hyper::body::{Frame, Incoming, SizeHint};
 use tokio::time::Instant;
 
@@ -79,6 +80,7 @@ fn take_whole(bytes: &mut Bytes) -> Polled {
 /// A request body on its way to the app.
 pub(crate) enum Outgoing {
     Whole(Bytes),
+    /// What has been read and not yet passed on, and the rest.
     Streamed(Bytes, Incoming, Rc<Upload>),
 }
 
@@ -121,6 +123,22 @@ impl Outgoing {
         }
     }
 
+    /// Waits for the end of an HTTP/2 stream that declares an empty body. Its head alone would be a
+    /// whole request to the app, although the stream may yet be reset.
+    pub(super) async fn await_empty(&mut self) -> Result<(), Fault> {
+        let Self::Streamed(_, rest, upload) = self else { return Ok(()) };
+        let end = async {
+            while let Some(frame) = rest.frame().await {
+                frame.map_err(|_| Fault::Upload)?;
+            }
+            Ok(())
+        };
+        tokio::time::timeout(upload.patience, end).await.unwrap_or(Err(Fault::SlowUpload))?;
+        upload.note(&[], true);
+        *self = Self::Whole(Bytes::new());
+        Ok(())
+    }
+
     /// The body if it is whole. A streamed one starts to keep a copy, for [`Upload::take_copy`].
     pub(crate) fn copied(&self) -> Result<Bytes, Rc<Upload>> {
         match self {
@@ -161,33 +179,39 @@ impl hyper::body::Body for Outgoing {
     type Error = Fault;
 
     fn poll_frame(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Polled {
-        let (body, upload) = match self.get_mut() {
+        let (piece, rest, upload) = match self.get_mut() {
             Self::Whole(bytes) => return take_whole(bytes),
-            Self::Streamed(start, _, upload) if !start.is_empty() => {
-                upload.note(start, false);
-                return take_whole(start);
-            }
-            Self::Streamed(_, body, upload) => (body, upload),
+            Self::Streamed(piece, rest, upload) => (piece, rest, upload),
         };
-        if upload.stage.replace(Stage::AwaitingClient) != Stage::AwaitingClient {
-            upload.last_moved.set(Instant::now());
+        if upload.stage.get() == Stage::Done {
+            return Poll::Ready(None);
         }
-        let frame = ready!(Pin::new(&mut *body).poll_frame(cx));
-        Poll::Ready(match frame.map(|frame| frame.map(Frame::into_data)) {
-            Some(Ok(Ok(data))) => {
-                upload.note(&data, body.is_end_stream());
-                Some(Ok(Frame::data(data)))
+        loop {
+            // The last declared byte completes the request for the app. In HTTP/2 only the end of
+            // the stream does, and a reset or more data may come instead.
+            let awaits_end = rest.size_hint().exact() == Some(0) && !rest.is_end_stream();
+            if !piece.is_empty() && !awaits_end {
+                upload.note(piece, rest.is_end_stream());
+                return take_whole(piece);
             }
-            Some(Err(_)) => {
-                upload.stage.set(Stage::Broken);
-                Some(Err(Fault::Upload))
+            if upload.stage.replace(Stage::AwaitingClient) != Stage::AwaitingClient {
+                upload.last_moved.set(Instant::now());
             }
-            // Trailers are dropped: some apps merge them into the headers, past our checks.
-            Some(Ok(Err(_))) | None => {
-                upload.note(&[], true);
-                None
+            let frame = ready!(Pin::new(&mut *rest).poll_frame(cx));
+            match frame.map(|frame| frame.map(Frame::into_data)) {
+                Some(Ok(Ok(data))) if data.is_empty() => {}
+                Some(Ok(Ok(data))) if piece.is_empty() => *piece = data,
+                Some(Ok(Ok(_)) | Err(_)) => {
+                    upload.stage.set(Stage::Broken);
+                    return Poll::Ready(Some(Err(Fault::Upload)));
+                }
+                // Trailers are dropped: some apps merge them into the headers, past our checks.
+                Some(Ok(Err(_))) | None => {
+                    upload.note(piece, true);
+                    return take_whole(piece);
+                }
             }
-        })
+        }
     }
 
     fn is_end_stream(&self) -> bool {

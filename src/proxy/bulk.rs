@@ -9,11 +9,13 @@ mod pipe;
 use std::future::poll_fn;
 use std::io;
 use std::task::Poll;
+use std::time::Duration;
 
 use tokio::io::{AsyncWriteExt, Interest};
 use tokio::time::timeout;
 
 use self::pipe::Pipe;
+use super::hang_up::HangUp;
 use super::relay::{Relay, Rest};
 use super::socket::Socket;
 use super::watchdog::InFlight;
@@ -38,16 +40,22 @@ impl Bulk {
     }
 
     /// After an error the answer is incomplete, and the client's connection has to be closed.
-    pub(super) async fn run(self: Box<Self>, mut client: Socket, mut in_flight: InFlight) -> io::Result<()> {
+    pub(super) async fn run(
+        self: Box<Self>,
+        mut client: Socket,
+        mut in_flight: InFlight,
+        half_close_timeout: Duration,
+    ) -> io::Result<()> {
         let Self { mut rest, pipe } = *self;
         in_flight.set_unread(true);
         client.write_all(&std::mem::take(&mut rest.start)).await?;
         poll_fn(|cx| client.poll_rest(cx)).await?;
         while rest.left > 0 {
             in_flight.set_unread(false);
+            let mut hang_up = HangUp::new(half_close_timeout);
             // The pipe is empty here, so a call that would block is waiting for the socket.
             let fill = poll_fn(|cx| match rest.app.poll_raw(cx, Interest::READABLE, |app| pipe.fill(app, rest.left)) {
-                Poll::Pending if client.has_ended(cx) => Poll::Ready(Err(io::ErrorKind::BrokenPipe.into())),
+                Poll::Pending if hang_up.has_left(&client, cx) => Poll::Ready(Err(io::ErrorKind::BrokenPipe.into())),
                 polled => polled,
             });
             let mut piped = timeout(rest.idle_timeout, fill).await??;

@@ -22,7 +22,7 @@ use super::socket::Socket;
 use super::tunnel::Tunnel;
 use super::watchdog::{self, Progress, Stall, Verdict};
 use super::worker::Worker;
-use super::{Handler, Peer};
+use super::{Handler, Peer, Protocol};
 use crate::limits::warn_seldom;
 
 /// At shutdown a client may be sending a request just as its idle connection would be closed, so
@@ -51,13 +51,18 @@ enum Ending {
 /// What becomes of a connection that no longer speaks HTTP.
 enum Next {
     Close,
+    /// It is closed, but the client may still be sending.
+    Linger,
     Park,
     Tunnel(Box<Tunnel>),
 }
 
-pub(super) async fn serve<H: Handler>(worker: Rc<Worker<H>>, stream: TcpStream, peer: Peer) {
+pub(super) async fn serve<H: Handler>(worker: Rc<Worker<H>>, stream: TcpStream, mut peer: Peer) {
     // The stages are boxed, so that a connection keeps none of their memory.
     let Some((socket, is_http2)) = Box::pin(open(&worker, stream, peer.is_tls)).await else { return };
+    if is_http2 {
+        peer.protocol = Protocol::Http2;
+    }
     Client::new(worker, Rc::new(peer), Progress::new(socket, !is_http2), Ending::No).run().await;
 }
 
@@ -88,6 +93,7 @@ impl<H: Handler> Client<H> {
         match self.supervise().await {
             Ok(Next::Tunnel(tunnel)) => Box::pin(tunnel.run(socket.clone())).await,
             Ok(Next::Park) => self.worker.lot.park(socket, &self.peer),
+            Ok(Next::Linger) => Box::pin(farewell::linger(socket)).await,
             Ok(Next::Close) | Err(Stall::Silence) => {}
             Err(Stall::SlowHead) => Box::pin(farewell::slow_head(socket)).await,
             Err(Stall::SlowReader) => warn_seldom!("cut off a client that read nothing for --send-timeout"),
@@ -129,6 +135,10 @@ impl<H: Handler> Client<H> {
                 () = &mut tick => {
                     tick.as_mut().reset(Instant::now() + period);
                     self.has_ticked.set(true);
+                    // An upload that goes on after its answer has deadlines of its own.
+                    if self.peer.uploads.any() && self.progress.is_between_requests() {
+                        self.progress.note_movement();
+                    }
                     match self.progress.tick(limits) {
                         Verdict::Stalled(stall) => return stall,
                         Verdict::Fine if self.ending.get() == Ending::No => {}
@@ -141,8 +151,9 @@ impl<H: Handler> Client<H> {
 
     async fn speak(&self) -> Next {
         let ended = if self.progress.is_http1 { http1::speak(self).await } else { Box::pin(http2::speak(self)).await };
+        let mut next = Next::Close;
         match ended {
-            Ok(Next::Close) => {}
+            Ok(closing @ (Next::Close | Next::Linger)) => next = closing,
             Ok(next) => return next,
             Err(error) if error.is_parse_too_large() => {
                 warn_seldom!("refused a request past --max-header-bytes or --max-header-lines");
@@ -152,6 +163,6 @@ impl<H: Handler> Client<H> {
             Err(error) => tracing::debug!(%error, "a client connection broke"),
         }
         let _ = poll_fn(|cx| self.progress.socket.poll_close(cx)).await;
-        Next::Close
+        next
     }
 }

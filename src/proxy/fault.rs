@@ -35,9 +35,7 @@ pub(crate) enum Fault {
 impl Fault {
     /// `usual`, unless the error says that the gateway itself has run out of something.
     pub(super) fn of(error: &std::io::Error, usual: Self) -> Self {
-        const OUT_OF_FILES: [Option<i32>; 2] = [Some(23), Some(24)];
-        let is_ours = OUT_OF_FILES.contains(&error.raw_os_error());
-        if is_ours { Self::Exhausted } else { usual }
+        if crate::limits::files::ran_out(error) { Self::Exhausted } else { usual }
     }
 
     /// Whether it counts against the server.

@@ -12,14 +12,19 @@ use hyper::body::{Body as _, Incoming};
 use hyper::client::conn::http1;
 use tokio::time::Instant;
 
-use super::link::{Broken, Link};
-use super::relay::{Pool, Relay};
+use super::early::{self, Delivery};
+use super::link::{Broken, Buffering, Link, Writing};
+use super::pinned::{Leg, Sender};
+use super::pool::{Home, Pool};
+use super::relay::{End, Relay};
 use super::tunnel::{self, Tunnel};
 use super::upstream::{Server, Upstream};
-use super::{Body, Fault, Outgoing, Peer, Upload, bulk, headers, wire};
+use super::{Body, Fault, Outgoing, Peer, Protocol, headers, wire};
 use crate::limits::Limits;
 
 const SWEEP: Duration = Duration::from_millis(500);
+/// Requests of one HTTP/2 connection that are still being written after their answers.
+const MAX_UPLOADS: usize = 128;
 
 /// One worker's connections to all apps.
 pub(crate) struct Pools {
@@ -93,12 +98,13 @@ impl Pools {
             *request.uri_mut() = check.path.clone();
             let host = if upstream.own_host { server.authority.clone() } else { headers::value(host.to_owned()) };
             request.headers_mut().insert(HOST, host);
-            let passed = match Link::open(upstream, server, &self.http).await {
+            let passed = match Link::open(upstream, server, &self.http, Buffering::Usual).await {
                 Ok(mut link) => {
-                    let answer = link.exchange(Box::new(request), None, Instant::now(), upstream.connect_timeout).await;
+                    let answer = link.exchange(Box::new(request), Instant::now(), upstream.connect_timeout).await;
                     answer.is_ok_and(|answer| answer.status().as_u16() < 400)
                 }
-                Err(_) => false,
+                Err(fault) if fault.is_the_apps() => false,
+                Err(_) => return,
             };
             if server.checked(passed) {
                 tracing::warn!(server = server.origin, passed, "the health check changed");
@@ -116,19 +122,31 @@ impl<'a> Forward<'a> {
         mut request: Box<Request<Outgoing>>,
         may_repeat: bool,
     ) -> Result<Response<Body>, Failure> {
+        let leg = Leg::of(request.headers());
+        let awaits_end = matches!(request.body(), Outgoing::Streamed(..)) && request.body().is_end_stream();
+        if awaits_end || self.peer.uploads.any() {
+            let turn = Box::pin(self.await_turn(request.body_mut(), leg));
+            turn.await.map_err(|fault| Failure { fault, was_written: false })?;
+        }
         // `Upgrade` is still there only if the header cleaning accepted it.
         let may_switch = request.body().is_end_stream() && tunnel::is_websocket(request.headers());
-        let upload = request.body().upload();
         let mut may_repeat = may_repeat && request.body().is_end_stream();
         let mut failure = Failure { fault: Fault::Refused, was_written: false };
         let mut servers = self.pools.order(self.upstream);
-        let mut current = servers.next();
+        let sender = Sender::of(&request, leg, self.peer);
+        let own = sender.as_ref().and_then(|sender| self.peer.pinned.take(sender, self.peer.protocol, self.upstream));
+        let (mut current, mut pinned) = match own {
+            Some((server, link)) => (Some(server), Some(link)),
+            None => (servers.next(), None),
+        };
         let mut may_reuse = true;
         while let Some(server) = current {
             let (pool, now) = (self.pools.of(server), Instant::now());
-            let (mut link, is_reused, now) = match may_reuse.then(|| pool.take(now)).flatten() {
+            let is_private = pinned.is_some() || leg != Leg::None;
+            let kept = pinned.take().or_else(|| may_reuse.then(|| pool.take(now)).flatten());
+            let (mut link, is_reused, now) = match kept {
                 Some(link) => (link, true, now),
-                None => match Box::pin(self.open(server)).await {
+                None => match Box::pin(self.open(server, Buffering::Usual)).await {
                     Ok(link) => (link, false, Instant::now()),
                     Err(fault) => {
                         (failure.fault, current) = (fault, servers.next());
@@ -138,9 +156,14 @@ impl<'a> Forward<'a> {
             };
             self.address(&mut request, server);
 
-            let patience = self.upstream.response_timeout;
-            let Broken { fault, unsent } = match link.exchange(request, upload.as_deref(), now, patience).await {
-                Ok(answer) => return self.answered(answer, server, link, pool, upload, may_switch),
+            let Broken { fault, unsent } = match link.exchange(request, now, self.upstream.response_timeout).await {
+                Ok(answer) => {
+                    let home = match sender {
+                        Some(sender) if is_private => sender.pin(&answer, server, self.peer),
+                        _ => Home::Pool(pool, self.upstream.pool_idle),
+                    };
+                    return self.answered(answer, server, link, home, may_switch).map(|(answer, _)| answer);
+                }
                 Err(broken) => broken,
             };
             failure = Failure { fault, was_written: failure.was_written || unsent.is_none() };
@@ -164,11 +187,22 @@ impl<'a> Forward<'a> {
         Err(failure)
     }
 
+    /// Waits until a request may go to the app.
+    async fn await_turn(self, body: &mut Outgoing, leg: Leg) -> Result<(), Fault> {
+        if body.is_end_stream() {
+            body.await_empty().await?;
+        }
+        // HTTP/1 requests reach the app in order, and a reply needs the connection of its challenge.
+        let limit = if self.peer.protocol == Protocol::Http1 || leg == Leg::Reply { 1 } else { MAX_UPLOADS };
+        let room = self.peer.uploads.fewer_than(limit);
+        tokio::time::timeout(self.upstream.response_timeout, room).await.map_err(|_| Fault::ResponseTimeout)
+    }
+
     /// Opens a connection without sending anything, for a request that gets one chance.
     pub(crate) async fn connect(self) -> Result<Fresh<'a>, Fault> {
         let mut last = Fault::Refused;
         for server in self.pools.order(self.upstream) {
-            match self.open(server).await {
+            match self.open(server, Buffering::Little).await {
                 Ok(link) => return Ok(Fresh { forward: self, server, link }),
                 Err(fault) => last = fault,
             }
@@ -176,8 +210,8 @@ impl<'a> Forward<'a> {
         Err(last)
     }
 
-    async fn open(self, server: &Server) -> Result<Box<Link>, Fault> {
-        Link::open(self.upstream, server, &self.pools.http).await.inspect_err(|fault| {
+    async fn open(self, server: &Server, buffering: Buffering) -> Result<Box<Link>, Fault> {
+        Link::open(self.upstream, server, &self.pools.http, buffering).await.inspect_err(|fault| {
             if !fault.is_the_apps() {
                 return;
             }
@@ -211,35 +245,48 @@ impl<'a> Forward<'a> {
         mut answer: Response<Incoming>,
         server: &Server,
         link: Box<Link>,
-        pool: Rc<Pool>,
-        upload: Option<Rc<Upload>>,
+        home: Home,
         may_switch: bool,
-    ) -> Result<Response<Body>, Failure> {
+    ) -> Result<(Response<Body>, Delivery), Failure> {
         server.answered();
         let broken = |fault| Failure { fault, was_written: true };
         if answer.status() == StatusCode::SWITCHING_PROTOCOLS {
             if !(may_switch && tunnel::is_websocket(answer.headers())) {
                 return Err(broken(Fault::Protocol));
             }
-            return Ok(answer.map(|_| Body::Tunnel(Tunnel::new(link, self.upstream.idle_timeout))));
+            let tunnel = Tunnel::new(link, self.upstream.idle_timeout);
+            return Ok((answer.map(|_| Body::Tunnel(tunnel)), Delivery::Whole));
         }
-        // Whether the connection lasts matters only where hyper will not see the end of the answer.
-        let is_lasting =
-            answer.body().size_hint().lower() >= bulk::LEAST && headers::is_lasting(answer.version(), answer.headers());
+        let end = End::of(&answer, &link);
         *answer.version_mut() = Version::HTTP_11;
         headers::clean_response(answer.headers_mut(), &server.origin, self.public).map_err(broken)?;
-        Ok(answer.map(|body| Body::Relayed(Relay::new(body, link, pool, upload, is_lasting, self.upstream))))
+        let Upstream { idle_timeout, response_timeout, .. } = *self.upstream;
+        if link.writing() != Writing::Done {
+            let (handback, delivery) = early::write_rest(link, home, self.peer, response_timeout);
+            return Ok((answer.map(|body| Body::Relayed(Relay::early(body, handback, end, idle_timeout))), delivery));
+        }
+        let answer = answer.map(|body| Body::Relayed(Relay::new(body, link, home, end, idle_timeout)));
+        Ok((answer, Delivery::Whole))
     }
 }
 
 impl Fresh<'_> {
-    /// Sends the request, and never sends it again.
-    pub(crate) async fn send(mut self, mut request: Request<Outgoing>) -> Result<Response<Body>, Failure> {
-        let Self { forward, server, .. } = self;
+    /// Sends the request, and never sends it again. The answer may come before all of it is written.
+    pub(crate) async fn send(self, mut request: Request<Outgoing>) -> (Result<Response<Body>, Failure>, Delivery) {
+        let Self { forward, server, mut link } = self;
         forward.address(&mut request, server);
-        match self.link.exchange(Box::new(request), None, Instant::now(), forward.upstream.response_timeout).await {
-            Ok(answer) => forward.answered(answer, server, self.link, forward.pools.of(server), None, false),
+        // Held credentials may sign the connection in, and whoever releases them need not be their owner.
+        let home = match Leg::of(request.headers()) {
+            Leg::None => Home::Pool(forward.pools.of(server), forward.upstream.pool_idle),
+            Leg::First | Leg::Reply => Home::Nowhere,
+        };
+        let answered = match link.exchange(Box::new(request), Instant::now(), forward.upstream.response_timeout).await {
+            Ok(answer) => forward.answered(answer, server, link, home, false),
             Err(Broken { fault, unsent }) => Err(Failure { fault, was_written: unsent.is_none() }),
+        };
+        match answered {
+            Ok((answer, delivery)) => (Ok(answer), delivery),
+            Err(failure) => (Err(failure), Delivery::Cut),
         }
     }
 }

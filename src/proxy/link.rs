@@ -3,6 +3,8 @@
 //! hyper's connection is driven by whichever request is using it rather than by a task of its
 //! own, which saves two task switches each way.
 
+mod io;
+
 use std::pin::{Pin, pin};
 use std::rc::Rc;
 use std::sync::Arc;
@@ -18,16 +20,18 @@ use tokio::net::TcpStream;
 use tokio::task::coop::unconstrained;
 use tokio::time::{Instant, Sleep};
 
+use self::io::AppIo;
 use super::Fault;
 use super::bell::Bell;
 use super::body::{Outgoing, Polled, Stage, Upload};
 use super::socket::Socket;
 use super::upstream::{Server, Upstream};
+use crate::limits::files::{Files, Purpose};
 
 pub(crate) struct Link {
     sender: http1::SendRequest<Outgoing>,
     /// Gone once the connection has ended.
-    driver: Option<http1::Connection<TokioIo<Socket>, Outgoing>>,
+    driver: Option<http1::Connection<TokioIo<AppIo>, Outgoing>>,
     pub(super) socket: Socket,
     /// Set no later than the deadline of the moment, and moved only when it is reached.
     timer: Pin<Box<Sleep>>,
@@ -38,7 +42,29 @@ pub(crate) struct Link {
     pub(super) usable_until: Instant,
     /// The last request had no body, so all of it was sent before its answer came.
     pub(super) was_bare: bool,
+    /// The last request's body, if it is streamed.
+    upload: Option<Rc<Upload>>,
+    /// When the socket was first seen to have taken `writes` writes.
+    last_write: Instant,
+    writes: u64,
     http: Rc<http1::Builder>,
+}
+
+/// How far a request has been written.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Writing {
+    Going,
+    Done,
+    Cut,
+}
+
+/// How much of a request the kernel may take before the app has room for it.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Buffering {
+    /// Several megabytes.
+    Usual,
+    /// For a request that is to be reported as delivered once it is written.
+    Little,
 }
 
 /// A failed exchange. It gives the request back if no byte of it was written.
@@ -52,15 +78,20 @@ impl Link {
         upstream: &Upstream,
         server: &Server,
         http: &Rc<http1::Builder>,
+        buffering: Buffering,
     ) -> Result<Box<Self>, Fault> {
+        let file = Files::take(1, Purpose::App).ok_or(Fault::Exhausted)?;
         let opening = async {
             let addresses = tokio::net::lookup_host((server.host.as_str(), server.port)).await;
             let addresses: Vec<_> = addresses.map_err(|error| Fault::of(&error, Fault::Dns))?.collect();
             let stream =
                 TcpStream::connect(addresses.as_slice()).await.map_err(|error| Fault::of(&error, Fault::Refused))?;
             stream.set_nodelay(true).map_err(|_| Fault::Terminated)?;
+            if buffering == Buffering::Little {
+                limit_unsent(&stream);
+            }
             if !server.is_tls {
-                return Self::over(Socket::new(stream), http).await;
+                return Self::over(Socket::new(stream).holding(file), http).await;
             }
             let name = ServerName::try_from(server.host.clone()).map_err(|_| Fault::Dns)?;
             let connector = tokio_rustls::TlsConnector::from(upstream.tls.clone().ok_or(Fault::Tls)?);
@@ -70,13 +101,14 @@ impl Link {
                     _ => Fault::Tls,
                 }
             })?;
-            Self::over(Socket::new(stream), http).await
+            Self::over(Socket::new(stream).holding(file), http).await
         };
         tokio::time::timeout(upstream.connect_timeout, opening).await.map_err(|_| Fault::ConnectTimeout)?
     }
 
     pub(super) async fn over(socket: Socket, http: &Rc<http1::Builder>) -> Result<Box<Self>, Fault> {
-        let (sender, driver) = http.handshake(TokioIo::new(socket.clone())).await.map_err(|_| Fault::Terminated)?;
+        let (sender, driver) =
+            http.handshake(TokioIo::new(AppIo::new(socket.clone()))).await.map_err(|_| Fault::Terminated)?;
         let (bell, now) = (Arc::new(Bell::rung()), Instant::now());
         Ok(Box::new(Self {
             sender,
@@ -88,6 +120,9 @@ impl Link {
             bell,
             usable_until: now,
             was_bare: false,
+            upload: None,
+            last_write: now,
+            writes: 0,
             http: Rc::clone(http),
         }))
     }
@@ -112,19 +147,59 @@ impl Link {
     }
 
     /// Drives the connection, then polls `step` for something that only driving can bring about.
-    /// Gives nothing once `deadline` has passed.
+    /// Gives nothing once `deadline` has passed, which is told when the app last took a write.
     pub(super) fn pump<T>(
         &mut self,
         cx: &Context<'_>,
         step: impl FnOnce(&mut Context<'_>) -> Poll<T>,
-        deadline: impl FnOnce() -> Instant,
+        deadline: impl FnOnce(Instant) -> Instant,
     ) -> Poll<Option<T>> {
         self.drive();
         if let Poll::Ready(value) = step(&mut Context::from_waker(Waker::noop())) {
             return Poll::Ready(Some(value));
         }
-        if self.has_passed(deadline()) {
+        let deadline = deadline(self.last_write());
+        if self.has_passed(deadline) {
             return Poll::Ready(None);
+        }
+        self.bell.wait(cx.waker());
+        Poll::Pending
+    }
+
+    fn last_write(&mut self) -> Instant {
+        if self.writes != self.socket.writes() {
+            self.writes = self.socket.writes();
+            self.last_write = Instant::now();
+        }
+        self.last_write
+    }
+
+    fn stage(&self) -> Stage {
+        self.upload.as_ref().map_or(Stage::Done, |upload| upload.stage.get())
+    }
+
+    pub(super) fn writing(&self) -> Writing {
+        if self.stage() == Stage::Done && self.socket.has_sent_all() {
+            return Writing::Done;
+        }
+        if !self.is_open() || self.socket.send_error().is_some() {
+            return Writing::Cut;
+        }
+        Writing::Going
+    }
+
+    /// Drives the connection until the request is written, or either side has been silent for too long.
+    pub(super) fn poll_written(&mut self, cx: &Context<'_>, patience: Duration) -> Poll<Writing> {
+        self.drive();
+        // The next round would send the last piece without ringing the bell.
+        self.socket.send();
+        let writing = self.writing();
+        if writing != Writing::Going {
+            return Poll::Ready(writing);
+        }
+        let last_write = self.last_write();
+        if self.has_passed(deadline(self.upload.as_deref(), last_write, patience)) {
+            return Poll::Ready(Writing::Cut);
         }
         self.bell.wait(cx.waker());
         Poll::Pending
@@ -178,17 +253,19 @@ impl Link {
     pub(super) async fn exchange(
         &mut self,
         request: Box<Request<Outgoing>>,
-        upload: Option<&Upload>,
         now: Instant,
         patience: Duration,
     ) -> Result<Response<Incoming>, Broken> {
         self.was_bare = request.body().is_end_stream();
+        let upload = request.body().upload();
+        self.upload.clone_from(&upload);
+        // The head is about to be written, and counting it now saves a look at the clock.
+        (self.last_write, self.writes) = (now, self.socket.writes() + 1);
         self.socket.announce_head(request.extensions().get().cloned());
         self.socket.expect_head();
         // Nothing would wake the task if tokio made this give way to others.
         let mut answer = pin!(unconstrained(self.sender.try_send_request(*request)));
-        let deadline = || upload.map_or(now + patience, |upload| upload.deadline(now, patience));
-        let stage = || upload.map_or(Stage::Done, |upload| upload.stage.get());
+        let deadline = |last_write| deadline(upload.as_deref(), last_write, patience);
         match std::future::poll_fn(|cx| self.pump(cx, |own| answer.as_mut().poll(own), deadline)).await {
             Some(Ok(mut answer)) => {
                 if let Some(spelling) = self.socket.spelling() {
@@ -196,9 +273,9 @@ impl Link {
                 }
                 Ok(answer)
             }
-            Some(Err(failed)) => Err(Broken::of(failed, stage())),
+            Some(Err(failed)) => Err(Broken::of(failed, self.stage())),
             None => {
-                let fault = match stage() {
+                let fault = match self.stage() {
                     Stage::Broken => Fault::Upload,
                     Stage::AwaitingClient => Fault::SlowUpload,
                     Stage::Flowing | Stage::Done => Fault::ResponseTimeout,
@@ -208,6 +285,20 @@ impl Link {
         }
     }
 }
+
+/// When whichever side has the turn to move a request on has been silent for too long.
+fn deadline(upload: Option<&Upload>, last_write: Instant, patience: Duration) -> Instant {
+    upload.map_or(last_write + patience, |upload| upload.deadline(last_write, patience))
+}
+
+#[cfg(target_os = "linux")]
+fn limit_unsent(stream: &TcpStream) {
+    const MAX_UNSENT: u32 = 16 << 10;
+    let _ = socket2::SockRef::from(stream).set_tcp_notsent_lowat(MAX_UNSENT);
+}
+
+#[cfg(not(target_os = "linux"))]
+fn limit_unsent(_: &TcpStream) {}
 
 impl Broken {
     #[cold]

@@ -1,80 +1,74 @@
-//! Streams an app's answer, and then gives its connection back to the pool.
+//! Streams an app's answer, and then gives its connection back.
 
-use std::cell::RefCell;
 use std::pin::Pin;
 use std::rc::Rc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
 use bytes::Bytes;
+use http::Response;
+use http::header::TRANSFER_ENCODING;
 use hyper::body::{Body, Incoming, SizeHint};
 use hyper::client::conn::http1;
 use tokio::time::Instant;
 
-use super::body::{Polled, Stage, Upload};
+use super::body::Polled;
+use super::early::Handback;
 use super::link::Link;
+use super::pool::Home;
 use super::socket::Socket;
-use super::upstream::Upstream;
-use super::{Fault, bulk};
+use super::{Fault, bulk, headers};
 
-const MAX_IDLE_LINKS: usize = 1024;
+/// What is known of an answer's end, beyond what hyper makes of it.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum End {
+    Usual,
+    /// The connection stays open after it. That matters only where hyper will not see the end.
+    Lasting,
+    /// A refusal with no length. An app that closes with the request's body unread resets the
+    /// connection, so that is how such an answer ends.
+    Reset,
+}
 
-/// One worker's unused connections to one server, the most recently used last.
-#[derive(Default)]
-#[expect(clippy::vec_box, reason = "a link is large, and moves in and out with each request")]
-pub(super) struct Pool(RefCell<Vec<Box<Link>>>);
-
-impl Pool {
-    pub(super) fn take(&self, now: Instant) -> Option<Box<Link>> {
-        let mut idle = self.0.borrow_mut();
-        std::iter::from_fn(|| idle.pop())
-            .find_map(|mut link| (link.usable_until > now && link.is_free()).then_some(link))
-    }
-
-    fn put(&self, mut link: Box<Link>, lifetime: Duration) {
-        let mut idle = self.0.borrow_mut();
-        if idle.len() < MAX_IDLE_LINKS {
-            link.usable_until = Instant::now() + lifetime;
-            idle.push(link);
+impl End {
+    pub(super) fn of(answer: &Response<Incoming>, link: &Link) -> Self {
+        let length = answer.body().size_hint().exact();
+        if length >= Some(bulk::LEAST) && headers::is_lasting(answer.version(), answer.headers()) {
+            return Self::Lasting;
         }
-    }
-
-    /// Closes the connections that are too old, and says whether any are left.
-    pub(super) fn sweep(&self, now: Instant) -> bool {
-        let mut idle = self.0.borrow_mut();
-        idle.retain(|link| link.usable_until > now);
-        !idle.is_empty()
+        let is_refusal = !link.was_bare && answer.status().as_u16() >= 400;
+        if is_refusal && length.is_none() && !answer.headers().contains_key(TRANSFER_ENCODING) {
+            return Self::Reset;
+        }
+        Self::Usual
     }
 }
 
 pub(crate) struct Relay {
     body: Incoming,
     link: Option<Box<Link>>,
-    home: Rc<Pool>,
-    upload: Option<Rc<Upload>>,
-    is_lasting: bool,
+    /// Set while the task that writes the rest of the request has the connection.
+    handback: Option<Handback>,
+    home: Home,
+    end: End,
     idle_timeout: Duration,
-    pool_idle: Duration,
-    /// When the present silence will have lasted too long.
-    silent_until: Option<Instant>,
+    silent_since: Option<Instant>,
 }
 
 impl Relay {
-    pub(super) fn new(
-        body: Incoming,
-        link: Box<Link>,
-        home: Rc<Pool>,
-        upload: Option<Rc<Upload>>,
-        is_lasting: bool,
-        upstream: &Upstream,
-    ) -> Self {
-        let Upstream { idle_timeout, pool_idle, .. } = *upstream;
+    pub(super) fn new(body: Incoming, link: Box<Link>, home: Home, end: End, idle_timeout: Duration) -> Self {
         let link = Some(link);
-        let mut relay = Self { body, link, home, upload, is_lasting, idle_timeout, pool_idle, silent_until: None };
+        let mut relay = Self { body, link, handback: None, home, end, idle_timeout, silent_since: None };
         if relay.body.is_end_stream() {
             relay.finish();
         }
         relay
+    }
+
+    /// For an answer that has come before all of its request is written.
+    pub(super) fn early(body: Incoming, handback: Handback, end: End, idle_timeout: Duration) -> Self {
+        let handback = Some(handback);
+        Self { body, link: None, handback, home: Home::Nowhere, end, idle_timeout, silent_since: None }
     }
 
     pub(super) fn size_hint(&self) -> SizeHint {
@@ -82,16 +76,33 @@ impl Relay {
     }
 
     pub(super) fn poll_frame(&mut self, cx: &mut Context<'_>) -> Polled {
+        match self.poll_app(cx) {
+            Poll::Ready(Some(Err(Fault::Incomplete))) if self.end == End::Reset => Poll::Ready(None),
+            polled => polled,
+        }
+    }
+
+    fn poll_app(&mut self, cx: &mut Context<'_>) -> Polled {
+        if let Some(handback) = &mut self.handback
+            && let Poll::Ready(given) = Pin::new(handback).poll(cx)
+        {
+            self.handback = None;
+            if let Ok((link, home)) = given {
+                (self.link, self.home) = (Some(link), home);
+            }
+        }
         let Some(link) = &mut self.link else {
             return Pin::new(&mut self.body).poll_frame(cx).map_err(|_| Fault::Incomplete);
         };
         let mut polled = link.take_frame(&mut self.body);
         if polled.is_pending() {
             let step = |own: &mut Context<'_>| Pin::new(&mut self.body).poll_frame(own).map_err(|_| Fault::Incomplete);
-            let deadline = || *self.silent_until.get_or_insert_with(|| Instant::now() + self.idle_timeout);
+            let deadline = |last_write: Instant| {
+                last_write.max(*self.silent_since.get_or_insert_with(Instant::now)) + self.idle_timeout
+            };
             polled = link.pump(cx, step, deadline).map(|frame| frame.unwrap_or(Some(Err(Fault::ResponseTimeout))));
         }
-        self.silent_until = self.silent_until.filter(|_| polled.is_pending());
+        self.silent_since = self.silent_since.filter(|_| polled.is_pending());
         let is_over = match &polled {
             Poll::Ready(Some(Ok(frame))) => frame.is_trailers() || self.body.is_end_stream(),
             Poll::Ready(None) => true,
@@ -104,14 +115,9 @@ impl Relay {
     }
 
     fn finish(&mut self) {
-        let Some(mut link) = self.link.take().filter(|link| link.is_open()) else { return };
-        if self.upload.as_ref().is_some_and(|upload| upload.stage.get() != Stage::Done) {
-            // The app answered early, but may still want the rest of the request.
-            let rest = std::future::poll_fn(move |cx| link.poll_done(cx));
-            tokio::task::spawn_local(tokio::time::timeout(self.idle_timeout, rest));
-            return;
+        if let Some(link) = self.link.take().filter(|link| link.is_open()) {
+            std::mem::take(&mut self.home).put(link);
         }
-        self.home.put(link, self.pool_idle);
     }
 
     pub(super) fn is_bulky(&self) -> bool {
@@ -130,7 +136,7 @@ impl Relay {
         let left = left - ahead.len() as u64;
         start.extend(Some(ahead).filter(|ahead| !ahead.is_empty()));
         let start = if let [only] = start.as_slice() { only.clone() } else { start.concat().into() };
-        let home = self.is_lasting.then(|| (Rc::clone(&self.home), http, self.pool_idle));
+        let home = (self.end == End::Lasting).then(|| (std::mem::take(&mut self.home), http));
         Some(Rest { start, left, app, idle_timeout: self.idle_timeout, home })
     }
 }
@@ -141,16 +147,16 @@ pub(super) struct Rest {
     pub(super) left: u64,
     pub(super) app: Socket,
     pub(super) idle_timeout: Duration,
-    home: Option<(Rc<Pool>, Rc<http1::Builder>, Duration)>,
+    home: Option<(Home, Rc<http1::Builder>)>,
 }
 
 impl Rest {
     /// Call once all has been read. Any bytes beyond that end the connection when it is next taken.
     pub(super) async fn give_back(self) {
-        if let Some((pool, http, lifetime)) = self.home
+        if let Some((home, http)) = self.home
             && let Ok(link) = Link::over(self.app, &http).await
         {
-            pool.put(link, lifetime);
+            home.put(link);
         }
     }
 }

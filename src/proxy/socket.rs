@@ -21,6 +21,7 @@ use self::rounds::Ticket;
 pub(crate) use self::rounds::{keep_in_step, next_turn};
 use self::state::{Head, Receiving, Sending, State};
 use super::spelling::Spelling;
+use crate::limits::files::Files;
 
 /// Writes are copied together up to this size.
 const SMALL: usize = 16 << 10;
@@ -37,6 +38,8 @@ pub(super) struct Socket(Rc<Shared>);
 struct Shared {
     signs: Signs,
     state: RefCell<State>,
+    writes: Cell<u64>,
+    files: Cell<Files>,
 }
 
 /// What has happened since each was last cleared, for whoever watches for stalls.
@@ -55,7 +58,15 @@ impl Socket {
         Self(Rc::new_cyclic(|own| Shared {
             signs: Signs::default(),
             state: RefCell::new(State::new(io, Ticket::new(own.clone()))),
+            writes: Cell::new(0),
+            files: Cell::default(),
         }))
+    }
+
+    /// Keeps a part of the budget of files for as long as the socket is open.
+    pub(super) fn holding(self, files: Files) -> Self {
+        self.0.files.set(files);
+        self
     }
 
     fn state(&self) -> RefMut<'_, State> {
@@ -83,7 +94,30 @@ impl Socket {
 
     /// All that has come has been read.
     pub(super) fn is_dry(&self) -> bool {
-        matches!(self.state().receiving, Receiving::Dry)
+        let state = self.state();
+        matches!(state.receiving, Receiving::Dry) && state.ahead.is_empty()
+    }
+
+    /// Some bytes have been read from the network that nobody has asked for.
+    pub(super) fn has_unread(&self) -> bool {
+        !self.state().ahead.is_empty()
+    }
+
+    /// How many writes it has taken.
+    pub(super) fn writes(&self) -> u64 {
+        self.0.writes.get()
+    }
+
+    /// The kernel has all that was written, and the writer was left with nothing.
+    pub(super) fn has_sent_all(&self) -> bool {
+        self.state().sending == Sending::Done
+    }
+
+    pub(super) fn send_error(&self) -> Option<io::ErrorKind> {
+        match self.state().sending {
+            Sending::Failed(kind) => Some(kind),
+            _ => None,
+        }
     }
 
     /// Whoever writes has been left with nothing that the socket would not take.
@@ -170,6 +204,11 @@ impl Socket {
         }
     }
 
+    /// Waits until all is sent.
+    pub(super) fn poll_send(&self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.state().poll_send(cx, self.signs())
+    }
+
     /// Waits until all is sent, and gives the memory for writing back.
     pub(super) fn poll_rest(&self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         let mut state = self.state();
@@ -184,8 +223,13 @@ impl Socket {
         Pin::new(&mut self.state().io).poll_shutdown(cx)
     }
 
-    fn send(&self) {
+    /// Sends what is waiting for the next round.
+    pub(super) fn send(&self) {
         let mut state = self.state();
+        // A blocked writer has more than is in the buffer, so only that writer can tell when all is sent.
+        if state.sending != Sending::Waiting {
+            return;
+        }
         let owner = std::mem::replace(&mut state.owner, Waker::noop().clone());
         if let Poll::Ready(Err(_)) = state.poll_send(&mut Context::from_waker(&owner), self.signs()) {
             owner.wake_by_ref();
@@ -252,8 +296,12 @@ impl AsyncWrite for Socket {
         if length > SMALL && !matches!(state.head, Head::Announced(_)) {
             // TLS may keep some of it back, which a flush then sends.
             state.sending = Sending::Blocked;
-            return Pin::new(&mut state.io).poll_write_vectored(cx, slices).map_ok(|count| self.signs().wrote(count));
+            let written = ready!(Pin::new(&mut state.io).poll_write_vectored(cx, slices));
+            let count = written.inspect_err(|error| state.sending = Sending::Failed(error.kind()))?;
+            self.0.writes.update(|writes| writes + 1);
+            return Poll::Ready(Ok(self.signs().wrote(count)));
         }
+        self.0.writes.update(|writes| writes + 1);
         let count = state.keep(slices);
         state.owner.clone_from(cx.waker());
         if std::mem::replace(&mut state.sending, Sending::Waiting) != Sending::Waiting {

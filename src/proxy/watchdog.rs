@@ -79,6 +79,10 @@ impl Progress {
         self.is_between_requests() && !(self.is_http1 && self.socket.signs().has_read.get())
     }
 
+    pub(super) fn note_movement(&self) {
+        self.moved.set(true);
+    }
+
     /// Call once a [`period`].
     pub(super) fn tick(&self, limits: &Limits) -> Verdict {
         let is_between = self.is_between_requests();

@@ -1,6 +1,7 @@
 //! The threads that serve listening sockets, and how they stop.
 
 mod listener;
+mod overload;
 mod preamble;
 
 use std::cell::Cell;
@@ -12,7 +13,6 @@ use std::time::Duration;
 use std::{io, net, thread};
 
 use ipnet::IpNet;
-use tokio::io::AsyncWriteExt;
 use tokio::net::TcpStream;
 use tokio::sync::{Notify, mpsc, watch};
 use tokio::task::{LocalSet, spawn_local};
@@ -21,16 +21,16 @@ use tokio_rustls::TlsAcceptor;
 
 use self::listener::BACKLOG;
 pub(crate) use self::listener::Listener;
+use self::overload::Shortage;
 use super::connection::parking::{self, Lot};
 use super::{Handler, Peer, connection, headers};
+use crate::limits::files::{Files, Purpose};
 use crate::limits::{Limits, warn_seldom};
 
 /// Time for HTTP/2 requests that cross the notice of closing.
 const CROSSING: Duration = Duration::from_millis(200);
-const TOO_MANY: &[u8] = b"HTTP/1.1 503 Service Unavailable\r\nRetry-After: 1\r\n\
-    Proxy-Status: stepgate; error=connection_limit_reached\r\n\
-    Connection: close\r\nContent-Type: text/plain\r\nContent-Length: 60\r\n\r\n\
-    too many connections (--max-connections); try again shortly\n";
+/// What a thread's runtime keeps open.
+const RUNTIME_FILES: usize = 4;
 
 #[derive(Clone)]
 pub(crate) struct Settings {
@@ -62,6 +62,7 @@ struct Accepted {
     is_tls: bool,
     is_from_balancer: bool,
     slot: Slot,
+    file: Files,
 }
 
 #[derive(Clone)]
@@ -121,6 +122,7 @@ impl Workers {
                 worker.wind_down(&open, &stage).await;
             };
             thread::Builder::new().name(name.to_owned()).spawn(move || {
+                let _files = Files::force(RUNTIME_FILES);
                 LocalSet::new().block_on(&runtime, work());
                 runtime.shutdown_background();
             })?;
@@ -146,19 +148,29 @@ impl Workers {
 }
 
 async fn accept(mut listener: Listener, inboxes: Vec<Inbox>, max_open: usize, stopped: watch::Receiver<bool>) {
-    let (is_tls, balancers) = (listener.is_tls, std::mem::take(&mut listener.balancers));
-    let assign = |stream: net::TcpStream, address: SocketAddr| {
+    let (is_tls, is_admin) = (listener.is_tls, listener.is_admin);
+    let balancers = std::mem::take(&mut listener.balancers);
+    let find_room = || {
         let open = |inbox: &&Inbox| inbox.open.load(Relaxed);
         let is_full = inboxes.iter().map(|inbox| open(&inbox)).sum::<usize>() >= max_open;
-        match inboxes.iter().min_by_key(open).filter(|_| !is_full) {
-            Some(inbox) => {
-                let (address, slot) = (address.ip().to_canonical(), Slot::take(&inbox.open));
-                let is_from_balancer = is_among(&balancers, address);
-                let _ = inbox.sender.try_send(Accepted { stream, address, is_tls, is_from_balancer, slot });
-            }
-            None if is_tls => {}
-            None => drop(spawn_local(turn_away(stream))),
+        let inbox = inboxes.iter().min_by_key(open).filter(|_| !is_full).ok_or(Shortage::Connections)?;
+        if is_admin {
+            return Ok((inbox, Files::force(1)));
         }
+        let Some(file) = Files::take(1, Purpose::Client) else {
+            warn_seldom!("turned a client away for lack of files (`ulimit -n`)");
+            return Err(Shortage::Files);
+        };
+        Ok((inbox, file))
+    };
+    let assign = |stream: net::TcpStream, address: SocketAddr| match find_room() {
+        Ok((inbox, file)) => {
+            let (address, slot) = (address.ip().to_canonical(), Slot::take(&inbox.open));
+            let is_from_balancer = is_among(&balancers, address);
+            let _ = inbox.sender.try_send(Accepted { stream, address, is_tls, is_from_balancer, slot, file });
+        }
+        Err(_) if is_tls => {}
+        Err(shortage) => overload::turn_away(stream, shortage),
     };
     if let Err(error) = listener.accept(stopped, assign).await {
         tracing::error!(%error, "cannot accept connections");
@@ -167,17 +179,6 @@ async fn accept(mut listener: Listener, inboxes: Vec<Inbox>, max_open: usize, st
 
 fn is_among(networks: &[IpNet], address: IpAddr) -> bool {
     networks.iter().any(|network| network.contains(&address))
-}
-
-async fn turn_away(stream: net::TcpStream) {
-    let Ok(mut stream) = TcpStream::from_std(stream) else { return };
-    let answer = async {
-        // Closing with the request unread would reset the connection before the answer is seen.
-        stream.readable().await?;
-        stream.try_read(&mut [0; 4096])?;
-        stream.write_all(TOO_MANY).await
-    };
-    let _ = timeout(Duration::from_millis(100), answer).await;
 }
 
 pub(super) struct Worker<H> {
@@ -199,10 +200,10 @@ impl<H> Worker<H> {
 impl<H: Handler> Worker<H> {
     /// The inbox closes when the listeners have.
     async fn serve(self: &Rc<Self>, mut inbox: mpsc::Receiver<Accepted>) {
-        while let Some(Accepted { stream, address, is_tls, is_from_balancer, slot }) = inbox.recv().await {
+        while let Some(Accepted { stream, address, is_tls, is_from_balancer, slot, file }) = inbox.recv().await {
             let Ok(stream) = TcpStream::from_std(stream) else { continue };
             let is_trusted = is_among(&self.settings.trusted, address);
-            let peer = Peer { address, text: headers::value(address.to_string()), is_tls, is_trusted, _slot: slot };
+            let peer = Peer { is_tls, is_trusted, ..Peer::new(address, slot, file) };
             if is_from_balancer {
                 spawn_local(Rc::clone(self).serve_relayed(stream, peer));
             } else {

@@ -34,7 +34,8 @@ impl Sockets {
         .flatten()
         .collect::<Result<Vec<_>, _>>()?;
         public.iter_mut().for_each(|listener| listener.balancers.clone_from(&options.proxy_protocol));
-        let admin = bind(options.admin_listen, "--admin-listen", false)?;
+        let mut admin = bind(options.admin_listen, "--admin-listen", false)?;
+        admin.is_admin = true;
         // The kernel would let shared sockets split one port between the public and the admin API.
         if public.iter().any(|listener| listener.address == admin.address) {
             return Err(StartError::Listen(admin.address, "--admin-listen", ErrorKind::AddrInUse.into()));

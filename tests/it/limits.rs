@@ -5,6 +5,7 @@
 
 mod budget;
 mod connections;
+mod files;
 mod floods;
 mod policies;
 mod requests;

@@ -1,7 +1,10 @@
 //! Unguarded traffic passes as it came, less what a proxy has to take out.
 
 mod downloads;
+mod early;
+mod half_close;
 mod parking;
+mod pinned;
 mod streams;
 pub(crate) mod tls;
 mod upstreams;

@@ -5,6 +5,7 @@ use std::io;
 use std::os::fd::{AsFd, OwnedFd};
 
 use self::system::{open, splice};
+use crate::limits::files::{Files, Purpose};
 
 const SIZE: usize = 512 << 10;
 /// On each worker. Further answers are copied.
@@ -15,13 +16,15 @@ thread_local!(static PIPES: Cell<usize> = const { Cell::new(0) });
 pub(super) struct Pipe {
     outlet: OwnedFd,
     inlet: OwnedFd,
+    _files: Files,
 }
 
 impl Pipe {
     pub(super) fn new() -> Option<Self> {
+        let files = Files::take(2, Purpose::Pipe)?;
         let (outlet, inlet) = (PIPES.get() < MAX_PIPES).then(open)?.ok()?;
         PIPES.set(PIPES.get() + 1);
-        Some(Self { outlet, inlet })
+        Some(Self { outlet, inlet, _files: files })
     }
 
     pub(super) fn fill(&self, from: impl AsFd, most: u64) -> io::Result<usize> {

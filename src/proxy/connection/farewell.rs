@@ -1,15 +1,32 @@
-//! The last words to an HTTP/1 client whose request never reached the service.
+//! Ends an HTTP/1 connection so that the client still sees the last answer.
 
 use std::future::poll_fn;
 use std::time::Duration;
 
 use http::StatusCode;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::time::timeout;
 
 use crate::proxy::socket::Socket;
 
 const LINGER: Duration = Duration::from_secs(1);
 const LINGER_BYTES: u64 = 1 << 20;
+/// How much of a body that the app did not want is still read, and for how long.
+const DISCARD_BYTES: u64 = 64 << 20;
+const DISCARD_TIME: Duration = Duration::from_secs(10);
+
+/// Reads on until the client stops sending. Closing with bytes unread would reset the connection,
+/// and many clients look at an answer only once they have written their whole request.
+pub(super) async fn linger(socket: &Socket) {
+    let mut rest = socket.clone().take(DISCARD_BYTES);
+    let mut buffer = Vec::with_capacity(16 << 10);
+    let discarding = async {
+        while let Ok(Ok(1..)) = timeout(LINGER, rest.read_buf(&mut buffer)).await {
+            buffer.clear();
+        }
+    };
+    let _ = timeout(DISCARD_TIME, discarding).await;
+}
 
 pub(super) async fn large_head(socket: &Socket) {
     // hyper has just written an answer that does not say why.
@@ -38,5 +55,5 @@ async fn say(socket: &Socket, status: StatusCode, code: &str, detail: &str) {
         // Closing with bytes unread would reset the connection before the answer is seen.
         tokio::io::copy(&mut socket.clone().take(LINGER_BYTES), &mut tokio::io::sink()).await
     };
-    let _ = tokio::time::timeout(LINGER, saying).await;
+    let _ = timeout(LINGER, saying).await;
 }

@@ -20,6 +20,7 @@ use hyper_util::rt::TokioIo;
 
 use super::{Client, Ending, Next};
 use crate::proxy::bulk::Bulk;
+use crate::proxy::hang_up::HangUp;
 use crate::proxy::socket::Socket;
 use crate::proxy::tunnel::Tunnel;
 use crate::proxy::watchdog::{InFlight, WatchedBody};
@@ -53,6 +54,8 @@ struct Spell<'a, H> {
     /// hyper may end the connection after this exchange with the request's body unread. What comes
     /// next is then no request, so the connection must not be parked.
     may_be_last: Cell<bool>,
+    last_request: Cell<Option<Asked>>,
+    hang_up: RefCell<HangUp>,
     tunnel: Cell<Option<Box<Tunnel>>>,
     bulk: RefCell<Option<Box<Bulk>>>,
 }
@@ -71,6 +74,7 @@ enum Stop {
 
 pub(super) async fn speak<H: Handler>(client: &Client<H>) -> hyper::Result<Next> {
     let socket = &client.progress.socket;
+    let half_close_timeout = client.worker.settings.limits.half_close_timeout;
     loop {
         socket.expect_head();
         let instead_of_request = poll_fn(|cx| {
@@ -88,12 +92,19 @@ pub(super) async fn speak<H: Handler>(client: &Client<H>) -> hyper::Result<Next>
             return Ok(next);
         }
         client.has_ticked.set(false);
-        let spell = Spell { client, may_be_last: Cell::new(false), tunnel: Cell::new(None), bulk: RefCell::new(None) };
+        let spell = Spell {
+            client,
+            may_be_last: Cell::new(false),
+            last_request: Cell::new(None),
+            hang_up: RefCell::new(HangUp::new(half_close_timeout)),
+            tunnel: Cell::new(None),
+            bulk: RefCell::new(None),
+        };
         if let Stop::Ended = Box::pin(spell.run()).await? {
-            return Ok(spell.tunnel.take().map_or(Next::Close, Next::Tunnel));
+            return Ok(spell.end());
         }
         if let Some(bulk) = spell.bulk.take()
-            && Box::pin(bulk.run(socket.clone(), InFlight::begin(&client.progress))).await.is_err()
+            && Box::pin(bulk.run(socket.clone(), InFlight::begin(&client.progress), half_close_timeout)).await.is_err()
         {
             return Ok(Next::Close);
         }
@@ -123,6 +134,14 @@ impl<H: Handler> Spell<'_, H> {
         Ok(stop)
     }
 
+    fn end(&self) -> Next {
+        if let Some(tunnel) = self.tunnel.take() {
+            return Next::Tunnel(tunnel);
+        }
+        let had_body = self.last_request.get().is_some_and(|asked| asked.has_body);
+        if had_body || self.client.progress.socket.has_unread() { Next::Linger } else { Next::Close }
+    }
+
     fn receive(&self, request: &mut Request<Incoming>) -> Asked {
         if let Some(spelling) = self.client.progress.socket.spelling() {
             request.extensions_mut().insert(spelling);
@@ -130,7 +149,9 @@ impl<H: Handler> Spell<'_, H> {
         let has_body = !request.body().is_end_stream();
         let is_lasting = headers::is_lasting(request.version(), request.headers());
         self.may_be_last.set(has_body && (!is_lasting || request.headers().contains_key(TRANSFER_ENCODING)));
-        Asked { has_body, is_lasting }
+        let asked = Asked { has_body, is_lasting };
+        self.last_request.set(Some(asked));
+        asked
     }
 
     fn respond(&self, mut answer: Response<Body>, asked: Asked, in_flight: InFlight) -> Response<WatchedBody> {
@@ -176,7 +197,7 @@ impl<H: Handler> Spell<'_, H> {
     where
         S: HttpService<Incoming, ResBody = WatchedBody, Error = Infallible> + Unpin,
     {
-        let Client { progress, ending, has_ticked, .. } = self.client;
+        let Client { peer, progress, ending, has_ticked, .. } = self.client;
         if Pin::new(&mut *connection).poll(cx)?.is_ready() {
             return Poll::Ready(Ok(Stop::Ended));
         }
@@ -185,7 +206,17 @@ impl<H: Handler> Spell<'_, H> {
             if self.bulk.borrow().is_some() && progress.socket.has_taken_head() {
                 return Poll::Ready(Ok(Stop::Parked));
             }
-            return if progress.socket.has_ended(cx) { Poll::Ready(Ok(Stop::Ended)) } else { Poll::Pending };
+            let has_left = self.hang_up.borrow_mut().has_left(&progress.socket, cx);
+            return if has_left { Poll::Ready(Ok(Stop::Ended)) } else { Poll::Pending };
+        }
+        if peer.uploads.any() {
+            // What has been read is the rest of the last request, and no part of a new head.
+            progress.socket.signs().has_read.set(false);
+            return Poll::Pending;
+        }
+        // Within its first head hyper cannot be put away. It would end the connection after the answer.
+        if self.last_request.get().is_none() && ending.get() != Ending::Now {
+            return Poll::Pending;
         }
         let is_quiet = (progress.is_idle() || has_ticked.get()) && progress.socket.is_dry();
         if *is_closing || !is_quiet || !progress.socket.is_flushed() {

@@ -10,6 +10,8 @@ use socket2::{Domain, Socket, Type};
 use tokio::net::TcpListener;
 use tokio::sync::watch;
 
+use crate::limits::{files, warn_seldom};
+
 pub(super) const BACKLOG: i32 = 4096;
 /// Time for handshakes that have begun on a shared port to end, before its socket closes.
 const HANDSHAKES: Duration = Duration::from_millis(300);
@@ -21,6 +23,8 @@ pub(crate) struct Listener {
     is_shared: bool,
     /// The peers whose connections begin with a PROXY header.
     pub(crate) balancers: Vec<IpNet>,
+    /// Its clients are served also when traffic has used up its files.
+    pub(crate) is_admin: bool,
 }
 
 impl Listener {
@@ -50,7 +54,7 @@ impl Listener {
         let address = socket.local_addr()?.as_socket().ok_or_else(|| io::Error::other("it is no TCP socket"))?;
         socket.set_tcp_nodelay(true)?;
         socket.set_nonblocking(true)?;
-        Ok(Self { socket, address, is_tls, is_shared, balancers: Vec::new() })
+        Ok(Self { socket, address, is_tls, is_shared, balancers: Vec::new(), is_admin: false })
     }
 
     /// From now on, the kernel queues connections for this socket.
@@ -82,8 +86,9 @@ impl Listener {
             };
             match accepted.and_then(|(stream, address)| Ok((stream.into_std()?, address))) {
                 Ok((stream, address)) => take(stream, address),
+                Err(error) if files::ran_out(&error) && files::close_spare() => {}
                 Err(error) => {
-                    tracing::warn!(%error, "cannot accept a connection");
+                    warn_seldom!(%error, "cannot accept a connection");
                     tokio::time::sleep(Duration::from_millis(100)).await;
                 }
             }

@@ -48,13 +48,34 @@ fn a_length_that_differs_from_the_data_gives_the_app_no_surplus() {
         }
         pair.rejects(&post(&["8"]), &[]);
         pair.rejects(&post(&["8"]), &[&longer]);
-        // What was declared may have gone on by the time that more comes.
-        Frames::exchange(&pair.gateway, &post(&["8"]), &["amount=5", HIDDEN]);
+        pair.rejects(&post(&["8"]), &["amount=5", HIDDEN]);
+        pair.rejects(&post(&["0"]), &[HIDDEN]);
     }
-    Frames::exchange(&pair.gateway, &request("POST", "/public", &[("content-length", "0")]), &[HIDDEN]);
     assert_eq!(pair.statuses(""), [200]);
-    let seen = pair.app.take_lines();
-    assert!(seen.iter().all(|line| !line.contains("export")), "{seen:?}");
+    assert_eq!(pair.app.take_lines(), ["GET /end "]);
+}
+
+/// Section 8.1.1. The requests in between give the gateway time to send what it has.
+#[test]
+fn all_the_declared_bytes_make_no_whole_request_until_the_stream_ends() {
+    let pair = Pair::start();
+    for (length, body) in [("8", "amount=5"), ("0", "")] {
+        let mut frames = Frames::open(&pair.gateway);
+        for stream in [1, 3, 5] {
+            frames.headers(stream, &request("POST", "/public", &[("content-length", length)]), false);
+            frames.data(stream, body.as_bytes(), false);
+        }
+        for later in [7, 9] {
+            frames.headers(later, &request("GET", "/next", &[]), true);
+            assert_eq!(frames.ending(later), Ending::Passed("/next".to_owned()));
+        }
+        assert_eq!(pair.app.take_lines(), ["GET /next "; 2]);
+        frames.reset(1, 0);
+        frames.data(3, HIDDEN.as_bytes(), true);
+        frames.data(5, b"", true);
+        assert_eq!(frames.ending(5), Ending::Passed("/public".to_owned()));
+        assert_eq!(pair.app.take_lines(), [format!("POST /public {body}")]);
+    }
 }
 
 /// Section 8.1: only END_STREAM completes a request, whatever code a reset carries.

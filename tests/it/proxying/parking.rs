@@ -42,6 +42,20 @@ fn each_serves_again_also_a_request_in_pieces_or_a_guarded_one() {
 }
 
 #[test]
+fn a_slow_head_does_not_cost_the_requests_behind_it() {
+    let app = Mock::app();
+    // The connection is looked at four times a second.
+    let gateway = Gateway::with(BANK).upstream(&app.url()).args(&["--send-timeout", "1s"]).start();
+    let request = gateway.client().bytes(&Request::get("/"));
+    let mut stream = gateway.client().connect().unwrap();
+    stream.get_mut().write_all(&request[..9]).unwrap();
+    std::thread::sleep(std::time::Duration::from_millis(700));
+    let first = ask(&mut stream, &[&request[9..], &request].concat()).expect(200);
+    assert_eq!(first.header("connection"), None);
+    Message::read(&mut stream).expect(200);
+}
+
+#[test]
 fn each_is_closed_when_it_has_been_idle_for_too_long() {
     let (_gateway, _, streams) = used_once(&Mock::app(), &["--idle-timeout", "1s"]);
     streams.into_iter().for_each(|mut stream| assert_eq!(stream.read(&mut [0]).unwrap(), 0));

@@ -1,0 +1,100 @@
+//! Writes the rest of a request that the app has answered before reading it all.
+//!
+//! A task of its own takes the connection over, because the writing must depend neither on the
+//! client reading the answer nor on the client staying.
+
+use std::cell::Cell;
+use std::future::poll_fn;
+use std::rc::Rc;
+use std::time::Duration;
+
+use tokio::sync::{Notify, oneshot};
+
+use super::Peer;
+use super::link::{Link, Writing};
+use super::pool::Home;
+
+/// Whether all of a request has been written to the app.
+#[must_use]
+pub(crate) enum Delivery {
+    Whole,
+    Cut,
+    /// It is whole if a message comes.
+    Pending(oneshot::Receiver<()>),
+}
+
+impl Delivery {
+    /// Waits for as long as the app goes on reading.
+    pub(crate) async fn completes(self) -> bool {
+        match self {
+            Self::Whole => true,
+            Self::Cut => false,
+            Self::Pending(written) => written.await.is_ok(),
+        }
+    }
+}
+
+/// Gives the connection back if the writing ends before the answer does.
+pub(super) type Handback = oneshot::Receiver<(Box<Link>, Home)>;
+
+/// The requests of one client connection that are being written after their answers.
+#[derive(Default)]
+pub(super) struct Uploads {
+    count: Cell<usize>,
+    ended: Notify,
+}
+
+impl Uploads {
+    pub(super) fn any(&self) -> bool {
+        self.count.get() > 0
+    }
+
+    pub(super) async fn fewer_than(&self, limit: usize) {
+        while self.count.get() >= limit {
+            self.ended.notified().await;
+        }
+    }
+}
+
+/// Counts as one of a client's [`Uploads`]. Shutdown waits for whatever holds a peer.
+struct Counted(Rc<Peer>);
+
+impl Counted {
+    fn new(peer: &Rc<Peer>) -> Self {
+        peer.uploads.count.update(|count| count + 1);
+        Self(Rc::clone(peer))
+    }
+}
+
+impl Drop for Counted {
+    fn drop(&mut self) {
+        self.0.uploads.count.update(|count| count - 1);
+        self.0.uploads.ended.notify_waiters();
+    }
+}
+
+/// `patience` is how long the app may read nothing.
+#[cold]
+pub(super) fn write_rest(mut link: Box<Link>, home: Home, peer: &Rc<Peer>, patience: Duration) -> (Handback, Delivery) {
+    let (give_back, handback) = oneshot::channel();
+    let (confirm, written) = oneshot::channel();
+    let counted = Counted::new(peer);
+    tokio::task::spawn_local(async move {
+        let _counted = counted;
+        let writing = poll_fn(|cx| link.poll_written(cx, patience)).await;
+        if writing == Writing::Done {
+            let _ = confirm.send(());
+        }
+        // Another client's request must not wait behind this body. A handshake needs its connection, though.
+        let home = match (writing, home) {
+            (Writing::Done, home @ Home::Client(..)) => home,
+            _ => Home::Nowhere,
+        };
+        if link.is_free() {
+            home.put(link);
+        } else {
+            let _ = give_back.send((link, home));
+        }
+    });
+    (handback, Delivery::Pending(written))
+}

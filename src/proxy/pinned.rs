@@ -1,0 +1,151 @@
+//! Connections to apps that belong to one client connection.
+//!
+//! NTLM and Negotiate (RFC 4559) sign in the connection and not the request. So a connection that
+//! has carried such credentials never returns to the shared pool, and the client's later requests
+//! go back to it.
+
+use std::cell::RefCell;
+use std::rc::Rc;
+
+use http::header::{AUTHORIZATION, WWW_AUTHENTICATE};
+use http::{HeaderMap, HeaderValue, Request, Response, StatusCode};
+
+use super::link::Link;
+use super::pool::Home;
+use super::upstream::{Server, Upstream};
+use super::{Peer, Protocol};
+use crate::crypto::stable_hash;
+use crate::inspect::client::X_FORWARDED_FOR;
+
+/// For one client connection. Past it, the least recently used is closed.
+const MAX_PINNED: usize = 128;
+/// How the names of the schemes begin, so that `Nego2` counts too.
+const SCHEMES: [&[u8]; 3] = [b"ntlm", b"nego", b"kerberos"];
+/// How the first message of NTLM, and that of GSS-API, begin in base64.
+const FIRST_MESSAGES: [&[u8]; 2] = [b"TlRMTVNTUAAB", b"Y"];
+
+/// A request's part in a handshake.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Leg {
+    None,
+    First,
+    /// It answers a challenge, which is good only on the connection that it came from.
+    Reply,
+}
+
+impl Leg {
+    pub(super) fn of(headers: &HeaderMap) -> Self {
+        match headers.get_all(AUTHORIZATION).iter().find_map(|line| token(line.as_bytes())) {
+            None => Self::None,
+            Some(token) if FIRST_MESSAGES.iter().any(|start| token.starts_with(start)) => Self::First,
+            Some(_) => Self::Reply,
+        }
+    }
+}
+
+/// What follows the scheme, if that is one which signs in a connection.
+fn token(value: &[u8]) -> Option<&[u8]> {
+    let value = value.trim_ascii();
+    let is_named = |scheme: &&[u8]| value.get(..scheme.len()).is_some_and(|start| start.eq_ignore_ascii_case(scheme));
+    if !SCHEMES.iter().any(is_named) {
+        return None;
+    }
+    let token = value.splitn(2, u8::is_ascii_whitespace).nth(1);
+    Some(token.unwrap_or_default().trim_ascii())
+}
+
+fn has_challenge(headers: &HeaderMap) -> bool {
+    let lines = headers.get_all(WWW_AUTHENTICATE).iter();
+    let offers = lines.flat_map(|line| line.as_bytes().split(|&byte| byte == b','));
+    offers.filter_map(token).any(|token| !token.is_empty())
+}
+
+/// What decides which of its client's connections a request may use.
+pub(super) struct Sender {
+    leg: Leg,
+    /// A balancer may send the requests of several clients on one connection.
+    forwarded_for: Option<HeaderValue>,
+    /// A hash of the method and target. A client repeats them at each leg, which tells
+    /// the handshakes of one HTTP/2 connection apart.
+    target: u64,
+}
+
+impl Sender {
+    /// Nothing for a client that has had no part in any handshake.
+    pub(super) fn of<B>(request: &Request<B>, leg: Leg, peer: &Peer) -> Option<Box<Self>> {
+        if leg == Leg::None && peer.pinned.0.borrow().is_empty() {
+            return None;
+        }
+        let target = request.uri().path_and_query().map_or("", |target| target.as_str());
+        Some(Box::new(Self {
+            leg,
+            forwarded_for: request.headers().get(X_FORWARDED_FOR).cloned(),
+            target: stable_hash(&[request.method().as_str().as_bytes(), target.as_bytes()]),
+        }))
+    }
+
+    /// Pins the connection on which this answer came.
+    pub(super) fn pin<B>(self, answer: &Response<B>, server: &Server, peer: &Rc<Peer>) -> Home {
+        let is_refused = answer.status() == StatusCode::UNAUTHORIZED;
+        let awaits_reply = is_refused && has_challenge(answer.headers());
+        if is_refused && !awaits_reply && self.leg == Leg::Reply {
+            // The reply may have met an abandoned handshake, and then so would each one after it.
+            peer.pinned.0.borrow_mut().retain(|(label, _)| !label.awaits(&self));
+        }
+        Home::Client(Rc::clone(peer), Box::new(Label { last: self, pool_key: server.pool_key, awaits_reply }))
+    }
+}
+
+/// What a pinned connection was last used for.
+pub(super) struct Label {
+    last: Sender,
+    pool_key: u64,
+    awaits_reply: bool,
+}
+
+impl Label {
+    fn awaits(&self, sender: &Sender) -> bool {
+        self.awaits_reply
+            && sender.leg == Leg::Reply
+            && self.last.target == sender.target
+            && self.last.forwarded_for == sender.forwarded_for
+    }
+
+    fn is_open_to(&self, sender: &Sender, protocol: Protocol) -> bool {
+        // An HTTP/1 client has one handshake at a time, so a new one replaces the last.
+        let may_interrupt = sender.leg != Leg::None && protocol == Protocol::Http1;
+        self.last.forwarded_for == sender.forwarded_for && (!self.awaits_reply || may_interrupt)
+    }
+}
+
+/// One client connection's unused connections to apps, the most recently used last.
+#[derive(Default)]
+pub(super) struct Pinned(RefCell<Vec<(Label, Box<Link>)>>);
+
+impl Pinned {
+    #[cold]
+    pub(super) fn take<'a>(
+        &self,
+        sender: &Sender,
+        protocol: Protocol,
+        upstream: &'a Upstream,
+    ) -> Option<(&'a Server, Box<Link>)> {
+        let mut idle = self.0.borrow_mut();
+        idle.retain_mut(|(_, link)| link.is_free());
+        let server_of = |label: &Label| upstream.servers.iter().find(|server| server.pool_key == label.pool_key);
+        let labels = idle.iter().map(|(label, _)| label).enumerate();
+        let mut to_this_app = labels.filter(|(_, label)| server_of(label).is_some());
+        let challenged = to_this_app.clone().find(|(_, label)| label.awaits(sender));
+        let (place, _) = challenged.or_else(|| to_this_app.rfind(|(_, label)| label.is_open_to(sender, protocol)))?;
+        let (label, link) = idle.remove(place);
+        Some((server_of(&label)?, link))
+    }
+
+    pub(super) fn put(&self, label: Label, link: Box<Link>) {
+        let mut idle = self.0.borrow_mut();
+        if idle.len() >= MAX_PINNED {
+            idle.remove(0);
+        }
+        idle.push((label, link));
+    }
+}
