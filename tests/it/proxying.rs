@@ -2,6 +2,7 @@
 
 mod downloads;
 mod early;
+mod generated;
 mod half_close;
 mod parking;
 mod pinned;
