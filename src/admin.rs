@@ -25,12 +25,12 @@ use http::{HeaderMap, Response, StatusCode};
 use tokio::sync::Semaphore;
 
 use self::call::{Call, Error, Reply};
-use crate::desk::access;
-use crate::node::Node;
-use crate::pages;
+use crate::gate::pages;
 use crate::proxy::{Body, Handler, Inbound};
-use crate::server::Lease;
+use crate::server::node::Node;
+use crate::service::fraud::access;
 use crate::store::StoreError;
+use crate::store::lease::Lease;
 
 /// Calls that may be running at once. A client can start many on one connection and leave them all.
 const MAX_RUNNING: usize = 4096;

@@ -1,16 +1,19 @@
 //! The command line.
 
+mod admin;
+pub(crate) mod backtest;
+mod backup;
 mod client;
-mod desk;
+pub(crate) mod demo;
 mod holds;
 mod import;
-mod keeping;
 mod keys;
 mod load;
+pub(crate) mod load_test;
 mod manual;
+mod offline;
 mod output;
 mod setup;
-mod trial;
 mod users;
 
 use std::io::{self, IsTerminal, Write};
@@ -19,8 +22,8 @@ use std::process::ExitCode;
 
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
+use crate::policy::diagnostic::Report;
 use crate::policy::limits;
-use crate::policy::mistake::Report;
 use crate::server::options::Options;
 use crate::server::{self, Server, Sockets, StartError};
 
@@ -48,7 +51,7 @@ enum Command {
     /// Report every mistake in a policy
     Check(setup::Check),
     #[command(flatten)]
-    Trial(trial::Command),
+    Trial(offline::Command),
     /// Make a self-signed certificate and key, for trying TLS
     Cert(setup::Cert),
     /// Print the JSON Schema of policy files, for editors
@@ -60,11 +63,11 @@ enum Command {
     /// List, review and cancel holds
     Holds(client::Remote<holds::Command>),
     #[command(flatten)]
-    Desk(desk::Command),
+    Desk(admin::Command),
     /// List and rotate the keys that sign tokens
     Keys(client::Remote<keys::Command>),
     #[command(flatten)]
-    Keeping(keeping::Command),
+    Keeping(backup::Command),
     #[command(flatten)]
     Manual(manual::Command),
 }
@@ -121,7 +124,7 @@ async fn run(command: Command) -> Result<(), Failure> {
             Server::start(&options, &path, Sockets::bind(&options)?).await?.wait().await;
             Ok(())
         }
-        Command::Demo(options) => crate::demo::run(*options).await,
+        Command::Demo(options) => crate::cli::demo::run(*options).await,
         Command::Trial(command) => command.run().await,
         Command::Desk(command) => command.run().await,
         Command::Keeping(command) => command.run().await,
@@ -154,6 +157,6 @@ fn report(failure: &Failure) -> u8 {
         Failure::Unavailable(_) => 5,
         Failure::Conflict(_) => 6,
     };
-    let _ = writeln!(stderr, "stepgate: {}", crate::text::printable(&failure.to_string(), 2000));
+    let _ = writeln!(stderr, "stepgate: {}", crate::util::text::printable(&failure.to_string(), 2000));
     code
 }

@@ -23,6 +23,7 @@ mod inject;
 mod intake;
 mod lookups;
 mod own;
+pub(crate) mod pages;
 mod provider;
 mod rate;
 mod record;
@@ -50,10 +51,10 @@ pub(crate) use self::remote::release_late;
 pub(crate) use self::select::asks_of;
 use self::visit::Visit;
 use crate::inspect::{client, path};
-use crate::node::Node;
 use crate::policy::Snapshot;
 use crate::proxy::{Body, Handler, Inbound, Pools, framing, headers};
-use crate::server::Lease;
+use crate::server::node::Node;
+use crate::store::lease::Lease;
 
 type Answer = Result<Response<Body>, Refusal>;
 

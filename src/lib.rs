@@ -7,40 +7,20 @@
 #![cfg_attr(fuzzing, allow(dead_code, unreachable_pub, unused_imports))]
 
 mod admin;
-mod advice;
-mod biometric;
 mod cli;
-mod clock;
-mod crypto;
-mod demo;
-mod desk;
-mod engine;
+mod domain;
 #[cfg(any(fuzzing, test))]
 pub mod fuzz;
 mod gate;
-mod geo;
-mod hold;
-mod identity;
 mod inspect;
-mod limits;
-mod load;
-mod mail;
-mod metrics;
-mod node;
-mod outbound;
-mod outbox;
-mod pages;
 mod policy;
+mod providers;
 mod proxy;
-mod replay;
-mod risk;
 mod server;
+mod service;
 mod store;
 mod table;
-mod text;
-mod token;
-mod verify;
-mod watch;
+mod util;
 
 #[cfg(not(fuzzing))]
 pub use cli::main;

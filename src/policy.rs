@@ -1,20 +1,21 @@
 //! Policy files, compiled to an immutable [`Snapshot`].
 
+pub(crate) mod diagnostic;
 pub(crate) mod expr;
 pub(crate) mod files;
 pub(crate) mod identity;
 pub(crate) mod item;
 pub(crate) mod limits;
+pub(crate) mod lints;
 pub(crate) mod lists;
-pub(crate) mod look;
 pub(crate) mod methods;
-pub(crate) mod mistake;
 mod read;
 mod reload;
 pub(crate) mod route;
 mod secrets;
 pub(crate) mod signals;
 pub(crate) mod step_up;
+pub(crate) mod theme;
 mod upstream;
 mod yaml;
 
@@ -23,19 +24,19 @@ use std::sync::Arc;
 
 use foldhash::HashMap;
 
+use self::diagnostic::Report;
 use self::identity::Identity;
-use self::look::Look;
-use self::mistake::Report;
 pub(crate) use self::reload::Loader;
 use self::route::Route;
 use self::signals::Signals;
 use self::step_up::{StepUp, Tier};
-use crate::crypto;
-use crate::desk::Alerts;
-use crate::engine::Engines;
+use self::theme::Look;
 use crate::inspect::client::host_and_port;
 use crate::inspect::router::Router;
+use crate::providers::engine::Engines;
 use crate::proxy::upstream::Upstream;
+use crate::service::fraud::Alerts;
+use crate::util::crypto;
 
 /// Every app's policy at one moment.
 #[derive(Debug)]

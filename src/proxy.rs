@@ -3,9 +3,7 @@
 //! Each worker is one thread with its own runtime and its own upstream connections, so a request
 //! is served from start to end without a lock or a hop between threads.
 
-mod bell;
 mod body;
-mod bulk;
 pub(crate) mod certs;
 mod connection;
 mod early;
@@ -13,15 +11,17 @@ mod fault;
 mod forward;
 pub(crate) mod framing;
 mod hang_up;
+mod header_case;
 pub(crate) mod headers;
-mod link;
 mod pinned;
 mod pool;
 mod relay;
 mod socket;
-mod spelling;
+mod splice;
 mod tunnel;
 pub(crate) mod upstream;
+mod upstream_connection;
+mod waker;
 mod watchdog;
 pub(crate) mod wire;
 pub(crate) mod worker;
@@ -38,7 +38,7 @@ pub(crate) use self::early::Delivery;
 pub(crate) use self::fault::Fault;
 pub(crate) use self::forward::{Failure, Forward, Pools};
 pub(crate) use self::socket::{keep_in_step, next_turn};
-use crate::limits::files::Files;
+use crate::util::limits::files::Files;
 
 /// The far end of a client connection.
 pub(crate) struct Peer {

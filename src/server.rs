@@ -1,9 +1,9 @@
 //! Starting and stopping a gateway.
 
 mod access_log;
-mod chores;
 mod handover;
-mod lease;
+mod jobs;
+pub(crate) mod node;
 pub(crate) mod options;
 mod reload;
 mod sockets;
@@ -23,23 +23,23 @@ use tower::Layer;
 
 use self::access_log::AccessLog;
 use self::handover::Offer;
-pub(crate) use self::lease::Lease;
+use self::node::Node;
 use self::options::{DEFAULT_STATE, LogFormat, Options};
 pub(crate) use self::sockets::Sockets;
 use self::stop::Signals;
-use crate::desk::Desk;
-use crate::geo::{self, Atlas};
-use crate::mail::Mailer;
-use crate::metrics::Metrics;
-use crate::node::Node;
-use crate::policy::mistake::Report;
+use crate::policy::diagnostic::Report;
 use crate::policy::{Loader, Snapshot};
+use crate::providers::geoip::{self, Atlas};
+use crate::providers::mail::Mailer;
 use crate::proxy::certs;
 use crate::proxy::worker::{Listener, Settings, Workers};
+use crate::service::fraud::Desk;
+use crate::store::decision_log::Retention;
 use crate::store::folder::{self, Folder, FolderError};
-use crate::store::journal::Retention;
 use crate::store::{Journal, StoreError};
-use crate::{admin, crypto, gate};
+use crate::util::crypto;
+use crate::util::metrics::Metrics;
+use crate::{admin, gate};
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum StartError {
@@ -60,7 +60,7 @@ pub(crate) enum StartError {
     #[error(transparent)]
     Certs(#[from] certs::Error),
     #[error(transparent)]
-    Geo(#[from] geo::Error),
+    Geo(#[from] geoip::Error),
     #[error("{0}")]
     Flag(String),
     #[error("cannot start: {0}")]
@@ -130,7 +130,7 @@ impl Server {
 fn start_chores(node: &Arc<Node>) -> JoinHandle<()> {
     let tasks = LocalSet::new();
     let inside = tasks.enter();
-    chores::start(node);
+    jobs::start(node);
     drop(inside);
     spawn_local(tasks)
 }

@@ -3,22 +3,23 @@
 //! The [`Ledger`] is durable before any answer that depends on it. [`History`] is read on every
 //! guarded request, and is saved behind. The [`Journal`] is the append-only log of decisions.
 
+pub(crate) mod backup;
 pub(crate) mod database;
+pub(crate) mod decision_log;
 pub(crate) mod folder;
 pub(crate) mod history;
-pub(crate) mod journal;
-pub(crate) mod keeping;
+pub(crate) mod lease;
 pub(crate) mod ledger;
 pub(crate) mod postgres;
 mod progress;
 pub(crate) mod sql;
 mod sqlite;
 
+pub(crate) use self::decision_log::Journal;
 pub(crate) use self::history::History;
-pub(crate) use self::journal::Journal;
 pub(crate) use self::ledger::{Ledger, Tx};
-use crate::risk::profile::FormatError;
-use crate::token::vault::SealError;
+use crate::domain::risk::profile::FormatError;
+use crate::domain::token::vault::SealError;
 
 /// None of these means "not found". Their texts are for the operator, and hold no secret.
 #[derive(Clone, Debug, thiserror::Error)]

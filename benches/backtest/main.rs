@@ -6,7 +6,7 @@
 
 mod growth;
 #[allow(dead_code, reason = "only some of the sample's addresses are named here")]
-#[path = "../../src/demo/places.rs"]
+#[path = "../../src/cli/demo/places.rs"]
 mod places;
 
 use std::fs::{self, File};

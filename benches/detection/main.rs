@@ -8,7 +8,7 @@
 mod backtest;
 mod baseline;
 mod dice;
-#[path = "../../src/demo/places.rs"]
+#[path = "../../src/cli/demo/places.rs"]
 mod places;
 mod ranking;
 mod traffic;

@@ -11,7 +11,7 @@ mod drivers;
 mod gateway;
 mod http;
 mod peers;
-#[path = "../../src/demo/places.rs"]
+#[path = "../../src/cli/demo/places.rs"]
 mod places;
 mod process;
 mod report;

@@ -5,9 +5,9 @@ use serde_json::json;
 use super::call::{self, Call, Error, Reply};
 use super::change::AuditedReply;
 use super::listing::{self, Listing};
-use crate::desk::audit::{self, Entry, KINDS, Link, Notary};
+use crate::service::fraud::audit::{self, Entry, KINDS, Link, Notary};
 use crate::store::ledger::attempts::Attempt;
-use crate::store::ledger::desk::{NEWEST_FIRST, OLDEST_FIRST};
+use crate::store::ledger::fraud::{NEWEST_FIRST, OLDEST_FIRST};
 
 fn order(call: &Call) -> Result<&'static str, Error> {
     Ok(call.choice("sort", &[("-time", NEWEST_FIRST), ("time", OLDEST_FIRST)])?.unwrap_or(NEWEST_FIRST))

@@ -8,14 +8,14 @@ use serde_json::{Value, json};
 
 use super::call::{self, Call, Error, Reply};
 use super::change::{self, AuditedReply};
-use crate::clock::{HOUR, Time};
-use crate::crypto;
-use crate::desk::access::{self, Company, Credential, Operator, Session};
-use crate::identity::jwks::{Expected, Rejected};
 use crate::inspect::cookie;
-use crate::node::Node;
+use crate::providers::jwks::{Expected, Rejected};
 use crate::proxy::{Body, headers};
+use crate::server::node::Node;
+use crate::service::fraud::access::{self, Company, Credential, Operator, Session};
 use crate::store::StoreError;
+use crate::util::clock::{HOUR, Time};
+use crate::util::crypto;
 
 const COOKIE: &str = "stepgate_console";
 const CSRF: &str = "stepgate-csrf";

@@ -12,16 +12,16 @@ use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
 use super::routes::Route;
-use crate::clock::{DAY, Time};
-use crate::desk::access::{Credential, Operator};
-use crate::node::Node;
-use crate::pages;
+use crate::gate::pages;
 use crate::policy::App;
 use crate::proxy::Body;
+use crate::server::node::Node;
+use crate::service::fraud::access::{Credential, Operator};
 use crate::store::StoreError;
-use crate::store::ledger::desk::Query;
+use crate::store::ledger::fraud::Query;
 use crate::store::sql::Page;
-use crate::text::{printable, suggest};
+use crate::util::clock::{DAY, Time};
+use crate::util::text::{printable, suggest};
 
 const MAX_NOTE: usize = 4000;
 const DEFAULT_PAGE: u64 = 50;

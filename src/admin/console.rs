@@ -4,7 +4,7 @@ use http::header::{CONTENT_SECURITY_POLICY, LOCATION, REFERRER_POLICY};
 use http::{HeaderValue, Method, Request, Response, StatusCode};
 
 use super::call::{Call, Reply};
-use crate::pages;
+use crate::gate::pages;
 use crate::proxy::Body;
 
 pub(super) const OPENAPI: &str = include_str!("../../docs/openapi.json");

@@ -5,10 +5,10 @@ use serde_json::json;
 use super::call::{self, Call, Error, Reply};
 use super::listing::{self, Listing};
 use super::{holds, reviews};
-use crate::desk::event::{Event, Status, joined};
-use crate::desk::review::Verdict;
 use crate::policy::signals::Severity;
-use crate::store::ledger::desk::{NEWEST_FIRST, OLDEST_FIRST, Query};
+use crate::service::fraud::event::{Event, Status, joined};
+use crate::service::fraud::review::Verdict;
+use crate::store::ledger::fraud::{NEWEST_FIRST, OLDEST_FIRST, Query};
 
 const FILTERS: [&str; 4] = ["rule", "severity", "status", "flag"];
 const ORDERS: [(&str, &str); 8] = [

@@ -7,12 +7,12 @@ use serde_json::{Value, json};
 
 use super::call::{self, Call, Error, Reply};
 use super::change::AuditedReply;
-use crate::clock::Time;
-use crate::desk::review::hold_reviewed;
-use crate::hold::{Hold, Review, State};
+use crate::domain::hold::{Hold, Review, State};
+use crate::service::fraud::review::hold_reviewed;
 use crate::store::Tx;
 use crate::store::history::Key;
 use crate::store::ledger::holds::HoldFilter;
+use crate::util::clock::Time;
 
 pub(super) fn view(hold: &Hold) -> Value {
     let about = &hold.about;

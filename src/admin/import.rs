@@ -9,9 +9,10 @@ use super::call::{self, Call, Error, Reply};
 use super::change::AuditedReply;
 use super::users::Update;
 use crate::policy::App;
+use crate::service::fraud;
 use crate::store::{StoreError, Tx};
-use crate::text::printable;
-use crate::{desk, table};
+use crate::table;
+use crate::util::text::printable;
 
 const MAX_FAULTS: usize = 1000;
 
@@ -109,7 +110,7 @@ impl Plan {
             return Err(Error::invalid("users", help));
         }
         let change = format!("import: {} added, {} updated", done.added, done.updated);
-        desk::factors_changed(tx, app, "", actor, &change)?;
+        fraud::factors_changed(tx, app, "", actor, &change)?;
         Ok(done)
     }
 }

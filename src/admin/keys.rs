@@ -7,9 +7,9 @@ use serde_json::{Value, json};
 
 use super::call::{self, Call, Error, Reply};
 use super::change::AuditedReply;
-use crate::clock::{DAY, Time, parse_duration};
 use crate::policy::App;
 use crate::policy::route::{Route, Rule, Then};
+use crate::util::clock::{DAY, Time, parse_duration};
 
 pub(super) fn list(call: &Call) -> Reply {
     let (keyring, now) = (call.node.ledger.known.keys.load(), Time::now());

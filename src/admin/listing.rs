@@ -9,12 +9,12 @@ use http::StatusCode;
 use serde_json::Value;
 
 use super::call::{self, Call, Reply};
-use crate::desk::json_line;
-use crate::pages;
+use crate::gate::pages;
 use crate::proxy::{Body, Fault};
-use crate::store::ledger::desk::{Listed, Query};
+use crate::service::fraud::json_line;
+use crate::store::ledger::fraud::{Listed, Query};
 use crate::store::{StoreError, Tx};
-use crate::text::printable;
+use crate::util::text::printable;
 
 /// The parameters that every such list takes, and then its own.
 pub(super) fn parameters<'a>(own: &[&'a str]) -> Vec<&'a str> {
@@ -100,7 +100,7 @@ fn row(view: &Value, columns: &[&str]) -> String {
 /// Text that a spreadsheet shows rather than runs.
 fn inert(text: &str) -> String {
     let text = printable(text, usize::MAX);
-    if crate::text::fold(&text).starts_with(['=', '+', '-', '@']) { format!("'{text}") } else { text }
+    if crate::util::text::fold(&text).starts_with(['=', '+', '-', '@']) { format!("'{text}") } else { text }
 }
 
 /// A semicolon is quoted too, since it divides cells in much of Europe.

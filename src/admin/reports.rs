@@ -5,15 +5,15 @@ use std::collections::BTreeMap;
 use serde_json::{Value, json};
 
 use super::call::{self, Call, Reply};
-use crate::clock::Time;
-use crate::desk::event::{Event, joined};
-use crate::desk::tally::{self, FATES};
-use crate::risk::profile::{Device, Profile, Sighting};
+use crate::domain::risk::profile::{Device, Profile, Sighting};
+use crate::service::fraud::event::{Event, joined};
+use crate::service::fraud::tally::{self, FATES};
 use crate::store::history::Key;
-use crate::store::ledger::desk::tallies::Fates;
-use crate::store::ledger::desk::{NEWEST_FIRST, Query};
+use crate::store::ledger::fraud::tallies::Fates;
+use crate::store::ledger::fraud::{NEWEST_FIRST, Query};
 use crate::store::ledger::nodes::{Report, SILENCE};
 use crate::store::sql::Page;
+use crate::util::clock::Time;
 
 const RECENT: Page = Page { offset: 0, size: 20 };
 

@@ -9,17 +9,14 @@ use serde_json::{Value, json};
 
 use super::call::{self, Call, Error, Reply};
 use super::change::{self, Audited, AuditedReply};
-use crate::clock::Time;
-use crate::desk::event::{Event, Request, joined};
-use crate::desk::review::{Action, Review};
-use crate::desk::unlearn;
-use crate::node::Node;
-use crate::risk::Flag;
-use crate::store::StoreError;
-use crate::store::journal::{
-    self,
-    record::{DecisionId, Record},
-};
+use crate::domain::risk::Flag;
+use crate::server::node::Node;
+use crate::service::fraud::event::{Event, Request, joined};
+use crate::service::fraud::review::{Action, Review};
+use crate::service::fraud::unlearn;
+use crate::store::decision_log::record::{DecisionId, Record};
+use crate::store::{StoreError, decision_log};
+use crate::util::clock::Time;
 
 /// They are reviewed in one transaction, which holds wait behind.
 const MAX_BULK: usize = 500;
@@ -167,7 +164,7 @@ async fn logged(node: &Arc<Node>, id: DecisionId) -> Result<Option<Record<'stati
     /// How long another node's record may be on its way.
     const DELAY: Duration = Duration::from_secs(3);
     let own = Arc::clone(node);
-    let search = move || own.journal.flush().and_then(|()| journal::find(&own.journal.folder, id));
+    let search = move || own.journal.flush().and_then(|()| decision_log::find(&own.journal.folder, id));
     let found = tokio::task::spawn_blocking(search).await.map_err(io::Error::other).flatten();
     if !node.ledger.is_shared() || matches!(found, Ok(Some(_))) {
         return found.map_err(|error| StoreError::Away(format!("cannot read the decision log: {error}")));

@@ -7,9 +7,10 @@ use self::Mark::{Current, Export, Fresh, Global, Large, OwnRecord};
 use super::call::{Call, Error, Reply};
 use super::change::Audited;
 use super::{audit, auth, console, events, holds, import, keys, reports, reviews, tokens, users};
-use crate::desk::access::Operator;
-use crate::desk::access::Role::{self, Admin, FraudAnalyst, Owner};
-use crate::desk::{self, audit::Entry};
+use crate::service::fraud;
+use crate::service::fraud::access::Operator;
+use crate::service::fraud::access::Role::{self, Admin, FraudAnalyst, Owner};
+use crate::service::fraud::audit::Entry;
 
 pub(super) struct Route {
     method: &'static str,
@@ -165,7 +166,7 @@ impl Route {
             return Err(Error::Forbidden("this token is not for that app".to_owned()));
         }
         if self.marks.contains(&Fresh) {
-            desk::save_events(&call.node).await?;
+            fraud::save_events(&call.node).await?;
         }
         if self.marks.contains(&Current) {
             call.node.ledger.catch_up().await?;

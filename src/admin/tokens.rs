@@ -5,11 +5,11 @@ use serde_json::json;
 
 use super::call::{self, Call, Error, Reply};
 use super::change::AuditedReply;
-use crate::clock::{DAY, parse_duration};
-use crate::desk::access::{Operator, Role, Token};
-use crate::desk::audit::{Entry, GATEWAY};
-use crate::desk::event::joined;
-use crate::text::printable;
+use crate::service::fraud::access::{Operator, Role, Token};
+use crate::service::fraud::audit::{Entry, GATEWAY};
+use crate::service::fraud::event::joined;
+use crate::util::clock::{DAY, parse_duration};
+use crate::util::text::printable;
 
 const MAX_TOKENS: usize = 5000;
 const MAX_ALIASES: usize = 16;

@@ -7,14 +7,14 @@ use serde_json::{Value, json};
 
 use super::call::{self, Call, Error, Reply};
 use super::change::{Audited, AuditedReply};
-use crate::clock::{DAY, Time, parse_duration};
-use crate::desk;
+use crate::service::fraud;
+use crate::service::verify::factors::{Factors, announce, parse_email};
+use crate::service::verify::totp::Totp;
 use crate::store::Tx;
 use crate::store::history::Key;
 use crate::store::ledger::holds::HoldFilter;
 use crate::store::sql::Page;
-use crate::verify::factors::{Factors, announce, parse_email};
-use crate::verify::totp::Totp;
+use crate::util::clock::{DAY, Time, parse_duration};
 
 /// The latest holds in an export.
 const MAX_EXPORTED: u64 = 10_000;
@@ -100,7 +100,7 @@ async fn change<T: Send + 'static>(
         let mut factors = tx.factors(&app.name, &user)?.unwrap_or_default();
         let result = change(tx, &user, &mut factors)?;
         tx.save_factors(&app.name, &user, &factors)?;
-        desk::factors_changed(tx, &app, &user, &actor, what)?;
+        fraud::factors_changed(tx, &app, &user, &actor, what)?;
         Ok((user, factors, result))
     });
     changed.await
@@ -117,7 +117,7 @@ pub(super) async fn unlock(call: &Call, app: &str, user: &str) -> AuditedReply {
     let name = user.clone();
     let factors = call.commit(move |tx| {
         tx.change_standing(&policy.name, &name, |standing| standing.unlock())?;
-        tx.change_standing(&policy.name, &crate::hold::strangers(&name), |standing| standing.unlock())?;
+        tx.change_standing(&policy.name, &crate::domain::hold::strangers(&name), |standing| standing.unlock())?;
         Ok(tx.factors(&policy.name, &name)?.unwrap_or_default())
     });
     factors.await?.reply(|factors| call::ok(&view(call, app, &user, &factors)))
@@ -164,7 +164,7 @@ pub(super) async fn export(call: &Call, app: &str, user: &str) -> Reply {
         let filter =
             HoldFilter { apps: Some(vec![policy.name.clone()]), user: Some(name.clone()), ..HoldFilter::default() };
         let (holds, _) = tx.holds(&filter, Page { offset: 0, size: MAX_EXPORTED })?;
-        Ok((tx.factors(&policy.name, &name)?.unwrap_or_default(), holds, desk::export(tx, &policy.name, &name)?))
+        Ok((tx.factors(&policy.name, &name)?.unwrap_or_default(), holds, fraud::export(tx, &policy.name, &name)?))
     });
     let (factors, holds, fraud) = stored.await?;
     let history = call.node.history.read(Key::of(app, &user), |profile| json!(profile)).await?;
@@ -184,10 +184,10 @@ pub(super) async fn erase(call: &Call, app: &str, user: &str) -> AuditedReply {
     let name = user.clone();
     let erased = call.commit_bulk(move |tx| {
         tx.erase_user(&policy.name, &name)?;
-        Ok(desk::erase(tx, &policy.name, &name)?)
+        Ok(fraud::erase(tx, &policy.name, &name)?)
     });
     let erased = erased.await?;
-    for name in [user.clone(), crate::hold::strangers(&user)] {
+    for name in [user.clone(), crate::domain::hold::strangers(&user)] {
         call.node.history.update(Key::of(app, &name), |profile| *profile = Default::default()).await?;
     }
     erased.reply(|()| call::ok(&json!({"app": app, "user": user, "erased": true})))

@@ -14,9 +14,9 @@ use tokio::time::timeout;
 
 use super::Failure;
 use super::output::Output;
-use crate::outbound::{self, segment};
 use crate::server::options::{self, DEFAULT_ADMIN, DEFAULT_STATE};
 use crate::store::folder;
+use crate::util::http_client::{self, segment};
 
 const PATIENCE: Duration = Duration::from_secs(120);
 
@@ -85,7 +85,7 @@ impl Client {
     ) -> http::request::Builder {
         let path: Vec<_> = path.iter().map(|part| segment(part).to_string()).collect();
         let query: Vec<_> = query.iter().filter_map(|(name, value)| Some((*name, value.as_deref()?))).collect();
-        let url = format!("{}/v1/{}?{}", self.base, path.join("/"), outbound::form(&query));
+        let url = format!("{}/v1/{}?{}", self.base, path.join("/"), http_client::form(&query));
         Request::builder()
             .method(method)
             .uri(url.trim_end_matches('?'))
@@ -93,13 +93,13 @@ impl Client {
     }
 
     pub(super) async fn call(&self, request: http::Result<Request<Bytes>>) -> Result<Value, Failure> {
-        let answer = outbound::call(request, PATIENCE).await.map_err(|error| self.unreachable(error))?;
+        let answer = http_client::call(request, PATIENCE).await.map_err(|error| self.unreachable(error))?;
         self.read(answer.status(), answer.body())
     }
 
     /// Copies an export to standard output as it arrives.
     pub(super) async fn download(&self, path: &[&str], query: &[(&str, Option<String>)]) -> Result<(), Failure> {
-        let answer = self.within(outbound::open(self.request("GET", path, query).body(Bytes::new()))).await?;
+        let answer = self.within(http_client::open(self.request("GET", path, query).body(Bytes::new()))).await?;
         let (head, mut body) = answer.into_parts();
         if !head.status.is_success() {
             let problem = self.within(Limited::new(body, 1 << 20).collect()).await?;

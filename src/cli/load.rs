@@ -16,12 +16,12 @@ use self::enrol::Enrolled;
 use super::Failure;
 use super::client::Target;
 use super::output::Output;
-use crate::clock::{DAY, MINUTE, parse_duration};
-use crate::load::tally::Report;
-use crate::load::template::Template;
-use crate::load::{self, Kind, Lane, Plan, Site, visitor};
+use crate::cli::load_test::tally::Report;
+use crate::cli::load_test::template::Template;
+use crate::cli::load_test::{self, Kind, Lane, Plan, Site, visitor};
 use crate::server::options::parse_address;
-use crate::text::{decode_file, printable};
+use crate::util::clock::{DAY, MINUTE, parse_duration};
+use crate::util::text::{decode_file, printable};
 
 const RATES: std::ops::RangeInclusive<f64> = 0.1..=200_000.0;
 const MAX_FILE: u64 = 256 << 20;
@@ -107,7 +107,7 @@ impl Load {
                 _ = terminate.recv() => {}
             }
         };
-        let report = load::run(plan, stop).await.map_err(Failure::Failed);
+        let report = load_test::run(plan, stop).await.map_err(Failure::Failed);
         let shown = report.and_then(|report| show(&report, Output { is_json: self.admin.json }));
         if let Some(enrolled) = enrolled {
             enrolled.remove().await?;

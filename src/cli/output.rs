@@ -5,8 +5,8 @@ use std::io::{self, Write};
 use serde_json::Value;
 
 use super::Failure;
-use crate::desk::json_line;
-use crate::text::printable;
+use crate::service::fraud::json_line;
+use crate::util::text::printable;
 
 const MAX_CELL: usize = 60;
 const MAX_LINE: usize = 2000;

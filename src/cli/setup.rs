@@ -5,9 +5,9 @@ use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
 use super::Failure;
-use crate::advice::{self, Setting};
-use crate::geo::Atlas;
 use crate::policy::Loader;
+use crate::policy::lints::{self, Setting};
+use crate::providers::geoip::Atlas;
 use crate::store::folder;
 
 #[derive(clap::Args)]
@@ -48,7 +48,7 @@ impl Check {
         let atlas = Atlas::open(&self.geoip).map_err(|error| Failure::Failed(error.to_string()))?;
         let setting = Setting { atlas: &atlas, has_trusted_proxy: true, has_mail: true };
         for app in &snapshot.apps {
-            for warning in advice::warnings(app, &setting) {
+            for warning in lints::warnings(app, &setting) {
                 writeln!(io::stderr(), "warning: {}: {warning}", app.name)?;
             }
             let rules: usize = app.routes.iter().map(|route| route.rules.len()).sum();

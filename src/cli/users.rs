@@ -8,8 +8,8 @@ use serde_json::{Value, json};
 
 use super::Failure;
 use super::client::{Client, Paging};
-use crate::text::printable;
-use crate::verify::totp::Totp;
+use crate::service::verify::totp::Totp;
+use crate::util::text::printable;
 
 #[derive(clap::Subcommand)]
 pub(super) enum Command {

@@ -1,8 +1,8 @@
 //! The input is a policy file. It loads as a sound policy, or its mistakes are told safely.
 
 use crate::policy::App;
-use crate::policy::mistake::Report;
-use crate::text::decode_file;
+use crate::policy::diagnostic::Report;
+use crate::util::text::decode_file;
 
 pub(super) fn check(input: &[u8]) -> Option<()> {
     let text = decode_file(input).ok()?;

@@ -4,13 +4,13 @@
 use serde_json::{Value, json};
 
 use super::first_line;
-use crate::biometric::check::Check;
-use crate::biometric::decide::{Decision, decide};
-use crate::biometric::evidence::Finding;
-use crate::biometric::webhook::{is_signed, signature};
-use crate::biometric::{facesign, generic, privateid};
-use crate::clock::Time;
-use crate::text::printable;
+use crate::providers::biometric::check::Check;
+use crate::providers::biometric::decide::{Decision, decide};
+use crate::providers::biometric::evidence::Finding;
+use crate::providers::biometric::webhook::{is_signed, signature};
+use crate::providers::biometric::{facesign, generic, privateid};
+use crate::util::clock::Time;
+use crate::util::text::printable;
 
 const NOW: Time = Time(1_800_000_000_000);
 

@@ -4,12 +4,12 @@ use http::request::Parts;
 
 use super::refusal::Refusal;
 use super::visit::Visit;
-use crate::clock::Time;
-use crate::crypto;
-use crate::hold::{Hold, Kind};
-use crate::identity::{Caller, Unidentified};
+use crate::domain::hold::{Hold, Kind};
 use crate::policy::identity::Source;
+use crate::service::identity::{Caller, Unidentified};
 use crate::store::StoreError;
+use crate::util::clock::Time;
+use crate::util::crypto;
 
 const LINK_COOKIE: &str = "stepgate_link";
 
@@ -71,7 +71,7 @@ fn has_link(visit: &mut Visit<'_>, head: &Parts, hold: &Hold) -> bool {
     let is_key = |given: &[u8]| crypto::same(given, key.as_bytes());
     let mut given = head.uri.query().unwrap_or_default().split('&').filter_map(|pair| pair.strip_prefix("key="));
     if given.any(|given| is_key(given.as_bytes())) {
-        visit.set_cookie(LINK_COOKIE, &key, hold.expires.since(Time::now()) + crate::clock::HOUR);
+        visit.set_cookie(LINK_COOKIE, &key, hold.expires.since(Time::now()) + crate::util::clock::HOUR);
         return true;
     }
     visit.cookies(LINK_COOKIE).any(is_key)

@@ -16,17 +16,18 @@ use super::record::Scene;
 use super::refusal::Refusal;
 use super::visit::Visit;
 use super::{Answer, provider};
-use crate::clock::Time;
-use crate::hold::{Hold, Kind, State, Subject};
-use crate::pages::{self, Page};
+use crate::domain::hold::{Hold, Kind, State, Subject};
+use crate::gate::pages::{self, Page};
 use crate::policy::App;
 use crate::proxy::Body;
+use crate::service::fraud;
+use crate::service::verify::Miss;
+use crate::service::verify::factors::{self, Factors};
+use crate::service::verify::totp::Totp;
 use crate::store::Tx;
 use crate::store::ledger::holds::Message;
-use crate::verify::Miss;
-use crate::verify::factors::{self, Factors};
-use crate::verify::totp::Totp;
-use crate::{crypto, desk};
+use crate::util::clock::Time;
+use crate::util::crypto;
 
 pub(super) const PATH: &str = "/.stepgate/account";
 const COOKIE: &str = "stepgate_account";
@@ -126,7 +127,7 @@ pub(super) async fn act(visit: &mut Visit<'_>, head: &Parts, step: &str) -> Answ
         let done = change(tx, &app, &mut hold, &mut factors, &step, &input).ok_or(Refusal::NotFound)?;
         if let Some(name) = done.as_ref().ok().and_then(Done::change) {
             tx.save_factors(&app.name, &user, &factors)?;
-            desk::factors_changed(tx, &app, &user, &user, name.trim_start_matches("change-"))?;
+            fraud::factors_changed(tx, &app, &user, &user, name.trim_start_matches("change-"))?;
         }
         Ok::<_, Refusal>(tx.save_hold(&hold).map(|()| (hold, factors, done))?)
     });
@@ -215,7 +216,7 @@ fn page(visit: &Visit<'_>, hold: &Hold, factors: &Factors, news: Value, refusal:
     let new_totp = hold.note::<Totp>(NEW_TOTP).map(|totp| {
         let url = totp.url(&app.look.name, &hold.about.user);
         let picture = qrcode::QrCode::new(&url).map(|code| code.render::<qrcode::render::svg::Color<'_>>().build()).unwrap_or_default();
-        json!({"secret": totp.base32(), "url": url, "picture": format!("data:image/svg+xml,{}", crate::outbound::segment(&picture))})
+        json!({"secret": totp.base32(), "url": url, "picture": format!("data:image/svg+xml,{}", crate::util::http_client::segment(&picture))})
     });
     let passkeys = factors
         .passkeys

@@ -6,14 +6,14 @@ use super::guard;
 use super::record::Scene;
 use super::refusal::Refusal;
 use super::visit::Visit;
-use crate::clock::Time;
-use crate::desk;
-use crate::engine::{Engine, Facts, Inquiry, NOTE, Stage};
-use crate::hold::{Hold, State};
+use crate::domain::hold::{Hold, State};
+use crate::domain::risk::{self, Advice, Ask, Case, Outcome};
 use crate::policy::App;
 use crate::policy::signals::Severity;
-use crate::risk::{self, Advice, Ask, Case, Outcome};
+use crate::providers::engine::{Engine, Facts, Inquiry, NOTE, Stage};
+use crate::service::fraud;
 use crate::store::Tx;
+use crate::util::clock::Time;
 
 const UNANSWERED: Refusal = Refusal::Overloaded("a check that this request needs is unavailable, and nothing was sent");
 
@@ -136,7 +136,7 @@ fn enforce(tx: &mut Tx<'_>, app: &App, hold: &mut Hold, advice: &Advice) -> Resu
         Some(Outcome::Deny) => {
             hold.fail(&cause, tx.now).map_err(Refusal::Ended)?;
             let evidence = serde_json::json!({"engine": advice.name, "answer": advice.detail});
-            Ok(desk::raise(tx, app, hold, "engine_block", Severity::High, evidence)?)
+            Ok(fraud::raise(tx, app, hold, "engine_block", Severity::High, evidence)?)
         }
         // A verified hold that has a review was approved by an analyst.
         Some(Outcome::Review) if hold.review.is_none() => {

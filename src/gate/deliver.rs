@@ -15,19 +15,19 @@ use super::forward::{self, Stamp};
 use super::refusal::Refusal;
 use super::visit::Visit;
 use super::{Answer, consult, guard, holding, remote, select};
-use crate::clock::Time;
-use crate::hold::{self, Hold, Kind, Permit, State};
-use crate::identity::Unidentified;
+use crate::domain::hold::{self, Hold, Kind, Permit, State};
+use crate::domain::risk::{self, Ask, Case, Outcome, Receipt};
 use crate::inspect::path;
 use crate::policy::identity::Source;
 use crate::proxy::{Body, Delivery, Failure, Outgoing, wire};
-use crate::risk::{self, Ask, Case, Outcome, Receipt};
-use crate::server::Lease;
+use crate::service::identity::Unidentified;
+use crate::service::verify::Verifier;
 use crate::store::history::Key;
+use crate::store::lease::Lease;
 use crate::store::ledger::holds::Message;
 use crate::store::ledger::sessions::Session;
 use crate::store::{StoreError, Tx};
-use crate::verify::Verifier;
+use crate::util::clock::Time;
 
 /// How long an early answer waits for the rest of its request to be written, so that the client
 /// finds the hold `released`. No longer, since the app may read on only once its answer is taken.

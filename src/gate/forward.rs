@@ -7,12 +7,12 @@ use http::{HeaderName, HeaderValue, Request, Response};
 use super::Answer;
 use super::refusal::Refusal;
 use super::visit::Visit;
-use crate::clock::Time;
-use crate::crypto::{base64url, sha256};
-use crate::identity::login::Trail;
+use crate::domain::token::freshness::Freshness;
+use crate::domain::token::{Claims, Validity};
 use crate::proxy::{Body, Failure, Fault, Outgoing, headers};
-use crate::token::freshness::Freshness;
-use crate::token::{Claims, Validity};
+use crate::service::identity::login::Trail;
+use crate::util::clock::Time;
+use crate::util::crypto::{base64url, sha256};
 
 const USER: HeaderName = HeaderName::from_static("stepgate-user");
 const SCORE: HeaderName = HeaderName::from_static("stepgate-score");

@@ -11,18 +11,19 @@ use super::refusal::Refusal;
 use super::select::{self, Selection};
 use super::visit::Visit;
 use super::{Answer, consult, holding, release, sign_in};
-use crate::clock::Time;
-use crate::hold::{self, standing::Marks};
-use crate::identity::{Caller, Unidentified};
+use crate::domain::hold;
+use crate::domain::lockout::Marks;
+use crate::domain::risk::profile::Profile;
+use crate::domain::risk::{self, Ask, Case, Decision, Fresh, Outcome, Receipt};
+use crate::domain::token::freshness::Freshness;
 use crate::inspect::router::Match;
 use crate::policy::route::{Outage, Route};
 use crate::policy::{App, Target};
 use crate::proxy::keep_in_step;
-use crate::risk::profile::Profile;
-use crate::risk::{self, Ask, Case, Decision, Fresh, Outcome, Receipt};
+use crate::service::identity::{Caller, Unidentified};
 use crate::store::StoreError;
 use crate::store::history::Key;
-use crate::token::freshness::Freshness;
+use crate::util::clock::Time;
 
 pub(super) async fn handle(visit: &mut Visit<'_>, head: Parts, candidates: &[Match<Target>]) -> Answer {
     let app = visit.app();

@@ -9,12 +9,12 @@ use super::access::{self, Access};
 use super::refusal::Refusal;
 use super::visit::Visit;
 use super::{Answer, account, holding, provider, release, remote};
-use crate::clock::Time;
-use crate::hold::{Hold, Kind, State};
-use crate::pages::texts::Texts;
-use crate::pages::{self, Page};
+use crate::domain::hold::{Hold, Kind, State};
+use crate::gate::pages::{self, Page};
 use crate::proxy::Body;
-use crate::verify::{email, oidc};
+use crate::service::verify::{email, oidc};
+use crate::util::clock::Time;
+use crate::util::i18n::Texts;
 
 /// All that a client is told about a hold.
 pub(super) fn view(visit: &Visit<'_>, hold: &Hold) -> Value {
@@ -170,8 +170,12 @@ fn page(visit: &Visit<'_>, access: &Access, tried: Option<&str>, refusal: Option
 
 /// The page of a hold whose owner has no method that it accepts, but can add one.
 pub(super) fn needs_factor(visit: &Visit<'_>, hold: Hold) -> Response<Body> {
-    let mut response =
-        page(visit, &Access { hold, is_owner: true, caller: Err(crate::identity::Unidentified::Unknown) }, None, None);
+    let mut response = page(
+        visit,
+        &Access { hold, is_owner: true, caller: Err(crate::service::identity::Unidentified::Unknown) },
+        None,
+        None,
+    );
     *response.status_mut() = StatusCode::FORBIDDEN;
     response
 }

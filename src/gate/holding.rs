@@ -15,18 +15,19 @@ use super::refusal::Refusal;
 use super::select::Selection;
 use super::visit::{HOLD, Visit};
 use super::{Answer, hold_page, release, remote};
-use crate::clock::Time;
-use crate::hold::{Hold, Kind, State, Subject};
-use crate::identity::Assurance;
-use crate::limits::share;
+use crate::domain::hold::{Hold, Kind, State, Subject};
+use crate::domain::risk::{Decision, Outcome};
+use crate::gate::pages;
 use crate::policy::step_up::{Holding, Tier};
 use crate::proxy::{Body, Failure, Fault, headers, wire};
-use crate::risk::{Decision, Outcome};
+use crate::service::identity::Assurance;
+use crate::service::verify::{Verifier, oidc};
 use crate::store::Tx;
 use crate::store::ledger::holds::{Message, Usage};
 use crate::store::ledger::sessions::CookieHash;
-use crate::verify::{Verifier, oidc};
-use crate::{crypto, pages};
+use crate::util::clock::Time;
+use crate::util::crypto;
+use crate::util::limits::share;
 
 /// The note of a sign-in hold: the cookie to bind at its release.
 pub(super) const SESSION_COOKIE: &str = "session_cookie";
@@ -94,8 +95,9 @@ pub(super) async fn request(
     about.self_release = route.self_release;
     about.is_remote = route.wait.is_some() || route.self_release;
     if selection.claimed_user.is_some() {
-        let is_known =
-            |profile: &crate::risk::profile::Profile| profile.devices.iter().any(|device| device.id == scene.device.0);
+        let is_known = |profile: &crate::domain::risk::profile::Profile| {
+            profile.devices.iter().any(|device| device.id == scene.device.0)
+        };
         about.is_known_device = visit.node().history.read(scene.key(visit), is_known).await?;
         (about.kind, about.is_remote, about.self_release) = (Kind::Anonymous, false, false);
     }

@@ -18,8 +18,8 @@ use http_body_util::BodyExt;
 use lol_html::html_content::{ContentType, Element};
 use lol_html::{HtmlRewriter, Settings, element};
 
-use crate::crypto;
 use crate::proxy::{Body, Fault, headers};
+use crate::util::crypto;
 
 /// Input is taken in slices, so that a highly compressed page cannot balloon all at once.
 const SLICE: usize = 8 << 10;

@@ -12,9 +12,9 @@ use hyper::body::{Body, Incoming};
 use super::refusal::Refusal;
 use super::visit::Visit;
 use crate::inspect::Unreadable;
-use crate::limits::{SMALL_BODY, share};
-use crate::node::Node;
 use crate::proxy::next_turn;
+use crate::server::node::Node;
+use crate::util::limits::{SMALL_BODY, share};
 
 /// A body up to this size costs no more than its connection's buffer, and is never turned away.
 const TINY_BODY: usize = 8 << 10;

@@ -12,13 +12,13 @@ use http::HeaderMap;
 use http::header::USER_AGENT;
 use prometheus_client::metrics::counter::Counter;
 
-use crate::crypto;
-use crate::geo::{Atlas, Place};
-use crate::node::Node;
-use crate::risk::Outcome;
-use crate::risk::agent::Agent;
-use crate::token::device::Device;
-use crate::token::vault::Vault;
+use crate::domain::risk::Outcome;
+use crate::domain::risk::agent::Agent;
+use crate::domain::token::device::Device;
+use crate::domain::token::vault::Vault;
+use crate::providers::geoip::{Atlas, Place};
+use crate::server::node::Node;
+use crate::util::crypto;
 
 /// A full cache is emptied, which costs only time.
 const MAX_ENTRIES: usize = 16_384;

@@ -8,8 +8,8 @@ use serde_json::{Map, Value};
 use super::refusal::Refusal;
 use super::visit::Visit;
 use super::{Answer, account, hold_page, provider, remote, steps};
-use crate::clock::Time;
-use crate::pages;
+use crate::gate::pages;
+use crate::util::clock::Time;
 
 const MAX_INPUT: usize = 128 << 10;
 

@@ -6,7 +6,7 @@ use std::net::IpAddr;
 
 use super::refusal::Refusal;
 use super::visit::Visit;
-use crate::clock::Time;
+use crate::util::clock::Time;
 
 /// Addresses share this many counters, so the memory is fixed however many there are.
 const COUNTERS: usize = 1 << 16;

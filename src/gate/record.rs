@@ -7,17 +7,17 @@ use std::rc::Rc;
 use http::{HeaderMap, HeaderName};
 
 use super::visit::Visit;
-use crate::clock::Time;
-use crate::geo::Place;
-use crate::hold::Subject;
-use crate::identity::Caller;
-use crate::node::Node;
+use crate::domain::hold::Subject;
+use crate::domain::risk::agent::Agent;
+use crate::domain::risk::{Advice, Ask, Case, Decision, Flag, Outcome};
+use crate::domain::token::device::Device;
 use crate::policy::route::Route;
-use crate::risk::agent::Agent;
-use crate::risk::{Advice, Ask, Case, Decision, Flag, Outcome};
+use crate::providers::geoip::Place;
+use crate::server::node::Node;
+use crate::service::identity::Caller;
+use crate::store::decision_log::record::{self, DecisionId, Record};
 use crate::store::history::Key;
-use crate::store::journal::record::{self, DecisionId, Record};
-use crate::token::device::Device;
+use crate::util::clock::Time;
 
 const TRACEPARENT: HeaderName = HeaderName::from_static("traceparent");
 

@@ -7,17 +7,17 @@ use http::{HeaderValue, Response, StatusCode};
 use serde_json::{Value, json};
 
 use super::visit::Audience;
-use crate::hold::State;
-use crate::identity::Unidentified;
+use crate::domain::hold::State;
+use crate::gate::pages::{self, Page};
 use crate::inspect::Unreadable;
-use crate::limits::warn_seldom;
-use crate::node::Node;
-use crate::pages::{self, Page};
 use crate::policy::App;
 use crate::proxy::framing::Flaw;
 use crate::proxy::{Body, Failure, Fault};
+use crate::server::node::Node;
+use crate::service::identity::Unidentified;
+use crate::service::verify::{Blocked, Miss};
 use crate::store::StoreError;
-use crate::verify::{Blocked, Miss};
+use crate::util::limits::warn_seldom;
 
 const SOON: Duration = Duration::from_secs(2);
 
@@ -171,7 +171,7 @@ impl Refusal {
     pub(super) fn wait(&self) -> Option<Duration> {
         match self {
             Self::Locked(wait) | Self::TooOften(_, wait) => Some(*wait),
-            Self::TooManyHolds(..) => Some(crate::clock::MINUTE),
+            Self::TooManyHolds(..) => Some(crate::util::clock::MINUTE),
             _ => (self.kind().0 == 503).then_some(SOON),
         }
     }

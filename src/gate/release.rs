@@ -10,12 +10,12 @@ use super::access::{self, Access};
 use super::refusal::Refusal;
 use super::visit::Visit;
 use super::{Answer, deliver, holding, remote};
-use crate::clock::Time;
-use crate::hold::{Hold, Kind, State};
-use crate::identity::{Caller, Unidentified};
+use crate::domain::hold::{Hold, Kind, State};
 use crate::policy::identity::Source;
 use crate::proxy::Body;
-use crate::verify::oidc;
+use crate::service::identity::{Caller, Unidentified};
+use crate::service::verify::oidc;
+use crate::util::clock::Time;
 
 /// A form on one of our pages starts with this field, which makes its post a release.
 const MARKER: &[u8] = b"stepgate_hold=";

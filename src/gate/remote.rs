@@ -15,15 +15,15 @@ use super::hang_up::OnHangUp;
 use super::refusal::Refusal;
 use super::visit::Visit;
 use super::{Answer, Gate, deliver, hold_page, holding, release, steps};
-use crate::clock::{DAY, HOUR, Time};
-use crate::hold::{Hold, State};
-use crate::identity::Caller;
-use crate::node::Node;
-use crate::pages::{self, Page};
+use crate::domain::hold::{Hold, State};
+use crate::gate::pages::{self, Page};
 use crate::policy::Site;
 use crate::proxy::{Body, Peer, wire};
+use crate::server::node::Node;
+use crate::service::identity::Caller;
 use crate::store::ledger::holds::Message;
 use crate::store::{StoreError, Tx};
+use crate::util::clock::{DAY, HOUR, Time};
 
 /// The note that says until when an answer is kept.
 const ANSWER: &str = "answer";

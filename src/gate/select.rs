@@ -6,6 +6,7 @@ use smallvec::SmallVec;
 
 use super::refusal::Refusal;
 use super::visit::Visit;
+use crate::domain::risk::Ask;
 use crate::inspect::field::Field;
 use crate::inspect::method::Methods;
 use crate::inspect::name::{Relation, header_values};
@@ -15,7 +16,6 @@ use crate::inspect::{BodyType, path};
 use crate::policy::expr::{Input, Inputs, Value};
 use crate::policy::route::{Route, Selector};
 use crate::policy::{App, Target};
-use crate::risk::Ask;
 
 #[derive(Default)]
 pub(super) struct Selection<'a> {
@@ -212,7 +212,7 @@ impl<'a> Selection<'a> {
             let user = Field::only_text(name, params)?
                 .ok_or(Refusal::Malformed("the field that names the user is missing"))?;
             if self.claimed_user.replace(user.clone()).is_some_and(|other| other != user) {
-                return Err(crate::identity::Unidentified::Ambiguous.into());
+                return Err(crate::service::identity::Unidentified::Ambiguous.into());
             }
         }
         let fields = route.fields.iter().map(|field| field.read(params, captures.clone())).collect::<Result<_, _>>()?;

@@ -8,16 +8,16 @@ use super::refusal::Refusal;
 use super::select::{Selection, SignIn};
 use super::visit::Visit;
 use super::{Answer, forward, holding};
-use crate::clock::Time;
-use crate::crypto;
-use crate::identity::{Caller, Unidentified};
+use crate::domain::risk::{self, Ask, Failure, Outcome};
 use crate::inspect::cookie::Change;
-use crate::limits::warn_seldom;
 use crate::policy::identity::Login;
 use crate::proxy::Body;
-use crate::risk::{self, Ask, Failure, Outcome};
+use crate::service::identity::{Caller, Unidentified};
 use crate::store::StoreError;
 use crate::store::ledger::sessions::{Claim, CookieHash, Session};
+use crate::util::clock::Time;
+use crate::util::crypto;
+use crate::util::limits::warn_seldom;
 
 /// A user's sessions that may be withheld at once. Each is remembered until it would have lapsed.
 const MAX_WITHHELD: i64 = 200;

@@ -9,18 +9,19 @@ use super::own::Input;
 use super::refusal::Refusal;
 use super::visit::Visit;
 use super::{Answer, account, hold_page, holding, provider};
-use crate::clock::Time;
-use crate::hold::{Hold, Kind, State};
-use crate::mail::Mail;
-use crate::pages::texts::Texts;
+use crate::domain::hold::{Hold, Kind, State};
+use crate::domain::risk::Failure;
+use crate::domain::risk::profile::Profile;
+use crate::gate::pages;
 use crate::policy::signals::Severity;
-use crate::risk::Failure;
-use crate::risk::profile::Profile;
+use crate::providers::mail::Mail;
+use crate::service::fraud;
+use crate::service::verify::oidc::{Away, Flow};
+use crate::service::verify::{Attempted, Blocked, Miss, Verifier};
 use crate::store::Tx;
 use crate::store::history::Key;
-use crate::verify::oidc::{Away, Flow};
-use crate::verify::{Attempted, Blocked, Miss, Verifier};
-use crate::{desk, pages};
+use crate::util::clock::Time;
+use crate::util::i18n::Texts;
 
 pub(super) async fn take(visit: &mut Visit<'_>, head: &Parts, id: &str, step: &str) -> Answer {
     let access = access::load(visit, head, id).await?;
@@ -96,7 +97,7 @@ async fn cancel(visit: &Visit<'_>, hold: &Hold, is_not_me: bool) -> Result<(), R
         }
         // A stranger could otherwise raise events in anyone's name.
         if is_not_me && hold.about.kind != Kind::Anonymous {
-            desk::raise(tx, &verifier.app, &hold, "not_me", Severity::High, json!({}))?;
+            fraud::raise(tx, &verifier.app, &hold, "not_me", Severity::High, json!({}))?;
         }
         Ok(())
     })
@@ -144,7 +145,11 @@ fn away(code: &'static str, detail: &'static str) -> Refusal {
 
 fn provider_away(visit: &Visit<'_>, name: &str, Away(cause): Away) -> Refusal {
     visit.node().metrics.outside_calls.with([&visit.app().name, name, "error"]).inc();
-    tracing::warn!(provider = name, "the identity provider is unavailable: {}", crate::text::printable(&cause, 300));
+    tracing::warn!(
+        provider = name,
+        "the identity provider is unavailable: {}",
+        crate::util::text::printable(&cause, 300)
+    );
     away("sso-away", "the identity provider is not answering; try again shortly, or use another method")
 }
 

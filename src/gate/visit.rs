@@ -13,19 +13,19 @@ use smallvec::SmallVec;
 
 use super::hang_up::HangUp;
 use super::{Answer, Gate, intake};
-use crate::clock::{DAY, MINUTE, Time};
-use crate::hold::{Hold, Kind};
-use crate::identity::{Caller, Identifier, Unidentified};
+use crate::domain::hold::{Hold, Kind};
+use crate::domain::token::device::Device;
+use crate::domain::token::freshness::{Binding, Freshness};
 use crate::inspect::name::{header_starts_with, same_header};
 use crate::inspect::params::Bounds;
 use crate::inspect::{client, cookie, split};
-use crate::node::Node;
 use crate::policy::identity::Source;
 use crate::policy::{App, Site};
 use crate::proxy::{Body, Forward, Peer, headers};
-use crate::token::device::Device;
-use crate::token::freshness::{Binding, Freshness};
-use crate::verify::Verifier;
+use crate::server::node::Node;
+use crate::service::identity::{Caller, Identifier, Unidentified};
+use crate::service::verify::Verifier;
+use crate::util::clock::{DAY, MINUTE, Time};
 
 pub(super) const HOLD: HeaderName = HeaderName::from_static("stepgate-hold");
 const FRESHNESS: HeaderName = HeaderName::from_static("stepgate-freshness");

@@ -7,7 +7,7 @@ use http::header::{COOKIE, SET_COOKIE};
 
 use super::decode::split;
 use super::percent_decode;
-use crate::clock::Time;
+use crate::util::clock::Time;
 
 /// A cookie's name, in which one `*` may stand for any run of characters.
 #[derive(Clone, Debug)]

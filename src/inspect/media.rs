@@ -44,7 +44,7 @@ impl Media {
             (Some(_), Some(_)) => return Err(Unreadable::MalformedType),
         };
         let (essence, rest) = line.split_once(';').unwrap_or((line, ""));
-        let essence = crate::text::fold(essence);
+        let essence = crate::util::text::fold(essence);
         if line.contains(',') || essence.contains([' ', '\t']) {
             return Err(Unreadable::MalformedType);
         }

@@ -64,7 +64,9 @@ impl Methods {
     pub(crate) fn with_fields(self, params: &Params<'_>) -> Self {
         static FIELDS: [Name; 2] = [Name::METHOD, Name::METHOD_OVERRIDE];
         FIELDS.iter().fold(self, |set, name| match params.all(name) {
-            Some(values) => values.iter().fold(set, |set, value| set.with_listed(crate::text::fold(value).as_bytes())),
+            Some(values) => {
+                values.iter().fold(set, |set, value| set.with_listed(crate::util::text::fold(value).as_bytes()))
+            }
             None => Self::ANY,
         })
     }

@@ -7,7 +7,7 @@
 use std::borrow::Cow;
 use std::cell::OnceCell;
 
-use crate::text;
+use crate::util::text;
 
 /// A name that a policy asks for.
 #[derive(Clone, Debug)]

@@ -134,7 +134,7 @@ impl<'a> Params<'a> {
             }
             Media::Multipart { boundary } => multipart::read(body, boundary, charset, self),
             Media::Form if !looks_like_json => form::read(body, charset, Source::Body, self),
-            _ if crate::text::marked_encoding(body).is_some_and(|(it, _)| it != encoding_rs::UTF_8) => {
+            _ if crate::util::text::marked_encoding(body).is_some_and(|(it, _)| it != encoding_rs::UTF_8) => {
                 Err(Unreadable::Charset)
             }
             _ if charset == Charset::Windows1252 && !body.is_ascii() => {

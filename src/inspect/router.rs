@@ -14,7 +14,7 @@ use super::decode::{Charset, standard_decode};
 use super::method::Methods;
 use super::path::{self, Readings};
 use super::percent_decode;
-use crate::text;
+use crate::util::text;
 
 const SCRIPTS: [&str; 16] = [
     "php", "php5", "php7", "php8", "phtml", "asp", "aspx", "ashx", "asmx", "svc", "jsp", "cfm", "cgi", "fcgi", "pl",

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::{fs, io};
 
 use super::limits;
-use crate::{crypto, text};
+use crate::util::{crypto, text};
 
 pub(super) type Digest = [u8; 32];
 

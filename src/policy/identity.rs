@@ -8,10 +8,10 @@ use unicode_normalization::UnicodeNormalization;
 use super::item::{Item, Section};
 use super::route::{self, Context, Route, SIGN_IN, Selector};
 use super::{Target, upstream};
-use crate::clock::{DAY, MINUTE};
 use crate::inspect::cookie::CookieName;
 use crate::inspect::name::Name;
 use crate::inspect::router::Router;
+use crate::util::clock::{DAY, MINUTE};
 
 const MAX_USER_BYTES: usize = 256;
 const SOURCES: [&str; 4] = ["login", "header", "jwt", "whoami"];
@@ -228,7 +228,7 @@ fn header(item: Item<'_>) -> Option<HeaderName> {
 /// The URL of something that the gateway believes: HTTPS, or plain HTTP on this machine.
 pub(crate) fn secure_url(item: Item<'_>) -> Option<String> {
     let url = item.url()?;
-    let is_safe = url.scheme() == "https" || crate::outbound::is_loopback(url.host_str().unwrap_or_default());
+    let is_safe = url.scheme() == "https" || crate::util::http_client::is_loopback(url.host_str().unwrap_or_default());
     item.require(is_safe, "this URL is not encrypted", "use https://; plain HTTP is allowed for loopback only")?;
     item.text()
 }

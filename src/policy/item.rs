@@ -9,11 +9,11 @@ use std::path::{Path, PathBuf};
 use std::str::FromStr;
 use std::time::Duration;
 
-use super::mistake::{Mistake, Report};
+use super::diagnostic::{Mistake, Report};
 use super::yaml::{self, Node, Value};
 use super::{files, secrets};
-use crate::clock::parse_duration;
-use crate::text::suggest;
+use crate::util::clock::parse_duration;
+use crate::util::text::suggest;
 
 /// One file being read.
 pub(crate) struct Reader<'a> {
@@ -114,7 +114,7 @@ impl<'a> Item<'a> {
     /// The text as `parse` reads it. Its error is the help; the message quotes only the source.
     pub(crate) fn parse<T, E: Display>(self, parse: impl FnOnce(&str) -> Result<T, E>) -> Option<T> {
         let key = self.key.and_then(Node::scalar).map_or(String::new(), |key| format!(" for `{key}`"));
-        let written = crate::text::printable(self.literal()?, 60);
+        let written = crate::util::text::printable(self.literal()?, 60);
         // What stands before an `@` in a URL may be a password.
         let shown = if written.contains('@') { "this".to_owned() } else { format!("`{written}`") };
         parse(&self.text()?)

@@ -4,7 +4,7 @@ use std::sync::OnceLock;
 
 use clap::{ArgMatches, Args, Command, FromArgMatches};
 
-use crate::limits::{count, size};
+use crate::util::limits::{count, size};
 
 /// The commands that read policies, and so take these flags.
 const COMMANDS: [&str; 6] = ["run", "demo", "check", "test", "explain", "backtest"];

@@ -9,7 +9,7 @@ use ipnet::IpNet;
 
 use super::item::{Item, Section};
 use crate::inspect::client::parse_network;
-use crate::text::{fold, suggest};
+use crate::util::text::{fold, suggest};
 
 #[derive(Debug, Default)]
 pub(crate) struct Lists(BTreeMap<String, Arc<List>>);

@@ -8,8 +8,8 @@ use super::Origin;
 use super::identity::secure_url;
 use super::item::{Item, Section};
 use super::step_up::BUILT_IN;
-use crate::biometric;
-use crate::clock::Time;
+use crate::providers::biometric;
+use crate::util::clock::Time;
 
 /// Steps of a hold, and methods that no tier lists, which share their place in the URL.
 const RESERVED: [&str; 6] = ["cancel", "continue", "enrol", "invitation", "password", "token"];

@@ -6,14 +6,14 @@ use super::expr::Tracked;
 use super::identity::Identity;
 use super::item::Item;
 use super::lists::Lists;
-use super::look::Look;
 use super::route::{Context, Route};
 use super::signals::Signals;
 use super::step_up::{self, StepUp};
+use super::theme::Look;
 use super::{App, Origin, Target, upstream};
-use crate::desk::Alerts;
-use crate::engine::Engines;
 use crate::inspect::router::Router;
+use crate::providers::engine::Engines;
+use crate::service::fraud::Alerts;
 
 const KEYS: [&str; 22] = [
     "version",

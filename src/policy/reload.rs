@@ -5,9 +5,9 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use super::diagnostic::Report;
 use super::files::{self, Digest};
 use super::item::Reader;
-use super::mistake::Report;
 use super::{App, Snapshot, read};
 
 /// The CEL parser recurses deeply.

@@ -8,13 +8,13 @@ use super::item::{Item, Section};
 use super::lists::Lists;
 use super::signals::Severity;
 use super::step_up::Tier;
-use crate::biometric;
 use crate::inspect::BodyType;
 use crate::inspect::field::{Field, FieldValue, Kind, Reading};
 use crate::inspect::name::Name;
 use crate::inspect::number::Format;
 use crate::inspect::router::Pattern;
-use crate::text::{printable, suggest};
+use crate::providers::biometric;
+use crate::util::text::{printable, suggest};
 
 pub(crate) const SIGN_IN: &str = "sign_in";
 

@@ -4,8 +4,8 @@
 
 use std::path::{Path, PathBuf};
 
+use super::diagnostic::Mistake;
 use super::files::{self, Digest};
-use super::mistake::Mistake;
 
 /// Fills in `text`, and adds each file that it names to `included`. `$${` is a literal `${`.
 pub(super) fn fill(text: &str, folder: &Path, included: &mut Vec<(PathBuf, Digest)>) -> Result<String, Mistake> {

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::item::{Item, Section};
 use super::lists::{List, Lists};
-use crate::clock::{HOUR, MINUTE};
+use crate::util::clock::{HOUR, MINUTE};
 
 /// A signal's number is its bit in freshness tokens and holds, so new ones go at the end.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -143,7 +143,7 @@ impl Signals {
             spike_after: of(Signal::SpendingSpike).or("after", 3, |item| item.number(1..=1000)),
             unfamiliar_threshold: of(Signal::Unfamiliar).or(
                 "threshold",
-                crate::risk::unfamiliar::DEFAULT_THRESHOLD,
+                crate::domain::risk::unfamiliar::DEFAULT_THRESHOLD,
                 |item| item.number(-100.0..=100.0),
             ),
         }

@@ -6,10 +6,10 @@ use std::time::Duration;
 use super::Origin;
 use super::item::{Item, Section};
 use super::methods::{self, Enrolment, Oidc, Passkeys};
-use crate::biometric;
-use crate::clock::{DAY, MINUTE};
-use crate::text::{parse_size, suggest};
-use crate::token::Signing;
+use crate::domain::token::Signing;
+use crate::providers::biometric;
+use crate::util::clock::{DAY, MINUTE};
+use crate::util::text::{parse_size, suggest};
 
 /// No verification is fresh for longer, so no revocation has to be remembered for longer.
 pub(crate) const MAX_FRESH_FOR: Duration = Duration::from_secs(30 * 86_400);

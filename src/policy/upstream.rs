@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use super::item::{Item, Section};
 use super::read::bare_url;
-use crate::clock::MINUTE;
-use crate::crypto::stable_hash;
 use crate::proxy::upstream::{HealthCheck, Server, Upstream, client_tls};
+use crate::util::clock::MINUTE;
+use crate::util::crypto::stable_hash;
 
 const KEYS: [&str; 9] = [
     "connect_timeout",

@@ -9,8 +9,8 @@ use std::rc::Rc;
 
 use saphyr_parser::{Event, Marker, Parser, ScalarStyle, Span};
 
+use super::diagnostic::Mistake;
 use super::limits;
-use super::mistake::Mistake;
 
 const MAX_DEPTH: usize = 32;
 

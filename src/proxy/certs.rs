@@ -16,7 +16,7 @@ use rustls::server::{ClientHello, ResolvesServerCert};
 use rustls::sign::CertifiedKey;
 use tokio_rustls::TlsAcceptor;
 
-use crate::{text, watch};
+use crate::util::{text, watch};
 
 const MAX_FILE: u64 = 1 << 20;
 

@@ -1,6 +1,6 @@
 //! One client connection, from the handshake to its end.
 
-mod farewell;
+mod early_error;
 mod http1;
 mod http2;
 pub(super) mod parking;
@@ -17,13 +17,13 @@ use futures_util::FutureExt;
 use tokio::net::TcpStream;
 use tokio::time::{Instant, timeout};
 
-use super::bell::Bell;
 use super::socket::Socket;
 use super::tunnel::Tunnel;
+use super::waker::Bell;
 use super::watchdog::{self, Progress, Stall, Verdict};
 use super::worker::Worker;
 use super::{Handler, Peer, Protocol};
-use crate::limits::warn_seldom;
+use crate::util::limits::warn_seldom;
 
 /// At shutdown a client may be sending a request just as its idle connection would be closed, so
 /// it gets this long to. The answer to that request tells it to close.
@@ -93,9 +93,9 @@ impl<H: Handler> Client<H> {
         match self.supervise().await {
             Ok(Next::Tunnel(tunnel)) => Box::pin(tunnel.run(socket.clone())).await,
             Ok(Next::Park) => self.worker.lot.park(socket, &self.peer),
-            Ok(Next::Linger) => Box::pin(farewell::linger(socket)).await,
+            Ok(Next::Linger) => Box::pin(early_error::linger(socket)).await,
             Ok(Next::Close) | Err(Stall::Silence) => {}
-            Err(Stall::SlowHead) => Box::pin(farewell::slow_head(socket)).await,
+            Err(Stall::SlowHead) => Box::pin(early_error::slow_head(socket)).await,
             Err(Stall::SlowReader) => warn_seldom!("cut off a client that read nothing for --send-timeout"),
         }
     }
@@ -157,7 +157,7 @@ impl<H: Handler> Client<H> {
             Ok(next) => return next,
             Err(error) if error.is_parse_too_large() => {
                 warn_seldom!("refused a request past --max-header-bytes or --max-header-lines");
-                Box::pin(farewell::large_head(&self.progress.socket)).await;
+                Box::pin(early_error::large_head(&self.progress.socket)).await;
             }
             Err(error) if http2::is_flood(&error) => warn_seldom!("cut off an HTTP/2 client past --max-resets"),
             Err(error) => tracing::debug!(%error, "a client connection broke"),

@@ -11,8 +11,8 @@ use std::time::Duration;
 use tokio::sync::{Notify, oneshot};
 
 use super::Peer;
-use super::link::{Link, Writing};
 use super::pool::Home;
+use super::upstream_connection::{Link, Writing};
 
 /// Whether all of a request has been written to the app.
 #[must_use]

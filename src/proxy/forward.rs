@@ -13,14 +13,14 @@ use hyper::client::conn::http1;
 use tokio::time::Instant;
 
 use super::early::{self, Delivery};
-use super::link::{Broken, Buffering, Link, Writing};
 use super::pinned::{Leg, Sender};
 use super::pool::{Home, Pool};
 use super::relay::{End, Relay};
 use super::tunnel::{self, Tunnel};
 use super::upstream::{Server, Upstream};
+use super::upstream_connection::{Broken, Buffering, Link, Writing};
 use super::{Body, Fault, Outgoing, Peer, Protocol, headers, wire};
-use crate::limits::Limits;
+use crate::util::limits::Limits;
 
 const SWEEP: Duration = Duration::from_millis(500);
 /// Requests of one HTTP/2 connection that are still being written after their answers.

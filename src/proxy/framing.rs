@@ -3,7 +3,7 @@
 use http::request::Parts;
 use http::{HeaderName, HeaderValue};
 
-use crate::limits::Limits;
+use crate::util::limits::Limits;
 
 #[derive(Clone, Copy, Debug, thiserror::Error)]
 pub(crate) enum Flaw {

@@ -7,9 +7,9 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use super::Peer;
-use super::link::Link;
 use super::pinned::Label;
-use crate::limits::files;
+use super::upstream_connection::Link;
+use crate::util::limits::files;
 
 const MAX_IDLE_LINKS: usize = 1024;
 

@@ -14,10 +14,10 @@ use tokio::time::Instant;
 
 use super::body::Polled;
 use super::early::Handback;
-use super::link::Link;
 use super::pool::Home;
 use super::socket::Socket;
-use super::{Fault, bulk, headers};
+use super::upstream_connection::Link;
+use super::{Fault, headers, splice};
 
 /// What is known of an answer's end, beyond what hyper makes of it.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -33,7 +33,7 @@ pub(super) enum End {
 impl End {
     pub(super) fn of(answer: &Response<Incoming>, link: &Link) -> Self {
         let length = answer.body().size_hint().exact();
-        if length >= Some(bulk::LEAST) && headers::is_lasting(answer.version(), answer.headers()) {
+        if length >= Some(splice::LEAST) && headers::is_lasting(answer.version(), answer.headers()) {
             return Self::Lasting;
         }
         let is_refusal = !link.was_bare && answer.status().as_u16() >= 400;
@@ -121,7 +121,7 @@ impl Relay {
     }
 
     pub(super) fn is_bulky(&self) -> bool {
-        self.body.size_hint().exact() >= Some(bulk::LEAST)
+        self.body.size_hint().exact() >= Some(splice::LEAST)
             && self.link.as_ref().is_some_and(|link| link.is_open() && link.was_bare && link.socket.is_plain())
     }
 

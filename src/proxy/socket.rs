@@ -3,7 +3,7 @@
 //! Small reads and writes pass through buffers here, so that [`rounds`] can make them together.
 //! Large ones go straight through.
 
-mod rounds;
+mod batch;
 mod state;
 
 use std::any::Any;
@@ -17,11 +17,11 @@ use bytes::{Buf, Bytes};
 use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
 use tokio::net::TcpStream;
 
-use self::rounds::Ticket;
-pub(crate) use self::rounds::{keep_in_step, next_turn};
+use self::batch::Ticket;
+pub(crate) use self::batch::{keep_in_step, next_turn};
 use self::state::{Head, Receiving, Sending, State};
-use super::spelling::Spelling;
-use crate::limits::files::Files;
+use super::header_case::Spelling;
+use crate::util::limits::files::Files;
 
 /// Writes are copied together up to this size.
 const SMALL: usize = 16 << 10;
@@ -305,7 +305,7 @@ impl AsyncWrite for Socket {
         let count = state.keep(slices);
         state.owner.clone_from(cx.waker());
         if std::mem::replace(&mut state.sending, Sending::Waiting) != Sending::Waiting {
-            rounds::send_later(self.clone());
+            batch::send_later(self.clone());
         }
         Poll::Ready(Ok(count))
     }

@@ -12,8 +12,8 @@ use http::header::UPGRADE;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::time::{Instant, sleep_until, timeout};
 
-use super::link::Link;
 use super::socket::Socket;
+use super::upstream_connection::Link;
 
 /// The app's end of a connection that both sides have agreed to switch.
 pub(crate) struct Tunnel {

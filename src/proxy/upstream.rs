@@ -58,7 +58,7 @@ impl Server {
         let origin = url.origin().ascii_serialization();
         let authority = origin.split_once("://").map_or("", |(_, authority)| authority);
         Self {
-            pool_key: crate::crypto::stable_hash(&[origin.as_bytes()]) ^ trust,
+            pool_key: crate::util::crypto::stable_hash(&[origin.as_bytes()]) ^ trust,
             authority: super::headers::value(authority.to_owned()),
             host: url.host_str().unwrap_or_default().trim_matches(['[', ']']).to_owned(),
             port: url.port_or_known_default().unwrap_or_default(),

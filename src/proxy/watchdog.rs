@@ -15,7 +15,7 @@ use hyper::body::SizeHint;
 use super::body::Polled;
 use super::socket::Socket;
 use super::{Body, Fault};
-use crate::limits::Limits;
+use crate::util::limits::Limits;
 
 pub(super) struct Progress {
     pub(super) socket: Socket,

@@ -4,7 +4,7 @@ use http::header::CONTENT_LENGTH;
 use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Request, Response};
 
-use super::spelling::{self, Spelling};
+use super::header_case::{self, Spelling};
 
 /// The head in HTTP/1.1 form, with a length of zero.
 pub(crate) fn freeze(mut head: Parts) -> Vec<u8> {
@@ -51,7 +51,7 @@ fn write(start: String, headers: &HeaderMap, spelling: Option<&Spelling>) -> Vec
         frozen.extend([name.as_str().as_bytes(), b": ", value.as_bytes(), b"\r\n"].concat());
     }
     frozen.extend(b"\r\n");
-    spelling::restore(&mut frozen, spelling);
+    header_case::restore(&mut frozen, spelling);
     frozen
 }
 

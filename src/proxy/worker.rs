@@ -2,7 +2,7 @@
 
 mod listener;
 mod overload;
-mod preamble;
+mod proxy_protocol;
 
 use std::cell::Cell;
 use std::net::{IpAddr, SocketAddr};
@@ -23,9 +23,10 @@ use self::listener::BACKLOG;
 pub(crate) use self::listener::Listener;
 use self::overload::Shortage;
 use super::connection::parking::{self, Lot};
-use super::{Handler, Peer, connection, headers};
-use crate::limits::files::{Files, Purpose};
-use crate::limits::{Limits, warn_seldom};
+use super::connection::{self};
+use super::{Handler, Peer, headers};
+use crate::util::limits::files::{Files, Purpose};
+use crate::util::limits::{Limits, warn_seldom};
 
 /// Time for HTTP/2 requests that cross the notice of closing.
 const CROSSING: Duration = Duration::from_millis(200);
@@ -215,7 +216,7 @@ impl<H: Handler> Worker<H> {
     /// Such a balancer passes on whatever headers it is sent. So it is the client that it names,
     /// and never the balancer itself, that may be a trusted proxy.
     async fn serve_relayed(self: Rc<Self>, mut stream: TcpStream, mut peer: Peer) {
-        let header = timeout(self.settings.limits.header_timeout, preamble::read(&mut stream)).await;
+        let header = timeout(self.settings.limits.header_timeout, proxy_protocol::read(&mut stream)).await;
         let client = match header.unwrap_or_else(|_| Err(io::ErrorKind::TimedOut.into())) {
             Ok(client) => client.map(|client| client.to_canonical()),
             // Balancers check that the port is open, and hang up.

@@ -12,9 +12,10 @@ use std::time::Duration;
 use tokio::time::{Instant, sleep};
 
 use super::options::{self, Options};
-use super::{Sockets, StartError, lease};
-use crate::crypto;
+use super::{Sockets, StartError};
 use crate::store::folder::{self, Folder, FolderError};
+use crate::store::lease;
+use crate::util::crypto;
 
 const OFFER: &str = "handover";
 const FORMAT: &str = "1";

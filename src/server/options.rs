@@ -7,10 +7,10 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 
-use crate::clock::parse_duration;
 use crate::inspect::client::parse_network;
-use crate::limits::Limits;
-use crate::text::parse_size;
+use crate::util::clock::parse_duration;
+use crate::util::limits::Limits;
+use crate::util::text::parse_size;
 
 pub(crate) const DEFAULT_LISTEN: &str = "127.0.0.1:8080";
 pub(crate) const DEFAULT_ADMIN: &str = "127.0.0.1:9901";
@@ -79,7 +79,7 @@ pub(crate) struct Options {
     #[arg(long, env = "STEPGATE_MAX_DECISION_BYTES", value_name = "SIZE", default_value = "20GiB", value_parser = parse_size)]
     pub(crate) max_decision_bytes: usize,
     #[command(flatten)]
-    pub(crate) desk: crate::desk::Options,
+    pub(crate) desk: crate::service::fraud::Options,
     #[command(flatten)]
     pub(crate) cluster: super::stores::Cluster,
     #[command(flatten)]

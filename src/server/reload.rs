@@ -4,11 +4,11 @@ use std::io;
 use std::path::Path;
 use std::sync::Arc;
 
-use crate::clock::Time;
-use crate::geo::Atlas;
-use crate::node::Node;
-use crate::policy::{Loader, Snapshot};
-use crate::{advice, watch};
+use crate::policy::{Loader, Snapshot, lints};
+use crate::providers::geoip::Atlas;
+use crate::server::node::Node;
+use crate::util::clock::Time;
+use crate::util::watch;
 
 pub(super) fn watch(node: &Arc<Node>, path: &Path, mut loader: Loader) -> io::Result<()> {
     announce(node, &node.policy.load());
@@ -42,11 +42,11 @@ fn announce(node: &Node, snapshot: &Snapshot) {
     for app in &snapshot.apps {
         node.metrics.policy_info.with([&app.name, &app.version]).set(1);
         tracing::info!(app = app.name, version = app.version, routes = app.routes.len(), "policy loaded");
-        let setting = advice::Setting {
+        let setting = lints::Setting {
             atlas: &node.atlas.load(),
             has_trusted_proxy: !node.trusted.is_empty(),
             has_mail: node.mailer.is_some(),
         };
-        advice::warnings(app, &setting).iter().for_each(|warning| tracing::warn!(app = app.name, "{warning}"));
+        lints::warnings(app, &setting).iter().for_each(|warning| tracing::warn!(app = app.name, "{warning}"));
     }
 }

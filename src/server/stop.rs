@@ -8,9 +8,9 @@ use futures_util::future::join_all;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::time::{sleep, timeout};
 
-use super::{Server, chores, handover};
-use crate::node::Node;
+use super::{Server, handover, jobs};
 use crate::proxy::worker::{Stage, Workers};
+use crate::server::node::Node;
 
 const SIGXFSZ: i32 = 25;
 
@@ -58,7 +58,7 @@ impl Server {
             tokio::join!(leave_stores(&groups, cause), timeout(node.limits.drain_timeout, releaser))
         };
         let is_patient = signals.allow(state_is_free).await;
-        chores::finish(&node).await;
+        jobs::finish(&node).await;
         chores.abort();
         // Workers that were cut short may still be writing, so the lock is then kept to the end.
         if is_patient {

@@ -7,8 +7,8 @@ use std::path::{Path, PathBuf};
 
 use base64::Engine;
 
-use crate::crypto;
-use crate::token::vault::Secret;
+use crate::domain::token::vault::Secret;
+use crate::util::crypto;
 
 pub(crate) const LEDGER: &str = "ledger.db";
 pub(crate) const HISTORY: &str = "history.db";

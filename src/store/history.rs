@@ -12,10 +12,10 @@ use std::time::Duration;
 use futures_util::future::LocalBoxFuture;
 
 use super::StoreError;
-use crate::clock::Time;
-use crate::crypto;
-use crate::risk::profile::Profile;
-use crate::risk::unfamiliar::Population;
+use crate::domain::risk::profile::Profile;
+use crate::domain::risk::unfamiliar::Population;
+use crate::util::clock::Time;
+use crate::util::crypto;
 
 /// A user who has not been seen for this long is forgotten.
 pub(crate) const KEEP: Duration = Duration::from_secs(400 * 86_400);

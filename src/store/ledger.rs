@@ -4,22 +4,22 @@
 //! the row, so that rows cannot be swapped for one another.
 
 pub(crate) mod attempts;
+pub(crate) mod backup;
+pub(crate) mod cache;
+mod change_feed;
 pub(crate) mod checks;
 mod cookie_map;
 pub(crate) mod decisions;
-pub(crate) mod desk;
-mod feed;
+pub(crate) mod fraud;
 pub(crate) mod holds;
-pub(crate) mod keeping;
 mod keys;
-pub(crate) mod known;
+mod lockouts;
 pub(crate) mod nodes;
 pub(crate) mod outbox;
 pub(crate) mod profiles;
 mod reschedule;
 pub(crate) mod sessions;
 mod sign_outs;
-mod standings;
 pub(crate) mod users;
 pub(crate) mod write_check;
 
@@ -30,15 +30,15 @@ use std::time::Duration;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use self::feed::{Feed, Reach};
-use self::keeping::root;
-use self::known::{Known, Notice};
+use self::backup::root;
+use self::cache::{Known, Notice};
+use self::change_feed::{Feed, Reach};
 use self::sign_outs::SignOuts;
 use super::database::{Database, Lane};
 use super::sql::{Sql, args};
 use super::{StoreError, postgres, sqlite};
-use crate::clock::Time;
-use crate::token::vault::{Sealer, Secret, Vault};
+use crate::domain::token::vault::{Sealer, Secret, Vault};
+use crate::util::clock::Time;
 
 /// Each entry is one schema version. A released entry never changes.
 const MIGRATIONS: [&str; 2] = [
@@ -286,7 +286,7 @@ pub(crate) fn vault_of(path: &Path, master: &Secret) -> Result<Vault, StoreError
 
 /// The same for a shared ledger. It blocks.
 pub(crate) fn vault_at(address: &postgres::Address, master: &Secret) -> Result<Vault, StoreError> {
-    let connect = postgres::connect(address, crate::clock::MINUTE / 2);
+    let connect = postgres::connect(address, crate::util::clock::MINUTE / 2);
     super::database::apart(|| open_vault(&mut *connect()?, master))
 }
 

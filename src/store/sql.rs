@@ -6,7 +6,7 @@ use std::borrow::Cow;
 use std::time::Duration;
 
 use super::StoreError;
-use crate::clock::Time;
+use crate::util::clock::Time;
 
 /// A null keeps its type, which PostgreSQL needs to know.
 #[derive(Clone, Debug, PartialEq)]

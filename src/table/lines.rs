@@ -7,7 +7,7 @@ use std::path::Path;
 use encoding_rs::{Decoder, Encoding, WINDOWS_1252};
 
 use super::Remarks;
-use crate::text::marked_encoding;
+use crate::util::text::marked_encoding;
 
 const CHUNK: u64 = 64 << 10;
 pub(super) const MAX_LINE: usize = 1 << 20;

@@ -4,7 +4,7 @@ use std::fmt::Display;
 use std::io::{self, Write};
 use std::path::Path;
 
-use crate::text::printable;
+use crate::util::text::printable;
 
 const MAX_FAULTS: usize = 1000;
 const MAX_NOTES: usize = 50;

@@ -9,7 +9,7 @@ use serde_json::value::RawValue;
 
 use super::Column;
 use crate::inspect::number::{self, Format};
-use crate::text::printable;
+use crate::util::text::printable;
 
 /// Objects that are nested deeper stay as text.
 const MAX_DEPTH: usize = 8;

@@ -7,7 +7,7 @@ use jiff::tz::{Offset, TimeZone};
 use regex::Regex;
 
 use super::Remarks;
-use crate::clock::Time;
+use crate::util::clock::Time;
 
 const EXPECTED: &str = "expected a time such as 2026-03-01T09:30:00Z";
 const MONTHS: &str = "january february march april may june july august september october november december";

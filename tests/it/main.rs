@@ -36,5 +36,5 @@ mod signals;
 mod support;
 mod tokens;
 
-#[path = "../../src/demo/places.rs"]
+#[path = "../../src/cli/demo/places.rs"]
 mod places;

@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use crate::cli::Failure;
 use crate::cli::client::Client;
-use crate::load::visitor::Visitor;
+use crate::cli::load_test::visitor::Visitor;
 
 /// A provider id that comes and goes with the lent secret. By it, a run knows a secret that a
 /// killed run left behind from a person's own.

@@ -9,11 +9,11 @@ use http::{HeaderMap, HeaderName, HeaderValue};
 use serde::Deserialize;
 
 use crate::cli::Failure;
-use crate::crypto;
-use crate::load::template::Template;
-use crate::load::visitor::Visitor;
-use crate::load::{Kind, Lane};
+use crate::cli::load_test::template::Template;
+use crate::cli::load_test::visitor::Visitor;
+use crate::cli::load_test::{Kind, Lane};
 use crate::server::options::secret;
+use crate::util::crypto;
 
 const USUAL: usize = 100;
 const MAX_USERS: usize = 200_000;

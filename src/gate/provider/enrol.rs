@@ -7,15 +7,15 @@ use http::request::Parts;
 use serde_json::json;
 
 use super::{capture, page, refused, relay, started};
-use crate::biometric::check::{Check, Launch};
-use crate::biometric::service::Service;
 use crate::gate::own::Input;
 use crate::gate::refusal::Refusal;
 use crate::gate::visit::Visit;
-use crate::gate::{Answer, account, holding};
+use crate::gate::{Answer, account, holding, pages};
+use crate::providers::biometric::check::{Check, Launch};
+use crate::providers::biometric::service::Service;
+use crate::service::fraud;
+use crate::service::verify::factors;
 use crate::store::StoreError;
-use crate::verify::factors;
-use crate::{desk, pages};
 
 const NO_CONSENT: Refusal =
     Refusal::Provider { status: 400, code: "no-consent", detail: "enrolment needs `consent` to be true" };
@@ -54,7 +54,7 @@ pub(super) async fn remove(visit: &mut Visit<'_>, head: &Parts, service: Service
             return Ok(None);
         }
         tx.save_factors(&app.name, &name, &factors)?;
-        desk::factors_changed(tx, &app, &name, &name, &format!("removed {}", service.name))?;
+        fraud::factors_changed(tx, &app, &name, &name, &format!("removed {}", service.name))?;
         Ok::<_, StoreError>(Some(factors))
     });
     let Some(factors) = removed.await? else { return Ok(holding::see_other(account::PATH)) };

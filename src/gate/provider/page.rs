@@ -3,16 +3,16 @@
 use http::{Response, StatusCode};
 use serde_json::{Value, json};
 
-use crate::biometric::Provider;
-use crate::biometric::check::{Launch, Progress, Status};
-use crate::biometric::settings::Vendor;
+use crate::domain::hold::Hold;
+use crate::gate::pages::Page;
 use crate::gate::visit::Visit;
-use crate::hold::Hold;
-use crate::pages::Page;
-use crate::pages::texts::Texts;
-use crate::policy::look::Look;
+use crate::policy::theme::Look;
+use crate::providers::biometric::Provider;
+use crate::providers::biometric::check::{Launch, Progress, Status};
+use crate::providers::biometric::settings::Vendor;
 use crate::proxy::Body;
-use crate::verify::factors::Factors;
+use crate::service::verify::factors::Factors;
+use crate::util::i18n::Texts;
 
 const OWN_CAMERA: &str = "camera=(self), microphone=(self)";
 const TIPS: usize = 3;

@@ -9,7 +9,7 @@ use super::check::{Checker, Type, Typed};
 use super::{Binary, Expr, Input, Scope, Unary, history};
 use crate::inspect::name::Name;
 use crate::policy::lists::List;
-use crate::text::suggest;
+use crate::util::text::suggest;
 
 const FUNCTIONS: [&str; 18] = [
     "sum",

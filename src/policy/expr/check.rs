@@ -8,10 +8,10 @@ use cel::common::ast::{ComprehensionExpr, Expr as Cel, IdedExpr, LiteralValue, S
 use rust_decimal::Decimal;
 
 use super::{Condition, Expr, Input, Scope, facts};
+use crate::policy::diagnostic::Mistake;
 use crate::policy::limits;
 use crate::policy::lists::Lists;
-use crate::policy::mistake::Mistake;
-use crate::text::suggest;
+use crate::util::text::suggest;
 
 #[derive(Clone, Debug, PartialEq)]
 pub(super) enum Type {

@@ -5,9 +5,9 @@ use std::borrow::Cow;
 use rust_decimal::Decimal;
 
 use super::{Binary, Expr, Input, Inputs, Unary, Value};
-use crate::limits::warn_seldom;
 use crate::policy::limits;
-use crate::text::fold;
+use crate::util::limits::warn_seldom;
+use crate::util::text::fold;
 
 /// A text counts as one more step for each so many bytes.
 const BYTES_PER_STEP: usize = 256;

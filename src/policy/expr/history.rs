@@ -7,8 +7,8 @@ use cel::common::ast::{CallExpr, Expr as Cel, IdedExpr};
 
 use super::check::{Checker, Type, Typed};
 use super::{Expr, Inputs, Scope, Value, eval};
-use crate::clock::{DAY, parse_duration};
-use crate::crypto::stable_hash;
+use crate::util::clock::{DAY, parse_duration};
+use crate::util::crypto::stable_hash;
 
 pub(super) const FUNCTIONS: [(&str, Measure); 4] = [
     ("sum", Measure::Sum),

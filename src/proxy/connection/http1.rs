@@ -19,9 +19,9 @@ use hyper::service::{HttpService, service_fn};
 use hyper_util::rt::TokioIo;
 
 use super::{Client, Ending, Next};
-use crate::proxy::bulk::Bulk;
 use crate::proxy::hang_up::HangUp;
 use crate::proxy::socket::Socket;
+use crate::proxy::splice::Bulk;
 use crate::proxy::tunnel::Tunnel;
 use crate::proxy::watchdog::{InFlight, WatchedBody};
 use crate::proxy::{Body, Handler, Inbound, headers};

@@ -10,9 +10,9 @@ use bytes::Bytes;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 
-use super::rounds::Ticket;
+use super::batch::Ticket;
 use super::{READ_AHEAD, SMALL, Signs, Transport};
-use crate::proxy::spelling::{self, Spelling};
+use crate::proxy::header_case::{self, Spelling};
 
 pub(super) struct State {
     pub(super) io: Box<dyn Transport>,
@@ -20,7 +20,7 @@ pub(super) struct State {
     pub(super) ahead: Bytes,
     pub(super) receiving: Receiving,
     ticket: Ticket,
-    pub(super) reader: spelling::Reader,
+    pub(super) reader: header_case::Reader,
     pub(super) out: Vec<u8>,
     pub(super) sent: usize,
     /// Where in `out` the last write begins.
@@ -62,7 +62,7 @@ impl State {
             ahead: Bytes::new(),
             receiving: Receiving::Maybe,
             ticket,
-            reader: spelling::Reader::default(),
+            reader: header_case::Reader::default(),
             out: Vec::new(),
             sent: 0,
             last_write: 0,
@@ -140,7 +140,7 @@ impl State {
             if place == 0 {
                 self.head = match &self.head {
                     Head::Announced(spelling) => {
-                        spelling::restore(self.out.split_at_mut(start).1, spelling.as_ref());
+                        header_case::restore(self.out.split_at_mut(start).1, spelling.as_ref());
                         Head::Kept
                     }
                     _ => Head::None,

@@ -10,7 +10,7 @@ use socket2::{Domain, Socket, Type};
 use tokio::net::TcpListener;
 use tokio::sync::watch;
 
-use crate::limits::{files, warn_seldom};
+use crate::util::limits::{files, warn_seldom};
 
 pub(super) const BACKLOG: i32 = 4096;
 /// Time for handshakes that have begun on a shared port to end, before its socket closes.

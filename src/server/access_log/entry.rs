@@ -9,9 +9,9 @@ use hyper::body::Body as _;
 use ipnet::IpNet;
 use serde::{Serialize, Serializer};
 
-use crate::clock::{Time, rfc3339};
 use crate::inspect::client;
 use crate::proxy::{Body, Inbound};
+use crate::util::clock::{Time, rfc3339};
 
 const FORMAT: u8 = 1;
 /// By nginx's convention: the client left before the answer.

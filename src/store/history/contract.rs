@@ -15,13 +15,13 @@ use super::bulk::{Bulk, PAGE, POPULATION, Page, Row};
 use super::embedded::Embedded;
 use super::shared::Shared;
 use super::{History, Key, day};
-use crate::clock::Time;
-use crate::limits::Limits;
-use crate::risk::profile::Profile;
+use crate::domain::risk::profile::Profile;
+use crate::domain::token::vault::Vault;
 use crate::store::ledger::profiles::Profiles;
 use crate::store::postgres::Address;
 use crate::store::{Ledger, StoreError};
-use crate::token::vault::Vault;
+use crate::util::clock::Time;
+use crate::util::limits::Limits;
 
 #[test]
 fn the_embedded_store_keeps_the_contract() {

@@ -15,13 +15,13 @@ use parking_lot::Mutex;
 
 use super::bulk::POPULATION;
 use super::{History, KEEP, Key, Pending, day};
-use crate::clock::{DAY, HOUR, Time, Timer};
-use crate::limits::Limits;
-use crate::risk::profile::Profile;
-use crate::risk::unfamiliar::Population;
+use crate::domain::risk::profile::Profile;
+use crate::domain::risk::unfamiliar::Population;
 use crate::store::database::{Database, Lane};
 use crate::store::sql::{Sql, args};
 use crate::store::{StoreError, sqlite};
+use crate::util::clock::{DAY, HOUR, Time, Timer};
+use crate::util::limits::Limits;
 
 const SHARDS: usize = 64;
 /// A save costs about 20 µs a profile, so a busy gateway waits longer between saves, up to this.

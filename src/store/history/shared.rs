@@ -20,11 +20,11 @@ use self::record::Records;
 use super::bulk::POPULATION;
 use super::redis::{Client, Command, Server};
 use super::{History, Key, Pending};
-use crate::limits::Limits;
-use crate::risk::profile::Profile;
-use crate::risk::unfamiliar::Population;
+use crate::domain::risk::profile::Profile;
+use crate::domain::risk::unfamiliar::Population;
+use crate::domain::token::vault::Vault;
 use crate::store::StoreError;
-use crate::token::vault::Vault;
+use crate::util::limits::Limits;
 
 const CHECK_EVERY: Duration = Duration::from_secs(1);
 const LOAD_EVERY: Duration = Duration::from_secs(5);

@@ -3,9 +3,9 @@
 use serde::{Deserialize, Serialize};
 
 use super::Tx;
-use crate::clock::{Time, rfc3339};
 use crate::store::StoreError;
 use crate::store::sql::args;
+use crate::util::clock::{Time, rfc3339};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Attempt {

@@ -1,10 +1,10 @@
 //! Biometric checks that are running at a vendor.
 
 use super::Tx;
-use crate::biometric::check::Check;
-use crate::clock::DAY;
+use crate::providers::biometric::check::Check;
 use crate::store::StoreError;
 use crate::store::sql::{Row, Value, args};
+use crate::util::clock::DAY;
 
 impl Tx<'_> {
     pub(crate) fn check(&mut self, id: &str) -> Result<Option<Check>, StoreError> {

@@ -9,7 +9,7 @@ use foldhash::HashMap;
 use parking_lot::RwLock;
 
 use super::sessions::CookieHash;
-use crate::clock::Time;
+use crate::util::clock::Time;
 
 /// One for each value of a hash's first byte.
 const SHARDS: usize = 256;

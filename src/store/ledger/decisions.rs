@@ -3,12 +3,12 @@
 use std::sync::Arc;
 
 use super::{Ledger, SWEEP};
-use crate::clock::{HOUR, MINUTE, Time};
 use crate::store::database::apart;
-use crate::store::journal::record::{DecisionId, Record};
-use crate::store::journal::{self, Batch, Retention};
+use crate::store::decision_log::record::{DecisionId, Record};
+use crate::store::decision_log::{self, Batch, Retention};
 use crate::store::sql::{Sql, args};
 use crate::store::{StoreError, postgres};
+use crate::util::clock::{HOUR, MINUTE, Time};
 
 pub(crate) fn add(sql: &mut dyn Sql, Batch { id, earliest, latest, lines }: &Batch) -> Result<(), StoreError> {
     let statement = "INSERT INTO decisions (id, earliest, latest, size, lines) VALUES (?1, ?2, ?3, ?4, ?5)
@@ -49,7 +49,7 @@ fn find(sql: &mut dyn Sql, id: DecisionId) -> Result<Option<Record<'static>>, St
     for mut batch in sql.query(statement, args![id.time(), id.time() + HOUR])? {
         let row = sql.row("SELECT lines FROM decisions WHERE id = ?1", args![&batch.text()?])?;
         let lines = row.and_then(|mut row| row.maybe_text()).unwrap_or_default();
-        if let Some(record) = journal::find_among(lines.as_bytes(), id)? {
+        if let Some(record) = decision_log::find_among(lines.as_bytes(), id)? {
             return Ok(Some(record));
         }
     }

@@ -2,12 +2,12 @@
 
 use bytes::Bytes;
 
-use super::known::{Change, Notice};
+use super::cache::{Change, Notice};
 use super::{SWEEP, Tx};
-use crate::clock::Time;
-use crate::hold::{Hold, State};
+use crate::domain::hold::{Hold, State};
 use crate::store::StoreError;
 use crate::store::sql::{Filter, Page, Row, Value, args};
+use crate::util::clock::Time;
 
 const HELD_BYTES: &str = "held_bytes";
 /// What a hold counts for beyond its message, so that empty ones are bounded too.
@@ -158,7 +158,7 @@ impl Tx<'_> {
     fn hold_changed(&mut self, hold: &Hold) -> Result<(), StoreError> {
         let change = Change { id: hold.id.clone(), app: hold.about.app.clone(), state: hold.state(self.now) };
         self.notices.push(Notice::Hold(change.into()));
-        crate::desk::hold_changed(self, hold)
+        crate::service::fraud::hold_changed(self, hold)
     }
 
     pub(crate) fn message(&mut self, id: &str) -> Result<Option<Message>, StoreError> {

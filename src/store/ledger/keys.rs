@@ -3,10 +3,10 @@
 use std::time::Duration;
 
 use super::Tx;
-use super::known::Notice;
+use super::cache::Notice;
+use crate::domain::token::keys::Key;
 use crate::store::StoreError;
 use crate::store::sql::args;
-use crate::token::keys::Key;
 
 impl Tx<'_> {
     pub(super) fn ensure_keys(&mut self) -> Result<(), StoreError> {

@@ -8,10 +8,10 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::{Ledger, Tx};
-use crate::clock::{MINUTE, Time};
 use crate::store::StoreError;
 use crate::store::database::Lane;
 use crate::store::sql::{Sql, args};
+use crate::util::clock::{MINUTE, Time};
 
 pub(crate) const REPORT_EVERY: Duration = Duration::from_secs(1);
 /// A node that has not reported for this long is taken to be down.

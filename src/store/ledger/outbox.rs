@@ -3,10 +3,10 @@
 use std::time::Duration;
 
 use super::Tx;
-use crate::clock::Time;
-use crate::outbox::Entry;
+use crate::service::outbox::Entry;
 use crate::store::StoreError;
 use crate::store::sql::args;
+use crate::util::clock::Time;
 
 /// Each queue has its own bound, so that a service that is down cannot crowd out the others.
 const MAX_QUEUED: i64 = 50_000;
@@ -97,9 +97,9 @@ impl Tx<'_> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::clock::MINUTE;
-    use crate::outbox::Destination;
+    use crate::service::outbox::Destination;
     use crate::store::Ledger;
+    use crate::util::clock::MINUTE;
 
     async fn in_ledger(test: impl FnOnce(&mut Tx<'_>) -> Result<(), StoreError> + Send + 'static) {
         let folder = tempfile::tempdir().unwrap();

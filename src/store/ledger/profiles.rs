@@ -10,15 +10,15 @@ use foldhash::HashMap;
 use parking_lot::Mutex;
 
 use super::Ledger;
-use crate::clock::{DAY, HOUR, MINUTE, Time, Timer};
-use crate::crypto;
-use crate::limits::Limits;
-use crate::risk::profile::Profile;
-use crate::risk::unfamiliar::{Additions, Population};
+use crate::domain::risk::profile::Profile;
+use crate::domain::risk::unfamiliar::{Additions, Population};
 use crate::store::StoreError;
 use crate::store::database::{Database, Lane};
 use crate::store::history::{History, KEEP, Key, Pending, day};
 use crate::store::sql::{Sql, args};
+use crate::util::clock::{DAY, HOUR, MINUTE, Time, Timer};
+use crate::util::crypto;
+use crate::util::limits::Limits;
 
 /// Longer than any window of totals.
 const KEEP_WHEN_FULL: Duration = DAY.saturating_mul(32);

@@ -6,10 +6,10 @@
 use std::time::Duration;
 
 use super::{Ledger, SWEEP, Tx};
-use crate::clock::{DAY, MINUTE};
-use crate::outbox::LONGEST_WAIT;
+use crate::service::outbox::LONGEST_WAIT;
 use crate::store::StoreError;
 use crate::store::sql::Value;
+use crate::util::clock::{DAY, MINUTE};
 
 /// Nodes' clocks may differ by this much without one undoing another's schedule.
 const TOLERANCE: Duration = Duration::from_secs(15);
@@ -75,8 +75,8 @@ impl Tx<'_> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::clock::HOUR;
     use crate::store::sql::args;
+    use crate::util::clock::HOUR;
 
     #[tokio::test]
     async fn polls_and_their_budget_go_on_after_a_step_back_and_other_allowances_stay() {

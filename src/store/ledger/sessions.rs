@@ -9,13 +9,13 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::cache::Notice;
 use super::cookie_map::Lapses;
-use super::known::Notice;
 use super::{Ledger, Tx};
-use crate::clock::Time;
-use crate::crypto;
 use crate::store::StoreError;
 use crate::store::sql::{Row, Value, args};
+use crate::util::clock::Time;
+use crate::util::crypto;
 
 /// How long a replaced cookie still counts, for requests that were already on their way.
 const GRACE: Duration = Duration::from_secs(30);

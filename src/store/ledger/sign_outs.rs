@@ -11,9 +11,9 @@ use parking_lot::RwLock;
 
 use super::sessions::{CookieHash, Session};
 use super::{Ledger, Tx};
-use crate::clock::Time;
-use crate::limits::warn_seldom;
 use crate::store::StoreError;
+use crate::util::clock::Time;
+use crate::util::limits::warn_seldom;
 
 /// Of each kind. Made-up cookies have their own bound, so they cannot crowd out real sessions.
 const MAX_UNSAVED: usize = 100_000;

@@ -1,10 +1,10 @@
 //! Users and their factors.
 
 use super::Tx;
-use crate::hold::standing::Marks;
+use crate::domain::lockout::Marks;
+use crate::service::verify::factors::Factors;
 use crate::store::StoreError;
 use crate::store::sql::{Filter, Page, args};
-use crate::verify::factors::Factors;
 
 impl Tx<'_> {
     pub(crate) fn factors(&mut self, app: &str, user: &str) -> Result<Option<Factors>, StoreError> {

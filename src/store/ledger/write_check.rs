@@ -4,9 +4,9 @@ use std::cell::Cell;
 use std::time::Duration;
 
 use super::{Ledger, Tx};
-use crate::clock::Timer;
 use crate::store::StoreError;
 use crate::store::sql::args;
+use crate::util::clock::Timer;
 
 const PROBE_EVERY: Duration = Duration::from_secs(5);
 const PROBE: &str = "probe";

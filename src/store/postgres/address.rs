@@ -8,7 +8,7 @@ use tokio_postgres::config::{SslMode, TargetSessionAttrs};
 use tokio_postgres_rustls::MakeRustlsConnect;
 
 use super::tls::{self, Check};
-use crate::text::{printable, with_causes};
+use crate::util::text::{printable, with_causes};
 
 const KEEP_ALIVE: Duration = Duration::from_secs(10);
 /// The parameters that the driver does not know, or knows only in part.

@@ -10,7 +10,7 @@ use tokio_postgres::{Client, Error};
 
 use super::Address;
 use crate::store::{StoreError, is_out_of_files};
-use crate::text::{printable, with_causes};
+use crate::util::text::{printable, with_causes};
 
 /// What each host of several has over the next.
 const HEAD_START: Duration = Duration::from_millis(100);

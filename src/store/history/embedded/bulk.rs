@@ -12,7 +12,7 @@ impl Bulk for Embedded {
         let scan = move |sql: &mut dyn Sql| {
             let statement = "SELECT key, day, data FROM profiles WHERE key > ?1 ORDER BY key LIMIT ?2";
             let read = |mut row: sql::Row| {
-                Ok(Row { key: Key(crate::crypto::first(&row.blob()?)), day: row.int()?, data: row.blob()? })
+                Ok(Row { key: Key(crate::util::crypto::first(&row.blob()?)), day: row.int()?, data: row.blob()? })
             };
             let rows = sql.query(statement, args![from, PAGE as i64])?.into_iter().map(read);
             let rows = rows.collect::<Result<Vec<_>, StoreError>>()?;

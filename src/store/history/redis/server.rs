@@ -13,7 +13,7 @@ use tokio::net::TcpStream;
 use super::resp::{self, Command, Reply};
 use super::target::{Access, Address};
 use crate::store::{StoreError, is_out_of_files};
-use crate::text::printable;
+use crate::util::text::printable;
 
 const MAX_GREETING: u64 = 64 << 10;
 const MIN_PAUSE: Duration = Duration::from_millis(25);

@@ -5,11 +5,11 @@ use serde::{Deserialize, Serialize};
 
 use super::Shared;
 use super::change::unexpected;
-use crate::clock::{DAY, Time};
 use crate::store::StoreError;
 use crate::store::history::bulk::{Bulk, Later, PAGE, POPULATION, Page, Row};
 use crate::store::history::redis::{Command, Reply};
 use crate::store::history::{KEEP, Key, Pending, day};
+use crate::util::clock::{DAY, Time};
 
 #[derive(Serialize, Deserialize)]
 struct Place {

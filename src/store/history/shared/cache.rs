@@ -8,7 +8,7 @@ use foldhash::HashMap;
 use parking_lot::Mutex;
 
 use super::record::{Revision, Token};
-use crate::risk::profile::Profile;
+use crate::domain::risk::profile::Profile;
 use crate::store::history::Key;
 
 const SHARDS: usize = 64;

@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 
 use super::change::unexpected;
 use super::record::{self, FORMAT};
-use crate::risk::unfamiliar::{Additions, Population};
+use crate::domain::risk::unfamiliar::{Additions, Population};
 use crate::store::StoreError;
 use crate::store::history::KEEP;
 use crate::store::history::redis::{Client, Command, Reply, Script};

@@ -13,8 +13,8 @@ use std::time::{Duration, Instant};
 use super::Shared;
 use super::cache::Memory;
 use super::record::{self, Name, Revision, Token};
-use crate::risk::profile::Profile;
-use crate::risk::unfamiliar::Additions;
+use crate::domain::risk::profile::Profile;
+use crate::domain::risk::unfamiliar::Additions;
 use crate::store::StoreError;
 use crate::store::history::redis::{Answered, Client, Command, Reply, Script};
 use crate::store::history::{KEEP, Key};
@@ -94,7 +94,7 @@ impl Shared {
         }
         let Reply::Bytes(value) = reply else {
             let [Reply::Bytes(holder)] = reply.items() else { return Err(unexpected()) };
-            let holder = crate::crypto::first(holder);
+            let holder = crate::util::crypto::first(holder);
             memory.blocker = memory.blocker.filter(|(known, _)| *known == holder).or(Some((holder, Instant::now())));
             return Ok(None);
         };

@@ -9,10 +9,10 @@ use std::cell::Cell;
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 
-use crate::crypto;
+use crate::domain::token::vault::{Sealer, Vault};
 use crate::store::StoreError;
 use crate::store::history::Key;
-use crate::token::vault::{Sealer, Vault};
+use crate::util::crypto;
 
 pub(super) const FORMAT: u8 = 1;
 const HEAD: usize = 9;

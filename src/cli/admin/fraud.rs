@@ -1,0 +1,144 @@
+//! `stepgate fraud`.
+
+use std::io::{self, IsTerminal, Read, Write};
+
+use serde_json::{Value, json};
+
+use super::{Client, Failure, Scope, Shown};
+use crate::util::text::decode_file;
+
+const COLUMNS: [&str; 9] = ["id", "time", "app", "user", "rule", "severity", "count", "status", "flag"];
+const MAX_INPUT: u64 = 1 << 20;
+
+#[derive(clap::Subcommand)]
+pub(in crate::cli) enum Command {
+    /// List events, the newest first
+    List(Box<List>),
+    /// Show an event with its evidence
+    #[command(visible_alias = "show")]
+    Get { id: String },
+    /// Review events, all or none
+    Review {
+        /// Events' ids; `-`, or none, reads them from standard input
+        ids: Vec<String>,
+        #[arg(long, value_parser = ["confirm_fraud", "dismiss", "escalate"])]
+        action: String,
+        /// The reason, for the record
+        #[arg(long)]
+        note: Option<String>,
+        /// Show the events as they would be, and change nothing
+        #[arg(long)]
+        dry_run: bool,
+    },
+    /// Count events by rule, severity and user
+    Stats(Within),
+    /// Show a user's events, devices and places
+    Profile {
+        user: String,
+        #[arg(long, env = "STEPGATE_APP")]
+        app: Option<String>,
+    },
+    /// Set a decision's flag, with the effects of a review
+    Flag {
+        decision: String,
+        #[arg(value_parser = ["ok", "possibly_fraudulent", "fraudulent"])]
+        flag: String,
+        /// The reason, for the record
+        #[arg(long)]
+        note: Option<String>,
+    },
+    /// Print reviews as JSON Lines, for `backtest --labels`
+    Labels(Within),
+}
+
+#[derive(clap::Args)]
+pub(in crate::cli) struct Within {
+    #[command(flatten)]
+    scope: Scope,
+}
+
+#[derive(clap::Args)]
+pub(in crate::cli) struct List {
+    #[command(flatten)]
+    scope: Scope,
+    #[arg(long)]
+    rule: Option<String>,
+    /// low, medium, high or critical
+    #[arg(long)]
+    severity: Option<String>,
+    /// open, confirmed, dismissed or escalated
+    #[arg(long)]
+    status: Option<String>,
+    /// ok, possibly_fraudulent or fraudulent
+    #[arg(long)]
+    flag: Option<String>,
+    /// time, severity, rule or user; a leading `-` reverses it
+    #[arg(long, allow_hyphen_values = true)]
+    sort: Option<String>,
+    /// Print only the page's ids, one a line, for `fraud review`
+    #[arg(long, conflicts_with = "format")]
+    ids: bool,
+    #[command(flatten)]
+    shown: Shown,
+}
+
+impl Command {
+    pub(super) async fn run(self, client: &Client) -> Result<(), Failure> {
+        let record = match self {
+            Self::List(list) => return list.run(client).await,
+            Self::Labels(within) => return client.download(&["fraud", "labels"], &within.scope.with(&[])).await,
+            Self::Review { ids, action, note, dry_run } => {
+                let ids = if ids.is_empty() || ids == ["-"] { piped_ids()? } else { ids };
+                let review = json!({"ids": ids, "action": action, "note": note, "dry_run": dry_run});
+                let events = match ids.is_empty() {
+                    true => json!({"items": [], "total": 0, "dry_run": dry_run}),
+                    false => client.send("POST", &["fraud", "reviews"], &review).await?,
+                };
+                if dry_run {
+                    writeln!(io::stderr(), "stepgate: this is a dry run; nothing was changed")?;
+                }
+                return client.output.table(&events, &COLUMNS);
+            }
+            Self::Get { id } => client.get(&["fraud", "events", &id], &[]).await?,
+            Self::Stats(within) => client.get(&["fraud", "stats"], &within.scope.with(&[])).await?,
+            Self::Profile { user, app } => {
+                let mut risk =
+                    client.get(&["apps", &client.app(app.as_ref()).await?, "users", &user, "risk"], &[]).await?;
+                let recent =
+                    risk.as_object_mut().filter(|_| !client.output.is_json).and_then(|it| it.remove("recent_events"));
+                client.output.record(&risk)?;
+                return recent.map_or(Ok(()), |items| client.output.table(&json!({"items": items}), &COLUMNS));
+            }
+            Self::Flag { decision, flag, note } => {
+                client.send("PUT", &["decisions", &decision, "flag"], &json!({"flag": flag, "note": note})).await?
+            }
+        };
+        client.output.record(&record)
+    }
+}
+
+impl List {
+    async fn run(self, client: &Client) -> Result<(), Failure> {
+        let Self { scope, rule, severity, status, flag, sort, ids, shown } = self;
+        let filters =
+            scope.with(&[("rule", rule), ("severity", severity), ("status", status), ("flag", flag), ("sort", sort)]);
+        if !ids {
+            return shown.list(client, &["fraud", "events"], filters, &COLUMNS).await;
+        }
+        let page = client.get(&["fraud", "events"], &shown.paging.with(&filters)).await?;
+        let events = page.get("items").and_then(Value::as_array).into_iter().flatten();
+        Ok(events.filter_map(|event| event.get("id")?.as_str()).try_for_each(|id| writeln!(io::stdout(), "{id}"))?)
+    }
+}
+
+fn piped_ids() -> Result<Vec<String>, Failure> {
+    if io::stdin().is_terminal() {
+        return Err(Failure::Failed("name the events to review, or pipe their ids in".to_owned()));
+    }
+    let mut bytes = Vec::new();
+    if io::stdin().take(MAX_INPUT).read_to_end(&mut bytes)? as u64 == MAX_INPUT {
+        return Err(Failure::Failed("standard input is too long to be a list of ids".to_owned()));
+    }
+    let text = decode_file(&bytes).map_err(|error| Failure::Failed(format!("standard input: {error}")))?;
+    Ok(text.split_whitespace().map(|id| id.trim_matches('"').to_owned()).collect())
+}

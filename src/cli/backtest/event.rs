@@ -1,0 +1,103 @@
+//! One request that is being replayed, and the routes that it is for.
+
+use std::net::IpAddr;
+use std::rc::Rc;
+
+use smallvec::SmallVec;
+
+use crate::domain::risk::agent::Agent;
+use crate::domain::risk::unfamiliar::stand_in_device;
+use crate::domain::risk::{Advice, Ask};
+use crate::inspect::field::Typed;
+use crate::policy::App;
+use crate::policy::route::{Route, SIGN_IN};
+use crate::providers::geoip::Place;
+use crate::util::clock::Time;
+use crate::util::crypto::stable_hash;
+use crate::util::text::suggest;
+
+#[derive(Clone)]
+pub(crate) struct Event {
+    pub(crate) time: Time,
+    /// As the app's identity folds it.
+    pub(crate) user: Rc<str>,
+    pub(crate) action: Rc<str>,
+    pub(crate) address: IpAddr,
+    pub(crate) place: Rc<Place>,
+    pub(crate) agent: Rc<Agent>,
+    pub(crate) device: u64,
+    pub(crate) session: Option<u64>,
+    /// By the names that the policy declares.
+    pub(crate) fields: Box<[(Rc<str>, Typed)]>,
+    pub(crate) advice: Box<[Advice]>,
+    pub(crate) label: Option<Label>,
+    pub(crate) conduct: Conduct,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Label {
+    Legit,
+    Fraud,
+}
+
+/// What the person does about a step-up, unless they never got as far as a score.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Conduct {
+    Passes,
+    Fails,
+    Leaves,
+    WrongPassword,
+}
+
+impl Label {
+    pub(super) fn parse(text: &str) -> Result<Self, &'static str> {
+        let names = [("legit", Self::Legit), ("fraud", Self::Fraud)];
+        let found = names.into_iter().find(|(name, _)| name.eq_ignore_ascii_case(text));
+        found.map(|(_, label)| label).ok_or("expected `legit` or `fraud`")
+    }
+}
+
+impl Conduct {
+    pub(super) fn of(label: Option<Label>, is_wrong_password: bool) -> Self {
+        match label {
+            _ if is_wrong_password => Self::WrongPassword,
+            Some(Label::Fraud) => Self::Leaves,
+            Some(Label::Legit) | None => Self::Passes,
+        }
+    }
+}
+
+impl Event {
+    /// Where routes share the action, those whose fields fit the event's best.
+    pub(crate) fn asks<'a>(&self, app: &'a App) -> SmallVec<[Ask<'a>; 1]> {
+        let fit = |route: &Route| -> i32 {
+            let is_given = |name: &str| self.fields.iter().any(|(given, _)| **given == *name);
+            route.fields.iter().map(|it| if is_given(&it.name) { 1 } else { -i32::from(it.default.is_none()) }).sum()
+        };
+        let best = routes(app, &self.action).map(fit).max();
+        let ask = |route: &'a Route| {
+            let typed = |name: &'a str| self.fields.iter().filter(move |it| *it.0 == *name).map(|it| it.1.clone());
+            Ask { route, fields: route.fields.iter().map(|field| field.value(typed(&field.name))).collect() }
+        };
+        routes(app, &self.action).filter(|route| Some(fit(route)) == best).map(ask).collect()
+    }
+}
+
+/// The routes of this name. `sign_in` is the app's sign-in, and so is `login` if no route is.
+pub(crate) fn routes<'a>(app: &'a App, action: &str) -> impl Iterator<Item = &'a Route> {
+    let is_sign_in = action == SIGN_IN || (action == "login" && app.routes.iter().all(|it| it.action != action));
+    app.routes.iter().filter(move |route| route.action == action).chain(is_sign_in.then_some(&app.sign_in))
+}
+
+/// The name under which one of these policies knows an action.
+pub(crate) fn action<'a>(apps: &[&'a App], name: &str) -> Result<&'a str, String> {
+    let named = || apps.iter().flat_map(|app| &app.routes).map(|route| route.action.as_str());
+    let known = || named().chain([SIGN_IN, "login"]);
+    let found = known().find(|it| *it == name).or_else(|| known().find(|it| it.eq_ignore_ascii_case(name)));
+    found.ok_or_else(|| format!("the policy has no such action; {}", suggest(name, named().chain([SIGN_IN]))))
+}
+
+/// The number for a device or a session. A device with no name goes by its user agent.
+pub(crate) fn identify(name: Option<&str>, agent: &Agent) -> u64 {
+    name.map_or_else(|| stand_in_device(agent), |name| stable_hash(&[name.as_bytes()]))
+}

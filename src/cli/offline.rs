@@ -1,0 +1,72 @@
+//! `stepgate test`, `explain` and `backtest`.
+
+mod backtest;
+mod explain;
+mod test;
+
+use std::io::{self, Write};
+use std::path::PathBuf;
+
+use super::Failure;
+use crate::domain::risk::Ask;
+use crate::policy::App;
+use crate::providers::engine::Stage;
+use crate::providers::geoip::Atlas;
+use crate::table::Remarks;
+
+#[derive(clap::Subcommand)]
+pub(super) enum Command {
+    /// Run the cases beside a policy
+    Test(test::Test),
+    /// Show a made-up request, or a recorded decision, rule by rule
+    Explain(Box<explain::Explain>),
+    /// Replay past events through a policy, and report what it would have done
+    Backtest(Box<backtest::Backtest>),
+}
+
+impl Command {
+    pub(super) async fn run(self) -> Result<(), Failure> {
+        match self {
+            Self::Test(test) => test.run(),
+            Self::Explain(explain) => explain.run(),
+            Self::Backtest(backtest) => backtest.run(),
+        }
+    }
+}
+
+#[derive(clap::Args)]
+struct Places {
+    /// A city, country, ASN or anonymiser database; repeatable
+    #[arg(long, env = "STEPGATE_GEOIP", value_name = "FILE", value_delimiter = ',')]
+    geoip: Vec<PathBuf>,
+}
+
+impl Places {
+    fn open(&self) -> Result<Atlas, Failure> {
+        Atlas::open(&self.geoip).map_err(|error| Failure::Failed(error.to_string()))
+    }
+}
+
+/// Shows the remarks about some events, and fails unless the rest can be used.
+fn heed(remarks: &Remarks, may_skip: bool) -> Result<(), Failure> {
+    remarks.write(&mut io::stderr().lock())?;
+    match remarks.faults() {
+        _ if remarks.is_fatal() => Err(Failure::Failed("the events cannot be read".to_owned())),
+        count if count > 0 && !may_skip => Err(Failure::Failed(format!("{count} row(s) cannot be read"))),
+        _ => Ok(()),
+    }
+}
+
+/// Warns of what a replay leaves out. Events that bring their own places need no database.
+fn warn(app: &App, atlas: &Atlas, has_places: bool) -> io::Result<()> {
+    let asks: Vec<_> = app.routes.iter().map(|route| Ask { route, fields: Default::default() }).collect();
+    for engine in [Stage::Before, Stage::After].into_iter().flat_map(|stage| app.engines.at(stage, &asks)) {
+        writeln!(io::stderr(), "warning: the engine `{}` is not asked; only logged advice counts", engine.name)?;
+    }
+    let blind = atlas.blind_spots(&app.signals);
+    if !blind.is_empty() && !has_places {
+        let names = blind.join(", ");
+        writeln!(io::stderr(), "warning: these signals cannot fire without a suitable --geoip database: {names}")?;
+    }
+    Ok(())
+}

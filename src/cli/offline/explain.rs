@@ -1,0 +1,154 @@
+//! `stepgate explain`.
+
+use std::fmt::Display;
+use std::io::{self, Write};
+use std::net::IpAddr;
+use std::path::{Path, PathBuf};
+use std::rc::Rc;
+
+use http::request::Parts;
+
+use super::{Failure, Places};
+use crate::cli::backtest::event::{self, Event};
+use crate::cli::backtest::events::{self, Reader};
+use crate::cli::backtest::explain::Explanation;
+use crate::cli::backtest::{self, World, log, request};
+use crate::domain::risk::agent::Agent;
+use crate::inspect::field::Typed;
+use crate::policy::{App, Loader};
+use crate::providers::geoip::Atlas;
+use crate::server::options::DEFAULT_STATE;
+use crate::store::decision_log::record::{DecisionId, Record};
+use crate::store::ledger::decisions;
+use crate::store::{decision_log, folder};
+use crate::util::clock::Time;
+
+#[derive(clap::Args)]
+#[command(group = clap::ArgGroup::new("what").args(["decision", "action", "request"]).required(true))]
+pub(in crate::cli) struct Explain {
+    /// A policy file, or a folder of them; a recorded decision can do without
+    #[arg(env = "STEPGATE_POLICY", required_unless_present = "decision")]
+    policy: Option<PathBuf>,
+    /// A recorded decision, by the id in Stepgate-Decision
+    #[arg(long, value_name = "ID", value_parser = |id: &str| DecisionId::parse(id).ok_or("expected 24 hex digits"))]
+    decision: Option<DecisionId>,
+    /// A made-up request for this action
+    #[arg(long)]
+    action: Option<String>,
+    /// A made-up request, such as "POST /transfer"
+    #[arg(long, value_name = "LINE", value_parser = request::head)]
+    request: Option<Parts>,
+    /// Repeatable
+    #[arg(long, value_name = "NAME=VALUE", value_parser = field)]
+    field: Vec<(String, String)>,
+    #[arg(long)]
+    user: Option<String>,
+    #[arg(long, value_name = "ADDRESS", value_parser = events::address)]
+    ip: Option<IpAddr>,
+    #[arg(long, value_name = "TEXT")]
+    user_agent: Option<String>,
+    #[arg(long, value_name = "NAME")]
+    device: Option<String>,
+    /// In RFC 3339 [default: now]
+    #[arg(long)]
+    time: Option<Time>,
+    /// Earlier events, in any form that `backtest` reads; repeatable
+    #[arg(long, value_name = "EVENTS")]
+    history: Vec<PathBuf>,
+    /// Needed where the folder has several apps
+    #[arg(long, env = "STEPGATE_APP")]
+    app: Option<String>,
+    /// Print JSON, for programs
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    places: Places,
+    #[command(flatten)]
+    reading: events::Options,
+}
+
+/// Looks in the cluster's decision log if there is one, or else in the state folder's.
+fn find(state: &Path, id: DecisionId) -> Result<Record<'static>, Failure> {
+    let missing = |place: &dyn Display| Failure::NotFound(format!("there is no decision {} in {place}", id.text()));
+    if let Some(address) = log::cluster().map_err(Failure::Failed)? {
+        let found = decisions::find_at(&address, id).map_err(|error| Failure::Failed(error.to_string()))?;
+        return found.ok_or_else(|| missing(&"the cluster's log"));
+    }
+    let log = state.join(folder::DECISIONS);
+    let unreadable = |error| Failure::Failed(format!("cannot read {}: {error}; see --state", log.display()));
+    decision_log::find(&log, id).map_err(unreadable)?.ok_or_else(|| missing(&log.display()))
+}
+
+fn field(text: &str) -> Result<(String, String), &'static str> {
+    text.split_once('=').map(|(name, value)| (name.to_owned(), value.to_owned())).ok_or("expected NAME=VALUE")
+}
+
+impl Explain {
+    pub(super) fn run(self) -> Result<(), Failure> {
+        let explanation = match (self.decision, &self.policy) {
+            (Some(id), _) => Some(self.recorded(id)?),
+            (None, path) => self.made_up(path.as_deref().unwrap_or(Path::new(".")))?,
+        };
+        let mut stdout = io::stdout().lock();
+        Ok(match explanation {
+            Some(explanation) if self.json => writeln!(stdout, "{}", serde_json::json!(explanation)),
+            Some(explanation) => explanation.write(&mut stdout),
+            None if self.json => writeln!(stdout, r#"{{"outcome":"unguarded"}}"#),
+            None => writeln!(stdout, "unguarded: no route matches this request, so it passes with no score"),
+        }?)
+    }
+
+    fn recorded(&self, id: DecisionId) -> Result<Explanation, Failure> {
+        let state = self.reading.state.as_deref().unwrap_or(Path::new(DEFAULT_STATE));
+        let record = find(state, id)?;
+        let loaded = self.policy.as_deref().map(Loader::open).transpose().map_err(Failure::Mistakes)?;
+        let app = loaded.as_ref().and_then(|(_, snapshot)| snapshot.app(&record.app));
+        if loaded.is_some() && app.is_none_or(|app| app.version != record.policy) {
+            writeln!(io::stderr(), "warning: another version of the policy decided this, so only what fired is shown")?;
+        }
+        let opened = log::vault(state).and_then(|it| record.fields(&it).ok_or("another key sealed the fields".into()));
+        if let (Err(cause), Some(_)) = (&opened, &record.sealed_fields) {
+            writeln!(io::stderr(), "warning: {cause}")?;
+        }
+        let join = |texts: Vec<Typed>| texts.into_iter().map(|typed| typed.text).collect::<Vec<_>>().join(" / ");
+        let fields = opened.unwrap_or_default().into_iter().map(|(name, texts)| (name, join(texts)));
+        Ok(Explanation::recorded(&record, app.map(|app| &**app), fields.collect()))
+    }
+
+    fn made_up(&self, path: &Path) -> Result<Option<Explanation>, Failure> {
+        let (app, atlas) = (backtest::load(path, self.app.as_deref())?, self.places.open()?);
+        let event = self.event(&app, &atlas).map_err(Failure::Failed)?;
+        let apps = [&app];
+        let Reader { mut events, remarks, .. } = Reader::read(&self.history, &apps, &atlas, &self.reading);
+        super::heed(&remarks, false)?;
+        super::warn(&app, &atlas, false)?;
+        events.retain(|earlier| earlier.time <= event.time);
+        events.sort_by_key(|earlier| earlier.time);
+        let mut world = World::new(&app);
+        events.iter().for_each(|earlier| world.play(earlier, &earlier.asks(&app), |_, _| (), |_| ()));
+        let asks = request::asks(&app, &event, self.request.as_ref());
+        let asks = asks.map_err(|cause| Failure::Failed(format!("the gateway would refuse this request: {cause}")))?;
+        Ok(Explanation::made_up(&mut world, &event, &asks))
+    }
+
+    fn event(&self, app: &App, atlas: &Atlas) -> Result<Event, String> {
+        let mut event = Event::made_up(self.time.unwrap_or_else(Time::now));
+        if let Some(name) = &self.action {
+            event.action = event::action(&[app], name).map_err(|help| format!("`{name}`: {help}"))?.into();
+            for (name, _) in &self.field {
+                request::declared(app, &event.action, name).map_err(|help| format!("no field `{name}`; {help}"))?;
+            }
+        }
+        if let Some(name) = &self.user {
+            event.user = app.identity.canonical(name).ok_or("--user takes a name of 1 to 256 bytes")?.into();
+        }
+        if let Some(text) = &self.user_agent {
+            event.agent = Rc::new(Agent::parse(text, ""));
+        }
+        event.address = self.ip.unwrap_or(event.address);
+        event.place = Rc::new(atlas.locate(event.address));
+        event.device = event::identify(self.device.as_deref(), &event.agent);
+        event.fields = self.field.iter().map(|(name, text)| (name.as_str().into(), Typed::text(text))).collect();
+        Ok(event)
+    }
+}

@@ -1,0 +1,92 @@
+//! `stepgate test`.
+
+use std::fs;
+use std::io::{self, IsTerminal, Write};
+use std::path::{Path, PathBuf};
+
+use super::{Failure, Places};
+use crate::cli::backtest::{self, cases};
+use crate::policy::diagnostic::Report;
+use crate::policy::files;
+use crate::util::text::printable;
+
+const ENDINGS: [&str; 2] = ["yaml", "yml"];
+
+#[derive(clap::Args)]
+pub(in crate::cli) struct Test {
+    /// A policy, its NAME.test.yaml, or a folder of them
+    #[arg(env = "STEPGATE_POLICY")]
+    path: PathBuf,
+    #[command(flatten)]
+    places: Places,
+}
+
+impl Test {
+    pub(super) fn run(self) -> Result<(), Failure> {
+        let atlas = self.places.open()?;
+        let (mut mistakes, mut passed, mut failed) = (Vec::new(), 0, 0);
+        let colour = io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none();
+        for file in case_files(&self.path)? {
+            let Some(policy) = beside(&file.with_extension(""), "") else {
+                mistakes.push(Report::whole(
+                    &file,
+                    "these cases have no policy",
+                    "keep NAME.yaml beside NAME.test.yaml",
+                ));
+                continue;
+            };
+            let results = backtest::load(&policy, None).and_then(|mut app| {
+                backtest::enforce(&mut app, false);
+                cases::run(&file, &app, &atlas).map_err(|report| Failure::Mistakes(vec![report]))
+            });
+            let results = match results {
+                Err(Failure::Mistakes(reports)) => {
+                    mistakes.extend(reports);
+                    continue;
+                }
+                results => results?,
+            };
+            writeln!(io::stdout(), "{}", file.display())?;
+            for (name, is_ok) in &results.cases {
+                writeln!(io::stdout(), "  {}  {}", if *is_ok { "ok    " } else { "FAILED" }, printable(name, 200))?;
+                *if *is_ok { &mut passed } else { &mut failed } += 1;
+            }
+            results.failures.iter().try_for_each(|report| write!(io::stderr(), "\n{}", report.render(colour)))?;
+        }
+        match (passed, failed) {
+            _ if !mistakes.is_empty() => Err(Failure::Mistakes(mistakes)),
+            (0, 0) => Err(Failure::Failed(format!(
+                "no cases found at {}; write them in NAME.test.yaml beside NAME.yaml",
+                self.path.display()
+            ))),
+            (_, 0) => Ok(writeln!(io::stdout(), "{passed} passed")?),
+            _ => Err(Failure::Failed(format!("{failed} failed, {passed} passed"))),
+        }
+    }
+}
+
+/// Warns of each policy that has none.
+fn case_files(path: &Path) -> Result<Vec<PathBuf>, Failure> {
+    let unreadable = |error| Failure::Failed(format!("cannot read {}: {error}", path.display()));
+    if !fs::metadata(path).map_err(unreadable)?.is_dir() {
+        return Ok(if is_cases(path) { Some(path.to_owned()) } else { beside(path, "test.") }.into_iter().collect());
+    }
+    for policy in files::list(path).map_err(unreadable)?.iter().filter(|policy| beside(policy, "test.").is_none()) {
+        writeln!(io::stderr(), "warning: {} has no cases", policy.display())?;
+    }
+    let entries = fs::read_dir(path).and_then(|all| all.map(|entry| Ok(entry?.path())).collect());
+    let mut found: Vec<PathBuf> = entries.map_err(unreadable)?;
+    found.retain(|path| is_cases(path));
+    found.sort();
+    Ok(found)
+}
+
+fn is_cases(path: &Path) -> bool {
+    let name = path.file_name().unwrap_or_default().to_string_lossy().to_lowercase();
+    !name.starts_with(['.', '#', '~']) && ENDINGS.iter().any(|end| name.ends_with(&format!(".test.{end}")))
+}
+
+/// The file that has `kind` and a YAML ending in place of this one's ending.
+fn beside(path: &Path, kind: &str) -> Option<PathBuf> {
+    ENDINGS.iter().map(|end| path.with_extension(format!("{kind}{end}"))).find(|path| path.is_file())
+}

@@ -1,0 +1,151 @@
+//! The key pairs that sign `Stepgate-Token`, and their public halves.
+
+use std::cell::RefCell;
+
+use aws_lc_rs::signature::{ECDSA_P256_SHA256_FIXED_SIGNING, EcdsaKeyPair, Ed25519KeyPair, KeyPair};
+use jsonwebtoken::crypto::{JwtSigner, aws_lc::DEFAULT_PROVIDER};
+use jsonwebtoken::{Algorithm, EncodingKey, Header};
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use super::{Claims, Signing};
+use crate::util::clock::Time;
+use crate::util::crypto::{self, base64url};
+
+/// For a usual token.
+const ROOM: usize = 1000;
+
+#[derive(Clone, Copy, Debug, thiserror::Error)]
+#[error("a signing key is missing or unusable")]
+pub(crate) struct KeyError;
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Key {
+    pub(crate) id: String,
+    pub(crate) algorithm: Algorithm,
+    pkcs8: Vec<u8>,
+    public: Vec<u8>,
+    pub(crate) created: Time,
+    /// It is published at once, and signs from this time until a later key does.
+    pub(crate) signs_from: Time,
+    /// Set once it has a successor.
+    pub(crate) published_until: Option<Time>,
+}
+
+impl Key {
+    /// A new key for each algorithm that uses a key pair.
+    pub(crate) fn generate(now: Time, signs_from: Time) -> Result<[Self; 2], KeyError> {
+        let key = |algorithm, pkcs8: &[u8], public: &[u8]| Self {
+            id: hex::encode(crypto::first::<8>(&crypto::sha256(public))),
+            algorithm,
+            pkcs8: pkcs8.to_vec(),
+            public: public.to_vec(),
+            created: now,
+            signs_from,
+            published_until: None,
+        };
+        let edwards = Ed25519KeyPair::generate().map_err(|_| KeyError)?;
+        let nist = EcdsaKeyPair::generate(&ECDSA_P256_SHA256_FIXED_SIGNING).map_err(|_| KeyError)?;
+        Ok([
+            key(Algorithm::EdDSA, edwards.to_pkcs8v1().map_err(|_| KeyError)?.as_ref(), edwards.public_key().as_ref()),
+            key(Algorithm::ES256, nist.to_pkcs8v1().map_err(|_| KeyError)?.as_ref(), nist.public_key().as_ref()),
+        ])
+    }
+
+    /// A key that was to sign at once goes on signing when the clock steps back.
+    fn has_served_its_lead(&self, now: Time) -> bool {
+        now.distance(self.created) >= self.signs_from.since(self.created)
+    }
+
+    pub(crate) fn is_retired(&self, now: Time) -> bool {
+        self.published_until.is_some_and(|until| until <= now)
+    }
+
+    pub(crate) fn jwk(&self) -> Value {
+        let (id, algorithm) = (&self.id, self.algorithm);
+        match self.public.get(1..).and_then(|point| point.split_at_checked(32)) {
+            Some((x, y)) if algorithm == Algorithm::ES256 => {
+                json!({"kty": "EC", "crv": "P-256", "x": base64url(x), "y": base64url(y), "kid": id, "alg": algorithm, "use": "sig"})
+            }
+            _ => {
+                json!({"kty": "OKP", "crv": "Ed25519", "x": base64url(&self.public), "kid": id, "alg": algorithm, "use": "sig"})
+            }
+        }
+    }
+
+    fn private(&self) -> EncodingKey {
+        match self.algorithm {
+            Algorithm::ES256 => EncodingKey::from_ec_der(&self.pkcs8),
+            _ => EncodingKey::from_ed_der(&self.pkcs8),
+        }
+    }
+}
+
+/// All keys, the newest first.
+#[derive(Default)]
+pub(crate) struct Keyring(Vec<Key>);
+
+struct Prepared {
+    id: String,
+    /// The encoded header and its dot.
+    header: String,
+    signer: Box<dyn JwtSigner>,
+}
+
+thread_local! {
+    /// Parsing a private key costs as much as signing with it, so each thread keeps its signers.
+    static PREPARED: RefCell<Vec<Prepared>> = const { RefCell::new(Vec::new()) };
+}
+
+impl Keyring {
+    pub(crate) fn new(mut keys: Vec<Key>) -> Self {
+        // No key is published for longer than its successor, while `created` can go back with the clock.
+        keys.sort_by_key(|key| std::cmp::Reverse((key.published_until.unwrap_or(Time(i64::MAX)), key.created)));
+        Self(keys)
+    }
+
+    pub(crate) fn has_retired_keys(&self, now: Time) -> bool {
+        self.0.iter().any(|key| key.is_retired(now))
+    }
+
+    pub(crate) fn published(&self, now: Time) -> impl Iterator<Item = &Key> {
+        self.0.iter().filter(move |key| !key.is_retired(now))
+    }
+
+    /// The key that signs now. If every key is still in its lead, the oldest does.
+    pub(crate) fn current(&self, algorithm: Algorithm, now: Time) -> Option<&Key> {
+        let mut keys = self.published(now).filter(|key| key.algorithm == algorithm).peekable();
+        std::iter::from_fn(|| keys.next().map(|key| (key, keys.peek().is_none())))
+            .find_map(|(key, is_last)| (key.has_served_its_lead(now) || is_last).then_some(key))
+    }
+
+    pub(crate) fn jwks(&self, signing: &Signing, now: Time) -> Value {
+        let keys = self.published(now).filter(|key| key.algorithm == signing.algorithm());
+        json!({"keys": keys.map(Key::jwk).collect::<Vec<_>>()})
+    }
+
+    pub(crate) fn sign(&self, signing: &Signing, claims: &Claims<'_>, now: Time) -> Result<String, KeyError> {
+        let algorithm = signing.algorithm();
+        if let Signing::Hs256(secret) = signing {
+            let key = EncodingKey::from_secret(secret.as_bytes()).map_err(|_| KeyError)?;
+            return jsonwebtoken::encode(&Header::new(algorithm), claims, &key).map_err(|_| KeyError);
+        }
+        let key = self.current(algorithm, now).ok_or(KeyError)?;
+        PREPARED.with_borrow_mut(|prepared| {
+            if prepared.iter().all(|it| it.id != key.id) {
+                prepared.retain(|it| it.signer.algorithm() != algorithm);
+                prepared.push(Prepared {
+                    id: key.id.clone(),
+                    header: base64url(json!({"alg": algorithm, "typ": "JWT", "kid": key.id}).to_string()) + ".",
+                    signer: (DEFAULT_PROVIDER.signer_factory)(&algorithm, &key.private()).map_err(|_| KeyError)?,
+                });
+            }
+            let Prepared { header, signer, .. } = prepared.iter().find(|it| it.id == key.id).ok_or(KeyError)?;
+            let mut json = Vec::with_capacity(ROOM);
+            serde_json::to_writer(&mut json, claims).map_err(|_| KeyError)?;
+            let message = String::with_capacity(ROOM) + header + &base64url(json);
+            let signature = signer.try_sign(message.as_bytes()).map_err(|_| KeyError)?;
+            Ok(message + "." + &base64url(signature))
+        })
+    }
+}

@@ -1,0 +1,178 @@
+//! The gateway's own answers: pages, assets, JSON and problem documents. All are in the binary.
+
+use std::sync::LazyLock;
+
+use http::header::{
+    CACHE_CONTROL, CONTENT_LANGUAGE, CONTENT_SECURITY_POLICY, CONTENT_TYPE, ETAG, IF_NONE_MATCH, REFERRER_POLICY,
+    X_CONTENT_TYPE_OPTIONS,
+};
+use http::{HeaderMap, HeaderValue, Response, StatusCode};
+use minijinja::value::{Kwargs, Serde};
+use minijinja::{Environment, context};
+use serde_json::{Value, json};
+
+use crate::policy::theme::Look;
+use crate::proxy::{Body, headers};
+use crate::util::crypto;
+use crate::util::i18n::Texts;
+
+const TEMPLATES: [(&str, &str); 10] = [
+    ("method.html", include_str!("pages/templates/method.html")),
+    ("account.html", include_str!("pages/templates/account.html")),
+    ("approvals.html", include_str!("pages/templates/approvals.html")),
+    ("provider_method.html", include_str!("pages/templates/provider_method.html")),
+    ("provider_account.html", include_str!("pages/templates/provider_account.html")),
+    ("provider_page.html", include_str!("pages/templates/provider_page.html")),
+    ("base.html", include_str!("pages/templates/base.html")),
+    ("parts.html", include_str!("pages/templates/parts.html")),
+    ("hold.html", include_str!("pages/templates/hold.html")),
+    ("problem.html", include_str!("pages/templates/problem.html")),
+];
+
+static ENVIRONMENT: LazyLock<Environment<'static>> = LazyLock::new(|| environment(&TEMPLATES));
+
+/// Templates whose values are escaped as HTML. One that does not parse fails when it is rendered.
+pub(crate) fn environment(templates: &'static [(&'static str, &'static str)]) -> Environment<'static> {
+    let mut environment = Environment::new();
+    // The default also escapes `/`, which only makes URLs unreadable.
+    environment.set_formatter(|out, state, value| match value.as_str().filter(|_| !value.is_safe()) {
+        Some(text) => Ok(out.write_str(&escape(text))?),
+        None => minijinja::escape_formatter(out, state, value),
+    });
+    for (name, source) in templates {
+        if let Err(error) = environment.add_template(name, source) {
+            tracing::error!(%error, "a built-in template does not parse");
+        }
+    }
+    environment
+}
+
+/// Text made safe for an HTML element or a quoted attribute.
+pub(crate) fn escape(text: &str) -> String {
+    text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;").replace('"', "&quot;").replace('\'', "&#39;")
+}
+
+/// An answer that no cache may keep and no browser may reinterpret.
+pub(crate) fn respond(status: StatusCode, media: &'static str, body: impl Into<Body>) -> Response<Body> {
+    let mut response = Response::new(body.into());
+    *response.status_mut() = status;
+    let fixed = [(CONTENT_TYPE, media), (CACHE_CONTROL, "no-store"), (X_CONTENT_TYPE_OPTIONS, "nosniff")];
+    response.headers_mut().extend(fixed.map(|(name, value)| (name, HeaderValue::from_static(value))));
+    response
+}
+
+pub(crate) fn json(status: StatusCode, value: &Value) -> Response<Body> {
+    respond(status, "application/json", value.to_string() + "\n")
+}
+
+/// An RFC 9457 problem document, with `members` as its extensions.
+pub(crate) fn problem(status: StatusCode, code: &str, detail: &str, mut members: Value) -> Response<Body> {
+    if let Some(members) = members.as_object_mut() {
+        let standard = [
+            ("type", json!(format!("urn:stepgate:problem:{code}"))),
+            ("title", json!(status.canonical_reason())),
+            ("status", json!(status.as_u16())),
+            ("detail", json!(detail)),
+            ("code", json!(code)),
+        ];
+        members.extend(standard.map(|(name, value)| (name.to_owned(), value)));
+    }
+    respond(status, "application/problem+json", members.to_string() + "\n")
+}
+
+/// A page in one app's look and one reader's language.
+pub(crate) struct Page<'a> {
+    look: Option<&'a Look>,
+    pub(crate) texts: Texts,
+    /// Further CSP directives, for what this page embeds.
+    pub(crate) embeds: String,
+    /// Its `Permissions-Policy`.
+    pub(crate) permissions: Option<String>,
+}
+
+impl<'a> Page<'a> {
+    pub(crate) fn new(look: Option<&'a Look>, accept_language: Option<&HeaderValue>) -> Self {
+        let accepted = accept_language.and_then(|list| list.to_str().ok()).unwrap_or_default();
+        let texts = Texts::choose(look.unwrap_or(&Look::default()), accepted);
+        Self { look, texts, embeds: String::new(), permissions: None }
+    }
+
+    pub(crate) fn respond(&self, status: StatusCode, template: &str, values: Value) -> Response<Body> {
+        let html = self.render(template, &values).unwrap_or_else(|error| {
+            tracing::error!(template, %error, "a page cannot be rendered");
+            "This page cannot be shown.".to_owned()
+        });
+        let mut response = respond(status, "text/html; charset=utf-8", html);
+        let logo = self.look.and_then(|look| url::Url::parse(look.logo.as_ref()?).ok()).filter(url::Url::has_host);
+        // `form-action` also governs the redirects after a post, and the app's answer to a
+        // release may lead to any other site.
+        let policy = format!(
+            "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; img-src 'self' data:{}; \
+             base-uri 'none'; frame-ancestors 'self'{}",
+            logo.map(|url| format!(" {}", url.origin().ascii_serialization())).unwrap_or_default(),
+            self.embeds,
+        );
+        response.headers_mut().extend([
+            (CONTENT_SECURITY_POLICY, headers::value(policy)),
+            (REFERRER_POLICY, HeaderValue::from_static("same-origin")),
+            (CONTENT_LANGUAGE, headers::value(self.texts.language.clone())),
+        ]);
+        if let Some(permissions) = &self.permissions {
+            response.headers_mut().insert("permissions-policy", headers::value(permissions.clone()));
+        }
+        response
+    }
+
+    fn render(&self, template: &str, values: &Value) -> Result<String, minijinja::Error> {
+        let texts = self.texts.clone();
+        let translate = move |name: &str, given: Kwargs| {
+            let args = given.args().filter_map(|key| Some((key, given.get::<minijinja::Value>(key).ok()?.to_string())));
+            let text = texts.find(name, &args.collect::<Vec<_>>());
+            text.map(minijinja::Value::from).unwrap_or_default()
+        };
+        let brand = self.look.map(|look| json!({"name": look.name, "logo": look.logo, "support": look.support}));
+        ENVIRONMENT.get_template(template)?.render(context! {
+            t => minijinja::Value::from_function(translate),
+            language => self.texts.language.as_str(),
+            brand => minijinja::Value::from(Serde(&brand)),
+            ..minijinja::Value::from(Serde(values))
+        })
+    }
+}
+
+/// A style sheet or script, which a browser may keep and ask about again.
+pub(crate) fn asset(name: &str, look: &Look, request: &HeaderMap) -> Option<Response<Body>> {
+    const SCRIPT: &str = "text/javascript; charset=utf-8";
+    let (media, text) = match name {
+        "page.css" => (
+            "text/css; charset=utf-8",
+            [include_str!("pages/assets/page.css"), include_str!("pages/assets/provider.css"), &theme(look)].concat(),
+        ),
+        "page.js" => (SCRIPT, include_str!("pages/assets/page.js").to_owned()),
+        "client.js" => (SCRIPT, include_str!("pages/assets/client.js").to_owned()),
+        "provider.js" => (SCRIPT, include_str!("pages/assets/provider.js").to_owned()),
+        _ => return None,
+    };
+    Some(cacheable(media, text, request))
+}
+
+pub(crate) fn cacheable(media: &'static str, text: String, request: &HeaderMap) -> Response<Body> {
+    let tag = headers::value(format!("\"{:x}\"", crypto::stable_hash(&[text.as_bytes()])));
+    let mut response = match request.get(IF_NONE_MATCH) == Some(&tag) {
+        true => respond(StatusCode::NOT_MODIFIED, media, ""),
+        false => respond(StatusCode::OK, media, text),
+    };
+    response.headers_mut().insert(CACHE_CONTROL, HeaderValue::from_static("no-cache"));
+    response.headers_mut().insert(ETAG, tag);
+    response
+}
+
+/// The app's colours, each with whichever of black and white reads better on it (WCAG 2).
+fn theme(look: &Look) -> String {
+    let rule = |(name, colour): (&str, Option<[u8; 3]>)| {
+        let [red, green, blue] = colour?.map(|value| (f64::from(value) / 255.0).powf(2.2));
+        let ink = if 0.2126 * red + 0.7152 * green + 0.0722 * blue > 0.179 { "#000" } else { "#fff" };
+        Some(format!(":root:root {{ --{name}: #{}; --on-{name}: {ink}; }}\n", hex::encode(colour?)))
+    };
+    [("accent", look.colour), ("backdrop", look.background)].into_iter().filter_map(rule).collect()
+}

@@ -1,0 +1,39 @@
+//! Warnings about a policy that is valid, but will not do all that it says under these flags.
+
+use crate::policy::identity::Source;
+use crate::policy::{App, Origin};
+use crate::providers::geoip::Atlas;
+use crate::util::clock::Time;
+
+pub(crate) struct Setting<'a> {
+    pub(crate) atlas: &'a Atlas,
+    pub(crate) has_trusted_proxy: bool,
+    pub(crate) has_mail: bool,
+}
+
+pub(crate) fn warnings(app: &App, setting: &Setting<'_>) -> Vec<String> {
+    let mut warnings = Vec::new();
+    let blind = setting.atlas.blind_spots(&app.signals);
+    if !blind.is_empty() {
+        warnings.push(format!("these signals cannot fire without a suitable --geoip database: {}", blind.join(", ")));
+    }
+    if matches!(app.identity.source, Source::Header(_)) && !setting.has_trusted_proxy {
+        warnings.push("the identity header is believed from a --trusted-proxy only, and none is given".to_owned());
+    }
+    let lists = |method: &str| app.tiers.iter().any(|tier| tier.verify.iter().any(|listed| listed == method));
+    if lists("email") && !setting.has_mail {
+        warnings.push("the method `email` is not offered without --smtp".to_owned());
+    }
+    let has_passkeys =
+        |origin: &Origin| app.step_up.passkeys.as_ref().is_some_and(|it| it.origins.contains(&origin.text));
+    if let Some(origin) = app.origins.iter().find(|origin| lists("passkey") && !has_passkeys(origin)) {
+        warnings.push(format!(
+            "passkeys are not offered at {}: they need a host name within `passkeys.rp_id`",
+            origin.text
+        ));
+    }
+    if let Some(end) = app.step_up.enrolment.on_password_until.filter(|end| *end > Time::now()) {
+        warnings.push(format!("until {end}, a password alone lets a user without factors add one"));
+    }
+    warnings
+}

@@ -1,0 +1,67 @@
+//! The contract for any other liveness service, which `docs/biometrics.md` sets out.
+
+use bytes::Bytes;
+use http::Method as Verb;
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use super::Provider;
+use super::check::Check;
+use super::evidence::{Concern, Evidence, Finding, Flag, Liveness, MAX_FLAGS, Match, Method, Quality};
+use super::wire::{Call, Invitation, at, id, list, text, with_json};
+use crate::util::http_client::segment;
+
+pub(super) fn open(provider: &Provider, check: &Check, invitation: &Invitation<'_>) -> Call {
+    let body = json!({
+        "reference": check.id,
+        "purpose": if check.is_enrolment { "enrol" } else { "verify" },
+        "user": invitation.pseudonym,
+        "subject": check.reference,
+        "action": invitation.about.action,
+        "level": check.rules.level,
+        "method": check.method,
+        "return_url": invitation.return_url,
+        "webhook_url": invitation.webhook_url,
+    });
+    with_json(provider.bearer(Verb::POST, "/checks"), &body)
+}
+
+pub(super) fn fetch(provider: &Provider, session: &str) -> Call {
+    provider.bearer(Verb::GET, &format!("/checks/{}", segment(session))).body(Bytes::new())
+}
+
+pub(crate) fn read(check: &Check, result: &Value) -> Option<Finding> {
+    let quality = match (text(result, "/status"), text(result, "/quality")) {
+        _ if text(result, "/reference") != check.id => return None,
+        ("done", "good") => Quality::Good,
+        ("done", "no_face") => Quality::NoFace,
+        ("done", _) => Quality::Poor,
+        ("abandoned", _) => Quality::Interrupted,
+        _ => return None,
+    };
+    let flag = |flag: &Value| {
+        let code = id(flag, "")?;
+        let is_emulator = matches!(code.as_str(), "emulator" | "virtual_camera" | "headless");
+        Some(Flag { code, meaning: None, is_emulator })
+    };
+    let evidence = Evidence {
+        quality,
+        liveness: at(result, "/liveness").as_f64().map_or(Liveness::Unknown, Liveness::Score),
+        face: match at(result, "/similarity").as_f64() {
+            Some(similarity) => Match::Similarity(similarity),
+            None if check.reference.is_none() => Match::NotAsked,
+            None => Match::Unknown,
+        },
+        method: Method::deserialize(at(result, "/method")).ok(),
+        concern: match at(result, "/verdict") {
+            Value::Null => None,
+            verdict if verdict == "deepfake" => Some(Concern::Deepfake),
+            verdict if verdict == "block" => Some(Concern::Block),
+            _ => Some(Concern::Review),
+        },
+        flags: list(result, "/flags").iter().take(MAX_FLAGS).filter_map(flag).collect(),
+        model: id(result, "/model"),
+        details: Value::Null,
+    };
+    Some(Finding { subject: id(result, "/subject"), ..evidence.into() })
+}

@@ -1,0 +1,107 @@
+//! Events and policy changes on their way to the ledger.
+
+use std::collections::hash_map::Entry as Slot;
+use std::collections::{BTreeMap, HashMap};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use parking_lot::Mutex;
+use serde_json::json;
+
+use super::audit::{Entry, GATEWAY};
+use super::event::{Event, Request};
+use crate::policy::Snapshot;
+use crate::server::node::Node;
+use crate::store::StoreError;
+use crate::store::decision_log::record::Record;
+
+/// Pairs of a user and a rule that may wait. Repeats take no more room.
+const MAX_WAITING: usize = 20_000;
+const MAX_CHANGES: usize = 4096;
+/// Events in one write, which is as long as a hold may have to wait behind them.
+const CHUNK: usize = 100;
+
+#[derive(Default)]
+pub(super) struct Inbox {
+    /// By app, user and rule.
+    events: Mutex<HashMap<[String; 3], Event>>,
+    lost: AtomicU64,
+    versions: Mutex<BTreeMap<String, String>>,
+    changes: Mutex<Vec<Entry>>,
+    /// Whoever gets this knows that no earlier event is still on its way.
+    saving: tokio::sync::Mutex<()>,
+}
+
+impl Inbox {
+    pub(super) fn decided(&self, record: &Record<'_>) {
+        for reason in record.reasons.iter() {
+            let Some(severity) = reason.severity else { continue };
+            let (request, evidence) = (Request::of_record(record), reason.evidence.clone());
+            self.add(Event::new(request, &reason.name, severity, record.flag, evidence, record.time));
+        }
+    }
+
+    fn add(&self, event: Event) {
+        let key = [&event.request.app, &event.request.user, &event.rule].map(String::clone);
+        let mut events = self.events.lock();
+        let has_room = events.len() < MAX_WAITING;
+        match events.entry(key) {
+            Slot::Occupied(mut waiting) => waiting.get_mut().absorb(&event),
+            Slot::Vacant(slot) if has_room => _ = slot.insert(event),
+            Slot::Vacant(_) => _ = self.lost.fetch_add(1, Relaxed),
+        }
+    }
+
+    pub(super) fn policy_loaded(&self, snapshot: &Snapshot) {
+        let (mut versions, mut changes) = (self.versions.lock(), self.changes.lock());
+        let mut before = std::mem::take(&mut *versions);
+        let mut note = |app: &str, from: Option<String>, to: Option<&String>| {
+            let entry = Entry::new("policy", GATEWAY, to.unwrap_or(&snapshot.version), json!({"from": from, "to": to}));
+            changes.push(entry.about(app, None));
+        };
+        for app in &snapshot.apps {
+            versions.insert(app.name.clone(), app.version.clone());
+            match before.remove(&app.name) {
+                Some(same) if same == app.version => {}
+                old => note(&app.name, old, Some(&app.version)),
+            }
+        }
+        before.into_iter().for_each(|(app, old)| note(&app, Some(old), None));
+        changes.truncate(MAX_CHANGES);
+    }
+}
+
+/// Saves all that is waiting. What cannot be saved waits for the next time.
+pub(crate) async fn save_events(node: &Node) -> Result<(), StoreError> {
+    let inbox = &node.desk.inbox;
+    let _turn = inbox.saving.lock().await;
+    let changes = inbox.changes.lock().clone();
+    if let count @ 1.. = changes.len() {
+        node.ledger.write(move |tx| changes.into_iter().try_for_each(|entry| tx.audit(entry))).await?;
+        inbox.changes.lock().drain(..count);
+    }
+    let mut events: Vec<_> = std::mem::take(&mut *inbox.events.lock()).into_values().collect();
+    events.sort_by_key(|event| std::cmp::Reverse((event.time, event.severity)));
+    while !events.is_empty() {
+        let rest = events.len().saturating_sub(CHUNK);
+        let (chunk, policy): (Vec<_>, _) = (events.iter().skip(rest).rev().cloned().collect(), node.policy.load_full());
+        let saved = node.ledger.write(move |tx| {
+            chunk.into_iter().try_for_each(|event| {
+                let app = policy.app(&event.request.app);
+                event.store(tx, app.map(|app| &**app))
+            })
+        });
+        if let Err(error) = saved.await {
+            // A damaged row would fail the same chunk for ever, and hold up all behind it.
+            if matches!(error, StoreError::Damaged(_)) {
+                inbox.lost.fetch_add(events.drain(rest..).count() as u64, Relaxed);
+            }
+            events.into_iter().for_each(|event| inbox.add(event));
+            return Err(error);
+        }
+        events.truncate(rest);
+    }
+    if let lost @ 1.. = inbox.lost.swap(0, Relaxed) {
+        tracing::error!(lost, "fraud events could not be saved; their decisions are in the decision log");
+    }
+    Ok(())
+}

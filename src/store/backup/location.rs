@@ -1,0 +1,100 @@
+//! Where an installation is kept, and whether a gateway is using it.
+
+use std::fmt;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use super::{KeepError, at};
+use crate::domain::token::vault::{Sealer, Secret};
+use crate::store::folder::{self, Folder};
+use crate::store::ledger::backup::Books;
+use crate::store::ledger::backup::root::{self, Slot};
+use crate::store::ledger::nodes::{SILENCE, count_up};
+use crate::store::postgres::{self, Address};
+use crate::store::sql::Sql;
+use crate::store::sqlite;
+use crate::util::clock::HOUR;
+
+const TO_CONNECT: Duration = Duration::from_secs(20);
+/// One statement may have to empty a table of a hundred million rows.
+const PER_STATEMENT: Duration = HOUR;
+/// The schema version from which nodes report themselves.
+const HAS_NODES: usize = 2;
+
+pub(crate) struct Place {
+    pub(crate) state: PathBuf,
+    pub(crate) postgres: Option<Address>,
+    pub(crate) redis: Option<String>,
+    pub(crate) given_key: Option<String>,
+}
+
+impl Place {
+    /// The state folder alone.
+    pub(super) fn embedded(&self) -> Self {
+        Self { state: self.state.clone(), postgres: None, redis: None, given_key: self.given_key.clone() }
+    }
+
+    pub(crate) fn keeps_own_key(&self) -> bool {
+        self.postgres.is_none() && self.given_key.is_none()
+    }
+
+    pub(crate) fn master_key(&self) -> Result<Secret, KeepError> {
+        let has_file = self.keeps_own_key() && folder::read(&self.state, folder::MASTER_KEY)?.is_some();
+        if self.given_key.is_none() && !has_file {
+            return Err(KeepError::NoKey(self.to_string()));
+        }
+        Ok(folder::master_key(&self.state, self.given_key.as_deref())?)
+    }
+
+    /// A folder that is missing is made.
+    pub(super) fn books(&self) -> Result<Books, KeepError> {
+        let Some(address) = &self.postgres else {
+            folder::make_private(&self.state).map_err(at(&self.state))?;
+            let mut sql = sqlite::connect(&self.state.join(folder::LEDGER), true)()?;
+            sql.make_room(true);
+            return Ok(Books::new(sql, true));
+        };
+        let mut sql = postgres::connect(address, TO_CONNECT)()?;
+        // A server that never answers is given up on before the long deadline applies.
+        sql.script("SELECT 1")?;
+        sql.allow(PER_STATEMENT);
+        Ok(Books::new(sql, false))
+    }
+
+    /// The ledger, and its schema version.
+    pub(super) fn existing_books(&self) -> Result<(Books, usize), KeepError> {
+        if self.postgres.is_none() && !self.state.join(folder::LEDGER).is_file() {
+            return Err(KeepError::Missing(self.to_string()));
+        }
+        let mut books = self.books()?;
+        match books.version()? {
+            0 => Err(KeepError::Missing(self.to_string())),
+            version => Ok((books, version)),
+        }
+    }
+
+    pub(super) fn root_key(&self, sql: &mut dyn Sql, master: &Sealer) -> Result<(Secret, Slot), KeepError> {
+        root::unseal(sql, master)?.ok_or_else(|| KeepError::Missing(self.to_string()))
+    }
+
+    /// Fails if a gateway is running. None can start on a folder while the result is kept.
+    pub(super) fn claim(&self, books: &mut Books) -> Result<Option<Folder>, KeepError> {
+        if self.postgres.is_none() {
+            return Ok(Some(Folder::claim(&self.state)?));
+        }
+        if books.version()? >= HAS_NODES && books.snapshot(count_up)? > 0 {
+            let help = format!("stop every node first; one that was killed counts for {} s more", SILENCE.as_secs());
+            return Err(KeepError::Refused(format!("a gateway is using {self}; {help}")));
+        }
+        Ok(None)
+    }
+}
+
+impl fmt::Display for Place {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.postgres {
+            Some(_) => f.write_str("the PostgreSQL database"),
+            None => write!(f, "the state folder {}", self.state.display()),
+        }
+    }
+}

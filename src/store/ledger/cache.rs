@@ -1,0 +1,163 @@
+//! What requests need from the ledger without asking it, kept in step by [`Notice`]s.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+
+use arc_swap::ArcSwap;
+use foldhash::HashMap;
+use parking_lot::RwLock;
+use serde::{Deserialize, Serialize};
+use tokio::sync::broadcast;
+
+use super::cookie_map::CookieMap;
+use super::sessions::{CookieHash, Session};
+use super::sign_outs::SignOuts;
+use crate::domain::hold::State;
+use crate::domain::lockout::Marks;
+use crate::domain::token::keys::{self, Keyring};
+use crate::store::history::Key;
+use crate::util::clock::Time;
+
+const MAX_CACHED_SESSIONS: usize = 1 << 20;
+/// A revocation under this key, which no user's hash will meet, holds for every user.
+pub(super) const EVERYONE: Key = Key([0; 16]);
+
+/// A committed change that memory has to follow.
+#[derive(Serialize, Deserialize)]
+pub(super) enum Notice {
+    Keys(Vec<keys::Key>),
+    Marks([u8; 16], Marks),
+    /// The row of this cookie has changed. With a time, it is withheld until then.
+    Cookie(CookieHash, Option<Time>),
+    /// It is signed in. This saves each node a look-up at the session's first request.
+    Session(CookieHash, Session),
+    Hold(Arc<Change>),
+}
+
+/// A hold has been made, or has moved to another state.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Change {
+    pub(crate) id: String,
+    pub(crate) app: String,
+    pub(crate) state: State,
+}
+
+pub(crate) struct Known {
+    pub(crate) keys: ArcSwap<Keyring>,
+    /// Complete, and never evicted: a missing entry means a clean record.
+    marks: RwLock<HashMap<Key, Marks>>,
+    /// Complete as well. Unguarded requests read it, which takes no lock while it is empty.
+    pub(crate) withheld: CookieMap<Time>,
+    /// Only a cache.
+    sessions: CookieMap<Session>,
+    session_changes: AtomicU64,
+    pub(super) sign_outs: SignOuts,
+    /// The changes that any node makes.
+    pub(crate) holds: broadcast::Sender<Arc<Change>>,
+    /// Those that this node makes.
+    pub(crate) own_holds: broadcast::Sender<Arc<Change>>,
+}
+
+impl Default for Known {
+    fn default() -> Self {
+        Self {
+            keys: ArcSwap::default(),
+            marks: RwLock::default(),
+            withheld: CookieMap::default(),
+            sessions: CookieMap::default(),
+            sign_outs: SignOuts::default(),
+            session_changes: AtomicU64::new(0),
+            holds: broadcast::Sender::new(1024),
+            own_holds: broadcast::Sender::new(1024),
+        }
+    }
+}
+
+impl Known {
+    pub(super) fn apply(&self, notices: Vec<Notice>) {
+        // Only each cookie's last state is applied, so that a replayed notice frees none for a moment.
+        let mut cookies = HashMap::default();
+        for notice in notices {
+            match notice {
+                Notice::Keys(keys) => self.keys.store(Arc::new(Keyring::new(keys))),
+                Notice::Marks(user, marks) => drop(self.marks.write().insert(Key(user), marks)),
+                Notice::Hold(change) => drop(self.holds.send(change)),
+                Notice::Session(cookie, session) => {
+                    self.cache_session(cookie, session, self.session_changes.load(SeqCst));
+                }
+                Notice::Cookie(cookie, until) => {
+                    // The count goes up first, so that a look-up which is under way cannot bring the session back.
+                    self.session_changes.fetch_add(1, SeqCst);
+                    self.sessions.remove(&cookie);
+                    cookies.insert(cookie, until);
+                }
+            }
+        }
+        for (cookie, until) in cookies {
+            match until {
+                Some(until) => self.withheld.insert(cookie, until),
+                None => self.withheld.remove(&cookie),
+            }
+        }
+    }
+
+    pub(super) fn tell_own(&self, notices: &[Notice]) {
+        for notice in notices {
+            if let Notice::Hold(change) = notice {
+                let _ = self.own_holds.send(Arc::clone(change));
+            }
+        }
+    }
+
+    /// Starts afresh from `notices`, without a moment in which a mark or a withheld cookie is missing.
+    pub(super) fn replace(&self, notices: Vec<Notice>) {
+        let fresh = Self::default();
+        fresh.apply(notices);
+        self.keys.store(fresh.keys.load_full());
+        self.withheld.replace_with(fresh.withheld);
+        *self.marks.write() = fresh.marks.into_inner();
+        self.session_changes.fetch_add(1, SeqCst);
+        self.sessions.replace_with(fresh.sessions);
+    }
+
+    pub(crate) fn marks(&self, user: Key) -> Marks {
+        let marks = self.marks.read();
+        let own = marks.get(&user).copied().unwrap_or_default();
+        marks.get(&EVERYONE).map_or(own, |all| Marks { revoked_at: own.revoked_at.max(all.revoked_at), ..own })
+    }
+
+    pub(super) fn session(&self, cookie: &CookieHash) -> Result<Session, u64> {
+        self.sessions.get(cookie).ok_or_else(|| self.session_changes.load(SeqCst))
+    }
+
+    /// Caches what was read, unless a session has changed since the miss that gave `changes`.
+    pub(super) fn cache_session(&self, cookie: CookieHash, session: Session, changes: u64) {
+        self.sessions.cache(cookie, session, MAX_CACHED_SESSIONS, || self.session_changes.load(SeqCst) == changes);
+    }
+
+    /// What protects a user goes by `earliest`, so that a mistaken step of the clock does not lose it.
+    pub(super) fn forget_lapsed(&self, now: Time, earliest: Time) {
+        self.sessions.forget_lapsed(now);
+        self.withheld.forget_lapsed(earliest);
+        if self.marks.read().values().any(|marks| marks.matter_until() <= earliest) {
+            let mut marks = self.marks.write();
+            marks.retain(|_, marks| marks.matter_until() > earliest);
+            let room = marks.len() * 2;
+            marks.shrink_to(room);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_lapsed_session_leaves_memory() {
+        let known = Known::default();
+        let session = |expires| Session { user: "ann".into(), id: 1, expires: Time(expires) };
+        known.apply(vec![Notice::Session([1; 16], session(10)), Notice::Session([2; 16], session(11))]);
+        known.forget_lapsed(Time(10), Time(10));
+        assert_eq!([[1; 16], [2; 16]].map(|cookie| known.session(&cookie).is_ok()), [false, true]);
+    }
+}
