@@ -1,6 +1,9 @@
 //! The rules of the product and the records that it stores. No I/O, and the time is an argument.
 
+pub(crate) mod biometric;
+pub(crate) mod engines;
 pub(crate) mod hold;
 pub(crate) mod lockout;
+pub(crate) mod outbox;
 pub(crate) mod risk;
 pub(crate) mod token;

@@ -1,6 +1,9 @@
 //! Policy files, compiled to an immutable [`Snapshot`].
 
+pub(crate) mod alerts;
+pub(crate) mod biometric;
 pub(crate) mod diagnostic;
+pub(crate) mod engines;
 pub(crate) mod expr;
 pub(crate) mod files;
 pub(crate) mod identity;
@@ -9,13 +12,14 @@ pub(crate) mod limits;
 pub(crate) mod lints;
 pub(crate) mod lists;
 pub(crate) mod methods;
-mod read;
+mod parse;
 mod reload;
 pub(crate) mod route;
 mod secrets;
 pub(crate) mod signals;
 pub(crate) mod step_up;
 pub(crate) mod theme;
+pub(crate) mod token;
 mod upstream;
 mod yaml;
 
@@ -24,7 +28,9 @@ use std::sync::Arc;
 
 use foldhash::HashMap;
 
+use self::alerts::Alert;
 use self::diagnostic::Report;
+use self::engines::EngineList;
 use self::identity::Identity;
 pub(crate) use self::reload::Loader;
 use self::route::Route;
@@ -33,9 +39,7 @@ use self::step_up::{StepUp, Tier};
 use self::theme::Look;
 use crate::inspect::client::host_and_port;
 use crate::inspect::router::Router;
-use crate::providers::engine::Engines;
 use crate::proxy::upstream::Upstream;
-use crate::service::fraud::Alerts;
 use crate::util::crypto;
 
 /// Every app's policy at one moment.
@@ -56,7 +60,7 @@ pub(crate) struct Site {
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Origin {
-    /// `https://bank.example`, with no closing slash.
+    /// `https://bank.example`, with no trailing slash.
     pub(crate) text: String,
     pub(crate) host: String,
     port: u16,
@@ -79,8 +83,8 @@ pub(crate) struct App {
     pub(crate) step_up: StepUp,
     pub(crate) signals: Signals,
     pub(crate) look: Look,
-    pub(crate) engines: Engines,
-    pub(crate) alerts: Alerts,
+    pub(crate) engines: EngineList,
+    pub(crate) alerts: Vec<Alert>,
     pub(crate) timezone: jiff::tz::TimeZone,
     pub(crate) routes: Vec<Route>,
     /// How a sign-in is scored. It is in shadow mode unless the policy asks for step-up there.
@@ -106,9 +110,8 @@ impl Snapshot {
             }
             for origin in &app.origins {
                 let sites = snapshot.by_host.entry(origin.host.clone()).or_default();
-                if let Some(other) =
-                    sites.iter().find(|site| site.app.name != app.name && site.origin.port == origin.port)
-                {
+                let has_same_port = |site: &&Site| site.app.name != app.name && site.origin.port == origin.port;
+                if let Some(other) = sites.iter().find(has_same_port) {
                     let message = format!("{} is already the public URL of `{}`", origin.text, other.app.name);
                     return Err(Report::whole(path, message, "give each app a host or a port of its own"));
                 }

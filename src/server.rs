@@ -33,10 +33,13 @@ use crate::providers::geoip::{self, Atlas};
 use crate::providers::mail::Mailer;
 use crate::proxy::certs;
 use crate::proxy::worker::{Listener, Settings, Workers};
+use crate::service::biometric::Biometrics;
+use crate::service::engines::Engines;
 use crate::service::fraud::Desk;
+use crate::service::outbox::Outbox;
 use crate::store::decision_log::Retention;
 use crate::store::folder::{self, Folder, FolderError};
-use crate::store::{Journal, StoreError};
+use crate::store::{History, Journal, StoreError};
 use crate::util::crypto;
 use crate::util::metrics::Metrics;
 use crate::{admin, gate};
@@ -163,9 +166,22 @@ impl Parts {
         let Self { metrics, mailer, atlas, desk, .. } = self;
         let (ledger, history) = stores::open(options, folder).await?;
         let retention = Retention { age: options.keep_decisions, bytes: options.max_decision_bytes as u64 };
+        let ledger = Arc::new(ledger);
+        let history: Arc<dyn History> = history.into();
+        let mailer = mailer.map(Arc::new);
+        let policy = Arc::new(ArcSwap::new(snapshot));
+        let engines = Engines::new(Arc::clone(&policy), Arc::clone(&metrics));
+        let biometrics = Biometrics::new(
+            Arc::clone(&policy),
+            Arc::clone(&ledger),
+            Arc::clone(&history),
+            Arc::clone(&metrics),
+            mailer.clone(),
+        );
+        let outbox = Outbox::new(Arc::clone(&policy), Arc::clone(&ledger), Arc::clone(&metrics));
         Ok(Node {
-            mailer: mailer.map(Arc::new),
-            policy: Arc::new(ArcSwap::new(snapshot)),
+            mailer,
+            policy,
             policy_status: Default::default(),
             atlas: Arc::new(ArcSwap::from_pointee(atlas)),
             ledger,
@@ -175,8 +191,9 @@ impl Parts {
             desk,
             key_sets: Default::default(),
             whoami: Default::default(),
-            engines: Default::default(),
-            biometrics: Default::default(),
+            engines: Arc::new(engines),
+            biometrics: Arc::new(biometrics),
+            outbox: Arc::new(outbox),
             body_bytes: Arc::default(),
             is_draining: false.into(),
             metrics,

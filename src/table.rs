@@ -1,6 +1,6 @@
 //! Tables as spreadsheets and log tools save them: CSV with any usual separator, or JSON Lines.
 //!
-//! Rows are streamed. Whatever is passed over or assumed is written to [`Remarks`], by line.
+//! Rows are streamed. Whatever is skipped or assumed is written to [`Remarks`], by line.
 
 mod delimited;
 mod lines;

@@ -5,7 +5,7 @@ use std::process::Command;
 
 use serde_json::{Value, json};
 
-use crate::places::{self, Entry};
+use crate::places::{self, Network};
 use crate::traffic::Visit;
 use crate::world::{CITIES, COUNTRIES, PREFIX, PROVIDERS, Pool};
 
@@ -65,13 +65,13 @@ fn atlas() -> Vec<u8> {
         (pool, pool.first().to_string(), format!("City {}", pool.city))
     });
     let pools: Vec<_> = pools.collect();
-    let entries = pools.iter().map(|(pool, address, city)| Entry {
+    let entries = pools.iter().map(|(pool, address, city)| Network {
         address,
         prefix: PREFIX,
         country: COUNTRIES[pool.country],
         city,
         asn: pool.asn(),
-        ..Entry::default()
+        ..Network::default()
     });
     places::database(&entries.chain(places::SAMPLE.iter().copied()).collect::<Vec<_>>())
 }

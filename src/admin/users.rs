@@ -133,7 +133,7 @@ pub(super) async fn reset(call: &Call, app: &str, user: &str) -> AuditedReply {
         Ok(tx.revoke(&name, user, "the user's factors were reset")?)
     });
     changed.await?.reply(|(user, factors, ())| {
-        announce(&call.node, &policy, &user, &factors, "change-reset");
+        announce(call.node.mailer.as_ref(), &policy, &user, &factors, "change-reset");
         call::ok(&view(call, app, &user, &factors))
     })
 }

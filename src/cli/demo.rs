@@ -45,8 +45,10 @@ pub(crate) async fn run(mut options: Options) -> Result<(), Failure> {
 
 async fn serve(mut options: Options, state: &Path) -> Result<(), Failure> {
     let sockets = Sockets::bind(&options)?;
-    let (bank, provider) = (web::listener()?, web::listener()?);
-    let (public_urls, provider_url) = (public_urls(sockets.public()), provider.url());
+    let bank = web::listener()?;
+    let provider = web::listener()?;
+    let public_urls = public_urls(sockets.public());
+    let provider_url = provider.url();
     let url = public_urls.first().cloned().unwrap_or_default();
     let addresses =
         policy::Addresses { public_urls, bank: bank.url(), provider: Simulator::policy_entry(&provider_url) };
@@ -56,7 +58,8 @@ async fn serve(mut options: Options, state: &Path) -> Result<(), Failure> {
     options.mail_from.get_or_insert_with(|| "bank@example.com".to_owned());
 
     let server = Server::start(&options, &policy, sockets).await?;
-    let (node, gateway_url) = (Arc::clone(&server.node), url.clone());
+    let node = Arc::clone(&server.node);
+    let gateway_url = url.clone();
     let site = move || Site { bank: Bank::default(), phone: Phone::new(&node, &inbox) };
     let _bank = web::serve("bank", bank, &options.limits, site, Site::handle)?;
     let simulator = move || Simulator::new(&provider_url, &gateway_url);
@@ -70,7 +73,8 @@ async fn serve(mut options: Options, state: &Path) -> Result<(), Failure> {
 /// Each listener's address, by name first: passkeys do not work on a bare IP address.
 fn public_urls(listeners: &[Listener]) -> Vec<String> {
     let urls = |listener: &Listener| {
-        let (ip, port) = (listener.address.ip(), listener.address.port());
+        let ip = listener.address.ip();
+        let port = listener.address.port();
         let scheme = if listener.is_tls { "https" } else { "http" };
         let named = (ip.is_unspecified() || LOOPBACK.contains(&ip)).then(|| format!("{scheme}://localhost:{port}"));
         let numeric = if ip.is_unspecified() { format!("{scheme}://127.0.0.1:{port}") } else { listener.url() };
@@ -79,7 +83,7 @@ fn public_urls(listeners: &[Listener]) -> Vec<String> {
     listeners.iter().flat_map(urls).collect()
 }
 
-/// Writes the place database and the policy, and gives the policy's path.
+/// Writes the place database and the policy, and returns the policy's path.
 fn prepare(options: &mut Options, state: &Path, addresses: &policy::Addresses) -> Result<PathBuf, Failure> {
     // Claiming the folder first leaves alone the files of a demo that is running there.
     let folder = Folder::claim(state).map_err(StartError::from)?;
@@ -94,7 +98,9 @@ fn prepare(options: &mut Options, state: &Path, addresses: &policy::Addresses) -
 }
 
 fn welcome(url: &str, policy: &Path, console: &str) -> io::Result<()> {
-    let (user, password, policy) = (bank::NEWCOMER, bank::PASSWORD, policy.display());
+    let user = bank::NEWCOMER;
+    let password = bank::PASSWORD;
+    let policy = policy.display();
     writeln!(
         io::stdout(),
         "\nA sample bank is running behind Stepgate. Ctrl-C stops it.\n\n  \
@@ -123,7 +129,7 @@ impl Site {
         }
         let response = self.bank.handle(&request);
         if let Some(customer) = response.extensions().get::<bank::SignedIn>().cloned() {
-            self.phone.issue(&customer.0).await;
+            self.phone.enrol(&customer.0).await;
         }
         response
     }

@@ -16,9 +16,9 @@ use self::enrol::Enrolled;
 use super::Failure;
 use super::client::Target;
 use super::output::Output;
-use crate::cli::load_test::tally::Report;
+use crate::cli::load_test::stats::Report;
 use crate::cli::load_test::template::Template;
-use crate::cli::load_test::{self, Kind, Lane, Plan, Site, visitor};
+use crate::cli::load_test::{self, Kind, Plan, Site, Workload, user};
 use crate::server::options::parse_address;
 use crate::util::clock::{DAY, MINUTE, parse_duration};
 use crate::util::text::{decode_file, printable};
@@ -95,12 +95,14 @@ impl Load {
     pub(super) async fn run(self) -> Result<(), Failure> {
         let plan = self.plan().await?;
         let [mut interrupt, mut terminate] = [signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?];
-        let enrolled = match self.step_up.is_empty() {
-            true => None,
-            false => Some(Enrolled::new(self.admin.connect()?, self.app.as_ref(), &plan.visitors).await?),
+        let enrolled = if self.step_up.is_empty() {
+            None
+        } else {
+            Some(Enrolled::new(self.admin.connect()?, self.app.as_ref(), &plan.users).await?)
         };
-        let (users, length) = (plan.visitors.len(), self.warm_up + self.duration);
-        writeln!(io::stderr(), "Sending to {} for {length:?}, as {users} user(s). Ctrl-C ends it early.", self.url)?;
+        let count = plan.users.len();
+        let length = self.warm_up + self.duration;
+        writeln!(io::stderr(), "Sending to {} for {length:?}, as {count} user(s). Ctrl-C ends it early.", self.url)?;
         let stop = async {
             tokio::select! {
                 _ = interrupt.recv() => {}
@@ -117,9 +119,10 @@ impl Load {
 
     async fn plan(&self) -> Result<Plan, Failure> {
         let given = [(Kind::Unguarded, &self.unguarded), (Kind::Scored, &self.scored), (Kind::StepUp, &self.step_up)];
-        let lanes = given.into_iter().filter_map(|(kind, words)| Some(lane(kind, words.first()?, words.get(1)?)));
-        let lanes: Vec<_> = lanes.collect::<Result<_, _>>()?;
-        let is_guarded = lanes.iter().any(|lane| lane.kind != Kind::Unguarded);
+        let workloads =
+            given.into_iter().filter_map(|(kind, words)| Some(workload(kind, words.first()?, words.get(1)?)));
+        let workloads: Vec<_> = workloads.collect::<Result<_, _>>()?;
+        let is_guarded = workloads.iter().any(|workload| workload.kind != Kind::Unguarded);
         if is_guarded && !self.yes {
             return Err(Failure::Failed(format!(
                 "every scored or released request really reaches the app behind {}, which will act on it; \
@@ -127,14 +130,15 @@ impl Load {
                 self.url
             )));
         }
-        let step_ups = lanes.iter().filter(|lane| lane.kind == Kind::StepUp).map(|lane| lane.per_second).sum();
-        let needed = visitor::needed_for(step_ups, (self.warm_up + self.duration).as_secs_f64());
-        let visitors = self.users.visitors(needed, &lanes)?;
-        let ca = self.ca.as_deref().map(read).transpose()?;
+        let step_ups =
+            workloads.iter().filter(|workload| workload.kind == Kind::StepUp).map(|workload| workload.per_second).sum();
+        let needed = user::needed_for(step_ups, (self.warm_up + self.duration).as_secs_f64());
+        let users = self.users.build(needed, &workloads)?;
+        let ca = self.ca.as_deref().map(read_file).transpose()?;
         Ok(Plan {
             site: Site::new(&self.url, &self.connect, ca.as_deref()).await.map_err(Failure::Failed)?,
-            lanes,
-            visitors,
+            workloads,
+            users,
             sign_in: self.users.login.clone(),
             warm_up: self.warm_up,
             duration: self.duration,
@@ -144,21 +148,21 @@ impl Load {
     }
 }
 
-fn lane(kind: Kind, rate: &str, request: &str) -> Result<Lane, Failure> {
-    let wrong = |help: &str| Failure::Failed(format!("--{}: {help}", kind.name()));
+fn workload(kind: Kind, rate: &str, request: &str) -> Result<Workload, Failure> {
+    let error_with = |help: &str| Failure::Failed(format!("--{}: {help}", kind.name()));
     let per_second = rate.parse().ok().filter(|rate| RATES.contains(rate));
     let per_second = per_second
-        .ok_or_else(|| wrong(&format!("expected a rate from {} to {} a second", RATES.start(), RATES.end())))?;
-    Ok(Lane { kind, per_second, request: Template::parse(request).map_err(wrong)? })
+        .ok_or_else(|| error_with(&format!("expected a rate from {} to {} a second", RATES.start(), RATES.end())))?;
+    Ok(Workload { kind, per_second, request: Template::parse(request).map_err(error_with)? })
 }
 
-fn read(path: &Path) -> Result<String, Failure> {
-    let wrong = |cause: String| Failure::Failed(format!("cannot read {}: {cause}", path.display()));
+fn read_file(path: &Path) -> Result<String, Failure> {
+    let error_with = |cause: String| Failure::Failed(format!("cannot read {}: {cause}", path.display()));
     let mut bytes = Vec::new();
     let file = std::fs::File::open(path).map(|file| io::Read::take(file, MAX_FILE + 1));
-    match file.and_then(|mut file| io::copy(&mut file, &mut bytes)).map_err(|error| wrong(error.to_string()))? {
-        ..=MAX_FILE => decode_file(&bytes).map_err(|it| wrong(format!("line {} is not text", it.line))),
-        _ => Err(wrong(format!("it is larger than {} MiB", MAX_FILE >> 20))),
+    match file.and_then(|mut file| io::copy(&mut file, &mut bytes)).map_err(|error| error_with(error.to_string()))? {
+        ..=MAX_FILE => decode_file(&bytes).map_err(|it| error_with(format!("line {} is not text", it.line))),
+        _ => Err(error_with(format!("it is larger than {} MiB", MAX_FILE >> 20))),
     }
 }
 

@@ -10,7 +10,7 @@ use std::path::PathBuf;
 use super::Failure;
 use crate::domain::risk::Ask;
 use crate::policy::App;
-use crate::providers::engine::Stage;
+use crate::policy::engines::EngineStage;
 use crate::providers::geoip::Atlas;
 use crate::table::Remarks;
 
@@ -60,7 +60,7 @@ fn heed(remarks: &Remarks, may_skip: bool) -> Result<(), Failure> {
 /// Warns of what a replay leaves out. Events that bring their own places need no database.
 fn warn(app: &App, atlas: &Atlas, has_places: bool) -> io::Result<()> {
     let asks: Vec<_> = app.routes.iter().map(|route| Ask { route, fields: Default::default() }).collect();
-    for engine in [Stage::Before, Stage::After].into_iter().flat_map(|stage| app.engines.at(stage, &asks)) {
+    for engine in [EngineStage::Before, EngineStage::After].into_iter().flat_map(|stage| app.engines.at(stage, &asks)) {
         writeln!(io::stderr(), "warning: the engine `{}` is not asked; only logged advice counts", engine.name)?;
     }
     let blind = atlas.blind_spots(&app.signals);

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use super::Failure;
 use crate::policy::Loader;
-use crate::policy::lints::{self, Setting};
+use crate::policy::lints::{self, Deployment};
 use crate::providers::geoip::Atlas;
 use crate::store::folder;
 
@@ -46,9 +46,10 @@ impl Check {
     pub(super) fn run(self) -> Result<(), Failure> {
         let (_, snapshot) = Loader::open(&self.path).map_err(Failure::Mistakes)?;
         let atlas = Atlas::open(&self.geoip).map_err(|error| Failure::Failed(error.to_string()))?;
-        let setting = Setting { atlas: &atlas, has_trusted_proxy: true, has_mail: true };
         for app in &snapshot.apps {
-            for warning in lints::warnings(app, &setting) {
+            let deployment =
+                Deployment { blind_signals: atlas.blind_spots(&app.signals), has_trusted_proxy: true, has_mail: true };
+            for warning in lints::warnings(app, &deployment) {
                 writeln!(io::stderr(), "warning: {}: {warning}", app.name)?;
             }
             let rules: usize = app.routes.iter().map(|route| route.rules.len()).sum();

@@ -12,29 +12,6 @@ use crate::util::clock::Time;
 /// Seconds for which the app may accept a token.
 const LIFETIME: i64 = 60;
 
-/// How an app's tokens are signed.
-pub(crate) enum Signing {
-    EdDsa,
-    Es256,
-    Hs256(String),
-}
-
-impl std::fmt::Debug for Signing {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        self.algorithm().fmt(f)
-    }
-}
-
-impl Signing {
-    fn algorithm(&self) -> jsonwebtoken::Algorithm {
-        match self {
-            Self::EdDsa => jsonwebtoken::Algorithm::EdDSA,
-            Self::Es256 => jsonwebtoken::Algorithm::ES256,
-            Self::Hs256(_) => jsonwebtoken::Algorithm::HS256,
-        }
-    }
-}
-
 /// What `Stepgate-Token` says.
 #[derive(Serialize)]
 pub(crate) struct Claims<'a> {

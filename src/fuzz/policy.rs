@@ -1,4 +1,4 @@
-//! The input is a policy file. It loads as a sound policy, or its mistakes are told safely.
+//! The input is a policy file. It loads as a sound policy, or its errors are reported safely.
 
 use crate::policy::App;
 use crate::policy::diagnostic::Report;
@@ -25,7 +25,7 @@ pub(super) fn check(input: &[u8]) -> Option<()> {
     Some(())
 }
 
-/// A text with `${`, however YAML may escape it, is passed over: it would read this machine's files.
+/// A text with `${`, however YAML may escape it, is skipped: it would read this machine's files.
 pub(super) fn compile(text: &str) -> Option<App> {
     if ["${", "$\\", "\\x24", "0024"].iter().any(|reference| text.contains(reference)) {
         return None;
@@ -34,10 +34,14 @@ pub(super) fn compile(text: &str) -> Option<App> {
 }
 
 fn check_report(report: &Report) {
-    let (lines, drawn) = (report.to_string(), report.render(false));
+    let lines = report.to_string();
+    let rendered = report.render(false);
     assert!(report.count() > 0, "a policy is refused without a reason");
-    assert_eq!(lines.lines().count(), report.count(), "a mistake is not one line of the log: {lines}");
+    assert_eq!(lines.lines().count(), report.count(), "an error is not one line of the log: {lines}");
     assert!(!lines.contains("could not be compiled"), "the compiler gave up");
     let is_safe = |c: char| c == '\n' || !c.is_control();
-    assert!(lines.chars().chain(drawn.chars()).all(is_safe), "a control character reaches the terminal: {drawn:?}");
+    assert!(
+        lines.chars().chain(rendered.chars()).all(is_safe),
+        "a control character reaches the terminal: {rendered:?}"
+    );
 }

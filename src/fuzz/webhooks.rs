@@ -4,9 +4,9 @@
 use serde_json::{Value, json};
 
 use super::first_line;
-use crate::providers::biometric::check::Check;
-use crate::providers::biometric::decide::{Decision, decide};
-use crate::providers::biometric::evidence::Finding;
+use crate::domain::biometric::check::Check;
+use crate::domain::biometric::decide::{Decision, decide};
+use crate::domain::biometric::evidence::Finding;
 use crate::providers::biometric::webhook::{is_signed, signature};
 use crate::providers::biometric::{facesign, generic, privateid};
 use crate::util::clock::Time;
@@ -18,19 +18,20 @@ pub(super) fn check(input: &[u8]) -> Option<()> {
     let (header, body) = first_line(input);
     check_signature(std::str::from_utf8(header).ok()?, body);
 
-    let (event, check) = (serde_json::from_slice::<Value>(body).ok()?, open_check());
+    let event: Value = serde_json::from_slice(body).ok()?;
+    let check = open_check();
     let passes = |finding: Option<Finding>| {
-        finding.inspect(check_fit_to_keep).is_some_and(|it| decide(&it.evidence, &check.rules, 0) == Decision::Pass)
+        finding.inspect(check_safe_to_store).is_some_and(|it| decide(&it.evidence, &check.rules, 0) == Decision::Pass)
     };
-    if passes(generic::read(&check, &event)) {
+    if passes(generic::parse(&check, &event)) {
         assert!(event["reference"] == "c1" && event["status"] == "done" && event["verdict"].is_null());
         assert!(event["liveness"].as_f64() >= Some(80.0) && event["similarity"].as_f64() >= Some(0.45));
     }
-    if passes(privateid::read(&check, &event)) {
+    if passes(privateid::parse(&check, &event)) {
         assert!(event["puid"] == "p1" && (event["status"] == "SUCCESS" || event["status"] == "COMPLETED"));
         assert!(event["sessionId"].as_str().is_none_or(|session| session == "s1"));
     }
-    if passes(facesign::read(&check, &event)) {
+    if passes(facesign::parse(&check, &event)) {
         assert!(event["session"]["id"] == "s1" && event["session"]["status"] == "complete");
         assert!(event["session"]["report"].to_string().contains("livenessDetected"));
     }
@@ -55,7 +56,7 @@ fn is_near_now(millis: &i128) -> bool {
 }
 
 /// A finding is stored, shown to analysts and put in tokens.
-fn check_fit_to_keep(finding: &Finding) {
+fn check_safe_to_store(finding: &Finding) {
     let stored = serde_json::to_string(finding).unwrap();
     assert!(serde_json::from_str::<Finding>(&stored).is_ok(), "{stored} does not read back");
     let flags = finding.evidence.flags.iter().flat_map(|flag| [Some(&flag.code), flag.meaning.as_ref()]);

@@ -133,7 +133,7 @@ pub(super) async fn act(visit: &mut Visit<'_>, head: &Parts, step: &str) -> Answ
     });
     let (hold, factors, done) = changed.await?;
     if let Some(name) = done.as_ref().ok().and_then(Done::change) {
-        factors::announce(visit.node(), visit.app(), &hold.about.user, &factors, name);
+        factors::announce(visit.node().mailer.as_ref(), visit.app(), &hold.about.user, &factors, name);
     }
     Ok(match done {
         Ok(Done::PasskeyOptions(options)) => pages::json(StatusCode::OK, &options),

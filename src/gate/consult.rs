@@ -6,11 +6,13 @@ use super::guard;
 use super::record::Scene;
 use super::refusal::Refusal;
 use super::visit::Visit;
+use crate::domain::engines::NOTE;
 use crate::domain::hold::{Hold, State};
 use crate::domain::risk::{self, Advice, Ask, Case, Outcome};
 use crate::policy::App;
+use crate::policy::engines::{Engine, EngineStage};
 use crate::policy::signals::Severity;
-use crate::providers::engine::{Engine, Facts, Inquiry, NOTE, Stage};
+use crate::service::engines::Facts;
 use crate::service::fraud;
 use crate::store::Tx;
 use crate::util::clock::Time;
@@ -20,7 +22,7 @@ const UNANSWERED: Refusal = Refusal::Overloaded("a check that this request needs
 /// Before the decision. Called on every guarded request, so it is free when there is no engine.
 pub(super) async fn before(visit: &Visit<'_>, scene: &Scene, asks: &[Ask<'_>]) -> Vec<Advice> {
     let applies = |stage| visit.app().engines.at(stage, asks).next().is_some();
-    if applies(Stage::Before) || applies(Stage::After) {
+    if applies(EngineStage::Before) || applies(EngineStage::After) {
         Box::pin(advise(visit, scene, asks)).await
     } else {
         Vec::new()
@@ -37,13 +39,13 @@ async fn advise(visit: &Visit<'_>, scene: &Scene, asks: &[Ask<'_>]) -> Vec<Advic
         place: &scene.place,
         agent: &scene.agent,
     };
-    let inquiry = Inquiry { node: visit.node(), app: visit.app(), facts, asks };
-    let mut advice = inquiry.advice(visit.app().engines.at(Stage::Before, asks)).await;
+    let engines = &visit.node().engines;
+    let mut advice = engines.ask(visit.app(), &facts, asks, visit.app().engines.at(EngineStage::Before, asks)).await;
     // A request that passes on an earlier step-up has no hold and no release, so this is the only
     // time to ask. Otherwise a blocked request would only have to be sent again.
-    let late = visit.app().engines.at(Stage::After, asks);
+    let late = visit.app().engines.at(EngineStage::After, asks);
     if late.clone().next().is_some() && would_be_fresh(visit, scene, asks, &advice).await {
-        advice.extend(inquiry.advice(late).await);
+        advice.extend(engines.ask(visit.app(), &facts, asks, late).await);
     }
     advice
 }
@@ -64,12 +66,12 @@ pub(super) fn allows_freshness(app: &App, asks: &[Ask<'_>], advice: &[Advice]) -
 }
 
 fn unheard<'a>(app: &'a App, asks: &'a [Ask<'_>], advice: &'a [Advice]) -> impl Iterator<Item = &'a Engine> {
-    app.engines.at(Stage::After, asks).filter(|engine| advice.iter().all(|it| it.name != engine.name))
+    app.engines.at(EngineStage::After, asks).filter(|engine| advice.iter().all(|it| it.name != engine.name))
 }
 
 /// After the step-up and before the claim. `Refusal::Ended(State::InReview)` becomes the 401.
 pub(super) async fn after(visit: &Visit<'_>, hold: &Hold, asks: &[Ask<'_>]) -> Result<(), Refusal> {
-    match visit.app().engines.at(Stage::After, asks).count() {
+    match visit.app().engines.at(EngineStage::After, asks).count() {
         0 => Ok(()),
         _ => Box::pin(screen(visit, hold, asks)).await,
     }
@@ -77,7 +79,7 @@ pub(super) async fn after(visit: &Visit<'_>, hold: &Hold, asks: &[Ask<'_>]) -> R
 
 async fn screen(visit: &Visit<'_>, hold: &Hold, asks: &[Ask<'_>]) -> Result<(), Refusal> {
     let (node, app, about) = (visit.node(), visit.app(), &hold.about);
-    let _turn = node.engines.turn(&hold.id).await.ok_or(UNANSWERED)?;
+    let _turn = node.engines.lock_hold(&hold.id).await.ok_or(UNANSWERED)?;
     let id = hold.id.clone();
     let mut hold = node.ledger.read(move |tx| Ok(verified(tx, &id))).await??;
     let facts = Facts {
@@ -89,7 +91,7 @@ async fn screen(visit: &Visit<'_>, hold: &Hold, asks: &[Ask<'_>]) -> Result<(), 
         place: &about.place,
         agent: &about.agent,
     };
-    let advice = Inquiry { node, app, facts, asks }.advice(unheard(app, asks, &heard(&hold))).await;
+    let advice = node.engines.ask(app, &facts, asks, unheard(app, asks, &heard(&hold))).await;
     if !advice.is_empty() {
         let (id, app) = (hold.id, Arc::clone(&visit.site.app));
         hold = node.ledger.write(move |tx| apply(tx, &app, &id, advice)).await?;

@@ -93,7 +93,7 @@ pub(crate) struct Page<'a> {
 impl<'a> Page<'a> {
     pub(crate) fn new(look: Option<&'a Look>, accept_language: Option<&HeaderValue>) -> Self {
         let accepted = accept_language.and_then(|list| list.to_str().ok()).unwrap_or_default();
-        let texts = Texts::choose(look.unwrap_or(&Look::default()), accepted);
+        let texts = look.unwrap_or(&Look::default()).texts(accepted);
         Self { look, texts, embeds: String::new(), permissions: None }
     }
 

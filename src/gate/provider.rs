@@ -15,15 +15,15 @@ use super::own::{self, Input};
 use super::refusal::Refusal;
 use super::visit::Visit;
 use super::{Answer, hold_page, holding};
+use crate::domain::biometric::check::{Check, Launch};
+use crate::domain::biometric::decide::Decision;
 use crate::domain::hold::Hold;
 use crate::gate::pages;
-use crate::providers::biometric::check::{Check, Launch};
-use crate::providers::biometric::decide::Decision;
-use crate::providers::biometric::service::{Service, Trouble};
-use crate::providers::biometric::settings::Vendor;
-use crate::providers::biometric::webhook::Rejection;
+use crate::policy::biometric::Vendor;
+use crate::service::biometric::{BiometricError, ProviderService, WebhookError};
+
 use crate::proxy::Body;
-use crate::service::verify::biometric::Settled;
+use crate::service::verify::biometric::CheckResult;
 use crate::util::clock::Time;
 
 const MAX_WEBHOOK: usize = 256 << 10;
@@ -47,27 +47,27 @@ pub(super) async fn route(visit: &mut Visit<'_>, head: &Parts, path: &[&str]) ->
     }
 }
 
-fn service(visit: &Visit<'_>, name: &str) -> Result<Service, Refusal> {
-    Service::find(&visit.gate.node, &visit.site.app, name).ok_or(Refusal::NotFound)
+fn service(visit: &Visit<'_>, name: &str) -> Result<ProviderService, Refusal> {
+    visit.gate.node.biometrics.provider(&visit.site.app, name).ok_or(Refusal::NotFound)
 }
 
-async fn webhook(visit: &mut Visit<'_>, head: &Parts, service: &Service) -> Answer {
-    match service.hear(&head.headers, visit.body(MAX_WEBHOOK).await?).await {
+async fn webhook(visit: &mut Visit<'_>, head: &Parts, service: &ProviderService) -> Answer {
+    match service.handle_webhook(&head.headers, visit.body(MAX_WEBHOOK).await?).await {
         Ok(()) => Ok(pages::json(StatusCode::OK, &json!({"received": true}))),
-        Err(Rejection::NotAuthentic) => Err(Refusal::Provider {
+        Err(WebhookError::NotAuthentic) => Err(Refusal::Provider {
             status: 401,
             code: "not-authentic",
             detail: "this webhook's signature or secret is missing, wrong or too old",
         }),
-        Err(Rejection::NotJson) => Err(Refusal::Malformed("the body has to be JSON")),
-        Err(Rejection::Store(error)) => Err(error.into()),
+        Err(WebhookError::NotJson) => Err(Refusal::Malformed("the body has to be JSON")),
+        Err(WebhookError::Store(error)) => Err(error.into()),
     }
 }
 
 /// Where a vendor sends the browser afterwards. In our own frame, the page around it goes on.
-async fn back(visit: &Visit<'_>, head: &Parts, service: &Service, id: &str) -> Answer {
+async fn back(visit: &Visit<'_>, head: &Parts, service: &ProviderService, id: &str) -> Answer {
     let is_id = id.len() == 32 && id.bytes().all(|byte| byte.is_ascii_hexdigit());
-    let check = if is_id { service.welcome_back(id).await? } else { None }.ok_or(Refusal::NotFound)?;
+    let check = if is_id { service.handle_return(id).await? } else { None }.ok_or(Refusal::NotFound)?;
     let next = match check.is_enrolment {
         true => enrol::outcome_page(visit, &check).await?,
         false => format!("/.stepgate/holds/{}#continue", check.hold),
@@ -114,7 +114,7 @@ fn media(head: &Parts) -> &str {
 }
 
 /// The body, if it is a capture to relay rather than a request to start.
-async fn capture(visit: &mut Visit<'_>, head: &Parts, service: &Service) -> Result<Option<Bytes>, Refusal> {
+async fn capture(visit: &mut Visit<'_>, head: &Parts, service: &ProviderService) -> Result<Option<Bytes>, Refusal> {
     let vendor = service.provider.vendor;
     if vendor != Vendor::Quantum && !(vendor == Vendor::Biometry && media(head).starts_with("video/")) {
         return Ok(None);
@@ -124,12 +124,15 @@ async fn capture(visit: &mut Visit<'_>, head: &Parts, service: &Service) -> Resu
     Ok((vendor == Vendor::Biometry || memchr::memmem::find(&body, b"\"bundle\"").is_some()).then_some(body))
 }
 
-async fn relay(head: &Parts, service: Service, hold: Hold, capture: Bytes) -> Result<Settled, Refusal> {
+async fn relay(head: &Parts, service: ProviderService, hold: Hold, capture: Bytes) -> Result<CheckResult, Refusal> {
     Ok(service.relay(hold, media(head).to_owned(), capture).await?)
 }
 
 /// The answer to a capture that neither passed nor went to review.
-fn refused(visit: &Visit<'_>, Settled { hold, decision, .. }: &Settled) -> Result<Option<Response<Body>>, Refusal> {
+fn refused(
+    visit: &Visit<'_>,
+    CheckResult { hold, decision, .. }: &CheckResult,
+) -> Result<Option<Response<Body>>, Refusal> {
     let check = match decision {
         Decision::Pass | Decision::Review(_) => return Ok(None),
         Decision::Exhausted(_) => return Err(Refusal::Locked(visit.app().step_up.attempts.lockout)),
@@ -140,17 +143,17 @@ fn refused(visit: &Visit<'_>, Settled { hold, decision, .. }: &Settled) -> Resul
     Ok(Some(pages::problem(StatusCode::FORBIDDEN, text("guidance"), text("message"), members)))
 }
 
-impl From<Trouble> for Refusal {
-    fn from(trouble: Trouble) -> Self {
-        match trouble {
-            Trouble::Blocked(blocked) => blocked.into(),
-            Trouble::Malformed(cause) => Self::Malformed(cause),
-            Trouble::Away => Self::Provider {
+impl From<BiometricError> for Refusal {
+    fn from(error: BiometricError) -> Self {
+        match error {
+            BiometricError::Blocked(blocked) => blocked.into(),
+            BiometricError::Malformed(cause) => Self::Malformed(cause),
+            BiometricError::Unavailable => Self::Provider {
                 status: 503,
                 code: "provider-unavailable",
                 detail: "the provider is not available, and no attempt was used; try again, or use another method",
             },
-            Trouble::NotStarted => Self::Provider {
+            BiometricError::NotStarted => Self::Provider {
                 status: 409,
                 code: "no-challenge",
                 detail: "no challenge is waiting for this capture; start the check again",

@@ -21,7 +21,6 @@ use crate::service::verify::{Attempted, Blocked, Miss, Verifier};
 use crate::store::Tx;
 use crate::store::history::Key;
 use crate::util::clock::Time;
-use crate::util::i18n::Texts;
 
 pub(super) async fn take(visit: &mut Visit<'_>, head: &Parts, id: &str, step: &str) -> Answer {
     let access = access::load(visit, head, id).await?;
@@ -107,10 +106,8 @@ async fn cancel(visit: &Visit<'_>, hold: &Hold, is_not_me: bool) -> Result<(), R
 /// A mail about a hold: what is being approved, and from where. `name` picks its texts.
 pub(super) fn mail_about(visit: &Visit<'_>, hold: &Hold, to: String, name: &str, detail: String) -> Mail {
     let (app, about) = (visit.app(), &hold.about);
-    let texts = Texts::choose(
-        &app.look,
-        visit.audience.languages.as_ref().and_then(|list| list.to_str().ok()).unwrap_or_default(),
-    );
+    let texts =
+        app.look.texts(visit.audience.languages.as_ref().and_then(|list| list.to_str().ok()).unwrap_or_default());
     let from = [about.agent.name(), about.place.name(), about.address.map(|it| it.to_string()).unwrap_or_default()];
     let from: Vec<_> = from.into_iter().filter(|part| !part.is_empty()).collect();
     let values = [

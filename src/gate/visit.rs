@@ -172,7 +172,7 @@ impl<'a> Visit<'a> {
     }
 
     pub(super) fn verifier(&self) -> Verifier {
-        Verifier::new(self.node(), &self.site.app)
+        Verifier::new(&self.site.app, &self.node().metrics, self.node().mailer.is_some())
     }
 
     pub(super) fn forward(&self) -> Forward<'a> {

@@ -1,4 +1,4 @@
-//! Mistakes in a file, and how they are shown.
+//! Errors in a file, and how they are shown.
 
 use std::fmt;
 use std::ops::Range;
@@ -24,40 +24,40 @@ impl Mistake {
     }
 }
 
-/// All that is wrong with one file. `Display` gives one line a mistake and quotes no source,
+/// All that is wrong with one file. `Display` gives one line for each error and quotes no source,
 /// which may hold a secret; [`Report::render`] is for the terminal.
 #[derive(Clone, Debug)]
 pub(crate) struct Report {
     path: PathBuf,
     text: String,
-    mistakes: Vec<Mistake>,
+    diagnostics: Vec<Mistake>,
 }
 
 impl Report {
-    pub(crate) fn new(path: &Path, text: &str, mut mistakes: Vec<Mistake>) -> Self {
-        mistakes.sort_by_key(|mistake| mistake.span.start);
-        mistakes.dedup_by(|a, b| a.span == b.span && a.message == b.message);
-        mistakes.truncate(MAX_SHOWN);
-        for mistake in &mut mistakes {
-            let start = text.floor_char_boundary(mistake.span.start);
-            mistake.span = start..text.ceil_char_boundary(mistake.span.end).max(start);
-            mistake.message = printable(&mistake.message, 400);
-            mistake.help = printable(&mistake.help, 800);
+    pub(crate) fn new(path: &Path, text: &str, mut diagnostics: Vec<Mistake>) -> Self {
+        diagnostics.sort_by_key(|diagnostic| diagnostic.span.start);
+        diagnostics.dedup_by(|a, b| a.span == b.span && a.message == b.message);
+        diagnostics.truncate(MAX_SHOWN);
+        for diagnostic in &mut diagnostics {
+            let start = text.floor_char_boundary(diagnostic.span.start);
+            diagnostic.span = start..text.ceil_char_boundary(diagnostic.span.end).max(start);
+            diagnostic.message = printable(&diagnostic.message, 400);
+            diagnostic.help = printable(&diagnostic.help, 800);
         }
-        Self { path: path.to_owned(), text: text.to_owned(), mistakes }
+        Self { path: path.to_owned(), text: text.to_owned(), diagnostics }
     }
 
-    /// A mistake that belongs to the file as a whole.
+    /// An error that belongs to the file as a whole.
     pub(crate) fn whole(path: &Path, message: impl Into<String>, help: impl Into<String>) -> Self {
         Self::new(path, "", vec![Mistake::new(0..0, message, help)])
     }
 
     pub(crate) fn count(&self) -> usize {
-        self.mistakes.len()
+        self.diagnostics.len()
     }
 
-    fn place(&self, mistake: &Mistake) -> String {
-        let before = self.text.get(..mistake.span.start).unwrap_or_default();
+    fn location(&self, diagnostic: &Mistake) -> String {
+        let before = self.text.get(..diagnostic.span.start).unwrap_or_default();
         let column = before.rsplit('\n').next().unwrap_or_default().chars().count() + 1;
         format!("{}:{}:{column}", self.path.display(), before.matches('\n').count() + 1)
     }
@@ -65,13 +65,13 @@ impl Report {
     pub(crate) fn render(&self, colour: bool) -> String {
         let renderer = if colour { Renderer::styled() } else { Renderer::plain() };
         let path = self.path.display().to_string();
-        let render = |mistake: &Mistake| {
-            let title = Level::ERROR.primary_title(&mistake.message);
-            let help = Level::HELP.message(&mistake.help);
+        let render = |diagnostic: &Mistake| {
+            let title = Level::ERROR.primary_title(&diagnostic.message);
+            let help = Level::HELP.message(&diagnostic.help);
             let group = match self.text.trim().is_empty() {
                 true => title.element(annotate_snippets::Origin::path(&path).line(1).char_column(1)),
                 false => {
-                    let mark = AnnotationKind::Primary.span(mistake.span.clone());
+                    let mark = AnnotationKind::Primary.span(diagnostic.span.clone());
                     title.element(Snippet::source(&self.text).path(&path).annotation(mark))
                 }
             };
@@ -79,14 +79,14 @@ impl Report {
             renderer.render(&[group.element(help)]).replace(|c: char| c.is_control() && !c.is_ascii(), "\u{fffd}")
                 + "\n\n"
         };
-        self.mistakes.iter().map(render).collect()
+        self.diagnostics.iter().map(render).collect()
     }
 }
 
 impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let line = |it: &Mistake| format!("{}: {} ({})", self.place(it), it.message, it.help);
-        f.write_str(&self.mistakes.iter().map(line).collect::<Vec<_>>().join("\n"))
+        let line = |it: &Mistake| format!("{}: {} ({})", self.location(it), it.message, it.help);
+        f.write_str(&self.diagnostics.iter().map(line).collect::<Vec<_>>().join("\n"))
     }
 }
 

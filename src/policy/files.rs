@@ -10,7 +10,7 @@ use crate::util::{crypto, text};
 pub(super) type Digest = [u8; 32];
 
 /// The policies at `path`: the file itself, or those in the folder. Hidden files, editors'
-/// leavings and the `*.test.yaml` files of `stepgate test` are passed over.
+/// temporary files and the `*.test.yaml` files of `stepgate test` are skipped.
 pub(crate) fn list(path: &Path) -> io::Result<Vec<PathBuf>> {
     if !path.is_dir() {
         return Ok(vec![path.to_owned()]);
@@ -31,7 +31,8 @@ pub(crate) fn list(path: &Path) -> io::Result<Vec<PathBuf>> {
 
 /// The text of a file in any encoding that Windows saves, or why there is none.
 pub(crate) fn read_text(path: &Path) -> Result<String, String> {
-    let (mut bytes, max) = (Vec::new(), limits::in_force().max_policy_bytes);
+    let mut bytes = Vec::new();
+    let max = limits::in_force().max_policy_bytes;
     let read = fs::File::open(path).and_then(|file| file.take(max as u64 + 1).read_to_end(&mut bytes));
     match read {
         Ok(count) if count > max => Err(format!("it is larger than {max} bytes (--max-policy-bytes)")),

@@ -74,8 +74,8 @@ pub(crate) struct Whoami {
 }
 
 impl Identity {
-    /// Also gives the route by which sign-ins are scored.
-    pub(super) fn read(item: Item<'_>, context: &Context<'_>, router: &mut Router<Target>) -> Option<(Self, Route)> {
+    /// Also returns the route by which sign-ins are scored.
+    pub(super) fn parse(item: Item<'_>, context: &Context<'_>, router: &mut Router<Target>) -> Option<(Self, Route)> {
         let section = item.section(&[&SOURCES[..], &["fold", "email_alias", "authorization"]].concat())?;
         let ignores_case = section.or("fold", true, |item| item.choice(&[("case", true), ("none", false)]));
         let email_alias = section.or("email_alias", true, Item::flag);
@@ -84,19 +84,17 @@ impl Identity {
         let mut sign_in = Route::scored(SIGN_IN, Vec::new(), &section.nested("", &[]), context);
         let sources = [
             section
-                .maybe("login", |item| Login::read(item, context, router, &mut sign_in))
+                .maybe("login", |item| Login::parse(item, context, router, &mut sign_in))
                 .map(Box::new)
                 .map(Source::Login),
             section.maybe("header", header).map(Source::Header),
-            section.maybe("jwt", Jwt::read).map(Source::Jwt),
-            section.maybe("whoami", Whoami::read).map(Source::Whoami),
+            section.maybe("jwt", Jwt::parse).map(Source::Jwt),
+            section.maybe("whoami", Whoami::parse).map(Source::Whoami),
         ];
         let given = SOURCES.iter().filter(|key| section.get(key).is_some()).count();
         item.require(given == 1, "`identity` takes exactly one source", "choose `login`, `header`, `jwt` or `whoami`")?;
-        Some((
-            Self { source: sources.into_iter().flatten().next()?, ignores_case, email_alias, ignores_authorization },
-            sign_in,
-        ))
+        let source = sources.into_iter().flatten().next()?;
+        Some((Self { source, ignores_case, email_alias, ignores_authorization }, sign_in))
     }
 
     /// The one spelling under which the gateway knows this user, if it is a usable name.
@@ -107,7 +105,8 @@ impl Identity {
             true => name.nfkc().collect::<String>().to_lowercase(),
             false => name.to_owned(),
         };
-        Some(name).filter(|name| (1..=MAX_USER_BYTES).contains(&name.len()) && !name.contains(char::is_control))
+        let is_valid = (1..=MAX_USER_BYTES).contains(&name.len()) && !name.contains(char::is_control);
+        is_valid.then_some(name)
     }
 
     /// The app's session cookie, where identity rests on one.
@@ -142,21 +141,24 @@ impl Login {
         "at_least",
     ];
 
-    fn read(item: Item<'_>, context: &Context<'_>, router: &mut Router<Target>, sign_in: &mut Route) -> Option<Self> {
+    fn parse(item: Item<'_>, context: &Context<'_>, router: &mut Router<Target>, sign_in: &mut Route) -> Option<Self> {
         let section = item.section(&Self::KEYS)?;
         let step_up = section.or("step_up", false, Item::flag);
         *sign_in = Route::scored(SIGN_IN, Vec::new(), &section, context);
         sign_in.is_shadow |= !step_up;
         let selector = Selector::read(&section, context.lists);
-        let logout = section.maybe("logout", |item| match item.is_map() {
-            true => Selector::read(&item.section(&["match", "where"])?, context.lists),
-            false => Some(Selector { patterns: route::patterns(item)?, ..Selector::default() }),
+        let logout = section.maybe("logout", |item| {
+            if item.is_map() {
+                Selector::read(&item.section(&["match", "where"])?, context.lists)
+            } else {
+                Some(Selector { patterns: route::patterns(item)?, ..Selector::default() })
+            }
         });
         for (selector, target) in [(&selector, Target::SignIn), (&logout, Target::SignOut)] {
             selector.iter().flat_map(|it| &it.patterns).for_each(|pattern| router.add(pattern, target));
         }
         let user_field = section.required("user_field", route::name);
-        let success = section.required("success", Success::read);
+        let success = section.required("success", Success::parse);
         let cookie = session_cookie(&section);
         Some(Self {
             password_field: section.maybe("password_field", route::name),
@@ -171,7 +173,7 @@ impl Login {
 }
 
 impl Success {
-    fn read(item: Item<'_>) -> Option<Self> {
+    fn parse(item: Item<'_>) -> Option<Self> {
         let section = item.section(&["status", "location", "new_cookie"])?;
         let status = |item: Item<'_>| StatusCode::from_u16(item.number(200..=399)?).ok();
         let new_cookie = section.or("new_cookie", false, Item::flag);
@@ -187,7 +189,7 @@ impl Success {
 }
 
 impl Jwt {
-    fn read(item: Item<'_>) -> Option<Self> {
+    fn parse(item: Item<'_>) -> Option<Self> {
         let section = item.section(&["jwks_url", "issuer", "audience", "user_claim", "header"])?;
         let jwks_url = section.required("jwks_url", secure_url);
         let issuer = section.required("issuer", Item::text);
@@ -202,9 +204,10 @@ impl Jwt {
 }
 
 impl Whoami {
-    fn read(item: Item<'_>) -> Option<Self> {
+    fn parse(item: Item<'_>) -> Option<Self> {
         let section = item.section(&["path", "session_cookie", "user_field", "cache"])?;
-        let (path, cookie) = (section.required("path", upstream::path), session_cookie(&section));
+        let path = section.required("path", upstream::path);
+        let cookie = session_cookie(&section);
         Some(Self {
             cache: section.or("cache", MINUTE, Item::duration),
             user_field: section.required("user_field", route::name)?,
@@ -225,7 +228,7 @@ fn header(item: Item<'_>) -> Option<HeaderName> {
     })
 }
 
-/// The URL of something that the gateway believes: HTTPS, or plain HTTP on this machine.
+/// The URL of something that the gateway trusts: HTTPS, or plain HTTP on this machine.
 pub(crate) fn secure_url(item: Item<'_>) -> Option<String> {
     let url = item.url()?;
     let is_safe = url.scheme() == "https" || crate::util::http_client::is_loopback(url.host_str().unwrap_or_default());

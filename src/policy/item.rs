@@ -1,5 +1,5 @@
-//! Typed access to a YAML tree. A wrong value is noted and reading goes on, so that one pass
-//! finds every mistake.
+//! Typed access to a YAML tree. A wrong value is reported and parsing goes on, so that one pass
+//! finds every error.
 
 use std::cell::RefCell;
 use std::collections::HashSet;
@@ -19,7 +19,7 @@ use crate::util::text::suggest;
 pub(crate) struct Reader<'a> {
     pub(super) text: &'a str,
     folder: &'a Path,
-    mistakes: RefCell<Vec<Mistake>>,
+    diagnostics: RefCell<Vec<Mistake>>,
     /// The other files that it brought in, with a hash of each.
     pub(super) included: RefCell<Vec<(PathBuf, files::Digest)>>,
 }
@@ -27,22 +27,22 @@ pub(crate) struct Reader<'a> {
 impl<'a> Reader<'a> {
     pub(crate) fn new(path: &'a Path, text: &'a str) -> Self {
         let folder = path.parent().unwrap_or(Path::new(""));
-        Self { text, folder, mistakes: RefCell::default(), included: RefCell::default() }
+        Self { text, folder, diagnostics: RefCell::default(), included: RefCell::default() }
     }
 
-    /// Parses the text and hands its root to `read`. Succeeds only if no mistake was noted.
+    /// Parses the text and hands its root to `read`. Succeeds only if no error was reported.
     pub(crate) fn read<T>(&self, path: &Path, read: impl FnOnce(Item<'_>) -> Option<T>) -> Result<T, Report> {
-        let report = |mistakes| Report::new(path, self.text, mistakes);
-        let root = yaml::parse(self.text).map_err(|mistake| report(vec![mistake]))?;
+        let report = |diagnostics| Report::new(path, self.text, diagnostics);
+        let root = yaml::parse(self.text).map_err(|diagnostic| report(vec![diagnostic]))?;
         let value = read(Item { node: &root, key: None, reader: self });
-        match (value, self.mistakes.take()) {
-            (Some(value), mistakes) if mistakes.is_empty() => Ok(value),
-            (_, mistakes) => Err(report(mistakes)),
+        match (value, self.diagnostics.take()) {
+            (Some(value), diagnostics) if diagnostics.is_empty() => Ok(value),
+            (_, diagnostics) => Err(report(diagnostics)),
         }
     }
 }
 
-/// A value in the file. Each accessor gives nothing exactly when it has noted a mistake.
+/// A value in the file. Each accessor returns `None` exactly when it has reported an error.
 #[derive(Clone, Copy)]
 pub(crate) struct Item<'a> {
     node: &'a Node,
@@ -52,29 +52,32 @@ pub(crate) struct Item<'a> {
 
 impl<'a> Item<'a> {
     pub(crate) fn wrong<T>(self, message: impl Into<String>, help: impl Into<String>) -> Option<T> {
-        let is_scalar = self.node.scalar().is_some();
-        let span = self.key.filter(|_| !is_scalar).unwrap_or(self.node).span.clone();
-        self.reader.mistakes.borrow_mut().push(Mistake::new(span, message, help));
+        let node = match self.key {
+            Some(key) if self.node.scalar().is_none() => key,
+            _ => self.node,
+        };
+        let span = node.span.clone();
+        self.reader.diagnostics.borrow_mut().push(Mistake::new(span, message, help));
         None
     }
 
-    /// Notes a mistake unless `holds`.
-    pub(crate) fn require(self, holds: bool, message: impl Into<String>, help: impl Into<String>) -> Option<()> {
-        if holds { Some(()) } else { self.wrong(message, help) }
+    /// Reports an error unless `condition` is true.
+    pub(crate) fn require(self, condition: bool, message: impl Into<String>, help: impl Into<String>) -> Option<()> {
+        if condition { Some(()) } else { self.wrong(message, help) }
     }
 
-    /// Notes a mistake at offsets within this scalar, or at all of it if it is folded or escaped.
-    pub(super) fn wrong_within(self, mistake: Mistake) {
+    /// Reports an error at offsets within this scalar, or at all of it if it is folded or escaped.
+    pub(super) fn wrong_within(self, diagnostic: Mistake) {
         let Range { start, end } = self.node.span;
         let source = self.reader.text.get(start..end).unwrap_or_default();
         let span = match self.node.scalar().and_then(|text| source.find(text)) {
-            Some(at) => start + at + mistake.span.start..start + at + mistake.span.end,
+            Some(at) => start + at + diagnostic.span.start..start + at + diagnostic.span.end,
             None => start..end,
         };
-        self.reader.mistakes.borrow_mut().push(Mistake { span, ..mistake });
+        self.reader.diagnostics.borrow_mut().push(Mistake { span, ..diagnostic });
     }
 
-    /// The key under which this value stands, as an item that mistakes can point at.
+    /// The key under which this value stands, as an item that errors can point at.
     pub(crate) fn key(self) -> Self {
         Self { node: self.key.unwrap_or(self.node), key: None, ..self }
     }
@@ -108,17 +111,19 @@ impl<'a> Item<'a> {
     pub(crate) fn text(self) -> Option<String> {
         let Reader { folder, included, .. } = self.reader;
         let filled = secrets::fill(self.literal()?, folder, &mut included.borrow_mut());
-        filled.map_err(|mistake| self.wrong_within(mistake)).ok()
+        filled.map_err(|diagnostic| self.wrong_within(diagnostic)).ok()
     }
 
-    /// The text as `parse` reads it. Its error is the help; the message quotes only the source.
+    /// The text as `parse` converts it. Its error is the help; the message quotes only the source.
     pub(crate) fn parse<T, E: Display>(self, parse: impl FnOnce(&str) -> Result<T, E>) -> Option<T> {
         let key = self.key.and_then(Node::scalar).map_or(String::new(), |key| format!(" for `{key}`"));
         let written = crate::util::text::printable(self.literal()?, 60);
         // What stands before an `@` in a URL may be a password.
         let shown = if written.contains('@') { "this".to_owned() } else { format!("`{written}`") };
-        parse(&self.text()?)
-            .map_or_else(|help| self.wrong(format!("{shown} is not valid{key}"), help.to_string()), Some)
+        match parse(&self.text()?) {
+            Ok(value) => Some(value),
+            Err(help) => self.wrong(format!("{shown} is not valid{key}"), help.to_string()),
+        }
     }
 
     pub(crate) fn number<T: FromStr + PartialOrd + Display>(self, range: RangeInclusive<T>) -> Option<T> {
@@ -178,7 +183,7 @@ impl<'a> Item<'a> {
         }
     }
 
-    /// Reads every item of a list that must not be empty.
+    /// Parses every item of a list that must not be empty.
     pub(crate) fn some<T>(self, read: impl FnMut(Self) -> Option<T>) -> Option<Vec<T>> {
         if matches!(&self.node.value, Value::List(items) if items.is_empty()) {
             return self.wrong("this list is empty", "it needs at least one item");
@@ -205,24 +210,24 @@ impl<'a> Item<'a> {
     /// A map with these keys and no others.
     pub(crate) fn section(self, keys: &[&str]) -> Option<Section<'a>> {
         let mut entries = self.entries();
-        let mut misspelt = Vec::new();
+        let mut suggestions = Vec::new();
         entries.retain(|(name, item)| {
             let is_known = keys.contains(name);
             if !is_known {
                 let help = suggest(name, keys.iter().copied());
                 item.key().wrong::<()>(format!("unknown key `{name}`"), &help);
-                misspelt.push(help);
+                suggestions.push(help);
             }
             is_known
         });
-        self.is_map().then_some(Section { item: self, entries, misspelt })
+        self.is_map().then_some(Section { item: self, entries, suggestions })
     }
 }
 
 pub(crate) struct Section<'a> {
     pub(crate) item: Item<'a>,
     entries: Vec<(&'a str, Item<'a>)>,
-    misspelt: Vec<String>,
+    suggestions: Vec<String>,
 }
 
 impl<'a> Section<'a> {
@@ -231,9 +236,12 @@ impl<'a> Section<'a> {
     }
 
     pub(crate) fn need(&self, key: &str) -> Option<Item<'a>> {
-        self.get(key).or_else(|| match self.misspelt.contains(&format!("did you mean `{key}`?")) {
-            true => None,
-            false => self.item.wrong(format!("the key `{key}` is missing"), format!("add `{key}:` to this section")),
+        self.get(key).or_else(|| {
+            if self.suggestions.contains(&format!("did you mean `{key}`?")) {
+                None
+            } else {
+                self.item.wrong(format!("the key `{key}` is missing"), format!("add `{key}:` to this section"))
+            }
         })
     }
 
@@ -252,7 +260,7 @@ impl<'a> Section<'a> {
 
     /// An optional section within this one. If it is absent, all its keys are.
     pub(crate) fn nested(&self, key: &str, keys: &[&str]) -> Self {
-        let absent = || Self { item: self.item, entries: Vec::new(), misspelt: Vec::new() };
+        let absent = || Self { item: self.item, entries: Vec::new(), suggestions: Vec::new() };
         self.maybe(key, |item| item.section(keys)).unwrap_or_else(absent)
     }
 

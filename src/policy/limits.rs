@@ -9,7 +9,7 @@ use crate::util::limits::{count, size};
 /// The commands that read policies, and so take these flags.
 const COMMANDS: [&str; 6] = ["run", "demo", "check", "test", "explain", "backtest"];
 
-static IN_FORCE: OnceLock<PolicyLimits> = OnceLock::new();
+static LIMITS: OnceLock<PolicyLimits> = OnceLock::new();
 
 // The upper ends keep the recursion of the CEL parser and of evaluation within their stacks.
 #[derive(Args)]
@@ -37,19 +37,19 @@ pub(crate) fn offer(command: Command) -> Command {
     if COMMANDS.contains(&command.get_name()) { PolicyLimits::augment_args(command) } else { command }
 }
 
-/// Puts the flags of the chosen subcommand into force. Call it before any policy is read.
+/// Applies the flags of the chosen subcommand. Call it before any policy is read.
 pub(crate) fn adopt(matches: &ArgMatches) {
     if let Some((_, matches)) = matches.subcommand().filter(|(name, _)| COMMANDS.contains(name)) {
-        IN_FORCE.get_or_init(|| PolicyLimits::of(matches));
+        LIMITS.get_or_init(|| PolicyLimits::from_matches(matches));
     }
 }
 
 pub(super) fn in_force() -> &'static PolicyLimits {
-    IN_FORCE.get_or_init(|| PolicyLimits::of(&offer(Command::new("run")).get_matches_from(["run"])))
+    LIMITS.get_or_init(|| PolicyLimits::from_matches(&offer(Command::new("run")).get_matches_from(["run"])))
 }
 
 impl PolicyLimits {
-    fn of(matches: &ArgMatches) -> Self {
+    fn from_matches(matches: &ArgMatches) -> Self {
         Self::from_arg_matches(matches).unwrap_or_else(|error| error.exit())
     }
 }

@@ -2,31 +2,33 @@
 
 use crate::policy::identity::Source;
 use crate::policy::{App, Origin};
-use crate::providers::geoip::Atlas;
+
 use crate::util::clock::Time;
 
-pub(crate) struct Setting<'a> {
-    pub(crate) atlas: &'a Atlas,
+/// What the flags of a gateway give its policies.
+pub(crate) struct Deployment {
+    /// The signals that are on, but that no place database can feed.
+    pub(crate) blind_signals: Vec<&'static str>,
     pub(crate) has_trusted_proxy: bool,
     pub(crate) has_mail: bool,
 }
 
-pub(crate) fn warnings(app: &App, setting: &Setting<'_>) -> Vec<String> {
+pub(crate) fn warnings(app: &App, deployment: &Deployment) -> Vec<String> {
     let mut warnings = Vec::new();
-    let blind = setting.atlas.blind_spots(&app.signals);
+    let blind = &deployment.blind_signals;
     if !blind.is_empty() {
         warnings.push(format!("these signals cannot fire without a suitable --geoip database: {}", blind.join(", ")));
     }
-    if matches!(app.identity.source, Source::Header(_)) && !setting.has_trusted_proxy {
+    if matches!(app.identity.source, Source::Header(_)) && !deployment.has_trusted_proxy {
         warnings.push("the identity header is believed from a --trusted-proxy only, and none is given".to_owned());
     }
-    let lists = |method: &str| app.tiers.iter().any(|tier| tier.verify.iter().any(|listed| listed == method));
-    if lists("email") && !setting.has_mail {
+    let is_listed = |method: &str| app.tiers.iter().any(|tier| tier.verify.iter().any(|listed| listed == method));
+    if is_listed("email") && !deployment.has_mail {
         warnings.push("the method `email` is not offered without --smtp".to_owned());
     }
     let has_passkeys =
         |origin: &Origin| app.step_up.passkeys.as_ref().is_some_and(|it| it.origins.contains(&origin.text));
-    if let Some(origin) = app.origins.iter().find(|origin| lists("passkey") && !has_passkeys(origin)) {
+    if let Some(origin) = app.origins.iter().find(|origin| is_listed("passkey") && !has_passkeys(origin)) {
         warnings.push(format!(
             "passkeys are not offered at {}: they need a host name within `passkeys.rp_id`",
             origin.text

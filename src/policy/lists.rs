@@ -25,7 +25,7 @@ pub(crate) struct List {
 }
 
 impl Lists {
-    pub(super) fn read(top: &Section<'_>) -> Self {
+    pub(super) fn parse(top: &Section<'_>) -> Self {
         let lists = top.entries("lists").into_iter().map(|(name, item)| {
             // One text with several lines is a file brought in by `${file:…}`.
             let texts: Vec<_> = item.list().into_iter().filter_map(Item::text).collect();
@@ -40,7 +40,7 @@ impl Lists {
         self.0.get(name).ok_or_else(|| suggest(name, self.0.keys().map(String::as_str)))
     }
 
-    /// Reads a list whose items are networks or the names of lists of networks.
+    /// Parses a list whose items are networks or the names of lists of networks.
     pub(super) fn networks(&self, items: Vec<Item<'_>>) -> List {
         let expand = |item: Item<'_>| {
             item.parse(|text| match self.0.get(text) {
@@ -68,7 +68,7 @@ impl List {
         self.networks.is_some()
     }
 
-    /// Nothing when the text is listed only under another case or spacing.
+    /// `None` when the text is listed only under another case or spacing.
     pub(super) fn has_text(&self, text: &str) -> Option<bool> {
         match self.exact.contains(text) {
             false if self.folded.contains(&*fold(text)) => None,

@@ -5,10 +5,10 @@ use std::collections::BTreeMap;
 use webauthn_rs::{Webauthn, WebauthnBuilder};
 
 use super::Origin;
+use super::biometric;
 use super::identity::secure_url;
 use super::item::{Item, Section};
 use super::step_up::BUILT_IN;
-use crate::providers::biometric;
 use crate::util::clock::Time;
 
 /// Steps of a hold, and methods that no tier lists, which share their place in the URL.
@@ -59,8 +59,8 @@ pub(crate) enum ByEmail {
 }
 
 impl Passkeys {
-    /// Nothing where no public URL can have them: browsers want a name, not an address.
-    pub(super) fn read(top: &Section<'_>, origins: &[Origin], app: &str) -> Option<Self> {
+    /// `None` where no public URL can have them: browsers want a name, not an address.
+    pub(super) fn parse(top: &Section<'_>, origins: &[Origin], app: &str) -> Option<Self> {
         let given = top.nested("passkeys", &["rp_id"]).get("rp_id");
         let urls: Vec<_> = origins.iter().filter_map(|origin| url::Url::parse(&origin.text).ok()).collect();
         let rp_id = match given {
@@ -80,26 +80,28 @@ impl Passkeys {
 }
 
 pub(super) fn providers(top: &Section<'_>) -> (BTreeMap<String, Oidc>, BTreeMap<String, biometric::Provider>) {
-    let (mut identity_providers, mut biometrics) = (BTreeMap::new(), BTreeMap::new());
+    let mut identity_providers = BTreeMap::new();
+    let mut biometrics = BTreeMap::new();
     for (name, item) in top.entries("providers") {
         let is_free = !BUILT_IN.contains(&name) && !RESERVED.contains(&name);
         item.key().name();
         item.key().require(is_free, format!("the name `{name}` is the gateway's own"), "choose another name");
         let is_oidc = |(key, value): (&str, Item<'_>)| key == "type" && value.literal() == Some("oidc");
         if item.is_map() && item.entries().into_iter().any(is_oidc) {
-            identity_providers.extend(Oidc::read(name, item).map(|oidc| (name.to_owned(), oidc)));
+            identity_providers.extend(Oidc::parse(name, item).map(|oidc| (name.to_owned(), oidc)));
         } else {
-            biometrics.extend(biometric::Provider::read(item).map(|provider| (name.to_owned(), provider)));
+            biometrics.extend(biometric::Provider::parse(item).map(|provider| (name.to_owned(), provider)));
         }
     }
     (identity_providers, biometrics)
 }
 
 impl Oidc {
-    fn read(name: &str, item: Item<'_>) -> Option<Self> {
+    fn parse(name: &str, item: Item<'_>) -> Option<Self> {
         let section =
             item.section(&["type", "label", "issuer", "client_id", "client_secret", "scopes", "user_claim", "acr"])?;
-        let (issuer, client_id) = (section.required("issuer", secure_url), section.required("client_id", Item::text));
+        let issuer = section.required("issuer", secure_url);
+        let client_id = section.required("client_id", Item::text);
         let scopes = section.or("scopes", Vec::new(), |item| item.some(Item::text));
         Some(Self {
             label: section.or("label", name.to_owned(), Item::text),
@@ -125,7 +127,7 @@ pub(super) fn acr(item: Item<'_>) -> Option<Vec<String>> {
 }
 
 impl Enrolment {
-    pub(super) fn read(top: &Section<'_>) -> Self {
+    pub(super) fn parse(top: &Section<'_>) -> Self {
         let section = top.nested("enrolment", &["on_password_until", "unlisted_users", "by_email"]);
         let by_email = [("always", ByEmail::Always), ("first_factor", ByEmail::FirstFactor), ("never", ByEmail::Never)];
         Self {

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use super::biometric;
 use super::expr::{Condition, Scope, Tracked};
 use super::item::{Item, Section};
 use super::lists::Lists;
@@ -13,7 +14,6 @@ use crate::inspect::field::{Field, FieldValue, Kind, Reading};
 use crate::inspect::name::Name;
 use crate::inspect::number::Format;
 use crate::inspect::router::Pattern;
-use crate::providers::biometric;
 use crate::util::text::{printable, suggest};
 
 pub(crate) const SIGN_IN: &str = "sign_in";
@@ -129,7 +129,7 @@ impl Route {
             }),
             fresh_for: section.maybe("fresh_for", Item::duration),
             user_field: section.maybe("user_field", name),
-            biometric: section.maybe("biometric", biometric::Overrides::read),
+            biometric: section.maybe("biometric", biometric::Overrides::parse),
             wait: section.maybe("wait", Item::period),
             self_release: section.or("release", false, |item| item.choice(&[("client", false), ("gateway", true)])),
             on_outage: section.or("on_outage", Outage::default(), |item| {

@@ -8,6 +8,9 @@ use super::item::{Item, Section};
 use super::lists::{List, Lists};
 use crate::util::clock::{HOUR, MINUTE};
 
+/// In bits: a thief is twice as likely as the user to send such a request.
+pub(crate) const DEFAULT_UNFAMILIAR_THRESHOLD: f64 = 1.0;
+
 /// A signal's number is its bit in freshness tokens and holds, so new ones go at the end.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Signal {
@@ -116,17 +119,18 @@ pub(crate) struct Burst {
 }
 
 impl Signals {
-    pub(super) fn read(top: &Section<'_>, lists: &Lists) -> Self {
+    pub(super) fn parse(top: &Section<'_>, lists: &Lists) -> Self {
         let keys: Vec<_> = Signal::ALL.iter().map(|signal| signal.name()).chain(["exempt"]).collect();
         let all = top.nested("signals", &keys);
-        let of = |signal: Signal| all.nested(signal.name(), &[&["score", "exempt"], signal.thresholds()].concat());
+        let section_of =
+            |signal: Signal| all.nested(signal.name(), &[&["score", "exempt"], signal.thresholds()].concat());
         let burst = |signal, more_than, within| Burst {
-            more_than: of(signal).or("more_than", more_than, |item| item.number(0..=1_000_000_000)),
-            within: of(signal).or("within", within, Item::period),
+            more_than: section_of(signal).or("more_than", more_than, |item| item.number(0..=1_000_000_000)),
+            within: section_of(signal).or("within", within, Item::period),
         };
         let listed = Signal::ALL.into_iter().filter(|signal| all.get(signal.name()).is_some());
         let on = listed.filter_map(|signal| {
-            let section = of(signal);
+            let section = section_of(signal);
             let exempt = lists.networks(section.list("exempt"));
             all.get(signal.name()).filter(|item| item.is_map())?;
             Some(Enabled { signal, score: section.required("score", |item| item.number(0..=100))?, exempt })
@@ -134,16 +138,17 @@ impl Signals {
         Self {
             on: on.collect(),
             exempt: lists.networks(all.list("exempt")),
-            max_speed_kmh: of(Signal::ImpossibleTravel).or("max_speed_kmh", 900.0, |item| item.number(1.0..=1e6)),
-            device_switch_within: of(Signal::DeviceSwitch).or("within", MINUTE * 5, Item::period),
+            max_speed_kmh: section_of(Signal::ImpossibleTravel)
+                .or("max_speed_kmh", 900.0, |item| item.number(1.0..=1e6)),
+            device_switch_within: section_of(Signal::DeviceSwitch).or("within", MINUTE * 5, Item::period),
             rapid_fire: burst(Signal::RapidFire, 5, MINUTE * 2),
             failed_sign_ins: burst(Signal::FailedSignIns, 3, HOUR),
             failed_step_ups: burst(Signal::FailedStepUps, 2, HOUR),
-            spike_factor: of(Signal::SpendingSpike).or("factor", 5.0, |item| item.number(1.0..=1e6)),
-            spike_after: of(Signal::SpendingSpike).or("after", 3, |item| item.number(1..=1000)),
-            unfamiliar_threshold: of(Signal::Unfamiliar).or(
+            spike_factor: section_of(Signal::SpendingSpike).or("factor", 5.0, |item| item.number(1.0..=1e6)),
+            spike_after: section_of(Signal::SpendingSpike).or("after", 3, |item| item.number(1..=1000)),
+            unfamiliar_threshold: section_of(Signal::Unfamiliar).or(
                 "threshold",
-                crate::domain::risk::unfamiliar::DEFAULT_THRESHOLD,
+                DEFAULT_UNFAMILIAR_THRESHOLD,
                 |item| item.number(-100.0..=100.0),
             ),
         }

@@ -4,10 +4,10 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::Origin;
+use super::biometric;
 use super::item::{Item, Section};
 use super::methods::{self, Enrolment, Oidc, Passkeys};
-use crate::domain::token::Signing;
-use crate::providers::biometric;
+use super::token::Signing;
 use crate::util::clock::{DAY, MINUTE};
 use crate::util::text::{parse_size, suggest};
 
@@ -57,7 +57,7 @@ pub(crate) struct Holding {
 }
 
 impl StepUp {
-    pub(super) fn read(top: &Section<'_>, origins: &[Origin], app: &str) -> Option<Self> {
+    pub(super) fn parse(top: &Section<'_>, origins: &[Origin], app: &str) -> Option<Self> {
         let (oidc, biometrics) = methods::providers(top);
         let attempts = top.nested("attempts", &["max", "lockout"]);
         let hold = top.nested("hold", &["expires", "review_expires", "max_body", "max_per_user", "max_bytes_per_user"]);
@@ -75,29 +75,12 @@ impl StepUp {
                     .or("max_bytes_per_user", max_body.saturating_mul(4).max(32 << 20), |item| item.parse(parse_size)),
                 max_body,
             },
-            passkeys: Passkeys::read(top, origins, app),
-            enrolment: Enrolment::read(top),
+            passkeys: Passkeys::parse(top, origins, app),
+            enrolment: Enrolment::parse(top),
             oidc,
             biometrics,
-            signing: signing(&top.nested("token", &["algorithm", "secret"]))?,
+            signing: Signing::parse(top)?,
         })
-    }
-}
-
-fn signing(token: &Section<'_>) -> Option<Signing> {
-    let shared = || {
-        token.required("secret", |item| {
-            let secret = item.text()?;
-            item.require(secret.len() >= 32, "this secret is too short for HS256", "use at least 32 random bytes")?;
-            Some(Signing::Hs256(secret))
-        })
-    };
-    let algorithms = [("EdDSA", 0), ("ES256", 1), ("HS256", 2)];
-    match (token.or("algorithm", 0, |item| item.choice(&algorithms)), token.get("secret")) {
-        (2, _) => shared(),
-        (_, Some(item)) => item.key().wrong("only HS256 takes a secret", "the gateway makes its own key pairs"),
-        (1, None) => Some(Signing::Es256),
-        (_, None) => Some(Signing::EdDsa),
     }
 }
 
@@ -108,9 +91,9 @@ pub(super) fn tiers(top: &Section<'_>) -> Vec<Tier> {
     let mut tiers: Vec<Tier> = Vec::new();
     for (_, item) in top.entries("tiers") {
         let Some(tier) = tier(item, &methods) else { continue };
-        if let Some(twin) = tiers.iter().find(|other| other.score == tier.score) {
+        if let Some(duplicate) = tiers.iter().find(|other| other.score == tier.score) {
             item.wrong::<()>(
-                format!("the tier `{}` has the same score", twin.name),
+                format!("the tier `{}` has the same score", duplicate.name),
                 "give each tier a score of its own",
             );
         }
@@ -138,7 +121,7 @@ fn tier(item: Item<'_>, methods: &[&str]) -> Option<Tier> {
     Some(Tier {
         require: section.or("require", 1, |item| item.number(1..=listed.min(2))),
         acr: section.or("acr", Vec::new(), methods::acr),
-        biometric: section.maybe("biometric", biometric::Overrides::read),
+        biometric: section.maybe("biometric", biometric::Overrides::parse),
         name: name?,
         score: score?,
         verify: verify?,

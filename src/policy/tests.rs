@@ -1,4 +1,4 @@
-//! Policies that load, and how the mistakes in others are told.
+//! Policies that load, and how the errors in others are reported.
 
 use proptest::prelude::*;
 
@@ -49,8 +49,8 @@ providers:
   palm: { type: privateid, base_url: "https://palm.example", api_key: "key" }
 "#;
 
-/// The mistakes of [`FULL`] after one edit, a line each.
-fn mistakes(from: &str, to: &str) -> String {
+/// The errors of [`FULL`] after one edit, a line each.
+fn diagnostics(from: &str, to: &str) -> String {
     assert!(FULL.contains(from), "{from}");
     App::from_text(&FULL.replacen(from, to, 1)).map_or_else(|report| report.to_string(), |_| String::new())
 }
@@ -75,7 +75,7 @@ routes: [{ action: a, match: GET /a, rules: [{ name: a, when: user.new, then: de
 }
 
 #[test]
-fn a_mistake_is_rendered_with_its_place_its_line_and_help() {
+fn an_error_is_rendered_with_its_location_its_line_and_help() {
     let report = App::from_text(&FULL.replace("fields.amount >=", "fields.amonut >=")).unwrap_err();
     let expected = "\
 error: this route has no field `amonut`
@@ -91,8 +91,8 @@ error: this route has no field `amonut`
 }
 
 #[test]
-fn each_kind_of_mistake_is_told_once_at_its_place() {
-    for (from, to, told) in [
+fn each_kind_of_error_is_reported_once_at_its_location() {
+    for (from, to, expected) in [
         ("version: 1", "version: 2", "1:10: `2` is not valid for `version`"),
         ("upstream:", "upstraem:", "4:1: unknown key `upstraem` (did you mean `upstream`?)"),
         ("mode: enforce", "mode: enforce\nmode: shadow", "6:1: the key `mode` is given twice"),
@@ -121,13 +121,13 @@ fn each_kind_of_mistake_is_told_once_at_its_place() {
         ("at_least: high", "at_least: hihg", "39:15: there is no tier `hihg` (did you mean `high`?)"),
         ("    at_least", "\tat_least", "this is not valid YAML"),
     ] {
-        let found = mistakes(from, to);
-        assert!(found.contains(told) && found.lines().count() == 1, "{to}: {found}");
+        let found = diagnostics(from, to);
+        assert!(found.contains(expected) && found.lines().count() == 1, "{to}: {found}");
     }
 }
 
 #[test]
-fn all_mistakes_are_told_together_in_the_order_of_the_file() {
+fn all_errors_are_reported_together_in_the_order_of_the_file() {
     let text = FULL
         .replace("at_least: high", "at_least: top")
         .replace("max: 4", "max: 0")
@@ -140,9 +140,10 @@ fn all_mistakes_are_told_together_in_the_order_of_the_file() {
 }
 
 #[test]
-fn an_included_secret_can_neither_change_the_structure_nor_show_in_a_mistake() {
+fn an_included_secret_can_neither_change_the_structure_nor_show_in_an_error() {
     let folder = tempfile::tempdir().unwrap();
-    let (path, secret) = (folder.path().join("app.yaml"), "hidden\nmode: shadow");
+    let path = folder.path().join("app.yaml");
+    let secret = "hidden\nmode: shadow";
     std::fs::write(folder.path().join("secret"), secret).unwrap();
     let compile = |from, to| reload::compile(&path, &FULL.replace(from, to), &mut Vec::new());
     let app = compile("location: /accounts", "location: '${file:secret}'").unwrap();
@@ -157,14 +158,15 @@ fn an_included_secret_can_neither_change_the_structure_nor_show_in_a_mistake() {
 fn files_built_to_exhaust_the_reader_are_refused() {
     let level = |n: usize| format!("a{n}: &a{n} [{}]\n", vec![format!("*a{}", n - 1); 9].join(", "));
     let bomb = "a0: &a0 [x]\n".to_owned() + &(1..12).map(level).collect::<String>();
-    assert!(mistakes("mode: enforce", &bomb).contains("once its aliases are expanded"));
-    assert!(mistakes("enforce", &("[".repeat(100) + &"]".repeat(100))).contains("nested too deeply"));
+    assert!(diagnostics("mode: enforce", &bomb).contains("once its aliases are expanded"));
+    assert!(diagnostics("enforce", &("[".repeat(100) + &"]".repeat(100))).contains("nested too deeply"));
     for (open, close) in [("(", ")"), ("[", "]"), ("!(", ")"), ("true ? true : ", "")] {
         let deep = format!("'{}true{}'", open.repeat(250), close.repeat(250));
-        assert!(mistakes("fields.amount >= 500", &deep).contains("does not parse"), "{open}");
+        assert!(diagnostics("fields.amount >= 500", &deep).contains("does not parse"), "{open}");
     }
     assert!(
-        mistakes("fields.amount >= 500", r#"'fields.payee.matches("(a{999}){999}")'"#).contains("regular expression")
+        diagnostics("fields.amount >= 500", r#"'fields.payee.matches("(a{999}){999}")'"#)
+            .contains("regular expression")
     );
 }
 

@@ -1,14 +1,11 @@
-//! The `page` and `client_script` keys: how the gateway's pages look for one app.
+//! The `page` and `client_script` keys: the theme of the gateway's pages for one app.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::item::{Item, Section};
-use crate::util::i18n;
+use crate::util::i18n::{self, Texts, Wording};
 use crate::util::text::suggest;
-
-/// The app's own wording, by language and then by the text's name.
-pub(crate) type Wording = BTreeMap<String, BTreeMap<String, String>>;
 
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Look {
@@ -27,7 +24,7 @@ pub(crate) struct Look {
 }
 
 impl Look {
-    pub(super) fn read(top: &Section<'_>, app: &str) -> Self {
+    pub(super) fn parse(top: &Section<'_>, app: &str) -> Self {
         let page = top.nested("page", &["name", "logo", "colour", "background", "support", "language", "texts"]);
         Self {
             name: page.or("name", app.to_owned(), Item::text),
@@ -44,6 +41,11 @@ impl Look {
             ),
             injects_script: top.or("client_script", false, |item| item.choice(&[("inject", true), ("manual", false)])),
         }
+    }
+
+    /// The texts for a reader who sent this `Accept-Language`.
+    pub(crate) fn texts(&self, accepted: &str) -> Texts {
+        Texts::choose(self.language.as_deref(), &self.wording, accepted)
     }
 }
 

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::item::{Item, Section};
-use super::read::bare_url;
+use super::parse::bare_url;
 use crate::proxy::upstream::{HealthCheck, Server, Upstream, client_tls};
 use crate::util::clock::MINUTE;
 use crate::util::crypto::stable_hash;

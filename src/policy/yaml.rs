@@ -49,7 +49,7 @@ struct Builder<'a> {
     anchors: HashMap<usize, Rc<Node>>,
 }
 
-/// Reads the one document in `text`.
+/// Parses the one document in `text`.
 pub(crate) fn parse(text: &str) -> Result<Rc<Node>, Mistake> {
     let starts = std::iter::once(0).chain(text.match_indices('\n').map(|(at, _)| at + 1));
     let parser = Parser::new_from_str(text);
@@ -83,7 +83,8 @@ impl<'a> Builder<'a> {
     }
 
     fn offset(&mut self, marker: &Marker) -> usize {
-        let (line, column) = (marker.line(), marker.col());
+        let line = marker.line();
+        let column = marker.col();
         let (from, start) = match self.cursor {
             (last, from, start) if last == line => (from, start),
             _ => (0, self.line_starts.get(line.saturating_sub(1)).copied().unwrap_or(self.text.len())),
@@ -135,7 +136,8 @@ impl<'a> Builder<'a> {
     }
 
     fn children(&mut self, depth: usize) -> Result<(Vec<Rc<Node>>, usize), Mistake> {
-        let (mut items, mut size) = (Vec::new(), 1);
+        let mut items = Vec::new();
+        let mut size = 1;
         loop {
             let next = self.next()?;
             if matches!(next.0, Event::SequenceEnd | Event::MappingEnd) {

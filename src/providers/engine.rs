@@ -1,86 +1,97 @@
-//! Outside risk engines.
+//! Clients of outside risk engines.
 //!
-//! Each file under `vendor` only builds requests and reads answers. What may be sent, deadlines,
-//! the breaker, the mapping to advice and feedback are the same for all.
+//! Each file under `vendor` only builds requests and parses responses. The payload, the timeout,
+//! the circuit breaker and the mapping to advice are the same for all.
 
+mod advice;
 mod breaker;
-mod call;
-mod disclosure;
-mod failure;
-mod feedback;
-mod mapping;
-mod read;
+mod error;
+mod payload;
 mod vendor;
 
-use std::fmt;
-use std::time::Duration;
+use std::sync::Arc;
+use std::time::Instant;
 
-pub(crate) use self::call::{Inquiry, Runtime};
-use self::disclosure::Disclosure;
-pub(crate) use self::disclosure::Facts;
-use self::failure::Failure;
-pub(crate) use self::feedback::{Judgement, attempted, judged};
-use self::mapping::{Effect, Mapping};
-use self::vendor::{Kind, Vendor};
+use bytes::Bytes;
+use http::Request;
+use serde::Deserialize;
+use serde_json::Value;
+
+pub(crate) use self::advice::advise;
+pub(crate) use self::breaker::Breaker;
+pub(crate) use self::error::EngineError;
+pub(crate) use self::payload::Facts;
+use self::payload::Payload;
+use self::vendor::{EngineRequest, EngineResponse, adapter};
+use crate::domain::engines::Feedback;
 use crate::domain::risk::Ask;
+use crate::policy::engines::Engine;
+use crate::policy::engines::disclosure::Fact;
+use crate::policy::engines::mapping::Effect;
+use crate::util::clock::Time;
+use crate::util::http_client;
 
-/// The note of a hold that has the advice given after its step-up.
-pub(crate) const NOTE: &str = "engines";
-
-/// The `engines` section of one app's policy.
-#[derive(Debug, Default)]
-pub(crate) struct Engines(Vec<Engine>);
-
-pub(crate) struct Engine {
-    pub(crate) name: String,
-    kind: &'static Kind,
-    vendor: Box<dyn Vendor>,
-    /// With no closing slash.
-    base_url: String,
-    stage: Stage,
-    /// Nothing means every route.
-    actions: Option<Vec<String>>,
-    send: Disclosure,
-    mapping: Mapping,
-    /// With nothing, the release is put off.
-    on_failure: Option<Effect>,
-    timeout: Duration,
-    bounds: breaker::Bounds,
-    /// Its word for each event that it is told of.
-    words: Vec<(feedback::Event, String)>,
+/// A usable response, and what the policy makes of it.
+pub(crate) struct Reply {
+    response: EngineResponse,
+    effect: Effect,
 }
 
-/// When an engine is asked.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize)]
-#[serde(rename_all = "snake_case")]
-pub(crate) enum Stage {
-    /// Before the decision.
-    Before,
-    /// After the step-up, and before the app gets the request.
-    After,
+/// What to ask an engine about one route that a request matches.
+pub(crate) fn request<'a>(
+    engine: &'a Engine,
+    id: String,
+    app: &'a str,
+    facts: &Facts<'_>,
+    ask: &Ask<'a>,
+) -> EngineRequest<'a> {
+    let Payload { data, unclear } = payload::build(&engine.send, facts, ask);
+    EngineRequest { id, app, action: &ask.route.action, stage: engine.stage, now: Time::now(), data, unclear }
 }
 
-impl Engines {
-    pub(crate) fn get(&self, name: &str) -> Option<&Engine> {
-        self.0.iter().find(|engine| engine.name == name)
+/// Calls an engine, unless its circuit breaker is open.
+pub(crate) async fn call(
+    engine: &Engine,
+    breaker: &Arc<Breaker>,
+    request: &EngineRequest<'_>,
+) -> Result<Reply, EngineError> {
+    let http_request = adapter(&engine.vendor).build_request(&engine.base_url, request)?;
+    let call = breaker.admit(engine.breaker, Instant::now())?;
+    let result = exchange(engine, request, http_request).await;
+    let failures = call.finish(result.as_ref().err(), Instant::now());
+    if let Err(error) = &result {
+        let is_paused = failures >= engine.breaker.failures;
+        tracing::warn!(app = request.app, engine = engine.name, is_paused, "an engine failed: {error}");
     }
-
-    /// Those that are asked about a request at this stage. Shadow mode has no step-up to follow.
-    pub(crate) fn at<'a>(&'a self, stage: Stage, asks: &'a [Ask<'_>]) -> impl Iterator<Item = &'a Engine> + Clone {
-        let routes = asks.iter().map(|ask| ask.route).filter(move |route| stage == Stage::Before || !route.is_shadow);
-        self.0.iter().filter(move |it| it.stage == stage && routes.clone().any(|route| it.covers(&route.action)))
-    }
+    result
 }
 
-impl Engine {
-    fn covers(&self, action: &str) -> bool {
-        self.actions.as_ref().is_none_or(|actions| actions.iter().any(|it| it == action))
-    }
+async fn exchange(
+    engine: &Engine,
+    request: &EngineRequest<'_>,
+    http_request: Request<Bytes>,
+) -> Result<Reply, EngineError> {
+    let http_response = http_client::call(Ok(http_request), engine.timeout).await?;
+    let body = error::json_body(&http_response)?;
+    let response = adapter(&engine.vendor).parse_response(request, &body)?;
+    let effect = advice::effect(&engine.mapping, &response)?;
+    Ok(Reply { response, effect })
 }
 
-/// Leaves out the credentials, and the URL and fixed values, which may be secret too.
-impl fmt::Debug for Engine {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Engine").field("name", &self.name).field("type", &self.kind.name).finish_non_exhaustive()
+/// The request that delivers queued feedback, unless the policy no longer wants it sent.
+pub(crate) fn feedback_request(engine: &Engine, payload: &Value, now: Time) -> Option<http::Result<Request<Bytes>>> {
+    let mut feedback = Feedback::deserialize(payload).ok()?;
+    if !engine.send.has_fact(Fact::User) {
+        feedback.user = None;
     }
+    if !engine.send.has_fact(Fact::Address) {
+        feedback.address = None;
+    }
+    let label = engine.feedback.as_ref()?.label(feedback.event)?;
+    adapter(&engine.vendor).build_feedback(&engine.base_url, &feedback, label, now)
+}
+
+/// Whether the body of a 2xx agrees that feedback has arrived.
+pub(crate) fn is_feedback_accepted(engine: &Engine, body: &[u8]) -> bool {
+    adapter(&engine.vendor).is_feedback_accepted(&serde_json::from_slice(body).unwrap_or_default())
 }

@@ -6,10 +6,9 @@ use std::time::Duration;
 use tokio::task::{spawn_blocking, spawn_local};
 use tokio::time::Instant;
 
-use crate::providers::biometric;
 use crate::proxy::Pools;
 use crate::server::node::Node;
-use crate::service::{fraud, outbox};
+use crate::service::fraud;
 use crate::store::ledger::nodes::REPORT_EVERY;
 use crate::store::ledger::write_check::WriteCheck;
 use crate::store::{Ledger, StoreError};
@@ -32,8 +31,8 @@ pub(super) fn start(node: &Arc<Node>) {
         join_cluster(node);
     }
     spawn_local(check_upstreams(Arc::clone(node)));
-    outbox::start(node);
-    biometric::start(node);
+    spawn_local(Arc::clone(&node.outbox).run());
+    spawn_local(Arc::clone(&node.biometrics).poll());
     fraud::start(node);
     spawn_local(count_holds(Arc::clone(node)));
 }

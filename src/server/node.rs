@@ -11,9 +11,11 @@ use crate::policy::Snapshot;
 use crate::providers::geoip::Atlas;
 use crate::providers::jwks::KeySets;
 use crate::providers::mail::Mailer;
-use crate::providers::{biometric, engine};
+use crate::service::biometric::Biometrics;
+use crate::service::engines::Engines;
 use crate::service::fraud::Desk;
 use crate::service::identity::whoami;
+use crate::service::outbox::Outbox;
 use crate::store::ledger::nodes::Report;
 use crate::store::{History, Journal, Ledger};
 use crate::util::clock::Time;
@@ -24,16 +26,17 @@ pub(crate) struct Node {
     pub(crate) policy: Arc<ArcSwap<Snapshot>>,
     pub(crate) policy_status: Mutex<PolicyStatus>,
     pub(crate) atlas: Arc<ArcSwap<Atlas>>,
-    pub(crate) ledger: Ledger,
-    pub(crate) history: Box<dyn History>,
+    pub(crate) ledger: Arc<Ledger>,
+    pub(crate) history: Arc<dyn History>,
     pub(crate) journal: Journal,
     pub(crate) metrics: Arc<Metrics>,
     pub(crate) mailer: Option<Arc<Mailer>>,
     pub(crate) key_sets: KeySets,
     pub(crate) whoami: whoami::Answers,
     pub(crate) desk: Desk,
-    pub(crate) engines: engine::Runtime,
-    pub(crate) biometrics: biometric::Runtime,
+    pub(crate) engines: Arc<Engines>,
+    pub(crate) biometrics: Arc<Biometrics>,
+    pub(crate) outbox: Arc<Outbox>,
     pub(crate) limits: Limits,
     pub(crate) trusted: Vec<IpNet>,
     /// Bytes of guarded bodies that are in memory.

@@ -19,13 +19,13 @@ pub(super) fn watch(node: &Arc<Node>, path: &Path, mut loader: Loader) -> io::Re
     })?;
     let node = Arc::clone(node);
     watch::spawn("policy", &[path.to_owned()], move || {
-        let Some(reloaded) = loader.look() else { return };
+        let Some(reloaded) = loader.poll() else { return };
         if let Some(snapshot) = reloaded.snapshot {
             node.policy.store(Arc::clone(&snapshot));
             announce(&node, &snapshot);
             loaded.inc();
         }
-        let faults: Vec<_> = reloaded.faults.iter().map(ToString::to_string).collect();
+        let faults: Vec<_> = reloaded.errors.iter().map(ToString::to_string).collect();
         for line in faults.iter().flat_map(|fault| fault.lines()) {
             tracing::error!("policy reload failed; keeping the last good policy: {line}");
         }
@@ -42,11 +42,11 @@ fn announce(node: &Node, snapshot: &Snapshot) {
     for app in &snapshot.apps {
         node.metrics.policy_info.with([&app.name, &app.version]).set(1);
         tracing::info!(app = app.name, version = app.version, routes = app.routes.len(), "policy loaded");
-        let setting = lints::Setting {
-            atlas: &node.atlas.load(),
+        let deployment = lints::Deployment {
+            blind_signals: node.atlas.load().blind_spots(&app.signals),
             has_trusted_proxy: !node.trusted.is_empty(),
             has_mail: node.mailer.is_some(),
         };
-        lints::warnings(app, &setting).iter().for_each(|warning| tracing::warn!(app = app.name, "{warning}"));
+        lints::warnings(app, &deployment).iter().for_each(|warning| tracing::warn!(app = app.name, "{warning}"));
     }
 }

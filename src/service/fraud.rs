@@ -20,7 +20,6 @@ use serde_json::{Value, json};
 use tokio::task::spawn_local;
 use tokio::time::sleep;
 
-pub(crate) use self::alerts::{Alerts, alert_request};
 use self::audit::Entry;
 use self::event::{Event, Request};
 use self::inbox::Inbox;

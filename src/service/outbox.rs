@@ -1,67 +1,45 @@
 //! Calls to outside services that must not be lost.
 //!
-//! An entry is added in the transaction that makes it true, and is delivered at least once, in no
-//! fixed order. Its request is built from the policy in force at each try, so no credential is
-//! stored, and mending a wrong URL or key also mends what is waiting.
+//! A message is added in the transaction that makes it true, and is delivered at least once, in no
+//! fixed order. Its request is built from the policy in force at each attempt, so no credential is
+//! stored, and fixing a wrong URL or key also fixes what is waiting.
 
 use std::collections::HashMap;
-use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
+use arc_swap::ArcSwap;
+use bytes::Bytes;
 use futures_util::future::join_all;
-use serde::{Deserialize, Serialize};
+use http::{Request, Response};
 use tokio::task::{JoinHandle, spawn_local};
 
-use crate::server::node::Node;
-use crate::store::StoreError;
+use crate::domain::outbox::{Destination, MAX_BACKOFF};
+use crate::policy::Snapshot;
+use crate::providers::{alerts, engine};
 use crate::store::ledger::outbox::{Leased, Queue};
-use crate::util::clock::{DAY, HOUR, Time};
-use crate::util::{crypto, http_client};
+use crate::store::{Ledger, StoreError};
+use crate::util::clock::{DAY, Time};
+use crate::util::crypto;
+use crate::util::http_client::{self, retry_after};
+use crate::util::metrics::Metrics;
 
-const POLL: Duration = Duration::from_millis(250);
+const POLL_INTERVAL: Duration = Duration::from_millis(250);
 /// Calls in flight to one destination, from one node.
 const BATCH: i64 = 8;
-const DEADLINE: Duration = Duration::from_secs(10);
+const TIMEOUT: Duration = Duration::from_secs(10);
 /// Longer than a call and the writing of its result.
 const LEASE: Duration = Duration::from_secs(15);
-const FIRST_WAIT: Duration = Duration::from_secs(1);
-pub(crate) const LONGEST_WAIT: Duration = HOUR;
+const FIRST_BACKOFF: Duration = Duration::from_secs(1);
 const GIVE_UP_AFTER: Duration = DAY;
-/// An entry that grew old while the gateway was stopped still gets this many tries.
-const FEWEST_TRIES: i64 = 10;
-
-#[derive(Debug, Serialize, Deserialize)]
-pub(crate) struct Entry {
-    pub(crate) app: String,
-    /// Whom it is about.
-    pub(crate) user: Option<String>,
-    pub(crate) to: Destination,
-    pub(crate) payload: serde_json::Value,
-}
-
-/// A name from the app's `alerts` or `engines`.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub(crate) enum Destination {
-    Alert(String),
-    Engine(String),
-}
-
-impl fmt::Display for Destination {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Alert(name) => write!(f, "alert:{name}"),
-            Self::Engine(name) => write!(f, "feedback:{name}"),
-        }
-    }
-}
+/// A message that grew old while the gateway was stopped still gets this many tries.
+const MIN_TRIES: i64 = 10;
 
 #[derive(Debug, thiserror::Error)]
-enum Undelivered {
+enum DeliveryError {
     /// Another node may still have it, or the next reload may bring it back.
     #[error("the policy has no such destination")]
-    Unknown,
+    UnknownDestination,
     #[error(transparent)]
     Unreadable(StoreError),
     #[error(transparent)]
@@ -69,102 +47,119 @@ enum Undelivered {
     #[error("it answered {0}")]
     Refused(http::StatusCode, Option<Duration>),
     #[error("its answer says that it failed")]
-    Unheard,
+    NotAccepted,
 }
 
-/// Starts delivery on the control thread. Each queue has its own task, so that a service that
-/// hangs delays no other.
-pub(crate) fn start(node: &Arc<Node>) {
-    let node = Arc::clone(node);
-    spawn_local(async move {
-        let mut draining = HashMap::<Queue, JoinHandle<_>>::new();
+pub(crate) struct Outbox {
+    policy: Arc<ArcSwap<Snapshot>>,
+    ledger: Arc<Ledger>,
+    metrics: Arc<Metrics>,
+}
+
+impl Outbox {
+    pub(crate) fn new(policy: Arc<ArcSwap<Snapshot>>, ledger: Arc<Ledger>, metrics: Arc<Metrics>) -> Self {
+        Self { policy, ledger, metrics }
+    }
+
+    /// Delivers for ever, within a `LocalSet`. Each queue has its own task, so that a service that
+    /// hangs delays no other.
+    pub(crate) async fn run(self: Arc<Self>) {
+        let mut tasks = HashMap::<Queue, JoinHandle<_>>::new();
         loop {
-            draining.retain(|_, task| !task.is_finished());
-            // The ledger's own chore reports an outage, and leases see to it that nothing is lost.
-            for queue in node.ledger.read(|tx| tx.due_queues()).await.unwrap_or_default() {
-                draining.entry(queue).or_insert_with_key(|queue| spawn_local(drain(Arc::clone(&node), queue.clone())));
+            tasks.retain(|_, task| !task.is_finished());
+            // The ledger's own background job reports an outage, and leases ensure that nothing is lost.
+            let due = self.ledger.read(|tx| tx.due_queues()).await.unwrap_or_default();
+            for queue in due {
+                tasks.entry(queue).or_insert_with_key(|queue| spawn_local(Arc::clone(&self).drain(queue.clone())));
             }
-            tokio::time::sleep(POLL).await;
+            tokio::time::sleep(POLL_INTERVAL).await;
         }
-    });
-}
+    }
 
-/// Delivers until nothing is due, or until a whole batch fails.
-async fn drain(node: Arc<Node>, queue: Queue) -> Result<(), StoreError> {
-    loop {
-        let own = queue.clone();
-        let batch = node.ledger.write(move |tx| tx.lease(&own, BATCH, LEASE)).await?;
-        let delivered = join_all(batch.into_iter().map(|leased| attempt(&node, &queue, leased))).await;
-        if !delivered.contains(&true) {
-            tokio::time::sleep(FIRST_WAIT).await;
-            return Ok(());
+    /// Delivers until nothing is due, or until a whole batch fails.
+    async fn drain(self: Arc<Self>, queue: Queue) -> Result<(), StoreError> {
+        loop {
+            let owned_queue = queue.clone();
+            let batch = self.ledger.write(move |tx| tx.lease(&owned_queue, BATCH, LEASE)).await?;
+            let results = join_all(batch.into_iter().map(|leased| self.attempt(&queue, leased))).await;
+            if results.iter().all(Result::is_err) {
+                tokio::time::sleep(FIRST_BACKOFF).await;
+                return Ok(());
+            }
         }
+    }
+
+    /// Tries to deliver one message, and records the result.
+    async fn attempt(&self, queue: &Queue, leased: Leased) -> Result<(), DeliveryError> {
+        let app = queue.app.as_str();
+        let to = queue.destination.as_str();
+        let tries = leased.tries;
+        let result = self.deliver(&leased).await;
+        let age = Time::now().since(leased.created);
+        let retry_in = result.as_ref().err().and_then(|error| backoff(tries, age, error));
+        let label = match (&result, retry_in) {
+            (Ok(()), _) => "ok",
+            (Err(error), Some(wait)) => {
+                tracing::warn!(app, to, tries, "a message will be retried in {} s: {error}", wait.as_secs());
+                "retry"
+            }
+            (Err(error), None) => {
+                tracing::error!(app, to, tries, "giving up on a message: {error}");
+                "given_up"
+            }
+        };
+        let owned_queue = queue.clone();
+        let recorded = self.ledger.write(move |tx| match retry_in {
+            Some(wait) => tx.postpone(&leased, wait),
+            None => tx.remove_from_outbox(&owned_queue, leased.id),
+        });
+        if let Err(error) = recorded.await {
+            tracing::warn!(app, to, "a message may be sent twice: {error}");
+        }
+        self.metrics.outside_calls.with([app, to, label]).inc();
+        result
+    }
+
+    async fn deliver(&self, leased: &Leased) -> Result<(), DeliveryError> {
+        let message = leased.entry.as_ref().map_err(|error| DeliveryError::Unreadable(error.clone()))?;
+        let app = self.policy.load().app(&message.app).cloned().ok_or(DeliveryError::UnknownDestination)?;
+        match &message.to {
+            Destination::Alert(name) => {
+                let alert =
+                    app.alerts.iter().find(|alert| alert.name == *name).ok_or(DeliveryError::UnknownDestination)?;
+                send(alerts::request(alert, &message.payload, Time::now())).await?;
+            }
+            Destination::Engine(name) => {
+                let engine = app.engines.get(name).ok_or(DeliveryError::UnknownDestination)?;
+                let request = engine::feedback_request(engine, &message.payload, Time::now())
+                    .ok_or(DeliveryError::UnknownDestination)?;
+                let response = send(request).await?;
+                if !engine::is_feedback_accepted(engine, response.body()) {
+                    return Err(DeliveryError::NotAccepted);
+                }
+            }
+        }
+        Ok(())
     }
 }
 
-/// Tries one entry and records what came of it. Says whether it was delivered.
-async fn attempt(node: &Node, queue: &Queue, leased: Leased) -> bool {
-    let (app, to, tries) = (queue.app.as_str(), queue.destination.as_str(), leased.tries);
-    let failure = deliver(node, &leased).await.err();
-    let wait = failure.as_ref().and_then(|failure| next_wait(tries, Time::now().since(leased.created), failure));
-    let result = match (&failure, wait) {
-        (None, _) => "ok",
-        (Some(error), Some(wait)) => {
-            tracing::warn!(app, to, tries, "a message will be tried again in {} s: {error}", wait.as_secs());
-            "retry"
-        }
-        (Some(error), None) => {
-            tracing::error!(app, to, tries, "a message is given up: {error}");
-            "given_up"
-        }
-    };
-    let own = queue.clone();
-    let recorded = node.ledger.write(move |tx| match wait {
-        Some(wait) => tx.postpone(&leased, wait),
-        None => tx.remove_from_outbox(&own, leased.id),
-    });
-    if let Err(error) = recorded.await {
-        tracing::warn!(app, to, "a message may be sent twice: {error}");
+/// Fails unless the response is a 2xx.
+async fn send(request: http::Result<Request<Bytes>>) -> Result<Response<Bytes>, DeliveryError> {
+    let response = http_client::call(request, TIMEOUT).await?;
+    if !response.status().is_success() {
+        return Err(DeliveryError::Refused(response.status(), retry_after(response.headers())));
     }
-    node.metrics.outside_calls.with([app, to, result]).inc();
-    failure.is_none()
+    Ok(response)
 }
 
-async fn deliver(node: &Node, leased: &Leased) -> Result<(), Undelivered> {
-    let entry = leased.entry.as_ref().map_err(|error| Undelivered::Unreadable(error.clone()))?;
-    let app = node.policy.load().app(&entry.app).cloned().ok_or(Undelivered::Unknown)?;
-    let (request, engine) = match &entry.to {
-        Destination::Alert(name) => {
-            (crate::service::fraud::alert_request(&app, name, &entry.payload, Time::now()), None)
-        }
-        Destination::Engine(name) => {
-            let engine = app.engines.get(name);
-            (engine.and_then(|engine| engine.feedback_request(&entry.payload, Time::now())), engine)
-        }
-    };
-    let answer = http_client::call(request.ok_or(Undelivered::Unknown)?, DEADLINE).await?;
-    match answer.status() {
-        status if !status.is_success() => Err(Undelivered::Refused(status, retry_after(answer.headers()))),
-        _ if engine.is_some_and(|engine| !engine.has_heard(answer.body())) => Err(Undelivered::Unheard),
-        _ => Ok(()),
-    }
-}
-
-/// The pause that an answer asks for, as seconds or as a date.
-pub(crate) fn retry_after(headers: &http::HeaderMap) -> Option<Duration> {
-    let text = headers.get(http::header::RETRY_AFTER)?.to_str().ok()?.trim();
-    let date = || jiff::fmt::rfc2822::DateTimeParser::new().parse_timestamp(text).ok();
-    let until_date = || date().map(|date| Time(date.as_millisecond()).since(Time::now()));
-    text.parse().ok().map(Duration::from_secs).or_else(until_date)
-}
-
-/// The wait after a failed try, or nothing if it is time to give up.
-fn next_wait(tries: i64, age: Duration, failure: &Undelivered) -> Option<Duration> {
-    let doubled = FIRST_WAIT * (1 << (tries - 1).clamp(0, 12));
-    // Entries that failed together should not all come back together.
-    let spread = doubled * u32::from(u8::from_be_bytes(crypto::random())) / 1024;
-    let asked = if let Undelivered::Refused(_, Some(asked)) = failure { *asked } else { Duration::ZERO };
-    (age < GIVE_UP_AFTER || tries < FEWEST_TRIES).then_some((doubled + spread).max(asked).min(LONGEST_WAIT))
+/// The delay after a failed attempt, or `None` if it is time to give up.
+fn backoff(tries: i64, age: Duration, error: &DeliveryError) -> Option<Duration> {
+    let doubled = FIRST_BACKOFF * (1 << (tries - 1).clamp(0, 12));
+    // Messages that failed together should not all come back together.
+    let jitter = doubled * u32::from(u8::from_be_bytes(crypto::random())) / 1024;
+    let requested = if let DeliveryError::Refused(_, Some(requested)) = error { *requested } else { Duration::ZERO };
+    let delay = (doubled + jitter).max(requested).min(MAX_BACKOFF);
+    (age < GIVE_UP_AFTER || tries < MIN_TRIES).then_some(delay)
 }
 
 #[cfg(test)]
@@ -173,21 +168,22 @@ mod tests {
 
     #[test]
     fn waits_double_up_to_an_hour_and_end_after_a_day() {
-        let seconds = |tries, age| next_wait(tries, age, &Undelivered::Unknown).map(|wait| wait.as_secs());
+        let seconds = |tries, age| backoff(tries, age, &DeliveryError::UnknownDestination).map(|wait| wait.as_secs());
         assert_eq!(seconds(1, Duration::ZERO), Some(1));
         assert!(matches!(seconds(5, HOUR), Some(16..20)));
         assert_eq!(seconds(i64::MAX, HOUR), Some(3600));
-        assert_eq!(seconds(FEWEST_TRIES, DAY), None);
+        assert_eq!(seconds(MIN_TRIES, DAY), None);
         assert_eq!(seconds(1, DAY * 3), Some(1));
     }
 
     #[test]
     fn a_pause_that_the_service_asks_for_is_kept_within_bounds() {
-        for (asked, expected) in [("90", 90), ("99999999999", 3600), ("Thu, 01 Jan 2099 00:00:00 GMT", 3600), ("?", 1)]
+        for (requested, expected) in
+            [("90", 90), ("99999999999", 3600), ("Thu, 01 Jan 2099 00:00:00 GMT", 3600), ("?", 1)]
         {
-            let headers = [(http::header::RETRY_AFTER, asked.parse().unwrap())].into_iter().collect();
-            let refused = Undelivered::Refused(http::StatusCode::TOO_MANY_REQUESTS, retry_after(&headers));
-            assert_eq!(next_wait(1, HOUR, &refused).unwrap().as_secs(), expected, "{asked}");
+            let headers = [(http::header::RETRY_AFTER, requested.parse().unwrap())].into_iter().collect();
+            let refused = DeliveryError::Refused(http::StatusCode::TOO_MANY_REQUESTS, retry_after(&headers));
+            assert_eq!(backoff(1, HOUR, &refused).unwrap().as_secs(), expected, "{requested}");
         }
     }
 }

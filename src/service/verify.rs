@@ -19,8 +19,7 @@ use self::factors::Factors;
 use crate::domain::hold::{self, Hold, Kind, Passed, State};
 use crate::policy::App;
 use crate::policy::signals::Severity;
-use crate::providers::engine;
-use crate::server::node::Node;
+use crate::service::engines::feedback;
 use crate::service::fraud;
 use crate::store::ledger::attempts::{Attempt, AttemptResult};
 use crate::store::{StoreError, Tx};
@@ -134,8 +133,8 @@ pub(crate) struct Verifier {
 }
 
 impl Verifier {
-    pub(crate) fn new(node: &Node, app: &Arc<App>) -> Self {
-        Self { app: Arc::clone(app), metrics: Arc::clone(&node.metrics), has_mail: node.mailer.is_some() }
+    pub(crate) fn new(app: &Arc<App>, metrics: &Arc<Metrics>, has_mail: bool) -> Self {
+        Self { app: Arc::clone(app), metrics: Arc::clone(metrics), has_mail }
     }
 
     /// The time left of a lockout that stops this hold from being verified or released.
@@ -260,7 +259,7 @@ impl Verifier {
         };
         tx.add_attempt(&mut attempt)?;
         fraud::attempted(tx, &attempt)?;
-        engine::attempted(tx, &self.app, hold, &attempt)
+        feedback::attempted(tx, &self.app, hold, &attempt)
     }
 }
 

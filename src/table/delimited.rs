@@ -19,10 +19,15 @@ impl Header {
     pub(super) fn find(lines: &mut Lines, needed: &[Column], remarks: &mut Remarks) -> Option<Self> {
         let mut separators = SEPARATORS.to_vec();
         let mut titles = Vec::new();
-        let mut nearest = (0, needed.to_vec());
+        // The line that comes closest to being the header, and the columns that it lacks.
+        let mut closest_line = 0;
+        let mut closest_missing = needed.to_vec();
         while titles.len() <= MAX_TITLES && lines.peek(remarks).is_some() {
-            let (text, line) = (lines.next(remarks)?, lines.number());
-            if let Some(first) = titles.first().filter(|_| text.starts_with("{\"")) {
+            let text = lines.next(remarks)?;
+            let line = lines.number();
+            if let Some(first) = titles.first()
+                && text.starts_with("{\"")
+            {
                 remarks.fatal(*first, format!("it is not JSON, but line {line} is; remove what comes before that"));
                 return None;
             }
@@ -30,40 +35,42 @@ impl Header {
                 separators = declared.chars().take(1).collect();
                 continue;
             }
-            for header in separators.iter().map(|separator| Self::read(&text, *separator)) {
+            for header in separators.iter().map(|separator| Self::parse(&text, *separator)) {
                 let lacks = |column: &Column| !header.headings.iter().any(|it| column.contains(&it.key.as_str()));
                 let missing: Vec<_> = needed.iter().copied().filter(lacks).collect();
                 if missing.is_empty() {
                     titles.iter().for_each(|line| remarks.note("title", *line, "passed over, as above the header"));
-                    return header.checked(line, remarks);
+                    return header.reject_duplicates(line, remarks);
                 }
-                if missing.len() < nearest.1.len() || nearest.0 == 0 {
-                    nearest = (line, missing);
+                if missing.len() < closest_missing.len() || closest_line == 0 {
+                    closest_line = line;
+                    closest_missing = missing;
                 }
             }
             titles.push(line);
         }
-        let names: Vec<_> = nearest.1.iter().filter_map(|column| column.first().copied()).collect();
-        remarks.fatal(nearest.0, format!("expected a header row, but no column is named `{}`", names.join("` or `")));
+        let names: Vec<_> = closest_missing.iter().filter_map(|column| column.first().copied()).collect();
+        remarks
+            .fatal(closest_line, format!("expected a header row, but no column is named `{}`", names.join("` or `")));
         None
     }
 
-    fn read(text: &str, separator: char) -> Self {
+    fn parse(text: &str, separator: char) -> Self {
         let mut cells = Cells::new(separator);
         cells.add(text);
         Self { separator, headings: cells.texts.iter().map(|text| Heading::new(text)).collect() }
     }
 
-    fn checked(self, line: u64, remarks: &mut Remarks) -> Option<Self> {
+    fn reject_duplicates(self, line: u64, remarks: &mut Remarks) -> Option<Self> {
         let mut seen = foldhash::HashSet::default();
-        if let Some(twin) = self.headings.iter().find(|it| !it.key.is_empty() && !seen.insert(it.key.clone())) {
-            remarks.fatal(line, format!("two columns are named `{}`; rename or remove one", twin.written));
+        if let Some(duplicate) = self.headings.iter().find(|it| !it.key.is_empty() && !seen.insert(it.key.clone())) {
+            remarks.fatal(line, format!("two columns are named `{}`; rename or remove one", duplicate.written));
             return None;
         }
         Some(self)
     }
 
-    /// The row that starts with `text`. Nothing for an empty one, or for the header again.
+    /// The row that starts with `text`. `None` for an empty one, or for the header again.
     pub(super) fn row(
         &self,
         line: u64,
@@ -74,13 +81,16 @@ impl Header {
         let mut cells = Cells::new(self.separator);
         cells.add(&text);
         while cells.is_quoted {
-            let more = lines.next(remarks).filter(|_| cells.length <= MAX_LINE);
-            let Some(more) = more else {
-                remarks.fatal(line, "a quote is opened here and never closed");
-                return Ok(None);
-            };
-            cells.add("\n");
-            cells.add(&more);
+            match lines.next(remarks) {
+                Some(more) if cells.length <= MAX_LINE => {
+                    cells.add("\n");
+                    cells.add(&more);
+                }
+                _ => {
+                    remarks.fatal(line, "a quote is opened here and never closed");
+                    return Ok(None);
+                }
+            }
         }
         let texts = cells.texts;
         let filled = texts.iter().rposition(|text| !text.trim().is_empty()).map_or(0, |last| last + 1);
@@ -93,7 +103,8 @@ impl Header {
         }
         let named = self.headings.iter().rposition(|it| !it.key.is_empty()).map_or(0, |last| last + 1);
         if filled > named {
-            let (found, separator) = (texts.len(), self.separator);
+            let found = texts.len();
+            let separator = self.separator;
             return Err(format!("it has {found} cells under {named} headings; quote a cell that has a {separator:?}"));
         }
         if texts.len() == 1 && named > 1 {
@@ -105,7 +116,8 @@ impl Header {
         let mut row = Row { line, cells: Vec::with_capacity(filled), is_json: false };
         for (heading, text) in self.headings.iter().zip(texts).filter(|(_, text)| !text.trim().is_empty()) {
             // Exports put an object, such as an event's fields, in one cell.
-            if !(text.trim_start().starts_with('{') && row.add_object(&heading.written, &text).is_ok()) {
+            let is_object = text.trim_start().starts_with('{') && row.add_object(&heading.written, &text).is_ok();
+            if !is_object {
                 row.cells.push(Cell { heading: Rc::clone(heading), text: text.trim().to_owned(), is_number: false });
             }
         }

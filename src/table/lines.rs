@@ -14,13 +14,13 @@ pub(super) const MAX_LINE: usize = 1 << 20;
 
 pub(super) struct Lines {
     source: Box<dyn Read>,
-    /// For a file whose encoding is marked or given. Any other is judged line by line.
+    /// For a file whose encoding is marked or given. Any other is detected line by line.
     decoder: Option<Decoder>,
     /// Whether the first line beyond ASCII was UTF-8.
     is_utf8: Option<bool>,
     buffer: Vec<u8>,
     start: usize,
-    is_drained: bool,
+    is_eof: bool,
     number: u64,
     peeked: Option<String>,
 }
@@ -45,7 +45,7 @@ impl Lines {
             is_utf8: None,
             buffer: Vec::new(),
             start: 0,
-            is_drained: false,
+            is_eof: false,
             number: 0,
             peeked: None,
         })
@@ -56,7 +56,7 @@ impl Lines {
         self.number
     }
 
-    /// Passes over blank lines, and shows the next.
+    /// Skips blank lines, and shows the next.
     pub(super) fn peek(&mut self, remarks: &mut Remarks) -> Option<&str> {
         // DOS tools end a file with Ctrl-Z.
         while self.peeked.as_ref().is_none_or(|text| text.chars().all(|c| c.is_whitespace() || c == '\u{1a}')) {
@@ -73,7 +73,8 @@ impl Lines {
         loop {
             let bytes = self.bytes().unwrap_or_else(|error| {
                 remarks.fatal(self.number + 1, error);
-                (self.is_drained, self.start) = (true, self.buffer.len());
+                self.is_eof = true;
+                self.start = self.buffer.len();
                 None
             })?;
             self.number += 1;
@@ -105,7 +106,7 @@ impl Lines {
             let rest = self.buffer.get(self.start..).unwrap_or_default();
             let end = memchr::memchr2(b'\n', b'\r', rest);
             // An ending is up to three bytes, which a chunk may have cut.
-            if self.is_drained || end.is_some_and(|end| end + 3 <= rest.len()) {
+            if self.is_eof || end.is_some_and(|end| end + 3 <= rest.len()) {
                 let (line, after) = rest.split_at(end.unwrap_or(rest.len()));
                 let ending = match after {
                     [b'\r', b'\r', b'\n', ..] => 3,
@@ -125,11 +126,11 @@ impl Lines {
     fn fill(&mut self) -> io::Result<()> {
         self.buffer.drain(..std::mem::take(&mut self.start));
         let mut chunk = Vec::with_capacity(CHUNK as usize);
-        self.is_drained = self.source.by_ref().take(CHUNK).read_to_end(&mut chunk)? == 0;
+        self.is_eof = self.source.by_ref().take(CHUNK).read_to_end(&mut chunk)? == 0;
         if let Some(decoder) = &mut self.decoder {
             let mut text = String::with_capacity(decoder.max_utf8_buffer_length(chunk.len()).unwrap_or_default());
             // There is room for all of it, and damage shows in the text.
-            let _ = decoder.decode_to_string(&chunk, &mut text, self.is_drained);
+            let _ = decoder.decode_to_string(&chunk, &mut text, self.is_eof);
             chunk = text.into_bytes();
         }
         self.buffer.extend(chunk);

@@ -6,15 +6,15 @@ use std::path::Path;
 
 use crate::util::text::printable;
 
-const MAX_FAULTS: usize = 1000;
+const MAX_ERRORS: usize = 1000;
 const MAX_NOTES: usize = 50;
 
 #[derive(Default)]
 pub(crate) struct Remarks {
     file: String,
     files: usize,
-    /// With the file's place among the others, and the line.
-    faults: Vec<(usize, u64, String)>,
+    /// With the file's index among the others, and the line.
+    errors: Vec<(usize, u64, String)>,
     /// Includes those for which there was no room.
     count: usize,
     is_fatal: bool,
@@ -32,23 +32,23 @@ impl Remarks {
     /// A row that cannot be used. Line 0 is the file as a whole.
     pub(crate) fn fault(&mut self, line: u64, cause: impl Display) {
         self.count += 1;
-        if self.faults.len() < MAX_FAULTS {
-            self.faults.push((self.files, line, self.place(line, cause)));
+        if self.errors.len() < MAX_ERRORS {
+            self.errors.push((self.files, line, self.with_location(line, cause)));
         }
     }
 
-    /// A fault that spoils more than its own row.
+    /// An error that affects more than its own row.
     pub(crate) fn fatal(&mut self, line: u64, cause: impl Display) {
         self.count += 1;
         self.is_fatal = true;
-        self.faults.push((self.files, line, self.place(line, cause)));
+        self.errors.push((self.files, line, self.with_location(line, cause)));
     }
 
     pub(crate) fn note(&mut self, kind: &str, line: u64, text: impl Display) {
         if let Some((.., more)) = self.notes.iter_mut().find(|(known, ..)| *known == kind) {
             *more += 1;
         } else if self.notes.len() < MAX_NOTES {
-            self.notes.push((kind.to_owned(), self.place(line, text), 0));
+            self.notes.push((kind.to_owned(), self.with_location(line, text), 0));
         }
     }
 
@@ -71,17 +71,19 @@ impl Remarks {
                 _ => writeln!(to, "note: {note} (and {more} more like it)")?,
             }
         }
-        let mut faults: Vec<_> = self.faults.iter().collect();
-        faults.sort();
-        faults.iter().try_for_each(|(.., fault)| writeln!(to, "error: {fault}"))?;
-        match self.count - self.faults.len() {
+        let mut errors: Vec<_> = self.errors.iter().collect();
+        errors.sort();
+        for (.., error) in errors {
+            writeln!(to, "error: {error}")?;
+        }
+        match self.count - self.errors.len() {
             0 => Ok(()),
             more => writeln!(to, "error: and {more} more"),
         }
     }
 
-    fn place(&self, line: u64, text: impl Display) -> String {
-        let place = if line == 0 { String::new() } else { format!(", line {line}") };
-        printable(&format!("{}{place}: {text}", self.file), 800)
+    fn with_location(&self, line: u64, text: impl Display) -> String {
+        let location = if line == 0 { String::new() } else { format!(", line {line}") };
+        printable(&format!("{}{location}: {text}", self.file), 800)
     }
 }

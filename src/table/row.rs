@@ -47,25 +47,30 @@ pub(crate) struct Row {
 impl Row {
     pub(super) fn from_json(line: u64, text: &str) -> Result<Self, String> {
         let mut row = Self { line, cells: Vec::with_capacity(12), is_json: true };
-        row.add_object("", text).map(|()| row)
+        row.add_object("", text)?;
+        Ok(row)
     }
 
     pub(super) fn add_object(&mut self, parent: &str, text: &str) -> Result<(), String> {
         // The parser's own message may quote a secret.
-        let wrong = |error: serde_json::Error| match error.is_eof() {
-            true => "the JSON ends too soon; write each object on one line".to_owned(),
-            false => format!("it is not one JSON object (see column {})", error.column()),
+        let describe_error = |error: serde_json::Error| {
+            if error.is_eof() {
+                "the JSON ends too soon; write each object on one line".to_owned()
+            } else {
+                format!("it is not one JSON object (see column {})", error.column())
+            }
         };
-        let Members(members) = serde_json::from_str(text).map_err(wrong)?;
+        let Members(members) = serde_json::from_str(text).map_err(describe_error)?;
         for (name, value) in members {
-            let (name, value) = (if parent.is_empty() { name } else { format!("{parent}.{name}") }, value.get());
+            let name = if parent.is_empty() { name } else { format!("{parent}.{name}") };
+            let value = value.get();
             let (text, is_number) = match value.bytes().next() {
                 Some(b'n') => continue,
                 Some(b'{') if !name.is_empty() && name.matches('.').count() < MAX_DEPTH => {
                     self.add_object(&name, value)?;
                     continue;
                 }
-                Some(b'"') => (serde_json::from_str(value).map_err(wrong)?, false),
+                Some(b'"') => (serde_json::from_str(value).map_err(describe_error)?, false),
                 first => (value.to_owned(), matches!(first, Some(b'-' | b'0'..=b'9'))),
             };
             self.cells.push(Cell { heading: Heading::new(&name), text, is_number });
@@ -89,8 +94,8 @@ impl Row {
         column: Column,
         parse: impl FnOnce(&str) -> Result<T, E>,
     ) -> Result<Option<T>, String> {
-        let read = |cell: &Cell| parse(cell.text.trim()).map_err(|help| cell.complain(help));
-        self.cell(column).map(read).transpose()
+        let convert = |cell: &Cell| parse(cell.text.trim()).map_err(|help| cell.complain(help));
+        self.cell(column).map(convert).transpose()
     }
 
     pub(crate) fn required<T, E: fmt::Display>(
@@ -118,8 +123,8 @@ impl Cell {
     /// The number that a spreadsheet means, with either decimal mark. `format` settles `1,234`.
     pub(crate) fn number(&self, format: Option<Format>) -> Result<Decimal, &'static str> {
         let text = self.text.trim_matches(|c: char| c.is_whitespace() || "$€£¥₹".contains(c)).replace('−', "-");
-        let read = |format| number::readings(&text, Some(format)).first().copied();
-        match (read(Format::Point), read(Format::Comma)) {
+        let convert = |format| number::readings(&text, Some(format)).first().copied();
+        match (convert(Format::Point), convert(Format::Comma)) {
             (Some(point), Some(comma)) if point != comma && !self.is_number && !text.contains(['e', 'E']) => {
                 match format {
                     Some(format) => Ok(if format == Format::Point { point } else { comma }),
@@ -136,9 +141,10 @@ impl Cell {
     pub(crate) fn identifier(&self) -> Result<&str, String> {
         let text = self.text.trim();
         let is_rounded = text.contains("E+") && text.replace(',', ".").parse::<f64>().is_ok();
-        match is_rounded {
-            true => Err(self.complain("a spreadsheet has rounded this; format the column as text and export again")),
-            false => Ok(text),
+        if is_rounded {
+            Err(self.complain("a spreadsheet has rounded this; format the column as text and export again"))
+        } else {
+            Ok(text)
         }
     }
 }

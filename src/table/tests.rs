@@ -8,7 +8,9 @@ use crate::inspect::number::Format;
 fn read(bytes: impl AsRef<[u8]>) -> (Vec<String>, String) {
     let file = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(file.path(), bytes).unwrap();
-    let (mut remarks, mut rows, mut said) = (Remarks::default(), Vec::new(), Vec::new());
+    let mut remarks = Remarks::default();
+    let mut rows = Vec::new();
+    let mut said = Vec::new();
     let mut table = Table::open(file.path(), Options::default(), &[&["user"]], &mut remarks);
     while let Some(row) = table.as_mut().and_then(|table| table.row(&mut remarks)) {
         let cells: String = row.cells.iter().map(|cell| format!(" {}={}", cell.heading.key, cell.text)).collect();
@@ -137,7 +139,9 @@ fn one_instant_is_read_in_many_spellings() {
 
 #[test]
 fn a_later_date_settles_the_order_of_day_and_month_and_nothing_else_does() {
-    let (mut settled, mut open, mut remarks) = (times(), times(), Remarks::default());
+    let mut settled = times();
+    let mut open = times();
+    let mut remarks = Remarks::default();
     for text in ["01/02/2026", "01/13/2026"] {
         settled.read(1, text, &mut remarks).unwrap();
     }

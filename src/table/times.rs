@@ -30,27 +30,28 @@ pub(crate) enum Order {
     Mdy,
 }
 
-/// A time with the day first, and with the month first. For most spellings they are the same.
+/// A time with the day first, and with the month first. For most formats they are the same.
 pub(crate) type Readings = (Time, Time);
 
-/// Reads one file's times. The order of day and month may be known only at its end.
+/// Parses one file's times. The order of day and month may be known only at its end.
 pub(crate) struct Times {
     zone: Option<TimeZone>,
     order: Option<Order>,
     /// The first time that depends on the order, and its line.
-    open: Option<(u64, String)>,
+    first_ambiguous: Option<(u64, String)>,
 }
 
 impl Times {
     pub(crate) fn new(options: &Options) -> Self {
-        Self { zone: options.timezone.clone(), order: options.date_order, open: None }
+        Self { zone: options.timezone.clone(), order: options.date_order, first_ambiguous: None }
     }
 
     pub(crate) fn read(&mut self, line: u64, text: &str, remarks: &mut Remarks) -> Result<Readings, &'static str> {
         if let Some(time) = text.parse().ok().map(instant).or_else(|| unix(text)) {
             return Ok((time, time));
         }
-        let Spelling { dates, time, offset } = serial(text).or_else(|| Spelling::read(text)).ok_or(EXPECTED)?;
+        let LocalTime { dates, time, offset } =
+            spreadsheet_serial(text).or_else(|| LocalTime::parse(text)).ok_or(EXPECTED)?;
         if offset.is_none() && self.zone.is_none() {
             remarks.note("zone", line, format_args!("`{text}` names no zone, and was read as UTC; see --timezone"));
         }
@@ -58,8 +59,8 @@ impl Times {
         let [dmy, mdy] = dates.map(|date| zone.to_timestamp(date?.to_datetime(time)).ok().map(instant));
         let (order, time) = match (dmy, mdy) {
             (Some(dmy), Some(mdy)) => {
-                if dmy != mdy && self.open.is_none() {
-                    self.open = Some((line, text.to_owned()));
+                if dmy != mdy && self.first_ambiguous.is_none() {
+                    self.first_ambiguous = Some((line, text.to_owned()));
                 }
                 return Ok((dmy, mdy));
             }
@@ -67,15 +68,16 @@ impl Times {
             (None, Some(time)) => (Order::Mdy, time),
             (None, None) => return Err("there is no such date"),
         };
-        match *self.order.get_or_insert(order) == order {
-            true => Ok((time, time)),
-            false => Err("its day and month are the other way round from earlier dates or --date-order"),
+        if *self.order.get_or_insert(order) == order {
+            Ok((time, time))
+        } else {
+            Err("its day and month are the other way round from earlier dates or --date-order")
         }
     }
 
     /// Which of each time's readings is meant.
     pub(crate) fn order(self, remarks: &mut Remarks) -> Order {
-        if let (None, Some((line, text))) = (self.order, self.open) {
+        if let (None, Some((line, text))) = (self.order, self.first_ambiguous) {
             let help = "may have the day or the month first; say which with --date-order dmy or --date-order mdy";
             remarks.fatal(line, format!("`{text}` {help}"));
         }
@@ -102,22 +104,22 @@ fn unix(text: &str) -> Option<Time> {
 }
 
 /// A spreadsheet's own count of days, in the years 1982 to 2091.
-fn serial(text: &str) -> Option<Spelling> {
+fn spreadsheet_serial(text: &str) -> Option<LocalTime> {
     let days = text.replace(',', ".").parse::<f64>().ok().filter(|days| (30_000.0..70_000.0).contains(days))?;
     let since = jiff::SignedDuration::from_secs((days * 86_400.0).round() as i64);
     let local = civil::date(1899, 12, 30).at(0, 0, 0, 0).checked_add(since).ok()?;
-    Some(Spelling { dates: [Some(local.date()); 2], time: local.time(), offset: None })
+    Some(LocalTime { dates: [Some(local.date()); 2], time: local.time(), offset: None })
 }
 
-struct Spelling {
+struct LocalTime {
     /// With the day first, and with the month first.
     dates: [Option<civil::Date>; 2],
     time: civil::Time,
     offset: Option<Offset>,
 }
 
-impl Spelling {
-    fn read(text: &str) -> Option<Self> {
+impl LocalTime {
+    fn parse(text: &str) -> Option<Self> {
         static CLOCK: LazyLock<Option<Regex>> = LazyLock::new(|| {
             let time = r"(?:^|[^0-9])([0-9]{1,2}):([0-9]{2})(?::([0-9]{2})(?:[.,]([0-9]{1,9}))?)?\s*(?:([ap])\.?m\.?)?";
             Regex::new(&format!(r"{time}\s*(z|utc|gmt)?\s*(?:([+-])([0-9]{{1,2}}):?([0-9]{{2}})?)?")).ok()
@@ -145,15 +147,17 @@ impl Spelling {
 }
 
 fn dates(text: &str) -> Option<[Option<civil::Date>; 2]> {
-    let place = |names: &str, word: &str| names.split(' ').position(|name| word.len() >= 3 && name.starts_with(word));
-    let (mut month, mut numbers) = (None, Vec::new());
+    let index_in =
+        |names: &str, word: &str| names.split(' ').position(|name| word.len() >= 3 && name.starts_with(word));
+    let mut month = None;
+    let mut numbers = Vec::new();
     for word in text.split(|c: char| !c.is_alphanumeric()).filter(|word| !matches!(*word, "" | "at" | "utc" | "gmt")) {
         let digits = ["st", "nd", "rd", "th"].iter().find_map(|end| word.strip_suffix(end)).unwrap_or(word);
-        match (digits.parse::<i32>(), place(MONTHS, word)) {
+        match (digits.parse::<i32>(), index_in(MONTHS, word)) {
             (Ok(whole), _) if digits.len() == 8 => numbers.extend([whole / 10_000, whole / 100 % 100, whole % 100]),
             (Ok(number), _) => numbers.push(number),
-            (_, Some(place)) => month = Some(place as i32 + 1),
-            _ => drop(place(WEEKDAYS, word)?),
+            (_, Some(index)) => month = Some(index as i32 + 1),
+            _ => drop(index_in(WEEKDAYS, word)?),
         }
     }
     let date = |year: i32, month: i32, day: i32| {

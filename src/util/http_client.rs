@@ -12,9 +12,10 @@ use hyper_util::client::legacy::connect::HttpConnector;
 use hyper_util::rt::{TokioExecutor, TokioTimer};
 
 use crate::proxy::upstream::client_tls;
+use crate::util::clock::Time;
 use crate::util::text::with_causes;
 
-const MAX_ANSWER: usize = 8 << 20;
+const MAX_RESPONSE_BYTES: usize = 8 << 20;
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum Error {
@@ -26,17 +27,18 @@ pub(crate) enum Error {
     Transport(String),
 }
 
-/// Sends the request and reads the whole answer within `deadline`. Redirects are not followed.
-pub(crate) async fn call(request: http::Result<Request<Bytes>>, deadline: Duration) -> Result<Response<Bytes>, Error> {
+/// Sends the request and reads the whole response within `timeout`. Redirects are not followed.
+pub(crate) async fn call(request: http::Result<Request<Bytes>>, timeout: Duration) -> Result<Response<Bytes>, Error> {
     let exchange = async {
         let (head, body) = open(request).await?.into_parts();
-        let body = Limited::new(body, MAX_ANSWER).collect().await;
-        Ok(Response::from_parts(head, body.map_err(|error| Error::Transport(error.to_string()))?.to_bytes()))
+        let body = Limited::new(body, MAX_RESPONSE_BYTES).collect().await;
+        let body = body.map_err(|error| Error::Transport(error.to_string()))?;
+        Ok(Response::from_parts(head, body.to_bytes()))
     };
-    tokio::time::timeout(deadline, exchange).await.map_err(|_| Error::Timeout(deadline))?
+    tokio::time::timeout(timeout, exchange).await.map_err(|_| Error::Timeout(timeout))?
 }
 
-/// Sends the request and returns at the head of the answer. The caller sets the deadlines.
+/// Sends the request and returns at the head of the response. The caller sets the timeouts.
 pub(crate) async fn open(request: http::Result<Request<Bytes>>) -> Result<Response<hyper::body::Incoming>, Error> {
     let mut request = request?.map(Full::new);
     let agent = http::HeaderValue::from_static(concat!("stepgate/", env!("CARGO_PKG_VERSION")));
@@ -44,10 +46,10 @@ pub(crate) async fn open(request: http::Result<Request<Bytes>>) -> Result<Respon
     client()?.request(request).await.map_err(|error| Error::Transport(with_causes(&error)))
 }
 
-type Shared = Client<HttpsConnector<HttpConnector>, Full<Bytes>>;
+type SharedClient = Client<HttpsConnector<HttpConnector>, Full<Bytes>>;
 
-fn client() -> Result<&'static Shared, Error> {
-    static CLIENT: OnceLock<Result<Shared, String>> = OnceLock::new();
+fn client() -> Result<&'static SharedClient, Error> {
+    static CLIENT: OnceLock<Result<SharedClient, String>> = OnceLock::new();
     let client = CLIENT.get_or_init(|| {
         let mut tcp = HttpConnector::new();
         tcp.enforce_http(false);
@@ -55,7 +57,9 @@ fn client() -> Result<&'static Shared, Error> {
         let tls = HttpsConnectorBuilder::new().with_tls_config(client_tls(None, None)?);
         let mut builder = Client::builder(TokioExecutor::new());
         builder.pool_timer(TokioTimer::new()).pool_idle_timeout(Duration::from_secs(2)).pool_max_idle_per_host(32);
-        Ok(builder.http1_title_case_headers(true).build(tls.https_or_http().enable_http1().wrap_connector(tcp)))
+        builder.http1_title_case_headers(true);
+        let connector = tls.https_or_http().enable_http1().wrap_connector(tcp);
+        Ok(builder.build(connector))
     });
     client.as_ref().map_err(|error| Error::Transport(error.clone()))
 }
@@ -88,9 +92,19 @@ pub(crate) fn signed(
     request: http::request::Builder,
     key: &aws_lc_rs::hmac::Key,
     body: &impl std::fmt::Display,
-    now: crate::util::clock::Time,
+    now: Time,
 ) -> http::request::Builder {
     let time = now.seconds();
     let tag = hex::encode(aws_lc_rs::hmac::sign(key, format!("{time}.{body}").as_bytes()));
     request.header("stepgate-signature", format!("t={time},v1={tag}"))
+}
+
+/// The delay that a response asks for, in seconds or as a date.
+pub(crate) fn retry_after(headers: &http::HeaderMap) -> Option<Duration> {
+    let text = headers.get(http::header::RETRY_AFTER)?.to_str().ok()?.trim();
+    if let Ok(seconds) = text.parse() {
+        return Some(Duration::from_secs(seconds));
+    }
+    let date = jiff::fmt::rfc2822::DateTimeParser::new().parse_timestamp(text).ok()?;
+    Some(Time(date.as_millisecond()).since(Time::now()))
 }

@@ -1,11 +1,13 @@
 //! The pages' texts, in the reader's language and with the app's own wording.
 
+use std::collections::BTreeMap;
 use std::sync::{Arc, LazyLock};
 
 use fluent_bundle::concurrent::FluentBundle;
 use fluent_bundle::{FluentArgs, FluentResource, FluentValue};
 
-use crate::policy::theme::{Look, Wording};
+/// The app's own wording, by language and then by the text's name.
+pub(crate) type Wording = BTreeMap<String, BTreeMap<String, String>>;
 
 const ENGLISH: &str = concat!(include_str!("i18n/en.ftl"), include_str!("i18n/en.provider.ftl"));
 const SOURCES: [(&str, &str); 3] = [
@@ -19,8 +21,8 @@ static BUNDLES: LazyLock<Vec<(&str, FluentBundle<FluentResource>)>> = LazyLock::
         let mut bundle = FluentBundle::new_concurrent(language.parse().into_iter().collect());
         // Direction marks around values would end up in mail and in what people copy.
         bundle.set_use_isolating(false);
-        bundle
-            .add_resource_overriding(FluentResource::try_new(source.to_owned()).unwrap_or_else(|(partial, _)| partial));
+        let resource = FluentResource::try_new(source.to_owned()).unwrap_or_else(|(partial, _)| partial);
+        bundle.add_resource_overriding(resource);
         (language, bundle)
     };
     SOURCES.into_iter().map(bundle).collect()
@@ -45,9 +47,8 @@ pub(crate) struct Texts {
 }
 
 impl Texts {
-    /// Takes the language that `Accept-Language` likes best, of those that there are texts for.
-    pub(crate) fn choose(look: &Look, accepted: &str) -> Self {
-        let wording = Arc::clone(&look.wording);
+    /// Takes the available language that `Accept-Language` ranks highest, or else `default`, or English.
+    pub(crate) fn choose(default: Option<&str>, wording: &Arc<Wording>, accepted: &str) -> Self {
         let ranked = accepted.split(',').take(32).filter_map(|item| {
             let (tag, weight) = item.split_once(';').unwrap_or((item, "q=1"));
             let weight: f32 = weight.trim().strip_prefix("q=")?.parse().ok()?;
@@ -56,13 +57,11 @@ impl Texts {
             (is_offered && weight > 0.0).then_some((language, weight))
         });
         let best = ranked.reduce(|best, next| if next.1 > best.1 { next } else { best });
-        Self {
-            language: best
-                .map(|(language, _)| language)
-                .or_else(|| look.language.clone())
-                .unwrap_or_else(|| "en".to_owned()),
-            wording,
-        }
+        let language = match best {
+            Some((language, _)) => language,
+            None => default.unwrap_or("en").to_owned(),
+        };
+        Self { language, wording: Arc::clone(wording) }
     }
 
     /// A text with its values filled in. One that a language lacks comes in English.
@@ -100,7 +99,8 @@ fn built_in(language: &str, name: &str, values: &[(&str, String)]) -> Option<Str
         // Only a count chooses a plural. Anything else stays as it was typed.
         args.set(*key, if *key == "count" { FluentValue::try_number(value) } else { value.as_str().into() });
     }
-    Some(bundle.format_pattern(bundle.get_message(name)?.value()?, Some(&args), &mut Vec::new()).into_owned())
+    let pattern = bundle.get_message(name)?.value()?;
+    Some(bundle.format_pattern(pattern, Some(&args), &mut Vec::new()).into_owned())
 }
 
 #[cfg(test)]

@@ -1,6 +1,6 @@
 //! Notices that files may have changed.
 //!
-//! Events are only a hint to look now. Editors rename, ConfigMaps swap a symlink and network file
+//! Events are only a hint to check now. Editors rename, ConfigMaps swap a symlink and network file
 //! systems send nothing, so whole folders are watched, a timer backs the events up, and the
 //! caller decides by content whether anything changed.
 
@@ -11,12 +11,12 @@ use std::{io, thread};
 
 use notify::{Config, EventKindMask, RecommendedWatcher, RecursiveMode, Watcher};
 
-const POLL: Duration = Duration::from_millis(500);
+const POLL_INTERVAL: Duration = Duration::from_millis(500);
 /// Lets an ordinary save finish before its file is read.
-const SETTLE: Duration = Duration::from_millis(60);
+const DEBOUNCE: Duration = Duration::from_millis(60);
 
-/// Calls `look` on a thread of its own whenever something at or beside `paths` may have changed.
-pub(crate) fn spawn(name: &str, paths: &[PathBuf], mut look: impl FnMut() + Send + 'static) -> io::Result<()> {
+/// Calls `on_change` on a thread of its own whenever something at or beside `paths` may have changed.
+pub(crate) fn spawn(name: &str, paths: &[PathBuf], mut on_change: impl FnMut() + Send + 'static) -> io::Result<()> {
     let (hint, hints) = mpsc::sync_channel(1);
     let notifier = hint.clone();
     // Reads are not asked for: a busy file in the same folder would wake a thread for each.
@@ -33,10 +33,10 @@ pub(crate) fn spawn(name: &str, paths: &[PathBuf], mut look: impl FnMut() + Send
     thread::Builder::new().name(format!("watch-{name}")).spawn(move || {
         let _alive = (watcher, hint);
         loop {
-            if hints.recv_timeout(POLL).is_ok() {
-                thread::sleep(SETTLE);
+            if hints.recv_timeout(POLL_INTERVAL).is_ok() {
+                thread::sleep(DEBOUNCE);
             }
-            look();
+            on_change();
         }
     })?;
     Ok(())

@@ -130,7 +130,7 @@ fn a_damaged_place_database_keeps_the_last_good_one() {
     fs::write(rig.gateway.path("geo/city.mmdb"), &whole[..whole.len() / 2]).unwrap();
     rig.gateway.wait_for_log("keeping the last good one");
     assert_eq!(place(&mut rig), "London, GB");
-    fs::write(rig.gateway.path("geo/city.mmdb"), places::database(&[places::Entry { city: "Leeds", ..SAMPLE[0] }]))
+    fs::write(rig.gateway.path("geo/city.mmdb"), places::database(&[places::Network { city: "Leeds", ..SAMPLE[0] }]))
         .unwrap();
     until("the new database", || place(&mut rig) == "Leeds, GB");
 }

@@ -22,7 +22,7 @@ pub(super) const PASSWORD: &str = "demo";
 const COOKIE: &str = "BANKSESSION";
 const OPENING_BALANCE: u32 = 250_000;
 /// The most sessions, and the most payments, that are remembered. The oldest go first.
-const MAX_KEPT: usize = 2000;
+const MAX_RECORDS: usize = 2000;
 const PLACES: [(&str, &str); 5] = [
     ("London", places::LONDON),
     ("Manchester", places::MANCHESTER),
@@ -31,7 +31,7 @@ const PLACES: [(&str, &str); 5] = [
     ("Sydney", places::SYDNEY),
 ];
 
-/// Marks the answer to an accepted sign-in, with the customer's name.
+/// Marks the response to an accepted sign-in, with the customer's name.
 #[derive(Clone)]
 pub(super) struct SignedIn(pub(super) String);
 
@@ -100,7 +100,7 @@ impl Bank {
         let cookie = format!("{COOKIE}={id}; Path=/; HttpOnly; SameSite=Lax");
         response.headers_mut().insert(SET_COOKIE, headers::value(cookie));
         response.extensions_mut().insert(SignedIn(customer.clone()));
-        keep(&self.sessions, (id, customer));
+        push_bounded(&self.sessions, (id, customer));
         response
     }
 
@@ -124,7 +124,7 @@ impl Bank {
         }
         let id = self.payments.borrow().front().map_or(1, |last| last.id + 1);
         let received = received(request);
-        keep(&self.payments, Payment { id, customer: customer.to_owned(), amount, to_account, received });
+        push_bounded(&self.payments, Payment { id, customer: customer.to_owned(), amount, to_account, received });
         Ok(id)
     }
 
@@ -191,10 +191,10 @@ fn field(fields: &Value, name: &str) -> String {
     }
 }
 
-fn keep<T>(list: &RefCell<VecDeque<T>>, newest: T) {
+fn push_bounded<T>(list: &RefCell<VecDeque<T>>, newest: T) {
     let mut list = list.borrow_mut();
     list.push_front(newest);
-    list.truncate(MAX_KEPT);
+    list.truncate(MAX_RECORDS);
 }
 
 /// No amount here reaches a million, so one separator is enough.

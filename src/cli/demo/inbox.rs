@@ -53,12 +53,12 @@ impl Inbox {
                 tokio::time::sleep(Duration::from_millis(100)).await;
                 continue;
             };
-            let talk = tokio::time::timeout(MINUTE, self.clone().converse(stream));
-            spawn_local(async move { drop((talk.await, slot)) });
+            let session = tokio::time::timeout(MINUTE, self.clone().serve_smtp(stream));
+            spawn_local(async move { drop((session.await, slot)) });
         }
     }
 
-    async fn converse(self, mut stream: TcpStream) -> io::Result<()> {
+    async fn serve_smtp(self, mut stream: TcpStream) -> io::Result<()> {
         let (reader, mut writer) = stream.split();
         let mut lines = BufReader::new(reader.take(MAX_CONNECTION_BYTES)).lines();
         let mut to = String::new();
@@ -74,7 +74,7 @@ impl Inbox {
                         message.extend([line.strip_prefix('.').unwrap_or(&line), "\n"]);
                     }
                     let mut messages = self.messages.lock();
-                    messages.push_front(Mail::read(&to, &message));
+                    messages.push_front(Mail::parse(&to, &message));
                     messages.truncate(MAX_MESSAGES);
                 }
                 _ => {}
@@ -86,8 +86,8 @@ impl Inbox {
 }
 
 impl Mail {
-    /// Reads what the gateway sends: one part of UTF-8 text.
-    fn read(to: &str, message: &str) -> Self {
+    /// Parses what the gateway sends: one part of UTF-8 text.
+    fn parse(to: &str, message: &str) -> Self {
         let (head, body) = message.split_once("\n\n").unwrap_or((message, ""));
         let head = head.replace("\n ", " ");
         let header = |name| head.lines().find_map(|line| line.strip_prefix(name)).unwrap_or_default();
@@ -127,7 +127,7 @@ mod tests {
             let address = || "alex@example.com".parse().unwrap();
             let message = lettre::Message::builder().from(address()).to(address()).subject(&text).body(text.clone());
             let sent = String::from_utf8(message.unwrap().formatted()).unwrap().replace("\r\n", "\n");
-            let mail = Mail::read("alex@example.com", &sent);
+            let mail = Mail::parse("alex@example.com", &sent);
             assert_eq!((&mail.subject, &mail.text), (&text, &text));
         }
     }

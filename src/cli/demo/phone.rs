@@ -27,7 +27,7 @@ impl Phone {
     }
 
     /// Enrols a customer who is new to the gateway, as an operator would have beforehand.
-    pub(super) async fn issue(&self, customer: &str) {
+    pub(super) async fn enrol(&self, customer: &str) {
         let Some(user) = self.user(customer) else { return };
         let enrolled = self.node.ledger.write(move |tx| {
             if tx.factors(APP, &user)?.is_some() {

@@ -22,7 +22,7 @@ pub(crate) const JAPAN: &str = "203.0.113.97";
 pub(crate) const EDINBURGH_V6: &str = "2001:db8:1::1";
 
 /// `database(SAMPLE)` is the database of the demo and the tests.
-pub(crate) const SAMPLE: &[Entry<'static>] = &[
+pub(crate) const SAMPLE: &[Network<'static>] = &[
     city(LONDON, "GB", "London", 51.51, -0.13, 64496),
     city(MANCHESTER, "GB", "Manchester", 53.48, -2.24, 64497),
     city(PARIS, "FR", "Paris", 48.86, 2.35, 64498),
@@ -32,18 +32,18 @@ pub(crate) const SAMPLE: &[Entry<'static>] = &[
     city(LAGOS, "NG", "Lagos", 6.52, 3.38, 64502),
     city(SINGAPORE, "SG", "Singapore", 1.35, 103.82, 64503),
     city(SYDNEY, "AU", "Sydney", -33.87, 151.21, 64504),
-    Entry { is_anonymous: true, ..city(RELAY, "CA", "Toronto", 43.65, -79.38, 64505) },
-    Entry { position: None, ..city(JAPAN, "JP", "", 0.0, 0.0, 64506) },
-    Entry { prefix: 48, ..city(EDINBURGH_V6, "GB", "Edinburgh", 55.95, -3.19, 64496) },
+    Network { is_anonymous: true, ..city(RELAY, "CA", "Toronto", 43.65, -79.38, 64505) },
+    Network { position: None, ..city(JAPAN, "JP", "", 0.0, 0.0, 64506) },
+    Network { prefix: 48, ..city(EDINBURGH_V6, "GB", "Edinburgh", 55.95, -3.19, 64496) },
 ];
 
-const fn city<'a>(address: &'a str, country: &'a str, city: &'a str, north: f64, east: f64, asn: u32) -> Entry<'a> {
-    Entry { address, prefix: 27, country, city, position: Some((north, east, 20)), asn, is_anonymous: false }
+const fn city<'a>(address: &'a str, country: &'a str, city: &'a str, north: f64, east: f64, asn: u32) -> Network<'a> {
+    Network { address, prefix: 27, country, city, position: Some((north, east, 20)), asn, is_anonymous: false }
 }
 
 /// A network and what is known of it. An empty text or a zero is left out of the file.
 #[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Entry<'a> {
+pub(crate) struct Network<'a> {
     /// Any address in the network.
     pub(crate) address: &'a str,
     pub(crate) prefix: u8,
@@ -55,12 +55,12 @@ pub(crate) struct Entry<'a> {
     pub(crate) is_anonymous: bool,
 }
 
-/// The bytes of an `.mmdb` file. Where networks overlap, the later entry wins.
-pub(crate) fn database(entries: &[Entry<'_>]) -> Vec<u8> {
-    assemble(entries.iter().map(|entry| (entry.address, entry.prefix, entry.record())))
+/// The bytes of an `.mmdb` file. Where networks overlap, the later one wins.
+pub(crate) fn database(networks: &[Network<'_>]) -> Vec<u8> {
+    assemble(networks.iter().map(|network| (network.address, network.prefix, network.record())))
 }
 
-impl Entry<'_> {
+impl Network<'_> {
     fn record(&self) -> Vec<u8> {
         let mut traits = Vec::new();
         traits.extend((self.asn != 0).then(|| ("autonomous_system_number", number(U32, self.asn.into()))));
@@ -90,7 +90,8 @@ enum Branch {
 /// A file of encoded records, each under an address and a prefix length. What is no address is skipped.
 pub(crate) fn assemble<'a>(records: impl IntoIterator<Item = (&'a str, u8, Vec<u8>)>) -> Vec<u8> {
     const SEPARATOR: [u8; 16] = [0; 16];
-    let (mut nodes, mut data) = (vec![Branch::Empty; 2], Vec::new());
+    let mut nodes = vec![Branch::Empty; 2];
+    let mut data = Vec::new();
     for (address, prefix, record) in records {
         // The format keeps IPv4 under 96 zero bits.
         let (bits, depth) = match address.parse() {

@@ -8,7 +8,7 @@ use crate::util::text::decode_file;
 pub(super) const APP: &str = "bank";
 const TEMPLATE: &str = include_str!("bank.yaml");
 /// Ends each line that holds a port, since ports change from run to run.
-const MARK: &str = "# set at each start";
+const MARKER: &str = "# set at each start";
 
 pub(super) struct Addresses {
     pub(super) public_urls: Vec<String>,
@@ -28,13 +28,17 @@ pub(super) fn write(path: &Path, addresses: &Addresses) -> io::Result<()> {
 
 impl Addresses {
     fn update(&self, line: &str) -> String {
-        let key = line.split_once(':').filter(|_| line.trim_end().ends_with(MARK)).map_or("", |(key, _)| key);
+        let is_marked = line.trim_end().ends_with(MARKER);
+        let key = match line.split_once(':') {
+            Some((key, _)) if is_marked => key,
+            _ => "",
+        };
         let value = match key.trim() {
             "public_url" => serde_json::to_string(&self.public_urls).ok(),
             "upstream" => Some(self.bank.clone()),
             "face" => self.provider.clone(),
             _ => None,
         };
-        value.map_or_else(|| line.to_owned(), |value| format!("{key}: {value} {MARK}"))
+        value.map_or_else(|| line.to_owned(), |value| format!("{key}: {value} {MARKER}"))
     }
 }

@@ -29,14 +29,14 @@ const CHOICES: [(&str, &str, &str); 4] = [
 pub(super) struct Simulator {
     own_url: String,
     gateway_url: String,
-    checks: RefCell<VecDeque<Simulated>>,
+    checks: RefCell<VecDeque<SimulatedCheck>>,
 }
 
 #[derive(Clone)]
-struct Simulated {
+struct SimulatedCheck {
     id: String,
     /// The body that started it.
-    asked: Value,
+    request_body: Value,
     choice: Option<&'static str>,
 }
 
@@ -70,17 +70,18 @@ impl Simulator {
         found.unwrap_or_else(|| pages::respond(StatusCode::NOT_FOUND, "text/plain", "There is no such check.\n"))
     }
 
-    fn find(&self, id: &str) -> Option<Simulated> {
+    fn find(&self, id: &str) -> Option<SimulatedCheck> {
         self.checks.borrow().iter().find(|check| check.id == id).cloned()
     }
 
     fn create(&self, body: &[u8]) -> Option<Response<Body>> {
-        let check = Simulated { id: crypto::random_id(), asked: serde_json::from_slice(body).ok()?, choice: None };
-        let answer = json!({"id": check.id, "url": format!("{}/capture/{}", self.own_url, check.id)});
+        let check =
+            SimulatedCheck { id: crypto::random_id(), request_body: serde_json::from_slice(body).ok()?, choice: None };
+        let body = json!({"id": check.id, "url": format!("{}/capture/{}", self.own_url, check.id)});
         let mut checks = self.checks.borrow_mut();
         checks.truncate(MAX_CHECKS - 1);
         checks.push_front(check);
-        Some(pages::json(StatusCode::CREATED, &answer))
+        Some(pages::json(StatusCode::CREATED, &body))
     }
 
     async fn choose(&self, id: &str, form: &[u8]) -> Option<Response<Body>> {
@@ -92,10 +93,12 @@ impl Simulator {
         })?;
         // Whatever it was asked, it calls only the demo's own gateway.
         let path = check.url("webhook_url")?.path().to_owned();
-        let (body, stamp) = (json!({"id": id}).to_string(), Time::now().seconds().to_string());
+        let body = json!({"id": id}).to_string();
+        let timestamp = Time::now().seconds().to_string();
+        let signature = signature(SECRET, &timestamp, body.as_bytes());
         let webhook = Request::post(format!("{}{path}", self.gateway_url))
             .header(CONTENT_TYPE, "application/json")
-            .header("webhook-signature", format!("t={stamp},v1={}", signature(SECRET, &stamp, body.as_bytes())));
+            .header("webhook-signature", format!("t={timestamp},v1={signature}"));
         if let Err(error) = http_client::call(webhook.body(body.into()), Duration::from_secs(5)).await {
             tracing::debug!(%error, "the simulated provider's webhook was lost, so the gateway will poll");
         }
@@ -103,30 +106,32 @@ impl Simulator {
     }
 }
 
-impl Simulated {
+impl SimulatedCheck {
     fn url(&self, name: &str) -> Option<url::Url> {
-        url::Url::parse(self.asked.get(name)?.as_str()?).ok().filter(|url| matches!(url.scheme(), "http" | "https"))
+        url::Url::parse(self.request_body.get(name)?.as_str()?)
+            .ok()
+            .filter(|url| matches!(url.scheme(), "http" | "https"))
     }
 
     fn result(&self) -> Value {
         let (quality, liveness, similarity, verdict) = match self.choice {
             Some("pass") => ("good", 97, 0.82, None),
             Some("grey") => {
-                ("good", 93, if self.asked.get("level") == Some(&json!("medium")) { 0.4 } else { 0.5 }, None)
+                ("good", 93, if self.request_body.get("level") == Some(&json!("medium")) { 0.4 } else { 0.5 }, None)
             }
             Some("deepfake") => ("good", 12, 0.78, Some("deepfake")),
             _ => ("poor", 40, 0.2, None),
         };
         json!({
             "id": self.id,
-            "reference": self.asked.get("reference"),
+            "reference": self.request_body.get("reference"),
             "status": if self.choice.is_some() { "done" } else { "pending" },
             "quality": quality,
             "liveness": liveness,
             "similarity": similarity,
-            "method": self.asked.get("method"),
+            "method": self.request_body.get("method"),
             "verdict": verdict,
-            "subject": self.asked.get("user"),
+            "subject": self.request_body.get("user"),
             "model": "simulated",
         })
     }

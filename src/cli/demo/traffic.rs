@@ -18,7 +18,7 @@ use crate::store::StoreError;
 use crate::util::clock::{DAY, Time};
 use crate::util::http_client;
 
-const PATIENCE: Duration = Duration::from_secs(10);
+const TIMEOUT: Duration = Duration::from_secs(10);
 
 const LAPTOP: &str = "Mozilla/5.0 (X11; Linux x86_64; rv:128.0) Gecko/20100101 Firefox/128.0";
 const OFFICE: &str = "Mozilla/5.0 (Windows NT 10.0; Win64; x64) AppleWebKit/537.36 Chrome/126.0.0.0 Safari/537.36";
@@ -41,7 +41,7 @@ enum Step {
 }
 
 #[rustfmt::skip]
-const STORIES: [(&str, &[Step]); 9] = [
+const SCENARIOS: [(&str, &[Step]); 9] = [
     ("sample-01", &[NewDevice(LONDON, LAPTOP), Pay(40, "grocer"), Pay(12, "cafe"), Verify(1450, "landlord"), Pay(9, "cafe")]),
     ("sample-02", &[NewDevice(BERLIN, PHONE), Pay(25, "bakery"), Pay(80, "garage"), Cancel(2200, "dealer")]),
     ("sample-03", &[NewDevice(LONDON, PHONE), Pay(30, "gym"), Pay(18, "cafe"), NewDevice(SINGAPORE, OFFICE), Leave(4800, "mule")]),
@@ -61,11 +61,11 @@ enum Error {
     Store(#[from] StoreError),
 }
 
-/// Called once the gateway is up. Gives what the demo should print about the console.
+/// Called once the gateway is up. Returns what the demo should print about the console.
 pub(super) async fn start(server: &Server, public_url: &str) -> String {
     let node = &*server.node;
-    let stories = STORIES.map(|(user, steps)| Customer::new(node, public_url, user).act_out(steps));
-    if let Err(error) = try_join_all(stories).await {
+    let scenarios = SCENARIOS.map(|(user, steps)| Customer::new(node, public_url, user).run(steps));
+    if let Err(error) = try_join_all(scenarios).await {
         tracing::warn!(%error, "the sample customers could not finish");
     }
     let analyst = Operator { name: "demo-analyst".to_owned(), role: Role::FraudAnalyst, ..Operator::owner() };
@@ -93,15 +93,17 @@ impl<'a> Customer<'a> {
         Self { node, url, user, address: LONDON, agent: LAPTOP, cookies: BTreeMap::new() }
     }
 
-    async fn act_out(mut self, steps: &[Step]) -> Result<(), Error> {
-        // A demo that keeps its state has told this story before.
+    async fn run(mut self, steps: &[Step]) -> Result<(), Error> {
+        // A demo that keeps its state has run this scenario before.
         if self.code().await?.is_some() {
             return Ok(());
         }
         for &step in steps {
             match step {
                 NewDevice(address, agent) => {
-                    (self.address, self.agent, self.cookies) = (address, agent, BTreeMap::new());
+                    self.address = address;
+                    self.agent = agent;
+                    self.cookies = BTreeMap::new();
                     self.post("/login", &format!("username={}&password={}", self.user, bank::PASSWORD), None).await?;
                 }
                 Move(address) => self.address = address,
@@ -111,8 +113,8 @@ impl<'a> Customer<'a> {
                 | Cancel(amount, to)
                 | NotMe(amount, to)
                 | Guess(amount, to) => {
-                    let answer = self.post("/transfer", &format!("amount={amount}&to_account={to}"), None).await?;
-                    if let Some(hold) = answer.headers().get("stepgate-hold").and_then(|id| id.to_str().ok()) {
+                    let response = self.post("/transfer", &format!("amount={amount}&to_account={to}"), None).await?;
+                    if let Some(hold) = response.headers().get("stepgate-hold").and_then(|id| id.to_str().ok()) {
                         self.respond(step, hold).await?;
                     }
                 }
@@ -155,10 +157,10 @@ impl<'a> Customer<'a> {
             .header(COOKIE, cookies.join("; "))
             .header("x-forwarded-for", self.address);
         let request = release.into_iter().fold(request, |request, hold| request.header("stepgate-hold", hold));
-        let answer = http_client::call(request.body(form.to_owned().into()), PATIENCE).await?;
-        let lines = answer.headers().get_all(SET_COOKIE).iter();
+        let response = http_client::call(request.body(form.to_owned().into()), TIMEOUT).await?;
+        let lines = response.headers().get_all(SET_COOKIE).iter();
         let set = lines.filter_map(|line| line.to_str().ok()?.split(';').next()?.split_once('='));
         self.cookies.extend(set.map(|(name, value)| (name.to_owned(), value.to_owned())));
-        Ok(answer)
+        Ok(response)
     }
 }

@@ -49,7 +49,8 @@ pub(super) fn serve<S: 'static>(
     Workers::start(name, 1, vec![listener], &settings, move || {
         let state = Rc::new(make());
         tower::service_fn(move |inbound: Inbound| {
-            let (state, (head, body)) = (Rc::clone(&state), inbound.request.into_parts());
+            let state = Rc::clone(&state);
+            let (head, body) = inbound.request.into_parts();
             Box::pin(async move {
                 let read = tokio::time::timeout(crate::util::clock::MINUTE, Limited::new(body, MAX_BODY).collect());
                 Ok::<_, Infallible>(match read.await {

@@ -6,12 +6,12 @@ use serde_json::{Value, json};
 
 use crate::cli::Failure;
 use crate::cli::client::Client;
-use crate::cli::load_test::visitor::Visitor;
+use crate::cli::load_test::user::TestUser;
 
 /// A provider id that comes and goes with the lent secret. By it, a run knows a secret that a
 /// killed run left behind from a person's own.
-const MARK: &str = "stepgate-load";
-const CHECKS_AT_ONCE: usize = 8;
+const MARKER: &str = "stepgate-load";
+const CONCURRENT_CHECKS: usize = 8;
 /// An import keeps other writes waiting, so each is small.
 const BATCH: usize = 1000;
 
@@ -23,7 +23,7 @@ pub(super) struct Enrolled {
 
 /// What the admin API says of a user.
 #[derive(Deserialize)]
-struct Known {
+struct UserSummary {
     email: Option<String>,
     totp: bool,
     passkeys: Vec<String>,
@@ -32,9 +32,9 @@ struct Known {
     providers: Vec<String>,
 }
 
-impl Known {
+impl UserSummary {
     fn may_be_a_person(&self) -> bool {
-        let is_lent = self.providers == [MARK];
+        let is_lent = self.providers == [MARKER];
         let has_factor = !self.passkeys.is_empty() || self.recovery_codes > 0;
         let can_be_reached = self.email.is_some() || self.invited_until.is_some();
         has_factor || can_be_reached || (!is_lent && (self.totp || !self.providers.is_empty()))
@@ -43,13 +43,13 @@ impl Known {
 
 impl Enrolled {
     /// Changes nothing unless every one of them may be changed.
-    pub(super) async fn new(client: Client, app: Option<&String>, visitors: &[Visitor]) -> Result<Self, Failure> {
-        let names = visitors.iter().map(|visitor| visitor.name.clone()).collect();
+    pub(super) async fn new(client: Client, app: Option<&String>, users: &[TestUser]) -> Result<Self, Failure> {
+        let names = users.iter().map(|user| user.name.clone()).collect();
         let enrolled = Self { app: client.app(app).await?, client, names };
         let names = stream::iter(enrolled.names.iter().map(Ok));
-        names.try_for_each_concurrent(CHECKS_AT_ONCE, |name| enrolled.check(name)).await?;
-        let lend = |visitor: &Visitor| entry(&visitor.name, Some(visitor.totp.base32()));
-        enrolled.import(visitors.iter().map(lend).collect()).await?;
+        names.try_for_each_concurrent(CONCURRENT_CHECKS, |name| enrolled.check(name)).await?;
+        let with_secret = |user: &TestUser| entry(&user.name, Some(user.totp.base32()));
+        enrolled.import(users.iter().map(with_secret).collect()).await?;
         Ok(enrolled)
     }
 
@@ -61,7 +61,7 @@ impl Enrolled {
     async fn check(&self, name: &str) -> Result<(), Failure> {
         let known = match self.client.get(&["apps", &self.app, "users", name], &[]).await {
             Err(Failure::NotFound(_)) => return Ok(()),
-            known => serde_json::from_value::<Known>(known?),
+            known => serde_json::from_value::<UserSummary>(known?),
         };
         match known.is_ok_and(|known| !known.may_be_a_person()) {
             true => Ok(()),
@@ -80,7 +80,7 @@ impl Enrolled {
     }
 }
 
-/// With no secret, the entry removes both the secret and the mark.
+/// With no secret, the entry removes both the secret and the marker.
 fn entry(name: &str, secret: Option<String>) -> Value {
-    json!({"user": name, "provider_ids": {MARK: secret.as_ref().map(|_| "test user")}, "totp_secret": secret})
+    json!({"user": name, "provider_ids": {MARKER: secret.as_ref().map(|_| "test user")}, "totp_secret": secret})
 }

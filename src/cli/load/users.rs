@@ -10,12 +10,12 @@ use serde::Deserialize;
 
 use crate::cli::Failure;
 use crate::cli::load_test::template::Template;
-use crate::cli::load_test::visitor::Visitor;
-use crate::cli::load_test::{Kind, Lane};
+use crate::cli::load_test::user::TestUser;
+use crate::cli::load_test::{Kind, Workload};
 use crate::server::options::secret;
 use crate::util::crypto;
 
-const USUAL: usize = 100;
+const DEFAULT_USERS: usize = 100;
 const MAX_USERS: usize = 200_000;
 const PASSWORD: &str = "STEPGATE_LOAD_PASSWORD";
 const AGENT: &str = concat!("stepgate-load/", env!("CARGO_PKG_VERSION"));
@@ -62,14 +62,15 @@ fn header(name: &str, value: &str) -> Option<(HeaderName, HeaderValue)> {
 
 impl Users {
     /// There have to be `needed` at least, for the step-ups' codes.
-    pub(super) fn visitors(&self, needed: usize, lanes: &[Lane]) -> Result<Vec<Visitor>, Failure> {
+    pub(super) fn build(&self, needed: usize, workloads: &[Workload]) -> Result<Vec<TestUser>, Failure> {
         let refuse = |help: String| Err(Failure::Failed(help));
         let is_identified = self.login.is_some() || self.user_header.is_some() || self.sessions.is_some();
-        if !is_identified && lanes.iter().any(|lane| lane.kind != Kind::Unguarded) {
+        if !is_identified && workloads.iter().any(|workload| workload.kind != Kind::Unguarded) {
             return refuse("guarded requests need users: give --login, --user-header or --sessions".to_owned());
         }
         let password = secret(PASSWORD);
-        if password.is_none() && lanes.iter().map(|lane| &lane.request).chain(&self.login).any(Template::needs_password)
+        if password.is_none()
+            && workloads.iter().map(|workload| &workload.request).chain(&self.login).any(Template::needs_password)
         {
             return refuse(format!("a request has {{password}}, but {PASSWORD} is not set"));
         }
@@ -81,18 +82,18 @@ impl Users {
             ));
         }
         let password = Rc::from(password.unwrap_or_default());
-        let visitor = |(place, session): (usize, Session)| {
+        let user = |(index, session): (usize, Session)| {
             let headers = self.headers(&session).ok_or_else(|| {
                 Failure::Failed(format!("the name or a header of the user `{}` cannot be sent", session.user))
             })?;
-            Ok(Visitor::new(place, session.user, Rc::clone(&password), headers))
+            Ok(TestUser::new(index, session.user, Rc::clone(&password), headers))
         };
-        sessions.into_iter().enumerate().map(visitor).collect()
+        sessions.into_iter().enumerate().map(user).collect()
     }
 
     /// New names have no history, so that an earlier run's devices and totals raise no score.
     fn numbered(&self, needed: usize) -> Vec<Session> {
-        let count = self.users.map_or(needed.clamp(USUAL, MAX_USERS), |count| count as usize);
+        let count = self.users.map_or(needed.clamp(DEFAULT_USERS, MAX_USERS), |count| count as usize);
         let prefix =
             self.user_prefix.clone().unwrap_or_else(|| format!("load-{}-", hex::encode(crypto::random::<4>())));
         (1..=count).map(|number| Session { user: format!("{prefix}{number}"), headers: BTreeMap::new() }).collect()
@@ -112,12 +113,16 @@ impl Users {
 
 /// The file holds credentials, so no message quotes from it.
 fn read_sessions(path: &Path) -> Result<Vec<Session>, Failure> {
-    let (text, mut names) = (super::read(path)?, HashSet::new());
+    let text = super::read_file(path)?;
+    let mut names = HashSet::new();
     let session = |(number, line): (u64, &str)| {
-        let wrong = |help| Failure::Failed(format!("{}, line {number}: {help}", path.display()));
-        let session: Session =
-            serde_json::from_str(line).map_err(|_| wrong(r#"expected {"user": NAME, "headers": {NAME: VALUE}}"#))?;
-        names.insert(session.user.clone()).then_some(session).ok_or_else(|| wrong("this user is on an earlier line"))
+        let error_with = |help| Failure::Failed(format!("{}, line {number}: {help}", path.display()));
+        let session: Session = serde_json::from_str(line)
+            .map_err(|_| error_with(r#"expected {"user": NAME, "headers": {NAME: VALUE}}"#))?;
+        if !names.insert(session.user.clone()) {
+            return Err(error_with("this user is on an earlier line"));
+        }
+        Ok(session)
     };
     let lines = (1..).zip(text.lines()).filter(|(_, line)| !line.trim().is_empty());
     let sessions: Vec<_> = lines.take(MAX_USERS + 1).map(session).collect::<Result<_, _>>()?;

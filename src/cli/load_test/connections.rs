@@ -50,25 +50,32 @@ impl Site {
             _ => None,
         };
         let addresses = match addresses {
-            [] => vec![find(name, url.port_or_known_default().unwrap_or_default()).await?],
+            [] => vec![resolve(name, url.port_or_known_default().unwrap_or_default()).await?],
             given => given.to_vec(),
         };
         let nodes = addresses.into_iter().map(|address| Node { address, idle: RefCell::default() }).collect();
         Ok(Self { host: headers::value(url[Position::BeforeHost..Position::AfterPort].to_owned()), tls, nodes })
     }
 
-    /// Reads the whole answer, but keeps its body only if that is a problem document. `turn` picks
-    /// the node.
-    pub(super) async fn exchange(&self, turn: usize, mut request: Request<Bytes>) -> Result<Response<Vec<u8>>, String> {
-        let node = self.nodes.get(turn % self.nodes.len().max(1)).ok_or("there is no address")?;
+    /// Reads the whole response, but keeps its body only if that is a problem document.
+    /// `sequence` picks the node.
+    pub(super) async fn exchange(
+        &self,
+        sequence: usize,
+        mut request: Request<Bytes>,
+    ) -> Result<Response<Vec<u8>>, String> {
+        let node = self.nodes.get(sequence % self.nodes.len().max(1)).ok_or("there is no address")?;
         request.headers_mut().entry(HOST).or_insert_with(|| self.host.clone());
         let mut connection = self.connection(node).await?;
-        let answer = connection.send_request(request.map(Full::new)).await.map_err(|error| with_causes(&error))?;
-        let (head, mut body) = answer.into_parts();
+        let response = connection.send_request(request.map(Full::new)).await.map_err(|error| with_causes(&error))?;
+        let (head, mut body) = response.into_parts();
         let is_problem = head.headers.get(CONTENT_TYPE).is_some_and(|media| media == "application/problem+json");
         let mut kept = Vec::new();
         while let Some(frame) = body.frame().await.transpose().map_err(|error| with_causes(&error))? {
-            if let Some(data) = frame.data_ref().filter(|data| is_problem && kept.len() + data.len() <= MAX_PROBLEM) {
+            if let Some(data) = frame.data_ref()
+                && is_problem
+                && kept.len() + data.len() <= MAX_PROBLEM
+            {
                 kept.extend_from_slice(data);
             }
         }
@@ -91,24 +98,24 @@ impl Site {
         let socket = TcpStream::connect(node.address).await?;
         socket.set_nodelay(true)?;
         match &self.tls {
-            Some((connector, name)) => speak_http(connector.connect(name.clone(), socket).await?).await,
-            None => speak_http(socket).await,
+            Some((connector, name)) => handshake(connector.connect(name.clone(), socket).await?).await,
+            None => handshake(socket).await,
         }
     }
 }
 
 /// The first of a host's addresses that takes a connection. Looking it up once keeps the resolver
 /// out of the figures.
-async fn find(host: &str, port: u16) -> Result<SocketAddr, String> {
-    const PATIENCE: Duration = Duration::from_secs(10);
-    let socket = tokio::time::timeout(PATIENCE, TcpStream::connect((host, port))).await;
+async fn resolve(host: &str, port: u16) -> Result<SocketAddr, String> {
+    const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+    let socket = tokio::time::timeout(CONNECT_TIMEOUT, TcpStream::connect((host, port))).await;
     let address = socket.unwrap_or_else(|late| Err(late.into())).and_then(|socket| socket.peer_addr());
     address.map_err(|error| format!("cannot connect to {host}, port {port}: {error}"))
 }
 
-async fn speak_http(stream: impl AsyncRead + AsyncWrite + Unpin + 'static) -> io::Result<Connection> {
-    let handshake = Builder::new().title_case_headers(true).writev(false).handshake(TokioIo::new(stream)).await;
-    let (connection, driver) = handshake.map_err(io::Error::other)?;
+async fn handshake(stream: impl AsyncRead + AsyncWrite + Unpin + 'static) -> io::Result<Connection> {
+    let result = Builder::new().title_case_headers(true).writev(false).handshake(TokioIo::new(stream)).await;
+    let (connection, driver) = result.map_err(io::Error::other)?;
     tokio::task::spawn_local(driver);
     Ok(connection)
 }

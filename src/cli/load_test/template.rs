@@ -44,19 +44,21 @@ impl Template {
     }
 
     pub(super) fn fill(&self, values: &Values<'_>) -> http::Result<Request<Bytes>> {
-        let request = Request::builder().method(self.method.clone()).uri(values.put_in(&self.target, false));
+        let request = Request::builder().method(self.method.clone()).uri(values.substitute(&self.target, false));
         if self.body.is_empty() {
             return request.body(Bytes::new());
         }
         let is_json = self.body.starts_with(['{', '[']);
         let media = if is_json { "application/json" } else { "application/x-www-form-urlencoded" };
-        request.header(CONTENT_TYPE, HeaderValue::from_static(media)).body(values.put_in(&self.body, is_json).into())
+        request
+            .header(CONTENT_TYPE, HeaderValue::from_static(media))
+            .body(values.substitute(&self.body, is_json).into())
     }
 }
 
 impl Values<'_> {
     /// Each value is escaped for a URL or a JSON string, and is not itself searched for names.
-    fn put_in(&self, text: &str, is_json: bool) -> String {
+    fn substitute(&self, text: &str, is_json: bool) -> String {
         let mut pieces = text.split('{');
         let mut filled = pieces.next().unwrap_or_default().to_owned();
         let escaped = |value: &str| match is_json {

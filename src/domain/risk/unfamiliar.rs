@@ -24,9 +24,6 @@ use crate::providers::geoip::Place;
 use crate::util::clock::Time;
 use crate::util::crypto::stable_hash;
 
-/// In bits: a thief is twice as likely as the user to send such a request.
-pub(crate) const DEFAULT_THRESHOLD: f64 = 1.0;
-
 /// Requests that bring nothing new count once in this time, so that a busy hour is not a habit.
 const VISIT: Duration = Duration::from_secs(20 * 60);
 /// All counts are halved at this many visits, so that old habits fade.

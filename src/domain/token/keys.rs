@@ -8,7 +8,8 @@ use jsonwebtoken::{Algorithm, EncodingKey, Header};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::{Claims, Signing};
+use super::Claims;
+use crate::policy::token::Signing;
 use crate::util::clock::Time;
 use crate::util::crypto::{self, base64url};
 

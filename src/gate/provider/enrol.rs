@@ -7,12 +7,12 @@ use http::request::Parts;
 use serde_json::json;
 
 use super::{capture, page, refused, relay, started};
+use crate::domain::biometric::check::{Check, Launch};
 use crate::gate::own::Input;
 use crate::gate::refusal::Refusal;
 use crate::gate::visit::Visit;
 use crate::gate::{Answer, account, holding, pages};
-use crate::providers::biometric::check::{Check, Launch};
-use crate::providers::biometric::service::Service;
+use crate::service::biometric::ProviderService;
 use crate::service::fraud;
 use crate::service::verify::factors;
 use crate::store::StoreError;
@@ -20,7 +20,7 @@ use crate::store::StoreError;
 const NO_CONSENT: Refusal =
     Refusal::Provider { status: 400, code: "no-consent", detail: "enrolment needs `consent` to be true" };
 
-pub(super) async fn add(visit: &mut Visit<'_>, head: &Parts, service: Service) -> Answer {
+pub(super) async fn add(visit: &mut Visit<'_>, head: &Parts, service: ProviderService) -> Answer {
     let hold = account::unlocked(visit, head).await?;
     if !service.provider.vendor.can_enrol() {
         return Err(Refusal::NotFound);
@@ -44,7 +44,7 @@ pub(super) async fn add(visit: &mut Visit<'_>, head: &Parts, service: Service) -
     })
 }
 
-pub(super) async fn remove(visit: &mut Visit<'_>, head: &Parts, service: Service) -> Answer {
+pub(super) async fn remove(visit: &mut Visit<'_>, head: &Parts, service: ProviderService) -> Answer {
     Input::read(visit, head).await?;
     let user = account::unlocked(visit, head).await?.about.user;
     let (app, name) = (Arc::clone(&visit.site.app), user.clone());
@@ -58,7 +58,7 @@ pub(super) async fn remove(visit: &mut Visit<'_>, head: &Parts, service: Service
         Ok::<_, StoreError>(Some(factors))
     });
     let Some(factors) = removed.await? else { return Ok(holding::see_other(account::PATH)) };
-    factors::announce(visit.node(), visit.app(), &user, &factors, "change-face-removed");
+    factors::announce(visit.node().mailer.as_ref(), visit.app(), &user, &factors, "change-face-removed");
     Ok(holding::see_other(&format!("{}?done=change-face-removed", account::PATH)))
 }
 

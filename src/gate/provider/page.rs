@@ -3,13 +3,13 @@
 use http::{Response, StatusCode};
 use serde_json::{Value, json};
 
+use crate::domain::biometric::check::{Launch, Progress, Status};
 use crate::domain::hold::Hold;
 use crate::gate::pages::Page;
 use crate::gate::visit::Visit;
+use crate::policy::biometric::{Provider, Vendor};
 use crate::policy::theme::Look;
-use crate::providers::biometric::Provider;
-use crate::providers::biometric::check::{Launch, Progress, Status};
-use crate::providers::biometric::settings::Vendor;
+
 use crate::proxy::Body;
 use crate::service::verify::factors::Factors;
 use crate::util::i18n::Texts;
@@ -20,7 +20,7 @@ const TIPS: usize = 3;
 /// The member `check` of a hold's JSON, if it has one.
 pub(in crate::gate) fn view(hold: &Hold) -> Option<Value> {
     let progress = Progress::of(hold)?;
-    let message = message(&progress, &Texts::choose(&Look::default(), "en"));
+    let message = message(&progress, &Look::default().texts("en"));
     let Progress { id, provider, status, guidance, .. } = progress;
     Some(json!({"id": id, "provider": provider, "status": status, "guidance": guidance, "message": message}))
 }

@@ -1,13 +1,14 @@
 //! Biometry: our page records a spoken phrase, and the gateway relays the video.
 
 use http::header::CONTENT_TYPE;
-use http::{HeaderMap, Method as Verb};
+use http::{HeaderMap, Method};
 use serde_json::{Value, json};
 
-use super::Provider;
-use super::check::{Check, Launch};
-use super::evidence::{Concern, Evidence, Finding, Liveness, Match, Method, Quality, excerpt};
-use super::wire::{Call, at, text};
+use super::wire::{HttpRequest, at, text};
+use crate::domain::biometric::check::{Check, Launch};
+use crate::domain::biometric::evidence::{Concern, Evidence, Finding, Liveness, Match, Quality, excerpt};
+use crate::policy::biometric::Provider;
+use crate::policy::biometric::overrides::LivenessMethod;
 use crate::util::crypto;
 
 const DIGITS: [&str; 10] = ["zero", "one", "two", "three", "four", "five", "six", "seven", "eight", "nine"];
@@ -22,13 +23,19 @@ fn user_key(check: &Check) -> &str {
     check.reference.as_deref().unwrap_or(&check.id)
 }
 
-pub(super) fn relay(provider: &Provider, check: &Check, media: &str, video: &[u8]) -> Result<Call, &'static str> {
+pub(super) fn capture_request(
+    provider: &Provider,
+    check: &Check,
+    media: &str,
+    video: &[u8],
+) -> Result<HttpRequest, &'static str> {
+    const EXPECTED: &str = "the body has to be a recording of type video/webm or video/mp4";
     let format = media.split(';').next().and_then(|media| media.trim().strip_prefix("video/"));
-    let (Some(format @ ("webm" | "mp4")), Some(Launch::Phrase(phrase)), false) =
-        (format, &check.launch, video.is_empty())
-    else {
-        return Err("the body has to be a recording of type video/webm or video/mp4");
-    };
+    let Some(format @ ("webm" | "mp4")) = format else { return Err(EXPECTED) };
+    let Some(Launch::Phrase(phrase)) = &check.launch else { return Err(EXPECTED) };
+    if video.is_empty() {
+        return Err(EXPECTED);
+    }
     let boundary = crypto::random_id();
     let head = format!(
         "--{boundary}\r\nContent-Disposition: form-data; name=\"phrase\"\r\n\r\n{phrase}\r\n\
@@ -36,16 +43,16 @@ pub(super) fn relay(provider: &Provider, check: &Check, media: &str, video: &[u8
          Content-Type: video/{format}\r\n\r\n"
     );
     let request = provider
-        .bearer(Verb::POST, "/api-gateway/process-video")
+        .bearer(Method::POST, "/api-gateway/process-video")
         .header("x-user-fullname", user_key(check))
         .header(CONTENT_TYPE, format!("multipart/form-data; boundary={boundary}"));
     Ok(request.body([head.as_bytes(), video, format!("\r\n--{boundary}--\r\n").as_bytes()].concat().into()))
 }
 
-pub(super) fn read(check: &Check, headers: &HeaderMap, answer: &Value) -> Finding {
-    let says = |name| headers.get(name).is_some_and(|value| !value.as_bytes().eq_ignore_ascii_case(b"false"));
-    let has_enrolled = says("x-auto-enroll");
-    let (liveness, face, concern) = match text(answer, "/scoring_result") {
+pub(super) fn parse(check: &Check, headers: &HeaderMap, response: &Value) -> Finding {
+    let has_flag = |name| headers.get(name).is_some_and(|value| !value.as_bytes().eq_ignore_ascii_case(b"false"));
+    let has_enrolled = has_flag("x-auto-enroll");
+    let (liveness, face, concern) = match text(response, "/scoring_result") {
         _ if has_enrolled && !check.is_enrolment => (Liveness::Unknown, Match::Unknown, Some(Concern::Enrolled)),
         "pass" => (Liveness::Live, Match::Strong, None),
         "refer" => (Liveness::Unclear, Match::Unknown, Some(Concern::Review)),
@@ -53,12 +60,12 @@ pub(super) fn read(check: &Check, headers: &HeaderMap, answer: &Value) -> Findin
         _ => (Liveness::Unknown, Match::Unknown, None),
     };
     let evidence = Evidence {
-        quality: if says("x-removed-services") { Quality::Interrupted } else { Quality::Good },
+        quality: if has_flag("x-removed-services") { Quality::Interrupted } else { Quality::Good },
         liveness,
         face,
         concern,
-        method: Some(Method::Hybrid),
-        details: excerpt(&json!({"score": at(answer, "/score"), "reasons": at(answer, "/decision_reasons")})),
+        method: Some(LivenessMethod::Hybrid),
+        details: excerpt(&json!({"score": at(response, "/score"), "reasons": at(response, "/decision_reasons")})),
         ..Evidence::default()
     };
     Finding { subject: has_enrolled.then(|| user_key(check).to_owned()), ..evidence.into() }

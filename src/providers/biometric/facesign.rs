@@ -3,49 +3,49 @@
 mod flow;
 
 use bytes::Bytes;
-use http::Method as Verb;
+use http::Method;
 use serde_json::{Value, json};
 
 use self::flow::{CONFIRMED, DENIED, REFERENCE_KEY};
-use super::Provider;
-use super::check::Check;
-use super::evidence::{Concern, Evidence, Finding, Liveness, Match, Method, Quality, excerpt};
-use super::rules::Level;
-use super::wire::{Call, Invitation, at, id, list, text, with_json};
+use super::wire::{HttpRequest, SessionParams, at, id, list, text, with_json};
+use crate::domain::biometric::check::Check;
+use crate::domain::biometric::evidence::{Concern, Evidence, Finding, Liveness, Match, Quality, excerpt};
+use crate::policy::biometric::Provider;
+use crate::policy::biometric::overrides::{Level, LivenessMethod};
 use crate::util::http_client::segment;
 
 const VERSION: (&str, &str) = ("facesign-version", "2024-12-18");
 
-pub(super) fn open(provider: &Provider, check: &Check, invitation: &Invitation<'_>) -> Call {
+pub(super) fn start_request(provider: &Provider, check: &Check, params: &SessionParams<'_>) -> HttpRequest {
     let known = [("email", &check.email), (REFERENCE_KEY, &check.reference)];
     let provided: Value = known.into_iter().filter_map(|(key, value)| Some((key, value.as_deref()?))).collect();
     let body = json!({
         "clientReferenceId": check.id,
-        "metadata": {"app": check.app, "action": invitation.about.action},
+        "metadata": {"app": check.app, "action": params.about.action},
         "providedData": provided,
         "videoAIAnalysisEnabled": check.rules.level == Level::Critical,
-        "flow": flow::flow(check, invitation.about),
+        "flow": flow::flow(check, params.about),
     });
-    with_json(provider.bearer(Verb::POST, "/sessions").header(VERSION.0, VERSION.1), &body)
+    with_json(provider.bearer(Method::POST, "/sessions").header(VERSION.0, VERSION.1), &body)
 }
 
-pub(super) fn fetch(provider: &Provider, session: &str) -> Call {
+pub(super) fn fetch_request(provider: &Provider, session: &str) -> HttpRequest {
     provider
-        .bearer(Verb::GET, &format!("/sessions/{}", segment(session)))
+        .bearer(Method::GET, &format!("/sessions/{}", segment(session)))
         .header(VERSION.0, VERSION.1)
         .body(Bytes::new())
 }
 
-/// Nothing while the session, or an analysis that the level waits for, is still running.
-pub(crate) fn read(check: &Check, answer: &Value) -> Option<Finding> {
-    let session = at(answer, "/session");
+/// `None` while the session, or an analysis that the level waits for, is still running.
+pub(crate) fn parse(check: &Check, response: &Value) -> Option<Finding> {
+    let session = at(response, "/session");
     let is_ours = Some(text(session, "/id")) == check.session.as_deref()
         && at(session, "/settings/clientReferenceId").as_str().is_none_or(|id| id == check.id);
     let status = text(session, "/status");
     if !is_ours || !matches!(status, "complete" | "incomplete") {
         return None;
     }
-    let report = Report(at(session, "/report"));
+    let report = SessionReport(at(session, "/report"));
     let mut evidence = Evidence {
         quality: if status == "complete" { report.quality(check) } else { Quality::Interrupted },
         liveness: if report.last("liveness_detection") == "livenessDetected" {
@@ -55,7 +55,7 @@ pub(crate) fn read(check: &Check, answer: &Value) -> Option<Finding> {
         },
         face: report.face(check),
         // From `high` up the person also has to answer the avatar.
-        method: Some(if check.rules.level >= Level::High { Method::Hybrid } else { Method::Passive }),
+        method: Some(if check.rules.level >= Level::High { LivenessMethod::Hybrid } else { LivenessMethod::Passive }),
         concern: report.concern(check),
         flags: Vec::new(),
         model: id(session, "/version"),
@@ -75,10 +75,10 @@ pub(crate) fn read(check: &Check, answer: &Value) -> Option<Finding> {
     Some(Finding { has_code: check.email.is_some(), is_provisional, ..evidence.into() })
 }
 
-/// Nodes are found by their type, and the gravest report of a node counts.
-struct Report<'a>(&'a Value);
+/// Nodes are found by their type, and the most severe report of a node counts.
+struct SessionReport<'a>(&'a Value);
 
-impl<'a> Report<'a> {
+impl<'a> SessionReport<'a> {
     fn nodes(&self, kind: &str) -> impl DoubleEndedIterator<Item = &'a Value> {
         list(self.0, "/nodeReports").iter().filter(move |node| text(node, "/type") == kind)
     }
@@ -97,10 +97,9 @@ impl<'a> Report<'a> {
 
     /// Every step of the flow has to have been passed, in the flow's order.
     fn quality(&self, check: &Check) -> Quality {
-        let reason = self.nodes("liveness_detection").next_back().map(|node| {
-            Some(text(node, "/inconclusiveReason"))
-                .filter(|it| !it.is_empty())
-                .unwrap_or(text(node, "/report/inconclusiveReason"))
+        let reason = self.nodes("liveness_detection").next_back().map(|node| match text(node, "/inconclusiveReason") {
+            "" => text(node, "/report/inconclusiveReason"),
+            reason => reason,
         });
         match self.last("liveness_detection") {
             "livenessDetected" => {}

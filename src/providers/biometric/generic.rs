@@ -1,36 +1,37 @@
 //! The contract for any other liveness service, which `docs/biometrics.md` sets out.
 
 use bytes::Bytes;
-use http::Method as Verb;
+use http::Method;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::Provider;
-use super::check::Check;
-use super::evidence::{Concern, Evidence, Finding, Flag, Liveness, MAX_FLAGS, Match, Method, Quality};
-use super::wire::{Call, Invitation, at, id, list, text, with_json};
+use super::wire::{HttpRequest, SessionParams, at, id, list, text, with_json};
+use crate::domain::biometric::check::Check;
+use crate::domain::biometric::evidence::{Concern, Evidence, Finding, Flag, Liveness, MAX_FLAGS, Match, Quality};
+use crate::policy::biometric::Provider;
+use crate::policy::biometric::overrides::LivenessMethod;
 use crate::util::http_client::segment;
 
-pub(super) fn open(provider: &Provider, check: &Check, invitation: &Invitation<'_>) -> Call {
+pub(super) fn start_request(provider: &Provider, check: &Check, params: &SessionParams<'_>) -> HttpRequest {
     let body = json!({
         "reference": check.id,
         "purpose": if check.is_enrolment { "enrol" } else { "verify" },
-        "user": invitation.pseudonym,
+        "user": params.pseudonym,
         "subject": check.reference,
-        "action": invitation.about.action,
+        "action": params.about.action,
         "level": check.rules.level,
         "method": check.method,
-        "return_url": invitation.return_url,
-        "webhook_url": invitation.webhook_url,
+        "return_url": params.return_url,
+        "webhook_url": params.webhook_url,
     });
-    with_json(provider.bearer(Verb::POST, "/checks"), &body)
+    with_json(provider.bearer(Method::POST, "/checks"), &body)
 }
 
-pub(super) fn fetch(provider: &Provider, session: &str) -> Call {
-    provider.bearer(Verb::GET, &format!("/checks/{}", segment(session))).body(Bytes::new())
+pub(super) fn fetch_request(provider: &Provider, session: &str) -> HttpRequest {
+    provider.bearer(Method::GET, &format!("/checks/{}", segment(session))).body(Bytes::new())
 }
 
-pub(crate) fn read(check: &Check, result: &Value) -> Option<Finding> {
+pub(crate) fn parse(check: &Check, result: &Value) -> Option<Finding> {
     let quality = match (text(result, "/status"), text(result, "/quality")) {
         _ if text(result, "/reference") != check.id => return None,
         ("done", "good") => Quality::Good,
@@ -52,7 +53,7 @@ pub(crate) fn read(check: &Check, result: &Value) -> Option<Finding> {
             None if check.reference.is_none() => Match::NotAsked,
             None => Match::Unknown,
         },
-        method: Method::deserialize(at(result, "/method")).ok(),
+        method: LivenessMethod::deserialize(at(result, "/method")).ok(),
         concern: match at(result, "/verdict") {
             Value::Null => None,
             verdict if verdict == "deepfake" => Some(Concern::Deepfake),

@@ -1,14 +1,17 @@
 //! PrivateID: a hosted session that names the person whom it recognised.
 
 use bytes::Bytes;
-use http::Method as Verb;
+use http::Method;
 use http::request::Builder;
 use serde_json::{Value, json};
 
-use super::Provider;
-use super::check::Check;
-use super::evidence::{Concern, Evidence, Finding, Flag, Liveness, MAX_FLAGS, Match, Method, Quality, excerpt};
-use super::wire::{Call, Invitation, at, id, list, text, with_json};
+use super::wire::{HttpRequest, SessionParams, at, id, list, text, with_json};
+use crate::domain::biometric::check::Check;
+use crate::domain::biometric::evidence::{
+    Concern, Evidence, Finding, Flag, Liveness, MAX_FLAGS, Match, Quality, excerpt,
+};
+use crate::policy::biometric::Provider;
+use crate::policy::biometric::overrides::LivenessMethod;
 use crate::util::http_client::segment;
 use crate::util::text::printable;
 
@@ -28,9 +31,9 @@ const GROUPS: [(&str, &str); 3] = [
 ];
 
 /// The vendor's sources disagree on the spelling of the key's header.
-fn request(provider: &Provider, verb: Verb, path: &str) -> Builder {
+fn request(provider: &Provider, method: Method, path: &str) -> Builder {
     let request =
-        provider.request(verb, path).header("x_api_key", &provider.api_key).header("x-api-key", &provider.api_key);
+        provider.request(method, path).header("x_api_key", &provider.api_key).header("x-api-key", &provider.api_key);
     match &provider.client {
         Some((id, secret)) => request.header("clientid", id).header("clientsecret", secret),
         None => request,
@@ -38,30 +41,30 @@ fn request(provider: &Provider, verb: Verb, path: &str) -> Builder {
 }
 
 /// The `Authorization` header that this check's callbacks must carry.
-pub(super) fn credential(check: &Check) -> String {
+pub(crate) fn credential(check: &Check) -> String {
     format!("Bearer {}.{}", check.id, check.secret)
 }
 
-pub(super) fn open(provider: &Provider, check: &Check, invitation: &Invitation<'_>) -> Call {
+pub(super) fn start_request(provider: &Provider, check: &Check, params: &SessionParams<'_>) -> HttpRequest {
     let body = json!({
         "type": if check.is_enrolment { "ENROLL" } else { provider.session_type },
-        "redirectURL": invitation.return_url,
-        "callback": {"url": invitation.webhook_url, "headers": {"authorization": credential(check)}},
-        "customerId": invitation.pseudonym,
+        "redirectURL": params.return_url,
+        "callback": {"url": params.webhook_url, "headers": {"authorization": credential(check)}},
+        "customerId": params.pseudonym,
         "requirements": ["face"],
         "enableDesktop": true,
         "sendImages": false,
         "sendEventWebhooks": false,
     });
-    with_json(request(provider, Verb::POST, SESSIONS), &body)
+    with_json(request(provider, Method::POST, SESSIONS), &body)
 }
 
-pub(super) fn fetch(provider: &Provider, session: &str) -> Call {
-    request(provider, Verb::GET, &format!("{SESSIONS}/{}/webhook", segment(session))).body(Bytes::new())
+pub(super) fn fetch_request(provider: &Provider, session: &str) -> HttpRequest {
+    request(provider, Method::GET, &format!("{SESSIONS}/{}/webhook", segment(session))).body(Bytes::new())
 }
 
-/// Reads a callback or a fetched result. Nothing while the session is running.
-pub(crate) fn read(check: &Check, result: &Value) -> Option<Finding> {
+/// Parses a callback or a fetched result. `None` while the session is running.
+pub(crate) fn parse(check: &Check, result: &Value) -> Option<Finding> {
     let is_success = match text(result, "/status") {
         "SUCCESS" | "COMPLETED" => true,
         "FAILED" | "FAILURE" | "ERROR" => false,
@@ -70,7 +73,8 @@ pub(crate) fn read(check: &Check, result: &Value) -> Option<Finding> {
     if at(result, "/sessionId").as_str().zip(check.session.as_deref()).is_some_and(|(named, own)| named != own) {
         return None;
     }
-    let (person, risk) = (id(result, "/puid"), at(result, "/riskEvaluation"));
+    let person = id(result, "/puid");
+    let risk = at(result, "/riskEvaluation");
     let evidence = Evidence {
         quality: if text(result, "/status") == "ERROR" { Quality::Interrupted } else { Quality::Good },
         liveness: match list(result, "/errors").iter().any(is_spoof) {
@@ -85,7 +89,7 @@ pub(crate) fn read(check: &Check, result: &Value) -> Option<Finding> {
             None if !is_success => Match::Unknown,
             _ => Match::Other,
         },
-        method: Some(Method::Passive),
+        method: Some(LivenessMethod::Passive),
         concern: match at(risk, "/recommendation") {
             Value::Null => None,
             advice if advice == "ALLOW" => None,

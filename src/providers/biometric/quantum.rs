@@ -1,27 +1,27 @@
 //! Quantum Elixir: the client captures with the vendor's SDK, and the gateway relays its bundle.
 
-use http::Method as Verb;
+use http::Method;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 use serde_json::{Value, json};
 
-use super::Provider;
-use super::check::{Check, Launch};
-use super::evidence::{Concern, Evidence, Finding, Liveness, Match, Method, excerpt};
-use super::rules::Level;
-use super::wire::{Call, at, id, text, with_json};
+use super::wire::{HttpRequest, at, id, text, with_json};
+use crate::domain::biometric::check::{Check, Launch};
+use crate::domain::biometric::evidence::{Concern, Evidence, Finding, Liveness, Match, excerpt};
 use crate::domain::hold::Subject;
+use crate::policy::biometric::Provider;
+use crate::policy::biometric::overrides::{Level, LivenessMethod};
 
-pub(super) fn open(provider: &Provider, check: &Check) -> Call {
+pub(super) fn start_request(provider: &Provider, check: &Check) -> HttpRequest {
     with_json(
-        provider.bearer(Verb::POST, "/api/identity/face/flash-challenge"),
+        provider.bearer(Method::POST, "/api/identity/face/flash-challenge"),
         &json!({"customerId": check.reference}),
     )
 }
 
 /// The vendor's documents show answers both bare and wrapped.
-pub(super) fn unwrapped(answer: &Value) -> &Value {
-    answer.get("data").unwrap_or(answer)
+pub(super) fn unwrapped(response: &Value) -> &Value {
+    response.get("data").unwrap_or(response)
 }
 
 /// The bundle is signed, so it stays the text that it came as.
@@ -51,7 +51,12 @@ struct Bundle {
     flash_challenge_nonce: Option<String>,
 }
 
-pub(super) fn relay(provider: &Provider, check: &Check, about: &Subject, body: &[u8]) -> Result<Call, &'static str> {
+pub(super) fn capture_request(
+    provider: &Provider,
+    check: &Check,
+    about: &Subject,
+    body: &[u8],
+) -> Result<HttpRequest, &'static str> {
     const EXPECTED: &str = "the body has to be a JSON object whose `bundle` is the object that the SDK made";
     let capture: Capture<'_> = serde_json::from_slice(body).map_err(|_| EXPECTED)?;
     let bundle: Bundle = serde_json::from_str(capture.bundle.get()).map_err(|_| EXPECTED)?;
@@ -67,14 +72,15 @@ pub(super) fn relay(provider: &Provider, check: &Check, about: &Subject, body: &
         trigger: &about.action,
         capture,
     };
-    Ok(with_json(provider.bearer(Verb::POST, "/api/identity/auth/step-up"), &step_up))
+    Ok(with_json(provider.bearer(Method::POST, "/api/identity/auth/step-up"), &step_up))
 }
 
-/// Nothing if the answer is no verdict at all.
-pub(super) fn read(answer: &Value) -> Option<Finding> {
-    let answer = unwrapped(answer);
-    let is_allowed = at(answer, "/allow").as_bool()?;
-    let (liveness, face) = (text(answer, "/liveness/verdict"), text(answer, "/match/verdict"));
+/// `None` if the answer is no verdict at all.
+pub(super) fn parse(response: &Value) -> Option<Finding> {
+    let response = unwrapped(response);
+    let is_allowed = at(response, "/allow").as_bool()?;
+    let liveness = text(response, "/liveness/verdict");
+    let face = text(response, "/match/verdict");
     let evidence = Evidence {
         liveness: match liveness {
             "live" => Liveness::Live,
@@ -84,19 +90,19 @@ pub(super) fn read(answer: &Value) -> Option<Finding> {
         },
         face: match face {
             // The policy may ask for more than the vendor does.
-            "match" => at(answer, "/match/similarity").as_f64().map_or(Match::Strong, Match::Similarity),
+            "match" => at(response, "/match/similarity").as_f64().map_or(Match::Strong, Match::Similarity),
             "grey_zone" => Match::Grey,
             "no_match" => Match::Other,
             _ => Match::Unknown,
         },
-        method: Some(Method::Hybrid),
+        method: Some(LivenessMethod::Hybrid),
         concern: match (liveness, face) {
             ("live", "grey_zone") => Some(Concern::Review),
             ("live", "match") if !is_allowed => Some(Concern::Refused),
             _ => None,
         },
-        details: excerpt(&json!({"liveness": at(answer, "/liveness"), "match": at(answer, "/match")})),
+        details: excerpt(&json!({"liveness": at(response, "/liveness"), "match": at(response, "/match")})),
         ..Evidence::default()
     };
-    Some(Finding { verification: id(answer, "/verification/id"), ..evidence.into() })
+    Some(Finding { verification: id(response, "/verification/id"), ..evidence.into() })
 }

@@ -1,4 +1,4 @@
-//! What the vendors' modules share: requests, and the reading of loose JSON.
+//! What the vendors' modules share: requests, and lenient access to JSON.
 
 use bytes::Bytes;
 use http::header::{ACCEPT, AUTHORIZATION, CONTENT_TYPE};
@@ -6,19 +6,19 @@ use http::request::Builder;
 use http::{Method, Request};
 use serde_json::Value;
 
-use super::Provider;
 use crate::domain::hold::Subject;
+use crate::policy::biometric::Provider;
 use crate::util::text::printable;
 
-pub(super) type Call = http::Result<Request<Bytes>>;
+pub(crate) type HttpRequest = http::Result<Request<Bytes>>;
 
 /// What a vendor may be told when a check starts.
-pub(super) struct Invitation<'a> {
-    pub(super) about: &'a Subject,
+pub(crate) struct SessionParams<'a> {
+    pub(crate) about: &'a Subject,
     /// A name for the user that is stable and says nothing about them.
-    pub(super) pseudonym: String,
-    pub(super) return_url: String,
-    pub(super) webhook_url: String,
+    pub(crate) pseudonym: String,
+    pub(crate) return_url: String,
+    pub(crate) webhook_url: String,
 }
 
 impl Provider {
@@ -31,7 +31,7 @@ impl Provider {
     }
 }
 
-pub(super) fn with_json(request: Builder, body: &impl serde::Serialize) -> Call {
+pub(super) fn with_json(request: Builder, body: &impl serde::Serialize) -> HttpRequest {
     request.header(CONTENT_TYPE, "application/json").body(serde_json::to_vec(body).unwrap_or_default().into())
 }
 
@@ -49,14 +49,14 @@ pub(super) fn list<'a>(value: &'a Value, pointer: &str) -> &'a [Value] {
     at(value, pointer).as_array().map_or(&[], Vec::as_slice)
 }
 
-/// An identifier that is fit to store and to put in a token.
+/// An identifier that is safe to store and to put in a token.
 pub(super) fn id(value: &Value, pointer: &str) -> Option<String> {
     let id = text(value, pointer);
     (!id.is_empty() && printable(id, 256) == id).then(|| id.to_owned())
 }
 
 /// Nothing else may become a link or a frame.
-pub(super) fn is_web_url(text: &str) -> bool {
+pub(crate) fn is_web_url(text: &str) -> bool {
     let is_plain = text.len() <= 8192 && text.bytes().all(|byte| byte.is_ascii_graphic());
     // The host ends up in a content security policy.
     let is_name = |host: &str| host.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._[]:".contains(&byte));

@@ -4,7 +4,7 @@ use std::time::Duration;
 use proptest::prelude::*;
 
 use super::*;
-use crate::cli::demo::places::{self, Entry, SAMPLE, assemble, database, double, map, text};
+use crate::cli::demo::places::{self, Network, SAMPLE, assemble, database, double, map, text};
 
 fn open(files: &[&[u8]]) -> Result<Atlas, Error> {
     let folder = tempfile::tempdir().unwrap();
@@ -37,7 +37,7 @@ fn the_city_schema_gives_every_part_for_both_families() {
             longitude: east as f32,
             radius_km,
         });
-        let Entry { country, city, asn, is_anonymous, .. } = *entry;
+        let Network { country, city, asn, is_anonymous, .. } = *entry;
         let expected = Place { country: country.into(), city: city.into(), position, asn, is_anonymous };
         assert_eq!(at(&atlas, entry.address), expected);
     }
@@ -68,10 +68,10 @@ fn the_first_database_that_knows_a_part_gives_it() {
 #[test]
 fn a_city_never_gets_the_position_of_a_country() {
     let london = SAMPLE[0];
-    let country = database(&[Entry { city: "", position: Some((54.0, -2.0, 100)), ..london }]);
+    let country = database(&[Network { city: "", position: Some((54.0, -2.0, 100)), ..london }]);
     let position = |files: &[&[u8]]| at(&open(files).unwrap(), places::LONDON).position;
     assert_eq!(position(&[&country, &database(SAMPLE)]), position(&[&database(SAMPLE)]));
-    let name_only = database(&[Entry { position: None, ..london }]);
+    let name_only = database(&[Network { position: None, ..london }]);
     assert_eq!(position(&[&country, &name_only]), None);
     assert_eq!(position(&[&name_only, &country]), None);
 }

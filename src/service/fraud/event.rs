@@ -150,7 +150,7 @@ impl Event {
         self.flag = tx.verdict(&decision)?.map_or(worst, |verdict| verdict.flag);
         set_flag(tx, &siblings, self.flag)?;
         tx.add_event(&mut self)?;
-        app.map_or(Ok(()), |app| app.alerts.queue(tx, &self))
+        app.map_or(Ok(()), |app| super::alerts::queue(tx, app, &self))
     }
 
     pub(crate) fn view(&self) -> Value {

@@ -8,7 +8,7 @@ use super::event::{self, Event, Request, Status, joined};
 use crate::domain::hold::Hold;
 use crate::domain::risk::Flag;
 use crate::policy::{App, Snapshot};
-use crate::providers::engine::{self, Judgement};
+use crate::service::engines::feedback::{self, Judgement};
 use crate::store::{StoreError, Tx};
 use crate::util::clock::{Time, rfc3339};
 
@@ -164,6 +164,6 @@ impl Request {
     /// Tells the outside engines what it turned out to be.
     pub(super) fn report(&self, tx: &mut Tx<'_>, app: &App, flag: Flag) -> Result<(), StoreError> {
         let Self { decision, user, action, advice, .. } = self;
-        engine::judged(tx, app, &Judgement { decision, user, action, address: self.origin.address, advice, flag })
+        feedback::judged(tx, app, &Judgement { decision, user, action, address: self.origin.address, advice, flag })
     }
 }

@@ -1,28 +1,28 @@
 //! A biometric check's life in the ledger. Each step is one transaction, so a result counts once
 //! however often, and on however many nodes, it arrives.
 
+mod enrolment;
 mod settle;
 
-pub(crate) use self::settle::Settled;
+pub(crate) use self::settle::CheckResult;
 use super::factors::Factors;
 use super::{Blocked, Verifier};
+use crate::domain::biometric::check::{Check, CheckStage, Launch, Progress, Status};
+use crate::domain::biometric::rules::Rules;
 use crate::domain::hold::{self, Hold, Kind, State, Subject};
-use crate::providers::biometric::Provider;
-use crate::providers::biometric::check::{Check, Launch, Progress, Stage, Status};
-use crate::providers::biometric::evidence::Method;
-use crate::providers::biometric::rules::{Level, Rules};
-use crate::providers::biometric::service::Trouble;
-use crate::providers::biometric::settings::Vendor;
+use crate::policy::biometric::overrides::{Level, LivenessMethod};
+use crate::policy::biometric::{Provider, Vendor};
+use crate::service::biometric::BiometricError;
 use crate::store::{StoreError, Tx};
 use crate::util::clock::HOUR;
 use crate::util::crypto;
 
-/// Names in a user's standing. They span providers, so that switching resets nothing.
+/// Counters in a user's lockout state. They span providers, so that switching resets nothing.
 const MISSES: &str = "biometric misses";
 const UNCERTAIN: &str = "biometric uncertain";
 
 impl Verifier {
-    /// Gives the check that is already waiting, or else records a new one, with no launch yet.
+    /// Returns the check that is already waiting, or else records a new one, with no launch yet.
     pub(crate) fn open_check(
         &self,
         tx: &mut Tx<'_>,
@@ -30,7 +30,7 @@ impl Verifier {
         name: &str,
         provider: &Provider,
         is_enrolment: bool,
-    ) -> Result<Check, Trouble> {
+    ) -> Result<Check, BiometricError> {
         let (mut hold, factors) = self.admit(tx, hold, name, is_enrolment)?;
         // That someone is present is no reason to hand over an account or its factors.
         let needs_identity = !is_enrolment && matches!(hold.about.kind, Kind::Account | Kind::Anonymous);
@@ -40,13 +40,16 @@ impl Verifier {
         let waiting =
             tx.latest_check(&hold.id, name)?.filter(|it| it.is_waiting(tx.now) && it.is_enrolment == is_enrolment);
         if let Some(check) = waiting {
-            Progress::new(&check, Status::Open).show_on(&mut hold);
+            Progress::new(&check, Status::Open).attach_to(&mut hold);
             tx.save_hold(&hold)?;
             return Ok(check);
         }
-        let (about, now) = (&hold.about, tx.now);
-        tx.change_standing(&about.app, &payer(about), |it| it.take(&starts(name), provider.max_starts, HOUR, now))?
-            .map_err(Blocked::TooOften)?;
+        let about = &hold.about;
+        let now = tx.now;
+        tx.change_standing(&about.app, &quota_owner(about), |it| {
+            it.take(&starts_counter(name), provider.max_starts, HOUR, now)
+        })?
+        .map_err(Blocked::TooOften)?;
         let rules = Rules::of(&self.app, about);
         let standing = tx.standing(&about.app, &about.account())?;
         let is_doubted =
@@ -58,20 +61,21 @@ impl Verifier {
             provider: name.to_owned(),
             hold: hold.id.clone(),
             is_enrolment,
-            stage: Stage::Open,
+            stage: CheckStage::Open,
             created: now,
-            method: if is_doubted { rules.method.max(Method::Active) } else { rules.method },
+            method: if is_doubted { rules.method.max(LivenessMethod::Active) } else { rules.method },
             rules,
-            reference: provider.reference(name, &factors).filter(|_| !is_enrolment),
+            reference: if is_enrolment { None } else { provider.reference(name, &factors) },
             email: email(provider, &factors),
             secret: crypto::random_id(),
             session: None,
             launch: None,
-            told: None,
-            heard: Vec::new(),
+            callback: None,
+            seen_webhooks: Vec::new(),
             due: None,
         };
-        Ok(tx.save_check(&check).map(|()| check)?)
+        tx.save_check(&check)?;
+        Ok(check)
     }
 
     /// A check needs a pending hold that offers it, and an enrolment an unlocked account page.
@@ -80,13 +84,15 @@ impl Verifier {
             return self.begin(tx, id, name);
         }
         let hold = tx.hold(id)?.filter(|hold| hold.about.kind == Kind::Account).ok_or(Blocked::Missing)?;
-        match (self.lockout(tx, &hold.about)?, hold.state(tx.now)) {
-            (Some(wait), _) => Err(Blocked::Locked(wait)),
-            (None, State::Verified) => {
-                Ok((hold.clone(), tx.factors(&hold.about.app, &hold.about.user)?.unwrap_or_default()))
-            }
-            (None, state) => Err(Blocked::State(state)),
+        if let Some(wait) = self.lockout(tx, &hold.about)? {
+            return Err(Blocked::Locked(wait));
         }
+        let state = hold.state(tx.now);
+        if state != State::Verified {
+            return Err(Blocked::State(state));
+        }
+        let factors = tx.factors(&hold.about.app, &hold.about.user)?.unwrap_or_default();
+        Ok((hold, factors))
     }
 
     /// Records the vendor's answer to a start. `was_early` says that a webhook has come already.
@@ -99,36 +105,42 @@ impl Verifier {
         was_early: bool,
     ) -> Result<Option<Check>, StoreError> {
         let Some((mut check, mut hold)) = load(tx, id)? else { return Ok(None) };
-        (check.session, check.launch) = (session, Some(launch));
-        check.hasten(if was_early || !check.heard.is_empty() { tx.now } else { check.next_poll(tx.now) });
+        check.session = session;
+        check.launch = Some(launch);
+        let has_webhook = was_early || !check.seen_webhooks.is_empty();
+        check.poll_by(if has_webhook { tx.now } else { check.next_poll(tx.now) });
         tx.save_check(&check)?;
-        Progress::new(&check, Status::Open).show_on(&mut hold);
-        tx.save_hold(&hold).map(|()| Some(check))
+        Progress::new(&check, Status::Open).attach_to(&mut hold);
+        tx.save_hold(&hold)?;
+        Ok(Some(check))
     }
 
     /// Uses up the waiting challenge, so that it gets one capture.
-    pub(crate) fn claim_check(&self, tx: &mut Tx<'_>, hold: &str, name: &str) -> Result<Check, Trouble> {
-        let mut check = tx.latest_check(hold, name)?.ok_or(Trouble::NotStarted)?;
+    pub(crate) fn claim_check(&self, tx: &mut Tx<'_>, hold: &str, name: &str) -> Result<Check, BiometricError> {
+        let mut check = tx.latest_check(hold, name)?.ok_or(BiometricError::NotStarted)?;
         self.admit(tx, hold, name, check.is_enrolment)?;
         if !check.is_waiting(tx.now) {
-            return Err(Trouble::NotStarted);
+            return Err(BiometricError::NotStarted);
         }
-        check.stage = Stage::Relayed;
-        Ok(tx.save_check(&check).map(|()| check)?)
+        check.stage = CheckStage::Relayed;
+        tx.save_check(&check)?;
+        Ok(check)
     }
 
     /// Ends a check that the vendor did not serve, at no cost to the person.
     pub(crate) fn abandon_check(&self, tx: &mut Tx<'_>, id: &str) -> Result<(), StoreError> {
         let Some((mut check, mut hold)) = load(tx, id)? else { return Ok(()) };
         // A capture that was sent may have been billed, whatever came back.
-        if check.stage == Stage::Open {
-            tx.change_standing(&check.app, &payer(&hold.about), |it| it.give_back(&starts(&check.provider)))?;
+        if check.stage == CheckStage::Open {
+            tx.change_standing(&check.app, &quota_owner(&hold.about), |it| {
+                it.give_back(&starts_counter(&check.provider))
+            })?;
         } else {
             let guidance = Some("provider-unavailable".to_owned());
-            Progress { guidance, ..Progress::new(&check, Status::Retry) }.show_on(&mut hold);
+            Progress { guidance, ..Progress::new(&check, Status::Retry) }.attach_to(&mut hold);
             tx.save_hold(&hold)?;
         }
-        check.stage = Stage::Closed;
+        check.stage = CheckStage::Closed;
         tx.save_check(&check)
     }
 }
@@ -140,15 +152,16 @@ fn load(tx: &mut Tx<'_>, id: &str) -> Result<Option<(Check, Hold)>, StoreError> 
 
 /// The address that the provider sends a code to.
 fn email(provider: &Provider, factors: &Factors) -> Option<String> {
-    factors.email.clone().filter(|_| provider.vendor == Vendor::FaceSign)
+    if provider.vendor == Vendor::FaceSign { factors.email.clone() } else { None }
 }
 
-fn starts(provider: &str) -> String {
+fn starts_counter(provider: &str) -> String {
     format!("starts of {provider}")
 }
 
-/// Whose allowance of starts a hold uses. Strangers share one, since a new device costs nothing.
-fn payer(about: &Subject) -> String {
+/// Whose quota of starts a hold uses. Unauthenticated callers share one, since a new device costs
+/// nothing.
+fn quota_owner(about: &Subject) -> String {
     match about.kind {
         Kind::Anonymous if !about.is_known_device => hold::strangers(&about.user),
         _ => about.account(),

@@ -1,16 +1,15 @@
 //! What one user can prove who they are with. The record is sealed in the ledger.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
 use super::passkey::NamedPasskey;
 use super::totp::Totp;
 use crate::policy::App;
-use crate::providers::mail::Mail;
-use crate::server::node::Node;
+use crate::providers::mail::{Mail, Mailer};
 use crate::util::clock::Time;
-use crate::util::i18n::Texts;
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 #[serde(default)]
@@ -47,9 +46,9 @@ pub(crate) fn parse_email(text: &str) -> Result<String, &'static str> {
 /// Tells a user by mail that their factors have changed. `change` names a text.
 ///
 /// It is in the app's first language rather than that of the request, which a thief would choose.
-pub(crate) fn announce(node: &Node, app: &App, user: &str, factors: &Factors, change: &str) {
-    let (Some(mailer), Some(to)) = (&node.mailer, &factors.email) else { return };
-    let texts = Texts::choose(&app.look, "");
+pub(crate) fn announce(mailer: Option<&Arc<Mailer>>, app: &App, user: &str, factors: &Factors, change: &str) {
+    let (Some(mailer), Some(to)) = (mailer, &factors.email) else { return };
+    let texts = app.look.texts("");
     let values = [
         ("app", app.look.name.clone()),
         ("user", user.to_owned()),

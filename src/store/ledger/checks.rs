@@ -1,7 +1,7 @@
 //! Biometric checks that are running at a vendor.
 
 use super::Tx;
-use crate::providers::biometric::check::Check;
+use crate::domain::biometric::check::Check;
 use crate::store::StoreError;
 use crate::store::sql::{Row, Value, args};
 use crate::util::clock::DAY;

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::Tx;
-use crate::service::outbox::Entry;
+use crate::domain::outbox::OutboxMessage;
 use crate::store::StoreError;
 use crate::store::sql::args;
 use crate::util::clock::Time;
@@ -24,7 +24,7 @@ pub(crate) struct Leased {
     /// Including this one.
     pub(crate) tries: i64,
     /// One entry that cannot be read must not stop its queue.
-    pub(crate) entry: Result<Entry, StoreError>,
+    pub(crate) entry: Result<OutboxMessage, StoreError>,
 }
 
 impl Queue {
@@ -35,7 +35,7 @@ impl Queue {
 
 impl Tx<'_> {
     /// A full queue loses the entry. Failing instead would let an outside service stop step-ups.
-    pub(crate) fn add_to_outbox(&mut self, entry: &Entry) -> Result<(), StoreError> {
+    pub(crate) fn add_to_outbox(&mut self, entry: &OutboxMessage) -> Result<(), StoreError> {
         let queue = Queue { app: entry.app.clone(), destination: entry.to.to_string() };
         if self.count(&queue.counter(), 1)? > MAX_QUEUED {
             tracing::error!(app = queue.app, to = queue.destination, "a message is lost: its outbox queue is full");
@@ -97,7 +97,7 @@ impl Tx<'_> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::service::outbox::Destination;
+    use crate::domain::outbox::Destination;
     use crate::store::Ledger;
     use crate::util::clock::MINUTE;
 
@@ -109,7 +109,12 @@ mod tests {
     fn add(tx: &mut Tx<'_>, name: &str, user: &str) -> Result<Queue, StoreError> {
         let to = Destination::Alert(name.to_owned());
         let queue = Queue { app: "bank".to_owned(), destination: to.to_string() };
-        tx.add_to_outbox(&Entry { app: queue.app.clone(), user: Some(user.to_owned()), to, payload: user.into() })?;
+        tx.add_to_outbox(&OutboxMessage {
+            app: queue.app.clone(),
+            user: Some(user.to_owned()),
+            to,
+            payload: user.into(),
+        })?;
         Ok(queue)
     }
 

@@ -6,7 +6,7 @@
 use std::time::Duration;
 
 use super::{Ledger, SWEEP, Tx};
-use crate::service::outbox::LONGEST_WAIT;
+use crate::domain::outbox::MAX_BACKOFF;
 use crate::store::StoreError;
 use crate::store::sql::Value;
 use crate::util::clock::{DAY, MINUTE};
@@ -20,7 +20,7 @@ const LONGEST_BUDGET: Duration = MINUTE.saturating_mul(6);
 
 /// Added in the future, or put off for longer than any wait.
 fn outbox() -> String {
-    format!("due > ?2 AND (created > ?2 OR due > ?2 + {})", LONGEST_WAIT.as_millis())
+    format!("due > ?2 AND (created > ?2 OR due > ?2 + {})", MAX_BACKOFF.as_millis())
 }
 
 /// Saved in the future: a check expires a day after it was last saved.

@@ -5,6 +5,7 @@ use crate::domain::risk::profile::{Device, Profile, Sighting};
 use crate::domain::risk::{Ask, Outcome};
 use crate::inspect::field::{FieldValue, Reading};
 use crate::policy::App;
+use crate::policy::signals::DEFAULT_UNFAMILIAR_THRESHOLD;
 use crate::providers::geoip::Position;
 use crate::util::clock::HOUR;
 
@@ -60,7 +61,7 @@ fn with_one_user_a_stranger_fires_and_everyday_changes_do_not() {
     for visits in [1, 5, 500] {
         let population = Population::default();
         let habits = habits(&population, vec![HOME; visits]);
-        let fires = |visit| bits(&habits, &population, visit) >= DEFAULT_THRESHOLD;
+        let fires = |visit| bits(&habits, &population, visit) >= DEFAULT_UNFAMILIAR_THRESHOLD;
         assert!(fires(Visit { device: 9, ..ABROAD }), "{visits}");
         assert!(fires(Visit { device: 9, address: [198, 51, 100, 1], asn: 3, ..HOME }), "{visits}");
         let moved = Visit { address: [192, 0, 2, 77], ..HOME };
@@ -119,10 +120,10 @@ fn a_carriers_many_addresses_do_not_push_out_the_home() {
 fn a_forgotten_request_is_unfamiliar_again() {
     let (population, thief) = (Population::default(), Visit { device: 9, ..ABROAD });
     let mut habits = habits(&population, [HOME, HOME, thief, thief]);
-    assert!(bits(&habits, &population, thief) < DEFAULT_THRESHOLD);
+    assert!(bits(&habits, &population, thief) < DEFAULT_UNFAMILIAR_THRESHOLD);
     habits.forget(&thief.traits());
-    assert!(bits(&habits, &population, thief) >= DEFAULT_THRESHOLD);
-    assert!(bits(&habits, &population, HOME) < DEFAULT_THRESHOLD);
+    assert!(bits(&habits, &population, thief) >= DEFAULT_UNFAMILIAR_THRESHOLD);
+    assert!(bits(&habits, &population, HOME) < DEFAULT_UNFAMILIAR_THRESHOLD);
 }
 
 #[test]

@@ -2,9 +2,9 @@
 
 use serde_json::{Value, json};
 
+use crate::domain::biometric::check::Check;
 use crate::domain::hold::Subject;
-use crate::providers::biometric::check::Check;
-use crate::providers::biometric::rules::Level;
+use crate::policy::biometric::overrides::Level;
 
 /// The nodes that only a yes and only a no lead to.
 pub(super) const CONFIRMED: &str = "confirmed";
