@@ -19,37 +19,63 @@ mod users;
 use std::convert::Infallible;
 use std::rc::Rc;
 use std::sync::Arc;
+use std::time::Duration;
 
+use arc_swap::ArcSwap;
 use http::header::ACCEPT;
 use http::{HeaderMap, Response, StatusCode};
 use tokio::sync::Semaphore;
 
 use self::call::{Call, Error, Reply};
-use crate::gate::pages;
+use crate::domain::operator;
+use crate::domain::operator::Company;
+use crate::policy::Snapshot;
+use crate::providers::jwks::KeySets;
+use crate::providers::mail::Mailer;
+use crate::proxy::Health;
+use crate::proxy::response;
 use crate::proxy::{Body, Handler, Inbound};
-use crate::server::node::Node;
-use crate::service::fraud::access;
+use crate::service::fraud::Desk;
+use crate::service::status::NodeStatus;
 use crate::store::StoreError;
 use crate::store::lease::Lease;
+use crate::store::{History, Journal, Ledger};
+use crate::util::metrics::Metrics;
 
 /// Calls that may be running at once. A client can start many on one connection and leave them all.
 const MAX_RUNNING: usize = 4096;
 
+/// What the admin API reads and changes.
+pub(crate) struct Shared {
+    pub(crate) policy: Arc<ArcSwap<Snapshot>>,
+    pub(crate) ledger: Arc<Ledger>,
+    pub(crate) history: Arc<dyn History>,
+    pub(crate) journal: Arc<Journal>,
+    pub(crate) desk: Arc<Desk>,
+    pub(crate) mailer: Option<Arc<Mailer>>,
+    pub(crate) metrics: Arc<Metrics>,
+    pub(crate) status: Arc<NodeStatus>,
+    pub(crate) health: Arc<Health>,
+    pub(crate) key_sets: Arc<KeySets>,
+    pub(crate) company: Option<Arc<Company>>,
+    pub(crate) body_timeout: Duration,
+}
+
 struct Admin {
-    node: Arc<Node>,
+    shared: Arc<Shared>,
     /// A hash, so that comparing shows nothing of the token's length.
     owner_hash: String,
     count_connections: Box<dyn Fn() -> usize>,
     running: Arc<Semaphore>,
 }
 
-pub(crate) fn service<C>(node: &Arc<Node>, owner_token: &str, count_connections: C) -> impl Handler + use<C>
+pub(crate) fn service<C>(shared: &Arc<Shared>, owner_token: &str, count_connections: C) -> impl Handler + use<C>
 where
     C: Fn() -> usize + 'static,
 {
     let admin = Rc::new(Admin {
-        node: Arc::clone(node),
-        owner_hash: access::hash(owner_token),
+        shared: Arc::clone(shared),
+        owner_hash: operator::hash(owner_token),
         count_connections: Box::new(count_connections),
         running: Arc::new(Semaphore::new(MAX_RUNNING)),
     });
@@ -58,11 +84,11 @@ where
 
 impl Admin {
     async fn serve(self: Rc<Self>, inbound: Inbound) -> Result<Response<Body>, Infallible> {
-        let text = |status, text: &'static str| pages::respond(status, "text/plain; charset=utf-8", text);
+        let text = |status, text: &'static str| response::respond(status, "text/plain; charset=utf-8", text);
         Ok(match inbound.request.uri().path() {
             "/healthz" => text(StatusCode::OK, "ok\n"),
             // The stores have no say: all nodes would fail together, and unguarded traffic needs none.
-            "/readyz" if self.node.metrics.ready.get() == 1 => text(StatusCode::OK, self.node.metrics.readiness()),
+            "/readyz" if self.shared.metrics.ready.get() == 1 => text(StatusCode::OK, self.shared.metrics.readiness()),
             "/readyz" => text(StatusCode::SERVICE_UNAVAILABLE, "draining\n"),
             "/metrics" => self.metrics(inbound.request.headers()),
             path if path.starts_with("/v1/") => self.api(inbound).await.unwrap_or_else(|error| error.respond()),
@@ -71,26 +97,29 @@ impl Admin {
     }
 
     fn metrics(&self, headers: &HeaderMap) -> Response<Body> {
-        let metrics = &self.node.metrics;
+        let metrics = &self.shared.metrics;
         metrics.connections.set((self.count_connections)() as i64);
         metrics.upstream_up.clear();
-        for app in &self.node.policy.load().apps {
+        for app in &self.shared.policy.load().apps {
             for server in &app.upstream.servers {
-                metrics.upstream_up.with([&app.name, &server.origin]).set((!server.is_failing()).into());
+                metrics
+                    .upstream_up
+                    .with([&app.name, &server.origin])
+                    .set((!self.shared.health.is_failing(server)).into());
             }
         }
         let accepted = headers.get(ACCEPT).and_then(|accept| accept.to_str().ok()).unwrap_or_default();
         let (media, text) = metrics.render(accepted.contains("application/openmetrics-text"));
-        pages::respond(StatusCode::OK, media, text)
+        response::respond(StatusCode::OK, media, text)
     }
 
     async fn api(&self, inbound: Inbound) -> Reply {
         let Inbound { request, peer, .. } = inbound;
         let lease = Lease::take()?;
-        let caller = auth::authenticate(&self.node, &self.owner_hash, request.headers()).await?;
+        let caller = auth::authenticate(&self.shared, &self.owner_hash, request.headers()).await?;
         let (route, segments) = routes::find(request.method().as_str(), request.uri().path())?;
         route.permits(&caller.0)?;
-        let call = Call::read(Arc::clone(&self.node), route, request, caller, segments).await?;
+        let call = Call::read(Arc::clone(&self.shared), route, request, caller, segments).await?;
 
         // A hang-up drops this future, so the call runs as a task of its own, to its end. That goes
         // for reports too: they first save the events and counts that are waiting in memory.

@@ -33,6 +33,13 @@ pub(crate) enum Unreadable {
     Shape(String),
     #[error("the request has more than {0} fields")]
     TooManyFields(usize),
+    #[error("a field's name is longer than {0} bytes")]
+    LongName(usize),
+    #[error("the names of the fields are longer than {0} bytes together")]
+    LongNames(usize),
+    /// Not the client's fault: see [`params::Params::with_effort`].
+    #[error("the body takes too long to read")]
+    TooCostly,
     #[error("the JSON body is nested more than {0} levels deep")]
     TooDeep(usize),
     #[error("the JSON body is malformed: {0}")]
@@ -51,4 +58,16 @@ pub(crate) enum Unreadable {
     Charset,
     #[error("the Content-Encoding must be gzip or deflate, applied once")]
     Encoding,
+}
+
+impl Unreadable {
+    /// The setting that raises the limit, in brackets, to follow the message.
+    pub(crate) fn setting(&self) -> &'static str {
+        match self {
+            Self::TooLarge(_) => " (hold.max_body)",
+            Self::TooManyFields(_) | Self::LongNames(_) => " (--max-fields)",
+            Self::TooDeep(_) => " (--max-json-depth)",
+            _ => "",
+        }
+    }
 }

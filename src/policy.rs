@@ -39,8 +39,8 @@ use self::step_up::{StepUp, Tier};
 use self::theme::Look;
 use crate::inspect::client::host_and_port;
 use crate::inspect::router::Router;
-use crate::proxy::upstream::Upstream;
 use crate::util::crypto;
+use crate::util::upstream::Upstream;
 
 /// Every app's policy at one moment.
 #[derive(Debug)]

@@ -6,3 +6,4 @@ pub(crate) mod engine;
 pub(crate) mod geoip;
 pub(crate) mod jwks;
 pub(crate) mod mail;
+pub(crate) mod oidc;

@@ -1,9 +1,8 @@
 //! Starting and stopping a gateway.
 
-mod access_log;
 mod handover;
 mod jobs;
-pub(crate) mod node;
+mod node;
 pub(crate) mod options;
 mod reload;
 mod sockets;
@@ -19,27 +18,20 @@ use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use tokio::task::{JoinHandle, LocalSet, spawn_local};
-use tower::Layer;
 
-use self::access_log::AccessLog;
 use self::handover::Offer;
-use self::node::Node;
+use self::node::{Node, Prepared};
 use self::options::{DEFAULT_STATE, LogFormat, Options};
 pub(crate) use self::sockets::Sockets;
 use self::stop::Signals;
+use crate::gate::AccessLog;
 use crate::policy::diagnostic::Report;
 use crate::policy::{Loader, Snapshot};
-use crate::providers::geoip::{self, Atlas};
-use crate::providers::mail::Mailer;
+use crate::providers::geoip;
 use crate::proxy::certs;
 use crate::proxy::worker::{Listener, Settings, Workers};
-use crate::service::biometric::Biometrics;
-use crate::service::engines::Engines;
-use crate::service::fraud::Desk;
-use crate::service::outbox::Outbox;
-use crate::store::decision_log::Retention;
 use crate::store::folder::{self, Folder, FolderError};
-use crate::store::{History, Journal, StoreError};
+use crate::store::{Ledger, StoreError};
 use crate::util::crypto;
 use crate::util::metrics::Metrics;
 use crate::{admin, gate};
@@ -71,12 +63,12 @@ pub(crate) enum StartError {
 }
 
 pub(crate) struct Server {
-    pub(crate) node: Arc<Node>,
+    node: Arc<Node>,
     pub(crate) admin_url: String,
     workers: Workers,
     admin: Workers,
     /// All the background work, which must end before the state changes hands.
-    chores: JoinHandle<()>,
+    jobs: JoinHandle<()>,
     releaser: JoinHandle<()>,
     access_log: Option<AccessLog>,
     signals: Signals,
@@ -94,11 +86,11 @@ impl Server {
         let (loader, snapshot) = Loader::open(policy).map_err(StartError::Policy)?;
         let has_tls = sockets.public.iter().any(|listener| listener.is_tls);
         let tls = has_tls.then(|| certs::acceptor(&options.certs)).transpose()?;
-        let parts = Parts::prepare(options)?;
-        let access_log = parts.access_log.clone();
+        let prepared = Prepared::new(options)?;
+        let access_log = open_access_log(options, &prepared.metrics)?;
         let state = options.state.as_deref().unwrap_or(Path::new(DEFAULT_STATE));
         let folder = handover::claim(state, options, &sockets).await?;
-        let node = Arc::new(parts.open_node(options, &folder, snapshot).await?);
+        let node = Arc::new(prepared.open(options, &folder, snapshot).await?);
         let token = match options::secret("STEPGATE_ADMIN_TOKEN") {
             Some(token) => token,
             None => folder.secret(folder::ADMIN_TOKEN, || crypto::base64url(crypto::random::<32>()))?,
@@ -107,99 +99,49 @@ impl Server {
         folder.write(folder::ADMIN_URL, &admin_url)?;
         let offer = Offer::make(&folder, options)?;
         reload::watch(&node, policy, loader)?;
-        let (chores, releaser) = (start_chores(&node), spawn_local(gate::release_late(Arc::clone(&node))));
+        let shared = Arc::new(node.gate());
+        let jobs = start_jobs(&node, &shared);
+        let releaser = spawn_local(gate::release_unattended(Arc::clone(&shared)));
 
         let settings = Settings { limits: options.limits.clone(), trusted: options.trusted_proxy.clone(), tls };
         let count = options.workers.or(std::thread::available_parallelism().ok()).map_or(1, NonZeroUsize::get);
         let urls: Vec<_> = sockets.public.iter().map(Listener::url).collect();
-        let shared = Arc::clone(&node);
-        let make = move || gate::service(&shared);
-        let workers = match access_log.clone() {
-            Some(log) => Workers::start("worker", count, sockets.public, &settings, move || log.layer(make())),
-            None => Workers::start("worker", count, sockets.public, &settings, make),
-        }?;
+        let log = access_log.clone();
+        let make = move || gate::service(&shared, log.clone());
+        let workers = Workers::start("worker", count, sockets.public, &settings, make)?;
         node.metrics.ready.set(1);
-        let (shared, connections) = (Arc::clone(&node), workers.counter());
+        let shared = Arc::new(node.admin());
+        let connections = workers.counter();
         let make = move || admin::service(&shared, &token, connections.clone());
         let admin = Workers::start("admin", 1, vec![sockets.admin], &settings, make)?;
         // Only now, so that a start that fails says one thing.
         files.unwrap_or_else(|warning| tracing::warn!("{warning}"));
         tracing::info!(public = urls.join(" "), admin = admin_url, workers = count, "listening");
         let drain_delay = options.drain_delay;
-        Ok(Self { node, admin_url, workers, admin, chores, releaser, access_log, signals, drain_delay, offer, folder })
+        Ok(Self { node, admin_url, workers, admin, jobs, releaser, access_log, signals, drain_delay, offer, folder })
+    }
+
+    pub(crate) fn ledger(&self) -> &Arc<Ledger> {
+        &self.node.ledger
+    }
+
+    pub(crate) fn policy(&self) -> &Arc<ArcSwap<Snapshot>> {
+        &self.node.policy
     }
 }
 
-fn start_chores(node: &Arc<Node>) -> JoinHandle<()> {
+fn open_access_log(options: &Options, metrics: &Metrics) -> Result<Option<AccessLog>, StartError> {
+    let Some(path) = &options.access_log else { return Ok(None) };
+    let log = AccessLog::start(path, &options.trusted_proxy, metrics.dropped_access_lines.clone());
+    log.map(Some).map_err(|error| StartError::AccessLog(path.clone(), error))
+}
+
+fn start_jobs(node: &Arc<Node>, gate: &Arc<gate::Shared>) -> JoinHandle<()> {
     let tasks = LocalSet::new();
     let inside = tasks.enter();
-    jobs::start(node);
+    jobs::start(node, gate);
     drop(inside);
     spawn_local(tasks)
-}
-
-/// What needs no state folder. A mistake in it shows before a running process is asked to stop.
-struct Parts {
-    metrics: Arc<Metrics>,
-    mailer: Option<Mailer>,
-    atlas: Atlas,
-    desk: Desk,
-    access_log: Option<AccessLog>,
-}
-
-impl Parts {
-    fn prepare(options: &Options) -> Result<Self, StartError> {
-        let metrics = Arc::new(Metrics::new());
-        let mailer =
-            options.smtp.as_ref().zip(options.mail_from.as_ref()).map(|(url, from)| Mailer::new(url, from, &metrics));
-        let access_log = |path| AccessLog::start(path, &options.trusted_proxy, metrics.dropped_access_lines.clone());
-        Ok(Self {
-            mailer: mailer.transpose().map_err(StartError::Flag)?,
-            atlas: Atlas::open(&options.geoip)?,
-            desk: Desk::new(&options.desk).map_err(StartError::Flag)?,
-            access_log: options.access_log.as_deref().map(access_log).transpose()?,
-            metrics,
-        })
-    }
-
-    async fn open_node(self, options: &Options, folder: &Folder, snapshot: Arc<Snapshot>) -> Result<Node, StartError> {
-        let Self { metrics, mailer, atlas, desk, .. } = self;
-        let (ledger, history) = stores::open(options, folder).await?;
-        let retention = Retention { age: options.keep_decisions, bytes: options.max_decision_bytes as u64 };
-        let ledger = Arc::new(ledger);
-        let history: Arc<dyn History> = history.into();
-        let mailer = mailer.map(Arc::new);
-        let policy = Arc::new(ArcSwap::new(snapshot));
-        let engines = Engines::new(Arc::clone(&policy), Arc::clone(&metrics));
-        let biometrics = Biometrics::new(
-            Arc::clone(&policy),
-            Arc::clone(&ledger),
-            Arc::clone(&history),
-            Arc::clone(&metrics),
-            mailer.clone(),
-        );
-        let outbox = Outbox::new(Arc::clone(&policy), Arc::clone(&ledger), Arc::clone(&metrics));
-        Ok(Node {
-            mailer,
-            policy,
-            policy_status: Default::default(),
-            atlas: Arc::new(ArcSwap::from_pointee(atlas)),
-            ledger,
-            history,
-            journal: Journal::open(folder.path.join(folder::DECISIONS), retention, metrics.dropped_records.clone())?,
-            trusted: options.trusted_proxy.clone(),
-            desk,
-            key_sets: Default::default(),
-            whoami: Default::default(),
-            engines: Arc::new(engines),
-            biometrics: Arc::new(biometrics),
-            outbox: Arc::new(outbox),
-            body_bytes: Arc::default(),
-            is_draining: false.into(),
-            metrics,
-            limits: options.limits.clone(),
-        })
-    }
 }
 
 /// Sends the process's own log to standard error.

@@ -5,7 +5,8 @@ use serde_json::json;
 use super::call::{self, Call, Error, Reply};
 use super::change::AuditedReply;
 use super::listing::{self, Listing};
-use crate::service::fraud::audit::{self, Entry, KINDS, Link, Notary};
+use crate::domain::audit::{Entry, KINDS, Link};
+use crate::service::audit::{self, Notary};
 use crate::store::ledger::attempts::Attempt;
 use crate::store::ledger::fraud::{NEWEST_FIRST, OLDEST_FIRST};
 
@@ -41,18 +42,18 @@ pub(super) async fn list(call: &Call) -> Reply {
 
 pub(super) async fn verify(call: &Call) -> Reply {
     call.takes(&["checkpoint"])?;
-    call::ok(&audit::verify(&call.node.ledger, call.parse("checkpoint", Link::parse)?).await?)
+    call::ok(&audit::verify(&call.shared.ledger, call.parse("checkpoint", Link::parse)?).await?)
 }
 
 pub(super) async fn checkpoints(call: &Call) -> Reply {
     call.takes(&["page", "page_size"])?;
-    let (page, notary) = (call.page()?, Notary::new(&call.node.ledger.vault)?);
-    let (checkpoints, total) = call.node.ledger.report(move |tx| tx.checkpoints(page)).await?;
+    let (page, notary) = (call.page()?, Notary::new(&call.shared.ledger.vault)?);
+    let (checkpoints, total) = call.shared.ledger.report(move |tx| tx.checkpoints(page)).await?;
     call::list(checkpoints.iter().map(|checkpoint| notary.view(checkpoint)), total)
 }
 
 pub(super) async fn sign(call: &Call) -> AuditedReply {
-    let notary = Notary::new(&call.node.ledger.vault)?;
+    let notary = Notary::new(&call.shared.ledger.vault)?;
     let record = call.route.record(call);
     let signed = call.commit(move |tx| {
         // The record comes first, so that the checkpoint covers it.

@@ -6,13 +6,13 @@ use http::header::{AUTHORIZATION, ORIGIN, SET_COOKIE};
 use http::{HeaderMap, Response};
 use serde_json::{Value, json};
 
+use super::Shared;
 use super::call::{self, Call, Error, Reply};
 use super::change::{self, AuditedReply};
+use crate::domain::operator::{self, Company, Credential, Operator, Session};
 use crate::inspect::cookie;
 use crate::providers::jwks::{Expected, Rejected};
 use crate::proxy::{Body, headers};
-use crate::server::node::Node;
-use crate::service::fraud::access::{self, Company, Credential, Operator, Session};
 use crate::store::StoreError;
 use crate::util::clock::{HOUR, Time};
 use crate::util::crypto;
@@ -22,19 +22,19 @@ const CSRF: &str = "stepgate-csrf";
 const SESSION: Duration = HOUR.saturating_mul(12);
 
 pub(super) async fn authenticate(
-    node: &Node,
+    shared: &Shared,
     owner_hash: &str,
     headers: &HeaderMap,
 ) -> Result<(Operator, Credential), Error> {
     let is_owner = |hash: &str| crypto::same(hash.as_bytes(), owner_hash.as_bytes());
-    let credential = match bearer(headers).map(|token| (token, access::hash(token))) {
-        Some((token, hash)) => match &node.desk.company {
-            Some(company) if token.contains('.') && !is_owner(&hash) => from_company(node, company, token).await?,
+    let credential = match bearer(headers).map(|token| (token, operator::hash(token))) {
+        Some((token, hash)) => match &shared.company {
+            Some(company) if token.contains('.') && !is_owner(&hash) => from_company(shared, company, token).await?,
             _ => Credential::Token(hash),
         },
         None => {
             let hash = session_hash(headers).ok_or(Error::Unauthenticated)?;
-            let session = node.ledger.read(move |tx| tx.console_session(&hash)).await?;
+            let session = shared.ledger.read(move |tx| tx.console_session(&hash)).await?;
             session.filter(|session| Time::now() < session.expires).ok_or(Error::Unauthenticated)?.credential
         }
     };
@@ -42,7 +42,7 @@ pub(super) async fn authenticate(
         Credential::Company(operator, _) => operator,
         Credential::Token(hash) if is_owner(&hash) => Operator::owner(),
         Credential::Token(hash) => {
-            let token = node.ledger.read(move |tx| tx.admin_token(&hash)).await?;
+            let token = shared.ledger.read(move |tx| tx.admin_token(&hash)).await?;
             token.filter(|token| token.is_live(Time::now())).ok_or(Error::Unauthenticated)?.holder
         }
     };
@@ -54,9 +54,9 @@ fn bearer(headers: &HeaderMap) -> Option<&str> {
     scheme.eq_ignore_ascii_case("bearer").then(|| token.trim())
 }
 
-async fn from_company(node: &Node, company: &Company, token: &str) -> Result<Credential, Error> {
+async fn from_company(shared: &Shared, company: &Company, token: &str) -> Result<Credential, Error> {
     let expected = Expected { jwks_url: &company.jwks_url, issuer: &company.issuer, audience: &company.audience };
-    let claims = node.key_sets.verify(token, &expected).await.map_err(|rejected| match rejected {
+    let claims = shared.key_sets.verify(token, &expected).await.map_err(|rejected| match rejected {
         Rejected::Away => StoreError::Away("the identity provider's keys cannot be fetched".to_owned()).into(),
         Rejected::Invalid(_) => Error::Unauthenticated,
     })?;

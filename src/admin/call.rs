@@ -11,12 +11,12 @@ use hyper::body::Incoming;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
+use super::Shared;
 use super::routes::Route;
-use crate::gate::pages;
+use crate::domain::operator::{Credential, Operator};
 use crate::policy::App;
 use crate::proxy::Body;
-use crate::server::node::Node;
-use crate::service::fraud::access::{Credential, Operator};
+use crate::proxy::response;
 use crate::store::StoreError;
 use crate::store::ledger::fraud::Query;
 use crate::store::sql::Page;
@@ -64,7 +64,7 @@ impl Error {
             Self::Conflict(_) => (StatusCode::CONFLICT, "conflict", None),
             Self::Store(_) => (StatusCode::SERVICE_UNAVAILABLE, "unavailable", Some((RETRY_AFTER, "2"))),
         };
-        let mut response = pages::problem(status, code, &self.to_string(), json!({}));
+        let mut response = response::problem(status, code, &self.to_string(), json!({}));
         response.headers_mut().extend(header.map(|(name, value)| (name, HeaderValue::from_static(value))));
         if let Self::Method(allowed) = self {
             response.headers_mut().insert(ALLOW, crate::proxy::headers::value(allowed.clone()));
@@ -74,7 +74,7 @@ impl Error {
 }
 
 pub(super) struct Call {
-    pub(super) node: Arc<Node>,
+    pub(super) shared: Arc<Shared>,
     pub(super) route: &'static Route,
     /// Who is calling, for the record.
     pub(super) actor: String,
@@ -89,14 +89,14 @@ pub(super) struct Call {
 
 impl Call {
     pub(super) async fn read(
-        node: Arc<Node>,
+        shared: Arc<Shared>,
         route: &'static Route,
         request: Request<Incoming>,
         (operator, credential): (Operator, Credential),
         segments: Vec<(&'static str, String)>,
     ) -> Result<Self, Error> {
         let (head, body) = request.into_parts();
-        let body = tokio::time::timeout(node.limits.body_timeout, Limited::new(body, route.max_body()).collect()).await;
+        let body = tokio::time::timeout(shared.body_timeout, Limited::new(body, route.max_body()).collect()).await;
         let body = body
             .ok()
             .and_then(Result::ok)
@@ -113,7 +113,7 @@ impl Call {
         }
         let actor = operator.name.clone();
         Ok(Self {
-            node,
+            shared,
             route,
             actor,
             operator,
@@ -191,7 +191,7 @@ impl Call {
     }
 
     pub(super) fn app(&self, name: &str) -> Result<Arc<App>, Error> {
-        self.node.policy.load().app(name).cloned().ok_or(Error::NotFound("app"))
+        self.shared.policy.load().app(name).cloned().ok_or(Error::NotFound("app"))
     }
 
     /// An app, and the name under which it knows a user.
@@ -206,7 +206,7 @@ impl Call {
 }
 
 pub(super) fn ok(value: &Value) -> Reply {
-    Ok(pages::json(StatusCode::OK, value))
+    Ok(response::json(StatusCode::OK, value))
 }
 
 pub(super) fn list(items: impl IntoIterator<Item = Value>, total: i64) -> Reply {

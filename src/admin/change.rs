@@ -41,7 +41,7 @@ impl Call {
         &self,
         work: impl FnOnce(&mut Tx<'_>) -> Result<T, Error> + Send + 'static,
     ) -> Result<Audited<T>, Error> {
-        self.node.ledger.write(self.with_record(work)).await
+        self.shared.ledger.write(self.with_record(work)).await
     }
 
     /// As [`Self::commit`], for work that may take long.
@@ -49,7 +49,7 @@ impl Call {
         &self,
         work: impl FnOnce(&mut Tx<'_>) -> Result<T, Error> + Send + 'static,
     ) -> Result<Audited<T>, Error> {
-        self.node.ledger.bulk(self.with_record(work)).await
+        self.shared.ledger.bulk(self.with_record(work)).await
     }
 
     fn with_record<T, W>(&self, work: W) -> impl FnOnce(&mut Tx<'_>) -> Result<Audited<T>, Error> + use<T, W>

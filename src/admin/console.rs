@@ -4,8 +4,8 @@ use http::header::{CONTENT_SECURITY_POLICY, LOCATION, REFERRER_POLICY};
 use http::{HeaderValue, Method, Request, Response, StatusCode};
 
 use super::call::{Call, Reply};
-use crate::gate::pages;
 use crate::proxy::Body;
+use crate::proxy::response;
 
 pub(super) const OPENAPI: &str = include_str!("../../docs/openapi.json");
 
@@ -37,7 +37,7 @@ const FILES: &[(&str, &str)] = files!(
 pub(super) fn serve<B>(request: &Request<B>) -> Option<Response<Body>> {
     let path = Some(request.uri().path()).filter(|_| [Method::GET, Method::HEAD].contains(request.method()))?;
     if matches!(path, "/" | "/console") {
-        let mut response = pages::respond(StatusCode::FOUND, "text/plain; charset=utf-8", "");
+        let mut response = response::respond(StatusCode::FOUND, "text/plain; charset=utf-8", "");
         response.headers_mut().insert(LOCATION, HeaderValue::from_static("/console/"));
         return Some(response);
     }
@@ -49,12 +49,12 @@ pub(super) fn serve<B>(request: &Request<B>) -> Option<Response<Body>> {
         Some("svg") => "image/svg+xml",
         _ => "text/javascript; charset=utf-8",
     };
-    let mut response = pages::cacheable(media, (*text).to_owned(), request.headers());
+    let mut response = response::cacheable(media, (*text).to_owned(), request.headers());
     let strict = [(CONTENT_SECURITY_POLICY, POLICY), (REFERRER_POLICY, "same-origin")];
     response.headers_mut().extend(strict.map(|(name, value)| (name, HeaderValue::from_static(value))));
     Some(response)
 }
 
 pub(super) fn openapi(call: &Call) -> Reply {
-    Ok(pages::cacheable("application/json", OPENAPI.to_owned(), &call.headers))
+    Ok(response::cacheable("application/json", OPENAPI.to_owned(), &call.headers))
 }

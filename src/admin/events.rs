@@ -5,9 +5,9 @@ use serde_json::json;
 use super::call::{self, Call, Error, Reply};
 use super::listing::{self, Listing};
 use super::{holds, reviews};
+use crate::domain::fraud::event::{Event, Status, joined};
+use crate::domain::fraud::review::Verdict;
 use crate::policy::signals::Severity;
-use crate::service::fraud::event::{Event, Status, joined};
-use crate::service::fraud::review::Verdict;
 use crate::store::ledger::fraud::{NEWEST_FIRST, OLDEST_FIRST, Query};
 
 const FILTERS: [&str; 4] = ["rule", "severity", "status", "flag"];
@@ -52,12 +52,12 @@ pub(super) async fn list(call: &Call) -> Reply {
 
 pub(super) async fn get(call: &Call, id: &str) -> Reply {
     let id = id.parse().map_err(|_| Error::NotFound("event"))?;
-    let event = call.node.ledger.read(move |tx| tx.event(id)).await?;
+    let event = call.shared.ledger.read(move |tx| tx.event(id)).await?;
     let event = event.filter(|event| call.operator.sees(&event.request.app)).ok_or(Error::NotFound("event"))?;
     let [first, latest] =
         [&event.request, event.latest.as_ref().unwrap_or(&event.request)].map(|it| it.decision.clone());
     let hold =
-        call.node.ledger.read(move |tx| Ok(tx.hold_of_decision(&first)?.or(tx.hold_of_decision(&latest)?))).await?;
+        call.shared.ledger.read(move |tx| Ok(tx.hold_of_decision(&first)?.or(tx.hold_of_decision(&latest)?))).await?;
     call::ok(&joined(event.view(), json!({"hold": hold.as_ref().map(holds::view)})))
 }
 
@@ -65,7 +65,7 @@ pub(super) async fn stats(call: &Call) -> Reply {
     call.takes(&[["app", "user", "from", "to"], FILTERS].concat())?;
     let query = query(call)?;
     let (counts, top) =
-        call.node.ledger.report(move |tx| Ok((tx.event_counts(&query)?, tx.top_users(&query)?))).await?;
+        call.shared.ledger.report(move |tx| Ok((tx.event_counts(&query)?, tx.top_users(&query)?))).await?;
     let top: Vec<_> = top.iter().map(|(app, user, count)| json!({"app": app, "user": user, "count": count})).collect();
     call::ok(&joined(json!(counts), json!({"top_users": top})))
 }

@@ -66,13 +66,13 @@ pub(super) async fn list(call: &Call) -> Reply {
         state,
     };
     let page = call.page()?;
-    let (holds, total) = call.node.ledger.report(move |tx| tx.holds(&filter, page)).await?;
+    let (holds, total) = call.shared.ledger.report(move |tx| tx.holds(&filter, page)).await?;
     call::list(holds.iter().map(view), total)
 }
 
 pub(super) async fn get(call: &Call, id: &str) -> Reply {
     let id = id.to_owned();
-    let (hold, attempts) = call.node.ledger.read(move |tx| Ok((tx.hold(&id)?, tx.attempts_of_hold(&id)?))).await?;
+    let (hold, attempts) = call.shared.ledger.read(move |tx| Ok((tx.hold(&id)?, tx.attempts_of_hold(&id)?))).await?;
     let mut view = view(&hold.filter(|hold| call.operator.sees(&hold.about.app)).ok_or(Error::NotFound("hold"))?);
     view.as_object_mut().map(|view| view.insert("attempts".to_owned(), json!(attempts)));
     call::ok(&view)
@@ -90,7 +90,7 @@ pub(super) async fn review(call: &Call, id: &str) -> AuditedReply {
     let Verdict { action, note } = call.json()?;
     let approved = call::one_of(&action, &[("approve", true), ("reject", false)]);
     let (approved, note) = (approved.map_err(|help| Error::invalid("action", help))?, call::note(note)?);
-    let (operator, policy) = (call.operator.clone(), call.node.policy.load_full());
+    let (operator, policy) = (call.operator.clone(), call.shared.policy.load_full());
     change(call, id, move |tx, hold| {
         let email = tx.factors(&hold.about.app, &hold.about.user)?.and_then(|factors| factors.email);
         if approved && email.iter().chain([&hold.about.user]).any(|name| operator.is(name)) {
@@ -132,13 +132,13 @@ pub(super) async fn verification(call: &Call, id: &str) -> Reply {
     let max_age =
         call.parse("max_age", |text| text.parse().map(Duration::from_secs).map_err(|_| "expected whole seconds"))?;
     let decision = id.to_owned();
-    let hold = call.node.ledger.read(move |tx| tx.hold_of_decision(&decision)).await?;
+    let hold = call.shared.ledger.read(move |tx| tx.hold_of_decision(&decision)).await?;
     let hold = hold.filter(|hold| call.operator.sees(&hold.about.app));
     let (hold, proof) =
         hold.and_then(|hold| hold.verification().map(|proof| (hold, proof))).ok_or(Error::NotFound("verification"))?;
     let (about, now) = (&hold.about, Time::now());
     let own = || call.app(&about.app).ok()?.tier(&proof.tier).map(|tier| tier.fresh_for);
-    let is_revoked = proof.is_revoked(call.node.ledger.known.marks(Key::of(&about.app, &about.user)))
+    let is_revoked = proof.is_revoked(call.shared.ledger.known.marks(Key::of(&about.app, &about.user)))
         || hold.state(now) == State::Failed;
     let age = now.distance(proof.time);
     call::ok(&json!({

@@ -48,7 +48,7 @@ pub(super) async fn users(call: &Call, app: &str) -> AuditedReply {
     let mut plan = Plan::default();
     (1..).zip(call.json::<Import>()?.users).for_each(|(place, entry)| plan.add(&app, place, entry));
     if is_dry {
-        let plan = call.node.ledger.report(move |tx| plan.apply(tx, &app, true)).await?;
+        let plan = call.shared.ledger.report(move |tx| plan.apply(tx, &app, true)).await?;
         // It tells which users exist, so it is audited too.
         let recorded = call.commit(|_| Ok(())).await?;
         return recorded.reply(|()| plan.report(is_dry));

@@ -12,7 +12,7 @@ use crate::policy::route::{Route, Rule, Then};
 use crate::util::clock::{DAY, Time, parse_duration};
 
 pub(super) fn list(call: &Call) -> Reply {
-    let (keyring, now) = (call.node.ledger.known.keys.load(), Time::now());
+    let (keyring, now) = (call.shared.ledger.known.keys.load(), Time::now());
     let keys = keyring.published(now).map(|key| {
         json!({
             "kid": key.id,
@@ -44,7 +44,7 @@ pub(super) async fn rotate(call: &Call) -> AuditedReply {
 }
 
 pub(super) fn policy(call: &Call) -> Reply {
-    let (snapshot, status) = (call.node.policy.load(), call.node.policy_status.lock().clone());
+    let (snapshot, status) = (call.shared.policy.load(), call.shared.status.policy.lock().clone());
     let apps = snapshot.apps.iter().filter(|app| call.operator.sees(&app.name)).map(|app| outline(app));
     // A mistake may be in any app's file.
     let told = |message| if call.operator.apps.is_none() { message } else { "a policy file has mistakes".to_owned() };

@@ -9,12 +9,10 @@ use http::StatusCode;
 use serde_json::Value;
 
 use super::call::{self, Call, Reply};
-use crate::gate::pages;
-use crate::proxy::{Body, Fault};
-use crate::service::fraud::json_line;
+use crate::proxy::{Body, Fault, response};
 use crate::store::ledger::fraud::{Listed, Query};
 use crate::store::{StoreError, Tx};
-use crate::util::text::printable;
+use crate::util::text::{json_line, printable};
 
 /// The parameters that every such list takes, and then its own.
 pub(super) fn parameters<'a>(own: &[&'a str]) -> Vec<&'a str> {
@@ -42,7 +40,7 @@ impl<T: Listed> Listing<T> {
             }
             Some(false) => json_lines(call, query, move |record| Some(view(record))).await,
             None => {
-                let found = call.node.ledger.report(move |tx| {
+                let found = call.shared.ledger.report(move |tx| {
                     let total = total(tx, &query)?;
                     // Otherwise the last page, or an empty one, would search on to the end.
                     let size = page.size.min(total.unsigned_abs().saturating_sub(page.offset));
@@ -73,20 +71,20 @@ async fn export<T: Listed>(
     heading: String,
     line: impl Fn(&T) -> String + 'static,
 ) -> Reply {
-    let (node, query, line) = (Arc::clone(&call.node), Arc::new(query), Rc::new(line));
+    let (shared, query, line) = (Arc::clone(&call.shared), Arc::new(query), Rc::new(line));
     let next = move |after| {
-        let (node, query, line) = (Arc::clone(&node), Arc::clone(&query), Rc::clone(&line));
+        let (shared, query, line) = (Arc::clone(&shared), Arc::clone(&query), Rc::clone(&line));
         async move {
-            let batch: Vec<T> = node.ledger.report(move |tx| tx.batch_of(&query, after)).await?;
+            let batch: Vec<T> = shared.ledger.report(move |tx| tx.batch_of(&query, after)).await?;
             let text: String = batch.iter().map(|record| line(record)).collect();
             Ok::<_, StoreError>(batch.last().map(|last| (Bytes::from(text), Some(last.position()))))
         }
     };
-    let Some((first, after)) = next(None).await? else { return Ok(pages::respond(StatusCode::OK, media, heading)) };
+    let Some((first, after)) = next(None).await? else { return Ok(response::respond(StatusCode::OK, media, heading)) };
     let chunks = stream::iter([heading.into(), first].map(Ok)).chain(stream::try_unfold(after, next)).map(|chunk| {
         chunk.inspect_err(|error| tracing::error!("an export broke off: {error}")).map_err(|_| Fault::Incomplete)
     });
-    Ok(pages::respond(StatusCode::OK, media, Body::Made(Box::pin(chunks))))
+    Ok(response::respond(StatusCode::OK, media, Body::Made(Box::pin(chunks))))
 }
 
 fn row(view: &Value, columns: &[&str]) -> String {

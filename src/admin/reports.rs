@@ -5,9 +5,9 @@ use std::collections::BTreeMap;
 use serde_json::{Value, json};
 
 use super::call::{self, Call, Reply};
+use crate::domain::fraud::event::{Event, joined};
+use crate::domain::fraud::tally::FATES;
 use crate::domain::risk::profile::{Device, Profile, Sighting};
-use crate::service::fraud::event::{Event, joined};
-use crate::service::fraud::tally::{self, FATES};
 use crate::store::history::Key;
 use crate::store::ledger::fraud::tallies::Fates;
 use crate::store::ledger::fraud::{NEWEST_FIRST, Query};
@@ -20,8 +20,8 @@ const RECENT: Page = Page { offset: 0, size: 20 };
 pub(super) async fn overview(call: &Call) -> Reply {
     call.takes(&["app", "from", "to"])?;
     let query = call.scope()?;
-    tally::save(&call.node).await?;
-    let traffic = call.node.ledger.report(move |tx| tx.traffic(&query)).await?;
+    call.shared.desk.save_tallies().await?;
+    let traffic = call.shared.ledger.report(move |tx| tx.traffic(&query)).await?;
     let with = |about: Value, fates: &Fates| {
         joined(about, FATES.into_iter().map(|fate| (fate, fates.get(fate).copied().unwrap_or(0))).collect())
     };
@@ -42,8 +42,8 @@ pub(super) async fn risk(call: &Call, app: &str, user: &str) -> Reply {
     let (_, user) = call.user(app, user)?;
     let (key, about) = (Key::of(app, &user), Query::about(app, &user));
     let found =
-        call.node.ledger.report(move |tx| Ok((tx.event_counts(&about)?, tx.page_of(&about, NEWEST_FIRST, RECENT)?)));
-    let ((counts, recent), marks) = (found.await?, call.node.ledger.known.marks(key));
+        call.shared.ledger.report(move |tx| Ok((tx.event_counts(&about)?, tx.page_of(&about, NEWEST_FIRST, RECENT)?)));
+    let ((counts, recent), marks) = (found.await?, call.shared.ledger.known.marks(key));
     let own = json!({
         "app": app,
         "user": user,
@@ -51,7 +51,7 @@ pub(super) async fn risk(call: &Call, app: &str, user: &str) -> Reply {
         "locked_until": marks.lockout(Time::now()).map(|_| marks.locked_until.to_string()),
         "recent_events": recent.iter().map(Event::view).collect::<Vec<_>>(),
     });
-    call::ok(&joined(joined(own, json!(counts)), call.node.history.read(key, familiar).await?))
+    call::ok(&joined(joined(own, json!(counts)), call.shared.history.read(key, familiar).await?))
 }
 
 fn familiar(profile: &Profile) -> Value {
@@ -68,8 +68,8 @@ fn familiar(profile: &Profile) -> Value {
 
 pub(super) async fn nodes(call: &Call) -> Reply {
     call.takes(&[])?;
-    let others = call.node.ledger.other_nodes().await?.into_iter().map(|report| (report, false));
-    let mut nodes: Vec<_> = others.chain([(call.node.report(), true)]).collect();
+    let others = call.shared.ledger.other_nodes().await?.into_iter().map(|report| (report, false));
+    let mut nodes: Vec<_> = others.chain([(call.shared.status.report(&call.shared.policy.load()), true)]).collect();
     nodes.sort_by(|(one, _), (other, _)| one.name.cmp(&other.name));
     let view = |(report, is_own): &(Report, bool)| {
         let state = match report.is_draining {

@@ -7,13 +7,14 @@ use std::time::Duration;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
+use super::Shared;
 use super::call::{self, Call, Error, Reply};
 use super::change::{self, Audited, AuditedReply};
+use crate::domain::fraud::event::{Event, Request, joined};
+use crate::domain::fraud::review::{Action, Review};
 use crate::domain::risk::Flag;
-use crate::server::node::Node;
-use crate::service::fraud::event::{Event, Request, joined};
-use crate::service::fraud::review::{Action, Review};
-use crate::service::fraud::unlearn;
+use crate::service::fraud::events;
+use crate::service::fraud::review::{review_decision, review_event};
 use crate::store::decision_log::record::{DecisionId, Record};
 use crate::store::{StoreError, decision_log};
 use crate::util::clock::Time;
@@ -93,7 +94,7 @@ pub(super) async fn many(call: &Call) -> AuditedReply {
 /// The events, or the first id that the caller has no event for.
 async fn find(call: &Call, ids: Vec<String>) -> Result<Result<Vec<Event>, String>, StoreError> {
     let operator = call.operator.clone();
-    let found = call.node.ledger.read(move |tx| {
+    let found = call.shared.ledger.read(move |tx| {
         let mut events = Vec::new();
         for id in ids {
             let event = id.parse().map_or(Ok(None), |id| tx.event(id))?;
@@ -106,17 +107,17 @@ async fn find(call: &Call, ids: Vec<String>) -> Result<Result<Vec<Event>, String
 }
 
 async fn apply(call: &Call, review: Review, events: Vec<Event>) -> Result<Audited<Vec<Event>>, Error> {
-    let (policy, is_fraud) = (call.node.policy.load_full(), review.action == Action::ConfirmFraud);
+    let (policy, is_fraud) = (call.shared.policy.load_full(), review.action == Action::ConfirmFraud);
     let reviewed = call.commit(move |tx| {
         let each = events.iter().map(|event| {
             let event = tx.event(event.id)?.ok_or(Error::NotFound("event"))?;
-            Ok(review.of_event(tx, &policy, &event)?)
+            Ok(review_event(tx, &policy, &review, &event)?)
         });
         each.collect::<Result<Vec<_>, Error>>()
     });
     let events = reviewed.await?;
     for event in events.get().iter().filter(|_| is_fraud) {
-        unlearn(&call.node, &event.request, Some(event)).await?;
+        call.shared.desk.unlearn(&event.request, Some(event)).await?;
     }
     Ok(events)
 }
@@ -129,10 +130,10 @@ pub(super) async fn flag(call: &Call, id: &str) -> AuditedReply {
     let Flagging { flag, note } = call.json()?;
     let action = call::one_of(&flag, &flags()).map_err(|help| Error::invalid("flag", help))?;
     let (review, (request, _)) = (review_by(call, action, note)?, look_up(call, id).await?);
-    let policy = call.node.policy.load_full();
-    let verdict = call.commit(move |tx| Ok(review.of_decision(tx, &policy, &request, None)?)).await?;
+    let policy = call.shared.policy.load_full();
+    let verdict = call.commit(move |tx| Ok(review_decision(tx, &policy, &review, &request, None)?)).await?;
     if verdict.get().flag == Flag::Fraudulent {
-        unlearn(&call.node, &verdict.get().request, None).await?;
+        call.shared.desk.unlearn(&verdict.get().request, None).await?;
     }
     verdict.reply(|verdict| call::ok(&verdict.view()))
 }
@@ -140,7 +141,7 @@ pub(super) async fn flag(call: &Call, id: &str) -> AuditedReply {
 /// A decision and its view. The ledger has those that mattered, and the decision log the rest.
 async fn look_up(call: &Call, id: &str) -> Result<(Request, Value), Error> {
     let id = DecisionId::parse(id).ok_or(Error::NotFound("decision"))?;
-    let kept = call.node.ledger.read(move |tx| {
+    let kept = call.shared.ledger.read(move |tx| {
         let id = id.text();
         Ok((tx.verdict(&id)?, tx.events_of_decision(&id)?.pop(), tx.hold_of_decision(&id)?))
     });
@@ -152,7 +153,8 @@ async fn look_up(call: &Call, id: &str) -> Result<(Request, Value), Error> {
         (Some(verdict), ..) => Some((verdict.request.clone(), verdict.view())),
         (_, Some(event), _) => Some(flagged(event.request, event.flag)),
         (.., hold) => {
-            let logged = logged(&call.node, id).await?.map(|record| flagged(Request::of_record(&record), record.flag));
+            let logged =
+                logged(&call.shared, id).await?.map(|record| flagged(events::request_of(&record), record.flag));
             logged.or_else(|| hold.map(|hold| flagged(Request::of_hold(&hold), Flag::Ok)))
         }
     };
@@ -160,18 +162,18 @@ async fn look_up(call: &Call, id: &str) -> Result<(Request, Value), Error> {
 }
 
 /// Searches this node's decision log, and then that of the whole cluster.
-async fn logged(node: &Arc<Node>, id: DecisionId) -> Result<Option<Record<'static>>, StoreError> {
+async fn logged(shared: &Arc<Shared>, id: DecisionId) -> Result<Option<Record<'static>>, StoreError> {
     /// How long another node's record may be on its way.
     const DELAY: Duration = Duration::from_secs(3);
-    let own = Arc::clone(node);
+    let own = Arc::clone(shared);
     let search = move || own.journal.flush().and_then(|()| decision_log::find(&own.journal.folder, id));
     let found = tokio::task::spawn_blocking(search).await.map_err(io::Error::other).flatten();
-    if !node.ledger.is_shared() || matches!(found, Ok(Some(_))) {
+    if !shared.ledger.is_shared() || matches!(found, Ok(Some(_))) {
         return found.map_err(|error| StoreError::Away(format!("cannot read the decision log: {error}")));
     }
     let deadline = id.time().min(Time::now()) + DELAY;
     loop {
-        match node.ledger.find_decision(id).await? {
+        match shared.ledger.find_decision(id).await? {
             None if Time::now() < deadline => tokio::time::sleep(DELAY / 20).await,
             found => return Ok(found),
         }

@@ -7,10 +7,9 @@ use self::Mark::{Current, Export, Fresh, Global, Large, OwnRecord};
 use super::call::{Call, Error, Reply};
 use super::change::Audited;
 use super::{audit, auth, console, events, holds, import, keys, reports, reviews, tokens, users};
-use crate::service::fraud;
-use crate::service::fraud::access::Operator;
-use crate::service::fraud::access::Role::{self, Admin, FraudAnalyst, Owner};
-use crate::service::fraud::audit::Entry;
+use crate::domain::audit::Entry;
+use crate::domain::operator::Operator;
+use crate::domain::operator::Role::{self, Admin, FraudAnalyst, Owner};
 
 pub(super) struct Route {
     method: &'static str,
@@ -166,17 +165,17 @@ impl Route {
             return Err(Error::Forbidden("this token is not for that app".to_owned()));
         }
         if self.marks.contains(&Fresh) {
-            fraud::save_events(&call.node).await?;
+            call.shared.desk.save_events().await?;
         }
         if self.marks.contains(&Current) {
-            call.node.ledger.catch_up().await?;
+            call.shared.ledger.catch_up().await?;
         }
         let response = (self.handler)(call).await?;
         let is_file = call.text("format").is_some_and(|format| format != "json");
         // Nothing has been sent yet, so no export leaves without its record.
         if self.marks.contains(&Export) || (self.method == "GET" && is_file) {
             let entry = self.record(call);
-            call.node.ledger.write(move |tx| tx.audit(entry)).await?;
+            call.shared.ledger.write(move |tx| tx.audit(entry)).await?;
         }
         Ok(response)
     }
@@ -190,7 +189,7 @@ impl Route {
     }
 
     pub(super) fn record(&self, call: &Call) -> Entry {
-        let (app, policy) = (call.segment("app").or(call.text("app")).unwrap_or_default(), call.node.policy.load());
+        let (app, policy) = (call.segment("app").or(call.text("app")).unwrap_or_default(), call.shared.policy.load());
         let version = policy.app(app).map_or(&policy.version, |app| &app.version);
         // The record of an erasure must not bring the name back.
         let user = call.segment("user").filter(|_| self.method != "DELETE").and_then(|user| call.user(app, user).ok());

@@ -5,9 +5,10 @@ use serde_json::json;
 
 use super::call::{self, Call, Error, Reply};
 use super::change::AuditedReply;
-use crate::service::fraud::access::{Operator, Role, Token};
-use crate::service::fraud::audit::{Entry, GATEWAY};
-use crate::service::fraud::event::joined;
+use crate::domain::audit::{Entry, GATEWAY};
+use crate::domain::fraud::event::joined;
+use crate::domain::operator::{Operator, Role, Token};
+use crate::util::clock::Time;
 use crate::util::clock::{DAY, parse_duration};
 use crate::util::text::printable;
 
@@ -60,16 +61,16 @@ fn manages(owner: &Operator, holder: &Operator) -> bool {
 
 pub(super) async fn list(call: &Call) -> Reply {
     call.takes(&[])?;
-    let mut tokens = call.node.ledger.report(|tx| tx.admin_tokens()).await?;
+    let mut tokens = call.shared.ledger.report(|tx| tx.admin_tokens()).await?;
     tokens.retain(|token| manages(&call.operator, &token.holder));
-    call::list(tokens.iter().map(Token::view), tokens.len() as i64)
+    call::list(tokens.iter().map(|token| token.view(Time::now())), tokens.len() as i64)
 }
 
 pub(super) async fn create(call: &Call) -> AuditedReply {
     let wanted: Wanted = call.json()?;
     let lifetime = wanted.expires_in.as_deref().map_or(Ok(DAY * 90), parse_duration);
     let (lifetime, holder) = (lifetime.map_err(|help| Error::invalid("expires_in", help))?, wanted.holder(call)?);
-    let (actor, version) = (call.actor.clone(), call.node.policy.load().version.clone());
+    let (actor, version) = (call.actor.clone(), call.shared.policy.load().version.clone());
     let created = call.commit(move |tx| {
         let tokens = tx.admin_tokens()?;
         match tokens.iter().find(|token| token.holder.name == holder.name) {
@@ -79,21 +80,26 @@ pub(super) async fn create(call: &Call) -> AuditedReply {
         }
         let (token, secret) = Token::issue(holder, &actor, lifetime, tx.now);
         tx.save_admin_token(&token)?;
-        tx.audit(Entry::new("admin", &actor, &version, json!({"call": "POST /v1/tokens", "token": token.view()})))?;
-        Ok(joined(token.view(), json!({"token": secret})))
+        tx.audit(Entry::new(
+            "admin",
+            &actor,
+            &version,
+            json!({"call": "POST /v1/tokens", "token": token.view(tx.now)}),
+        ))?;
+        Ok(joined(token.view(tx.now), json!({"token": secret})))
     });
     created.await?.reply(|token| call::ok(&token))
 }
 
 pub(super) async fn revoke(call: &Call, name: &str) -> AuditedReply {
-    let (name, owner, version) = (name.to_owned(), call.operator.clone(), call.node.policy.load().version.clone());
+    let (name, owner, version) = (name.to_owned(), call.operator.clone(), call.shared.policy.load().version.clone());
     let revoked = call.commit(move |tx| {
         let found = tx.admin_tokens()?.into_iter().find(|it| it.holder.name == name && manages(&owner, &it.holder));
         let mut token = found.ok_or(Error::NotFound("token"))?;
         token.revoked.get_or_insert(tx.now);
         tx.save_admin_token(&token)?;
         tx.audit(Entry::new("admin", &owner.name, &version, json!({"call": "DELETE /v1/tokens/{id}", "id": name})))?;
-        Ok(token.view())
+        Ok(token.view(tx.now))
     });
     revoked.await?.reply(|token| call::ok(&token))
 }

@@ -7,9 +7,10 @@ use serde_json::{Value, json};
 
 use super::call::{self, Call, Error, Reply};
 use super::change::{Audited, AuditedReply};
+use crate::domain::factors::totp::Totp;
+use crate::domain::factors::{Factors, parse_email};
 use crate::service::fraud;
-use crate::service::verify::factors::{Factors, announce, parse_email};
-use crate::service::verify::totp::Totp;
+use crate::service::notify::factors_changed;
 use crate::store::Tx;
 use crate::store::history::Key;
 use crate::store::ledger::holds::HoldFilter;
@@ -57,7 +58,7 @@ impl Update {
 }
 
 fn view(call: &Call, app: &str, user: &str, factors: &Factors) -> Value {
-    let marks = call.node.ledger.known.marks(Key::of(app, user));
+    let marks = call.shared.ledger.known.marks(Key::of(app, user));
     json!({
         "app": app,
         "user": user,
@@ -76,14 +77,14 @@ pub(super) async fn list(call: &Call, app: &str) -> Reply {
     call.takes(&["enrolled", "page", "page_size"])?;
     let (name, page) = (call.app(app)?.name.clone(), call.page()?);
     let is_enrolled = call.choice("enrolled", &[("true", true), ("false", false)])?;
-    let (users, total) = call.node.ledger.report(move |tx| tx.users(&name, is_enrolled, page)).await?;
+    let (users, total) = call.shared.ledger.report(move |tx| tx.users(&name, is_enrolled, page)).await?;
     call::list(users.iter().map(|(user, factors)| view(call, app, user, factors)), total)
 }
 
 pub(super) async fn get(call: &Call, app: &str, user: &str) -> Reply {
     let (policy, user) = call.user(app, user)?;
     let name = user.clone();
-    let factors = call.node.ledger.read(move |tx| tx.factors(&policy.name, &name)).await?;
+    let factors = call.shared.ledger.read(move |tx| tx.factors(&policy.name, &name)).await?;
     call::ok(&view(call, app, &user, &factors.ok_or(Error::NotFound("user"))?))
 }
 
@@ -133,7 +134,7 @@ pub(super) async fn reset(call: &Call, app: &str, user: &str) -> AuditedReply {
         Ok(tx.revoke(&name, user, "the user's factors were reset")?)
     });
     changed.await?.reply(|(user, factors, ())| {
-        announce(call.node.mailer.as_ref(), &policy, &user, &factors, "change-reset");
+        factors_changed(call.shared.mailer.as_ref(), &policy, &user, &factors, "change-reset");
         call::ok(&view(call, app, &user, &factors))
     })
 }
@@ -149,7 +150,9 @@ pub(super) async fn invite(call: &Call, app: &str, user: &str) -> AuditedReply {
     let lifetime = call.json::<Invitation>()?.expires_in.map_or(Ok(DAY * 7), |text| parse_duration(&text));
     let lifetime = lifetime.map_err(|help| Error::invalid("expires_in", help))?;
     let url = format!("{}/.stepgate/account", call.app(app)?.issuer());
-    let invited = change(call, app, user, "invited", move |tx, _, factors| Ok(factors.new_invitation(tx, lifetime)));
+    let invited = change(call, app, user, "invited", move |tx, _, factors| {
+        Ok(factors.new_invitation(tx.vault, tx.now + lifetime))
+    });
     invited.await?.reply(|(user, factors, code)| {
         let expires_at = factors.invitation.map(|(_, lapses)| lapses.to_string());
         call::ok(&json!({"app": app, "user": user, "code": code, "url": url, "expires_at": expires_at}))
@@ -160,14 +163,14 @@ pub(super) async fn invite(call: &Call, app: &str, user: &str) -> AuditedReply {
 pub(super) async fn export(call: &Call, app: &str, user: &str) -> Reply {
     let (policy, user) = call.user(app, user)?;
     let name = user.clone();
-    let stored = call.node.ledger.report(move |tx| {
+    let stored = call.shared.ledger.report(move |tx| {
         let filter =
             HoldFilter { apps: Some(vec![policy.name.clone()]), user: Some(name.clone()), ..HoldFilter::default() };
         let (holds, _) = tx.holds(&filter, Page { offset: 0, size: MAX_EXPORTED })?;
         Ok((tx.factors(&policy.name, &name)?.unwrap_or_default(), holds, fraud::export(tx, &policy.name, &name)?))
     });
     let (factors, holds, fraud) = stored.await?;
-    let history = call.node.history.read(Key::of(app, &user), |profile| json!(profile)).await?;
+    let history = call.shared.history.read(Key::of(app, &user), |profile| json!(profile)).await?;
     call::ok(&json!({
         "user": view(call, app, &user, &factors),
         "provider_ids": factors.provider_ids,
@@ -188,7 +191,7 @@ pub(super) async fn erase(call: &Call, app: &str, user: &str) -> AuditedReply {
     });
     let erased = erased.await?;
     for name in [user.clone(), crate::domain::hold::strangers(&user)] {
-        call.node.history.update(Key::of(app, &name), |profile| *profile = Default::default()).await?;
+        call.shared.history.update(Key::of(app, &name), |profile| *profile = Default::default()).await?;
     }
     erased.reply(|()| call::ok(&json!({"app": app, "user": user, "erased": true})))
 }

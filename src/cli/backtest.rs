@@ -16,16 +16,17 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use foldhash::HashMap;
+use futures_util::FutureExt;
 
 use self::event::{Conduct, Event};
 use crate::cli::Failure;
-use crate::domain::hold;
-use crate::domain::risk::profile::Profile;
-use crate::domain::risk::unfamiliar::Population;
-use crate::domain::risk::{self, Ask, Case, Decision, Fresh, Outcome};
+use crate::domain::risk::{self, Ask, Decision, Outcome};
+use crate::domain::token::device::Device;
+use crate::domain::token::freshness::Freshness;
 use crate::policy::route::SIGN_IN;
 use crate::policy::{App, Loader};
-use crate::util::clock::Time;
+use crate::service::decide::{Approval, Decider, Recheck, RequestFacts, Verdict};
+use crate::service::identity::Caller;
 
 /// For each user. Those with no verification are forgotten first.
 const MAX_SESSIONS: usize = 64;
@@ -47,79 +48,117 @@ pub(crate) fn enforce(app: &mut App, sign_ins_too: bool) {
 
 /// What a gateway and its users' browsers would remember.
 pub(crate) struct World<'a> {
-    app: &'a App,
-    users: HashMap<Rc<str>, User>,
-    population: Population,
+    app: &'a Arc<App>,
+    decider: Decider,
+    /// By name, and whether the name is only claimed.
+    users: HashMap<(Rc<str>, bool), User>,
 }
 
 #[derive(Default)]
 struct User {
-    profile: Profile,
     /// The most recently used last.
     sessions: Vec<Session>,
 }
 
-#[derive(Clone, Copy)]
 struct Session {
     /// The event's own session, or else its device.
     key: u64,
     id: u64,
-    /// The latest verification, and when it was.
-    verified: Option<(Time, Fresh)>,
+    /// The latest verification.
+    verified: Option<Freshness>,
 }
 
 impl<'a> World<'a> {
-    pub(crate) fn new(app: &'a App) -> Self {
-        Self { app, users: HashMap::default(), population: Population::default() }
+    pub(crate) fn new(app: &'a Arc<App>) -> Self {
+        Self { app, decider: Decider::offline(), users: HashMap::default() }
     }
 
-    /// Takes an event as the gateway would. `before` sees the case ahead of any change, and `after`
-    /// the decision, of which there is none for a failed sign-in or a request that is not guarded.
+    /// Takes an event as the gateway would. `report` sees the decision, of which there is none for
+    /// a failed sign-in or a request that is not guarded.
     pub(crate) fn play<T>(
         &mut self,
         event: &Event,
         asks: &[Ask<'_>],
-        before: impl FnOnce(&Case<'_>, &Profile),
-        after: impl FnOnce(Option<&Decision<'_>>) -> T,
+        report: impl FnOnce(Option<&Decision<'_>>) -> T,
     ) -> T {
-        let is_anonymous = asks.iter().any(|ask| ask.route.user_field.is_some());
-        let is_sign_in = asks.iter().any(|ask| ask.route.action == SIGN_IN);
-        let name = if is_anonymous { hold::strangers(&event.user).into() } else { Rc::clone(&event.user) };
-        let user = self.users.entry(name).or_default();
         if event.conduct == Conduct::WrongPassword {
-            user.profile.note_failure(self.app, risk::Failure::SignIn, event.time);
-            return after(None);
+            at_once(self.decider.note_failure(self.app, &event.user, risk::Failure::SignIn, event.time));
+            return report(None);
         }
-        let mut session = user.take_session(event, is_sign_in && self.app.identity.login().is_some());
-        let presented = session.verified.filter(|_| !is_anonymous && !is_sign_in);
-        let case = Case {
-            app: self.app,
-            asks,
-            now: event.time,
-            user: &event.user,
-            session: session.id,
-            device: event.device,
-            address: event.address,
-            place: &event.place,
-            agent: &event.agent,
-            confirmed_fraud: 0,
-            fresh: presented.map(|(time, fresh)| Fresh { age: event.time.since(time), ..fresh }),
-            advice: &event.advice,
-            population: &self.population,
-        };
-        before(&case, &user.profile);
-        let decision = risk::decide(&case, &mut user.profile).map(|(decision, _)| decision);
-        if let Some(held) = decision.as_ref().filter(|it| it.outcome == Outcome::StepUp && !it.passes()) {
-            if event.conduct == Conduct::Fails {
-                user.profile.note_failure(self.app, risk::Failure::StepUp, event.time);
-            } else if event.conduct == Conduct::Passes && risk::settle(&case, &mut user.profile, true, false).is_ok() {
-                let earned = |tier| Fresh { tier, age: Default::default(), signals: held.signals };
-                session.verified = held.tier.map(|tier| (event.time, earned(tier.score)));
-            }
+        let (mut session, facts) = self.take_facts(event, asks);
+        let verdict = at_once(self.decider.decide(self.app, &facts, asks));
+        if let Some(Verdict::Hold(decision)) = &verdict
+            && decision.outcome == Outcome::StepUp
+        {
+            session.verified = self.step_up(event, &facts, asks, decision).or(session.verified);
         }
-        user.sessions.push(session);
-        after(decision.as_ref())
+        let reported = report(verdict.as_ref().map(Verdict::decision));
+        self.user(event, asks).sessions.push(session);
+        reported
     }
+
+    /// How each rule of each route would come out for an event. It teaches the history nothing.
+    pub(crate) fn trace(&mut self, event: &Event, asks: &[Ask<'_>]) -> Vec<Vec<Option<bool>>> {
+        let (session, facts) = self.take_facts(event, asks);
+        self.user(event, asks).sessions.push(session);
+        at_once(self.decider.trace(self.app, &facts, asks)).unwrap_or_default()
+    }
+
+    fn user(&mut self, event: &Event, asks: &[Ask<'_>]) -> &mut User {
+        self.users.entry((Rc::clone(&event.user), is_anonymous(asks))).or_default()
+    }
+
+    /// The caller puts the session back.
+    fn take_facts(&mut self, event: &Event, asks: &[Ask<'_>]) -> (Session, RequestFacts) {
+        let is_sign_in = asks.iter().any(|ask| ask.route.action == SIGN_IN);
+        let begins_session = is_sign_in && self.app.identity.login().is_some();
+        let session = self.user(event, asks).take_session(event, begins_session);
+        let caller = Caller::named(&event.user, session.id);
+        let place = Arc::clone(&event.place);
+        let agent = Arc::clone(&event.agent);
+        let mut facts = RequestFacts::new(event.time, caller, Device(event.device), event.address, place, agent);
+        facts.is_anonymous = is_anonymous(asks);
+        facts.advice = event.advice.to_vec();
+        if !is_sign_in {
+            facts.verification.clone_from(&session.verified);
+        }
+        (session, facts)
+    }
+
+    /// Does what the person does about a step-up. Gives the verification that it earns, if any.
+    fn step_up(
+        &self,
+        event: &Event,
+        facts: &RequestFacts,
+        asks: &[Ask<'_>],
+        decision: &Decision<'_>,
+    ) -> Option<Freshness> {
+        if event.conduct == Conduct::Fails && !facts.is_anonymous {
+            at_once(self.decider.note_failure(self.app, &event.user, risk::Failure::StepUp, event.time));
+        }
+        if event.conduct != Conduct::Passes {
+            return None;
+        }
+        let approval = Approval { by_owner: true, by_analyst: false };
+        let Recheck::Send(_) = at_once(self.decider.recheck(self.app, facts, asks, approval))? else { return None };
+        Some(Freshness {
+            verification: facts.id_text.clone(),
+            time: event.time,
+            tier: decision.tier?.name.clone(),
+            signals: decision.signals,
+            amr: Vec::new(),
+            last_revocation: Some(Default::default()),
+        })
+    }
+}
+
+fn is_anonymous(asks: &[Ask<'_>]) -> bool {
+    asks.iter().any(|ask| ask.route.user_field.is_some())
+}
+
+/// An offline decider never waits, and fails only for a request with no route.
+fn at_once<T, E>(call: impl Future<Output = Result<T, E>>) -> Option<T> {
+    call.now_or_never()?.ok()
 }
 
 impl User {

@@ -58,9 +58,10 @@ async fn serve(mut options: Options, state: &Path) -> Result<(), Failure> {
     options.mail_from.get_or_insert_with(|| "bank@example.com".to_owned());
 
     let server = Server::start(&options, &policy, sockets).await?;
-    let node = Arc::clone(&server.node);
+    let ledger = Arc::clone(server.ledger());
+    let live_policy = Arc::clone(server.policy());
     let gateway_url = url.clone();
-    let site = move || Site { bank: Bank::default(), phone: Phone::new(&node, &inbox) };
+    let site = move || Site { bank: Bank::default(), phone: Phone::new(&ledger, &live_policy, &inbox) };
     let _bank = web::serve("bank", bank, &options.limits, site, Site::handle)?;
     let simulator = move || Simulator::new(&provider_url, &gateway_url);
     let _provider = web::serve("provider", provider, &options.limits, simulator, Simulator::handle)?;

@@ -5,8 +5,7 @@ use std::io::{self, Write};
 use serde_json::Value;
 
 use super::Failure;
-use crate::service::fraud::json_line;
-use crate::util::text::printable;
+use crate::util::text::{json_line, printable};
 
 const MAX_CELL: usize = 60;
 const MAX_LINE: usize = 2000;

@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 
 use super::Failure;
 use super::client::{Client, Paging};
-use crate::service::verify::totp::Totp;
+use crate::domain::factors::totp::Totp;
 use crate::util::text::printable;
 
 #[derive(clap::Subcommand)]

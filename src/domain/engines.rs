@@ -10,9 +10,6 @@ use crate::policy::engines::mapping::MinOutcome;
 use crate::policy::route::Route;
 use crate::util::clock::Time;
 
-/// The note of a hold that has the advice given after its step-up.
-pub(crate) const NOTE: &str = "engines";
-
 /// What became of a request. It is the payload of an outbox message.
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct Feedback {

@@ -10,18 +10,22 @@
 //! `outcome_unknown` before a byte is sent and `released` only once the app has answered, so a
 //! crash at any point leaves a state that is true.
 
+mod notes;
+
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+pub(crate) use self::notes::Notes;
+use crate::domain::place::Place;
+use crate::domain::proof::Proof;
 use crate::domain::risk::agent::Agent;
 use crate::domain::risk::{Advice, Reason};
 use crate::domain::token::device::Device;
 use crate::domain::token::freshness::Freshness;
-use crate::providers::geoip::Place;
-use crate::service::verify::Proof;
+use crate::policy::methods::AuthMethod;
 use crate::util::clock::Time;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -120,7 +124,7 @@ pub(crate) struct Subject {
     pub(crate) advice: Vec<Advice>,
     pub(crate) tier: Option<String>,
     /// The tier's methods, and how many different ones have to pass.
-    pub(crate) verify: Vec<String>,
+    pub(crate) verify: Vec<AuthMethod>,
     pub(crate) require: usize,
     /// For an anonymous hold: the device is one that the user has been trusted on.
     pub(crate) is_known_device: bool,
@@ -162,7 +166,7 @@ pub(crate) struct Hold {
     /// When the state last changed.
     pub(crate) changed: Time,
     /// Those of the tier's methods that its owner can use, the best first.
-    pub(crate) methods: Vec<String>,
+    pub(crate) methods: Vec<AuthMethod>,
     pub(crate) passed: Vec<Passed>,
     /// An analyst has to approve it too, and then has this long.
     review_for: Option<Duration>,
@@ -174,14 +178,13 @@ pub(crate) struct Hold {
     /// The user's latest revocation when it was approved. Any later one revokes the approval.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) last_revocation: Option<Time>,
-    /// What methods and engines keep between their steps, by name.
     #[serde(default)]
-    pub(crate) notes: BTreeMap<String, serde_json::Value>,
+    pub(crate) notes: Notes,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Passed {
-    pub(crate) method: String,
+    pub(crate) method: AuthMethod,
     pub(crate) amr: Vec<String>,
     pub(crate) time: Time,
     /// A vendor's own id for the check.
@@ -199,6 +202,15 @@ pub(crate) struct Review {
 /// The right to send a hold's bytes. Only [`Hold::claim`] makes one, and sending uses it up.
 #[must_use]
 pub(crate) struct Permit(());
+
+/// Shows that a permit has been used up.
+pub(crate) struct Sent(());
+
+impl Permit {
+    pub(crate) fn spend(self) -> Sent {
+        Sent(())
+    }
+}
 
 impl Hold {
     /// A hold that waits for its owner, then for an analyst too if `review_for` is given. With
@@ -218,7 +230,7 @@ impl Hold {
             cause: None,
             status: None,
             last_revocation: None,
-            notes: BTreeMap::new(),
+            notes: Notes::default(),
         };
         if let Some(time) = review_for.filter(|_| hold.about.require == 0) {
             (hold.state, hold.expires) = (State::InReview, now + time);
@@ -246,8 +258,8 @@ impl Hold {
     }
 
     /// Whether this method can still help.
-    pub(crate) fn offers(&self, method: &str) -> bool {
-        self.methods.iter().any(|offered| offered == method) && self.passed.iter().all(|passed| passed.method != method)
+    pub(crate) fn offers(&self, method: &AuthMethod) -> bool {
+        self.methods.contains(method) && self.passed.iter().all(|passed| passed.method != *method)
     }
 
     pub(crate) fn pass(&mut self, proof: Proof, now: Time) -> Result<(), State> {
@@ -301,7 +313,7 @@ impl Hold {
     }
 
     /// The app has answered.
-    pub(crate) fn delivered(&mut self, _: Permit, status: u16, now: Time) {
+    pub(crate) fn delivered(&mut self, _: Sent, status: u16, now: Time) {
         (self.state, self.status, self.changed) = (State::Released, Some(status), now);
     }
 
@@ -342,16 +354,18 @@ impl Hold {
     }
 
     /// Whether its approval has been revoked.
-    pub(crate) fn is_revoked(&self, marks: standing::Marks) -> bool {
+    pub(crate) fn is_revoked(&self, marks: super::lockout::Marks) -> bool {
         self.verification().is_some_and(|verification| verification.is_revoked(marks))
     }
 
-    pub(crate) fn note<T: serde::de::DeserializeOwned>(&self, name: &str) -> Option<T> {
-        T::deserialize(self.notes.get(name)?).ok()
+    /// It waits for its owner or for an analyst.
+    pub(crate) fn is_waiting(&self, now: Time) -> bool {
+        matches!(self.state(now), State::Pending | State::InReview)
     }
 
-    pub(crate) fn set_note(&mut self, name: &str, note: &impl Serialize) {
-        self.notes.insert(name.to_owned(), serde_json::to_value(note).unwrap_or_default());
+    /// The gateway has released it by itself, and keeps the app's answer.
+    pub(crate) fn has_answer(&self, now: Time) -> bool {
+        self.notes.answer.is_some_and(|until| until > now)
     }
 
     /// The path of its page.
@@ -370,7 +384,7 @@ mod tests {
         let about = Subject { require, ..Subject::default() };
         let mut hold =
             Hold::new("h".into(), about, Time(0), Duration::from_secs(8), review.then_some(Duration::from_secs(9)));
-        hold.methods = vec!["totp".into(), "email".into()];
+        hold.methods = vec![AuthMethod::Totp, AuthMethod::Email];
         hold
     }
 
@@ -407,7 +421,7 @@ mod tests {
                         sent += usize::from(event != 4);
                         match event {
                             4 => hold.unsent(permit, now),
-                            5 => hold.delivered(permit, 200, now),
+                            5 => hold.delivered(permit.spend(), 200, now),
                             _ => {}
                         }
                     },

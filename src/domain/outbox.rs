@@ -1,8 +1,14 @@
 //! The stored form of a call to an outside service that must not be lost.
 
 use std::fmt;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
+
+use crate::util::clock::HOUR;
+
+/// The longest wait between two tries.
+pub(crate) const MAX_BACKOFF: Duration = HOUR;
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct OutboxMessage {

@@ -1,7 +1,6 @@
 //! Facts, history and policy in; a decision out.
 //!
-//! Nothing here does I/O or reads a clock. Live traffic, `test`, `explain` and `backtest` all call
-//! [`decide`] and [`settle`], so they cannot disagree.
+//! Nothing here does I/O or reads a clock. Its one caller is `service::decide`.
 
 pub(crate) mod agent;
 mod detect;
@@ -10,6 +9,7 @@ mod learn;
 pub(crate) mod profile;
 mod score;
 pub(crate) mod series;
+pub(crate) mod shadow;
 pub(crate) mod unfamiliar;
 
 use std::net::IpAddr;
@@ -23,12 +23,12 @@ pub(crate) use self::detect::Departure;
 pub(crate) use self::learn::{Failure, Receipt};
 use self::profile::Profile;
 use self::unfamiliar::Population;
+use crate::domain::place::Place;
 use crate::inspect::field::FieldValue;
 use crate::policy::App;
 use crate::policy::route::{Route, SIGN_IN, Then};
 use crate::policy::signals::Severity;
 use crate::policy::step_up::Tier;
-use crate::providers::geoip::Place;
 use crate::util::clock::Time;
 
 /// One request, as far as scoring is concerned.
@@ -50,6 +50,7 @@ pub(crate) struct Case<'a> {
     pub(crate) population: &'a Population,
 }
 
+#[derive(Clone)]
 pub(crate) struct Ask<'a> {
     pub(crate) route: &'a Route,
     /// One for each of the route's fields.
@@ -151,21 +152,10 @@ impl From<Then> for Outcome {
     }
 }
 
-impl Decision<'_> {
-    /// Whether the request goes to the app now.
-    pub(crate) fn passes(&self) -> bool {
-        self.outcome <= Outcome::Fresh || self.route.is_shadow
-    }
-}
-
 /// Scores a request without changing anything.
 pub(crate) fn assess<'a>(case: &Case<'a>, profile: &Profile) -> Option<Decision<'a>> {
     let decisions = case.asks.iter().enumerate().map(|(place, ask)| score::score(case, place, ask, profile));
-    // A route in shadow mode must not hide an enforced one that stops the request or earns it a token.
-    decisions.rev().max_by_key(|it| {
-        let has_effect = !it.route.is_shadow && it.outcome != Outcome::Allow;
-        (has_effect, it.outcome, it.tier.map(|tier| tier.score), it.score)
-    })
+    decisions.rev().max_by_key(|it| (it.has_effect(), it.outcome, it.tier.map(|tier| tier.score), it.score))
 }
 
 /// Scores a request and records it, as one step, so that parallel requests cannot slip under a
@@ -174,19 +164,17 @@ pub(crate) fn assess<'a>(case: &Case<'a>, profile: &Profile) -> Option<Decision<
 /// Gives nothing only for a case with no asks.
 pub(crate) fn decide<'a>(case: &Case<'a>, profile: &mut Profile) -> Option<(Decision<'a>, Receipt)> {
     let decision = assess(case, profile)?;
-    let is_sign_in = decision.route.action == SIGN_IN;
-    if !is_sign_in {
+    if decision.route.action != SIGN_IN {
         learn::note_request(case, profile);
     }
-    let receipt = if decision.passes() { learn::add_totals(case, profile) } else { Receipt::default() };
-    let is_enforced = case.asks.iter().any(|ask| !ask.route.is_shadow);
-    if decision.outcome <= Outcome::Fresh || (is_enforced && decision.passes()) {
-        learn::trust(case, profile);
+    if !decision.passes() {
+        return Some((decision, Receipt::default()));
     }
-    // Shadow mode takes a step-up as passed, or it would report the same one for ever. A sign-in
-    // is different: one that would be challenged is what a thief's looks like.
-    if decision.route.is_shadow && decision.outcome == Outcome::StepUp && !is_sign_in {
-        learn::as_if_verified(case, profile);
+    let receipt = learn::add_totals(case, profile);
+    if decision.outcome <= Outcome::Fresh {
+        learn::trust(case, profile);
+    } else {
+        shadow::learn_from(case, &decision, profile);
     }
     Some((decision, receipt))
 }

@@ -1,138 +1,131 @@
 //! The last step for a request that goes to the app, and the first for its answer.
 
+mod trail;
+
+use std::rc::Rc;
+use std::sync::Arc;
+
+use bytes::Bytes;
 use http::header::SET_COOKIE;
 use http::request::Parts;
-use http::{HeaderName, HeaderValue, Request, Response};
+use http::{HeaderMap, Request, Response};
+use http_body_util::{BodyExt, Limited};
 
-use super::Answer;
-use super::refusal::Refusal;
-use super::visit::Visit;
-use crate::domain::token::freshness::Freshness;
-use crate::domain::token::{Claims, Validity};
-use crate::proxy::{Body, Failure, Fault, Outgoing, headers};
-use crate::service::identity::login::Trail;
-use crate::util::clock::Time;
-use crate::util::crypto::{base64url, sha256};
+pub(super) use self::trail::{MaySignIn, Trail};
+use super::context::RequestContext;
+use super::{Answer, Gate, Services};
+use crate::inspect::params::Bounds;
+use crate::policy::{App, Site};
+use crate::proxy::{Body, Failure, Fault, Forward, Outgoing, Peer, headers, wire};
+use crate::service::identity::Identifier;
+use crate::service::identity::whoami::AppClient;
+use crate::store::ledger::holds::Message;
 
-const USER: HeaderName = HeaderName::from_static("stepgate-user");
-const SCORE: HeaderName = HeaderName::from_static("stepgate-score");
-const DECISION: HeaderName = HeaderName::from_static("stepgate-decision");
-const TOKEN: HeaderName = HeaderName::from_static("stepgate-token");
-
-/// What the app is told about a guarded request.
-#[derive(Default)]
-pub(super) struct Stamp<'a> {
-    pub(super) user: Option<&'a str>,
-    pub(super) score: i32,
-    pub(super) decision: &'a str,
-    pub(super) action: &'a str,
-    /// The verification that lets it through, if it needed one.
-    pub(super) proof: Option<&'a Freshness>,
-    pub(super) provider_verification: Option<&'a str>,
-    /// For a release: the hold's id, and the policy that held it.
-    pub(super) held: Option<(&'a str, &'a str)>,
+/// An app, as one worker reaches it on behalf of one peer.
+#[derive(Clone, Copy)]
+pub(super) struct Destination<'a> {
+    pub(super) gate: &'a Gate,
+    pub(super) site: &'a Site,
+    pub(super) peer: &'a Rc<Peer>,
 }
 
-impl Stamp<'_> {
-    pub(super) fn apply(&self, visit: &Visit<'_>, head: &mut Parts, body: &[u8], now: Time) -> Result<(), Refusal> {
-        let text = |text: &str| {
-            HeaderValue::from_bytes(text.as_bytes()).map_err(|_| Refusal::Internal("a name cannot be sent as a header"))
-        };
-        if let Some(user) = self.user {
-            head.headers.insert(USER, text(user)?);
-        }
-        head.headers.insert(SCORE, text(itoa::Buffer::new().format(self.score))?);
-        head.headers.insert(DECISION, text(self.decision)?);
-        let (Some(proof), app) = (self.proof, visit.app()) else { return Ok(()) };
-        let (jti, policy) = self.held.unwrap_or((self.decision, &app.version));
-        let claims = Claims {
-            iss: app.issuer(),
-            aud: &app.name,
-            sub: self.user.unwrap_or_default(),
-            validity: Validity::from(now),
-            jti,
-            auth_time: proof.time.seconds(),
-            acr: &proof.tier,
-            amr: &proof.amr,
-            action: self.action,
-            risk: self.score,
-            verification: &proof.verification,
-            provider_verification: self.provider_verification,
-            policy,
-            htm: head.method.as_str(),
-            htu: &[visit.site.origin.text.as_str(), head.uri.path()].concat(),
-            body_sha256: &base64url(sha256(body)),
-            query_sha256: head.uri.query().map(|query| base64url(sha256(query.as_bytes()))),
-        };
-        let token = visit.node().ledger.known.keys.load().sign(&app.step_up.signing, &claims, now);
-        head.headers.insert(TOKEN, headers::value(token.map_err(|_| Refusal::Internal("the token cannot be signed"))?));
-        Ok(())
-    }
-}
-
-pub(super) fn unguarded(visit: &mut Visit<'_>, head: Parts) -> impl Future<Output = Answer> {
+pub(super) fn unguarded(cx: &mut RequestContext<'_>, head: Parts) -> impl Future<Output = Answer> {
     let may_repeat = head.method.is_safe();
-    send(visit, head, may_repeat, false)
+    send(cx, head, may_repeat, MaySignIn::No)
 }
 
-/// Never repeats a request, not even a GET. `is_sign_in` says that a new session cookie in the
-/// answer may be anybody's.
+/// Never repeats a request, not even a GET.
 pub(super) fn guarded(
-    visit: &mut Visit<'_>,
+    cx: &mut RequestContext<'_>,
     head: Parts,
-    is_sign_in: bool,
+    may_sign_in: MaySignIn,
 ) -> impl Future<Output = Result<Response<Body>, Failure>> {
-    send(visit, head, false, is_sign_in)
+    send(cx, head, false, may_sign_in)
 }
 
 /// The request is put together before the future is, which thus holds no copy of it.
 fn send<E: From<Failure>>(
-    visit: &mut Visit<'_>,
+    cx: &mut RequestContext<'_>,
     mut head: Parts,
     may_repeat: bool,
-    is_sign_in: bool,
+    may_sign_in: MaySignIn,
 ) -> impl Future<Output = Result<Response<Body>, E>> {
-    headers::add_forwarded(&mut head.headers, visit.peer, visit.site.origin.is_https || visit.peer.is_tls);
-    let start = std::mem::take(&mut visit.read);
-    let body = match visit.unread.take() {
-        Some(rest) => Outgoing::streamed(start, rest, visit.node().limits.body_timeout),
-        None => Outgoing::Whole(start),
-    };
-    let request = Box::new(Request::from_parts(head, body));
-    let trail = trail(visit, &request, is_sign_in);
+    let to = cx.destination();
+    to.add_forwarded(&mut head.headers);
+    let body = cx.body.take(cx.shared().limits.body_timeout);
+    let request = body.map(|body| Box::new(Request::from_parts(head, body)));
+    let trail = request.as_ref().and_then(|request| Trail::of(to.app(), request, may_sign_in));
     async move {
-        if visit.is_body_broken {
-            return Err(Failure { fault: Fault::Upload, was_written: false }.into());
+        let request = request.ok_or(Failure { fault: Fault::Upload, was_written: false })?;
+        let response = to.forward().send(request, may_repeat).await.inspect_err(|failure| to.count_fault(failure))?;
+        if response.headers().contains_key(SET_COOKIE)
+            && let Some(trail) = trail
+        {
+            Box::pin(trail.follow(to, response.headers())).await;
         }
-        match visit.forward().send(request, may_repeat).await {
-            Ok(response) if !response.headers().contains_key(SET_COOKIE) => Ok(response),
-            sent => Ok(Box::pin(received(visit, sent, trail)).await?),
-        }
+        Ok(response)
     }
 }
 
-pub(super) fn trail(visit: &Visit<'_>, request: &Request<Outgoing>, is_sign_in: bool) -> Option<Trail> {
-    visit.app().identity.login().and_then(|_| Trail::of(request, is_sign_in))
-}
+impl<'a> Destination<'a> {
+    pub(super) fn app(self) -> &'a Arc<App> {
+        &self.site.app
+    }
 
-/// Counts a fault, or follows what the answer does to the session's cookie.
-pub(super) async fn received(
-    visit: &Visit<'_>,
-    sent: Result<Response<Body>, Failure>,
-    trail: Option<Trail>,
-) -> Result<Response<Body>, Failure> {
-    let app = visit.app();
-    let response = sent.inspect_err(|failure| {
-        visit.node().metrics.upstream_faults.with([&app.name, failure.fault.token()]).inc();
+    pub(super) fn services(self) -> &'a Services {
+        &self.gate.shared.services
+    }
+
+    pub(super) fn identifier(self) -> Identifier<'a> {
+        self.services().identities.of(self.app())
+    }
+
+    pub(super) fn bounds(self) -> Bounds {
+        let limits = &self.gate.shared.limits;
+        Bounds { bytes: self.app().step_up.hold.max_body, fields: limits.max_fields, depth: limits.max_json_depth }
+    }
+
+    pub(super) fn forward(self) -> Forward<'a> {
+        Forward {
+            pools: &self.gate.pools,
+            upstream: &self.app().upstream,
+            public: &self.site.origin.text,
+            peer: self.peer,
+        }
+    }
+
+    pub(super) fn add_forwarded(self, headers: &mut HeaderMap) {
+        headers::add_forwarded(headers, self.peer, self.site.origin.is_https || self.peer.is_tls);
+    }
+
+    pub(super) fn count_fault(self, failure: &Failure) {
+        let app = &self.app().name;
+        self.gate.shared.metrics.upstream_faults.with([app, failure.fault.token()]).inc();
         if failure.was_written {
-            tracing::warn!(app = app.name, "{}", failure.fault);
+            tracing::warn!(app, "{}", failure.fault);
         }
-    })?;
-    if let (Some(login), Some(trail)) = (app.identity.login(), trail)
-        && let Err(error) = visit.identifier().follow(login, trail, response.headers(), visit.bounds()).await
-    {
-        // The app has acted, so its answer goes on. The person will be asked to sign in again.
-        tracing::warn!(app = app.name, %error, "cannot follow a session's new cookie");
     }
-    Ok(response)
+
+    /// Reads a whole answer of the app's, for storing.
+    pub(super) async fn read_whole(self, answer: Response<Body>) -> Result<Message, Failure> {
+        let (head, body) = answer.into_parts();
+        let reading = Limited::new(body, self.bounds().bytes).collect();
+        match tokio::time::timeout(self.app().upstream.response_timeout, reading).await {
+            Ok(Ok(body)) => Ok(Message { head: wire::freeze_response(&head), body: body.to_bytes() }),
+            Ok(Err(_)) | Err(_) => Err(Failure { fault: Fault::Incomplete, was_written: true }),
+        }
+    }
+}
+
+impl AppClient for Destination<'_> {
+    async fn get(self, mut request: Request<()>, max_bytes: usize) -> Option<Response<Bytes>> {
+        headers::add_forwarded(request.headers_mut(), self.peer, self.site.origin.is_https);
+        let request = request.map(|()| Outgoing::Whole(Bytes::new()));
+        let (head, body) = self.forward().send(Box::new(request), true).await.ok()?.into_parts();
+        if !head.status.is_success() {
+            return Some(Response::from_parts(head, Bytes::new()));
+        }
+        let body = Limited::new(body, max_bytes).collect().await.ok()?;
+        Some(Response::from_parts(head, body.to_bytes()))
+    }
 }

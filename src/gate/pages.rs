@@ -1,19 +1,21 @@
-//! The gateway's own answers: pages, assets, JSON and problem documents. All are in the binary.
+//! The gateway's own pages and their assets. All are in the binary.
+
+pub(super) mod account;
+pub(super) mod biometric;
+pub(super) mod hold;
 
 use std::sync::LazyLock;
 
-use http::header::{
-    CACHE_CONTROL, CONTENT_LANGUAGE, CONTENT_SECURITY_POLICY, CONTENT_TYPE, ETAG, IF_NONE_MATCH, REFERRER_POLICY,
-    X_CONTENT_TYPE_OPTIONS,
-};
+use http::header::{CONTENT_LANGUAGE, CONTENT_SECURITY_POLICY, REFERRER_POLICY};
 use http::{HeaderMap, HeaderValue, Response, StatusCode};
 use minijinja::value::{Kwargs, Serde};
 use minijinja::{Environment, context};
 use serde_json::{Value, json};
 
 use crate::policy::theme::Look;
+use crate::proxy::response::{cacheable, respond};
 use crate::proxy::{Body, headers};
-use crate::util::crypto;
+use crate::util::html::environment;
 use crate::util::i18n::Texts;
 
 const TEMPLATES: [(&str, &str); 10] = [
@@ -31,55 +33,6 @@ const TEMPLATES: [(&str, &str); 10] = [
 
 static ENVIRONMENT: LazyLock<Environment<'static>> = LazyLock::new(|| environment(&TEMPLATES));
 
-/// Templates whose values are escaped as HTML. One that does not parse fails when it is rendered.
-pub(crate) fn environment(templates: &'static [(&'static str, &'static str)]) -> Environment<'static> {
-    let mut environment = Environment::new();
-    // The default also escapes `/`, which only makes URLs unreadable.
-    environment.set_formatter(|out, state, value| match value.as_str().filter(|_| !value.is_safe()) {
-        Some(text) => Ok(out.write_str(&escape(text))?),
-        None => minijinja::escape_formatter(out, state, value),
-    });
-    for (name, source) in templates {
-        if let Err(error) = environment.add_template(name, source) {
-            tracing::error!(%error, "a built-in template does not parse");
-        }
-    }
-    environment
-}
-
-/// Text made safe for an HTML element or a quoted attribute.
-pub(crate) fn escape(text: &str) -> String {
-    text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;").replace('"', "&quot;").replace('\'', "&#39;")
-}
-
-/// An answer that no cache may keep and no browser may reinterpret.
-pub(crate) fn respond(status: StatusCode, media: &'static str, body: impl Into<Body>) -> Response<Body> {
-    let mut response = Response::new(body.into());
-    *response.status_mut() = status;
-    let fixed = [(CONTENT_TYPE, media), (CACHE_CONTROL, "no-store"), (X_CONTENT_TYPE_OPTIONS, "nosniff")];
-    response.headers_mut().extend(fixed.map(|(name, value)| (name, HeaderValue::from_static(value))));
-    response
-}
-
-pub(crate) fn json(status: StatusCode, value: &Value) -> Response<Body> {
-    respond(status, "application/json", value.to_string() + "\n")
-}
-
-/// An RFC 9457 problem document, with `members` as its extensions.
-pub(crate) fn problem(status: StatusCode, code: &str, detail: &str, mut members: Value) -> Response<Body> {
-    if let Some(members) = members.as_object_mut() {
-        let standard = [
-            ("type", json!(format!("urn:stepgate:problem:{code}"))),
-            ("title", json!(status.canonical_reason())),
-            ("status", json!(status.as_u16())),
-            ("detail", json!(detail)),
-            ("code", json!(code)),
-        ];
-        members.extend(standard.map(|(name, value)| (name.to_owned(), value)));
-    }
-    respond(status, "application/problem+json", members.to_string() + "\n")
-}
-
 /// A page in one app's look and one reader's language.
 pub(crate) struct Page<'a> {
     look: Option<&'a Look>,
@@ -91,8 +44,7 @@ pub(crate) struct Page<'a> {
 }
 
 impl<'a> Page<'a> {
-    pub(crate) fn new(look: Option<&'a Look>, accept_language: Option<&HeaderValue>) -> Self {
-        let accepted = accept_language.and_then(|list| list.to_str().ok()).unwrap_or_default();
+    pub(crate) fn new(look: Option<&'a Look>, accepted: &str) -> Self {
         let texts = look.unwrap_or(&Look::default()).texts(accepted);
         Self { look, texts, embeds: String::new(), permissions: None }
     }
@@ -154,17 +106,6 @@ pub(crate) fn asset(name: &str, look: &Look, request: &HeaderMap) -> Option<Resp
         _ => return None,
     };
     Some(cacheable(media, text, request))
-}
-
-pub(crate) fn cacheable(media: &'static str, text: String, request: &HeaderMap) -> Response<Body> {
-    let tag = headers::value(format!("\"{:x}\"", crypto::stable_hash(&[text.as_bytes()])));
-    let mut response = match request.get(IF_NONE_MATCH) == Some(&tag) {
-        true => respond(StatusCode::NOT_MODIFIED, media, ""),
-        false => respond(StatusCode::OK, media, text),
-    };
-    response.headers_mut().insert(CACHE_CONTROL, HeaderValue::from_static("no-cache"));
-    response.headers_mut().insert(ETAG, tag);
-    response
 }
 
 /// The app's colours, each with whichever of black and white reads better on it (WCAG 2).

@@ -6,18 +6,21 @@ use http::header::{ALLOW, CONNECTION, RETRY_AFTER, WWW_AUTHENTICATE};
 use http::{HeaderValue, Response, StatusCode};
 use serde_json::{Value, json};
 
-use super::visit::Audience;
+use super::context::audience::Audience;
+use super::pages::Page;
 use crate::domain::hold::State;
-use crate::gate::pages::{self, Page};
+use crate::domain::proof::Miss;
 use crate::inspect::Unreadable;
 use crate::policy::App;
 use crate::proxy::framing::Flaw;
-use crate::proxy::{Body, Failure, Fault};
-use crate::server::node::Node;
+use crate::proxy::{Body, Failure, Fault, response};
+use crate::service::HoldError;
 use crate::service::identity::Unidentified;
-use crate::service::verify::{Blocked, Miss};
+use crate::service::select::SelectError;
 use crate::store::StoreError;
 use crate::util::limits::warn_seldom;
+use crate::util::metrics::Metrics;
+use crate::util::offload::Overloaded;
 
 const SOON: Duration = Duration::from_secs(2);
 
@@ -30,7 +33,7 @@ pub(super) enum Refusal {
     UnknownHost,
     #[error(transparent)]
     Head(#[from] Flaw),
-    #[error("{}{}", .0, setting(.0))]
+    #[error("{}{}", .0, .0.setting())]
     Unreadable(#[from] Unreadable),
     /// For one of the gateway's own routes.
     #[error("the body is larger than {0} bytes, which is all that this address takes")]
@@ -84,15 +87,6 @@ pub(super) enum Refusal {
     Internal(&'static str),
 }
 
-fn setting(unreadable: &Unreadable) -> &'static str {
-    match unreadable {
-        Unreadable::TooLarge(_) => " (hold.max_body)",
-        Unreadable::TooManyFields(_) => " (--max-fields)",
-        Unreadable::TooDeep(_) => " (--max-json-depth)",
-        _ => "",
-    }
-}
-
 fn trouble(error: &StoreError) -> &'static str {
     match error {
         StoreError::Timeout => "unavailable or slow (--store-timeout)",
@@ -123,11 +117,13 @@ impl Refusal {
             Self::Malformed(_) | Self::BrokenBody | Self::Head(Flaw::Field) => (400, "malformed"),
             Self::Head(Flaw::TooLarge(_) | Flaw::TooManyLines(_)) => (431, "head-too-large"),
             Self::UnknownHost => (421, "unknown-host"),
-            Self::Unreadable(TooLarge(_) | TooManyFields(_)) | Self::TooLarge(_) => (413, "too-large"),
-            Self::Unreadable(MalformedType | UnknownType | Charset | Encoding) => (415, "unreadable-type"),
-            Self::Unreadable(Path | Conflict(_) | Shape(_) | TooDeep(_) | Json(_) | Multipart(_) | Compression) => {
-                (400, "unreadable")
+            Self::Unreadable(TooLarge(_) | TooManyFields(_) | LongNames(_) | TooCostly) | Self::TooLarge(_) => {
+                (413, "too-large")
             }
+            Self::Unreadable(MalformedType | UnknownType | Charset | Encoding) => (415, "unreadable-type"),
+            Self::Unreadable(
+                Path | LongName(_) | Conflict(_) | Shape(_) | TooDeep(_) | Json(_) | Multipart(_) | Compression,
+            ) => (400, "unreadable"),
             Self::SlowBody => (408, "slow-body"),
             Self::Unidentified(Unidentified::Unknown) => (403, "unknown-user"),
             Self::Unidentified(Unidentified::InvalidToken(_)) => (401, "invalid-token"),
@@ -183,9 +179,9 @@ impl Refusal {
         json!({"code": self.code(), "detail": self.to_string(), "minutes": minutes, "attempts_left": left})
     }
 
-    pub(super) fn respond(&self, node: &Node, audience: &Audience, app: Option<&App>) -> Response<Body> {
+    pub(super) fn respond(&self, metrics: &Metrics, audience: &Audience, app: Option<&App>) -> Response<Body> {
         let response = if audience.is_navigation {
-            Page::new(app.map(|app| &app.look), audience.languages.as_ref()).respond(
+            Page::new(app.map(|app| &app.look), audience.languages()).respond(
                 self.status(),
                 "problem.html",
                 json!({"problem": self.shown()}),
@@ -197,14 +193,14 @@ impl Refusal {
                 Self::CutOff(_) => json!({"state": State::OutcomeUnknown}),
                 _ => json!({}),
             };
-            pages::problem(self.status(), self.code(), &self.to_string(), members)
+            response::problem(self.status(), self.code(), &self.to_string(), members)
         };
-        self.annotate(node, response)
+        self.annotate(metrics, response)
     }
 
     /// Adds the headers that go with this refusal, and counts it.
-    pub(super) fn annotate(&self, node: &Node, mut response: Response<Body>) -> Response<Body> {
-        node.metrics.refusals.with([self.code()]).inc();
+    pub(super) fn annotate(&self, metrics: &Metrics, mut response: Response<Body>) -> Response<Body> {
+        metrics.refusals.with([self.code()]).inc();
         let headers = response.headers_mut();
         if let Some(wait) = self.wait() {
             headers.insert(RETRY_AFTER, (wait.as_millis().div_ceil(1000) as u64).max(1).into());
@@ -244,15 +240,50 @@ impl From<Unidentified> for Refusal {
     }
 }
 
-impl From<Blocked> for Refusal {
-    fn from(blocked: Blocked) -> Self {
-        match blocked {
-            Blocked::Missing => Self::NotFound,
-            Blocked::Locked(wait) => Self::Locked(wait),
-            Blocked::State(state) => Self::Ended(state),
-            Blocked::TooOften(wait) => Self::TooOften("codes have been sent", wait),
-            Blocked::NotOffered => Self::NotOffered,
-            Blocked::Store(error) => Self::Store(error),
+impl From<Overloaded> for Refusal {
+    fn from(_: Overloaded) -> Self {
+        Self::Overloaded("too many large requests are waiting to be read")
+    }
+}
+
+impl From<SelectError> for Refusal {
+    fn from(error: SelectError) -> Self {
+        match error {
+            SelectError::Unreadable(cause) => cause.into(),
+            SelectError::NoUserField => Self::Malformed("the field that names the user is missing"),
+            SelectError::Unidentified(reason) => reason.into(),
+            SelectError::Overloaded(error) => error.into(),
+        }
+    }
+}
+
+impl From<HoldError> for Refusal {
+    fn from(error: HoldError) -> Self {
+        let unavailable = |code, detail| Self::Provider { status: 503, code, detail };
+        match error {
+            HoldError::Missing => Self::NotFound,
+            HoldError::State(state) => Self::Ended(state),
+            HoldError::Locked(wait) => Self::Locked(wait),
+            HoldError::NotOffered => Self::NotOffered,
+            HoldError::TooOften(wait) => Self::TooOften("codes have been sent", wait),
+            HoldError::Missed(miss, attempts_left) => Self::Missed(miss, attempts_left),
+            HoldError::NoFactor => Self::NoFactor,
+            HoldError::TooManyHolds(max) => Self::TooManyHolds(max, ", by hold.max_per_user"),
+            HoldError::TooManyHeldBytes(max) => Self::TooManyHolds(max, " bytes, by hold.max_bytes_per_user"),
+            HoldError::NoRoom => Self::Overloaded("there is no room for more held requests (--max-held-bytes)"),
+            HoldError::Denied => Self::Denied,
+            HoldError::Unidentified(reason) => reason.into(),
+            HoldError::EngineUnavailable => {
+                Self::Overloaded("a check that this request needs is unavailable, and nothing was sent")
+            }
+            HoldError::MailUnavailable => {
+                unavailable("mail-away", "the code could not be mailed; try again shortly, or use another method")
+            }
+            HoldError::IdentityProviderUnavailable => unavailable(
+                "sso-away",
+                "the identity provider is not answering; try again shortly, or use another method",
+            ),
+            HoldError::Store(error) => Self::Store(error),
         }
     }
 }

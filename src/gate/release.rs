@@ -1,127 +1,114 @@
-//! Recognises a request to release a hold, and checks that its sender may.
+//! Releases a hold.
+//!
+//! However a client asks, it comes to [`run`], which checks that it may. That, and the job that
+//! releases [`unattended`] holds, end in [`deliver::send`]: the one place where held bytes are sent.
 
-use std::sync::Arc;
+mod deliver;
+pub(super) mod recognise;
+pub(super) mod unattended;
 
+use http::Response;
 use http::header::SET_COOKIE;
 use http::request::Parts;
-use http::{Method, Response};
 
+use self::deliver::Requester;
 use super::access::{self, Access};
+use super::context::RequestContext;
 use super::refusal::Refusal;
-use super::visit::Visit;
-use super::{Answer, deliver, holding, remote};
+use super::{Answer, challenge};
 use crate::domain::hold::{Hold, Kind, State};
 use crate::policy::identity::Source;
-use crate::proxy::Body;
+use crate::proxy::{Body, response, wire};
 use crate::service::identity::{Caller, Unidentified};
-use crate::service::verify::oidc;
+use crate::store::ledger::holds::Message;
 use crate::util::clock::Time;
 
-/// A form on one of our pages starts with this field, which makes its post a release.
-const MARKER: &[u8] = b"stepgate_hold=";
-const MAX_FORM: usize = 256 << 10;
-
-/// The hold that a body names, if it is one of our forms.
-pub(super) fn marked(body: &[u8]) -> Option<&str> {
-    std::str::from_utf8(body.strip_prefix(MARKER)?.split(|&byte| byte == b'&').next()?).ok()
+/// A client's wish that a hold be released.
+pub(super) struct Request {
+    access: Access,
+    /// The page that a browser goes on to, where the app's answer is only a fragment.
+    back: Option<String>,
 }
 
-/// Handles a request that has the hold header or the release cookie. The cookie may be meant for
-/// another request, and then the head comes back.
-pub(super) async fn attempt(visit: &mut Visit<'_>, head: Parts) -> Result<Answer, Box<Parts>> {
-    if let Some(id) = visit.hold_header.clone() {
-        return match access::load(visit, &head, id.to_str().unwrap_or_default()).await {
-            Ok(access) if is_same_request(&head, &access.hold) => Ok(release(visit, &head, access).await),
-            // Clients keep their headers when they follow the redirect that the app answered with.
-            Ok(access) if access.hold.state(Time::now()) == State::Released => Err(Box::new(head)),
-            access => Ok(access.and(Err(Refusal::WrongTarget))),
-        };
-    }
-    if head.method == Method::POST {
-        let body = visit.body(MAX_FORM).await.unwrap_or_default();
-        return match marked(&body) {
-            Some(id) => Ok(by_form(visit, &head, id).await),
-            None => Err(Box::new(head)),
-        };
-    }
-    let id = String::from_utf8_lossy(visit.release_cookie().unwrap_or_default()).into_owned();
-    match access::load(visit, &head, &id).await {
-        Ok(access) if is_same_request(&head, &access.hold) => {
-            visit.set_release_cookie(None);
-            Ok(release(visit, &head, access).await)
-        }
-        _ => Err(Box::new(head)),
+impl Request {
+    /// For the very request that the hold is about.
+    pub(super) fn of_owner(hold: Hold, caller: Caller) -> Self {
+        Self { access: Access { hold, is_owner: true, caller: Ok(caller) }, back: None }
     }
 }
 
-fn is_same_request(head: &Parts, hold: &Hold) -> bool {
-    head.method == hold.about.method.as_str() && is_at_target(head, hold)
-}
-
-/// A form can only post, so it releases a hold of any method.
-pub(super) async fn by_form(visit: &mut Visit<'_>, head: &Parts, id: &str) -> Answer {
-    visit.set_release_cookie(None);
-    let access = access::load(visit, head, id).await?;
-    if head.method != Method::POST || !is_at_target(head, &access.hold) {
-        return Err(Refusal::WrongTarget);
+pub(super) async fn run(cx: &mut RequestContext<'_>, head: &Parts, request: Request) -> Answer {
+    let answer = release(cx, head, request.access).await?;
+    match request.back {
+        Some(back) if answer.status().is_success() => Ok(redirect_instead(&answer, &back)),
+        _ => Ok(answer),
     }
-    let back = access.hold.about.back.clone();
-    let answer = release(visit, head, access).await?;
-    // htmx expected a fragment, which would make a poor page.
-    let Some(back) = back.filter(|_| answer.status().is_success()) else { return Ok(answer) };
-    let next = answer.headers().get("hx-redirect").and_then(|next| next.to_str().ok());
-    let mut redirect = holding::see_other(next.unwrap_or(&back));
-    redirect.headers_mut().extend(answer.headers().get_all(SET_COOKIE).iter().map(|line| (SET_COOKIE, line.clone())));
-    Ok(redirect)
 }
 
-/// A browser tidies a URL that it is sent to, so the tidied target counts too.
-fn is_at_target(head: &Parts, hold: &Hold) -> bool {
-    let tidy = |target: &str| url::Url::parse(&format!("http://app{target}")).ok();
-    let target = head.uri.to_string();
-    target == hold.about.target || tidy(&target).is_some_and(|url| Some(url) == tidy(&hold.about.target))
-}
-
-pub(super) async fn release(
-    visit: &mut Visit<'_>,
-    head: &Parts,
-    Access { mut hold, is_owner, mut caller }: Access,
-) -> Answer {
+async fn release(cx: &mut RequestContext<'_>, head: &Parts, access: Access) -> Answer {
+    let Access { mut hold, is_owner, caller } = access;
     if !is_owner || hold.about.kind == Kind::Account {
         return Err(Refusal::NotFound);
     }
-    if let Ok(Caller { assurance: Some(token), .. }) = &caller
-        && hold.state(Time::now()) == State::Pending
-        && hold.offers(oidc::TOKEN)
-    {
-        let (verifier, id, token) = (visit.verifier(), hold.id.clone(), Arc::clone(token));
-        hold = visit.node().ledger.write(move |tx| verifier.check_access_token(tx, &id, &token)).await?.unwrap_or(hold);
+    if let Ok(Caller { assurance: Some(token), .. }) = &caller {
+        hold = cx.services().step_ups.submit_access_token(cx.app(), hold, token).await?;
     }
-    match hold.state(Time::now()) {
+    let now = Time::now();
+    match hold.state(now) {
         State::Verified => {}
-        State::Released if remote::has_answer(&hold) => return remote::collect(visit, &hold).await,
-        State::Pending | State::InReview => return Ok(waiting(visit, &hold)),
+        State::Released if hold.has_answer(now) => return collect(cx, &hold).await,
+        State::Pending | State::InReview => return Ok(challenge::repeat(cx, &hold)),
         state => return Err(Refusal::Ended(state)),
     }
     if hold.about.kind == Kind::Request {
-        if matches!(visit.app().identity.source, Source::Whoami(_)) {
-            // A cached answer would not know of a sign-out.
-            visit.identifier().forget_answer(&head.headers);
-            caller = visit.identify(&head.headers, Time::now()).await;
-        }
-        let has_own_session = visit.app().identity.cookie().is_some();
-        caller.and_then(|caller| {
-            (caller.session == hold.about.session || !has_own_session).then_some(()).ok_or(Unidentified::Unknown)
-        })?;
+        check_session(cx, head, &hold, caller).await?;
     }
-    match deliver::send(visit, &hold, Some(&head.headers)).await {
-        Err(Refusal::Ended(State::InReview)) => {
-            access::load(visit, head, &hold.id).await.map(|now| waiting(visit, &now.hold))
+    match deliver::send(cx.destination(), &hold, Requester::Client(&head.headers)).await {
+        Ok(answer) => {
+            cx.grant_freshness(&hold);
+            Ok(answer)
         }
-        answer => answer.inspect(|_| visit.grant_freshness(&hold)),
+        // An engine, or the second look, has just asked for a review.
+        Err(Refusal::Ended(State::InReview)) => {
+            let access = access::load(cx, head, &hold.id).await?;
+            Ok(challenge::repeat(cx, &access.hold))
+        }
+        Err(refusal) => Err(refusal),
     }
 }
 
-fn waiting(visit: &Visit<'_>, hold: &Hold) -> Response<Body> {
-    if visit.audience.is_navigation { holding::see_other(&hold.path()) } else { holding::unverified(visit, hold) }
+/// Fails unless the session that made the hold is the one that asks, and is still signed in.
+async fn check_session(
+    cx: &mut RequestContext<'_>,
+    head: &Parts,
+    hold: &Hold,
+    mut caller: Result<Caller, Unidentified>,
+) -> Result<(), Unidentified> {
+    let identity = &cx.app().identity;
+    if matches!(identity.source, Source::Whoami(_)) {
+        // A cached answer would not know of a sign-out.
+        cx.identifier().forget_answer(&head.headers);
+        caller = cx.identify(&head.headers, Time::now()).await;
+    }
+    let session = caller?.session;
+    if identity.cookie().is_some() && session != hold.about.session {
+        return Err(Unidentified::Unknown);
+    }
+    Ok(())
+}
+
+/// Hands over the answer that an unattended release has kept, once.
+async fn collect(cx: &RequestContext<'_>, hold: &Hold) -> Answer {
+    let Message { head, body } = cx.services().releaser.take_answer(&hold.id).await?;
+    wire::thaw_response(&head, Body::Whole(body)).ok_or(Refusal::Internal("a kept answer does not parse"))
+}
+
+/// htmx expected a fragment, which would make a poor page.
+fn redirect_instead(answer: &Response<Body>, back: &str) -> Response<Body> {
+    let next = answer.headers().get("hx-redirect").and_then(|next| next.to_str().ok());
+    let mut redirect = response::see_other(next.unwrap_or(back));
+    for line in answer.headers().get_all(SET_COOKIE) {
+        redirect.headers_mut().append(SET_COOKIE, line.clone());
+    }
+    redirect
 }

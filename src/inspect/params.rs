@@ -9,6 +9,11 @@ use super::media::{self, BodyType, Media};
 use super::name::{Folds, Name, Relation};
 use super::{Unreadable, form, json, multipart};
 
+const MAX_NAME: usize = 4096;
+/// Each member of a JSON object repeats its parent's name, so a small body can hold long names.
+const NAME_BYTES_PER_FIELD: usize = 512;
+const MIN_NAME_BYTES: usize = 1 << 20;
+
 /// How much of a request is read. Reaching any bound makes it unreadable.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Bounds {
@@ -25,6 +30,9 @@ pub(crate) struct Params<'a> {
     pub(super) has_unnamed: bool,
     /// The body is of a type that is not read here.
     is_opaque: bool,
+    /// The length of all names so far.
+    name_bytes: usize,
+    effort: usize,
 }
 
 #[derive(Debug)]
@@ -78,7 +86,13 @@ impl<'a> Params<'a> {
     }
 
     fn empty(bounds: Bounds) -> Self {
-        Self { found: Vec::new(), bounds, has_unnamed: false, is_opaque: false }
+        Self { found: Vec::new(), bounds, has_unnamed: false, is_opaque: false, name_bytes: 0, effort: usize::MAX }
+    }
+
+    /// Makes reading stop with [`Unreadable::TooCostly`] once the body, what it inflates to, or
+    /// the names in it exceed this many bytes. The caller can then start again on another thread.
+    pub(crate) fn with_effort(self, effort: usize) -> Self {
+        Self { effort, ..self }
     }
 
     /// Adds the body's parameters. `declared` says what a body of no known type holds.
@@ -97,6 +111,7 @@ impl<'a> Params<'a> {
             (Media::Untyped | Media::Other, Some(BodyType::Json)) => Media::Json,
             (Media::Untyped, _) => {
                 self.is_opaque = declared.is_none();
+                self.check_effort(body.len())?;
                 // Raw bytes can hold any number of `&` by chance, which is no reason to refuse them.
                 self.has_unnamed |= form::read(body, charset, Source::Aside, self).is_err();
                 return Ok(());
@@ -107,7 +122,12 @@ impl<'a> Params<'a> {
             }
             (media, _) => media,
         };
-        match media::inflate(headers, body, self.bounds.bytes)? {
+        self.check_effort(body.len())?;
+        let plain = match media::inflate(headers, body, self.bounds.bytes.min(self.effort)) {
+            Err(Unreadable::TooLarge(_)) if self.effort < self.bounds.bytes => return Err(Unreadable::TooCostly),
+            plain => plain?,
+        };
+        match plain {
             Cow::Borrowed(plain) => self.parse(&media, charset, plain)?,
             Cow::Owned(plain) => {
                 self.parse_copy(&media, charset, &plain)?;
@@ -122,6 +142,10 @@ impl<'a> Params<'a> {
         // Jetty and others let this field name the charset of the rest.
         let labels = self.all(&Name::CHARSET).unwrap_or_default();
         labels.iter().filter(|label| !label.is_empty()).try_for_each(|label| Charset::named(label).map(drop))
+    }
+
+    fn check_effort(&self, bytes: usize) -> Result<(), Unreadable> {
+        if bytes > self.effort { Err(Unreadable::TooCostly) } else { Ok(()) }
     }
 
     fn parse(&mut self, media: &Media, charset: Charset, body: &'a [u8]) -> Result<(), Unreadable> {
@@ -153,7 +177,7 @@ impl<'a> Params<'a> {
 
     /// Parses bytes that do not outlive this call.
     fn parse_copy(&mut self, media: &Media, charset: Charset, body: &[u8]) -> Result<(), Unreadable> {
-        let mut copy = Params::empty(self.bounds);
+        let mut copy = Params::empty(self.bounds).with_effort(self.effort);
         copy.parse(media, charset, body)?;
         self.has_unnamed |= copy.has_unnamed;
         let own = |text: Cow<'_, str>| Cow::Owned(text.into_owned());
@@ -173,8 +197,24 @@ impl<'a> Params<'a> {
         if self.found.len() >= self.bounds.fields {
             return Err(Unreadable::TooManyFields(self.bounds.fields));
         }
+        // Any stretch of an innocent body can look like a name to a parser of another type.
+        if source != Source::Aside {
+            self.count_name(&name)?;
+        }
         self.found.push(Param { name, content, source, folds: Folds::default() });
         Ok(())
+    }
+
+    fn count_name(&mut self, name: &str) -> Result<(), Unreadable> {
+        if name.len() > MAX_NAME {
+            return Err(Unreadable::LongName(MAX_NAME));
+        }
+        self.name_bytes += name.len();
+        let max_name_bytes = self.bounds.fields.saturating_mul(NAME_BYTES_PER_FIELD).max(MIN_NAME_BYTES);
+        if self.name_bytes > max_name_bytes {
+            return Err(Unreadable::LongNames(max_name_bytes));
+        }
+        self.check_effort(self.name_bytes)
     }
 
     /// Fails if the body was of a type that cannot be read. A route that reads fields asks this,

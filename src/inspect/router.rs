@@ -116,7 +116,7 @@ struct Leaf<T> {
 }
 
 /// A pattern that some reading reaches. Its methods are yet to be compared.
-#[derive(Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Match<T> {
     pub(crate) target: T,
     pub(crate) methods: Methods,

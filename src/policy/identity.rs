@@ -100,6 +100,10 @@ impl Identity {
     /// The one spelling under which the gateway knows this user, if it is a usable name.
     pub(crate) fn canonical(&self, spelling: &str) -> Option<String> {
         let name = spelling.trim();
+        // Normalising is slow, and never shortens a text by more than this.
+        if name.len() > 16 * MAX_USER_BYTES {
+            return None;
+        }
         let name = match self.ignores_case {
             true if name.is_ascii() => name.to_ascii_lowercase(),
             true => name.nfkc().collect::<String>().to_lowercase(),

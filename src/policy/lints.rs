@@ -1,5 +1,6 @@
 //! Warnings about a policy that is valid, but will not do all that it says under these flags.
 
+use super::methods::AuthMethod;
 use crate::policy::identity::Source;
 use crate::policy::{App, Origin};
 
@@ -22,13 +23,13 @@ pub(crate) fn warnings(app: &App, deployment: &Deployment) -> Vec<String> {
     if matches!(app.identity.source, Source::Header(_)) && !deployment.has_trusted_proxy {
         warnings.push("the identity header is believed from a --trusted-proxy only, and none is given".to_owned());
     }
-    let is_listed = |method: &str| app.tiers.iter().any(|tier| tier.verify.iter().any(|listed| listed == method));
-    if is_listed("email") && !deployment.has_mail {
+    let is_listed = |method| app.tiers.iter().any(|tier| tier.verify.contains(&method));
+    if is_listed(AuthMethod::Email) && !deployment.has_mail {
         warnings.push("the method `email` is not offered without --smtp".to_owned());
     }
     let has_passkeys =
         |origin: &Origin| app.step_up.passkeys.as_ref().is_some_and(|it| it.origins.contains(&origin.text));
-    if let Some(origin) = app.origins.iter().find(|origin| is_listed("passkey") && !has_passkeys(origin)) {
+    if let Some(origin) = app.origins.iter().find(|origin| is_listed(AuthMethod::Passkey) && !has_passkeys(origin)) {
         warnings.push(format!(
             "passkeys are not offered at {}: they need a host name within `passkeys.rp_id`",
             origin.text

@@ -2,17 +2,79 @@
 
 use std::collections::BTreeMap;
 
+use serde::{Deserialize, Serialize};
 use webauthn_rs::{Webauthn, WebauthnBuilder};
 
 use super::Origin;
 use super::biometric;
 use super::identity::secure_url;
 use super::item::{Item, Section};
-use super::step_up::BUILT_IN;
 use crate::util::clock::Time;
 
-/// Steps of a hold, and methods that no tier lists, which share their place in the URL.
-const RESERVED: [&str; 6] = ["cancel", "continue", "enrol", "invitation", "password", "token"];
+/// Steps of a hold, which share their place in the URL with the methods.
+const STEPS: [&str; 3] = ["cancel", "continue", "enrol"];
+
+/// A way for someone to prove who they are. It is stored and shown by its name.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(from = "String", into = "String")]
+pub(crate) enum AuthMethod {
+    Passkey,
+    Totp,
+    Email,
+    Recovery,
+    /// A code from the operator, for adding a first factor.
+    Invitation,
+    /// Nothing but the session, while `enrolment` allows that.
+    Password,
+    /// An access token that its client has stepped up (RFC 9470).
+    Token,
+    /// An entry under `providers`: an identity provider or a biometric one.
+    Provider(String),
+}
+
+impl AuthMethod {
+    /// Every method that needs no entry under `providers`.
+    pub(super) const BUILT_IN: [Self; 7] =
+        [Self::Passkey, Self::Totp, Self::Email, Self::Recovery, Self::Invitation, Self::Password, Self::Token];
+
+    pub(crate) fn named(name: &str) -> Self {
+        let built_in = Self::BUILT_IN.into_iter().find(|method| method.name() == name);
+        built_in.unwrap_or_else(|| Self::Provider(name.to_owned()))
+    }
+
+    pub(crate) fn name(&self) -> &str {
+        match self {
+            Self::Passkey => "passkey",
+            Self::Totp => "totp",
+            Self::Email => "email",
+            Self::Recovery => "recovery",
+            Self::Invitation => "invitation",
+            Self::Password => "password",
+            Self::Token => "token",
+            Self::Provider(name) => name,
+        }
+    }
+
+    /// Whether a tier's `verify` may name it. The gateway offers the others by itself.
+    pub(super) fn can_be_listed(&self) -> bool {
+        match self {
+            Self::Passkey | Self::Totp | Self::Email | Self::Recovery | Self::Provider(_) => true,
+            Self::Invitation | Self::Password | Self::Token => false,
+        }
+    }
+}
+
+impl From<String> for AuthMethod {
+    fn from(name: String) -> Self {
+        Self::named(&name)
+    }
+}
+
+impl From<AuthMethod> for String {
+    fn from(method: AuthMethod) -> Self {
+        method.name().to_owned()
+    }
+}
 
 #[derive(Debug)]
 pub(crate) struct Passkeys {
@@ -83,7 +145,7 @@ pub(super) fn providers(top: &Section<'_>) -> (BTreeMap<String, Oidc>, BTreeMap<
     let mut identity_providers = BTreeMap::new();
     let mut biometrics = BTreeMap::new();
     for (name, item) in top.entries("providers") {
-        let is_free = !BUILT_IN.contains(&name) && !RESERVED.contains(&name);
+        let is_free = matches!(AuthMethod::named(name), AuthMethod::Provider(_)) && !STEPS.contains(&name);
         item.key().name();
         item.key().require(is_free, format!("the name `{name}` is the gateway's own"), "choose another name");
         let is_oidc = |(key, value): (&str, Item<'_>)| key == "type" && value.literal() == Some("oidc");

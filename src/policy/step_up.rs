@@ -6,22 +6,20 @@ use std::time::Duration;
 use super::Origin;
 use super::biometric;
 use super::item::{Item, Section};
-use super::methods::{self, Enrolment, Oidc, Passkeys};
+use super::methods::{self, AuthMethod, Enrolment, Oidc, Passkeys};
 use super::token::Signing;
 use crate::util::clock::{DAY, MINUTE};
 use crate::util::text::{parse_size, suggest};
 
 /// No verification is fresh for longer, so no revocation has to be remembered for longer.
 pub(crate) const MAX_FRESH_FOR: Duration = Duration::from_secs(30 * 86_400);
-/// The methods that need no entry under `providers`.
-pub(crate) const BUILT_IN: [&str; 4] = ["passkey", "totp", "email", "recovery"];
 
 #[derive(Debug)]
 pub(crate) struct Tier {
     pub(crate) name: String,
     pub(crate) score: i32,
     /// The best first.
-    pub(crate) verify: Vec<String>,
+    pub(crate) verify: Vec<AuthMethod>,
     /// How many different methods have to pass.
     pub(crate) require: usize,
     pub(crate) fresh_for: Duration,
@@ -87,7 +85,9 @@ impl StepUp {
 /// The tiers by rising score.
 pub(super) fn tiers(top: &Section<'_>) -> Vec<Tier> {
     let providers = top.entries("providers").into_iter().map(|(name, _)| name);
-    let methods: Vec<_> = BUILT_IN.into_iter().chain(providers).collect();
+    let built_in = AuthMethod::BUILT_IN;
+    let listable = built_in.iter().filter(|method| method.can_be_listed()).map(AuthMethod::name);
+    let methods: Vec<_> = listable.chain(providers).collect();
     let mut tiers: Vec<Tier> = Vec::new();
     for (_, item) in top.entries("tiers") {
         let Some(tier) = tier(item, &methods) else { continue };
@@ -108,7 +108,10 @@ fn tier(item: Item<'_>, methods: &[&str]) -> Option<Tier> {
     let section = item.section(&["score", "verify", "require", "fresh_for", "acr", "biometric"])?;
     let method = |item: Item<'_>| {
         item.parse(|name| {
-            methods.contains(&name).then(|| name.to_owned()).ok_or_else(|| suggest(name, methods.iter().copied()))
+            methods
+                .contains(&name)
+                .then(|| AuthMethod::named(name))
+                .ok_or_else(|| suggest(name, methods.iter().copied()))
         })
     };
     let score = section.required("score", |item| item.number(0..=100));

@@ -5,9 +5,10 @@ use std::time::Duration;
 
 use super::item::{Item, Section};
 use super::parse::bare_url;
-use crate::proxy::upstream::{HealthCheck, Server, Upstream, client_tls};
 use crate::util::clock::MINUTE;
 use crate::util::crypto::stable_hash;
+use crate::util::tls::client_tls;
+use crate::util::upstream::{HealthCheck, Server, Upstream};
 
 const KEYS: [&str; 9] = [
     "connect_timeout",
@@ -34,15 +35,19 @@ pub(super) fn read(top: &Section<'_>) -> Option<Upstream> {
         let help = "give PEM text, such as `ca: ${file:ca.pem}`";
         config.map_or_else(|cause| proxy.item.wrong(format!("cannot set up TLS to the app: {cause}"), help), Some)
     });
+    let health_check = proxy.maybe("health_check", health_check);
+    let app = top.get("app").and_then(Item::literal).unwrap_or_default();
+    let path = health_check.as_ref().map(|check| check.path.to_string()).unwrap_or_default();
+    let check = stable_hash(&[app.as_bytes(), path.as_bytes()]);
     Some(Upstream {
         connect_timeout: proxy.or("connect_timeout", Duration::from_secs(5), Item::period),
         response_timeout: proxy.or("response_timeout", MINUTE, Item::period),
         idle_timeout: proxy.or("idle_timeout", MINUTE * 5, Item::period),
         pool_idle: proxy.or("pool_idle", Duration::from_millis(750), Item::duration),
         own_host: proxy.or("host", false, |item| item.choice(&[("public", false), ("upstream", true)])),
-        health_check: proxy.maybe("health_check", health_check),
+        health_check,
         tls: tls.map(Arc::new),
-        servers: urls?.iter().map(|url| Server::new(url, trust)).collect(),
+        servers: urls?.iter().map(|url| Server::new(url, trust, check)).collect(),
     })
 }
 

@@ -1,7 +1,5 @@
 //! Where an address is, from `.mmdb` files in MaxMind's schema or the flat one of DB-IP's repacks.
 
-mod area;
-
 use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -10,11 +8,11 @@ use std::{fs, io};
 
 use arc_swap::ArcSwap;
 use maxminddb::{LookupResult, MaxMindDbError, PathElement, Reader, WithinOptions};
+use serde::Deserialize;
 use serde::de::IgnoredAny;
-use serde::{Deserialize, Serialize};
 
-pub(crate) use self::area::Area;
-use self::area::REGION_RADIUS_KM;
+use crate::domain::place::area::REGION_RADIUS_KM;
+use crate::domain::place::{Place, Position};
 use crate::policy::signals::{Signal, Signals};
 use crate::util::watch;
 
@@ -22,45 +20,8 @@ use crate::util::watch;
 const DEFAULT_RADIUS_KM: u16 = 50;
 /// What some databases give as the country when they know only Europe, only Asia and the Pacific, or nothing.
 const NOT_COUNTRIES: [&str; 3] = ["EU", "AP", "ZZ"];
-const EARTH_RADIUS_KM: f64 = 6371.0;
 /// What a database offers is learned from this many of its first records, and one in so many of the rest.
 const SAMPLE: (usize, usize) = (2000, 64);
-
-/// What is known of an address. An empty text or a zero means unknown.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Place {
-    pub(crate) country: String,
-    pub(crate) city: String,
-    pub(crate) position: Option<Position>,
-    pub(crate) asn: u32,
-    pub(crate) is_anonymous: bool,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Position {
-    pub(crate) latitude: f32,
-    pub(crate) longitude: f32,
-    pub(crate) radius_km: u16,
-}
-
-impl Place {
-    /// `London, GB`, or as much of that as is known.
-    pub(crate) fn name(&self) -> String {
-        let parts = [self.city.as_str(), self.country.as_str()];
-        parts.into_iter().filter(|part| !part.is_empty()).collect::<Vec<_>>().join(", ")
-    }
-}
-
-impl Position {
-    /// The great-circle distance, by the haversine formula.
-    pub(crate) fn km_to(self, other: Self) -> f64 {
-        let [from, to] = [self, other].map(|it| [it.latitude, it.longitude].map(|deg| f64::from(deg).to_radians()));
-        let ([lat_a, lon_a], [lat_b, lon_b]) = (from, to);
-        let half = |angle: f64| (angle / 2.0).sin().powi(2);
-        let chord = half(lat_b - lat_a) + lat_a.cos() * lat_b.cos() * half(lon_b - lon_a);
-        2.0 * EARTH_RADIUS_KM * chord.sqrt().min(1.0).asin()
-    }
-}
 
 #[derive(Debug, thiserror::Error)]
 #[error("cannot use {} as a place database: {cause}", .path.display())]

@@ -9,8 +9,9 @@ use jsonwebtoken::errors::ErrorKind;
 use jsonwebtoken::jwk::Jwk;
 use jsonwebtoken::{AlgorithmFamily, DecodingKey, Validation};
 use parking_lot::Mutex;
-use serde_json::{Map, Value};
+use serde_json::Value;
 
+use crate::domain::factors::oidc::Claims;
 use crate::util::clock::{MINUTE, Time, Timer};
 use crate::util::{crypto, http_client};
 
@@ -22,9 +23,6 @@ const MIN_GAP: Duration = Duration::from_secs(5);
 const MAX_SETS: usize = 256;
 const MAX_TOKENS: usize = 20_000;
 const MAX_TOKEN_BYTES: usize = 16 << 10;
-pub(crate) const SKEW: Duration = Duration::from_secs(30);
-
-pub(crate) type Claims = Map<String, Value>;
 
 /// Each with its id.
 type Keys = Arc<[(Option<String>, DecodingKey)]>;

@@ -2,6 +2,7 @@
 
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -17,10 +18,10 @@ use super::pinned::{Leg, Sender};
 use super::pool::{Home, Pool};
 use super::relay::{End, Relay};
 use super::tunnel::{self, Tunnel};
-use super::upstream::{Server, Upstream};
 use super::upstream_connection::{Broken, Buffering, Link, Writing};
-use super::{Body, Fault, Outgoing, Peer, Protocol, headers, wire};
+use super::{Body, Fault, Health, Outgoing, Peer, Protocol, headers, wire};
 use crate::util::limits::Limits;
+use crate::util::upstream::{Server, Upstream};
 
 const SWEEP: Duration = Duration::from_millis(500);
 /// Requests of one HTTP/2 connection that are still being written after their answers.
@@ -30,6 +31,7 @@ const MAX_UPLOADS: usize = 128;
 pub(crate) struct Pools {
     by_server: RefCell<HashMap<u64, Rc<Pool>>>,
     http: Rc<http1::Builder>,
+    health: Arc<Health>,
     turn: Cell<usize>,
 }
 
@@ -59,10 +61,15 @@ pub(crate) struct Fresh<'a> {
 
 impl Pools {
     /// Call on the worker's thread: it starts the task that closes idle connections.
-    pub(crate) fn start(limits: &Limits) -> Rc<Self> {
+    pub(crate) fn start(limits: &Limits, health: &Arc<Health>) -> Rc<Self> {
         let mut http = http1::Builder::new();
         http.max_headers(limits.max_header_lines).max_buf_size(limits.max_header_bytes.max(128 << 10));
-        let pools = Rc::new(Self { by_server: RefCell::default(), http: Rc::new(http), turn: Cell::new(0) });
+        let pools = Rc::new(Self {
+            by_server: RefCell::default(),
+            http: Rc::new(http),
+            health: Arc::clone(health),
+            turn: Cell::new(0),
+        });
         let swept = Rc::downgrade(&pools);
         tokio::task::spawn_local(async move {
             while let Some(pools) = swept.upgrade() {
@@ -85,7 +92,7 @@ impl Pools {
         upstream.servers.iter().for_each(|server| servers.push(server));
         if servers.len() > 1 {
             servers.rotate_left(self.turn.replace(self.turn.get().wrapping_add(1)) % upstream.servers.len());
-            servers.sort_by_cached_key(|server| server.is_failing());
+            servers.sort_by_cached_key(|server| self.health.is_failing(server));
         }
         servers.into_iter()
     }
@@ -106,9 +113,7 @@ impl Pools {
                 Err(fault) if fault.is_the_apps() => false,
                 Err(_) => return,
             };
-            if server.checked(passed) {
-                tracing::warn!(server = server.origin, passed, "the health check changed");
-            }
+            self.health.checked(server, passed);
         });
         futures_util::future::join_all(checks).await;
     }
@@ -171,7 +176,7 @@ impl<'a> Forward<'a> {
                 may_reuse = false;
             } else {
                 if fault.is_the_apps() {
-                    server.strike();
+                    self.pools.health.count_failure(server);
                 }
                 current = servers.next();
             }
@@ -215,10 +220,10 @@ impl<'a> Forward<'a> {
             if !fault.is_the_apps() {
                 return;
             }
-            if !server.is_failing() {
+            if !self.pools.health.is_failing(server) {
                 tracing::warn!(server = server.origin, "{fault}; setting it aside");
             }
-            server.set_aside();
+            self.pools.health.set_aside(server);
         })
     }
 
@@ -248,7 +253,7 @@ impl<'a> Forward<'a> {
         home: Home,
         may_switch: bool,
     ) -> Result<(Response<Body>, Delivery), Failure> {
-        server.answered();
+        self.pools.health.answered(server);
         let broken = |fault| Failure { fault, was_written: true };
         if answer.status() == StatusCode::SWITCHING_PROTOCOLS {
             if !(may_switch && tunnel::is_websocket(answer.headers())) {

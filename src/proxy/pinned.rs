@@ -11,11 +11,11 @@ use http::header::{AUTHORIZATION, WWW_AUTHENTICATE};
 use http::{HeaderMap, HeaderValue, Request, Response, StatusCode};
 
 use super::pool::Home;
-use super::upstream::{Server, Upstream};
 use super::upstream_connection::Link;
 use super::{Peer, Protocol};
 use crate::inspect::client::X_FORWARDED_FOR;
 use crate::util::crypto::stable_hash;
+use crate::util::upstream::{Server, Upstream};
 
 /// For one client connection. Past it, the least recently used is closed.
 const MAX_PINNED: usize = 128;

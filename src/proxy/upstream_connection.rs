@@ -24,9 +24,9 @@ use self::io::AppIo;
 use super::Fault;
 use super::body::{Outgoing, Polled, Stage, Upload};
 use super::socket::Socket;
-use super::upstream::{Server, Upstream};
 use super::waker::Bell;
 use crate::util::limits::files::{Files, Purpose};
+use crate::util::upstream::{Server, Upstream};
 
 pub(crate) struct Link {
     sender: http1::SendRequest<Outgoing>,

@@ -105,7 +105,7 @@ impl Workers {
             channels.map(|(sender, receiver)| (Inbox { sender, open: Arc::default() }, receiver)).unzip();
         let mut stages = Vec::new();
         for (own, receiver) in inboxes.iter().zip(receivers) {
-            let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+            let runtime = tokio::runtime::Builder::new_current_thread().enable_all().thread_name("offload").build()?;
             let listeners = std::mem::take(&mut listeners);
             let (make, settings, stopped) = (make.clone(), settings.clone(), stopped.clone());
             let (inboxes, open) = (inboxes.clone(), Arc::clone(&own.open));

@@ -6,9 +6,10 @@ use std::time::Duration;
 use tokio::task::{spawn_blocking, spawn_local};
 use tokio::time::Instant;
 
+use crate::gate;
 use crate::proxy::Pools;
 use crate::server::node::Node;
-use crate::service::fraud;
+use crate::service::audit;
 use crate::store::ledger::nodes::REPORT_EVERY;
 use crate::store::ledger::write_check::WriteCheck;
 use crate::store::{Ledger, StoreError};
@@ -17,23 +18,26 @@ use crate::util::clock::MINUTE;
 const QUICK: Duration = Duration::from_millis(200);
 const SHARE: Duration = Duration::from_millis(500);
 const SLOW: Duration = Duration::from_secs(1);
+const SAVE_EVENTS: Duration = Duration::from_millis(100);
+const SAVE_TALLIES: Duration = Duration::from_secs(2);
 
-pub(super) fn start(node: &Arc<Node>) {
+pub(super) fn start(node: &Arc<Node>, gate: &Arc<gate::Shared>) {
     repeat(node, "decision_log", QUICK, async |node| flush_journal(node).await);
     repeat(node, "history", QUICK, async |node| health(node.history.tend(false).await));
     let writes = WriteCheck::new();
     repeat(node, "ledger", SLOW, async move |node| tend_ledger(&node.ledger, &writes).await);
-    quietly(node, MINUTE, async |node| {
-        node.whoami.forget_lapsed();
+    let shared = Arc::clone(gate);
+    quietly(node, MINUTE, async move |_| {
+        shared.services.identities.whoami.forget_lapsed();
         Ok(())
     });
     if node.ledger.is_shared() {
         join_cluster(node);
     }
     spawn_local(check_upstreams(Arc::clone(node)));
-    spawn_local(Arc::clone(&node.outbox).run());
-    spawn_local(Arc::clone(&node.biometrics).poll());
-    fraud::start(node);
+    spawn_local(Arc::new(node.outbox()).run());
+    spawn_local(Arc::clone(&gate.services.biometrics).poll());
+    start_fraud_desk(node);
     spawn_local(count_holds(Arc::clone(node)));
 }
 
@@ -54,11 +58,43 @@ async fn tend_ledger(ledger: &Ledger, writes: &WriteCheck) -> Result<(), String>
     health(ledger.ensure_current().await)
 }
 
+fn start_fraud_desk(node: &Arc<Node>) {
+    let keep = node.options.desk.retention();
+    loudly(node, "save fraud events", SAVE_EVENTS, async |node| node.desk.save_events().await);
+    loudly(node, "save traffic counts", SAVE_TALLIES, async |node| node.desk.save_tallies().await);
+    loudly(node, "sign the audit trail", MINUTE, async |node| audit::checkpoint(&node.ledger).await.map(drop));
+    loudly(node, "prune old records", keep.shortest().clamp(SLOW, MINUTE), async move |node| {
+        while node.ledger.write(move |tx| tx.prune(keep)).await? {}
+        Ok(())
+    });
+}
+
+/// Runs a job for ever, and logs when it begins to fail. `task` completes "cannot".
+fn loudly(
+    node: &Arc<Node>,
+    task: &'static str,
+    pause: Duration,
+    job: impl AsyncFn(&Node) -> Result<(), StoreError> + 'static,
+) {
+    let node = Arc::clone(node);
+    spawn_local(async move {
+        let mut was_failing = false;
+        loop {
+            let result = job(&node).await;
+            if !was_failing && let Err(error) = &result {
+                tracing::error!("cannot {task}: {error}");
+            }
+            was_failing = result.is_err();
+            tokio::time::sleep(pause).await;
+        }
+    });
+}
+
 fn join_cluster(node: &Arc<Node>) {
     node.journal.share();
     repeat(node, "shared_decision_log", SHARE, async |node| share_decisions(node).await);
     let retention = node.journal.retention;
-    quietly(node, REPORT_EVERY, async |node| node.ledger.report_node(node.report()).await);
+    quietly(node, REPORT_EVERY, async |node| node.ledger.report_node(node.status.report(&node.policy.load())).await);
     quietly(node, retention.age.clamp(SLOW, MINUTE * 10), async move |node| {
         node.ledger.prune_cluster().await?;
         node.ledger.prune_decisions(retention).await
@@ -101,7 +137,10 @@ pub(super) async fn finish(node: &Arc<Node>) {
     if let Err(error) = node.ledger.flush_sign_outs().await {
         tracing::error!("cannot save sign-outs at shutdown: {error}");
     }
-    fraud::finish(node).await;
+    let saved = node.desk.save_events().await.and(node.desk.save_tallies().await);
+    if let Err(error) = saved.and(audit::checkpoint(&node.ledger).await) {
+        tracing::error!("cannot save the fraud desk at shutdown: {error}");
+    }
     let saved = node.history.tend(true).await.map_err(|error| error.to_string());
     if let Err(error) = flush_journal(node).await.and(share_decisions(node).await).and(saved) {
         tracing::error!("cannot save at shutdown: {error}");
@@ -139,10 +178,11 @@ async fn flush_journal(node: &Arc<Node>) -> Result<(), String> {
 }
 
 async fn check_upstreams(node: Arc<Node>) {
-    let pools = Pools::start(&node.limits);
+    let pools = Pools::start(&node.options.limits, &node.health);
     let mut due = std::collections::HashMap::new();
     loop {
         let (snapshot, now) = (node.policy.load_full(), Instant::now());
+        node.health.retain(snapshot.apps.iter().flat_map(|app| &app.upstream.servers));
         due.retain(|_, time| *time > now);
         let checks = snapshot.apps.iter().filter_map(|app| {
             let next = now + app.upstream.health_check.as_ref()?.every;

@@ -1,5 +1,7 @@
 //! The flags of `run`. Whatever needs a restart to change is here.
 
+pub(crate) mod fraud;
+
 use std::net::SocketAddr;
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
@@ -79,7 +81,7 @@ pub(crate) struct Options {
     #[arg(long, env = "STEPGATE_MAX_DECISION_BYTES", value_name = "SIZE", default_value = "20GiB", value_parser = parse_size)]
     pub(crate) max_decision_bytes: usize,
     #[command(flatten)]
-    pub(crate) desk: crate::service::fraud::Options,
+    pub(crate) desk: fraud::Options,
     #[command(flatten)]
     pub(crate) cluster: super::stores::Cluster,
     #[command(flatten)]

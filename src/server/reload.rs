@@ -31,12 +31,12 @@ pub(super) fn watch(node: &Arc<Node>, path: &Path, mut loader: Loader) -> io::Re
         }
         refused.inc_by(u64::from(!faults.is_empty()));
         node.metrics.policy_broken.set(faults.len() as i64);
-        node.policy_status.lock().fault = (!faults.is_empty()).then(|| (faults.join("\n"), Time::now()));
+        node.status.policy.lock().fault = (!faults.is_empty()).then(|| (faults.join("\n"), Time::now()));
     })
 }
 
 fn announce(node: &Node, snapshot: &Snapshot) {
-    node.policy_status.lock().loaded = Time::now();
+    node.status.policy.lock().loaded = Time::now();
     node.desk.policy_loaded(snapshot);
     node.metrics.policy_info.clear();
     for app in &snapshot.apps {
@@ -44,7 +44,7 @@ fn announce(node: &Node, snapshot: &Snapshot) {
         tracing::info!(app = app.name, version = app.version, routes = app.routes.len(), "policy loaded");
         let deployment = lints::Deployment {
             blind_signals: node.atlas.load().blind_spots(&app.signals),
-            has_trusted_proxy: !node.trusted.is_empty(),
+            has_trusted_proxy: !node.options.trusted_proxy.is_empty(),
             has_mail: node.mailer.is_some(),
         };
         lints::warnings(app, &deployment).iter().for_each(|warning| tracing::warn!(app = app.name, "{warning}"));

@@ -1,7 +1,6 @@
 //! How a gateway ends: on a signal, or because a successor asks for its state.
 
 use std::io;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use futures_util::future::join_all;
@@ -49,19 +48,19 @@ impl Signals {
 impl Server {
     /// Serves until it is told to stop, then drains. A further signal cuts the drain short.
     pub(crate) async fn wait(self) {
-        let Self { node, workers, admin, chores, releaser, mut signals, offer, folder, access_log, .. } = self;
+        let Self { node, workers, admin, jobs, releaser, mut signals, offer, folder, access_log, .. } = self;
         let cause = tokio::select! { cause = signals.next() => cause, () = offer.taken_up() => Cause::Successor };
         let groups = [workers, admin];
         let state_is_free = async {
             announce(&node, cause, self.drain_delay).await;
-            node.is_draining.store(true, Relaxed);
-            tokio::join!(leave_stores(&groups, cause), timeout(node.limits.drain_timeout, releaser))
+            node.status.start_draining();
+            tokio::join!(leave_stores(&groups, cause), timeout(node.options.limits.drain_timeout, releaser))
         };
-        let is_patient = signals.allow(state_is_free).await;
+        let has_drained = signals.allow(state_is_free).await;
         jobs::finish(&node).await;
-        chores.abort();
+        jobs.abort();
         // Workers that were cut short may still be writing, so the lock is then kept to the end.
-        if is_patient {
+        if has_drained {
             drop(folder);
             signals.allow(stop_all(&groups, Stage::Ended)).await;
         }

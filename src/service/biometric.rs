@@ -16,7 +16,7 @@ use arc_swap::ArcSwap;
 pub(crate) use self::provider::ProviderService;
 use self::webhook::EarlySessions;
 pub(crate) use self::webhook::WebhookError;
-use super::verify::Blocked;
+use super::HoldError;
 use crate::policy::{App, Snapshot};
 use crate::providers::mail::Mailer;
 use crate::store::{History, Ledger, StoreError};
@@ -51,7 +51,7 @@ impl Biometrics {
 
 #[derive(Debug)]
 pub(crate) enum BiometricError {
-    Blocked(Blocked),
+    Hold(HoldError),
     /// The vendor is down, slow, rate-limiting or unintelligible.
     Unavailable,
     /// A capture came with no challenge waiting for it.
@@ -59,14 +59,14 @@ pub(crate) enum BiometricError {
     Malformed(&'static str),
 }
 
-impl From<Blocked> for BiometricError {
-    fn from(blocked: Blocked) -> Self {
-        Self::Blocked(blocked)
+impl From<HoldError> for BiometricError {
+    fn from(blocked: HoldError) -> Self {
+        Self::Hold(blocked)
     }
 }
 
 impl From<StoreError> for BiometricError {
     fn from(error: StoreError) -> Self {
-        Self::Blocked(error.into())
+        Self::Hold(error.into())
     }
 }

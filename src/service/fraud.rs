@@ -1,62 +1,48 @@
-//! The fraud desk: events, their review, the audit trail and alerts.
+//! The fraud desk: events, their review, and alerts.
 //!
 //! What a transaction makes true is recorded in that transaction, through the functions here. What
 //! a worker decides waits in memory, and is saved a moment later, off the request's path.
 
-pub(crate) mod access;
 mod alerts;
-pub(crate) mod audit;
-pub(crate) mod event;
+pub(crate) mod events;
 mod inbox;
-mod options;
 pub(crate) mod review;
-pub(crate) mod tally;
-mod unlearn;
+mod tally;
 
+use std::net::Ipv4Addr;
 use std::sync::Arc;
-use std::time::Duration;
 
+use arc_swap::ArcSwap;
 use serde_json::{Value, json};
-use tokio::task::spawn_local;
-use tokio::time::sleep;
 
-use self::audit::Entry;
-use self::event::{Event, Request};
 use self::inbox::Inbox;
-pub(crate) use self::inbox::save_events;
-pub(crate) use self::options::{Options, Retention};
-use self::review::Verdict;
 use self::tally::Tallies;
-pub(crate) use self::unlearn::unlearn;
+use crate::domain::audit::Entry;
+use crate::domain::fraud::event::{Event, Origin, Request};
+use crate::domain::fraud::review::Verdict;
 use crate::domain::hold::Hold;
-use crate::domain::risk::Flag;
+use crate::domain::risk::agent::Agent;
+use crate::domain::risk::unfamiliar::Traits;
+use crate::domain::risk::{Departure, Flag};
 use crate::policy::signals::Severity;
 use crate::policy::{App, Snapshot};
-use crate::server::node::Node;
 use crate::store::decision_log::record::Record;
+use crate::store::history::Key;
 use crate::store::ledger::attempts::Attempt;
 use crate::store::ledger::fraud::{Listed, Query};
-use crate::store::{StoreError, Tx};
-use crate::util::clock::MINUTE;
-
-const SAVE_EVENTS: Duration = Duration::from_millis(100);
-const SAVE_TALLIES: Duration = Duration::from_secs(2);
+use crate::store::{History, Ledger, StoreError, Tx};
 
 pub(crate) struct Desk {
-    pub(crate) company: Option<access::Company>,
-    retention: Retention,
+    policy: Arc<ArcSwap<Snapshot>>,
+    ledger: Arc<Ledger>,
+    history: Arc<dyn History>,
     inbox: Inbox,
     tallies: Tallies,
 }
 
 impl Desk {
-    pub(crate) fn new(options: &Options) -> Result<Self, String> {
-        Ok(Self {
-            company: options.company()?,
-            retention: options.retention,
-            inbox: Inbox::default(),
-            tallies: Tallies::default(),
-        })
+    pub(crate) fn new(policy: Arc<ArcSwap<Snapshot>>, ledger: Arc<Ledger>, history: Arc<dyn History>) -> Self {
+        Self { policy, ledger, history, inbox: Inbox::default(), tallies: Tallies::default() }
     }
 
     /// Called on a worker for every decision and refusal, so it has to be quick.
@@ -69,45 +55,26 @@ impl Desk {
     pub(crate) fn policy_loaded(&self, snapshot: &Snapshot) {
         self.inbox.policy_loaded(snapshot);
     }
-}
 
-/// Starts the desk's background work, on the control thread.
-pub(crate) fn start(node: &Arc<Node>) {
-    let keep = node.desk.retention;
-    repeat(node, "save fraud events", SAVE_EVENTS, async |node| save_events(node).await);
-    repeat(node, "save traffic counts", SAVE_TALLIES, async |node| tally::save(node).await);
-    repeat(node, "sign the audit trail", MINUTE, async |node| audit::checkpoint(&node.ledger).await.map(drop));
-    repeat(node, "prune old records", keep.shortest().clamp(Duration::from_secs(1), MINUTE), async move |node| {
-        while node.ledger.write(move |tx| tx.prune(keep)).await? {}
-        Ok(())
-    });
-}
+    pub(crate) async fn save_events(&self) -> Result<(), StoreError> {
+        self.inbox.save(&self.ledger, &self.policy).await
+    }
 
-fn repeat(
-    node: &Arc<Node>,
-    task: &'static str,
-    pause: Duration,
-    chore: impl AsyncFn(&Node) -> Result<(), StoreError> + 'static,
-) {
-    let node = Arc::clone(node);
-    spawn_local(async move {
-        let mut was_failing = false;
-        loop {
-            let failure = chore(&node).await.err();
-            if let Some(error) = failure.as_ref().filter(|_| !was_failing) {
-                tracing::error!("cannot {task}: {error}");
-            }
-            was_failing = failure.is_some();
-            sleep(pause).await;
+    pub(crate) async fn save_tallies(&self) -> Result<(), StoreError> {
+        self.tallies.save(&self.ledger).await
+    }
+
+    /// Makes unfamiliar again the devices and places of a fraudulent request and of its event's repeats.
+    pub(crate) async fn unlearn(&self, request: &Request, event: Option<&Event>) -> Result<(), StoreError> {
+        let key = Key::of(&request.app, &request.user);
+        let departure = Departure::among(&request.reasons);
+        let repeats = event.into_iter().flat_map(|event| &event.origins);
+        for Origin { device, address, place, user_agent } in std::iter::once(&request.origin).chain(repeats) {
+            let address = address.unwrap_or(Ipv4Addr::UNSPECIFIED.into());
+            let traits = Traits::new(address, place, &Agent::parse(user_agent, ""), device.0);
+            self.history.update(key, |profile| profile.unlearn(device.0, place, &traits, departure.as_ref())).await?;
         }
-    });
-}
-
-/// Saves what is only in memory, before the process ends.
-pub(crate) async fn finish(node: &Arc<Node>) {
-    let saved = save_events(node).await.and(tally::save(node).await);
-    if let Err(error) = saved.and(audit::checkpoint(&node.ledger).await) {
-        tracing::error!("cannot save the fraud desk at shutdown: {error}");
+        Ok(())
     }
 }
 
@@ -116,22 +83,6 @@ pub(crate) fn attempted(tx: &mut Tx<'_>, attempt: &Attempt) -> Result<(), StoreE
     let Attempt { id, app, user, hold, method, result, reason, policy, evidence, .. } = attempt;
     let detail = json!({"attempt": id, "hold": hold, "method": method, "result": result, "reason": reason, "evidence": evidence});
     tx.audit(Entry::new("attempt", user, policy, detail).about(app, Some(user)))
-}
-
-/// Called in the transaction that makes a hold or changes its state.
-pub(crate) fn hold_changed(tx: &mut Tx<'_>, hold: &Hold) -> Result<(), StoreError> {
-    let (about, state) = (&hold.about, hold.state(tx.now));
-    tally::hold_changed(tx, hold)?;
-    let detail = json!({
-        "hold": hold.id,
-        "state": state,
-        "action": about.action,
-        "decision": about.decision,
-        "cause": hold.cause,
-        "status": hold.status,
-    });
-    let kind = if state == crate::domain::hold::State::Released { "release" } else { "hold" };
-    tx.audit(Entry::new(kind, audit::GATEWAY, &about.policy, detail).about(&about.app, Some(&about.user)))
 }
 
 /// Called in the transaction in which `actor` changes a user's factors. `change` has no secret.
@@ -158,9 +109,10 @@ pub(crate) fn raise(
     let flag = if is_certain { Flag::Fraudulent } else { Flag::PossiblyFraudulent };
     let request = Request::of_hold(hold);
     if rule == "not_me" {
-        request.report(tx, app, flag)?;
+        review::report(tx, app, &request, flag)?;
     }
-    Event::new(request, rule, severity, flag, evidence, tx.now).store(tx, Some(app))
+    let event = Event::new(request, rule, severity, flag, evidence, tx.now);
+    events::store(tx, Some(app), event)
 }
 
 /// Called in the transaction that erases a user.
@@ -186,14 +138,4 @@ pub(crate) fn export(tx: &mut Tx<'_>, app: &str, user: &str) -> Result<Value, St
         "attempts": all::<Attempt>(tx, &about, |attempt| json!(attempt))?,
         "audit": all(tx, &about, Entry::view)?,
     }))
-}
-
-/// JSON that is safe on a terminal too: the controls that JSON would leave bare are escaped.
-pub(crate) fn json_line(value: &Value) -> String {
-    let is_control = |c: char| matches!(c, '\u{7f}'..='\u{9f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
-    let text = value.to_string();
-    if !text.contains(is_control) {
-        return text;
-    }
-    text.chars().map(|c| if is_control(c) { format!("\\u{:04x}", u32::from(c)) } else { c.to_string() }).collect()
 }

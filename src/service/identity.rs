@@ -9,7 +9,8 @@ use std::sync::Arc;
 use http::HeaderMap;
 use http::header::AUTHORIZATION;
 
-pub(crate) use self::jwt::{Assurance, user_claim};
+use self::whoami::AppClient;
+use crate::domain::factors::oidc::Assurance;
 use crate::domain::token::device::Device;
 use crate::inspect::cookie::{self, Ambiguous};
 use crate::inspect::name::header_values;
@@ -17,7 +18,6 @@ use crate::inspect::params::Params;
 use crate::policy::App;
 use crate::policy::identity::Source;
 use crate::providers::jwks::KeySets;
-use crate::proxy::Forward;
 use crate::store::ledger::sessions;
 use crate::store::{Ledger, StoreError};
 use crate::util::clock::Time;
@@ -59,19 +59,41 @@ impl From<Ambiguous> for Unidentified {
     }
 }
 
-/// What it takes to identify requests to one app.
+pub(crate) struct Identities {
+    pub(crate) ledger: Arc<Ledger>,
+    pub(crate) key_sets: Arc<KeySets>,
+    pub(crate) whoami: whoami::Answers,
+}
+
+/// Identifies requests to one app.
 #[derive(Clone, Copy)]
 pub(crate) struct Identifier<'a> {
-    pub(crate) app: &'a App,
-    pub(crate) ledger: &'a Ledger,
-    pub(crate) key_sets: &'a KeySets,
-    pub(crate) whoami: &'a whoami::Answers,
-    pub(crate) forward: Forward<'a>,
+    app: &'a Arc<App>,
+    ledger: &'a Ledger,
+    key_sets: &'a KeySets,
+    whoami: &'a whoami::Answers,
+}
+
+impl Identities {
+    pub(crate) fn of<'a>(&'a self, app: &'a Arc<App>) -> Identifier<'a> {
+        Identifier { app, ledger: &self.ledger, key_sets: &self.key_sets, whoami: &self.whoami }
+    }
+
+    /// Fails if this node may have missed a sign-out or a revocation on another.
+    pub(crate) async fn ensure_current(&self) -> Result<(), StoreError> {
+        self.ledger.ensure_current().await
+    }
 }
 
 impl Identifier<'_> {
     /// The headers must have been cleaned, so that an identity header is from a trusted peer.
-    pub(crate) async fn identify(self, headers: &HeaderMap, device: Device, now: Time) -> Result<Caller, Unidentified> {
+    pub(crate) async fn identify(
+        self,
+        headers: &HeaderMap,
+        device: Device,
+        now: Time,
+        client: impl AppClient,
+    ) -> Result<Caller, Unidentified> {
         let identity = &self.app.identity;
         let caller = match &identity.source {
             Source::Header(name) => {
@@ -87,7 +109,7 @@ impl Identifier<'_> {
                     .ok_or(Unidentified::Unknown)?
             }
             Source::Jwt(jwt) => return Box::pin(self.by_token(jwt, headers)).await,
-            Source::Whoami(whoami) => Box::pin(self.by_asking(whoami, headers)).await?,
+            Source::Whoami(whoami) => Box::pin(self.by_asking(whoami, headers, client)).await?,
         };
         if headers.contains_key(AUTHORIZATION) {
             Box::pin(self.confirm(&caller.user, &self.basic_names(headers)?)).await?;
@@ -128,41 +150,48 @@ impl Identifier<'_> {
         };
         lines.map(|line| name(line).ok_or(Unidentified::Ambiguous)).collect()
     }
+}
 
-    /// The users whom a request's parameters could sign in, for apps that do so on any request.
-    /// `is_data` says that the route declares the field as its own, as an admin page might.
-    pub(crate) fn field_names(self, params: &Params<'_>, is_data: bool) -> Result<Vec<String>, Unidentified> {
-        let Some(login) = self.app.identity.login() else { return Ok(Vec::new()) };
-        let has_password =
-            login.password_field.as_ref().map(|field| params.all(field).is_none_or(|all| !all.is_empty()));
-        if !has_password.unwrap_or(!is_data) {
-            return Ok(Vec::new());
-        }
-        let mut names = params.all(&login.user_field).ok_or(Unidentified::Ambiguous)?;
-        names.retain(|name| !name.is_empty());
-        names.dedup();
-        if names.len() > 4 { Err(Unidentified::Ambiguous) } else { Ok(names.into_iter().map(Into::into).collect()) }
+/// The users whom a request's parameters could sign in, for apps that do so on any request.
+/// `is_data` says that the route declares the field as its own, as an admin page might.
+pub(super) fn users_in_fields(app: &App, params: &Params<'_>, is_data: bool) -> Result<Vec<String>, Unidentified> {
+    let Some(login) = app.identity.login() else { return Ok(Vec::new()) };
+    let may_sign_in = match &login.password_field {
+        Some(field) => params.all(field).is_none_or(|passwords| !passwords.is_empty()),
+        None => !is_data,
+    };
+    if !may_sign_in {
+        return Ok(Vec::new());
     }
+    let mut names = params.all(&login.user_field).ok_or(Unidentified::Ambiguous)?;
+    names.retain(|name| !name.is_empty());
+    names.dedup();
+    if names.len() > 4 {
+        return Err(Unidentified::Ambiguous);
+    }
+    Ok(names.into_iter().map(Into::into).collect())
+}
 
-    /// Fails if the target or a parameter carries a session other than the cookie's, as
-    /// `;jsessionid=` and `?PHPSESSID=` can.
-    pub(crate) fn no_other_session(self, head: &http::request::Parts, params: &Params<'_>) -> Result<(), Unidentified> {
-        let Some(name) = self.app.identity.cookie() else { return Ok(()) };
-        let in_path = head
-            .uri
-            .path()
-            .split(';')
-            .skip(1)
-            .map(|piece| cookie::split_pair(piece.split('/').next().unwrap_or_default().as_bytes()));
-        let in_params = params.names_and_texts().map(|(name, text)| (name.as_bytes(), text.as_bytes()));
-        for (_, value) in in_path.chain(in_params).filter(|(key, value)| !value.is_empty() && name.names_parameter(key))
-        {
-            if name.value(&head.headers)?.is_some_and(|own| own != cookie::plain(value)) {
-                return Err(Unidentified::Ambiguous);
-            }
+/// Fails if the target or a parameter carries a session other than the cookie's, as
+/// `;jsessionid=` and `?PHPSESSID=` can.
+pub(super) fn check_no_other_session(
+    app: &App,
+    head: &http::request::Parts,
+    params: &Params<'_>,
+) -> Result<(), Unidentified> {
+    let Some(name) = app.identity.cookie() else { return Ok(()) };
+    let path_parameters = head.uri.path().split(';').skip(1).map(|piece| piece.split('/').next().unwrap_or_default());
+    let in_path = path_parameters.map(|parameter| cookie::split_pair(parameter.as_bytes()));
+    let in_params = params.names_and_texts().map(|(name, text)| (name.as_bytes(), text.as_bytes()));
+    for (key, value) in in_path.chain(in_params) {
+        if value.is_empty() || !name.names_parameter(key) {
+            continue;
         }
-        Ok(())
+        if name.value(&head.headers)?.is_some_and(|own| own != cookie::plain(value)) {
+            return Err(Unidentified::Ambiguous);
+        }
     }
+    Ok(())
 }
 
 /// The value of a header that must not be repeated or aliased with another value.

@@ -165,6 +165,7 @@ fn backoff(tries: i64, age: Duration, error: &DeliveryError) -> Option<Duration>
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::util::clock::HOUR;
 
     #[test]
     fn waits_double_up_to_an_hour_and_end_after_a_day() {

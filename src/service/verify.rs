@@ -1,135 +1,96 @@
-//! Step-up methods. Each checks what the person gave, and yields a [`Proof`] or a [`Miss`].
-//!
-//! The check runs inside the ledger's transaction, together with the counting of failures and the
-//! spending of codes. So parallel guesses are counted one by one, and a code is good once.
+//! Runs a step-up method's check inside the ledger's transaction, together with the counting of
+//! failures and the spending of codes. So parallel guesses are counted one by one, and a code is
+//! good once. The checks themselves are in `domain::factors`.
 
 pub(crate) mod biometric;
-mod codes;
-pub(crate) mod email;
-pub(crate) mod factors;
+mod challenges;
 mod offer;
-pub(crate) mod oidc;
-mod passkey;
-pub(crate) mod totp;
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use self::factors::Factors;
-use crate::domain::hold::{self, Hold, Kind, Passed, State};
+use serde_json::{Value, json};
+
+use super::engines::feedback;
+use super::{HoldError, fraud};
+use crate::domain::factors::oidc::{Assurance, Claims, Flow};
+use crate::domain::factors::{Factors, codes, email, oidc, passkey, totp};
+use crate::domain::hold::{self, Hold, Kind, State};
+use crate::domain::lockout::Standing;
+use crate::domain::proof::{Miss, Proof};
 use crate::policy::App;
+use crate::policy::methods::AuthMethod;
 use crate::policy::signals::Severity;
-use crate::service::engines::feedback;
-use crate::service::fraud;
 use crate::store::ledger::attempts::{Attempt, AttemptResult};
 use crate::store::{StoreError, Tx};
-use crate::util::clock::{DAY, Time};
+use crate::util::clock::DAY;
 use crate::util::metrics::Metrics;
 
 /// Strangers together get this many times a user's own attempts, in a day.
 const STRANGERS_SHARE: usize = 4;
 const STRANGERS_FAILURES: &str = "failures";
 
-/// Shows that one method passed for one hold. Only this module can make one.
-#[must_use]
-pub(crate) struct Proof {
-    hold: String,
-    method: String,
-    amr: Vec<String>,
-    reference: Option<String>,
+/// What a person gives for a method.
+pub(crate) enum Submission {
+    Totp(String),
+    Email(String),
+    Recovery(String),
+    Invitation(String),
+    Password,
+    Passkey(Value),
+    IdToken { flow: Box<Flow>, claims: Result<Claims, Miss> },
 }
 
-impl Proof {
-    fn new(hold: &Hold, method: &str, amr: &[&str]) -> Self {
-        let amr = amr.iter().map(|&value| value.to_owned()).collect();
-        Self { hold: hold.id.clone(), method: method.to_owned(), amr, reference: None }
-    }
-
-    /// Nothing if it is for another hold.
-    pub(crate) fn redeem(self, hold: &str, time: Time) -> Option<Passed> {
-        let Self { method, amr, reference, .. } = self;
-        (self.hold == hold).then_some(Passed { method, amr, time, reference })
-    }
-
-    #[cfg(test)]
-    pub(crate) fn assumed(hold: &str, method: &str) -> Self {
-        Self { hold: hold.to_owned(), method: method.to_owned(), amr: Vec::new(), reference: None }
-    }
+pub(crate) enum Attempted {
+    Passed,
+    Missed { miss: Miss, attempts_left: u32 },
 }
 
-/// Why a check did not pass.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub(crate) enum Miss {
-    #[error("that code is not right")]
-    WrongCode,
-    #[error("that code has been used; wait for the next one")]
-    UsedCode,
-    #[error("that code has expired; ask for another")]
-    ExpiredCode,
-    #[error("the passkey was not accepted")]
-    Passkey,
-    #[error("the account has as many passkeys as it can")]
-    TooManyPasskeys,
-    #[error("the sign-in at the identity provider was not completed")]
-    Declined,
-    #[error("the identity provider's token is not valid for this request")]
-    BadToken,
-    #[error("the identity provider did not show a new authentication (`auth_time`)")]
-    NotFresh,
-    #[error("the authentication was not of the required level (`acr`)")]
-    TooWeak,
-    #[error("another user signed in at the identity provider")]
-    OtherPerson,
+/// Makes a [`Verifier`] for any app.
+#[derive(Clone)]
+pub(crate) struct Verifiers {
+    pub(crate) metrics: Arc<Metrics>,
+    pub(crate) has_mail: bool,
 }
-
-impl Miss {
-    pub(crate) fn code(self) -> &'static str {
-        match self {
-            Self::WrongCode => "wrong-code",
-            Self::UsedCode => "used-code",
-            Self::ExpiredCode => "expired-code",
-            Self::Passkey => "passkey-refused",
-            Self::TooManyPasskeys => "too-many-passkeys",
-            Self::Declined => "sso-declined",
-            Self::BadToken => "sso-invalid",
-            Self::NotFresh => "sso-not-fresh",
-            Self::TooWeak => "sso-too-weak",
-            Self::OtherPerson => "sso-other-person",
-        }
-    }
-
-    /// Whether it could have been a guess, and so uses up an attempt.
-    pub(crate) fn counts(self) -> bool {
-        matches!(self, Self::WrongCode | Self::Passkey | Self::OtherPerson)
-    }
-}
-
-/// Why a check was not made.
-#[derive(Debug)]
-pub(crate) enum Blocked {
-    Missing,
-    Locked(Duration),
-    State(State),
-    NotOffered,
-    TooOften(Duration),
-    Store(StoreError),
-}
-
-impl From<StoreError> for Blocked {
-    fn from(error: StoreError) -> Self {
-        Self::Store(error)
-    }
-}
-
-/// Nothing if the check passed. Otherwise why not, and the attempts that are left.
-pub(crate) type Attempted = Option<(Miss, u32)>;
 
 /// What a check needs to know besides the ledger. It moves to the ledger's thread.
 #[derive(Clone)]
 pub(crate) struct Verifier {
     pub(crate) app: Arc<App>,
-    pub(crate) metrics: Arc<Metrics>,
-    pub(crate) has_mail: bool,
+    metrics: Arc<Metrics>,
+    has_mail: bool,
+}
+
+impl Verifiers {
+    pub(crate) fn of(&self, app: &Arc<App>) -> Verifier {
+        Verifier::new(app, &self.metrics, self.has_mail)
+    }
+}
+
+impl Submission {
+    fn method(&self) -> AuthMethod {
+        match self {
+            Self::Totp(_) => AuthMethod::Totp,
+            Self::Email(_) => AuthMethod::Email,
+            Self::Recovery(_) => AuthMethod::Recovery,
+            Self::Invitation(_) => AuthMethod::Invitation,
+            Self::Password => AuthMethod::Password,
+            Self::Passkey(_) => AuthMethod::Passkey,
+            Self::IdToken { flow, .. } => AuthMethod::Provider(flow.provider.clone()),
+        }
+    }
+
+    fn check(self, tx: &Tx<'_>, app: &App, hold: &mut Hold, factors: &mut Factors) -> Result<Proof, Miss> {
+        match self {
+            Self::Totp(code) => totp::check(hold, factors, &code, tx.now),
+            Self::Email(code) => email::check(tx.vault, hold, factors, &code, tx.now),
+            Self::Recovery(code) => codes::check_recovery(tx.vault, hold, factors, &code),
+            Self::Invitation(code) => codes::check_invitation(tx.vault, hold, factors, &code),
+            Self::Password => Ok(codes::check_password(hold)),
+            Self::Passkey(assertion) => passkey::check(app, hold, factors, assertion),
+            Self::IdToken { flow, claims } => oidc::check_id_token(app, hold, factors, &flow, claims, tx.now),
+        }
+    }
 }
 
 impl Verifier {
@@ -152,62 +113,76 @@ impl Verifier {
     }
 
     /// Loads a pending hold whose owner may try `method` now.
-    pub(crate) fn begin(&self, tx: &mut Tx<'_>, id: &str, method: &str) -> Result<(Hold, Factors), Blocked> {
-        self.load(tx, id, method).map(|(hold, listed)| (hold, listed.unwrap_or_default()))
+    fn begin(&self, tx: &mut Tx<'_>, id: &str, method: &AuthMethod) -> Result<(Hold, Factors), HoldError> {
+        let (hold, factors) = self.load(tx, id, method)?;
+        Ok((hold, factors.unwrap_or_default()))
     }
 
-    fn load(&self, tx: &mut Tx<'_>, id: &str, method: &str) -> Result<(Hold, Option<Factors>), Blocked> {
-        let mut hold = tx.hold(id)?.ok_or(Blocked::Missing)?;
+    fn load(&self, tx: &mut Tx<'_>, id: &str, method: &AuthMethod) -> Result<(Hold, Option<Factors>), HoldError> {
+        let mut hold = tx.hold(id)?.ok_or(HoldError::Missing)?;
         if let Some(wait) = self.lockout(tx, &hold.about)? {
-            return Err(Blocked::Locked(wait));
+            return Err(HoldError::Locked(wait));
         }
         let factors = self.offer(tx, &mut hold)?;
         match hold.state(tx.now) {
             State::Pending if hold.offers(method) => Ok((hold, factors)),
-            State::Pending => Err(Blocked::NotOffered),
-            state => Err(Blocked::State(state)),
+            State::Pending => Err(HoldError::NotOffered),
+            state => Err(HoldError::State(state)),
         }
     }
 
     /// Runs one check of one method, and records what came of it.
-    fn attempt(
-        &self,
-        tx: &mut Tx<'_>,
-        id: &str,
-        method: &str,
-        check: impl FnOnce(&Tx<'_>, &mut Hold, &mut Factors) -> Result<Proof, Miss>,
-    ) -> Result<Attempted, Blocked> {
-        let (mut hold, listed) = self.load(tx, id, method)?;
-        let (is_listed, mut factors) = (listed.is_some(), listed.unwrap_or_default());
-        let miss = match check(tx, &mut hold, &mut factors) {
+    pub(crate) fn attempt(&self, tx: &mut Tx<'_>, id: &str, submission: Submission) -> Result<Attempted, HoldError> {
+        let method = submission.method();
+        let (mut hold, stored) = self.load(tx, id, &method)?;
+        let has_record = stored.is_some();
+        let mut factors = stored.unwrap_or_default();
+        let attempted = match submission.check(tx, &self.app, &mut hold, &mut factors) {
             Ok(proof) => {
                 // A name that nobody has enrolled gets no record by passing a check.
-                if is_listed {
+                if has_record {
                     tx.save_factors(&hold.about.app, &hold.about.user, &factors)?;
                 }
-                self.accept(tx, &mut hold, proof, serde_json::Value::Null)?;
-                None
+                self.accept(tx, &mut hold, proof, Value::Null)?;
+                Attempted::Passed
             }
             Err(miss) => {
-                let left =
-                    if miss.counts() { self.count_failure(tx, &hold, method)? } else { self.app.step_up.attempts.max };
-                self.record(tx, &hold, method, AttemptResult::Failed, Some(miss.code()), serde_json::Value::Null)?;
-                Some((miss, left))
+                let attempts_left = match miss.counts() {
+                    true => self.count_failure(tx, &hold, method.name())?,
+                    false => self.app.step_up.attempts.max,
+                };
+                self.record(tx, &hold, method.name(), AttemptResult::Failed, Some(miss.code()), Value::Null)?;
+                Attempted::Missed { miss, attempts_left }
             }
         };
         tx.save_hold(&hold)?;
-        Ok(miss)
+        Ok(attempted)
     }
 
-    fn accept(
+    /// Passes the hold if the token is stepped up. Within the allowance for clocks, one
+    /// authentication could seem to follow several holds, so it is spent on the first.
+    pub(crate) fn check_access_token(
         &self,
         tx: &mut Tx<'_>,
-        hold: &mut Hold,
-        proof: Proof,
-        evidence: serde_json::Value,
-    ) -> Result<(), Blocked> {
-        let method = proof.method.clone();
-        hold.pass(proof, tx.now).map_err(Blocked::State)?;
+        id: &str,
+        token: &Assurance,
+    ) -> Result<Option<Hold>, HoldError> {
+        let (mut hold, _) = self.begin(tx, id, &AuthMethod::Token)?;
+        let Some(proof) = token.prove(&self.app, &hold) else { return Ok(None) };
+        let now = tx.now;
+        let name = format!("auth_time {}", token.time.unwrap_or_default().0);
+        let spend = |state: &mut Standing| state.take(&name, 1, DAY, now);
+        if tx.change_standing(&hold.about.app, &hold.about.user, spend)?.is_err() {
+            return Ok(None);
+        }
+        self.accept(tx, &mut hold, proof, Value::Null)?;
+        tx.save_hold(&hold)?;
+        Ok(Some(hold))
+    }
+
+    fn accept(&self, tx: &mut Tx<'_>, hold: &mut Hold, proof: Proof, evidence: Value) -> Result<(), HoldError> {
+        let method = proof.method().name().to_owned();
+        hold.pass(proof, tx.now).map_err(HoldError::State)?;
         hold.last_revocation = Some(tx.last_revocation(&hold.about.app, &hold.about.user)?);
         tx.change_standing(&hold.about.app, &hold.about.account(), |standing| standing.succeed(&method))?;
         Ok(self.record(tx, hold, &method, AttemptResult::Passed, None, evidence)?)
@@ -225,8 +200,7 @@ impl Verifier {
         let attempts = self.app.step_up.attempts;
         let left = tx.change_standing(&about.app, &about.account(), |standing| standing.fail(method, attempts, now))?;
         if left == 0 && about.kind != Kind::Anonymous {
-            let evidence =
-                serde_json::json!({"method": method, "failures": attempts.max, "seconds": attempts.lockout.as_secs()});
+            let evidence = json!({"method": method, "failures": attempts.max, "seconds": attempts.lockout.as_secs()});
             fraud::raise(tx, &self.app, hold, "lockout", Severity::High, evidence)?;
         }
         Ok(left)
@@ -239,7 +213,7 @@ impl Verifier {
         method: &str,
         result: AttemptResult,
         reason: Option<&str>,
-        evidence: serde_json::Value,
+        evidence: Value,
     ) -> Result<(), StoreError> {
         let about = &hold.about;
         self.metrics.step_ups.with([&about.app, method, result.name()]).inc();
@@ -261,9 +235,4 @@ impl Verifier {
         fraud::attempted(tx, &attempt)?;
         feedback::attempted(tx, &self.app, hold, &attempt)
     }
-}
-
-/// A code as people type it: with spaces or dashes between groups, in any case.
-fn tidy(code: &str) -> String {
-    crate::util::text::fold(code).chars().filter(|c| !c.is_whitespace() && *c != '-').take(64).collect()
 }

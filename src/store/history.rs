@@ -4,6 +4,7 @@ pub(crate) mod bulk;
 #[cfg(test)]
 mod contract;
 pub(crate) mod embedded;
+pub(crate) mod memory;
 mod redis;
 pub(crate) mod shared;
 

@@ -11,9 +11,9 @@ use hyper_util::client::legacy::Client;
 use hyper_util::client::legacy::connect::HttpConnector;
 use hyper_util::rt::{TokioExecutor, TokioTimer};
 
-use crate::proxy::upstream::client_tls;
 use crate::util::clock::Time;
 use crate::util::text::with_causes;
+use crate::util::tls::client_tls;
 
 const MAX_RESPONSE_BYTES: usize = 8 << 20;
 

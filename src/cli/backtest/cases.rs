@@ -4,6 +4,7 @@ mod expect;
 mod step;
 
 use std::path::Path;
+use std::sync::Arc;
 
 use self::expect::Found;
 use self::step::{Step, Story};
@@ -27,7 +28,7 @@ struct Case<'a> {
 }
 
 /// Runs the cases in a file, unless it has mistakes.
-pub(crate) fn run(path: &Path, app: &App, atlas: &Atlas) -> Result<Results, Report> {
+pub(crate) fn run(path: &Path, app: &Arc<App>, atlas: &Atlas) -> Result<Results, Report> {
     let text = files::read_text(path).map_err(|cause| Report::whole(path, cause, "start it with `cases:`"))?;
     let reader = Reader::new(path, &text);
     reader.read(path, |root| read(root, app, atlas).map(drop))?;
@@ -39,12 +40,12 @@ pub(crate) fn run(path: &Path, app: &App, atlas: &Atlas) -> Result<Results, Repo
     Ok(Results { cases, failures: ran.err() })
 }
 
-fn read<'a>(root: Item<'a>, app: &App, atlas: &Atlas) -> Option<Vec<Case<'a>>> {
+fn read<'a>(root: Item<'a>, app: &Arc<App>, atlas: &Atlas) -> Option<Vec<Case<'a>>> {
     root.section(&["cases"])?.required("cases", |item| item.some(|item| Case::read(item, app, atlas)))
 }
 
 impl<'a> Case<'a> {
-    fn read(item: Item<'a>, app: &App, atlas: &Atlas) -> Option<Self> {
+    fn read(item: Item<'a>, app: &Arc<App>, atlas: &Atlas) -> Option<Self> {
         let section = item.section(&["name", "requests"])?;
         let name = section.required("name", Item::literal).map(str::to_owned);
         let mut story = Story::new(app, atlas);
@@ -55,13 +56,13 @@ impl<'a> Case<'a> {
         Some(Self { name: name?, steps })
     }
 
-    fn run(&self, app: &App) -> Option<()> {
+    fn run(&self, app: &Arc<App>) -> Option<()> {
         let mut world = World::new(app);
         for step in &self.steps {
             let mut event = step.event.clone();
             for round in 1..=step.repeat {
                 let found = match request::asks(app, &event, step.head.as_ref()) {
-                    Ok(asks) => world.play(&event, &asks, |_, _| (), Found::of),
+                    Ok(asks) => world.play(&event, &asks, Found::of),
                     Err(cause) => Found::refused(cause),
                 };
                 if let Some(expect) = &step.expect {

@@ -2,16 +2,17 @@
 
 use std::net::IpAddr;
 use std::rc::Rc;
+use std::sync::Arc;
 
 use smallvec::SmallVec;
 
+use crate::domain::place::Place;
 use crate::domain::risk::agent::Agent;
 use crate::domain::risk::unfamiliar::stand_in_device;
 use crate::domain::risk::{Advice, Ask};
 use crate::inspect::field::Typed;
 use crate::policy::App;
 use crate::policy::route::{Route, SIGN_IN};
-use crate::providers::geoip::Place;
 use crate::util::clock::Time;
 use crate::util::crypto::stable_hash;
 use crate::util::text::suggest;
@@ -23,8 +24,8 @@ pub(crate) struct Event {
     pub(crate) user: Rc<str>,
     pub(crate) action: Rc<str>,
     pub(crate) address: IpAddr,
-    pub(crate) place: Rc<Place>,
-    pub(crate) agent: Rc<Agent>,
+    pub(crate) place: Arc<Place>,
+    pub(crate) agent: Arc<Agent>,
     pub(crate) device: u64,
     pub(crate) session: Option<u64>,
     /// By the names that the policy declares.

@@ -3,18 +3,20 @@
 use std::net::{IpAddr, SocketAddr};
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
+use std::sync::Arc;
 
 use foldhash::{HashMap, HashSet};
 
 use super::event::{self, Conduct, Event, Label};
 use super::log::{self, Log};
 use super::progress::Progress;
+use crate::domain::place::Place;
 use crate::domain::risk::agent::Agent;
 use crate::inspect::field::{Field, Typed};
 use crate::inspect::number::Format;
 use crate::policy::App;
 use crate::policy::route::SIGN_IN;
-use crate::providers::geoip::{Atlas, Place};
+use crate::providers::geoip::Atlas;
 use crate::table::times::{self, Order, Readings, Times};
 use crate::table::{self, Cell, Column, Remarks, Row, Table};
 
@@ -62,8 +64,8 @@ pub(crate) struct Reader<'a> {
     pub(crate) has_log: bool,
     pub(super) progress: Progress,
     names: HashSet<Rc<str>>,
-    agents: HashMap<String, Rc<Agent>>,
-    places: HashMap<IpAddr, Rc<Place>>,
+    agents: HashMap<String, Arc<Agent>>,
+    places: HashMap<IpAddr, Arc<Place>>,
 }
 
 impl<'a> Reader<'a> {
@@ -162,7 +164,7 @@ impl<'a> Reader<'a> {
     }
 
     /// The row's own country, city and network come before the databases'.
-    fn place(&mut self, row: &Row, address: IpAddr) -> Result<Rc<Place>, String> {
+    fn place(&mut self, row: &Row, address: IpAddr) -> Result<Arc<Place>, String> {
         let known = |column| row.text(column).filter(|text| *text != "-");
         let country = known(&["country", "countrycode"]).filter(|code| {
             let is_code = code.len() == 2 && code.bytes().all(|byte| byte.is_ascii_alphabetic());
@@ -184,11 +186,11 @@ impl<'a> Reader<'a> {
         }
         let cached = self.places.get(&address);
         if let (Some(place), None, None) = (cached, country, asn) {
-            return Ok(Rc::clone(place));
+            return Ok(Arc::clone(place));
         }
         let mut place = self.atlas.locate(address);
         if country.is_none() && asn.is_none() {
-            return Ok(Rc::clone(self.places.entry(address).or_insert(Rc::new(place))));
+            return Ok(Arc::clone(self.places.entry(address).or_insert(Arc::new(place))));
         }
         if let Some(country) = country {
             // The database's city stays if it is in that country. A position without one counts for less.
@@ -199,7 +201,7 @@ impl<'a> Reader<'a> {
             place.city = known(&["city"]).map_or(place.city, str::to_owned);
         }
         place.asn = asn.unwrap_or(place.asn);
-        Ok(Rc::new(place))
+        Ok(Arc::new(place))
     }
 
     /// A field stands under `fields`, or in a column of its own name or of the app's name for it.
@@ -256,12 +258,13 @@ impl<'a> Reader<'a> {
         })
     }
 
-    pub(super) fn agent(&mut self, text: &str) -> Rc<Agent> {
+    pub(super) fn agent(&mut self, text: &str) -> Arc<Agent> {
         if self.agents.len() >= MAX_CACHED {
             self.agents.clear();
         }
         let cached = self.agents.get(text).cloned();
-        cached.unwrap_or_else(|| Rc::clone(self.agents.entry(text.to_owned()).or_insert(Agent::parse(text, "").into())))
+        cached
+            .unwrap_or_else(|| Arc::clone(self.agents.entry(text.to_owned()).or_insert(Agent::parse(text, "").into())))
     }
 }
 

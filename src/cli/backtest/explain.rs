@@ -8,11 +8,11 @@ use serde_json::Value;
 
 use super::event::{self, Event};
 use super::{World, report};
+use crate::domain::place::Place;
 use crate::domain::risk::agent::Agent;
-use crate::domain::risk::{self, Ask, Case, Decision, Outcome, Reason};
+use crate::domain::risk::{Ask, Decision, Outcome, Reason};
 use crate::policy::App;
 use crate::policy::route::{Route, Rule, Then};
-use crate::providers::geoip::Place;
 use crate::store::decision_log::record::Record;
 use crate::util::text::printable;
 
@@ -51,11 +51,11 @@ struct Check {
 impl Explanation {
     /// Nothing for a request that no route guards.
     pub(crate) fn made_up(world: &mut World<'_>, event: &Event, asks: &[Ask<'_>]) -> Option<Self> {
-        let (app, mut traces) = (world.app, Vec::new());
-        let trace = |case: &Case<'_>, profile: &_| traces.extend(asks.iter().map(|it| risk::trace(case, it, profile)));
+        let app = world.app;
+        let traces = world.trace(event, asks);
         let keep =
             |it: &Decision<'_>| (it.ask, it.outcome, it.score, it.tier.map(|it| it.name.clone()), it.reasons.clone());
-        let (place, outcome, score, tier, reasons) = world.play(event, asks, trace, |decision| decision.map(keep))?;
+        let (place, outcome, score, tier, reasons) = world.play(event, asks, |decision| decision.map(keep))?;
         let Ask { route, fields } = asks.get(place)?;
         Some(Self {
             action: route.action.clone(),

@@ -2,7 +2,7 @@
 
 use std::fmt::Display;
 use std::path::{Path, PathBuf};
-use std::rc::Rc;
+use std::sync::Arc;
 
 use foldhash::HashMap;
 use serde::Deserialize;
@@ -134,7 +134,7 @@ impl Log {
         });
         // Client hints are not logged, but what they gave away is.
         let agent = match record.reasons.iter().find_map(|reason| reason.evidence.get("marker")?.as_str()) {
-            Some(marker) => Rc::new(Agent::parse(&record.user_agent, marker)),
+            Some(marker) => Arc::new(Agent::parse(&record.user_agent, marker)),
             None => reader.agent(&record.user_agent),
         };
         Ok(Event {
@@ -142,7 +142,7 @@ impl Log {
             user: reader.user(&record.user)?,
             action: reader.name(action),
             address: record.ip,
-            place: Rc::new(record.place.into_owned()),
+            place: Arc::new(record.place.into_owned()),
             agent,
             device: record.device,
             session: Some(record.session),

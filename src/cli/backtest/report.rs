@@ -48,7 +48,7 @@ impl Report {
     }
 
     pub(crate) fn html(&self) -> io::Result<String> {
-        let environment = crate::gate::pages::environment(&[("report.html", include_str!("report.html"))]);
+        let environment = crate::util::html::environment(&[("report.html", include_str!("report.html"))]);
         let values = minijinja::Value::from(minijinja::value::Serde(self));
         environment.get_template("report.html").and_then(|page| page.render(values)).map_err(io::Error::other)
     }

@@ -1,7 +1,7 @@
 //! A request that somebody has made up, for `test` and `explain`.
 
 use std::net::Ipv4Addr;
-use std::rc::Rc;
+use std::sync::Arc;
 
 use http::Method;
 use http::header::CONTENT_TYPE;
@@ -10,9 +10,9 @@ use http::request::Parts;
 use super::event::{self, Conduct, Event};
 use crate::domain::risk::Ask;
 use crate::domain::risk::agent::Agent;
-use crate::gate;
 use crate::inspect::params::Bounds;
 use crate::policy::App;
+use crate::service::select;
 use crate::util::clock::Time;
 use crate::util::text::suggest;
 
@@ -21,13 +21,13 @@ const USER_AGENT: &str = "Mozilla/5.0 (X11; Linux x86_64; rv:140.0) Gecko/201001
 impl Event {
     /// Somebody on an ordinary browser, at an address that no database knows.
     pub(crate) fn made_up(time: Time) -> Self {
-        let agent = Rc::new(Agent::parse(USER_AGENT, ""));
+        let agent = Arc::new(Agent::parse(USER_AGENT, ""));
         Self {
             time,
             user: "someone".into(),
             action: "".into(),
             address: Ipv4Addr::new(198, 18, 0, 1).into(),
-            place: Rc::default(),
+            place: Arc::default(),
             device: event::identify(None, &agent),
             agent,
             session: None,
@@ -66,5 +66,6 @@ pub(crate) fn asks<'a>(app: &'a App, event: &Event, head: Option<&Parts>) -> Res
     } else if !form.is_empty() {
         head.headers.insert(CONTENT_TYPE, http::HeaderValue::from_static("application/x-www-form-urlencoded"));
     }
-    gate::asks_of(app, Bounds { bytes: app.step_up.hold.max_body, fields: 10_000, depth: 64 }, &head, form.as_bytes())
+    let bounds = Bounds { bytes: app.step_up.hold.max_body, fields: 10_000, depth: 64 };
+    select::asks_of(app, bounds, &head, form.as_bytes()).map_err(|error| error.to_string())
 }

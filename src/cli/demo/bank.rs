@@ -11,8 +11,8 @@ use rust_decimal::Decimal;
 use serde_json::{Value, json};
 
 use super::{places, web};
-use crate::gate::pages;
 use crate::inspect::cookie;
+use crate::proxy::response;
 use crate::proxy::{Body, headers};
 use crate::util::crypto;
 use crate::util::text::printable;
@@ -70,8 +70,8 @@ impl Bank {
             },
             (("POST", "/api/transfer"), Some(customer)) => {
                 match self.pay(&customer, request, &serde_json::from_slice(request.body()).unwrap_or_default()) {
-                    Ok(id) => pages::json(StatusCode::CREATED, &self.receipt(&customer, id).unwrap_or_default()),
-                    Err(reason) => pages::json(StatusCode::UNPROCESSABLE_ENTITY, &json!({"detail": reason})),
+                    Ok(id) => response::json(StatusCode::CREATED, &self.receipt(&customer, id).unwrap_or_default()),
+                    Err(reason) => response::json(StatusCode::UNPROCESSABLE_ENTITY, &json!({"detail": reason})),
                 }
             }
             ((_, path), Some(customer)) => {

@@ -3,33 +3,36 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use arc_swap::ArcSwap;
 use http::{Response, StatusCode};
 use serde_json::json;
 
 use super::inbox::Inbox;
 use super::policy::APP;
 use super::web;
+use crate::domain::factors::totp::Totp;
+use crate::domain::factors::{Factors, parse_email};
+use crate::policy::Snapshot;
 use crate::proxy::Body;
-use crate::server::node::Node;
-use crate::service::verify::factors::{Factors, parse_email};
-use crate::service::verify::totp::Totp;
+use crate::store::Ledger;
 use crate::util::clock::Time;
 use crate::util::crypto;
 
 pub(super) struct Phone {
-    node: Arc<Node>,
+    ledger: Arc<Ledger>,
+    policy: Arc<ArcSwap<Snapshot>>,
     inbox: Inbox,
 }
 
 impl Phone {
-    pub(super) fn new(node: &Arc<Node>, inbox: &Inbox) -> Self {
-        Self { node: Arc::clone(node), inbox: inbox.clone() }
+    pub(super) fn new(ledger: &Arc<Ledger>, policy: &Arc<ArcSwap<Snapshot>>, inbox: &Inbox) -> Self {
+        Self { ledger: Arc::clone(ledger), policy: Arc::clone(policy), inbox: inbox.clone() }
     }
 
     /// Enrols a customer who is new to the gateway, as an operator would have beforehand.
     pub(super) async fn enrol(&self, customer: &str) {
         let Some(user) = self.user(customer) else { return };
-        let enrolled = self.node.ledger.write(move |tx| {
+        let enrolled = self.ledger.write(move |tx| {
             if tx.factors(APP, &user)?.is_some() {
                 return Ok(());
             }
@@ -47,7 +50,7 @@ impl Phone {
         let Some(user) = customer.and_then(|customer| self.user(customer)) else {
             return web::redirect(StatusCode::SEE_OTHER, "/login");
         };
-        let factors = match self.node.ledger.read(move |tx| tx.factors(APP, &user)).await {
+        let factors = match self.ledger.read(move |tx| tx.factors(APP, &user)).await {
             Ok(factors) => factors.unwrap_or_default(),
             Err(error) => {
                 let values = json!({"customer": customer, "reason": error.to_string()});
@@ -65,7 +68,7 @@ impl Phone {
     }
 
     fn user(&self, customer: &str) -> Option<String> {
-        self.node.policy.load().apps.iter().find(|app| app.name == APP)?.identity.canonical(customer)
+        self.policy.load().apps.iter().find(|app| app.name == APP)?.identity.canonical(customer)
     }
 }
 

@@ -9,10 +9,11 @@ use http::header::{AUTHORIZATION, CONTENT_SECURITY_POLICY, CONTENT_TYPE};
 use http::{HeaderValue, Request, Response, StatusCode};
 use serde_json::{Value, json};
 
-use crate::gate::pages::{self, escape};
 use crate::providers::biometric::webhook::signature;
 use crate::proxy::Body;
+use crate::proxy::response;
 use crate::util::clock::Time;
+use crate::util::html::escape;
 use crate::util::{crypto, http_client};
 
 /// The API key and the webhook secret. It guards nothing, since anyone may pick a pass.
@@ -60,14 +61,14 @@ impl Simulator {
         let found = match (request.method().as_str(), path.as_slice()) {
             ("POST", ["checks"]) if has_key => self.create(request.body()),
             ("GET", ["checks", id]) if has_key => {
-                self.find(id).map(|check| pages::json(StatusCode::OK, &check.result()))
+                self.find(id).map(|check| response::json(StatusCode::OK, &check.result()))
             }
             ("GET", ["capture", id]) => self.find(id).map(|check| check.page()),
             ("POST", ["capture", id]) => self.choose(id, request.body()).await,
-            ("GET", ["style.css"]) => Some(pages::respond(StatusCode::OK, "text/css", include_str!("provider.css"))),
+            ("GET", ["style.css"]) => Some(response::respond(StatusCode::OK, "text/css", include_str!("provider.css"))),
             _ => None,
         };
-        found.unwrap_or_else(|| pages::respond(StatusCode::NOT_FOUND, "text/plain", "There is no such check.\n"))
+        found.unwrap_or_else(|| response::respond(StatusCode::NOT_FOUND, "text/plain", "There is no such check.\n"))
     }
 
     fn find(&self, id: &str) -> Option<SimulatedCheck> {
@@ -81,7 +82,7 @@ impl Simulator {
         let mut checks = self.checks.borrow_mut();
         checks.truncate(MAX_CHECKS - 1);
         checks.push_front(check);
-        Some(pages::json(StatusCode::CREATED, &body))
+        Some(response::json(StatusCode::CREATED, &body))
     }
 
     async fn choose(&self, id: &str, form: &[u8]) -> Option<Response<Body>> {
@@ -155,7 +156,7 @@ impl SimulatedCheck {
 <title>Simulated face check</title><link rel="icon" href="data:,"><link rel="stylesheet" href="/style.css">
 <section aria-label="Simulated provider"><h2>Simulated provider</h2>{main}</section></html>"#
         );
-        let mut response = pages::respond(StatusCode::OK, "text/html; charset=utf-8", html);
+        let mut response = response::respond(StatusCode::OK, "text/html; charset=utf-8", html);
         let policy = HeaderValue::from_static("default-src 'none'; style-src 'self'; img-src data:");
         response.headers_mut().insert(CONTENT_SECURITY_POLICY, policy);
         response

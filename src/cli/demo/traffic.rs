@@ -11,9 +11,9 @@ use http::{Request, Response};
 use self::Step::{Cancel, Guess, Leave, Move, NewDevice, NotMe, Pay, Verify};
 use super::places::{BERLIN, LAGOS, LONDON, MANCHESTER, NEW_YORK, PARIS, SAO_PAULO, SINGAPORE, SYDNEY};
 use super::{bank, policy};
+use crate::domain::operator::{Operator, Role, Token};
 use crate::server::Server;
-use crate::server::node::Node;
-use crate::service::fraud::access::{Operator, Role, Token};
+use crate::store::Ledger;
 use crate::store::StoreError;
 use crate::util::clock::{DAY, Time};
 use crate::util::http_client;
@@ -63,14 +63,14 @@ enum Error {
 
 /// Called once the gateway is up. Returns what the demo should print about the console.
 pub(super) async fn start(server: &Server, public_url: &str) -> String {
-    let node = &*server.node;
-    let scenarios = SCENARIOS.map(|(user, steps)| Customer::new(node, public_url, user).run(steps));
+    let ledger = &**server.ledger();
+    let scenarios = SCENARIOS.map(|(user, steps)| Customer::new(ledger, public_url, user).run(steps));
     if let Err(error) = try_join_all(scenarios).await {
         tracing::warn!(%error, "the sample customers could not finish");
     }
     let analyst = Operator { name: "demo-analyst".to_owned(), role: Role::FraudAnalyst, ..Operator::owner() };
     let (token, secret) = Token::issue(analyst, "demo", DAY, Time::now());
-    match node.ledger.write(move |tx| tx.save_admin_token(&token)).await {
+    match ledger.write(move |tx| tx.save_admin_token(&token)).await {
         Ok(()) => format!(
             "Made-up customers have sent some traffic. Review it as an analyst, at\n{}/console/#/?token={secret}\n",
             server.admin_url
@@ -80,7 +80,7 @@ pub(super) async fn start(server: &Server, public_url: &str) -> String {
 }
 
 struct Customer<'a> {
-    node: &'a Node,
+    ledger: &'a Ledger,
     url: &'a str,
     user: &'static str,
     address: &'static str,
@@ -89,8 +89,8 @@ struct Customer<'a> {
 }
 
 impl<'a> Customer<'a> {
-    fn new(node: &'a Node, url: &'a str, user: &'static str) -> Self {
-        Self { node, url, user, address: LONDON, agent: LAPTOP, cookies: BTreeMap::new() }
+    fn new(ledger: &'a Ledger, url: &'a str, user: &'static str) -> Self {
+        Self { ledger, url, user, address: LONDON, agent: LAPTOP, cookies: BTreeMap::new() }
     }
 
     async fn run(mut self, steps: &[Step]) -> Result<(), Error> {
@@ -145,7 +145,7 @@ impl<'a> Customer<'a> {
     /// What the customer's authenticator shows, once they have one.
     async fn code(&self) -> Result<Option<String>, StoreError> {
         let user = self.user;
-        let factors = self.node.ledger.read(move |tx| tx.factors(policy::APP, user)).await?;
+        let factors = self.ledger.read(move |tx| tx.factors(policy::APP, user)).await?;
         Ok(factors.and_then(|factors| factors.totp).map(|totp| totp.code(Time::now())))
     }
 

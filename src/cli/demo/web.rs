@@ -14,7 +14,7 @@ use minijinja::Environment;
 use minijinja::value::Serde;
 use serde_json::Value;
 
-use crate::gate::pages;
+use crate::proxy::response;
 use crate::proxy::worker::{Listener, Settings, Workers};
 use crate::proxy::{Body, Inbound, headers};
 use crate::util::limits::Limits;
@@ -31,7 +31,7 @@ const TEMPLATES: [(&str, &str); 7] = [
     ("problem.html", include_str!("templates/problem.html")),
 ];
 
-static ENVIRONMENT: LazyLock<Environment<'static>> = LazyLock::new(|| pages::environment(&TEMPLATES));
+static ENVIRONMENT: LazyLock<Environment<'static>> = LazyLock::new(|| crate::util::html::environment(&TEMPLATES));
 
 pub(super) fn listener() -> io::Result<Listener> {
     Listener::bind((Ipv4Addr::LOCALHOST, 0).into(), false, false)
@@ -55,7 +55,7 @@ pub(super) fn serve<S: 'static>(
                 let read = tokio::time::timeout(crate::util::clock::MINUTE, Limited::new(body, MAX_BODY).collect());
                 Ok::<_, Infallible>(match read.await {
                     Ok(Ok(body)) => handle(&state, Request::from_parts(head, body.to_bytes())).await,
-                    _ => pages::respond(StatusCode::BAD_REQUEST, TEXT, "The body is too large, or incomplete.\n"),
+                    _ => response::respond(StatusCode::BAD_REQUEST, TEXT, "The body is too large, or incomplete.\n"),
                 })
             })
         })
@@ -66,17 +66,17 @@ pub(super) fn page(status: StatusCode, template: &str, values: &Value) -> Respon
     let values = minijinja::Value::from(Serde(values));
     match ENVIRONMENT.get_template(template).and_then(|template| template.render(values)) {
         Ok(html) => {
-            let mut response = pages::respond(status, "text/html; charset=utf-8", html);
+            let mut response = response::respond(status, "text/html; charset=utf-8", html);
             let policy = HeaderValue::from_static("default-src 'self'; img-src 'self' data:; base-uri 'none'");
             response.headers_mut().insert(CONTENT_SECURITY_POLICY, policy);
             response
         }
-        Err(error) => pages::respond(StatusCode::INTERNAL_SERVER_ERROR, TEXT, error.to_string()),
+        Err(error) => response::respond(StatusCode::INTERNAL_SERVER_ERROR, TEXT, error.to_string()),
     }
 }
 
 pub(super) fn redirect(status: StatusCode, path: &str) -> Response<Body> {
-    let mut response = pages::respond(status, TEXT, "");
+    let mut response = response::respond(status, TEXT, "");
     response.headers_mut().insert(LOCATION, headers::value(path.to_owned()));
     response
 }
@@ -88,5 +88,5 @@ pub(super) fn asset(request: &Request<Bytes>) -> Option<Response<Body>> {
         "/phone.js" => ("text/javascript; charset=utf-8", include_str!("assets/phone.js")),
         _ => return None,
     };
-    Some(pages::cacheable(media, text.to_owned(), request.headers()))
+    Some(response::cacheable(media, text.to_owned(), request.headers()))
 }

@@ -19,8 +19,8 @@ use tokio_rustls::TlsConnector;
 use url::{Position, Url};
 
 use crate::proxy::headers;
-use crate::proxy::upstream::client_tls;
 use crate::util::text::with_causes;
+use crate::util::tls::client_tls;
 
 const MAX_PROBLEM: usize = 16 << 10;
 

@@ -7,9 +7,9 @@ use http::header::{COOKIE, SET_COOKIE};
 use http::{HeaderMap, HeaderValue};
 use tokio::sync::Mutex;
 
+use crate::domain::factors::totp::Totp;
 use crate::inspect::cookie;
 use crate::proxy::headers;
-use crate::service::verify::totp::Totp;
 use crate::util::clock::Time;
 
 /// An authenticator has a new code after this many seconds, and the gateway takes each once.

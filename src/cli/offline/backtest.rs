@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::io::{self, BufWriter, Write};
 use std::path::PathBuf;
 use std::rc::Rc;
+use std::sync::Arc;
 
 use serde::Serialize;
 
@@ -75,6 +76,8 @@ impl Backtest {
         super::warn(&app, &atlas, has_log || events.iter().any(|event| !event.place.country.is_empty()))?;
         // In a log, what follows a sign-in rests on whether the policy really stops people there.
         std::iter::once(&mut app).chain(&mut other).for_each(|app| backtest::enforce(app, !has_log));
+        let app = Arc::new(app);
+        let other = other.map(Arc::new);
 
         let mut stdout = BufWriter::new(io::stdout().lock());
         let (tally, comparison) = self.play(&events, &app, other.as_ref(), &mut stdout)?;
@@ -92,8 +95,8 @@ impl Backtest {
     fn play(
         &self,
         events: &[Event],
-        app: &App,
-        other: Option<&App>,
+        app: &Arc<App>,
+        other: Option<&Arc<App>>,
         to: &mut impl Write,
     ) -> io::Result<(Tally, Option<Comparison>)> {
         let mut by_time: Vec<_> = events.iter().enumerate().collect();
@@ -106,13 +109,13 @@ impl Backtest {
         let (mut waiting, mut written) = (BTreeMap::new(), 0);
         for (place, event) in by_time {
             let was = other.as_mut().map(|(app, world, comparison)| {
-                world.play(event, &event.asks(app), |_, _| (), |decision| comparison.tally.add(event, decision))
+                world.play(event, &event.asks(app), |decision| comparison.tally.add(event, decision))
             });
             let judge = |decision: Option<&Decision<'_>>| {
                 let line = (self.format == Format::Jsonl).then(|| serde_json::to_vec(&Line::new(event, decision, was)));
                 (tally.add(event, decision), line)
             };
-            let (outcome, line) = world.play(event, &event.asks(app), |_, _| (), judge);
+            let (outcome, line) = world.play(event, &event.asks(app), judge);
             if let (Some(was), Some((.., comparison))) = (was.filter(|was| *was != outcome), &mut other) {
                 *comparison.changes.entry((Rc::clone(&event.action), was, outcome)).or_default() += 1;
             }

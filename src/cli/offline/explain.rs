@@ -4,7 +4,7 @@ use std::fmt::Display;
 use std::io::{self, Write};
 use std::net::IpAddr;
 use std::path::{Path, PathBuf};
-use std::rc::Rc;
+use std::sync::Arc;
 
 use http::request::Parts;
 
@@ -116,16 +116,17 @@ impl Explain {
     }
 
     fn made_up(&self, path: &Path) -> Result<Option<Explanation>, Failure> {
-        let (app, atlas) = (backtest::load(path, self.app.as_deref())?, self.places.open()?);
+        let app = Arc::new(backtest::load(path, self.app.as_deref())?);
+        let atlas = self.places.open()?;
         let event = self.event(&app, &atlas).map_err(Failure::Failed)?;
-        let apps = [&app];
+        let apps = [&*app];
         let Reader { mut events, remarks, .. } = Reader::read(&self.history, &apps, &atlas, &self.reading);
         super::heed(&remarks, false)?;
         super::warn(&app, &atlas, false)?;
         events.retain(|earlier| earlier.time <= event.time);
         events.sort_by_key(|earlier| earlier.time);
         let mut world = World::new(&app);
-        events.iter().for_each(|earlier| world.play(earlier, &earlier.asks(&app), |_, _| (), |_| ()));
+        events.iter().for_each(|earlier| world.play(earlier, &earlier.asks(&app), |_| ()));
         let asks = request::asks(&app, &event, self.request.as_ref());
         let asks = asks.map_err(|cause| Failure::Failed(format!("the gateway would refuse this request: {cause}")))?;
         Ok(Explanation::made_up(&mut world, &event, &asks))
@@ -143,10 +144,10 @@ impl Explain {
             event.user = app.identity.canonical(name).ok_or("--user takes a name of 1 to 256 bytes")?.into();
         }
         if let Some(text) = &self.user_agent {
-            event.agent = Rc::new(Agent::parse(text, ""));
+            event.agent = Arc::new(Agent::parse(text, ""));
         }
         event.address = self.ip.unwrap_or(event.address);
-        event.place = Rc::new(atlas.locate(event.address));
+        event.place = Arc::new(atlas.locate(event.address));
         event.device = event::identify(self.device.as_deref(), &event.agent);
         event.fields = self.field.iter().map(|(name, text)| (name.as_str().into(), Typed::text(text))).collect();
         Ok(event)

@@ -3,6 +3,7 @@
 use std::fs;
 use std::io::{self, IsTerminal, Write};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use super::{Failure, Places};
 use crate::cli::backtest::{self, cases};
@@ -37,7 +38,7 @@ impl Test {
             };
             let results = backtest::load(&policy, None).and_then(|mut app| {
                 backtest::enforce(&mut app, false);
-                cases::run(&file, &app, &atlas).map_err(|report| Failure::Mistakes(vec![report]))
+                cases::run(&file, &Arc::new(app), &atlas).map_err(|report| Failure::Mistakes(vec![report]))
             });
             let results = match results {
                 Err(Failure::Mistakes(reports)) => {

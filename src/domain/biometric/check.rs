@@ -7,14 +7,15 @@ use serde_json::Value;
 
 use super::decide::{Decision, decide};
 use super::evidence::Finding;
+use super::evidence::Match;
 use super::rules::Rules;
 use crate::domain::hold::Hold;
+use crate::domain::proof::Proof;
 use crate::policy::biometric::overrides::LivenessMethod;
+use crate::policy::methods::AuthMethod;
 use crate::util::clock::{MINUTE, Time};
 use crate::util::crypto;
 
-/// The name of the hold's note.
-const NOTE: &str = "check";
 /// How long a phrase or a flash challenge may take to answer.
 const CHALLENGE_LIFETIME: Duration = Duration::from_secs(300);
 const MAX_SEEN_WEBHOOKS: usize = 32;
@@ -73,6 +74,20 @@ pub(crate) enum Launch {
 }
 
 impl Check {
+    /// Nothing unless the finding passes.
+    pub(crate) fn prove(&self, hold: &Hold, finding: &Finding) -> Option<Proof> {
+        if !self.is_passed_by(finding) {
+            return None;
+        }
+        let is_matched = self.reference.is_some() && finding.evidence.face != Match::NotAsked;
+        let mut amr = vec![if is_matched { "face" } else { "user" }];
+        if finding.has_code {
+            amr.push("otp");
+        }
+        let reference = finding.verification.clone().or_else(|| self.session.clone());
+        Some(Proof::new(hold, AuthMethod::Provider(self.provider.clone()), &amr).with_reference(reference))
+    }
+
     /// Whether its launch is still good.
     pub(crate) fn is_waiting(&self, now: Time) -> bool {
         let is_hosted = matches!(self.launch, Some(Launch::Url(_)));
@@ -137,10 +152,10 @@ impl Progress {
     }
 
     pub(crate) fn of(hold: &Hold) -> Option<Self> {
-        hold.note(NOTE)
+        hold.notes.check.clone()
     }
 
     pub(crate) fn attach_to(&self, hold: &mut Hold) {
-        hold.set_note(NOTE, self);
+        hold.notes.check = Some(self.clone());
     }
 }

@@ -50,7 +50,7 @@ impl Rules {
     }
 
     /// Hashes that change exactly when their part of the policy does. `fallback` is the other methods.
-    pub(crate) fn versions(&self, model: Option<&str>, fallback: &[&String]) -> Value {
+    pub(crate) fn versions(&self, model: Option<&str>, fallback: &[&str]) -> Value {
         let version = |part: Value| format!("{:016x}", crypto::stable_hash(&[part.to_string().as_bytes()]));
         let thresholds =
             json!([self.level, self.pass_from, self.fail_below, self.threshold, self.grey_zone, self.method]);

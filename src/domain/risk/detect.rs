@@ -6,9 +6,9 @@ use super::profile::{self, Profile, Sighting};
 use super::series::Recent;
 use super::unfamiliar::Traits;
 use super::{Ask, Case, Flag, Reason, learn};
+use crate::domain::place::{Area, Position};
 use crate::policy::route::SIGN_IN;
 use crate::policy::signals::{Burst, Severity, Signal};
-use crate::providers::geoip::{Area, Position};
 use crate::util::clock::{DAY, Time};
 
 /// How far apart databases may put the IPv4 and IPv6 addresses of one connection.

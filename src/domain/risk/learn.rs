@@ -9,11 +9,11 @@ use super::profile::{Device, Profile, Sighting};
 use super::series::{self, Few, push_tight, touch};
 use super::unfamiliar::Traits;
 use super::{Ask, Case, Departure};
+use crate::domain::place::{Area, Place};
 use crate::inspect::field::{self, Kind};
 use crate::policy::App;
 use crate::policy::expr::{Tracked, Value};
 use crate::policy::signals::{Burst, Signal};
-use crate::providers::geoip::{Area, Place};
 use crate::util::clock::Time;
 use crate::util::crypto::stable_hash;
 
@@ -161,17 +161,9 @@ pub(super) fn stepped_up(profile: &mut Profile) {
     profile.totals.iter_mut().for_each(|(_, total)| total.restart_since_step_up());
 }
 
-/// Learns from a step-up that shadow mode only reported. Where other routes are enforced, nothing
-/// that they read may change, or a thief could make a device familiar on the route that lets all pass.
-pub(super) fn as_if_verified(case: &Case<'_>, profile: &mut Profile) {
-    let app = case.app;
-    let sign_in = app.identity.login().map(|_| &app.sign_in);
-    let enforced = || app.routes.iter().chain(sign_in).filter(|route| !route.is_shadow);
-    if enforced().next().is_none() {
-        trust(case, profile);
-        return stepped_up(profile);
-    }
-    for (ask, tracked) in tracked(case).filter(|(ask, _)| enforced().all(|route| route.action != ask.route.action)) {
+/// Learns as from a step-up, but only in the series of the actions that `may_change` accepts.
+pub(super) fn verified_series(case: &Case<'_>, profile: &mut Profile, may_change: impl Fn(&str) -> bool) {
+    for (ask, tracked) in tracked(case).filter(|(ask, _)| may_change(&ask.route.action)) {
         match tracked.is_total {
             true => slot(&mut profile.totals, tracked.key).into_iter().for_each(series::Total::restart_since_step_up),
             false => trust_value(case, ask, tracked, profile),

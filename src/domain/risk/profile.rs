@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::Case;
 use super::series::{Few, Recent, Seen, Total};
 use super::unfamiliar::Habits;
-use crate::providers::geoip::{Area, Position};
+use crate::domain::place::{Area, Position};
 use crate::util::clock::Time;
 use crate::util::crypto::stable_hash;
 

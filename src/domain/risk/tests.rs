@@ -5,8 +5,8 @@ mod signals;
 mod travel;
 
 use super::*;
+use crate::domain::place::Position;
 use crate::inspect::field::Typed;
-use crate::providers::geoip::Position;
 use crate::util::clock::MINUTE;
 
 /// One user's history, and the circumstances of their next request.

@@ -20,7 +20,7 @@ pub(crate) use self::population::{Additions, Population};
 use super::agent::Agent;
 use super::series::{Few, push_tight};
 use super::{Case, profile};
-use crate::providers::geoip::Place;
+use crate::domain::place::Place;
 use crate::util::clock::Time;
 use crate::util::crypto::stable_hash;
 

@@ -38,6 +38,8 @@ pub(crate) fn advise(
         Ok(reply) if reply.response.is_partial => reply.effect.strictest(effect_of_doubt(engine)),
         Ok(reply) => reply.effect,
         Err(error) if error.may_be_caused_by_client() => effect_of_doubt(engine),
+        // Clients can keep all the calls busy. Where the engine is asked again later, they gain nothing by it.
+        Err(EngineError::Busy) => engine.on_failure?.strictest(effect_of_doubt(engine)),
         Err(_) => engine.on_failure?,
     };
     let mut detail = match result {

@@ -4,12 +4,12 @@ use std::net::IpAddr;
 
 use serde_json::{Value, json};
 
+use crate::domain::place::Place;
 use crate::domain::risk::Ask;
 use crate::domain::risk::agent::Agent;
 use crate::inspect::field::{FieldValue, Reading};
 use crate::policy::engines::disclosure::{Disclosure, Fact, Source};
 use crate::policy::route::Route;
-use crate::providers::geoip::Place;
 
 const MAX_CHARS: usize = 1024;
 

@@ -15,8 +15,9 @@ use crate::domain::risk::profile::Profile;
 use crate::policy::App;
 use crate::policy::biometric::Provider;
 use crate::providers::biometric::{Client, Reply, SessionParams, Started};
+use crate::service::notify;
+use crate::service::verify::Verifier;
 use crate::service::verify::biometric::CheckResult;
-use crate::service::verify::{Verifier, factors};
 use crate::store::StoreError;
 use crate::store::history::Key;
 use crate::util::clock::Time;
@@ -157,7 +158,7 @@ impl ProviderService {
     async fn follow_up(&self, result: &CheckResult) {
         let about = &result.hold.about;
         if let Some(factors) = &result.enrolled {
-            factors::announce(self.shared.mailer.as_ref(), &self.app, &about.user, factors, "change-face-added");
+            notify::factors_changed(self.shared.mailer.as_ref(), &self.app, &about.user, factors, "change-face-added");
         }
         let has_failed = matches!(result.decision, Decision::Fail(_) | Decision::Exhausted(_));
         if about.kind == Kind::Anonymous || !(has_failed || result.emulator.is_some()) {

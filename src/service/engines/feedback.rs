@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use crate::domain::engines::{Feedback, FeedbackAttempt, NOTE};
+use crate::domain::engines::{Feedback, FeedbackAttempt};
 use crate::domain::hold::{Hold, Kind};
 use crate::domain::outbox::{Destination, OutboxMessage};
 use crate::domain::risk::{Advice, Flag};
@@ -56,8 +56,7 @@ pub(crate) fn judged(tx: &mut Tx<'_>, app: &App, judgement: &Judgement<'_>) -> R
         Flag::PossiblyFraudulent => FeedbackEvent::PossiblyFraudulent,
         Flag::Fraudulent => FeedbackEvent::Fraudulent,
     };
-    let after_step_up: Vec<Advice> =
-        tx.hold_of_decision(decision)?.and_then(|hold| hold.note(NOTE)).unwrap_or_default();
+    let after_step_up: Vec<Advice> = tx.hold_of_decision(decision)?.map(|hold| hold.notes.engines).unwrap_or_default();
     let feedback = Feedback { address, ..new_feedback(event, app, action, decision, tx.now) };
     queue(tx, app, &feedback, user, &[&after_step_up, advice].concat())
 }

@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use super::event::Event;
+use crate::domain::fraud::event::Event;
 use crate::domain::outbox::{Destination, OutboxMessage};
 use crate::policy::App;
 use crate::store::{StoreError, Tx};

@@ -4,15 +4,16 @@ use std::collections::hash_map::Entry as Slot;
 use std::collections::{BTreeMap, HashMap};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+use arc_swap::ArcSwap;
 use parking_lot::Mutex;
 use serde_json::json;
 
-use super::audit::{Entry, GATEWAY};
-use super::event::{Event, Request};
+use super::events;
+use crate::domain::audit::{Entry, GATEWAY};
+use crate::domain::fraud::event::Event;
 use crate::policy::Snapshot;
-use crate::server::node::Node;
-use crate::store::StoreError;
 use crate::store::decision_log::record::Record;
+use crate::store::{Ledger, StoreError};
 
 /// Pairs of a user and a rule that may wait. Repeats take no more room.
 const MAX_WAITING: usize = 20_000;
@@ -35,7 +36,8 @@ impl Inbox {
     pub(super) fn decided(&self, record: &Record<'_>) {
         for reason in record.reasons.iter() {
             let Some(severity) = reason.severity else { continue };
-            let (request, evidence) = (Request::of_record(record), reason.evidence.clone());
+            let request = events::request_of(record);
+            let evidence = reason.evidence.clone();
             self.add(Event::new(request, &reason.name, severity, record.flag, evidence, record.time));
         }
     }
@@ -68,40 +70,41 @@ impl Inbox {
         before.into_iter().for_each(|(app, old)| note(&app, Some(old), None));
         changes.truncate(MAX_CHANGES);
     }
-}
 
-/// Saves all that is waiting. What cannot be saved waits for the next time.
-pub(crate) async fn save_events(node: &Node) -> Result<(), StoreError> {
-    let inbox = &node.desk.inbox;
-    let _turn = inbox.saving.lock().await;
-    let changes = inbox.changes.lock().clone();
-    if let count @ 1.. = changes.len() {
-        node.ledger.write(move |tx| changes.into_iter().try_for_each(|entry| tx.audit(entry))).await?;
-        inbox.changes.lock().drain(..count);
-    }
-    let mut events: Vec<_> = std::mem::take(&mut *inbox.events.lock()).into_values().collect();
-    events.sort_by_key(|event| std::cmp::Reverse((event.time, event.severity)));
-    while !events.is_empty() {
-        let rest = events.len().saturating_sub(CHUNK);
-        let (chunk, policy): (Vec<_>, _) = (events.iter().skip(rest).rev().cloned().collect(), node.policy.load_full());
-        let saved = node.ledger.write(move |tx| {
-            chunk.into_iter().try_for_each(|event| {
-                let app = policy.app(&event.request.app);
-                event.store(tx, app.map(|app| &**app))
-            })
-        });
-        if let Err(error) = saved.await {
-            // A damaged row would fail the same chunk for ever, and hold up all behind it.
-            if matches!(error, StoreError::Damaged(_)) {
-                inbox.lost.fetch_add(events.drain(rest..).count() as u64, Relaxed);
-            }
-            events.into_iter().for_each(|event| inbox.add(event));
-            return Err(error);
+    /// Saves all that is waiting. What cannot be saved waits for the next time.
+    pub(super) async fn save(&self, ledger: &Ledger, policy: &ArcSwap<Snapshot>) -> Result<(), StoreError> {
+        let _saving = self.saving.lock().await;
+        let changes = self.changes.lock().clone();
+        if let count @ 1.. = changes.len() {
+            ledger.write(move |tx| changes.into_iter().try_for_each(|entry| tx.audit(entry))).await?;
+            self.changes.lock().drain(..count);
         }
-        events.truncate(rest);
+        let mut waiting: Vec<_> = std::mem::take(&mut *self.events.lock()).into_values().collect();
+        waiting.sort_by_key(|event| std::cmp::Reverse((event.time, event.severity)));
+        while !waiting.is_empty() {
+            let rest = waiting.len().saturating_sub(CHUNK);
+            let chunk: Vec<_> = waiting.iter().skip(rest).rev().cloned().collect();
+            let policy = policy.load_full();
+            let saved = ledger.write(move |tx| {
+                for event in chunk {
+                    let app = policy.app(&event.request.app);
+                    events::store(tx, app.map(|app| &**app), event)?;
+                }
+                Ok(())
+            });
+            if let Err(error) = saved.await {
+                // A damaged row would fail the same chunk for ever, and hold up all behind it.
+                if matches!(error, StoreError::Damaged(_)) {
+                    self.lost.fetch_add(waiting.drain(rest..).count() as u64, Relaxed);
+                }
+                waiting.into_iter().for_each(|event| self.add(event));
+                return Err(error);
+            }
+            waiting.truncate(rest);
+        }
+        if let lost @ 1.. = self.lost.swap(0, Relaxed) {
+            tracing::error!(lost, "fraud events could not be saved; their decisions are in the decision log");
+        }
+        Ok(())
     }
-    if let lost @ 1.. = inbox.lost.swap(0, Relaxed) {
-        tracing::error!(lost, "fraud events could not be saved; their decisions are in the decision log");
-    }
-    Ok(())
 }

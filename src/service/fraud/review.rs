@@ -1,140 +1,62 @@
-//! What an analyst says of a decision, and what follows from it.
+//! What follows from an analyst's review.
 
-use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::audit::Entry;
-use super::event::{self, Event, Request, Status, joined};
+use super::events;
+use crate::domain::audit::Entry;
+use crate::domain::fraud::event::{Event, Request};
+use crate::domain::fraud::review::{Review, Verdict};
 use crate::domain::hold::Hold;
 use crate::domain::risk::Flag;
 use crate::policy::{App, Snapshot};
 use crate::service::engines::feedback::{self, Judgement};
 use crate::store::{StoreError, Tx};
-use crate::util::clock::{Time, rfc3339};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub(crate) enum Action {
-    ConfirmFraud,
-    Dismiss,
-    Escalate,
+/// Reviews an event and so its decisions, and gives the event as it now is.
+pub(crate) fn review_event(
+    tx: &mut Tx<'_>,
+    policy: &Snapshot,
+    review: &Review,
+    event: &Event,
+) -> Result<Event, StoreError> {
+    let event = tx.change_event(event, |event| review.mark(event))?;
+    for request in std::iter::once(&event.request).chain(&event.latest) {
+        review_decision(tx, policy, review, request, Some(&event))?;
+    }
+    Ok(event)
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct Review {
-    pub(crate) action: Action,
-    pub(crate) by: String,
-    pub(crate) note: String,
-    #[serde(with = "rfc3339")]
-    pub(crate) time: Time,
-}
+/// Has every effect but [`super::Desk::unlearn`], which is in another store.
+pub(crate) fn review_decision(
+    tx: &mut Tx<'_>,
+    policy: &Snapshot,
+    review: &Review,
+    request: &Request,
+    event: Option<&Event>,
+) -> Result<Verdict, StoreError> {
+    let Request { decision, app, user, .. } = request;
+    let flag = review.action.flag();
+    let before = tx.verdict(decision)?;
+    let is_counted = event.is_none_or(|event| event.request.decision == *decision)
+        || before.as_ref().is_some_and(|verdict| verdict.is_counted);
+    let mut verdict =
+        Verdict { id: 0, time: tx.now, flag, request: request.clone(), review: review.clone(), is_counted };
+    tx.save_verdict(&mut verdict)?;
+    let of_decision = tx.events_of_decision(decision)?;
+    events::set_flag(tx, &of_decision, flag)?;
 
-/// The latest review of a decision. It outranks whatever the detectors made of it.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct Verdict {
-    pub(crate) id: i64,
-    pub(crate) time: Time,
-    pub(crate) flag: Flag,
-    pub(crate) request: Request,
-    review: Review,
-    /// It is for an event's first request, or was set by hand. A repeat is no second fraud.
-    is_counted: bool,
-}
-
-impl Flag {
-    pub(crate) fn name(self) -> &'static str {
-        match self {
-            Self::Ok => "ok",
-            Self::PossiblyFraudulent => "possibly_fraudulent",
-            Self::Fraudulent => "fraudulent",
-        }
+    let change = verdict.frauds() - before.as_ref().map_or(0, Verdict::frauds);
+    tx.change_standing(app, user, |state| {
+        state.marks.confirmed_fraud = state.marks.confirmed_fraud.saturating_add_signed(change);
+    })?;
+    let event_id = event.map(|event| event.id.to_string());
+    let detail = json!({"action": review.action, "event": event_id, "decision": decision, "note": review.note});
+    let is_news = before.is_none_or(|old| old.flag != flag);
+    record(tx, policy, request, &review.by, detail, is_news.then_some(flag))?;
+    if flag == Flag::Fraudulent {
+        tx.revoke(app, user, "fraud was confirmed")?;
     }
-}
-
-impl Action {
-    pub(crate) const NAMES: [(&str, Self); 3] =
-        [("confirm_fraud", Self::ConfirmFraud), ("dismiss", Self::Dismiss), ("escalate", Self::Escalate)];
-
-    pub(crate) fn flag(self) -> Flag {
-        match self {
-            Self::ConfirmFraud => Flag::Fraudulent,
-            Self::Dismiss => Flag::Ok,
-            Self::Escalate => Flag::PossiblyFraudulent,
-        }
-    }
-
-    fn status(self) -> Status {
-        match self {
-            Self::ConfirmFraud => Status::Confirmed,
-            Self::Dismiss => Status::Dismissed,
-            Self::Escalate => Status::Escalated,
-        }
-    }
-}
-
-impl Verdict {
-    fn frauds(&self) -> i32 {
-        i32::from(self.is_counted && self.flag == Flag::Fraudulent)
-    }
-
-    pub(crate) fn view(&self) -> Value {
-        joined(self.request.view(), json!({"flag": self.flag, "review": self.review}))
-    }
-
-    /// As `backtest` reads it. A decision that is still in doubt has no label.
-    pub(crate) fn label(&self) -> Option<Value> {
-        let label = match self.flag {
-            Flag::Ok => "legit",
-            Flag::Fraudulent => "fraud",
-            Flag::PossiblyFraudulent => return None,
-        };
-        Some(json!({"decision": self.request.decision, "label": label}))
-    }
-}
-
-impl Review {
-    /// Reviews an event and so its decisions, and gives the event as it now is.
-    pub(crate) fn of_event(&self, tx: &mut Tx<'_>, policy: &Snapshot, event: &Event) -> Result<Event, StoreError> {
-        let event = tx.change_event(event, |event| self.mark(event))?;
-        for request in std::iter::once(&event.request).chain(&event.latest) {
-            self.of_decision(tx, policy, request, Some(&event))?;
-        }
-        Ok(event)
-    }
-
-    /// Changes the event and nothing else, as a dry run shows it.
-    pub(crate) fn mark(&self, event: &mut Event) {
-        (event.status, event.flag, event.review) = (self.action.status(), self.action.flag(), Some(self.clone()));
-    }
-
-    /// Has every effect but [`super::unlearn`], which is in another store.
-    pub(crate) fn of_decision(
-        &self,
-        tx: &mut Tx<'_>,
-        policy: &Snapshot,
-        request: &Request,
-        event: Option<&Event>,
-    ) -> Result<Verdict, StoreError> {
-        let (Request { decision, app, user, .. }, flag) = (request, self.action.flag());
-        let before = tx.verdict(decision)?;
-        let is_counted = event.is_none_or(|event| event.request.decision == *decision)
-            || before.as_ref().is_some_and(|verdict| verdict.is_counted);
-        let mut verdict =
-            Verdict { id: 0, time: tx.now, flag, request: request.clone(), review: self.clone(), is_counted };
-        tx.save_verdict(&mut verdict)?;
-        let events = tx.events_of_decision(decision)?;
-        event::set_flag(tx, &events, flag)?;
-        let change = verdict.frauds() - before.as_ref().map_or(0, Verdict::frauds);
-        tx.change_standing(app, user, |standing| {
-            standing.marks.confirmed_fraud = standing.marks.confirmed_fraud.saturating_add_signed(change);
-        })?;
-        let detail = json!({"action": self.action, "event": event.map(|event| event.id.to_string()), "decision": decision, "note": self.note});
-        record(tx, policy, request, &self.by, detail, before.is_none_or(|old| old.flag != flag).then_some(flag))?;
-        if flag == Flag::Fraudulent {
-            tx.revoke(app, user, "fraud was confirmed")?;
-        }
-        Ok(verdict)
-    }
+    Ok(verdict)
 }
 
 /// Called in the transaction in which an analyst approves or rejects a hold.
@@ -157,13 +79,14 @@ fn record(
     let app = policy.app(&request.app);
     let version = app.map_or(&request.policy, |app| &app.version);
     tx.audit(Entry::new("review", by, version, detail).about(&request.app, Some(&request.user)))?;
-    app.zip(news).map_or(Ok(()), |(app, flag)| request.report(tx, app, flag))
+    match app.zip(news) {
+        Some((app, flag)) => report(tx, app, request, flag),
+        None => Ok(()),
+    }
 }
 
-impl Request {
-    /// Tells the outside engines what it turned out to be.
-    pub(super) fn report(&self, tx: &mut Tx<'_>, app: &App, flag: Flag) -> Result<(), StoreError> {
-        let Self { decision, user, action, advice, .. } = self;
-        feedback::judged(tx, app, &Judgement { decision, user, action, address: self.origin.address, advice, flag })
-    }
+/// Tells the outside engines what a request turned out to be.
+pub(super) fn report(tx: &mut Tx<'_>, app: &App, request: &Request, flag: Flag) -> Result<(), StoreError> {
+    let Request { decision, user, action, advice, origin, .. } = request;
+    feedback::judged(tx, app, &Judgement { decision, user, action, address: origin.address, advice, flag })
 }

@@ -7,45 +7,11 @@ use http::header::AUTHORIZATION;
 use serde_json::Value;
 
 use super::{Caller, Identifier, Unidentified, only_header};
+use crate::domain::factors::oidc::{Assurance, user_claim};
 use crate::policy::identity::Jwt;
-use crate::providers::jwks::{Claims, Expected, Rejected, SKEW};
+use crate::providers::jwks::{Expected, Rejected};
 use crate::util::clock::Time;
 use crate::util::crypto;
-
-/// What a token says about its holder's last authentication.
-#[derive(Clone, Debug)]
-pub(crate) struct Assurance {
-    /// Missing unless the claim is a time in seconds that has come.
-    pub(crate) time: Option<Time>,
-    pub(crate) acr: Option<String>,
-    pub(crate) amr: Vec<String>,
-}
-
-impl Assurance {
-    pub(crate) fn of(claims: &Claims, now: Time) -> Self {
-        let time = claims.get("auth_time").and_then(Value::as_f64).map(|seconds| Time((seconds * 1000.0) as i64));
-        let amr = claims.get("amr").and_then(Value::as_array).into_iter().flatten().filter_map(Value::as_str);
-        Self {
-            time: time.filter(|time| *time <= now + SKEW),
-            acr: claims.get("acr").and_then(Value::as_str).map(str::to_owned),
-            amr: amr.take(8).filter(|method| method.len() <= 32).map(str::to_owned).collect(),
-        }
-    }
-
-    pub(crate) fn has_acr(&self, accepted: &[String]) -> bool {
-        self.acr.as_ref().is_some_and(|acr| accepted.contains(acr))
-    }
-}
-
-/// A claim that names a user. Some providers' ids are numbers.
-pub(crate) fn user_claim(claims: &Claims, name: &str) -> Option<String> {
-    let is_unproven = name == "email" && claims.get("email_verified").is_some_and(|it| it == false || it == "false");
-    match claims.get(name).filter(|_| !is_unproven)? {
-        Value::String(text) => Some(text.clone()),
-        Value::Number(number) => Some(number.to_string()),
-        _ => None,
-    }
-}
 
 impl Identifier<'_> {
     pub(super) async fn by_token(self, jwt: &Jwt, headers: &HeaderMap) -> Result<Caller, Unidentified> {

@@ -1,55 +1,30 @@
 //! Learning sessions from the app's own sign-in, and following their cookies.
 
-use std::rc::Rc;
+use std::sync::Arc;
 
 use bytes::Bytes;
-use http::header::{AUTHORIZATION, CONTENT_ENCODING, CONTENT_TYPE, COOKIE, LOCATION, SET_COOKIE};
+use http::header::LOCATION;
 use http::request::Parts;
 use http::uri::PathAndQuery;
-use http::{HeaderMap, HeaderName, HeaderValue, Request, StatusCode};
-use smallvec::SmallVec;
+use http::{HeaderMap, StatusCode};
 
 use super::{Identifier, Unidentified};
 use crate::inspect::cookie::{self, Change};
 use crate::inspect::params::{Bounds, Params};
 use crate::policy::identity::Login;
-use crate::proxy::{Outgoing, Upload};
+use crate::service::select;
 use crate::store::StoreError;
 use crate::store::ledger::sessions::{self, CookieHash};
 use crate::util::clock::Time;
 
 const MIN_STEM: usize = 16;
 
-/// What has to be remembered of a request, in case its answer changes the session cookie.
-/// Every request leaves one, so it only counts references.
-pub(crate) struct Trail {
-    headers: SmallVec<[(HeaderName, HeaderValue); 2]>,
-    /// Only if it has a query.
-    target: Option<PathAndQuery>,
-    body: Result<Bytes, Rc<Upload>>,
-    /// It went to the sign-in route, so a new cookie may be anybody's.
-    is_sign_in: bool,
-}
-
-impl Trail {
-    /// Nothing for a request with no cookies, which has no session to follow.
-    pub(crate) fn of(request: &Request<Outgoing>, is_sign_in: bool) -> Option<Self> {
-        if !request.headers().contains_key(COOKIE) {
-            return None;
-        }
-        let mut headers = SmallVec::new();
-        for (name, value) in request.headers() {
-            if matches!(*name, COOKIE | AUTHORIZATION | CONTENT_TYPE | CONTENT_ENCODING) {
-                headers.push((name.clone(), value.clone()));
-            }
-        }
-        Some(Self {
-            headers,
-            target: request.uri().path_and_query().filter(|target| target.query().is_some()).cloned(),
-            body: request.body().copied(),
-            is_sign_in,
-        })
-    }
+/// As much of a request as tells whom it could have signed in.
+pub(crate) struct SentRequest {
+    pub(crate) headers: HeaderMap,
+    pub(crate) target: Option<PathAndQuery>,
+    /// Nothing if that cannot be told.
+    pub(crate) body: Option<Bytes>,
 }
 
 impl Login {
@@ -73,53 +48,48 @@ impl Identifier<'_> {
         sessions::hash(&self.app.name, value)
     }
 
-    /// Follows a cookie that the app has replaced or cleared.
+    /// Follows a cookie that the app has replaced or cleared in its answer to `request`.
     pub(crate) async fn follow(
         self,
         login: &Login,
-        trail: Trail,
-        answer: &HeaderMap,
+        request: SentRequest,
+        change: Change,
         bounds: Bounds,
     ) -> Result<(), StoreError> {
-        let Some(change) = answer.contains_key(SET_COOKIE).then(|| login.cookie.change(answer)).flatten() else {
-            return Ok(());
-        };
-        let headers: HeaderMap = trail.headers.iter().cloned().collect();
-        let Ok(Some(old)) = login.cookie.value(&headers) else { return Ok(()) };
+        let Ok(Some(old)) = login.cookie.value(&request.headers) else { return Ok(()) };
         let old = self.cookie_hash(&old);
         let new = match change {
             Change::Cleared => return self.sign_out(old).await,
             Change::Set(new) => self.cookie_hash(&new),
         };
-        let Some(session) = self.ledger.session(old, Time::now()).await?.filter(|_| new != old) else { return Ok(()) };
-        match self.stays_the_same_user(&session.user, &trail, &headers, bounds).await {
+        if new == old {
+            return Ok(());
+        }
+        let Some(session) = self.ledger.session(old, Time::now()).await? else { return Ok(()) };
+        match self.check_same_user(&session.user, request, bounds).await {
             Ok(()) => {}
             Err(Unidentified::Store(error)) => return Err(error),
             Err(_) => return Ok(()),
         }
-        let (app, lifetime) = (self.app.name.clone(), login.lifetime);
+        let app = self.app.name.clone();
+        let lifetime = login.lifetime;
         self.ledger.write(move |tx| tx.rotate_cookie(&app, &old, &new, lifetime)).await
     }
 
     /// A new cookie is the old user's only if the request could not have signed in anyone else.
-    async fn stays_the_same_user(
-        self,
-        user: &str,
-        trail: &Trail,
-        headers: &HeaderMap,
-        bounds: Bounds,
-    ) -> Result<(), Unidentified> {
-        let body = match &trail.body {
-            _ if trail.is_sign_in => None,
-            _ if !Params::may_be_in_body(headers) => Some(Bytes::new()),
-            Ok(whole) => Some(whole.clone()),
-            Err(upload) => upload.take_copy().map(Bytes::from),
-        };
+    async fn check_same_user(self, user: &str, request: SentRequest, bounds: Bounds) -> Result<(), Unidentified> {
+        let SentRequest { headers, target, body } = request;
         let body = body.ok_or(Unidentified::Ambiguous)?;
-        let mut params = Params::from_query(trail.target.as_ref().and_then(PathAndQuery::query), bounds)
-            .map_err(|_| Unidentified::Ambiguous)?;
-        params.read_body(headers, &body, None).map_err(|_| Unidentified::Ambiguous)?;
-        self.confirm(user, &[self.basic_names(headers)?, self.field_names(&params, false)?].concat()).await
+        let mut names = self.basic_names(&headers)?;
+        let app = Arc::clone(self.app);
+        let in_fields = select::escalate(body.len(), move |effort| {
+            let query = target.as_ref().and_then(PathAndQuery::query);
+            let mut params = Params::from_query(query, bounds)?.with_effort(effort);
+            params.read_body(&headers, &body, None)?;
+            Ok(super::users_in_fields(&app, &params, false)?)
+        });
+        names.extend(in_fields.await.map_err(|_| Unidentified::Ambiguous)?);
+        self.confirm(user, &names).await
     }
 
     pub(crate) async fn sign_out(self, cookie: CookieHash) -> Result<(), StoreError> {

@@ -6,21 +6,25 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use foldhash::HashMap;
 use http::header::{ACCEPT, CONTENT_TYPE, COOKIE, HOST, USER_AGENT};
-use http::{HeaderMap, HeaderValue, Request};
-use http_body_util::{BodyExt, Limited};
+use http::{HeaderMap, HeaderValue, Request, Response};
 use parking_lot::RwLock;
 
 use super::{Caller, Identifier, Unidentified};
 use crate::inspect::field::Field;
 use crate::inspect::params::{Bounds, Params};
 use crate::policy::identity::Whoami;
-use crate::proxy::{Outgoing, headers};
 use crate::store::ledger::sessions::CookieHash;
 use crate::util::crypto;
 
 const MAX_CACHED: usize = 200_000;
 const PATIENCE: Duration = Duration::from_secs(5);
 const BOUNDS: Bounds = Bounds { bytes: 256 << 10, fields: 10_000, depth: 32 };
+
+/// Sends a `GET` to the app.
+pub(crate) trait AppClient {
+    /// Nothing if the app cannot be reached, or a successful answer's body is longer than `max_bytes`.
+    async fn get(self, request: Request<()>, max_bytes: usize) -> Option<Response<Bytes>>;
+}
 
 /// The users that apps have named, by cookie, and until when each answer stands.
 #[derive(Default)]
@@ -36,7 +40,12 @@ impl Answers {
 }
 
 impl Identifier<'_> {
-    pub(super) async fn by_asking(self, whoami: &Whoami, headers: &HeaderMap) -> Result<Caller, Unidentified> {
+    pub(super) async fn by_asking(
+        self,
+        whoami: &Whoami,
+        headers: &HeaderMap,
+        client: impl AppClient,
+    ) -> Result<Caller, Unidentified> {
         let now = Instant::now();
         let cookie = self.cookie_hash(&whoami.cookie.value(headers)?.ok_or(Unidentified::Unknown)?);
         let cached =
@@ -44,7 +53,7 @@ impl Identifier<'_> {
         let user = match cached {
             Some(user) => user,
             None => {
-                let asked = tokio::time::timeout(PATIENCE, self.ask(whoami, headers)).await;
+                let asked = tokio::time::timeout(PATIENCE, self.ask(whoami, headers, client)).await;
                 let user: Arc<str> = asked.map_err(|_| Unidentified::ProviderAway)??.into();
                 let mut answers = self.whoami.0.write();
                 if answers.len() >= MAX_CACHED {
@@ -65,23 +74,21 @@ impl Identifier<'_> {
         }
     }
 
-    async fn ask(self, whoami: &Whoami, headers: &HeaderMap) -> Result<String, Unidentified> {
-        let mut request = Request::new(Outgoing::Whole(Bytes::new()));
+    async fn ask(self, whoami: &Whoami, headers: &HeaderMap, client: impl AppClient) -> Result<String, Unidentified> {
+        let mut request = Request::new(());
         *request.uri_mut() = whoami.path.clone();
         // Some apps tie a session to the browser's name or address.
         for name in [HOST, COOKIE, USER_AGENT, crate::inspect::client::X_FORWARDED_FOR] {
             request.headers_mut().extend(headers.get_all(&name).iter().map(|value| (name.clone(), value.clone())));
         }
         request.headers_mut().insert(ACCEPT, HeaderValue::from_static("application/json"));
-        headers::add_forwarded(request.headers_mut(), self.forward.peer, self.forward.public.starts_with("https:"));
-        let (mut head, body) =
-            self.forward.send(Box::new(request), true).await.map_err(|_| Unidentified::ProviderAway)?.into_parts();
+        let answer = client.get(request, BOUNDS.bytes).await.ok_or(Unidentified::ProviderAway)?;
+        let (mut head, body) = answer.into_parts();
         match head.status.as_u16() {
             200..=299 => {}
             429 | 500.. => return Err(Unidentified::ProviderAway),
             _ => return Err(Unidentified::Unknown),
         }
-        let body = Limited::new(body, BOUNDS.bytes).collect().await.map_err(|_| Unidentified::ProviderAway)?.to_bytes();
         head.headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
         let name = Params::from_query(None, BOUNDS).and_then(|mut params| {
             params.read_body(&head.headers, &body, None)?;

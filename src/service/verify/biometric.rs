@@ -5,13 +5,15 @@ mod enrolment;
 mod settle;
 
 pub(crate) use self::settle::CheckResult;
-use super::factors::Factors;
-use super::{Blocked, Verifier};
+use super::Verifier;
 use crate::domain::biometric::check::{Check, CheckStage, Launch, Progress, Status};
 use crate::domain::biometric::rules::Rules;
+use crate::domain::factors::Factors;
 use crate::domain::hold::{self, Hold, Kind, State, Subject};
 use crate::policy::biometric::overrides::{Level, LivenessMethod};
 use crate::policy::biometric::{Provider, Vendor};
+use crate::policy::methods::AuthMethod;
+use crate::service::HoldError;
 use crate::service::biometric::BiometricError;
 use crate::store::{StoreError, Tx};
 use crate::util::clock::HOUR;
@@ -35,7 +37,7 @@ impl Verifier {
         // That someone is present is no reason to hand over an account or its factors.
         let needs_identity = !is_enrolment && matches!(hold.about.kind, Kind::Account | Kind::Anonymous);
         if needs_identity && !provider.identifies(name, &factors) {
-            return Err(Blocked::NotOffered.into());
+            return Err(HoldError::NotOffered.into());
         }
         let waiting =
             tx.latest_check(&hold.id, name)?.filter(|it| it.is_waiting(tx.now) && it.is_enrolment == is_enrolment);
@@ -49,7 +51,7 @@ impl Verifier {
         tx.change_standing(&about.app, &quota_owner(about), |it| {
             it.take(&starts_counter(name), provider.max_starts, HOUR, now)
         })?
-        .map_err(Blocked::TooOften)?;
+        .map_err(HoldError::TooOften)?;
         let rules = Rules::of(&self.app, about);
         let standing = tx.standing(&about.app, &about.account())?;
         let is_doubted =
@@ -79,17 +81,17 @@ impl Verifier {
     }
 
     /// A check needs a pending hold that offers it, and an enrolment an unlocked account page.
-    fn admit(&self, tx: &mut Tx<'_>, id: &str, name: &str, is_enrolment: bool) -> Result<(Hold, Factors), Blocked> {
+    fn admit(&self, tx: &mut Tx<'_>, id: &str, name: &str, is_enrolment: bool) -> Result<(Hold, Factors), HoldError> {
         if !is_enrolment {
-            return self.begin(tx, id, name);
+            return self.begin(tx, id, &AuthMethod::Provider(name.to_owned()));
         }
-        let hold = tx.hold(id)?.filter(|hold| hold.about.kind == Kind::Account).ok_or(Blocked::Missing)?;
+        let hold = tx.hold(id)?.filter(|hold| hold.about.kind == Kind::Account).ok_or(HoldError::Missing)?;
         if let Some(wait) = self.lockout(tx, &hold.about)? {
-            return Err(Blocked::Locked(wait));
+            return Err(HoldError::Locked(wait));
         }
         let state = hold.state(tx.now);
         if state != State::Verified {
-            return Err(Blocked::State(state));
+            return Err(HoldError::State(state));
         }
         let factors = tx.factors(&hold.about.app, &hold.about.user)?.unwrap_or_default();
         Ok((hold, factors))

@@ -12,8 +12,8 @@ use std::io::{self, Read, Write};
 
 use serde::{Deserialize, Serialize};
 
+use crate::domain::audit::Link;
 use crate::domain::token::vault::{Sealer, Secret, Vault};
-use crate::service::fraud::audit::Link;
 use crate::store::StoreError;
 use crate::store::ledger::backup::tables::Rows;
 use crate::store::ledger::backup::{SCHEMA, root};

@@ -8,7 +8,7 @@ use std::cell::RefCell;
 use serde::Serialize;
 
 use super::record::Record;
-use crate::providers::geoip::Position;
+use crate::domain::place::Position;
 use crate::util::clock::Time;
 
 struct Line<'a>(&'a mut Vec<u8>);

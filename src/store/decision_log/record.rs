@@ -8,10 +8,10 @@ use std::net::IpAddr;
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
+use crate::domain::place::Place;
 use crate::domain::risk::{Advice, Ask, Flag, Outcome, Reason};
 use crate::domain::token::vault::Vault;
 use crate::inspect::field::Typed;
-use crate::providers::geoip::Place;
 use crate::util::clock::{Time, rfc3339};
 use crate::util::crypto;
 

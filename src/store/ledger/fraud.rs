@@ -4,7 +4,7 @@ mod access;
 pub(crate) mod audit;
 pub(crate) mod counts;
 mod events;
-mod retention;
+pub(crate) mod retention;
 pub(crate) mod tallies;
 
 use serde::Serialize;

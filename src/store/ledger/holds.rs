@@ -4,6 +4,8 @@ use bytes::Bytes;
 
 use super::cache::{Change, Notice};
 use super::{SWEEP, Tx};
+use crate::domain::audit::Entry;
+use crate::domain::fraud::tally::Tally;
 use crate::domain::hold::{Hold, State};
 use crate::store::StoreError;
 use crate::store::sql::{Filter, Page, Row, Value, args};
@@ -158,7 +160,10 @@ impl Tx<'_> {
     fn hold_changed(&mut self, hold: &Hold) -> Result<(), StoreError> {
         let change = Change { id: hold.id.clone(), app: hold.about.app.clone(), state: hold.state(self.now) };
         self.notices.push(Notice::Hold(change.into()));
-        crate::service::fraud::hold_changed(self, hold)
+        for tally in Tally::of_hold(hold, self.now) {
+            self.add_tally(&tally)?;
+        }
+        self.audit(Entry::of_hold(hold, self.now))
     }
 
     pub(crate) fn message(&mut self, id: &str) -> Result<Option<Message>, StoreError> {

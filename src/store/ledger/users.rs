@@ -1,8 +1,8 @@
 //! Users and their factors.
 
 use super::Tx;
+use crate::domain::factors::Factors;
 use crate::domain::lockout::Marks;
-use crate::service::verify::factors::Factors;
 use crate::store::StoreError;
 use crate::store::sql::{Filter, Page, args};
 

@@ -10,7 +10,7 @@ use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::server::ParsedCertificate;
 use rustls::{ClientConfig, DigitallySignedStruct, Error, RootCertStore, SignatureScheme};
 
-use crate::proxy::upstream::client_tls;
+use crate::util::tls::client_tls;
 
 pub(super) enum Check<'a> {
     /// The connection is encrypted, to whoever answers.

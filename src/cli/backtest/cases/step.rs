@@ -1,6 +1,6 @@
 //! One request of a case. Who sends it, and from where, carries over from the one before.
 
-use std::rc::Rc;
+use std::sync::Arc;
 use std::time::Duration;
 
 use http::request::Parts;
@@ -9,11 +9,12 @@ use http::{HeaderName, HeaderValue};
 use super::expect::Expect;
 use crate::cli::backtest::event::{self, Conduct, Event};
 use crate::cli::backtest::{events, request};
+use crate::domain::place::{Place, Position};
 use crate::domain::risk::agent::Agent;
 use crate::inspect::field::Typed;
 use crate::policy::App;
 use crate::policy::item::{Item, Section};
-use crate::providers::geoip::{Atlas, Place, Position};
+use crate::providers::geoip::Atlas;
 use crate::util::clock::{MINUTE, Time};
 
 /// Monday 5 January 2026, at noon UTC, so that a case is the same whenever it runs.
@@ -106,7 +107,7 @@ impl<'a> Story<'a> {
             last.user = user.into();
         }
         if let Some(address) = section.maybe("ip", |item| item.parse(events::address)) {
-            (last.address, last.place) = (address, Rc::new(self.atlas.locate(address)));
+            (last.address, last.place) = (address, Arc::new(self.atlas.locate(address)));
         }
         if let Some(place) = section.maybe("place", place) {
             // One address is not in two places, and a known network would excuse the move.
@@ -114,10 +115,10 @@ impl<'a> Story<'a> {
                 let [.., a, b] = crate::util::crypto::stable_hash(&[place.name().as_bytes()]).to_be_bytes();
                 last.address = [10, a, b, 1].into();
             }
-            last.place = Rc::new(place);
+            last.place = Arc::new(place);
         }
         if let Some(text) = section.maybe("user_agent", Item::literal) {
-            last.agent = Rc::new(Agent::parse(text, ""));
+            last.agent = Arc::new(Agent::parse(text, ""));
         }
         self.device = section.maybe("device", Item::text).or(self.device.take());
         last.device = event::identify(self.device.as_deref(), &last.agent);

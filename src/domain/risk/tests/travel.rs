@@ -1,10 +1,10 @@
 //! Travel between records that are less precise than a city.
 
 use super::User;
+use crate::domain::place::{Place, Position};
 use crate::domain::risk::Departure;
 use crate::domain::risk::profile::Sighting;
 use crate::domain::risk::unfamiliar::Traits;
-use crate::providers::geoip::{Place, Position};
 use crate::util::clock::{DAY, MINUTE};
 
 /// A country, a city, a latitude, a longitude and a radius.

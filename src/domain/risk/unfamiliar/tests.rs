@@ -1,12 +1,12 @@
 use proptest::prelude::*;
 
 use super::*;
+use crate::domain::place::Position;
 use crate::domain::risk::profile::{Device, Profile, Sighting};
 use crate::domain::risk::{Ask, Outcome};
 use crate::inspect::field::{FieldValue, Reading};
 use crate::policy::App;
 use crate::policy::signals::DEFAULT_UNFAMILIAR_THRESHOLD;
-use crate::providers::geoip::Position;
 use crate::util::clock::HOUR;
 
 #[derive(Clone, Copy)]

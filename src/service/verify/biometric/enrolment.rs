@@ -1,8 +1,8 @@
 //! What a biometric provider can establish about a user, given their factors.
 
+use crate::domain::factors::Factors;
 use crate::policy::biometric::{Provider, Vendor};
 use crate::providers::biometric::is_web_url;
-use crate::service::verify::factors::Factors;
 
 impl Provider {
     /// Whether it can be offered, under this name, to a user with these factors.

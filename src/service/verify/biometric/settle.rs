@@ -5,13 +5,14 @@ use serde_json::{Value, json};
 use super::{MISSES, UNCERTAIN, email, load};
 use crate::domain::biometric::check::{Check, CheckStage, Progress, Status};
 use crate::domain::biometric::decide::{Cause, Decision, decide};
-use crate::domain::biometric::evidence::{Finding, Match};
+use crate::domain::biometric::evidence::Finding;
+use crate::domain::factors::Factors;
 use crate::domain::hold::{Hold, Kind};
 use crate::policy::biometric::Provider;
+use crate::policy::methods::AuthMethod;
 use crate::policy::signals::Severity;
-use crate::service::fraud;
-use crate::service::verify::factors::Factors;
-use crate::service::verify::{Blocked, Proof, Verifier};
+use crate::service::verify::Verifier;
+use crate::service::{HoldError, fraud};
 use crate::store::ledger::attempts::AttemptResult;
 use crate::store::{StoreError, Tx};
 use crate::util::clock::DAY;
@@ -116,7 +117,7 @@ impl Verifier {
         let check = &settlement.check;
         let (hold, factors) = match self.admit(tx, &check.hold, &check.provider, check.is_enrolment) {
             Ok(admitted) => admitted,
-            Err(Blocked::Store(error)) => return Err(error),
+            Err(HoldError::Store(error)) => return Err(error),
             Err(_) => return Ok(None),
         };
         settlement.hold = hold;
@@ -127,18 +128,11 @@ impl Verifier {
 
     fn pass(&self, tx: &mut Tx<'_>, settlement: &mut Settlement<'_>) -> Result<(), StoreError> {
         let check = &settlement.check;
-        let finding = settlement.finding;
-        let is_matched = check.reference.is_some() && finding.evidence.face != Match::NotAsked;
-        let mut amr = vec![if is_matched { "face" } else { "user" }];
-        if finding.has_code {
-            amr.push("otp");
-        }
-        let reference = finding.verification.clone().or_else(|| check.session.clone());
-        let proof = Proof { reference, ..Proof::new(&settlement.hold, &check.provider, &amr) };
+        let Some(proof) = check.prove(&settlement.hold, settlement.finding) else { return Ok(()) };
         let record = settlement.record();
         tx.change_standing(&check.app, &settlement.hold.about.account(), |standing| standing.clear(MISSES))?;
         match self.accept(tx, &mut settlement.hold, proof, record) {
-            Err(Blocked::Store(error)) => Err(error),
+            Err(HoldError::Store(error)) => Err(error),
             // The hold was found pending in this same transaction.
             Ok(()) | Err(_) => Ok(()),
         }
@@ -264,7 +258,8 @@ impl Settlement<'_> {
     fn record(&self) -> Value {
         let check = &self.check;
         let evidence = &self.finding.evidence;
-        let fallback: Vec<_> = self.hold.about.verify.iter().filter(|method| **method != check.provider).collect();
+        let fallback: Vec<_> =
+            self.hold.about.verify.iter().map(AuthMethod::name).filter(|method| **method != check.provider).collect();
         json!({
             "provider": check.provider,
             "session": self.finding.verification.as_ref().or(check.session.as_ref()),

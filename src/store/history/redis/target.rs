@@ -7,7 +7,7 @@ use std::sync::Arc;
 use rustls::pki_types::ServerName;
 use tokio_rustls::TlsConnector;
 
-use crate::proxy::upstream::client_tls;
+use crate::util::tls::client_tls;
 
 const OPTIONS: [&str; 6] = ["ca", "cert", "key", "tls_name", "sentinel_user", "sentinel_password"];
 

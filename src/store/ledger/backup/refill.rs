@@ -5,8 +5,8 @@
 
 use super::rewound::void_written_codes;
 use super::tables::{Rows, Table};
-use crate::service::fraud::audit::Link;
-use crate::service::verify::factors::Factors;
+use crate::domain::audit::Link;
+use crate::domain::factors::Factors;
 use crate::store::ledger::fraud::audit::START;
 use crate::store::sql::args;
 use crate::store::{StoreError, Tx};

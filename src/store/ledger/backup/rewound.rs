@@ -7,9 +7,9 @@ use std::time::Duration;
 
 use serde_json::json;
 
+use crate::domain::audit::{Entry, GATEWAY};
+use crate::domain::factors::Factors;
 use crate::domain::lockout::Marks;
-use crate::service::fraud::audit::{Entry, GATEWAY};
-use crate::service::verify::factors::Factors;
 use crate::store::ledger::cache::{EVERYONE, Notice};
 use crate::store::sql::args;
 use crate::store::{StoreError, Tx};

@@ -1,7 +1,7 @@
 //! Named admin tokens and console sessions. Only hashes of their secrets are stored.
 
 use super::Tx;
-use crate::service::fraud::access::{Session, Token};
+use crate::domain::operator::{Session, Token};
 use crate::store::StoreError;
 use crate::store::sql::{Value, args};
 

@@ -1,7 +1,7 @@
 //! The audit chain's rows.
 
 use super::{Listed, Tx};
-use crate::service::fraud::audit::{Checkpoint, Entry, Link};
+use crate::domain::audit::{Checkpoint, Entry, Link};
 use crate::store::StoreError;
 use crate::store::ledger::SWEEP;
 use crate::store::sql::{Page, Value, args};
@@ -25,6 +25,21 @@ impl Listed for Entry {
 
     fn position(&self) -> (Time, i64) {
         (self.time, self.id)
+    }
+}
+
+impl Found {
+    /// Why it cannot be the one that follows `previous`.
+    pub(crate) fn fault_after(&self, previous: Link) -> Option<&'static str> {
+        if self.link.id != previous.id + 1 {
+            Some("is missing")
+        } else if !self.is_authentic {
+            Some("was edited or moved")
+        } else if previous.next(self.link.id, &self.digest) != self.link {
+            Some("does not follow from the one before it")
+        } else {
+            None
+        }
     }
 }
 
@@ -105,7 +120,7 @@ impl Tx<'_> {
         }
         let mut end = start;
         for found in self.audit_rows(start.id, old)? {
-            if end.fault_of_next(&found).is_some() {
+            if found.fault_after(end).is_some() {
                 break;
             }
             end = found.link;

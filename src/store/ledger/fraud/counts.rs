@@ -6,8 +6,8 @@
 use std::collections::BTreeMap;
 
 use super::{Query, Tx};
+use crate::domain::fraud::event::Event;
 use crate::policy::signals::Severity;
-use crate::service::fraud::event::Event;
 use crate::store::StoreError;
 use crate::store::sql::args;
 use crate::util::clock::Time;

@@ -1,8 +1,8 @@
 //! Fraud events, and analysts' verdicts on decisions.
 
 use super::{Listed, Tx};
-use crate::service::fraud::event::Event;
-use crate::service::fraud::review::Verdict;
+use crate::domain::fraud::event::Event;
+use crate::domain::fraud::review::Verdict;
 use crate::store::StoreError;
 use crate::store::sql::args;
 use crate::util::clock::Time;

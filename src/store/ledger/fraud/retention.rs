@@ -1,11 +1,27 @@
 //! Removing what is too old to keep, and what is about an erased user.
 
+use std::time::Duration;
+
 use super::{Query, Tx};
-use crate::service::fraud::Retention;
-use crate::service::fraud::event::Event;
+use crate::domain::fraud::event::Event;
 use crate::store::StoreError;
 use crate::store::ledger::SWEEP;
 use crate::store::sql::args;
+
+/// How long each kind of record is kept.
+#[derive(Clone, Copy)]
+pub(crate) struct Retention {
+    pub(crate) events: Duration,
+    pub(crate) attempts: Duration,
+    pub(crate) holds: Duration,
+    pub(crate) audit: Duration,
+}
+
+impl Retention {
+    pub(crate) fn shortest(self) -> Duration {
+        self.events.min(self.attempts).min(self.holds).min(self.audit)
+    }
+}
 
 impl Tx<'_> {
     /// Removes a little of each kind, and says whether there may be more.

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::{Query, Tx};
-use crate::service::fraud::tally::Tally;
+use crate::domain::fraud::tally::Tally;
 use crate::store::StoreError;
 use crate::store::sql::args;
 use crate::util::clock::{DAY, Time};

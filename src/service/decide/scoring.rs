@@ -1,0 +1,205 @@
+//! Runs the risk function on a user's profile, atomically.
+//!
+//! Rules take time in proportion to the texts that they read. Short texts are scored under the
+//! history's own lock. Long ones are scored on another thread, on a copy of the profile, and the
+//! result counts only if the profile has not changed meanwhile.
+
+use std::sync::Arc;
+
+use super::{Approval, Decider, RequestFacts};
+use crate::domain::lockout::Marks;
+use crate::domain::risk::profile::Profile;
+use crate::domain::risk::{self, Ask, Case, Decision, Flag, Fresh, Outcome, Reason, Receipt};
+use crate::policy::App;
+use crate::service::select::{self, OwnedAsk};
+use crate::store::StoreError;
+use crate::store::history::Key;
+use crate::util::offload::{self, Slot};
+
+/// How often long texts are scored again because the user's other requests came in between.
+const MAX_TRIES: usize = 8;
+
+#[derive(Clone, Copy)]
+pub(super) enum Operation {
+    Preview,
+    Decide,
+    Recheck(Approval),
+}
+
+#[derive(Default)]
+pub(super) struct Scored<'a> {
+    /// A recheck has one only if it stops the request.
+    pub(super) decision: Option<Decision<'a>>,
+    pub(super) receipt: Receipt,
+}
+
+pub(super) struct Scoring<'a> {
+    decider: &'a Decider,
+    app: &'a Arc<App>,
+    facts: &'a RequestFacts,
+    asks: &'a [Ask<'a>],
+    pub(super) key: Key,
+}
+
+impl<'a> Scoring<'a> {
+    pub(super) fn new(decider: &'a Decider, app: &'a Arc<App>, facts: &'a RequestFacts, asks: &'a [Ask<'a>]) -> Self {
+        Self { decider, app, facts, asks, key: facts.history_key(app) }
+    }
+
+    /// The only place where the risk function's input is put together.
+    pub(super) fn case(&self) -> Case<'a> {
+        let facts = self.facts;
+        let flags = self.decider.ledger_cache.marks(self.key);
+        Case {
+            app: self.app,
+            asks: self.asks,
+            now: facts.now,
+            user: &facts.caller.user,
+            session: facts.caller.session,
+            device: facts.device.0,
+            address: facts.address,
+            place: &facts.place,
+            agent: &facts.agent,
+            confirmed_fraud: flags.confirmed_fraud,
+            fresh: self.fresh(flags),
+            advice: &facts.advice,
+            population: self.decider.history.population(),
+        }
+    }
+
+    /// The verification that the request presents, if it still stands.
+    fn fresh(&self, flags: Marks) -> Option<Fresh> {
+        let facts = self.facts;
+        let verification = facts.verification.as_ref()?;
+        if facts.is_anonymous || verification.is_revoked(flags) || flags.lockout(facts.now).is_some() {
+            return None;
+        }
+        Some(Fresh {
+            tier: self.app.tier(&verification.tier)?.score,
+            age: facts.now.distance(verification.time),
+            signals: verification.signals,
+        })
+    }
+
+    pub(super) async fn run(&self, operation: Operation) -> Result<Scored<'a>, StoreError> {
+        if self.is_long() {
+            return Box::pin(self.run_apart(operation)).await;
+        }
+        let case = self.case();
+        let history = &self.decider.history;
+        match operation {
+            Operation::Preview => history.read(self.key, |profile| preview(&case, profile)).await,
+            _ => history.update(self.key, |profile| operation.apply(&case, profile)).await,
+        }
+    }
+
+    /// Scores the request as that of a user with no history, and records nothing.
+    pub(super) async fn without_history(&self) -> Result<Scored<'a>, StoreError> {
+        if !self.is_long() {
+            return Ok(preview(&self.case(), &Profile::default()));
+        }
+        let slot = self.reserve().await?;
+        let (scored, _) = self.score_copy(&slot, Operation::Preview, Profile::default()).await?;
+        Ok(scored)
+    }
+
+    fn is_long(&self) -> bool {
+        select::text_bytes(self.asks) > self.decider.max_inline_bytes
+    }
+
+    async fn reserve(&self) -> Result<Slot, StoreError> {
+        offload::reserve(select::text_bytes(self.asks)).await.map_err(|_| StoreError::Busy)
+    }
+
+    async fn run_apart(&self, operation: Operation) -> Result<Scored<'a>, StoreError> {
+        let history = &self.decider.history;
+        // The slot comes first, so that the copy does not go stale in the queue.
+        let slot = self.reserve().await?;
+        for _ in 0..MAX_TRIES {
+            let before = history.read(self.key, Profile::clone).await?;
+            let (scored, after) = self.score_copy(&slot, operation, before.clone()).await?;
+            if matches!(operation, Operation::Preview) {
+                return Ok(scored);
+            }
+            let swap = |profile: &mut Profile| {
+                let is_unchanged = *profile == before;
+                if is_unchanged {
+                    profile.clone_from(&after);
+                }
+                is_unchanged
+            };
+            if history.update(self.key, swap).await? {
+                return Ok(scored);
+            }
+        }
+        Err(StoreError::Busy)
+    }
+
+    async fn score_copy(
+        &self,
+        slot: &Slot,
+        operation: Operation,
+        mut profile: Profile,
+    ) -> Result<(Scored<'a>, Profile), StoreError> {
+        let decider = self.decider.clone();
+        let app = Arc::clone(self.app);
+        let facts = self.facts.clone();
+        let asks: Vec<_> = self.asks.iter().map(|ask| OwnedAsk::new(&app, ask.clone())).collect();
+        let score = move || {
+            let asks: Vec<_> = asks.into_iter().map(|ask| ask.into_ask(&app)).collect();
+            let case = Scoring::new(&decider, &app, &facts, &asks).case();
+            let Scored { decision, receipt } = operation.apply(&case, &mut profile);
+            (decision.map(OwnedDecision::new), receipt, profile)
+        };
+        let (decision, receipt, profile) = slot.run(score).await.map_err(|_| StoreError::Busy)?;
+        let decision = decision.map(|decision| decision.into_decision(self.app, self.asks));
+        Ok((Scored { decision, receipt }, profile))
+    }
+}
+
+impl Operation {
+    fn apply<'a>(self, case: &Case<'a>, profile: &mut Profile) -> Scored<'a> {
+        match self {
+            Self::Preview => preview(case, profile),
+            Self::Decide => match risk::decide(case, profile) {
+                Some((decision, receipt)) => Scored { decision: Some(decision), receipt },
+                None => Scored::default(),
+            },
+            Self::Recheck(approval) => match risk::settle(case, profile, approval.by_owner, approval.by_analyst) {
+                Ok(receipt) => Scored { decision: None, receipt },
+                Err(decision) => Scored { decision: Some(*decision), receipt: Receipt::default() },
+            },
+        }
+    }
+}
+
+fn preview<'a>(case: &Case<'a>, profile: &Profile) -> Scored<'a> {
+    Scored { decision: risk::assess(case, profile), receipt: Receipt::default() }
+}
+
+/// A [`Decision`] that borrows nothing, and so can come back from another thread.
+struct OwnedDecision {
+    ask: usize,
+    outcome: Outcome,
+    score: i32,
+    tier: Option<String>,
+    verify_first: bool,
+    reasons: Vec<Reason>,
+    signals: u32,
+    flag: Flag,
+}
+
+impl OwnedDecision {
+    fn new(decision: Decision<'_>) -> Self {
+        let Decision { ask, route: _, outcome, score, tier, verify_first, reasons, signals, flag } = decision;
+        let tier = tier.map(|tier| tier.name.clone());
+        Self { ask, outcome, score, tier, verify_first, reasons, signals, flag }
+    }
+
+    fn into_decision<'a>(self, app: &'a App, asks: &[Ask<'a>]) -> Decision<'a> {
+        let Self { ask, outcome, score, tier, verify_first, reasons, signals, flag } = self;
+        let route = asks.get(ask).map_or(&app.sign_in, |ask| ask.route);
+        let tier = tier.and_then(|name| app.tier(&name));
+        Decision { ask, route, outcome, score, tier, verify_first, reasons, signals, flag }
+    }
+}
