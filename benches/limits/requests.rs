@@ -27,7 +27,7 @@ const FORM: &str = "application/x-www-form-urlencoded";
 /// What grows, its largest size, and the request of a size.
 type Input = (&'static str, usize, fn(usize) -> Request);
 
-pub(crate) const ALL: [Input; 22] = [
+pub(crate) const ALL: [Input; 25] = [
     ("form fields", 9_990, |n| form(&each(n, |i| format!("&f{i}=1")))),
     ("repeats of a field that is read", 9_990, |n| form(&"&to=a".repeat(n))),
     ("values in a loop of `where`", 9_990, |n| form(&each(n, |i| format!("&do={i}")))),
@@ -39,11 +39,18 @@ pub(crate) const ALL: [Input; 22] = [
     ("multipart parts", 9_990, |n| multipart(&each(n, |i| part(&format!("name=f{i}"), "1")))),
     ("form bytes", 8_000_000, |n| form(&format!("&pad={}", "x".repeat(n)))),
     ("form bytes in a field that is read", 8_000_000, |n| form(&format!("&to={}", "X%C3%A4+".repeat(n / 8)))),
-    ("form bytes in a name", 8_000_000, |n| form(&format!("&{}=1", "\u{e4}".repeat(n / 2)))),
+    ("form bytes in names", 5_000_000, |n| form(&format!("&{}=1", "\u{e4}".repeat(2000)).repeat(n / 4000))),
     ("form bytes of separators", 8_000_000, |n| form(&"&".repeat(n))),
     ("JSON bytes of escapes", 8_000_000, |n| json(&format!(r#","pad":"{}""#, r"\u00e4\n".repeat(n / 8)))),
     ("file bytes like a boundary", 8_000_000, |n| multipart(&part("name=f; filename=f", &"\r\n--boun".repeat(n / 8)))),
     ("inflated bytes", 8_000_000, |n| gzipped(&[&format!("amount=5&pad={}", "x".repeat(n))])),
+    ("inflated bytes in names", 5_000_000, |n| {
+        gzipped(&[&format!("amount=5{}", format!("&{}=1", "\u{e4}".repeat(2000)).repeat(n / 4000))])
+    }),
+    ("inflated bytes in a field that is read", 8_000_000, |n| {
+        gzipped(&[&format!("amount=5&to={}", "\u{e4}".repeat(n / 2))])
+    }),
+    ("JSON items under a long key", 2_500, |n| json(&format!(r#","{}":[{}0]"#, "\u{e4}".repeat(1000), "0,".repeat(n)))),
     ("gzip members", 10_000, |n| gzipped(&[vec!["amount=5&pad="], vec!["x"; n]].concat())),
     ("chunks", 100_000, |n| chunked(&"1\r\nx\r\n".repeat(n))),
     ("header lines", 250, |n| (0..n).fold(form(""), |request, i| request.header(&format!("X-{i}"), "1"))),

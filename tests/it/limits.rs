@@ -7,6 +7,7 @@ mod budget;
 mod connections;
 mod files;
 mod floods;
+mod parsing;
 mod policies;
 mod requests;
 
