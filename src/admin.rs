@@ -35,11 +35,11 @@ use crate::providers::mail::Mailer;
 use crate::proxy::Health;
 use crate::proxy::response;
 use crate::proxy::{Body, Handler, Inbound};
-use crate::service::fraud::Desk;
+use crate::service::fraud::FraudService;
 use crate::service::status::NodeStatus;
 use crate::store::StoreError;
 use crate::store::lease::Lease;
-use crate::store::{History, Journal, Ledger};
+use crate::store::{DecisionLog, History, Ledger};
 use crate::util::metrics::Metrics;
 
 /// Calls that may be running at once. A client can start many on one connection and leave them all.
@@ -50,8 +50,8 @@ pub(crate) struct Shared {
     pub(crate) policy: Arc<ArcSwap<Snapshot>>,
     pub(crate) ledger: Arc<Ledger>,
     pub(crate) history: Arc<dyn History>,
-    pub(crate) journal: Arc<Journal>,
-    pub(crate) desk: Arc<Desk>,
+    pub(crate) decision_log: Arc<DecisionLog>,
+    pub(crate) fraud: Arc<FraudService>,
     pub(crate) mailer: Option<Arc<Mailer>>,
     pub(crate) metrics: Arc<Metrics>,
     pub(crate) status: Arc<NodeStatus>,
@@ -129,6 +129,6 @@ impl Admin {
             let _held = (permit, peer, lease);
             route.run(&call).await
         });
-        task.await.map_err(|_| StoreError::Away("the call was cut off".to_owned()))?
+        task.await.map_err(|_| StoreError::Unavailable("the call was cut off".to_owned()))?
     }
 }

@@ -63,7 +63,7 @@ enum Command {
     /// List, review and cancel holds
     Holds(client::Remote<holds::Command>),
     #[command(flatten)]
-    Desk(admin::Command),
+    FraudService(admin::Command),
     /// List and rotate the keys that sign tokens
     Keys(client::Remote<keys::Command>),
     #[command(flatten)]
@@ -74,7 +74,7 @@ enum Command {
 
 /// Why a command failed. Each kind has an exit code that scripts may rely on; 2 is a usage error.
 #[derive(Debug, thiserror::Error)]
-pub(crate) enum Failure {
+pub(crate) enum CommandError {
     #[error("{0}")]
     Failed(String),
     #[error("{} mistake(s) found", .0.iter().map(Report::count).sum::<usize>())]
@@ -91,7 +91,7 @@ pub(crate) enum Failure {
     Io(#[from] io::Error),
 }
 
-impl From<StartError> for Failure {
+impl From<StartError> for CommandError {
     fn from(error: StartError) -> Self {
         match error {
             StartError::Policy(reports) => Self::Mistakes(reports),
@@ -109,15 +109,17 @@ pub fn main() -> ExitCode {
     let _ = rustls::crypto::aws_lc_rs::default_provider().install_default();
     let _ = jsonwebtoken::crypto::aws_lc::DEFAULT_PROVIDER.install_default();
     let result =
-        tokio::runtime::Builder::new_current_thread().enable_all().build().map_err(Failure::from).and_then(|runtime| {
-            let result = tokio::task::LocalSet::new().block_on(&runtime, run(command));
-            runtime.shutdown_background();
-            result
-        });
+        tokio::runtime::Builder::new_current_thread().enable_all().build().map_err(CommandError::from).and_then(
+            |runtime| {
+                let result = tokio::task::LocalSet::new().block_on(&runtime, run(command));
+                runtime.shutdown_background();
+                result
+            },
+        );
     ExitCode::from(result.map_or_else(|failure| report(&failure), |()| 0))
 }
 
-async fn run(command: Command) -> Result<(), Failure> {
+async fn run(command: Command) -> Result<(), CommandError> {
     match command {
         Command::Run { path, options } => {
             server::start_logging(&options);
@@ -126,7 +128,7 @@ async fn run(command: Command) -> Result<(), Failure> {
         }
         Command::Demo(options) => crate::cli::demo::run(*options).await,
         Command::Trial(command) => command.run().await,
-        Command::Desk(command) => command.run().await,
+        Command::FraudService(command) => command.run().await,
         Command::Keeping(command) => command.run().await,
         Command::Manual(command) => command.run(),
         Command::Load(load) => load.run().await,
@@ -141,21 +143,21 @@ async fn run(command: Command) -> Result<(), Failure> {
 }
 
 /// Tells the person, and gives the exit code.
-fn report(failure: &Failure) -> u8 {
+fn report(failure: &CommandError) -> u8 {
     let mut stderr = io::stderr();
     let code = match failure {
         // Whoever reads our output has seen enough.
-        Failure::Io(error) if error.kind() == io::ErrorKind::BrokenPipe => return 0,
-        Failure::Mistakes(reports) => {
+        CommandError::Io(error) if error.kind() == io::ErrorKind::BrokenPipe => return 0,
+        CommandError::Mistakes(reports) => {
             let colour = stderr.is_terminal() && std::env::var_os("NO_COLOR").is_none();
             reports.iter().for_each(|report| drop(stderr.write_all(report.render(colour).as_bytes())));
             1
         }
-        Failure::Failed(_) | Failure::Io(_) => 1,
-        Failure::NotFound(_) => 3,
-        Failure::NotAllowed(_) => 4,
-        Failure::Unavailable(_) => 5,
-        Failure::Conflict(_) => 6,
+        CommandError::Failed(_) | CommandError::Io(_) => 1,
+        CommandError::NotFound(_) => 3,
+        CommandError::NotAllowed(_) => 4,
+        CommandError::Unavailable(_) => 5,
+        CommandError::Conflict(_) => 6,
     };
     let _ = writeln!(stderr, "stepgate: {}", crate::util::text::printable(&failure.to_string(), 2000));
     code

@@ -36,7 +36,7 @@ pub(crate) use self::reload::Loader;
 use self::route::Route;
 use self::signals::Signals;
 use self::step_up::{StepUp, Tier};
-use self::theme::Look;
+use self::theme::Theme;
 use crate::inspect::client::host_and_port;
 use crate::inspect::router::Router;
 use crate::util::crypto;
@@ -82,7 +82,7 @@ pub(crate) struct App {
     pub(crate) tiers: Vec<Tier>,
     pub(crate) step_up: StepUp,
     pub(crate) signals: Signals,
-    pub(crate) look: Look,
+    pub(crate) theme: Theme,
     pub(crate) engines: EngineList,
     pub(crate) alerts: Vec<Alert>,
     pub(crate) timezone: jiff::tz::TimeZone,

@@ -37,7 +37,7 @@ use hyper::body::Incoming;
 pub(crate) use self::body::{Body, Outgoing, Upload};
 pub(crate) use self::early::Delivery;
 pub(crate) use self::fault::Fault;
-pub(crate) use self::forward::{Failure, Forward, Fresh, Pools};
+pub(crate) use self::forward::{Forward, ForwardError, Fresh, Pools};
 pub(crate) use self::health::Health;
 pub(crate) use self::socket::{keep_in_step, next_turn};
 use crate::util::limits::files::Files;

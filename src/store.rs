@@ -1,7 +1,7 @@
 //! What the gateway keeps.
 //!
 //! The [`Ledger`] is durable before any answer that depends on it. [`History`] is read on every
-//! guarded request, and is saved behind. The [`Journal`] is the append-only log of decisions.
+//! guarded request, and is saved behind. The [`DecisionLog`] is the append-only log of decisions.
 
 pub(crate) mod backup;
 pub(crate) mod database;
@@ -15,7 +15,7 @@ mod progress;
 pub(crate) mod sql;
 mod sqlite;
 
-pub(crate) use self::decision_log::Journal;
+pub(crate) use self::decision_log::DecisionLog;
 pub(crate) use self::history::History;
 pub(crate) use self::ledger::{Ledger, Tx};
 use crate::domain::risk::profile::FormatError;
@@ -29,7 +29,7 @@ pub(crate) enum StoreError {
     #[error("the store has more work waiting than it can do in time")]
     Busy,
     #[error("the store is unavailable: {0}")]
-    Away(String),
+    Unavailable(String),
     #[error("the store holds something unreadable: {0}")]
     Damaged(String),
     #[error("the {name} has schema version {found}, and this release knows versions up to {known}; upgrade Stepgate")]

@@ -1,10 +1,10 @@
 //! Tables as spreadsheets and log tools save them: CSV with any usual separator, or JSON Lines.
 //!
-//! Rows are streamed. Whatever is skipped or assumed is written to [`Remarks`], by line.
+//! Rows are streamed. Whatever is skipped or assumed is written to [`Diagnostics`], by line.
 
 mod delimited;
+mod diagnostics;
 mod lines;
-mod remarks;
 mod row;
 pub(crate) mod times;
 
@@ -13,8 +13,8 @@ use std::path::Path;
 use encoding_rs::Encoding;
 
 use self::delimited::Header;
+pub(crate) use self::diagnostics::Diagnostics;
 use self::lines::Lines;
-pub(crate) use self::remarks::Remarks;
 pub(crate) use self::row::{Cell, Row, key};
 
 /// The names that one column goes by, as [`key`] gives them. Messages use the first.
@@ -40,48 +40,53 @@ pub(crate) struct Table {
 
 impl Table {
     /// Opens a file, or standard input for `-`. Its header is the first row that has all of `needed`.
-    pub(crate) fn open(path: &Path, options: Options, needed: &[Column], remarks: &mut Remarks) -> Option<Self> {
-        remarks.begin(path);
+    pub(crate) fn open(
+        path: &Path,
+        options: Options,
+        needed: &[Column],
+        diagnostics: &mut Diagnostics,
+    ) -> Option<Self> {
+        diagnostics.begin(path);
         let lines = Lines::open(path, options.encoding);
-        let mut lines = lines.map_err(|error| remarks.fatal(0, format!("cannot read it: {error}"))).ok()?;
-        let header = match lines.peek(remarks).map(str::trim_start) {
+        let mut lines = lines.map_err(|error| diagnostics.fatal(0, format!("cannot read it: {error}"))).ok()?;
+        let header = match lines.peek(diagnostics).map(str::trim_start) {
             None => None,
             Some(first) if first.starts_with('{') => None,
             Some(first) if first.starts_with('[') => {
                 let help = "this is a JSON array; write one object a line, as `jq -c '.[]'` does";
-                remarks.fatal(lines.number(), help);
+                diagnostics.fatal(lines.number(), help);
                 return None;
             }
-            Some(_) => Some(Header::find(&mut lines, needed, remarks)?),
+            Some(_) => Some(Header::find(&mut lines, needed, diagnostics)?),
         };
         Some(Self { lines, header })
     }
 
     /// The next row that can be read. Those that cannot are named in `remarks`.
-    pub(crate) fn row(&mut self, remarks: &mut Remarks) -> Option<Row> {
+    pub(crate) fn row(&mut self, diagnostics: &mut Diagnostics) -> Option<Row> {
         loop {
-            let (line, text) = self.line(remarks)?;
+            let (line, text) = self.line(diagnostics)?;
             let row = match &self.header {
-                Some(header) => header.row(line, text, &mut self.lines, remarks),
+                Some(header) => header.row(line, text, &mut self.lines, diagnostics),
                 None => Row::from_json(line, &text).map(Some),
             };
             match row {
                 Ok(Some(row)) => return Some(row),
                 Ok(None) => {}
-                Err(cause) => remarks.fault(line, cause),
+                Err(cause) => diagnostics.fault(line, cause),
             }
         }
     }
 
     /// The next line that is not blank, with its number, for JSON of a known shape.
-    pub(crate) fn line(&mut self, remarks: &mut Remarks) -> Option<(u64, String)> {
-        self.lines.peek(remarks)?;
-        self.lines.next(remarks).map(|text| (self.lines.number(), text))
+    pub(crate) fn line(&mut self, diagnostics: &mut Diagnostics) -> Option<(u64, String)> {
+        self.lines.peek(diagnostics)?;
+        self.lines.next(diagnostics).map(|text| (self.lines.number(), text))
     }
 
     /// What [`Self::line`] will give next.
-    pub(crate) fn peek(&mut self, remarks: &mut Remarks) -> Option<&str> {
-        self.lines.peek(remarks)
+    pub(crate) fn peek(&mut self, diagnostics: &mut Diagnostics) -> Option<&str> {
+        self.lines.peek(diagnostics)
     }
 }
 

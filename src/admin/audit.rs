@@ -5,7 +5,7 @@ use serde_json::json;
 use super::call::{self, Call, Error, Reply};
 use super::change::AuditedReply;
 use super::listing::{self, Listing};
-use crate::domain::audit::{Entry, KINDS, Link};
+use crate::domain::audit::{AuditRecord, KINDS, Link};
 use crate::service::audit::{self, Notary};
 use crate::store::ledger::attempts::Attempt;
 use crate::store::ledger::fraud::{NEWEST_FIRST, OLDEST_FIRST};
@@ -33,8 +33,8 @@ pub(super) async fn list(call: &Call) -> Reply {
     let listing = Listing {
         query: call.scope()?.with_text("kind", call.choice("kind", &KINDS.map(|kind| (kind, kind)))?),
         order: order(call)?,
-        view: Entry::view,
-        total: |tx, query| tx.total_of::<Entry>(query),
+        view: AuditRecord::view,
+        total: |tx, query| tx.total_of::<AuditRecord>(query),
         columns: &["id", "time", "kind", "app", "user", "actor", "policy", "detail", "erased"],
     };
     listing.reply(call).await

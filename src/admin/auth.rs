@@ -57,7 +57,9 @@ fn bearer(headers: &HeaderMap) -> Option<&str> {
 async fn from_company(shared: &Shared, company: &Company, token: &str) -> Result<Credential, Error> {
     let expected = Expected { jwks_url: &company.jwks_url, issuer: &company.issuer, audience: &company.audience };
     let claims = shared.key_sets.verify(token, &expected).await.map_err(|rejected| match rejected {
-        Rejected::Away => StoreError::Away("the identity provider's keys cannot be fetched".to_owned()).into(),
+        Rejected::Unavailable => {
+            StoreError::Unavailable("the identity provider's keys cannot be fetched".to_owned()).into()
+        }
         Rejected::Invalid(_) => Error::Unauthenticated,
     })?;
     let expires = claims.get("exp").and_then(Value::as_f64).ok_or(Error::Unauthenticated)?;

@@ -138,7 +138,7 @@ pub(super) async fn verification(call: &Call, id: &str) -> Reply {
         hold.and_then(|hold| hold.verification().map(|proof| (hold, proof))).ok_or(Error::NotFound("verification"))?;
     let (about, now) = (&hold.about, Time::now());
     let own = || call.app(&about.app).ok()?.tier(&proof.tier).map(|tier| tier.fresh_for);
-    let is_revoked = proof.is_revoked(call.shared.ledger.known.marks(Key::of(&about.app, &about.user)))
+    let is_revoked = proof.is_revoked(call.shared.ledger.cache.flags(Key::of(&about.app, &about.user)))
         || hold.state(now) == State::Failed;
     let age = now.distance(proof.time);
     call::ok(&json!({

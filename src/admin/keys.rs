@@ -12,7 +12,7 @@ use crate::policy::route::{Route, Rule, Then};
 use crate::util::clock::{DAY, Time, parse_duration};
 
 pub(super) fn list(call: &Call) -> Reply {
-    let (keyring, now) = (call.shared.ledger.known.keys.load(), Time::now());
+    let (keyring, now) = (call.shared.ledger.cache.keys.load(), Time::now());
     let keys = keyring.published(now).map(|key| {
         json!({
             "kid": key.id,

@@ -20,7 +20,7 @@ const RECENT: Page = Page { offset: 0, size: 20 };
 pub(super) async fn overview(call: &Call) -> Reply {
     call.takes(&["app", "from", "to"])?;
     let query = call.scope()?;
-    call.shared.desk.save_tallies().await?;
+    call.shared.fraud.save_tallies().await?;
     let traffic = call.shared.ledger.report(move |tx| tx.traffic(&query)).await?;
     let with = |about: Value, fates: &Fates| {
         joined(about, FATES.into_iter().map(|fate| (fate, fates.get(fate).copied().unwrap_or(0))).collect())
@@ -43,12 +43,12 @@ pub(super) async fn risk(call: &Call, app: &str, user: &str) -> Reply {
     let (key, about) = (Key::of(app, &user), Query::about(app, &user));
     let found =
         call.shared.ledger.report(move |tx| Ok((tx.event_counts(&about)?, tx.page_of(&about, NEWEST_FIRST, RECENT)?)));
-    let ((counts, recent), marks) = (found.await?, call.shared.ledger.known.marks(key));
+    let ((counts, recent), flags) = (found.await?, call.shared.ledger.cache.flags(key));
     let own = json!({
         "app": app,
         "user": user,
-        "confirmed_fraud": marks.confirmed_fraud,
-        "locked_until": marks.lockout(Time::now()).map(|_| marks.locked_until.to_string()),
+        "confirmed_fraud": flags.confirmed_fraud,
+        "locked_until": flags.lockout(Time::now()).map(|_| flags.locked_until.to_string()),
         "recent_events": recent.iter().map(Event::view).collect::<Vec<_>>(),
     });
     call::ok(&joined(joined(own, json!(counts)), call.shared.history.read(key, familiar).await?))

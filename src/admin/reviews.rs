@@ -117,7 +117,7 @@ async fn apply(call: &Call, review: Review, events: Vec<Event>) -> Result<Audite
     });
     let events = reviewed.await?;
     for event in events.get().iter().filter(|_| is_fraud) {
-        call.shared.desk.unlearn(&event.request, Some(event)).await?;
+        call.shared.fraud.unlearn(&event.request, Some(event)).await?;
     }
     Ok(events)
 }
@@ -133,7 +133,7 @@ pub(super) async fn flag(call: &Call, id: &str) -> AuditedReply {
     let policy = call.shared.policy.load_full();
     let verdict = call.commit(move |tx| Ok(review_decision(tx, &policy, &review, &request, None)?)).await?;
     if verdict.get().flag == Flag::Fraudulent {
-        call.shared.desk.unlearn(&verdict.get().request, None).await?;
+        call.shared.fraud.unlearn(&verdict.get().request, None).await?;
     }
     verdict.reply(|verdict| call::ok(&verdict.view()))
 }
@@ -166,10 +166,10 @@ async fn logged(shared: &Arc<Shared>, id: DecisionId) -> Result<Option<Record<'s
     /// How long another node's record may be on its way.
     const DELAY: Duration = Duration::from_secs(3);
     let own = Arc::clone(shared);
-    let search = move || own.journal.flush().and_then(|()| decision_log::find(&own.journal.folder, id));
+    let search = move || own.decision_log.flush().and_then(|()| decision_log::find(&own.decision_log.folder, id));
     let found = tokio::task::spawn_blocking(search).await.map_err(io::Error::other).flatten();
     if !shared.ledger.is_shared() || matches!(found, Ok(Some(_))) {
-        return found.map_err(|error| StoreError::Away(format!("cannot read the decision log: {error}")));
+        return found.map_err(|error| StoreError::Unavailable(format!("cannot read the decision log: {error}")));
     }
     let deadline = id.time().min(Time::now()) + DELAY;
     loop {

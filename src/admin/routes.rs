@@ -7,7 +7,7 @@ use self::Mark::{Current, Export, Fresh, Global, Large, OwnRecord};
 use super::call::{Call, Error, Reply};
 use super::change::Audited;
 use super::{audit, auth, console, events, holds, import, keys, reports, reviews, tokens, users};
-use crate::domain::audit::Entry;
+use crate::domain::audit::AuditRecord;
 use crate::domain::operator::Operator;
 use crate::domain::operator::Role::{self, Admin, FraudAnalyst, Owner};
 
@@ -16,7 +16,7 @@ pub(super) struct Route {
     path: &'static str,
     /// The least that the caller has to be.
     role: Role,
-    marks: &'static [Mark],
+    flags: &'static [Mark],
     handler: for<'a> fn(&'a Call) -> LocalBoxFuture<'a, Reply>,
 }
 
@@ -46,12 +46,12 @@ macro_rules! reply {
 }
 
 macro_rules! routes {
-    ($call:ident; $($method:ident $path:literal, $role:ident, $marks:expr => $reply:expr;)*) => {
+    ($call:ident; $($method:ident $path:literal, $role:ident, $flags:expr => $reply:expr;)*) => {
         static ROUTES: &[Route] = &[$(Route {
             method: stringify!($method),
             path: $path,
             role: $role,
-            marks: &$marks,
+            flags: &$flags,
             handler: |$call| Box::pin(async move { reply!($method, $reply) }),
         }),*];
     };
@@ -148,14 +148,14 @@ impl Route {
         if operator.role < self.role {
             return Err(Error::Forbidden(format!("this needs the role {}", self.role.name())));
         }
-        if self.marks.contains(&Global) && operator.apps.is_some() {
+        if self.flags.contains(&Global) && operator.apps.is_some() {
             return Err(Error::Forbidden("this needs a token that is not limited to some apps".to_owned()));
         }
         Ok(())
     }
 
     pub(super) fn max_body(&self) -> usize {
-        if self.marks.contains(&Large) { 256 << 20 } else { 1 << 20 }
+        if self.flags.contains(&Large) { 256 << 20 } else { 1 << 20 }
     }
 
     /// An app that the call names is checked here. A record that it names by id is the handler's
@@ -164,16 +164,16 @@ impl Route {
         if [call.segment("app"), call.text("app")].into_iter().flatten().any(|app| !call.operator.sees(app)) {
             return Err(Error::Forbidden("this token is not for that app".to_owned()));
         }
-        if self.marks.contains(&Fresh) {
-            call.shared.desk.save_events().await?;
+        if self.flags.contains(&Fresh) {
+            call.shared.fraud.save_events().await?;
         }
-        if self.marks.contains(&Current) {
+        if self.flags.contains(&Current) {
             call.shared.ledger.catch_up().await?;
         }
         let response = (self.handler)(call).await?;
         let is_file = call.text("format").is_some_and(|format| format != "json");
         // Nothing has been sent yet, so no export leaves without its record.
-        if self.marks.contains(&Export) || (self.method == "GET" && is_file) {
+        if self.flags.contains(&Export) || (self.method == "GET" && is_file) {
             let entry = self.record(call);
             call.shared.ledger.write(move |tx| tx.audit(entry)).await?;
         }
@@ -181,20 +181,20 @@ impl Route {
     }
 
     /// The record to add to the transaction of a change.
-    pub(super) fn record_of_change(&self, call: &Call) -> Option<Entry> {
-        if self.marks.contains(&OwnRecord) {
+    pub(super) fn record_of_change(&self, call: &Call) -> Option<AuditRecord> {
+        if self.flags.contains(&OwnRecord) {
             return None;
         }
         Some(self.record(call))
     }
 
-    pub(super) fn record(&self, call: &Call) -> Entry {
+    pub(super) fn record(&self, call: &Call) -> AuditRecord {
         let (app, policy) = (call.segment("app").or(call.text("app")).unwrap_or_default(), call.shared.policy.load());
         let version = policy.app(app).map_or(&policy.version, |app| &app.version);
         // The record of an erasure must not bring the name back.
         let user = call.segment("user").filter(|_| self.method != "DELETE").and_then(|user| call.user(app, user).ok());
         let detail = json!({"call": format!("{} {}", self.method, self.path), "id": call.segment("id")});
-        Entry::new("admin", &call.actor, version, detail).about(app, user.as_ref().map(|(_, name)| name.as_str()))
+        AuditRecord::new("admin", &call.actor, version, detail).about(app, user.as_ref().map(|(_, name)| name.as_str()))
     }
 }
 
@@ -215,7 +215,7 @@ mod tests {
             }
         }
         let served =
-            ROUTES.iter().map(|it| (it.method.to_owned(), it.path, it.role.name(), it.marks.contains(&Global)));
+            ROUTES.iter().map(|it| (it.method.to_owned(), it.path, it.role.name(), it.flags.contains(&Global)));
         assert_eq!(described, served.collect());
     }
 }

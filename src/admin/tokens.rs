@@ -5,7 +5,7 @@ use serde_json::json;
 
 use super::call::{self, Call, Error, Reply};
 use super::change::AuditedReply;
-use crate::domain::audit::{Entry, GATEWAY};
+use crate::domain::audit::{AuditRecord, GATEWAY};
 use crate::domain::fraud::event::joined;
 use crate::domain::operator::{Operator, Role, Token};
 use crate::util::clock::Time;
@@ -80,7 +80,7 @@ pub(super) async fn create(call: &Call) -> AuditedReply {
         }
         let (token, secret) = Token::issue(holder, &actor, lifetime, tx.now);
         tx.save_admin_token(&token)?;
-        tx.audit(Entry::new(
+        tx.audit(AuditRecord::new(
             "admin",
             &actor,
             &version,
@@ -98,7 +98,12 @@ pub(super) async fn revoke(call: &Call, name: &str) -> AuditedReply {
         let mut token = found.ok_or(Error::NotFound("token"))?;
         token.revoked.get_or_insert(tx.now);
         tx.save_admin_token(&token)?;
-        tx.audit(Entry::new("admin", &owner.name, &version, json!({"call": "DELETE /v1/tokens/{id}", "id": name})))?;
+        tx.audit(AuditRecord::new(
+            "admin",
+            &owner.name,
+            &version,
+            json!({"call": "DELETE /v1/tokens/{id}", "id": name}),
+        ))?;
         Ok(token.view(tx.now))
     });
     revoked.await?.reply(|token| call::ok(&token))

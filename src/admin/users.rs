@@ -58,7 +58,7 @@ impl Update {
 }
 
 fn view(call: &Call, app: &str, user: &str, factors: &Factors) -> Value {
-    let marks = call.shared.ledger.known.marks(Key::of(app, user));
+    let flags = call.shared.ledger.cache.flags(Key::of(app, user));
     json!({
         "app": app,
         "user": user,
@@ -69,7 +69,7 @@ fn view(call: &Call, app: &str, user: &str, factors: &Factors) -> Value {
         "recovery_codes": factors.recovery.len(),
         "invited_until": factors.invitation.map(|(_, lapses)| lapses.to_string()),
         "providers": factors.provider_ids.keys().collect::<Vec<_>>(),
-        "locked_until": marks.lockout(Time::now()).map(|_| marks.locked_until.to_string()),
+        "locked_until": flags.lockout(Time::now()).map(|_| flags.locked_until.to_string()),
     })
 }
 
@@ -117,8 +117,10 @@ pub(super) async fn unlock(call: &Call, app: &str, user: &str) -> AuditedReply {
     let (policy, user) = call.user(app, user)?;
     let name = user.clone();
     let factors = call.commit(move |tx| {
-        tx.change_standing(&policy.name, &name, |standing| standing.unlock())?;
-        tx.change_standing(&policy.name, &crate::domain::hold::strangers(&name), |standing| standing.unlock())?;
+        tx.change_lockout_state(&policy.name, &name, |lockout_state| lockout_state.unlock())?;
+        tx.change_lockout_state(&policy.name, &crate::domain::hold::anonymous_account(&name), |lockout_state| {
+            lockout_state.unlock()
+        })?;
         Ok(tx.factors(&policy.name, &name)?.unwrap_or_default())
     });
     factors.await?.reply(|factors| call::ok(&view(call, app, &user, &factors)))
@@ -190,7 +192,7 @@ pub(super) async fn erase(call: &Call, app: &str, user: &str) -> AuditedReply {
         Ok(fraud::erase(tx, &policy.name, &name)?)
     });
     let erased = erased.await?;
-    for name in [user.clone(), crate::domain::hold::strangers(&user)] {
+    for name in [user.clone(), crate::domain::hold::anonymous_account(&user)] {
         call.shared.history.update(Key::of(app, &name), |profile| *profile = Default::default()).await?;
     }
     erased.reply(|()| call::ok(&json!({"app": app, "user": user, "erased": true})))

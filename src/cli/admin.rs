@@ -4,7 +4,7 @@ mod audit;
 mod fraud;
 mod tokens;
 
-use super::Failure;
+use super::CommandError;
 use super::client::{Client, Paging, Remote};
 use crate::util::clock::{Time, parse_duration};
 
@@ -19,7 +19,7 @@ pub(super) enum Command {
 }
 
 impl Command {
-    pub(super) async fn run(self) -> Result<(), Failure> {
+    pub(super) async fn run(self) -> Result<(), CommandError> {
         match self {
             Self::Fraud(remote) => remote.command.run(&remote.target.connect()?).await,
             Self::Audit(remote) => remote.command.run(&remote.target.connect()?).await,
@@ -68,7 +68,7 @@ impl Shown {
         path: &[&str],
         mut filters: Parameters,
         columns: &[&str],
-    ) -> Result<(), Failure> {
+    ) -> Result<(), CommandError> {
         if self.format.is_some() {
             filters.push(("format", self.format));
             return client.download(path, &filters).await;

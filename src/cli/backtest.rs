@@ -19,8 +19,8 @@ use foldhash::HashMap;
 use futures_util::FutureExt;
 
 use self::event::{Conduct, Event};
-use crate::cli::Failure;
-use crate::domain::risk::{self, Ask, Decision, Outcome};
+use crate::cli::CommandError;
+use crate::domain::risk::{self, Decision, Outcome, RouteMatch};
 use crate::domain::token::device::Device;
 use crate::domain::token::freshness::Freshness;
 use crate::policy::route::SIGN_IN;
@@ -32,12 +32,12 @@ use crate::service::identity::Caller;
 const MAX_SESSIONS: usize = 64;
 
 /// The policy of one app at `path`, which has to be named if there are several.
-pub(crate) fn load(path: &Path, name: Option<&str>) -> Result<App, Failure> {
-    let mut apps = Loader::open(path).map_err(Failure::Mistakes)?.1.apps.clone();
+pub(crate) fn load(path: &Path, name: Option<&str>) -> Result<App, CommandError> {
+    let mut apps = Loader::open(path).map_err(CommandError::Mistakes)?.1.apps.clone();
     let names = apps.iter().map(|app| app.name.as_str()).collect::<Vec<_>>().join(", ");
     apps.retain(|app| name.is_none_or(|name| app.name == name));
     let only = apps.pop().filter(|_| apps.is_empty()).and_then(Arc::into_inner);
-    only.ok_or_else(|| Failure::Failed(format!("say which app of {} with --app: {names}", path.display())))
+    only.ok_or_else(|| CommandError::Failed(format!("say which app of {} with --app: {names}", path.display())))
 }
 
 /// Takes every route out of shadow mode, since the question is what enforcing would do.
@@ -78,46 +78,46 @@ impl<'a> World<'a> {
     pub(crate) fn play<T>(
         &mut self,
         event: &Event,
-        asks: &[Ask<'_>],
+        matches: &[RouteMatch<'_>],
         report: impl FnOnce(Option<&Decision<'_>>) -> T,
     ) -> T {
         if event.conduct == Conduct::WrongPassword {
-            at_once(self.decider.note_failure(self.app, &event.user, risk::Failure::SignIn, event.time));
+            at_once(self.decider.note_failure(self.app, &event.user, risk::FailedAttempt::SignIn, event.time));
             return report(None);
         }
-        let (mut session, facts) = self.take_facts(event, asks);
-        let verdict = at_once(self.decider.decide(self.app, &facts, asks));
+        let (mut session, facts) = self.take_facts(event, matches);
+        let verdict = at_once(self.decider.decide(self.app, &facts, matches));
         if let Some(Verdict::Hold(decision)) = &verdict
             && decision.outcome == Outcome::StepUp
         {
-            session.verified = self.step_up(event, &facts, asks, decision).or(session.verified);
+            session.verified = self.step_up(event, &facts, matches, decision).or(session.verified);
         }
         let reported = report(verdict.as_ref().map(Verdict::decision));
-        self.user(event, asks).sessions.push(session);
+        self.user(event, matches).sessions.push(session);
         reported
     }
 
     /// How each rule of each route would come out for an event. It teaches the history nothing.
-    pub(crate) fn trace(&mut self, event: &Event, asks: &[Ask<'_>]) -> Vec<Vec<Option<bool>>> {
-        let (session, facts) = self.take_facts(event, asks);
-        self.user(event, asks).sessions.push(session);
-        at_once(self.decider.trace(self.app, &facts, asks)).unwrap_or_default()
+    pub(crate) fn trace(&mut self, event: &Event, matches: &[RouteMatch<'_>]) -> Vec<Vec<Option<bool>>> {
+        let (session, facts) = self.take_facts(event, matches);
+        self.user(event, matches).sessions.push(session);
+        at_once(self.decider.trace(self.app, &facts, matches)).unwrap_or_default()
     }
 
-    fn user(&mut self, event: &Event, asks: &[Ask<'_>]) -> &mut User {
-        self.users.entry((Rc::clone(&event.user), is_anonymous(asks))).or_default()
+    fn user(&mut self, event: &Event, matches: &[RouteMatch<'_>]) -> &mut User {
+        self.users.entry((Rc::clone(&event.user), is_anonymous(matches))).or_default()
     }
 
     /// The caller puts the session back.
-    fn take_facts(&mut self, event: &Event, asks: &[Ask<'_>]) -> (Session, RequestFacts) {
-        let is_sign_in = asks.iter().any(|ask| ask.route.action == SIGN_IN);
+    fn take_facts(&mut self, event: &Event, matches: &[RouteMatch<'_>]) -> (Session, RequestFacts) {
+        let is_sign_in = matches.iter().any(|matched| matched.route.action == SIGN_IN);
         let begins_session = is_sign_in && self.app.identity.login().is_some();
-        let session = self.user(event, asks).take_session(event, begins_session);
+        let session = self.user(event, matches).take_session(event, begins_session);
         let caller = Caller::named(&event.user, session.id);
         let place = Arc::clone(&event.place);
         let agent = Arc::clone(&event.agent);
         let mut facts = RequestFacts::new(event.time, caller, Device(event.device), event.address, place, agent);
-        facts.is_anonymous = is_anonymous(asks);
+        facts.is_anonymous = is_anonymous(matches);
         facts.advice = event.advice.to_vec();
         if !is_sign_in {
             facts.verification.clone_from(&session.verified);
@@ -130,17 +130,17 @@ impl<'a> World<'a> {
         &self,
         event: &Event,
         facts: &RequestFacts,
-        asks: &[Ask<'_>],
+        matches: &[RouteMatch<'_>],
         decision: &Decision<'_>,
     ) -> Option<Freshness> {
         if event.conduct == Conduct::Fails && !facts.is_anonymous {
-            at_once(self.decider.note_failure(self.app, &event.user, risk::Failure::StepUp, event.time));
+            at_once(self.decider.note_failure(self.app, &event.user, risk::FailedAttempt::StepUp, event.time));
         }
         if event.conduct != Conduct::Passes {
             return None;
         }
         let approval = Approval { by_owner: true, by_analyst: false };
-        let Recheck::Send(_) = at_once(self.decider.recheck(self.app, facts, asks, approval))? else { return None };
+        let Recheck::Send(_) = at_once(self.decider.recheck(self.app, facts, matches, approval))? else { return None };
         Some(Freshness {
             verification: facts.id_text.clone(),
             time: event.time,
@@ -152,8 +152,8 @@ impl<'a> World<'a> {
     }
 }
 
-fn is_anonymous(asks: &[Ask<'_>]) -> bool {
-    asks.iter().any(|ask| ask.route.user_field.is_some())
+fn is_anonymous(matches: &[RouteMatch<'_>]) -> bool {
+    matches.iter().any(|matched| matched.route.user_field.is_some())
 }
 
 /// An offline decider never waits, and fails only for a request with no route.

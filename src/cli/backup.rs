@@ -3,7 +3,7 @@
 use std::io::{self, IsTerminal, Write};
 use std::path::{Path, PathBuf};
 
-use super::Failure;
+use super::CommandError;
 use crate::domain::token::vault::Secret;
 use crate::server::options::{self, DEFAULT_STATE};
 use crate::server::stores::Cluster;
@@ -81,7 +81,7 @@ pub(super) enum MasterKey {
 }
 
 impl Command {
-    pub(super) async fn run(self) -> Result<(), Failure> {
+    pub(super) async fn run(self) -> Result<(), CommandError> {
         let work = move || match self {
             Self::Backup(backup) => backup.run(),
             Self::Restore(restore) => restore.run(),
@@ -94,37 +94,37 @@ impl Command {
 }
 
 impl Stores {
-    fn place(&self) -> Result<Place, Failure> {
+    fn place(&self) -> Result<Place, CommandError> {
         Ok(Place {
             state: self.state.clone(),
-            postgres: self.cluster.postgres.as_deref().map(Address::parse).transpose().map_err(Failure::Failed)?,
+            postgres: self.cluster.postgres.as_deref().map(Address::parse).transpose().map_err(CommandError::Failed)?,
             redis: self.cluster.redis.clone(),
             given_key: options::secret("STEPGATE_MASTER_KEY"),
         })
     }
 
-    fn key(&self, variable: &str) -> Result<Option<Secret>, Failure> {
+    fn key(&self, variable: &str) -> Result<Option<Secret>, CommandError> {
         let key = options::secret(variable).map(|text| folder::master_key(&self.state, Some(&text)));
-        key.transpose().map_err(|error| Failure::Failed(format!("{variable}: {error}")))
+        key.transpose().map_err(|error| CommandError::Failed(format!("{variable}: {error}")))
     }
 }
 
 impl Backup {
-    fn run(self) -> Result<Option<String>, Failure> {
+    fn run(self) -> Result<Option<String>, CommandError> {
         let place = self.stores.place()?;
         if self.file != Path::new("-") {
             let amounts = create::to_file(&place, &self.file, !self.no_decisions)?;
             return Ok(Some(format!("Wrote {amounts} to {}. Keep the master key apart from it.", self.file.display())));
         }
         if io::stdout().is_terminal() {
-            return Err(Failure::Failed("a backup is not text; send it to a file or a pipe".to_owned()));
+            return Err(CommandError::Failed("a backup is not text; send it to a file or a pipe".to_owned()));
         }
         Ok(create::write(&place, io::stdout().lock(), !self.no_decisions).map(|_| None)?)
     }
 }
 
 impl Restore {
-    fn run(self) -> Result<Option<String>, Failure> {
+    fn run(self) -> Result<Option<String>, CommandError> {
         let place = self.stores.place()?;
         let ended = |holds| {
             format!("{holds} open hold(s) are now outcome_unknown, and everyone has to sign in and verify again.")
@@ -145,9 +145,9 @@ impl Restore {
     }
 }
 
-fn migrate(stores: &Stores) -> Result<Option<String>, Failure> {
+fn migrate(stores: &Stores) -> Result<Option<String>, CommandError> {
     if stores.cluster.postgres.is_none() {
-        return Err(Failure::Failed("name the cluster with --postgres, and --redis if it has one".to_owned()));
+        return Err(CommandError::Failed("name the cluster with --postgres, and --redis if it has one".to_owned()));
     }
     let done = transfer::run(&stores.place()?)?;
     let done = done.map_or("This folder is already in this cluster".to_owned(), |amounts| format!("Moved {amounts}"));
@@ -155,7 +155,7 @@ fn migrate(stores: &Stores) -> Result<Option<String>, Failure> {
 }
 
 impl MasterKey {
-    fn run(self) -> Result<Option<String>, Failure> {
+    fn run(self) -> Result<Option<String>, CommandError> {
         let (stores, slot) = match self {
             Self::Rotate(stores) => return rotate(&stores).map(Some),
             Self::Finish(stores) => (stores, Slot::Next),
@@ -168,10 +168,10 @@ impl MasterKey {
     }
 }
 
-fn rotate(stores: &Stores) -> Result<String, Failure> {
+fn rotate(stores: &Stores) -> Result<String, CommandError> {
     let place = stores.place()?;
     match stores.key("STEPGATE_NEW_MASTER_KEY")? {
-        Some(new) => master_key::add(&place, &place.master_key()?, &new).map_err(Failure::from).map(|()| {
+        Some(new) => master_key::add(&place, &place.master_key()?, &new).map_err(CommandError::from).map(|()| {
             "Both keys open the installation. Restart each gateway with the new one in STEPGATE_MASTER_KEY, \
              then run `stepgate master-key finish` with it."
                 .to_owned()
@@ -183,11 +183,13 @@ fn rotate(stores: &Stores) -> Result<String, Failure> {
                 old.display()
             ))
         }
-        None => Err(Failure::Failed("set STEPGATE_NEW_MASTER_KEY; `openssl rand -base64 32` makes a key".to_owned())),
+        None => {
+            Err(CommandError::Failed("set STEPGATE_NEW_MASTER_KEY; `openssl rand -base64 32` makes a key".to_owned()))
+        }
     }
 }
 
-impl From<KeepError> for Failure {
+impl From<KeepError> for CommandError {
     fn from(error: KeepError) -> Self {
         let text = error.to_string();
         match error {
@@ -195,7 +197,9 @@ impl From<KeepError> for Failure {
             KeepError::Refused(_)
             | KeepError::Folder(FolderError::InUse(_))
             | KeepError::Store(StoreError::Moved(_)) => Self::Conflict(text),
-            KeepError::Store(StoreError::Away(_) | StoreError::Timeout | StoreError::Busy) => Self::Unavailable(text),
+            KeepError::Store(StoreError::Unavailable(_) | StoreError::Timeout | StoreError::Busy) => {
+                Self::Unavailable(text)
+            }
             KeepError::Store(_) | KeepError::Folder(_) | KeepError::Backup(_) | KeepError::NoKey(_) => {
                 Self::Failed(text)
             }

@@ -12,13 +12,13 @@ use http_body_util::{BodyExt, Limited};
 use serde_json::Value;
 use tokio::time::timeout;
 
-use super::Failure;
+use super::CommandError;
 use super::output::Output;
 use crate::server::options::{self, DEFAULT_ADMIN, DEFAULT_STATE};
 use crate::store::folder;
 use crate::util::http_client::{self, segment};
 
-const PATIENCE: Duration = Duration::from_secs(120);
+const TIMEOUT: Duration = Duration::from_secs(120);
 
 /// A group of commands that talk to the admin API.
 #[derive(clap::Args)]
@@ -49,13 +49,13 @@ pub(super) struct Client {
 }
 
 impl Target {
-    pub(super) fn connect(&self) -> Result<Client, Failure> {
+    pub(super) fn connect(&self) -> Result<Client, CommandError> {
         let kept = |name| folder::read(&self.state, name).ok().flatten();
         let address = self.admin_listen.clone().or_else(|| kept(folder::ADMIN_URL)).unwrap_or(DEFAULT_ADMIN.to_owned());
         let address = options::parse_address(&address).map_or(address, |socket| socket.to_string());
         let base = if address.contains("://") { address } else { format!("http://{address}") };
         let token = options::secret("STEPGATE_ADMIN_TOKEN").or_else(|| kept(folder::ADMIN_TOKEN)).ok_or_else(|| {
-            Failure::NotAllowed(format!(
+            CommandError::NotAllowed(format!(
                 "no admin token: set STEPGATE_ADMIN_TOKEN, or point --state at the gateway's folder (tried {})",
                 self.state.display()
             ))
@@ -65,11 +65,11 @@ impl Target {
 }
 
 impl Client {
-    pub(super) async fn get(&self, path: &[&str], query: &[(&str, Option<String>)]) -> Result<Value, Failure> {
+    pub(super) async fn get(&self, path: &[&str], query: &[(&str, Option<String>)]) -> Result<Value, CommandError> {
         self.call(self.request("GET", path, query).body(Bytes::new())).await
     }
 
-    pub(super) async fn send(&self, method: &str, path: &[&str], body: &Value) -> Result<Value, Failure> {
+    pub(super) async fn send(&self, method: &str, path: &[&str], body: &Value) -> Result<Value, CommandError> {
         self.call(
             self.request(method, path, &[]).header(CONTENT_TYPE, "application/json").body(body.to_string().into()),
         )
@@ -92,13 +92,13 @@ impl Client {
             .header(AUTHORIZATION, format!("Bearer {}", self.token))
     }
 
-    pub(super) async fn call(&self, request: http::Result<Request<Bytes>>) -> Result<Value, Failure> {
-        let answer = http_client::call(request, PATIENCE).await.map_err(|error| self.unreachable(error))?;
+    pub(super) async fn call(&self, request: http::Result<Request<Bytes>>) -> Result<Value, CommandError> {
+        let answer = http_client::call(request, TIMEOUT).await.map_err(|error| self.unreachable(error))?;
         self.read(answer.status(), answer.body())
     }
 
     /// Copies an export to standard output as it arrives.
-    pub(super) async fn download(&self, path: &[&str], query: &[(&str, Option<String>)]) -> Result<(), Failure> {
+    pub(super) async fn download(&self, path: &[&str], query: &[(&str, Option<String>)]) -> Result<(), CommandError> {
         let answer = self.within(http_client::open(self.request("GET", path, query).body(Bytes::new()))).await?;
         let (head, mut body) = answer.into_parts();
         if !head.status.is_success() {
@@ -111,30 +111,30 @@ impl Client {
         Ok(())
     }
 
-    async fn within<T, E: Display>(&self, step: impl Future<Output = Result<T, E>>) -> Result<T, Failure> {
-        timeout(PATIENCE, step).await.map_err(|late| self.unreachable(late))?.map_err(|error| self.unreachable(error))
+    async fn within<T, E: Display>(&self, step: impl Future<Output = Result<T, E>>) -> Result<T, CommandError> {
+        timeout(TIMEOUT, step).await.map_err(|late| self.unreachable(late))?.map_err(|error| self.unreachable(error))
     }
 
-    fn unreachable(&self, error: impl Display) -> Failure {
-        Failure::Unavailable(format!("cannot reach the admin API at {}: {error}", self.base))
+    fn unreachable(&self, error: impl Display) -> CommandError {
+        CommandError::Unavailable(format!("cannot reach the admin API at {}: {error}", self.base))
     }
 
-    fn read(&self, status: StatusCode, body: &[u8]) -> Result<Value, Failure> {
+    fn read(&self, status: StatusCode, body: &[u8]) -> Result<Value, CommandError> {
         let value: Value = serde_json::from_slice(body)
-            .map_err(|_| Failure::Unavailable(format!("{} does not answer as the admin API does", self.base)))?;
+            .map_err(|_| CommandError::Unavailable(format!("{} does not answer as the admin API does", self.base)))?;
         let detail = value.get("detail").and_then(Value::as_str).unwrap_or("the gateway refused").to_owned();
         match status {
             status if status.is_success() => Ok(value),
-            StatusCode::NOT_FOUND => Err(Failure::NotFound(detail)),
-            StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN => Err(Failure::NotAllowed(detail)),
-            StatusCode::CONFLICT => Err(Failure::Conflict(detail)),
-            status if status.is_server_error() => Err(Failure::Unavailable(detail)),
-            _ => Err(Failure::Failed(detail)),
+            StatusCode::NOT_FOUND => Err(CommandError::NotFound(detail)),
+            StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN => Err(CommandError::NotAllowed(detail)),
+            StatusCode::CONFLICT => Err(CommandError::Conflict(detail)),
+            status if status.is_server_error() => Err(CommandError::Unavailable(detail)),
+            _ => Err(CommandError::Failed(detail)),
         }
     }
 
     /// The app that was named, or else the only one that the gateway serves.
-    pub(super) async fn app(&self, named: Option<&String>) -> Result<String, Failure> {
+    pub(super) async fn app(&self, named: Option<&String>) -> Result<String, CommandError> {
         if let Some(name) = named {
             return Ok(name.clone());
         }
@@ -142,7 +142,7 @@ impl Client {
         let apps = policy.get("apps").and_then(Value::as_array).into_iter().flatten();
         match apps.filter_map(|app| app.get("app")?.as_str()).collect::<Vec<_>>().as_slice() {
             [only] => Ok((*only).to_owned()),
-            all => Err(Failure::Failed(format!("say which app with --app: {}", all.join(", ")))),
+            all => Err(CommandError::Failed(format!("say which app with --app: {}", all.join(", ")))),
         }
     }
 }

@@ -21,7 +21,7 @@ use self::bank::Bank;
 use self::inbox::Inbox;
 use self::phone::Phone;
 use self::provider::Simulator;
-use crate::cli::Failure;
+use crate::cli::CommandError;
 use crate::proxy::Body;
 use crate::proxy::worker::Listener;
 use crate::server::options::Options;
@@ -31,7 +31,7 @@ use crate::util::crypto;
 
 const LOOPBACK: [IpAddr; 2] = [IpAddr::V4(Ipv4Addr::LOCALHOST), IpAddr::V6(Ipv6Addr::LOCALHOST)];
 
-pub(crate) async fn run(mut options: Options) -> Result<(), Failure> {
+pub(crate) async fn run(mut options: Options) -> Result<(), CommandError> {
     server::start_logging(&options);
     if let Some(state) = options.state.clone() {
         return serve(options, &state).await;
@@ -43,7 +43,7 @@ pub(crate) async fn run(mut options: Options) -> Result<(), Failure> {
     result
 }
 
-async fn serve(mut options: Options, state: &Path) -> Result<(), Failure> {
+async fn serve(mut options: Options, state: &Path) -> Result<(), CommandError> {
     let sockets = Sockets::bind(&options)?;
     let bank = web::listener()?;
     let provider = web::listener()?;
@@ -85,13 +85,13 @@ fn public_urls(listeners: &[Listener]) -> Vec<String> {
 }
 
 /// Writes the place database and the policy, and returns the policy's path.
-fn prepare(options: &mut Options, state: &Path, addresses: &policy::Addresses) -> Result<PathBuf, Failure> {
+fn prepare(options: &mut Options, state: &Path, addresses: &policy::Addresses) -> Result<PathBuf, CommandError> {
     // Claiming the folder first leaves alone the files of a demo that is running there.
     let folder = Folder::claim(state).map_err(StartError::from)?;
     let [policy, places] = ["bank.yaml", "places.mmdb"].map(|name| folder.path.join(name));
     std::fs::write(&places, places::database(places::SAMPLE))?;
     policy::write(&policy, addresses)
-        .map_err(|error| Failure::Failed(format!("cannot update {}: {error}", policy.display())))?;
+        .map_err(|error| CommandError::Failed(format!("cannot update {}: {error}", policy.display())))?;
     options.geoip.push(places);
     // A browser on this machine then chooses its own place, with `X-Forwarded-For`.
     options.trusted_proxy.extend(LOOPBACK.map(ipnet::IpNet::from));

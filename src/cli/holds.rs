@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use super::Failure;
+use super::CommandError;
 use super::client::{Client, Paging};
 
 #[derive(clap::Subcommand)]
@@ -39,7 +39,7 @@ pub(super) struct Review {
 }
 
 impl Command {
-    pub(super) async fn run(self, client: &Client) -> Result<(), Failure> {
+    pub(super) async fn run(self, client: &Client) -> Result<(), CommandError> {
         let review = async |action: &str, Review { id, note }| {
             client.send("POST", &["holds", &id, "review"], &json!({"action": action, "note": note})).await
         };

@@ -9,9 +9,9 @@ use http::header::CONTENT_TYPE;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::Failure;
+use super::CommandError;
 use super::client::Client;
-use crate::table::{self, Cell, Column, Remarks, Row, Table};
+use crate::table::{self, Cell, Column, Diagnostics, Row, Table};
 
 const USER: Column = &["user", "username", "login", "userid"];
 const EMAIL: Column = &["email", "emailaddress", "mail"];
@@ -59,22 +59,22 @@ struct Fault {
 }
 
 impl Import {
-    pub(super) async fn run(self, client: &Client) -> Result<(), Failure> {
-        let mut remarks = Remarks::default();
-        let body = self.read(&mut remarks)?;
-        if remarks.is_fatal() {
-            remarks.write(&mut io::stderr())?;
-            return Err(Failure::Failed("the file cannot be read, so nothing was imported".to_owned()));
+    pub(super) async fn run(self, client: &Client) -> Result<(), CommandError> {
+        let mut diagnostics = Diagnostics::default();
+        let body = self.read(&mut diagnostics)?;
+        if diagnostics.is_fatal() {
+            diagnostics.write(&mut io::stderr())?;
+            return Err(CommandError::Failed("the file cannot be read, so nothing was imported".to_owned()));
         }
         let app = client.app(self.app.as_ref()).await?;
-        let value = send(client, &app, body, self.dry_run || remarks.faults() > 0).await?;
+        let value = send(client, &app, body, self.dry_run || diagnostics.faults() > 0).await?;
         let answer = Answer::deserialize(&value).map_err(io::Error::from)?;
-        let faulty = remarks.faults() + answer.faulty;
-        answer.faults.iter().for_each(|fault| remarks.fault(fault.line, &fault.cause));
-        remarks.write(&mut io::stderr())?;
+        let faulty = diagnostics.faults() + answer.faulty;
+        answer.faults.iter().for_each(|fault| diagnostics.fault(fault.line, &fault.cause));
+        diagnostics.write(&mut io::stderr())?;
         let Answer { added, updated, .. } = answer;
         match (faulty, self.dry_run) {
-            (1.., _) => Err(Failure::Failed(format!("{faulty} row(s) cannot be used, so nothing was imported"))),
+            (1.., _) => Err(CommandError::Failed(format!("{faulty} row(s) cannot be used, so nothing was imported"))),
             _ if client.output.is_json => client.output.record(&value),
             (_, true) => Ok(writeln!(io::stdout(), "Would add {added} and update {updated}. Nothing was changed.")?),
             (_, false) => Ok(writeln!(io::stdout(), "Added {added} and updated {updated}.")?),
@@ -82,20 +82,22 @@ impl Import {
     }
 
     /// The rows that can be read, as the body of the call.
-    fn read(&self, remarks: &mut Remarks) -> io::Result<Bytes> {
-        let Some(mut table) = Table::open(&self.file, self.table, &[USER], remarks) else { return Ok(Bytes::new()) };
+    fn read(&self, diagnostics: &mut Diagnostics) -> io::Result<Bytes> {
+        let Some(mut table) = Table::open(&self.file, self.table, &[USER], diagnostics) else {
+            return Ok(Bytes::new());
+        };
         let mut body = br#"{"users":["#.to_vec();
-        while let Some(row) = table.row(remarks) {
-            match Entry::read(&row, remarks) {
+        while let Some(row) = table.row(diagnostics) {
+            match Entry::read(&row, diagnostics) {
                 Ok(entry) => {
                     serde_json::to_writer(&mut body, &entry)?;
                     body.push(b',');
                 }
-                Err(cause) => remarks.fault(row.line, cause),
+                Err(cause) => diagnostics.fault(row.line, cause),
             }
         }
-        if body.pop_if(|last| *last == b',').is_none() && remarks.faults() == 0 {
-            remarks.fatal(0, "it lists no users");
+        if body.pop_if(|last| *last == b',').is_none() && diagnostics.faults() == 0 {
+            diagnostics.fatal(0, "it lists no users");
         }
         body.extend(b"]}");
         Ok(body.into())
@@ -103,13 +105,13 @@ impl Import {
 }
 
 /// A refusal names one fault only, so it is followed by a dry run, which lists them all.
-async fn send(client: &Client, app: &str, body: Bytes, is_dry: bool) -> Result<Value, Failure> {
+async fn send(client: &Client, app: &str, body: Bytes, is_dry: bool) -> Result<Value, CommandError> {
     let call = |is_dry: bool| {
         let request = client.request("POST", &["apps", app, "import"], &[("dry_run", Some(is_dry.to_string()))]);
         client.call(request.header(CONTENT_TYPE, "application/json").body(body.clone()))
     };
     match call(is_dry).await {
-        Err(refusal @ Failure::Failed(_)) if !is_dry => {
+        Err(refusal @ CommandError::Failed(_)) if !is_dry => {
             let has_faults = |listed: &Value| listed.get("faulty").and_then(Value::as_u64) > Some(0);
             call(true).await.ok().filter(has_faults).ok_or(refusal)
         }
@@ -118,7 +120,7 @@ async fn send(client: &Client, app: &str, body: Bytes, is_dry: bool) -> Result<V
 }
 
 impl<'a> Entry<'a> {
-    fn read(row: &'a Row, remarks: &mut Remarks) -> Result<Self, String> {
+    fn read(row: &'a Row, diagnostics: &mut Diagnostics) -> Result<Self, String> {
         let user = row.cell(USER).ok_or("`user` is missing or empty")?.identifier()?;
         let mut provider_ids = BTreeMap::new();
         for cell in row.cells.iter().filter(|cell| !cell.text.trim().is_empty()) {
@@ -126,12 +128,12 @@ impl<'a> Entry<'a> {
             if let Some(name) = provider(cell) {
                 provider_ids.insert(name, cell.identifier()?);
             } else if ![USER, EMAIL, SECRET].iter().any(is_taken) {
-                remarks.unused(row.line, &cell.heading.written);
+                diagnostics.unused(row.line, &cell.heading.written);
             }
         }
         let (email, totp_secret) = (row.text(EMAIL), row.text(SECRET));
         if email.or(totp_secret).is_none() && provider_ids.is_empty() {
-            remarks.note("bare", row.line, "this user has no address, secret or provider id");
+            diagnostics.note("bare", row.line, "this user has no address, secret or provider id");
         }
         Ok(Self { line: row.line, user, email, totp_secret, provider_ids })
     }

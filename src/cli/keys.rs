@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use super::Failure;
+use super::CommandError;
 use super::client::Client;
 
 #[derive(clap::Subcommand)]
@@ -21,7 +21,7 @@ pub(super) enum Command {
 }
 
 impl Command {
-    pub(super) async fn run(self, client: &Client) -> Result<(), Failure> {
+    pub(super) async fn run(self, client: &Client) -> Result<(), CommandError> {
         let keys = match self {
             Self::List => client.get(&["keys"], &[]).await?,
             Self::Rotate { lead, overlap } => {

@@ -13,7 +13,7 @@ use tokio::signal::unix::{SignalKind, signal};
 use url::Url;
 
 use self::enrol::Enrolled;
-use super::Failure;
+use super::CommandError;
 use super::client::Target;
 use super::output::Output;
 use crate::cli::load_test::stats::Report;
@@ -92,7 +92,7 @@ fn between(least: Duration, most: Duration) -> impl Fn(&str) -> Result<Duration,
 }
 
 impl Load {
-    pub(super) async fn run(self) -> Result<(), Failure> {
+    pub(super) async fn run(self) -> Result<(), CommandError> {
         let plan = self.plan().await?;
         let [mut interrupt, mut terminate] = [signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?];
         let enrolled = if self.step_up.is_empty() {
@@ -109,7 +109,7 @@ impl Load {
                 _ = terminate.recv() => {}
             }
         };
-        let report = load_test::run(plan, stop).await.map_err(Failure::Failed);
+        let report = load_test::run(plan, stop).await.map_err(CommandError::Failed);
         let shown = report.and_then(|report| show(&report, Output { is_json: self.admin.json }));
         if let Some(enrolled) = enrolled {
             enrolled.remove().await?;
@@ -117,14 +117,14 @@ impl Load {
         shown
     }
 
-    async fn plan(&self) -> Result<Plan, Failure> {
+    async fn plan(&self) -> Result<Plan, CommandError> {
         let given = [(Kind::Unguarded, &self.unguarded), (Kind::Scored, &self.scored), (Kind::StepUp, &self.step_up)];
         let workloads =
             given.into_iter().filter_map(|(kind, words)| Some(workload(kind, words.first()?, words.get(1)?)));
         let workloads: Vec<_> = workloads.collect::<Result<_, _>>()?;
         let is_guarded = workloads.iter().any(|workload| workload.kind != Kind::Unguarded);
         if is_guarded && !self.yes {
-            return Err(Failure::Failed(format!(
+            return Err(CommandError::Failed(format!(
                 "every scored or released request really reaches the app behind {}, which will act on it; \
                  add --yes if that is safe",
                 self.url
@@ -136,7 +136,7 @@ impl Load {
         let users = self.users.build(needed, &workloads)?;
         let ca = self.ca.as_deref().map(read_file).transpose()?;
         Ok(Plan {
-            site: Site::new(&self.url, &self.connect, ca.as_deref()).await.map_err(Failure::Failed)?,
+            site: Site::new(&self.url, &self.connect, ca.as_deref()).await.map_err(CommandError::Failed)?,
             workloads,
             users,
             sign_in: self.users.login.clone(),
@@ -148,16 +148,16 @@ impl Load {
     }
 }
 
-fn workload(kind: Kind, rate: &str, request: &str) -> Result<Workload, Failure> {
-    let error_with = |help: &str| Failure::Failed(format!("--{}: {help}", kind.name()));
+fn workload(kind: Kind, rate: &str, request: &str) -> Result<Workload, CommandError> {
+    let error_with = |help: &str| CommandError::Failed(format!("--{}: {help}", kind.name()));
     let per_second = rate.parse().ok().filter(|rate| RATES.contains(rate));
     let per_second = per_second
         .ok_or_else(|| error_with(&format!("expected a rate from {} to {} a second", RATES.start(), RATES.end())))?;
     Ok(Workload { kind, per_second, request: Template::parse(request).map_err(error_with)? })
 }
 
-fn read_file(path: &Path) -> Result<String, Failure> {
-    let error_with = |cause: String| Failure::Failed(format!("cannot read {}: {cause}", path.display()));
+fn read_file(path: &Path) -> Result<String, CommandError> {
+    let error_with = |cause: String| CommandError::Failed(format!("cannot read {}: {cause}", path.display()));
     let mut bytes = Vec::new();
     let file = std::fs::File::open(path).map(|file| io::Read::take(file, MAX_FILE + 1));
     match file.and_then(|mut file| io::copy(&mut file, &mut bytes)).map_err(|error| error_with(error.to_string()))? {
@@ -167,7 +167,7 @@ fn read_file(path: &Path) -> Result<String, Failure> {
 }
 
 /// Prints the report, and fails if any request did.
-fn show(report: &Report, output: Output) -> Result<(), Failure> {
+fn show(report: &Report, output: Output) -> Result<(), CommandError> {
     if output.is_json {
         output.record(&json!(report))?;
     } else {
@@ -175,11 +175,11 @@ fn show(report: &Report, output: Output) -> Result<(), Failure> {
     }
     match report.failed {
         0 => Ok(()),
-        failed => Err(Failure::Failed(format!("{failed} request(s) or step-up(s) failed"))),
+        failed => Err(CommandError::Failed(format!("{failed} request(s) or step-up(s) failed"))),
     }
 }
 
-fn tabulate(report: &Report, output: Output) -> Result<(), Failure> {
+fn tabulate(report: &Report, output: Output) -> Result<(), CommandError> {
     let mut rows = Vec::new();
     for traffic in &report.traffic {
         rows.push(json!(traffic));

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use clap::CommandFactory;
 
-use super::{Cli, Failure};
+use super::{Cli, CommandError};
 
 #[derive(clap::Subcommand)]
 pub(super) enum Command {
@@ -16,7 +16,7 @@ pub(super) enum Command {
 }
 
 impl Command {
-    pub(super) fn run(self) -> Result<(), Failure> {
+    pub(super) fn run(self) -> Result<(), CommandError> {
         // The generator panics when a write fails, so the text is made in memory.
         let mut text = Vec::new();
         match self {
@@ -24,7 +24,7 @@ impl Command {
             Self::Man { dir: None } => clap_mangen::Man::new(Cli::command()).render(&mut text)?,
             Self::Man { dir: Some(dir) } => std::fs::create_dir_all(&dir)
                 .and_then(|()| clap_mangen::generate_to(Cli::command(), &dir))
-                .map_err(|error| Failure::Failed(format!("cannot write to {}: {error}", dir.display())))?,
+                .map_err(|error| CommandError::Failed(format!("cannot write to {}: {error}", dir.display())))?,
         }
         Ok(io::stdout().write_all(&text)?)
     }

@@ -7,12 +7,12 @@ mod test;
 use std::io::{self, Write};
 use std::path::PathBuf;
 
-use super::Failure;
-use crate::domain::risk::Ask;
+use super::CommandError;
+use crate::domain::risk::RouteMatch;
 use crate::policy::App;
 use crate::policy::engines::EngineStage;
 use crate::providers::geoip::Atlas;
-use crate::table::Remarks;
+use crate::table::Diagnostics;
 
 #[derive(clap::Subcommand)]
 pub(super) enum Command {
@@ -25,7 +25,7 @@ pub(super) enum Command {
 }
 
 impl Command {
-    pub(super) async fn run(self) -> Result<(), Failure> {
+    pub(super) async fn run(self) -> Result<(), CommandError> {
         match self {
             Self::Test(test) => test.run(),
             Self::Explain(explain) => explain.run(),
@@ -42,25 +42,27 @@ struct Places {
 }
 
 impl Places {
-    fn open(&self) -> Result<Atlas, Failure> {
-        Atlas::open(&self.geoip).map_err(|error| Failure::Failed(error.to_string()))
+    fn open(&self) -> Result<Atlas, CommandError> {
+        Atlas::open(&self.geoip).map_err(|error| CommandError::Failed(error.to_string()))
     }
 }
 
 /// Shows the remarks about some events, and fails unless the rest can be used.
-fn heed(remarks: &Remarks, may_skip: bool) -> Result<(), Failure> {
-    remarks.write(&mut io::stderr().lock())?;
-    match remarks.faults() {
-        _ if remarks.is_fatal() => Err(Failure::Failed("the events cannot be read".to_owned())),
-        count if count > 0 && !may_skip => Err(Failure::Failed(format!("{count} row(s) cannot be read"))),
+fn heed(diagnostics: &Diagnostics, may_skip: bool) -> Result<(), CommandError> {
+    diagnostics.write(&mut io::stderr().lock())?;
+    match diagnostics.faults() {
+        _ if diagnostics.is_fatal() => Err(CommandError::Failed("the events cannot be read".to_owned())),
+        count if count > 0 && !may_skip => Err(CommandError::Failed(format!("{count} row(s) cannot be read"))),
         _ => Ok(()),
     }
 }
 
 /// Warns of what a replay leaves out. Events that bring their own places need no database.
 fn warn(app: &App, atlas: &Atlas, has_places: bool) -> io::Result<()> {
-    let asks: Vec<_> = app.routes.iter().map(|route| Ask { route, fields: Default::default() }).collect();
-    for engine in [EngineStage::Before, EngineStage::After].into_iter().flat_map(|stage| app.engines.at(stage, &asks)) {
+    let matches: Vec<_> = app.routes.iter().map(|route| RouteMatch { route, fields: Default::default() }).collect();
+    for engine in
+        [EngineStage::Before, EngineStage::After].into_iter().flat_map(|stage| app.engines.at(stage, &matches))
+    {
         writeln!(io::stderr(), "warning: the engine `{}` is not asked; only logged advice counts", engine.name)?;
     }
     let blind = atlas.blind_spots(&app.signals);

@@ -4,7 +4,7 @@ use std::io::{self, Write};
 
 use serde_json::Value;
 
-use super::Failure;
+use super::CommandError;
 use crate::util::text::{json_line, printable};
 
 const MAX_CELL: usize = 60;
@@ -17,7 +17,7 @@ pub(super) struct Output {
 
 impl Output {
     /// A list's `items`, with these of their members as columns.
-    pub(super) fn table(self, list: &Value, columns: &[&str]) -> Result<(), Failure> {
+    pub(super) fn table(self, list: &Value, columns: &[&str]) -> Result<(), CommandError> {
         if self.is_json {
             return self.record(list);
         }
@@ -43,7 +43,7 @@ impl Output {
     }
 
     /// One object, a member a line.
-    pub(super) fn record(self, value: &Value) -> Result<(), Failure> {
+    pub(super) fn record(self, value: &Value) -> Result<(), CommandError> {
         let mut stdout = io::stdout().lock();
         let Some(members) = value.as_object().filter(|_| !self.is_json) else {
             return Ok(writeln!(stdout, "{}", json_line(value))?);

@@ -4,7 +4,7 @@ use std::fs::{self, OpenOptions};
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
-use super::Failure;
+use super::CommandError;
 use crate::policy::Loader;
 use crate::policy::lints::{self, Deployment};
 use crate::providers::geoip::Atlas;
@@ -17,7 +17,7 @@ pub(super) struct Init {
 }
 
 impl Init {
-    pub(super) fn run(self) -> Result<(), Failure> {
+    pub(super) fn run(self) -> Result<(), CommandError> {
         let path = self.dir.join("app.yaml");
         create(&path, include_str!("../../policies/starter/app.yaml"), &mut OpenOptions::new())?;
         let cases = self.dir.join("app.test.yaml");
@@ -43,9 +43,9 @@ pub(super) struct Check {
 }
 
 impl Check {
-    pub(super) fn run(self) -> Result<(), Failure> {
-        let (_, snapshot) = Loader::open(&self.path).map_err(Failure::Mistakes)?;
-        let atlas = Atlas::open(&self.geoip).map_err(|error| Failure::Failed(error.to_string()))?;
+    pub(super) fn run(self) -> Result<(), CommandError> {
+        let (_, snapshot) = Loader::open(&self.path).map_err(CommandError::Mistakes)?;
+        let atlas = Atlas::open(&self.geoip).map_err(|error| CommandError::Failed(error.to_string()))?;
         for app in &snapshot.apps {
             let deployment =
                 Deployment { blind_signals: atlas.blind_spots(&app.signals), has_trusted_proxy: true, has_mail: true };
@@ -76,13 +76,13 @@ pub(super) struct Cert {
 }
 
 impl Cert {
-    pub(super) fn run(self) -> Result<(), Failure> {
+    pub(super) fn run(self) -> Result<(), CommandError> {
         let name = self
             .hosts
             .first()
             .map(|host| host.replace(|c: char| !c.is_ascii_alphanumeric() && c != '.' && c != '-', "_"));
         let pair = rcgen::generate_simple_self_signed(self.hosts)
-            .map_err(|error| Failure::Failed(format!("cannot make a certificate: {error}")))?;
+            .map_err(|error| CommandError::Failed(format!("cannot make a certificate: {error}")))?;
         let [key, cert] =
             ["key", "crt"].map(|end| self.certs.join(format!("{}.{end}", name.as_deref().unwrap_or_default())));
         create(&key, &pair.signing_key.serialize_pem(), &mut folder::private())?;
@@ -92,13 +92,13 @@ impl Cert {
 }
 
 /// Writes a new file, and never replaces one.
-fn create(path: &Path, text: &str, options: &mut OpenOptions) -> Result<(), Failure> {
+fn create(path: &Path, text: &str, options: &mut OpenOptions) -> Result<(), CommandError> {
     let folder = path.parent().map_or(Ok(()), fs::create_dir_all);
     let written = folder.and_then(|()| options.write(true).create_new(true).open(path)?.write_all(text.as_bytes()));
     written.map_err(|error| match error.kind() {
         io::ErrorKind::AlreadyExists => {
-            Failure::Failed(format!("{} already exists, and was left as it is", path.display()))
+            CommandError::Failed(format!("{} already exists, and was left as it is", path.display()))
         }
-        _ => Failure::Failed(format!("cannot write {}: {error}", path.display())),
+        _ => CommandError::Failed(format!("cannot write {}: {error}", path.display())),
     })
 }

@@ -6,7 +6,7 @@ use qrcode::QrCode;
 use qrcode::render::unicode::Dense1x2;
 use serde_json::{Value, json};
 
-use super::Failure;
+use super::CommandError;
 use super::client::{Client, Paging};
 use crate::domain::factors::totp::Totp;
 use crate::util::text::printable;
@@ -73,7 +73,7 @@ pub(super) struct Who {
 }
 
 impl Who {
-    async fn call(&self, client: &Client, method: &str, step: &[&str], body: &Value) -> Result<Value, Failure> {
+    async fn call(&self, client: &Client, method: &str, step: &[&str], body: &Value) -> Result<Value, CommandError> {
         let app = client.app(self.app.as_ref()).await?;
         client.send(method, &[&["apps", &app, "users", &self.user], step].concat(), body).await
     }
@@ -89,7 +89,7 @@ fn given<const N: usize>(members: [(&str, Value); N]) -> Value {
 }
 
 impl Command {
-    pub(super) async fn run(self, client: &Client) -> Result<(), Failure> {
+    pub(super) async fn run(self, client: &Client) -> Result<(), CommandError> {
         let none = json!({});
         let user = match self {
             Self::Enrol { who, email } => return enrol(client, &who, email).await,
@@ -123,7 +123,7 @@ impl Command {
     }
 }
 
-async fn enrol(client: &Client, who: &Who, email: Option<String>) -> Result<(), Failure> {
+async fn enrol(client: &Client, who: &Who, email: Option<String>) -> Result<(), CommandError> {
     let totp = Totp::generate();
     let saved =
         who.call(client, "PUT", &[], &given([("email", json!(email)), ("totp_secret", json!(totp.base32()))])).await?;
@@ -134,7 +134,7 @@ async fn enrol(client: &Client, who: &Who, email: Option<String>) -> Result<(), 
             .output
             .record(&json!({"app": app, "user": user, "totp_secret": totp.base32(), "otpauth_url": url}));
     }
-    let code = QrCode::new(&url).map_err(|error| Failure::Failed(error.to_string()))?;
+    let code = QrCode::new(&url).map_err(|error| CommandError::Failed(error.to_string()))?;
     // Terminals are mostly dark, and a scanner needs dark modules on a light ground.
     let picture = code.render::<Dense1x2>().dark_color(Dense1x2::Light).light_color(Dense1x2::Dark).build();
     let user = printable(user, 80);

@@ -15,7 +15,7 @@ pub(crate) const GATEWAY: &str = "stepgate";
 pub(crate) const KINDS: [&str; 7] = ["attempt", "hold", "release", "review", "factors", "policy", "admin"];
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub(crate) struct Entry {
+pub(crate) struct AuditRecord {
     pub(crate) id: i64,
     pub(crate) time: Time,
     pub(crate) kind: String,
@@ -30,7 +30,7 @@ pub(crate) struct Entry {
     pub(crate) erased: bool,
 }
 
-impl Entry {
+impl AuditRecord {
     pub(crate) fn new(kind: &str, actor: &str, policy: &str, detail: Value) -> Self {
         let (kind, actor, policy) = (kind.to_owned(), Some(actor.to_owned()), policy.to_owned());
         Self { kind, actor, policy, detail, salt: crypto::random_id(), ..Self::default() }

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use serde::{Deserialize, Serialize};
 
-use super::risk::{Ask, Outcome};
+use super::risk::{Outcome, RouteMatch};
 use crate::policy::engines::feedback::FeedbackEvent;
 use crate::policy::engines::mapping::MinOutcome;
 use crate::policy::route::Route;
@@ -44,7 +44,7 @@ impl From<MinOutcome> for Outcome {
 }
 
 /// Lets the policy select the engines for a request's matched routes.
-impl AsRef<Route> for Ask<'_> {
+impl AsRef<Route> for RouteMatch<'_> {
     fn as_ref(&self) -> &Route {
         self.route
     }

@@ -22,7 +22,7 @@ pub(crate) use self::notes::Notes;
 use crate::domain::place::Place;
 use crate::domain::proof::Proof;
 use crate::domain::risk::agent::Agent;
-use crate::domain::risk::{Advice, Reason};
+use crate::domain::risk::{EngineVerdict, Reason};
 use crate::domain::token::device::Device;
 use crate::domain::token::freshness::Freshness;
 use crate::policy::methods::AuthMethod;
@@ -121,7 +121,7 @@ pub(crate) struct Subject {
     pub(crate) score: i32,
     pub(crate) reasons: Vec<Reason>,
     pub(crate) signals: u32,
-    pub(crate) advice: Vec<Advice>,
+    pub(crate) advice: Vec<EngineVerdict>,
     pub(crate) tier: Option<String>,
     /// The tier's methods, and how many different ones have to pass.
     pub(crate) verify: Vec<AuthMethod>,
@@ -145,14 +145,14 @@ impl Subject {
     /// user's name, so those count against the device that made them.
     pub(crate) fn account(&self) -> String {
         match self.kind {
-            Kind::Anonymous => format!("{}\u{1}{}", strangers(&self.user), self.device),
+            Kind::Anonymous => format!("{}\u{1}{}", anonymous_account(&self.user), self.device),
             _ => self.user.clone(),
         }
     }
 }
 
 /// The name under which all that strangers do in a user's name is counted. No user can have it.
-pub(crate) fn strangers(user: &str) -> String {
+pub(crate) fn anonymous_account(user: &str) -> String {
     format!("\u{1}{user}")
 }
 
@@ -354,8 +354,8 @@ impl Hold {
     }
 
     /// Whether its approval has been revoked.
-    pub(crate) fn is_revoked(&self, marks: super::lockout::Marks) -> bool {
-        self.verification().is_some_and(|verification| verification.is_revoked(marks))
+    pub(crate) fn is_revoked(&self, flags: super::lockout::UserFlags) -> bool {
+        self.verification().is_some_and(|verification| verification.is_revoked(flags))
     }
 
     /// It waits for its owner or for an analyst.

@@ -10,26 +10,27 @@ use crate::util::clock::{DAY, Time};
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
-pub(crate) struct Standing {
+pub(crate) struct LockoutState {
     /// By method: how many in a row, and when the last was. Passing one method does not forgive
     /// guesses at another, or whoever has the weakest could guess at the strongest for ever.
     failures: BTreeMap<String, (u32, Time)>,
     /// By name: when each recent use of a rationed thing lapses.
     uses: BTreeMap<String, Vec<Time>>,
-    pub(crate) marks: Marks,
+    #[serde(rename = "marks")]
+    pub(crate) flags: UserFlags,
 }
 
 /// The part of a standing that every guarded request looks at.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
-pub(crate) struct Marks {
+pub(crate) struct UserFlags {
     pub(crate) locked_until: Time,
     /// The time of the latest revocation. Each raises it, whatever the clock says, so it also orders them.
     pub(crate) revoked_at: Time,
     pub(crate) confirmed_fraud: u32,
 }
 
-impl Marks {
+impl UserFlags {
     /// The time left of a lockout.
     pub(crate) fn lockout(&self, now: Time) -> Option<Duration> {
         (self.locked_until > now).then(|| self.locked_until.since(now))
@@ -43,7 +44,7 @@ impl Marks {
     }
 }
 
-impl Standing {
+impl LockoutState {
     /// Counts a failure, and gives the attempts that are left. At none, the lockout has begun.
     pub(crate) fn fail(&mut self, method: &str, attempts: Attempts, now: Time) -> u32 {
         self.failures.retain(|_, (_, last)| *last > now - DAY);
@@ -62,11 +63,11 @@ impl Standing {
 
     pub(crate) fn lock(&mut self, time: Duration, now: Time) {
         self.failures.clear();
-        self.marks.locked_until = self.marks.locked_until.max(now + time);
+        self.flags.locked_until = self.flags.locked_until.max(now + time);
     }
 
     pub(crate) fn unlock(&mut self) {
-        *self = Self { marks: Marks { locked_until: Time::default(), ..self.marks }, ..Self::default() };
+        *self = Self { flags: UserFlags { locked_until: Time::default(), ..self.flags }, ..Self::default() };
     }
 
     /// Takes one of `max` uses in each `period`, or says how long to wait for the next.
@@ -102,7 +103,7 @@ impl Standing {
     /// After this time it is as good as new, and need not be stored.
     pub(crate) fn matters_until(&self) -> Time {
         let failures = self.failures.values().map(|(_, last)| *last + DAY);
-        failures.chain(self.uses.values().flatten().copied()).fold(self.marks.matter_until(), Time::max)
+        failures.chain(self.uses.values().flatten().copied()).fold(self.flags.matter_until(), Time::max)
     }
 }
 
@@ -113,23 +114,23 @@ mod tests {
 
     #[test]
     fn a_step_back_neither_renews_an_allowance_nor_withholds_it_for_more_than_a_period() {
-        let (mut standing, before) = (Standing::default(), Time(0) + DAY);
-        assert_eq!(standing.take("mail", 1, MINUTE, before), Ok(()));
-        assert_eq!(standing.take("mail", 1, MINUTE, Time(0)), Err(MINUTE));
-        assert_eq!(standing.take("mail", 1, MINUTE, Time(0) + MINUTE), Ok(()));
+        let (mut lockout_state, before) = (LockoutState::default(), Time(0) + DAY);
+        assert_eq!(lockout_state.take("mail", 1, MINUTE, before), Ok(()));
+        assert_eq!(lockout_state.take("mail", 1, MINUTE, Time(0)), Err(MINUTE));
+        assert_eq!(lockout_state.take("mail", 1, MINUTE, Time(0) + MINUTE), Ok(()));
     }
 
     #[test]
     fn passing_one_method_does_not_forgive_guesses_at_another() {
         let (attempts, now) = (Attempts { max: 3, lockout: MINUTE }, Time(0));
-        let mut standing = Standing::default();
-        assert_eq!(standing.fail("totp", attempts, now), 2);
-        standing.succeed("totp");
-        assert_eq!(standing.fail("totp", attempts, now), 2);
-        standing.succeed("email");
-        assert_eq!(standing.fail("totp", attempts, now), 1);
-        assert_eq!(standing.fail("email", attempts, now), 0);
-        assert_eq!(standing.marks.lockout(now), Some(MINUTE));
-        assert_eq!(standing.marks.lockout(now + MINUTE), None);
+        let mut lockout_state = LockoutState::default();
+        assert_eq!(lockout_state.fail("totp", attempts, now), 2);
+        lockout_state.succeed("totp");
+        assert_eq!(lockout_state.fail("totp", attempts, now), 2);
+        lockout_state.succeed("email");
+        assert_eq!(lockout_state.fail("totp", attempts, now), 1);
+        assert_eq!(lockout_state.fail("email", attempts, now), 0);
+        assert_eq!(lockout_state.flags.lockout(now), Some(MINUTE));
+        assert_eq!(lockout_state.flags.lockout(now + MINUTE), None);
     }
 }

@@ -20,7 +20,7 @@ use smallvec::SmallVec;
 
 use self::agent::Agent;
 pub(crate) use self::detect::Departure;
-pub(crate) use self::learn::{Failure, Receipt};
+pub(crate) use self::learn::{FailedAttempt, Receipt};
 use self::profile::Profile;
 use self::unfamiliar::Population;
 use crate::domain::place::Place;
@@ -36,7 +36,7 @@ use crate::util::clock::Time;
 pub(crate) struct Case<'a> {
     pub(crate) app: &'a App,
     /// Every route that the request could be. There is usually one.
-    pub(crate) asks: &'a [Ask<'a>],
+    pub(crate) matches: &'a [RouteMatch<'a>],
     pub(crate) now: Time,
     pub(crate) user: &'a str,
     pub(crate) session: u64,
@@ -46,12 +46,12 @@ pub(crate) struct Case<'a> {
     pub(crate) agent: &'a Agent,
     pub(crate) confirmed_fraud: u32,
     pub(crate) fresh: Option<Fresh>,
-    pub(crate) advice: &'a [Advice],
+    pub(crate) advice: &'a [EngineVerdict],
     pub(crate) population: &'a Population,
 }
 
 #[derive(Clone)]
-pub(crate) struct Ask<'a> {
+pub(crate) struct RouteMatch<'a> {
     pub(crate) route: &'a Route,
     /// One for each of the route's fields.
     pub(crate) fields: SmallVec<[FieldValue; 2]>,
@@ -69,7 +69,7 @@ pub(crate) struct Fresh {
 
 /// What an outside engine made of the request.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Advice {
+pub(crate) struct EngineVerdict {
     pub(crate) name: String,
     pub(crate) score: i32,
     /// The mildest outcome that the request may now have.
@@ -119,7 +119,7 @@ pub(crate) struct Reason {
 #[derive(Clone, Debug)]
 pub(crate) struct Decision<'a> {
     /// The strictest of the case's asks.
-    pub(crate) ask: usize,
+    pub(crate) matched: usize,
     pub(crate) route: &'a Route,
     pub(crate) outcome: Outcome,
     pub(crate) score: i32,
@@ -154,7 +154,7 @@ impl From<Then> for Outcome {
 
 /// Scores a request without changing anything.
 pub(crate) fn assess<'a>(case: &Case<'a>, profile: &Profile) -> Option<Decision<'a>> {
-    let decisions = case.asks.iter().enumerate().map(|(place, ask)| score::score(case, place, ask, profile));
+    let decisions = case.matches.iter().enumerate().map(|(place, matched)| score::score(case, place, matched, profile));
     decisions.rev().max_by_key(|it| (it.has_effect(), it.outcome, it.tier.map(|tier| tier.score), it.score))
 }
 
@@ -200,8 +200,8 @@ pub(crate) fn settle<'a>(
 }
 
 /// How each rule of an ask came out, for `explain`: fired, not fired, or unknown.
-pub(crate) fn trace(case: &Case<'_>, ask: &Ask<'_>, profile: &Profile) -> Vec<Option<bool>> {
-    score::trace(case, ask, profile)
+pub(crate) fn trace(case: &Case<'_>, matched: &RouteMatch<'_>, profile: &Profile) -> Vec<Option<bool>> {
+    score::trace(case, matched, profile)
 }
 
 #[cfg(test)]

@@ -35,7 +35,7 @@ pub(super) async fn load(cx: &mut RequestContext<'_>, head: &Parts, id: &str) ->
         Ok(_) if matches!(app.identity.source, Source::Header(_)) => device.is_none(),
         Ok(Caller { assurance: Some(token), .. }) if token.is_stepped_up(app, &hold) => true,
         Ok(caller) => caller.session == about.session,
-        Err(error @ (Unidentified::Store(_) | Unidentified::ProviderAway)) => return Err(error.clone().into()),
+        Err(error @ (Unidentified::Store(_) | Unidentified::ProviderUnavailable)) => return Err(error.clone().into()),
         Err(_) => false,
     };
     let is_owner = has_credential || device == Some(about.device);

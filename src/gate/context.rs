@@ -99,11 +99,11 @@ impl<'a> RequestContext<'a> {
     }
 
     pub(super) fn page(&self) -> Page<'a> {
-        Page::new(Some(&self.app().look), self.audience.languages())
+        Page::new(Some(&self.app().theme), self.audience.languages())
     }
 
     pub(super) fn texts(&self) -> Texts {
-        self.app().look.texts(self.audience.languages())
+        self.app().theme.texts(self.audience.languages())
     }
 
     /// Call before anything that may change a store.

@@ -25,7 +25,7 @@ pub(super) async fn handle(cx: &mut RequestContext<'_>, head: Parts) -> Answer {
     let is_get = matches!(head.method, Method::GET | Method::HEAD);
     let is_post = head.method == Method::POST;
     if let [name] = path.as_slice()
-        && let Some(asset) = pages::asset(name, &cx.app().look, &head.headers)
+        && let Some(asset) = pages::asset(name, &cx.app().theme, &head.headers)
     {
         return if is_get { Ok(asset) } else { Err(Refusal::Method("GET")) };
     }

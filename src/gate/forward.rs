@@ -16,7 +16,7 @@ use super::context::RequestContext;
 use super::{Answer, Gate, Services};
 use crate::inspect::params::Bounds;
 use crate::policy::{App, Site};
-use crate::proxy::{Body, Failure, Fault, Forward, Outgoing, Peer, headers, wire};
+use crate::proxy::{Body, Fault, Forward, ForwardError, Outgoing, Peer, headers, wire};
 use crate::service::identity::Identifier;
 use crate::service::identity::whoami::AppClient;
 use crate::store::ledger::holds::Message;
@@ -39,12 +39,12 @@ pub(super) fn guarded(
     cx: &mut RequestContext<'_>,
     head: Parts,
     may_sign_in: MaySignIn,
-) -> impl Future<Output = Result<Response<Body>, Failure>> {
+) -> impl Future<Output = Result<Response<Body>, ForwardError>> {
     send(cx, head, false, may_sign_in)
 }
 
 /// The request is put together before the future is, which thus holds no copy of it.
-fn send<E: From<Failure>>(
+fn send<E: From<ForwardError>>(
     cx: &mut RequestContext<'_>,
     mut head: Parts,
     may_repeat: bool,
@@ -56,7 +56,7 @@ fn send<E: From<Failure>>(
     let request = body.map(|body| Box::new(Request::from_parts(head, body)));
     let trail = request.as_ref().and_then(|request| Trail::of(to.app(), request, may_sign_in));
     async move {
-        let request = request.ok_or(Failure { fault: Fault::Upload, was_written: false })?;
+        let request = request.ok_or(ForwardError { fault: Fault::Upload, was_written: false })?;
         let response = to.forward().send(request, may_repeat).await.inspect_err(|failure| to.count_fault(failure))?;
         if response.headers().contains_key(SET_COOKIE)
             && let Some(trail) = trail
@@ -98,7 +98,7 @@ impl<'a> Destination<'a> {
         headers::add_forwarded(headers, self.peer, self.site.origin.is_https || self.peer.is_tls);
     }
 
-    pub(super) fn count_fault(self, failure: &Failure) {
+    pub(super) fn count_fault(self, failure: &ForwardError) {
         let app = &self.app().name;
         self.gate.shared.metrics.upstream_faults.with([app, failure.fault.token()]).inc();
         if failure.was_written {
@@ -107,12 +107,12 @@ impl<'a> Destination<'a> {
     }
 
     /// Reads a whole answer of the app's, for storing.
-    pub(super) async fn read_whole(self, answer: Response<Body>) -> Result<Message, Failure> {
+    pub(super) async fn read_whole(self, answer: Response<Body>) -> Result<Message, ForwardError> {
         let (head, body) = answer.into_parts();
         let reading = Limited::new(body, self.bounds().bytes).collect();
         match tokio::time::timeout(self.app().upstream.response_timeout, reading).await {
             Ok(Ok(body)) => Ok(Message { head: wire::freeze_response(&head), body: body.to_bytes() }),
-            Ok(Err(_)) | Err(_) => Err(Failure { fault: Fault::Incomplete, was_written: true }),
+            Ok(Err(_)) | Err(_) => Err(ForwardError { fault: Fault::Incomplete, was_written: true }),
         }
     }
 }

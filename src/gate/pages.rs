@@ -12,7 +12,7 @@ use minijinja::value::{Kwargs, Serde};
 use minijinja::{Environment, context};
 use serde_json::{Value, json};
 
-use crate::policy::theme::Look;
+use crate::policy::theme::Theme;
 use crate::proxy::response::{cacheable, respond};
 use crate::proxy::{Body, headers};
 use crate::util::html::environment;
@@ -35,7 +35,7 @@ static ENVIRONMENT: LazyLock<Environment<'static>> = LazyLock::new(|| environmen
 
 /// A page in one app's look and one reader's language.
 pub(crate) struct Page<'a> {
-    look: Option<&'a Look>,
+    theme: Option<&'a Theme>,
     pub(crate) texts: Texts,
     /// Further CSP directives, for what this page embeds.
     pub(crate) embeds: String,
@@ -44,9 +44,9 @@ pub(crate) struct Page<'a> {
 }
 
 impl<'a> Page<'a> {
-    pub(crate) fn new(look: Option<&'a Look>, accepted: &str) -> Self {
-        let texts = look.unwrap_or(&Look::default()).texts(accepted);
-        Self { look, texts, embeds: String::new(), permissions: None }
+    pub(crate) fn new(theme: Option<&'a Theme>, accepted: &str) -> Self {
+        let texts = theme.unwrap_or(&Theme::default()).texts(accepted);
+        Self { theme, texts, embeds: String::new(), permissions: None }
     }
 
     pub(crate) fn respond(&self, status: StatusCode, template: &str, values: Value) -> Response<Body> {
@@ -55,7 +55,7 @@ impl<'a> Page<'a> {
             "This page cannot be shown.".to_owned()
         });
         let mut response = respond(status, "text/html; charset=utf-8", html);
-        let logo = self.look.and_then(|look| url::Url::parse(look.logo.as_ref()?).ok()).filter(url::Url::has_host);
+        let logo = self.theme.and_then(|theme| url::Url::parse(theme.logo.as_ref()?).ok()).filter(url::Url::has_host);
         // `form-action` also governs the redirects after a post, and the app's answer to a
         // release may lead to any other site.
         let policy = format!(
@@ -82,7 +82,7 @@ impl<'a> Page<'a> {
             let text = texts.find(name, &args.collect::<Vec<_>>());
             text.map(minijinja::Value::from).unwrap_or_default()
         };
-        let brand = self.look.map(|look| json!({"name": look.name, "logo": look.logo, "support": look.support}));
+        let brand = self.theme.map(|theme| json!({"name": theme.name, "logo": theme.logo, "support": theme.support}));
         ENVIRONMENT.get_template(template)?.render(context! {
             t => minijinja::Value::from_function(translate),
             language => self.texts.language.as_str(),
@@ -93,12 +93,13 @@ impl<'a> Page<'a> {
 }
 
 /// A style sheet or script, which a browser may keep and ask about again.
-pub(crate) fn asset(name: &str, look: &Look, request: &HeaderMap) -> Option<Response<Body>> {
+pub(crate) fn asset(name: &str, theme: &Theme, request: &HeaderMap) -> Option<Response<Body>> {
     const SCRIPT: &str = "text/javascript; charset=utf-8";
     let (media, text) = match name {
         "page.css" => (
             "text/css; charset=utf-8",
-            [include_str!("pages/assets/page.css"), include_str!("pages/assets/provider.css"), &theme(look)].concat(),
+            [include_str!("pages/assets/page.css"), include_str!("pages/assets/provider.css"), &theme_css(theme)]
+                .concat(),
         ),
         "page.js" => (SCRIPT, include_str!("pages/assets/page.js").to_owned()),
         "client.js" => (SCRIPT, include_str!("pages/assets/client.js").to_owned()),
@@ -109,11 +110,11 @@ pub(crate) fn asset(name: &str, look: &Look, request: &HeaderMap) -> Option<Resp
 }
 
 /// The app's colours, each with whichever of black and white reads better on it (WCAG 2).
-fn theme(look: &Look) -> String {
+fn theme_css(theme: &Theme) -> String {
     let rule = |(name, colour): (&str, Option<[u8; 3]>)| {
         let [red, green, blue] = colour?.map(|value| (f64::from(value) / 255.0).powf(2.2));
         let ink = if 0.2126 * red + 0.7152 * green + 0.0722 * blue > 0.179 { "#000" } else { "#fff" };
         Some(format!(":root:root {{ --{name}: #{}; --on-{name}: {ink}; }}\n", hex::encode(colour?)))
     };
-    [("accent", look.colour), ("backdrop", look.background)].into_iter().filter_map(rule).collect()
+    [("accent", theme.colour), ("backdrop", theme.background)].into_iter().filter_map(rule).collect()
 }

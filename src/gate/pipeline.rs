@@ -36,7 +36,7 @@ use super::layers::CleanRequest;
 use super::refusal::Refusal;
 use super::release::{self, recognise};
 use super::{Answer, Gate, challenge, endpoints};
-use crate::domain::risk::{Ask, Decision};
+use crate::domain::risk::{Decision, RouteMatch};
 use crate::inspect::router::Match;
 use crate::policy::Target;
 use crate::proxy::{Body, keep_in_step};
@@ -48,7 +48,7 @@ use crate::util::clock::Time;
 struct Scored<'a> {
     head: Parts,
     body: Bytes,
-    asks: &'a [Ask<'a>],
+    matches: &'a [RouteMatch<'a>],
     may_sign_in: MaySignIn,
     is_sign_out: bool,
     facts: &'a RequestFacts,
@@ -112,7 +112,7 @@ async fn guard(cx: &mut RequestContext<'_>, head: Parts, candidates: &[Match<Tar
         Ok(read) => read,
         Err(refusal) => return unscored::handle(cx, head, possible_routes(), refusal).await,
     };
-    if selection.asks.is_empty() {
+    if selection.matches.is_empty() {
         return Box::pin(sign_in::handle(cx, head, selection)).await;
     }
 
@@ -121,19 +121,19 @@ async fn guard(cx: &mut RequestContext<'_>, head: Parts, candidates: &[Match<Tar
         Err(refusal) => return unscored::handle(cx, head, selection.routes(), refusal).await,
     };
     keep_in_step().await;
-    services.consultant.before_decision(app, &mut facts, &selection.asks).await;
-    let verdict = match services.decider.decide(app, &facts, &selection.asks).await {
+    services.consultant.before_decision(app, &mut facts, &selection.matches).await;
+    let verdict = match services.decider.decide(app, &facts, &selection.matches).await {
         Ok(verdict) => verdict,
         Err(error) => return unscored::handle(cx, head, selection.routes(), error.into()).await,
     };
     count(cx, verdict.decision());
-    services.recorder.decided(app, &facts, &selection.asks, verdict.decision());
+    services.recorder.decided(app, &facts, &selection.matches, verdict.decision());
     cx.shared().metrics.added_latency.observe(began.elapsed().as_secs_f64());
 
     let scored = |decision| Scored {
         head,
         body,
-        asks: &selection.asks,
+        matches: &selection.matches,
         may_sign_in: MaySignIn::of(&selection),
         is_sign_out: selection.is_sign_out,
         facts: &facts,

@@ -13,7 +13,7 @@ use crate::domain::proof::Miss;
 use crate::inspect::Unreadable;
 use crate::policy::App;
 use crate::proxy::framing::Flaw;
-use crate::proxy::{Body, Failure, Fault, response};
+use crate::proxy::{Body, Fault, ForwardError, response};
 use crate::service::HoldError;
 use crate::service::identity::Unidentified;
 use crate::service::select::SelectError;
@@ -76,7 +76,7 @@ pub(super) enum Refusal {
     #[error("{detail}")]
     Provider { status: u16, code: &'static str, detail: &'static str },
     #[error("{}", .0.fault)]
-    Upstream(Failure),
+    Upstream(ForwardError),
     #[error("the request was sent, but {0}; the outcome is unknown, so check before you repeat it")]
     CutOff(Fault),
     #[error("a store that this request needs is {}, and nothing was sent; try again shortly", trouble(.0))]
@@ -129,7 +129,7 @@ impl Refusal {
             Self::Unidentified(Unidentified::InvalidToken(_)) => (401, "invalid-token"),
             Self::Unidentified(Unidentified::Ambiguous) => (400, "ambiguous-credentials"),
             Self::Unidentified(Unidentified::OtherUser) => (403, "other-user"),
-            Self::Unidentified(Unidentified::ProviderAway | Unidentified::Store(_)) | Self::Store(_) => {
+            Self::Unidentified(Unidentified::ProviderUnavailable | Unidentified::Store(_)) | Self::Store(_) => {
                 (503, "unavailable")
             }
             Self::Denied => (403, "denied"),
@@ -148,8 +148,8 @@ impl Refusal {
             Self::NotOffered => (403, "not-offered"),
             Self::Provider { status, code, .. } => (*status, code),
             Self::Missed(miss, _) => (403, miss.code()),
-            Self::Upstream(Failure { fault, was_written: false }) => (fault.status().as_u16(), "app-unreachable"),
-            Self::Upstream(Failure { fault, was_written: true }) => (fault.status().as_u16(), "app-failed"),
+            Self::Upstream(ForwardError { fault, was_written: false }) => (fault.status().as_u16(), "app-unreachable"),
+            Self::Upstream(ForwardError { fault, was_written: true }) => (fault.status().as_u16(), "app-failed"),
             Self::CutOff(fault) => (fault.status().as_u16(), "outcome-unknown"),
             Self::Overloaded(_) => (503, "overloaded"),
             Self::Internal(_) => (500, "internal"),
@@ -181,7 +181,7 @@ impl Refusal {
 
     pub(super) fn respond(&self, metrics: &Metrics, audience: &Audience, app: Option<&App>) -> Response<Body> {
         let response = if audience.is_navigation {
-            Page::new(app.map(|app| &app.look), audience.languages()).respond(
+            Page::new(app.map(|app| &app.theme), audience.languages()).respond(
                 self.status(),
                 "problem.html",
                 json!({"problem": self.shown()}),
@@ -206,7 +206,7 @@ impl Refusal {
             headers.insert(RETRY_AFTER, (wait.as_millis().div_ceil(1000) as u64).max(1).into());
         }
         match self {
-            Self::Upstream(Failure { fault, .. }) | Self::CutOff(fault) => {
+            Self::Upstream(ForwardError { fault, .. }) | Self::CutOff(fault) => {
                 drop(headers.insert("proxy-status", fault.proxy_status()))
             }
             Self::Method(methods) => drop(headers.insert(ALLOW, HeaderValue::from_static(methods))),
@@ -225,8 +225,8 @@ impl Refusal {
     }
 }
 
-impl From<Failure> for Refusal {
-    fn from(failure: Failure) -> Self {
+impl From<ForwardError> for Refusal {
+    fn from(failure: ForwardError) -> Self {
         Self::Upstream(failure)
     }
 }

@@ -39,10 +39,10 @@ impl Alert {
         let key = match format {
             AlertFormat::Json => section.required("secret", signing_key),
             // A Slack URL is itself the secret, and Slack checks no signature.
-            AlertFormat::Slack => section.maybe("secret", signing_key),
+            AlertFormat::Slack => section.optional("secret", signing_key),
         };
         let at_least = section.or("at_least", Severity::High, |item| item.choice(&Severity::NAMES));
-        let rules = section.maybe("rules", |item| item.some(Item::name));
+        let rules = section.optional("rules", |item| item.non_empty_list(Item::name));
         Some(Self { name: name?, url: url?, key, format, at_least, rules })
     }
 

@@ -80,7 +80,7 @@ pub(crate) struct Provider {
 impl Provider {
     pub(super) fn parse(item: Item<'_>) -> Option<Self> {
         let Some((_, kind)) = item.entries().into_iter().find(|(key, _)| *key == "type") else {
-            return item.wrong("the key `type` is missing", "add `type:`, such as `type: facesign`");
+            return item.error("the key `type` is missing", "add `type:`, such as `type: facesign`");
         };
         let vendor = kind.choice(&VENDORS)?;
         let section = item.section(&[&COMMON_KEYS, vendor.keys()].concat())?;
@@ -98,10 +98,10 @@ impl Provider {
             timeout: section.or("timeout", Duration::from_secs(if vendor.is_hosted() { 10 } else { 30 }), Item::period),
             rate_limit: section.or("rate_limit", rate_limit, |item| item.number(2..=10_000)),
             max_starts: section.or("max_starts", 10, |item| item.number(1..=1000)),
-            label: section.maybe("label", Item::text),
+            label: section.optional("label", Item::text),
             is_framed: section.or("display", vendor != Vendor::PrivateId, |item| item.choice(&displays)),
             require_identity: section.or("require_identity", vendor != Vendor::FaceSign, Item::flag),
-            capture_script: section.maybe("capture_script", Item::url),
+            capture_script: section.optional("capture_script", Item::url),
             base_url: base_url?.trim_end_matches('/').to_owned(),
             api_key: api_key?,
         })

@@ -11,14 +11,14 @@ use crate::util::text::printable;
 const MAX_SHOWN: usize = 200;
 
 #[derive(Clone, Debug)]
-pub(crate) struct Mistake {
+pub(crate) struct Diagnostic {
     /// Byte offsets in the file's text.
     pub(crate) span: Range<usize>,
     pub(crate) message: String,
     pub(crate) help: String,
 }
 
-impl Mistake {
+impl Diagnostic {
     pub(crate) fn new(span: Range<usize>, message: impl Into<String>, help: impl Into<String>) -> Self {
         Self { span, message: message.into(), help: help.into() }
     }
@@ -30,11 +30,11 @@ impl Mistake {
 pub(crate) struct Report {
     path: PathBuf,
     text: String,
-    diagnostics: Vec<Mistake>,
+    diagnostics: Vec<Diagnostic>,
 }
 
 impl Report {
-    pub(crate) fn new(path: &Path, text: &str, mut diagnostics: Vec<Mistake>) -> Self {
+    pub(crate) fn new(path: &Path, text: &str, mut diagnostics: Vec<Diagnostic>) -> Self {
         diagnostics.sort_by_key(|diagnostic| diagnostic.span.start);
         diagnostics.dedup_by(|a, b| a.span == b.span && a.message == b.message);
         diagnostics.truncate(MAX_SHOWN);
@@ -49,14 +49,14 @@ impl Report {
 
     /// An error that belongs to the file as a whole.
     pub(crate) fn whole(path: &Path, message: impl Into<String>, help: impl Into<String>) -> Self {
-        Self::new(path, "", vec![Mistake::new(0..0, message, help)])
+        Self::new(path, "", vec![Diagnostic::new(0..0, message, help)])
     }
 
     pub(crate) fn count(&self) -> usize {
         self.diagnostics.len()
     }
 
-    fn location(&self, diagnostic: &Mistake) -> String {
+    fn location(&self, diagnostic: &Diagnostic) -> String {
         let before = self.text.get(..diagnostic.span.start).unwrap_or_default();
         let column = before.rsplit('\n').next().unwrap_or_default().chars().count() + 1;
         format!("{}:{}:{column}", self.path.display(), before.matches('\n').count() + 1)
@@ -65,7 +65,7 @@ impl Report {
     pub(crate) fn render(&self, colour: bool) -> String {
         let renderer = if colour { Renderer::styled() } else { Renderer::plain() };
         let path = self.path.display().to_string();
-        let render = |diagnostic: &Mistake| {
+        let render = |diagnostic: &Diagnostic| {
             let title = Level::ERROR.primary_title(&diagnostic.message);
             let help = Level::HELP.message(&diagnostic.help);
             let group = match self.text.trim().is_empty() {
@@ -85,7 +85,7 @@ impl Report {
 
 impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let line = |it: &Mistake| format!("{}: {} ({})", self.location(it), it.message, it.help);
+        let line = |it: &Diagnostic| format!("{}: {} ({})", self.location(it), it.message, it.help);
         f.write_str(&self.diagnostics.iter().map(line).collect::<Vec<_>>().join("\n"))
     }
 }
@@ -96,7 +96,8 @@ mod tests {
 
     #[test]
     fn no_control_character_in_a_file_reaches_the_terminal() {
-        let report = Report::new(Path::new("a.yaml"), "a\u{1b}[2J\u{9b}2J\u{9d}", vec![Mistake::new(0..1, "m", "h")]);
+        let report =
+            Report::new(Path::new("a.yaml"), "a\u{1b}[2J\u{9b}2J\u{9d}", vec![Diagnostic::new(0..1, "m", "h")]);
         assert!(report.render(false).chars().all(|c| c == '\n' || !c.is_control()));
     }
 }

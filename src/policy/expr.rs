@@ -126,7 +126,7 @@ enum Binary {
 impl Condition {
     pub(super) fn read(item: Item<'_>, scope: Scope<'_>, lists: &Lists) -> Option<Self> {
         let compiled = check::compile(item.literal()?, scope, lists);
-        compiled.map_err(|mistakes| mistakes.into_iter().for_each(|it| item.wrong_within(it))).ok()
+        compiled.map_err(|mistakes| mistakes.into_iter().for_each(|it| item.error_within(it))).ok()
     }
 
     /// Nothing when the result is unknown.

@@ -32,7 +32,7 @@ pub(crate) fn list(path: &Path) -> io::Result<Vec<PathBuf>> {
 /// The text of a file in any encoding that Windows saves, or why there is none.
 pub(crate) fn read_text(path: &Path) -> Result<String, String> {
     let mut bytes = Vec::new();
-    let max = limits::in_force().max_policy_bytes;
+    let max = limits::current().max_policy_bytes;
     let read = fs::File::open(path).and_then(|file| file.take(max as u64 + 1).read_to_end(&mut bytes));
     match read {
         Ok(count) if count > max => Err(format!("it is larger than {max} bytes (--max-policy-bytes)")),

@@ -84,12 +84,12 @@ impl Identity {
         let mut sign_in = Route::scored(SIGN_IN, Vec::new(), &section.nested("", &[]), context);
         let sources = [
             section
-                .maybe("login", |item| Login::parse(item, context, router, &mut sign_in))
+                .optional("login", |item| Login::parse(item, context, router, &mut sign_in))
                 .map(Box::new)
                 .map(Source::Login),
-            section.maybe("header", header).map(Source::Header),
-            section.maybe("jwt", Jwt::parse).map(Source::Jwt),
-            section.maybe("whoami", Whoami::parse).map(Source::Whoami),
+            section.optional("header", header).map(Source::Header),
+            section.optional("jwt", Jwt::parse).map(Source::Jwt),
+            section.optional("whoami", Whoami::parse).map(Source::Whoami),
         ];
         let given = SOURCES.iter().filter(|key| section.get(key).is_some()).count();
         item.require(given == 1, "`identity` takes exactly one source", "choose `login`, `header`, `jwt` or `whoami`")?;
@@ -151,7 +151,7 @@ impl Login {
         *sign_in = Route::scored(SIGN_IN, Vec::new(), &section, context);
         sign_in.is_shadow |= !step_up;
         let selector = Selector::read(&section, context.lists);
-        let logout = section.maybe("logout", |item| {
+        let logout = section.optional("logout", |item| {
             if item.is_map() {
                 Selector::read(&item.section(&["match", "where"])?, context.lists)
             } else {
@@ -165,7 +165,7 @@ impl Login {
         let success = section.required("success", Success::parse);
         let cookie = session_cookie(&section);
         Some(Self {
-            password_field: section.maybe("password_field", route::name),
+            password_field: section.optional("password_field", route::name),
             lifetime: section.or("lifetime", DAY * 30, Item::period),
             logout,
             selector: selector?,
@@ -182,11 +182,11 @@ impl Success {
         let status = |item: Item<'_>| StatusCode::from_u16(item.number(200..=399)?).ok();
         let new_cookie = section.or("new_cookie", false, Item::flag);
         Some(Self {
-            location: section.maybe("location", Item::text),
+            location: section.optional("location", Item::text),
             new_cookie,
             statuses: match section.get("status") {
                 None if new_cookie => Vec::new(),
-                _ => section.required("status", |item| item.some(status))?,
+                _ => section.required("status", |item| item.non_empty_list(status))?,
             },
         })
     }
@@ -199,8 +199,8 @@ impl Jwt {
         let issuer = section.required("issuer", Item::text);
         Some(Self {
             user_claim: section.or("user_claim", "sub".to_owned(), Item::text),
-            header: section.maybe("header", header),
-            audience: section.required("audience", |item| item.some(Item::text))?,
+            header: section.optional("header", header),
+            audience: section.required("audience", |item| item.non_empty_list(Item::text))?,
             jwks_url: jwks_url?,
             issuer: issuer?,
         })

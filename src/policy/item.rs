@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 use std::str::FromStr;
 use std::time::Duration;
 
-use super::diagnostic::{Mistake, Report};
+use super::diagnostic::{Diagnostic, Report};
 use super::yaml::{self, Node, Value};
 use super::{files, secrets};
 use crate::util::clock::parse_duration;
@@ -19,7 +19,7 @@ use crate::util::text::suggest;
 pub(crate) struct Reader<'a> {
     pub(super) text: &'a str,
     folder: &'a Path,
-    diagnostics: RefCell<Vec<Mistake>>,
+    diagnostics: RefCell<Vec<Diagnostic>>,
     /// The other files that it brought in, with a hash of each.
     pub(super) included: RefCell<Vec<(PathBuf, files::Digest)>>,
 }
@@ -51,30 +51,30 @@ pub(crate) struct Item<'a> {
 }
 
 impl<'a> Item<'a> {
-    pub(crate) fn wrong<T>(self, message: impl Into<String>, help: impl Into<String>) -> Option<T> {
+    pub(crate) fn error<T>(self, message: impl Into<String>, help: impl Into<String>) -> Option<T> {
         let node = match self.key {
             Some(key) if self.node.scalar().is_none() => key,
             _ => self.node,
         };
         let span = node.span.clone();
-        self.reader.diagnostics.borrow_mut().push(Mistake::new(span, message, help));
+        self.reader.diagnostics.borrow_mut().push(Diagnostic::new(span, message, help));
         None
     }
 
     /// Reports an error unless `condition` is true.
     pub(crate) fn require(self, condition: bool, message: impl Into<String>, help: impl Into<String>) -> Option<()> {
-        if condition { Some(()) } else { self.wrong(message, help) }
+        if condition { Some(()) } else { self.error(message, help) }
     }
 
     /// Reports an error at offsets within this scalar, or at all of it if it is folded or escaped.
-    pub(super) fn wrong_within(self, diagnostic: Mistake) {
+    pub(super) fn error_within(self, diagnostic: Diagnostic) {
         let Range { start, end } = self.node.span;
         let source = self.reader.text.get(start..end).unwrap_or_default();
         let span = match self.node.scalar().and_then(|text| source.find(text)) {
             Some(at) => start + at + diagnostic.span.start..start + at + diagnostic.span.end,
             None => start..end,
         };
-        self.reader.diagnostics.borrow_mut().push(Mistake { span, ..diagnostic });
+        self.reader.diagnostics.borrow_mut().push(Diagnostic { span, ..diagnostic });
     }
 
     /// The key under which this value stands, as an item that errors can point at.
@@ -91,7 +91,7 @@ impl<'a> Item<'a> {
         };
         let subject = self.key.and_then(Node::scalar).map_or("this".to_owned(), |key| format!("`{key}`"));
         let help = "check the indentation, and quote a text that starts with `{` or `[`";
-        self.wrong(format!("{subject} takes {expected}, but has {found}"), help)
+        self.error(format!("{subject} takes {expected}, but has {found}"), help)
     }
 
     pub(crate) fn is_map(self) -> bool {
@@ -111,7 +111,7 @@ impl<'a> Item<'a> {
     pub(crate) fn text(self) -> Option<String> {
         let Reader { folder, included, .. } = self.reader;
         let filled = secrets::fill(self.literal()?, folder, &mut included.borrow_mut());
-        filled.map_err(|diagnostic| self.wrong_within(diagnostic)).ok()
+        filled.map_err(|diagnostic| self.error_within(diagnostic)).ok()
     }
 
     /// The text as `parse` converts it. Its error is the help; the message quotes only the source.
@@ -122,7 +122,7 @@ impl<'a> Item<'a> {
         let shown = if written.contains('@') { "this".to_owned() } else { format!("`{written}`") };
         match parse(&self.text()?) {
             Ok(value) => Some(value),
-            Err(help) => self.wrong(format!("{shown} is not valid{key}"), help.to_string()),
+            Err(help) => self.error(format!("{shown} is not valid{key}"), help.to_string()),
         }
     }
 
@@ -184,9 +184,9 @@ impl<'a> Item<'a> {
     }
 
     /// Parses every item of a list that must not be empty.
-    pub(crate) fn some<T>(self, read: impl FnMut(Self) -> Option<T>) -> Option<Vec<T>> {
+    pub(crate) fn non_empty_list<T>(self, read: impl FnMut(Self) -> Option<T>) -> Option<Vec<T>> {
         if matches!(&self.node.value, Value::List(items) if items.is_empty()) {
-            return self.wrong("this list is empty", "it needs at least one item");
+            return self.error("this list is empty", "it needs at least one item");
         }
         let all: Vec<_> = self.list().into_iter().map(read).collect();
         all.into_iter().collect::<Option<Vec<_>>>().filter(|all| !all.is_empty())
@@ -215,7 +215,7 @@ impl<'a> Item<'a> {
             let is_known = keys.contains(name);
             if !is_known {
                 let help = suggest(name, keys.iter().copied());
-                item.key().wrong::<()>(format!("unknown key `{name}`"), &help);
+                item.key().error::<()>(format!("unknown key `{name}`"), &help);
                 suggestions.push(help);
             }
             is_known
@@ -235,33 +235,33 @@ impl<'a> Section<'a> {
         self.entries.iter().find(|(name, _)| *name == key).map(|(_, item)| *item)
     }
 
-    pub(crate) fn need(&self, key: &str) -> Option<Item<'a>> {
+    pub(crate) fn required_item(&self, key: &str) -> Option<Item<'a>> {
         self.get(key).or_else(|| {
             if self.suggestions.contains(&format!("did you mean `{key}`?")) {
                 None
             } else {
-                self.item.wrong(format!("the key `{key}` is missing"), format!("add `{key}:` to this section"))
+                self.item.error(format!("the key `{key}` is missing"), format!("add `{key}:` to this section"))
             }
         })
     }
 
     /// The value of an optional key.
-    pub(crate) fn maybe<T>(&self, key: &str, read: impl FnOnce(Item<'a>) -> Option<T>) -> Option<T> {
+    pub(crate) fn optional<T>(&self, key: &str, read: impl FnOnce(Item<'a>) -> Option<T>) -> Option<T> {
         self.get(key).and_then(read)
     }
 
     pub(crate) fn or<T>(&self, key: &str, default: T, read: impl FnOnce(Item<'a>) -> Option<T>) -> T {
-        self.maybe(key, read).unwrap_or(default)
+        self.optional(key, read).unwrap_or(default)
     }
 
     pub(crate) fn required<T>(&self, key: &str, read: impl FnOnce(Item<'a>) -> Option<T>) -> Option<T> {
-        self.need(key).and_then(read)
+        self.required_item(key).and_then(read)
     }
 
     /// An optional section within this one. If it is absent, all its keys are.
     pub(crate) fn nested(&self, key: &str, keys: &[&str]) -> Self {
         let absent = || Self { item: self.item, entries: Vec::new(), suggestions: Vec::new() };
-        self.maybe(key, |item| item.section(keys)).unwrap_or_else(absent)
+        self.optional(key, |item| item.section(keys)).unwrap_or_else(absent)
     }
 
     pub(crate) fn entries(&self, key: &str) -> Vec<(&'a str, Item<'a>)> {

@@ -44,7 +44,7 @@ pub(crate) fn adopt(matches: &ArgMatches) {
     }
 }
 
-pub(super) fn in_force() -> &'static PolicyLimits {
+pub(super) fn current() -> &'static PolicyLimits {
     LIMITS.get_or_init(|| PolicyLimits::from_matches(&offer(Command::new("run")).get_matches_from(["run"])))
 }
 

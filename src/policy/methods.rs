@@ -133,7 +133,7 @@ impl Passkeys {
             urls.iter().partition(|url| WebauthnBuilder::new(&rp_id, url).is_ok());
         if let (Some(item), Some(other)) = (given, others.first()) {
             let help = "the `rp_id` has to be each public URL's host, or a domain above it";
-            return item.wrong(format!("passkeys made for this name would not work at {other}"), help);
+            return item.error(format!("passkeys made for this name would not work at {other}"), help);
         }
         let builder = WebauthnBuilder::new(&rp_id, covered.first()?).ok()?.rp_name(app);
         let webauthn = covered.iter().fold(builder, |builder, url| builder.append_allowed_origin(url)).build().ok()?;
@@ -164,10 +164,10 @@ impl Oidc {
             item.section(&["type", "label", "issuer", "client_id", "client_secret", "scopes", "user_claim", "acr"])?;
         let issuer = section.required("issuer", secure_url);
         let client_id = section.required("client_id", Item::text);
-        let scopes = section.or("scopes", Vec::new(), |item| item.some(Item::text));
+        let scopes = section.or("scopes", Vec::new(), |item| item.non_empty_list(Item::text));
         Some(Self {
             label: section.or("label", name.to_owned(), Item::text),
-            client_secret: section.maybe("client_secret", Item::text),
+            client_secret: section.optional("client_secret", Item::text),
             scopes: scopes
                 .iter()
                 .filter(|scope| *scope != "openid")
@@ -183,7 +183,7 @@ impl Oidc {
 /// These go into a header, separated by spaces.
 pub(super) fn acr(item: Item<'_>) -> Option<Vec<String>> {
     let is_plain = |text: &str| text.bytes().all(|byte| byte.is_ascii_graphic() && !b"\"\\".contains(&byte));
-    item.some(|item| {
+    item.non_empty_list(|item| {
         item.parse(|text| is_plain(text).then(|| text.to_owned()).ok_or("an `acr` value has no spaces or quotes"))
     })
 }
@@ -193,7 +193,7 @@ impl Enrolment {
         let section = top.nested("enrolment", &["on_password_until", "unlisted_users", "by_email"]);
         let by_email = [("always", ByEmail::Always), ("first_factor", ByEmail::FirstFactor), ("never", ByEmail::Never)];
         Self {
-            on_password_until: section.maybe("on_password_until", |item| item.parse(str::parse)),
+            on_password_until: section.optional("on_password_until", |item| item.parse(str::parse)),
             unlisted_users: section.or("unlisted_users", false, Item::flag),
             by_email: section.or("by_email", ByEmail::Always, |item| item.choice(&by_email)),
         }

@@ -10,7 +10,7 @@ use super::lists::Lists;
 use super::route::{Context, Route};
 use super::signals::Signals;
 use super::step_up::{self, StepUp};
-use super::theme::Look;
+use super::theme::Theme;
 use super::{App, Origin, Target, alerts, upstream};
 use crate::inspect::router::Router;
 
@@ -47,11 +47,11 @@ pub(super) fn app(root: Item<'_>) -> Option<App> {
         })
     });
     let name = top.required("app", Item::name);
-    let origins = top.required("public_url", |item| item.some(origin));
+    let origins = top.required("public_url", |item| item.non_empty_list(origin));
     let upstream = upstream::read(&top);
     let lists = Lists::parse(&top);
-    let look = Look::parse(&top, name.as_deref().unwrap_or_default());
-    let step_up = StepUp::parse(&top, origins.as_deref().unwrap_or_default(), &look.name);
+    let theme = Theme::parse(&top, name.as_deref().unwrap_or_default());
+    let step_up = StepUp::parse(&top, origins.as_deref().unwrap_or_default(), &theme.name);
     let tiers = step_up::tiers(&top);
     let signals = Signals::parse(&top, &lists);
 
@@ -68,7 +68,7 @@ pub(super) fn app(root: Item<'_>) -> Option<App> {
     };
     let mut router = Router::default();
     let identity = top.required("identity", |item| Identity::parse(item, &context, &mut router));
-    let items = top.need("routes").map(Item::list).unwrap_or_default();
+    let items = top.required_item("routes").map(Item::list).unwrap_or_default();
     let routes = items.into_iter().enumerate().map(|(index, item)| {
         let route = Route::read(item, &context)?;
         route.selector.patterns.iter().for_each(|pattern| router.add(pattern, Target::Route(index)));
@@ -91,7 +91,7 @@ pub(super) fn app(root: Item<'_>) -> Option<App> {
         tiers,
         step_up: step_up?,
         signals,
-        look,
+        theme,
         engines,
         alerts,
         timezone,

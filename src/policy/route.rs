@@ -123,14 +123,14 @@ impl Route {
         let entries = section.entries("fields");
         let fields: Vec<_> = entries.into_iter().map(|(name, item)| field(name, item)).collect();
         let route = Self {
-            describe: section.maybe("describe", |item| describe(item, &fields)).unwrap_or_default(),
-            body: section.maybe("body", |item| {
+            describe: section.optional("describe", |item| describe(item, &fields)).unwrap_or_default(),
+            body: section.optional("body", |item| {
                 item.choice(&[("form", BodyType::Form), ("json", BodyType::Json), ("opaque", BodyType::Opaque)])
             }),
-            fresh_for: section.maybe("fresh_for", Item::duration),
-            user_field: section.maybe("user_field", name),
-            biometric: section.maybe("biometric", biometric::Overrides::parse),
-            wait: section.maybe("wait", Item::period),
+            fresh_for: section.optional("fresh_for", Item::duration),
+            user_field: section.optional("user_field", name),
+            biometric: section.optional("biometric", biometric::Overrides::parse),
+            wait: section.optional("wait", Item::period),
             self_release: section.or("release", false, |item| item.choice(&[("client", false), ("gateway", true)])),
             on_outage: section.or("on_outage", Outage::default(), |item| {
                 item.choice(&[("unavailable", Outage::Unavailable), ("deny", Outage::Deny), ("rules", Outage::Rules)])
@@ -160,7 +160,7 @@ impl Route {
         }
         Self {
             action: action.to_owned(),
-            at_least: section.maybe("at_least", |item| context.tier(item)).map(|tier| tier.score),
+            at_least: section.optional("at_least", |item| context.tier(item)).map(|tier| tier.score),
             is_shadow: section.or("mode", context.is_shadow, is_shadow),
             fields,
             rules,
@@ -223,13 +223,13 @@ impl Selector {
     pub(super) fn read(section: &Section<'_>, lists: &Lists) -> Option<Self> {
         let patterns = section.required("match", patterns);
         let except = section.or("except", Vec::new(), self::patterns);
-        let condition = section.maybe("where", |item| Condition::read(item, Scope::Request, lists));
+        let condition = section.optional("where", |item| Condition::read(item, Scope::Request, lists));
         Some(Self { patterns: patterns?, except, condition })
     }
 }
 
 pub(super) fn patterns(item: Item<'_>) -> Option<Vec<Pattern>> {
-    item.some(|item| {
+    item.non_empty_list(|item| {
         item.parse(|text| match text.contains(" /.stepgate") {
             true => Err("the paths under /.stepgate/ are the gateway's own".to_owned()),
             false => Pattern::parse(text),
@@ -242,7 +242,7 @@ impl Rule {
         let section = item.section(&["name", "when", "score", "then", "event"])?;
         let name = section.required("name", Item::name);
         let when = section.required("when", |item| Condition::read(item, scope, context.lists));
-        let then = section.maybe("then", |item| {
+        let then = section.optional("then", |item| {
             let then = item.choice(&[
                 ("deny", Then::Deny),
                 ("review", Then::Review),
@@ -252,11 +252,11 @@ impl Rule {
             item.require(can_verify, "there is no tier to verify at", "add `tiers:`").map(|()| then)
         });
         if section.get("then").is_none() && section.get("event").is_none() {
-            section.need("score");
+            section.required_item("score");
         }
         Some(Self {
             score: section.or("score", 0, |item| item.number(-100..=100)),
-            event: section.maybe("event", |item| item.choice(&Severity::NAMES)),
+            event: section.optional("event", |item| item.choice(&Severity::NAMES)),
             name: name?,
             when: when?,
             then,
@@ -308,11 +308,11 @@ fn describe(item: Item<'_>, fields: &[Field]) -> Option<Vec<Piece>> {
     let mut rest = item.literal()?;
     while let Some((before, after)) = rest.split_once('{') {
         let Some((name, after)) = after.split_once('}') else {
-            return item.wrong("a `{` is never closed", "write a field as `{amount}`");
+            return item.error("a `{` is never closed", "write a field as `{amount}`");
         };
         let place = fields.iter().position(|field| field.name == name).or_else(|| {
             let help = suggest(name, fields.iter().map(|field| field.name.as_str()));
-            item.wrong(format!("this route has no field `{name}`"), help)
+            item.error(format!("this route has no field `{name}`"), help)
         });
         pieces.push(Piece::Text(before.to_owned()));
         pieces.extend(place.map(Piece::Field));

@@ -31,7 +31,7 @@ pub(crate) struct Tier {
 #[derive(Debug)]
 pub(crate) struct StepUp {
     pub(crate) attempts: Attempts,
-    pub(crate) hold: Holding,
+    pub(crate) hold: HoldSettings,
     pub(crate) signing: Signing,
     pub(crate) passkeys: Option<Passkeys>,
     pub(crate) enrolment: Enrolment,
@@ -46,7 +46,7 @@ pub(crate) struct Attempts {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Holding {
+pub(crate) struct HoldSettings {
     pub(crate) expires: Duration,
     pub(crate) review_expires: Duration,
     pub(crate) max_body: usize,
@@ -65,7 +65,7 @@ impl StepUp {
                 max: attempts.or("max", 5, |item| item.number(1..=100)),
                 lockout: attempts.or("lockout", MINUTE * 15, Item::period),
             },
-            hold: Holding {
+            hold: HoldSettings {
                 expires: hold.or("expires", MINUTE * 10, Item::period),
                 review_expires: hold.or("review_expires", DAY, Item::period),
                 max_per_user: hold.or("max_per_user", 20, |item| item.number(1..=1_000_000)),
@@ -92,7 +92,7 @@ pub(super) fn tiers(top: &Section<'_>) -> Vec<Tier> {
     for (_, item) in top.entries("tiers") {
         let Some(tier) = tier(item, &methods) else { continue };
         if let Some(duplicate) = tiers.iter().find(|other| other.score == tier.score) {
-            item.wrong::<()>(
+            item.error::<()>(
                 format!("the tier `{}` has the same score", duplicate.name),
                 "give each tier a score of its own",
             );
@@ -115,7 +115,7 @@ fn tier(item: Item<'_>, methods: &[&str]) -> Option<Tier> {
         })
     };
     let score = section.required("score", |item| item.number(0..=100));
-    let verify = section.required("verify", |item| item.some(method));
+    let verify = section.required("verify", |item| item.non_empty_list(method));
     let listed = verify.as_ref().map_or(2, |all| all.iter().collect::<std::collections::HashSet<_>>().len());
     let fresh_for = section.or("fresh_for", Duration::ZERO, |item| {
         let time = item.duration()?;
@@ -124,7 +124,7 @@ fn tier(item: Item<'_>, methods: &[&str]) -> Option<Tier> {
     Some(Tier {
         require: section.or("require", 1, |item| item.number(1..=listed.min(2))),
         acr: section.or("acr", Vec::new(), methods::acr),
-        biometric: section.maybe("biometric", biometric::Overrides::parse),
+        biometric: section.optional("biometric", biometric::Overrides::parse),
         name: name?,
         score: score?,
         verify: verify?,

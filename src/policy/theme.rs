@@ -8,7 +8,7 @@ use crate::util::i18n::{self, Texts, Wording};
 use crate::util::text::suggest;
 
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Look {
+pub(crate) struct Theme {
     pub(crate) name: String,
     pub(crate) logo: Option<String>,
     /// Red, green and blue.
@@ -23,16 +23,16 @@ pub(crate) struct Look {
     pub(crate) injects_script: bool,
 }
 
-impl Look {
+impl Theme {
     pub(super) fn parse(top: &Section<'_>, app: &str) -> Self {
         let page = top.nested("page", &["name", "logo", "colour", "background", "support", "language", "texts"]);
         Self {
             name: page.or("name", app.to_owned(), Item::text),
-            logo: page.maybe("logo", |item| link(item, "data:image/")),
-            support: page.maybe("support", |item| link(item, "mailto:")),
-            language: page.maybe("language", language_code),
-            colour: page.maybe("colour", colour),
-            background: page.maybe("background", colour),
+            logo: page.optional("logo", |item| link(item, "data:image/")),
+            support: page.optional("support", |item| link(item, "mailto:")),
+            language: page.optional("language", language_code),
+            colour: page.optional("colour", colour),
+            background: page.optional("background", colour),
             wording: Arc::new(
                 page.entries("texts")
                     .into_iter()

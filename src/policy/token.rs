@@ -25,7 +25,7 @@ impl Signing {
         let algorithms = [("EdDSA", Algorithm::EdDSA), ("ES256", Algorithm::ES256), ("HS256", Algorithm::HS256)];
         let algorithm = section.or("algorithm", Algorithm::EdDSA, |item| item.choice(&algorithms));
         if algorithm == Algorithm::HS256 {
-            let item = section.need("secret")?;
+            let item = section.required_item("secret")?;
             let secret = item.text()?;
             item.require(
                 secret.len() >= MIN_SECRET_LEN,
@@ -35,7 +35,7 @@ impl Signing {
             return Some(Self::Hs256(secret));
         }
         if let Some(item) = section.get("secret") {
-            return item.key().wrong("only HS256 takes a secret", "the gateway makes its own key pairs");
+            return item.key().error("only HS256 takes a secret", "the gateway makes its own key pairs");
         }
         Some(if algorithm == Algorithm::ES256 { Self::Es256 } else { Self::EdDsa })
     }

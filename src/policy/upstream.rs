@@ -23,9 +23,9 @@ const KEYS: [&str; 9] = [
 ];
 
 pub(super) fn read(top: &Section<'_>) -> Option<Upstream> {
-    let urls = top.required("upstream", |item| item.some(bare_url));
+    let urls = top.required("upstream", |item| item.non_empty_list(bare_url));
     let proxy = top.nested("proxy", &KEYS);
-    let pem = ["ca", "client_cert", "client_key"].map(|key| proxy.maybe(key, Item::text));
+    let pem = ["ca", "client_cert", "client_key"].map(|key| proxy.optional(key, Item::text));
     let trust = stable_hash(&pem.each_ref().map(|text| text.as_deref().unwrap_or_default().as_bytes()));
     let [ca, cert, key] = pem.each_ref().map(Option::as_deref);
     let is_paired = proxy.get("client_cert").is_some() == proxy.get("client_key").is_some();
@@ -33,9 +33,9 @@ pub(super) fn read(top: &Section<'_>) -> Option<Upstream> {
     let needs_tls = urls.iter().flatten().any(|url| url.scheme() == "https");
     let tls = needs_tls.then(|| client_tls(ca, cert.zip(key))).and_then(|config| {
         let help = "give PEM text, such as `ca: ${file:ca.pem}`";
-        config.map_or_else(|cause| proxy.item.wrong(format!("cannot set up TLS to the app: {cause}"), help), Some)
+        config.map_or_else(|cause| proxy.item.error(format!("cannot set up TLS to the app: {cause}"), help), Some)
     });
-    let health_check = proxy.maybe("health_check", health_check);
+    let health_check = proxy.optional("health_check", health_check);
     let app = top.get("app").and_then(Item::literal).unwrap_or_default();
     let path = health_check.as_ref().map(|check| check.path.to_string()).unwrap_or_default();
     let check = stable_hash(&[app.as_bytes(), path.as_bytes()]);

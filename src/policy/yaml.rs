@@ -9,7 +9,7 @@ use std::rc::Rc;
 
 use saphyr_parser::{Event, Marker, Parser, ScalarStyle, Span};
 
-use super::diagnostic::Mistake;
+use super::diagnostic::Diagnostic;
 use super::limits;
 
 const MAX_DEPTH: usize = 32;
@@ -50,7 +50,7 @@ struct Builder<'a> {
 }
 
 /// Parses the one document in `text`.
-pub(crate) fn parse(text: &str) -> Result<Rc<Node>, Mistake> {
+pub(crate) fn parse(text: &str) -> Result<Rc<Node>, Diagnostic> {
     let starts = std::iter::once(0).chain(text.match_indices('\n').map(|(at, _)| at + 1));
     let parser = Parser::new_from_str(text);
     let mut builder =
@@ -61,23 +61,23 @@ pub(crate) fn parse(text: &str) -> Result<Rc<Node>, Mistake> {
             (Event::StreamEnd, _) => break,
             (Event::StreamStart | Event::DocumentStart(_) | Event::DocumentEnd, _) => {}
             (_, span) if root.is_some() => {
-                return Err(Mistake::new(span, "the file has a second document", "give each app a file of its own"));
+                return Err(Diagnostic::new(span, "the file has a second document", "give each app a file of its own"));
             }
             first => root = Some(builder.node(first, 0)?),
         }
     }
     root.filter(|root| !matches!(root.value, Value::Null))
-        .ok_or_else(|| Mistake::new(0..0, "the file is empty", "`stepgate init` writes a starter policy"))
+        .ok_or_else(|| Diagnostic::new(0..0, "the file is empty", "`stepgate init` writes a starter policy"))
 }
 
 impl<'a> Builder<'a> {
-    fn next(&mut self) -> Result<(Event<'a>, Range<usize>), Mistake> {
+    fn next(&mut self) -> Result<(Event<'a>, Range<usize>), Diagnostic> {
         match self.parser.next_event().unwrap_or(Ok((Event::StreamEnd, Span::default()))) {
             Ok((event, span)) => Ok((event, self.offset(&span.start)..self.offset(&span.end))),
             Err(error) => {
                 let at = self.offset(error.marker());
                 let help = "indent with spaces, and quote a value that holds `: `, ` #`, `{`, `[` or a comma";
-                Err(Mistake::new(at..at, format!("this is not valid YAML: {}", error.info()), help))
+                Err(Diagnostic::new(at..at, format!("this is not valid YAML: {}", error.info()), help))
             }
         }
     }
@@ -98,8 +98,8 @@ impl<'a> Builder<'a> {
         found.unwrap_or(self.text.len())
     }
 
-    fn node(&mut self, (event, span): (Event<'a>, Range<usize>), depth: usize) -> Result<Rc<Node>, Mistake> {
-        let wrong = |message, help| Err(Mistake::new(span.clone(), message, help));
+    fn node(&mut self, (event, span): (Event<'a>, Range<usize>), depth: usize) -> Result<Rc<Node>, Diagnostic> {
+        let wrong = |message, help| Err(Diagnostic::new(span.clone(), message, help));
         let (value, size, anchor) = match event {
             _ if depth > MAX_DEPTH => {
                 return wrong("this is nested too deeply", "a policy needs fewer than ten levels");
@@ -135,7 +135,7 @@ impl<'a> Builder<'a> {
         Ok(node)
     }
 
-    fn children(&mut self, depth: usize) -> Result<(Vec<Rc<Node>>, usize), Mistake> {
+    fn children(&mut self, depth: usize) -> Result<(Vec<Rc<Node>>, usize), Diagnostic> {
         let mut items = Vec::new();
         let mut size = 1;
         loop {
@@ -146,11 +146,11 @@ impl<'a> Builder<'a> {
             let span = next.1.clone();
             let item = self.node(next, depth + 1)?;
             size += item.size;
-            let max = limits::in_force().max_policy_values;
+            let max = limits::current().max_policy_values;
             if size > max {
                 let message =
                     format!("the file has more than {max} values once its aliases are expanded (--max-policy-values)");
-                return Err(Mistake::new(span, message, "use fewer aliases, or keep a long list in a file"));
+                return Err(Diagnostic::new(span, message, "use fewer aliases, or keep a long list in a file"));
             }
             items.push(item);
         }

@@ -24,7 +24,7 @@ pub(crate) use self::payload::Facts;
 use self::payload::Payload;
 use self::vendor::{EngineRequest, EngineResponse, adapter};
 use crate::domain::engines::Feedback;
-use crate::domain::risk::Ask;
+use crate::domain::risk::RouteMatch;
 use crate::policy::engines::Engine;
 use crate::policy::engines::disclosure::Fact;
 use crate::policy::engines::mapping::Effect;
@@ -43,10 +43,10 @@ pub(crate) fn request<'a>(
     id: String,
     app: &'a str,
     facts: &Facts<'_>,
-    ask: &Ask<'a>,
+    matched: &RouteMatch<'a>,
 ) -> EngineRequest<'a> {
-    let Payload { data, unclear } = payload::build(&engine.send, facts, ask);
-    EngineRequest { id, app, action: &ask.route.action, stage: engine.stage, now: Time::now(), data, unclear }
+    let Payload { data, unclear } = payload::build(&engine.send, facts, matched);
+    EngineRequest { id, app, action: &matched.route.action, stage: engine.stage, now: Time::now(), data, unclear }
 }
 
 /// Calls an engine, unless its circuit breaker is open.

@@ -15,7 +15,7 @@ use crate::domain::factors::oidc::Claims;
 use crate::util::clock::{MINUTE, Time, Timer};
 use crate::util::{crypto, http_client};
 
-const PATIENCE: Duration = Duration::from_secs(5);
+const TIMEOUT: Duration = Duration::from_secs(5);
 /// A set is fetched again at this age, so that a withdrawn key stops counting.
 const MAX_AGE: Duration = Duration::from_secs(600);
 /// Tokens with made-up key ids must not turn into a flood of fetches.
@@ -43,7 +43,7 @@ pub(crate) struct Expected<'a> {
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Rejected {
     /// There are no keys to check it with.
-    Away,
+    Unavailable,
     Invalid(&'static str),
 }
 
@@ -141,7 +141,7 @@ impl Set {
                 Err(_) => return Ok(keys),
             },
             (_, false, _) => {
-                tokio::time::timeout(PATIENCE * 2, self.fetching.lock()).await.map_err(|_| Rejected::Away)?
+                tokio::time::timeout(TIMEOUT * 2, self.fetching.lock()).await.map_err(|_| Rejected::Unavailable)?
             }
         };
         let (_, has_key, is_old) = look();
@@ -161,7 +161,7 @@ impl Set {
             }
         }
         match look() {
-            (_, false, _) if !self.failed.is_due(MIN_GAP) => Err(Rejected::Away),
+            (_, false, _) if !self.failed.is_due(MIN_GAP) => Err(Rejected::Unavailable),
             (keys, ..) => Ok(keys),
         }
     }
@@ -169,7 +169,7 @@ impl Set {
 
 /// Keys are read one by one, so that a kind that we do not know spoils nothing.
 async fn fetch(url: &str) -> Result<Keys, String> {
-    let answer = http_client::call(http::Request::get(url).body(Bytes::new()), PATIENCE)
+    let answer = http_client::call(http::Request::get(url).body(Bytes::new()), TIMEOUT)
         .await
         .map_err(|error| error.to_string())?;
     let set: Value = serde_json::from_slice(answer.body()).unwrap_or_default();

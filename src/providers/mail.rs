@@ -13,7 +13,7 @@ use crate::util::http_client::is_loopback;
 use crate::util::metrics::Metrics;
 use crate::util::text::printable;
 
-const PATIENCE: Duration = Duration::from_secs(10);
+const TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_AT_ONCE: usize = 32;
 const MAX_WAITING: usize = 1000;
 /// The pauses before each try of a mail that nobody waits for.
@@ -62,7 +62,7 @@ impl Mailer {
                 .credentials(Credentials::new(decode(url.username()), decode(url.password().unwrap_or_default())));
         }
         Ok(Self {
-            transport: builder.timeout(Some(PATIENCE)).build(),
+            transport: builder.timeout(Some(TIMEOUT)).build(),
             from: from.parse().map_err(|_| "--mail-from takes an address, such as `Bank <security@bank.example>`")?,
             metrics: Arc::clone(metrics),
             sending: Semaphore::new(MAX_AT_ONCE),
@@ -83,8 +83,7 @@ impl Mailer {
             let _turn = self.sending.acquire().await;
             self.transport.send(message.map_err(|error| error.to_string())?).await.map_err(|error| error.to_string())
         };
-        let sent =
-            tokio::time::timeout(PATIENCE, sending).await.unwrap_or_else(|_| Err("no answer in time".to_owned()));
+        let sent = tokio::time::timeout(TIMEOUT, sending).await.unwrap_or_else(|_| Err("no answer in time".to_owned()));
         self.metrics.outside_calls.with([&mail.app, "smtp", if sent.is_ok() { "ok" } else { "error" }]).inc();
         sent.map(drop).map_err(|cause| {
             tracing::warn!(app = mail.app, "cannot send mail: {}", printable(&cause, 300));

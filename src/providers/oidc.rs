@@ -94,7 +94,7 @@ pub(crate) async fn redeem(
     };
     match key_sets.verify(token, &expected).await {
         Ok(claims) => Ok(Ok(claims)),
-        Err(Rejected::Away) => Err(Unavailable("its keys cannot be fetched".to_owned())),
+        Err(Rejected::Unavailable) => Err(Unavailable("its keys cannot be fetched".to_owned())),
         Err(Rejected::Invalid(reason)) => {
             tracing::warn!(issuer = provider.issuer, "refused an ID token: {reason}");
             Ok(Err(Miss::BadToken))

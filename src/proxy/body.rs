@@ -88,7 +88,7 @@ pub(crate) enum Outgoing {
 pub(crate) struct Upload {
     last_moved: Cell<Instant>,
     /// How long the client may send nothing.
-    patience: Duration,
+    timeout: Duration,
     pub(super) stage: Cell<Stage>,
     copy: RefCell<Option<Vec<u8>>>,
 }
@@ -103,13 +103,13 @@ pub(super) enum Stage {
 
 impl Outgoing {
     /// A body of which `start` has been read already.
-    pub(crate) fn streamed(start: Bytes, rest: Incoming, patience: Duration) -> Self {
+    pub(crate) fn streamed(start: Bytes, rest: Incoming, timeout: Duration) -> Self {
         if hyper::body::Body::is_end_stream(&rest) {
             return Self::Whole(start);
         }
         let upload = Upload {
             last_moved: Cell::new(Instant::now()),
-            patience,
+            timeout,
             stage: Cell::new(Stage::Flowing),
             copy: RefCell::new(None),
         };
@@ -133,7 +133,7 @@ impl Outgoing {
             }
             Ok(())
         };
-        tokio::time::timeout(upload.patience, end).await.unwrap_or(Err(Fault::SlowUpload))?;
+        tokio::time::timeout(upload.timeout, end).await.unwrap_or(Err(Fault::SlowUpload))?;
         upload.note(&[], true);
         *self = Self::Whole(Bytes::new());
         Ok(())
@@ -160,7 +160,7 @@ impl Upload {
     /// When whichever side has the turn has been silent for too long.
     pub(super) fn deadline(&self, began: Instant, for_app: Duration) -> Instant {
         self.last_moved.get().max(began)
-            + if self.stage.get() == Stage::AwaitingClient { self.patience } else { for_app }
+            + if self.stage.get() == Stage::AwaitingClient { self.timeout } else { for_app }
     }
 
     fn note(&self, data: &[u8], is_last: bool) {

@@ -75,13 +75,13 @@ impl Drop for Counted {
 
 /// `patience` is how long the app may read nothing.
 #[cold]
-pub(super) fn write_rest(mut link: Box<Link>, home: Home, peer: &Rc<Peer>, patience: Duration) -> (Handback, Delivery) {
+pub(super) fn write_rest(mut link: Box<Link>, home: Home, peer: &Rc<Peer>, timeout: Duration) -> (Handback, Delivery) {
     let (give_back, handback) = oneshot::channel();
     let (confirm, written) = oneshot::channel();
     let counted = Counted::new(peer);
     tokio::task::spawn_local(async move {
         let _counted = counted;
-        let writing = poll_fn(|cx| link.poll_written(cx, patience)).await;
+        let writing = poll_fn(|cx| link.poll_written(cx, timeout)).await;
         if writing == Writing::Done {
             let _ = confirm.send(());
         }

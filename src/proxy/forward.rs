@@ -46,7 +46,7 @@ pub(crate) struct Forward<'a> {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Failure {
+pub(crate) struct ForwardError {
     pub(crate) fault: Fault,
     /// Whether the app may have seen the request.
     pub(crate) was_written: bool,
@@ -126,17 +126,17 @@ impl<'a> Forward<'a> {
         self,
         mut request: Box<Request<Outgoing>>,
         may_repeat: bool,
-    ) -> Result<Response<Body>, Failure> {
+    ) -> Result<Response<Body>, ForwardError> {
         let leg = Leg::of(request.headers());
         let awaits_end = matches!(request.body(), Outgoing::Streamed(..)) && request.body().is_end_stream();
         if awaits_end || self.peer.uploads.any() {
             let turn = Box::pin(self.await_turn(request.body_mut(), leg));
-            turn.await.map_err(|fault| Failure { fault, was_written: false })?;
+            turn.await.map_err(|fault| ForwardError { fault, was_written: false })?;
         }
         // `Upgrade` is still there only if the header cleaning accepted it.
         let may_switch = request.body().is_end_stream() && tunnel::is_websocket(request.headers());
         let mut may_repeat = may_repeat && request.body().is_end_stream();
-        let mut failure = Failure { fault: Fault::Refused, was_written: false };
+        let mut failure = ForwardError { fault: Fault::Refused, was_written: false };
         let mut servers = self.pools.order(self.upstream);
         let sender = Sender::of(&request, leg, self.peer);
         let own = sender.as_ref().and_then(|sender| self.peer.pinned.take(sender, self.peer.protocol, self.upstream));
@@ -171,7 +171,7 @@ impl<'a> Forward<'a> {
                 }
                 Err(broken) => broken,
             };
-            failure = Failure { fault, was_written: failure.was_written || unsent.is_none() };
+            failure = ForwardError { fault, was_written: failure.was_written || unsent.is_none() };
             if is_reused && fault == Fault::Terminated {
                 may_reuse = false;
             } else {
@@ -252,9 +252,9 @@ impl<'a> Forward<'a> {
         link: Box<Link>,
         home: Home,
         may_switch: bool,
-    ) -> Result<(Response<Body>, Delivery), Failure> {
+    ) -> Result<(Response<Body>, Delivery), ForwardError> {
         self.pools.health.answered(server);
-        let broken = |fault| Failure { fault, was_written: true };
+        let broken = |fault| ForwardError { fault, was_written: true };
         if answer.status() == StatusCode::SWITCHING_PROTOCOLS {
             if !(may_switch && tunnel::is_websocket(answer.headers())) {
                 return Err(broken(Fault::Protocol));
@@ -277,7 +277,7 @@ impl<'a> Forward<'a> {
 
 impl Fresh<'_> {
     /// Sends the request, and never sends it again. The answer may come before all of it is written.
-    pub(crate) async fn send(self, mut request: Request<Outgoing>) -> (Result<Response<Body>, Failure>, Delivery) {
+    pub(crate) async fn send(self, mut request: Request<Outgoing>) -> (Result<Response<Body>, ForwardError>, Delivery) {
         let Self { forward, server, mut link } = self;
         forward.address(&mut request, server);
         // Held credentials may sign the connection in, and whoever releases them need not be their owner.
@@ -287,7 +287,7 @@ impl Fresh<'_> {
         };
         let answered = match link.exchange(Box::new(request), Instant::now(), forward.upstream.response_timeout).await {
             Ok(answer) => forward.answered(answer, server, link, home, false),
-            Err(Broken { fault, unsent }) => Err(Failure { fault, was_written: unsent.is_none() }),
+            Err(Broken { fault, unsent }) => Err(ForwardError { fault, was_written: unsent.is_none() }),
         };
         match answered {
             Ok((answer, delivery)) => (Ok(answer), delivery),

@@ -12,15 +12,15 @@ use tokio::time::{Instant, Sleep, sleep};
 use super::socket::Socket;
 
 pub(super) struct HangUp {
-    patience: Duration,
+    timeout: Duration,
     /// Runs from the client's close, or from the last write after it.
     timer: Option<Pin<Box<Sleep>>>,
     writes: u64,
 }
 
 impl HangUp {
-    pub(super) fn new(patience: Duration) -> Self {
-        Self { patience, timer: None, writes: 0 }
+    pub(super) fn new(timeout: Duration) -> Self {
+        Self { timeout, timer: None, writes: 0 }
     }
 
     pub(super) fn has_left(&mut self, client: &Socket, cx: &mut Context<'_>) -> bool {
@@ -33,14 +33,14 @@ impl HangUp {
 
     #[cold]
     fn has_waited(&mut self, client: &Socket, cx: &mut Context<'_>) -> bool {
-        if self.patience.is_zero() {
+        if self.timeout.is_zero() {
             return true;
         }
-        let timer = self.timer.get_or_insert_with(|| Box::pin(sleep(self.patience)));
+        let timer = self.timer.get_or_insert_with(|| Box::pin(sleep(self.timeout)));
         // A client that is slow to read is a matter for `--send-timeout`.
         if client.writes() != self.writes || !client.is_flushed() {
             self.writes = client.writes();
-            timer.as_mut().reset(Instant::now() + self.patience);
+            timer.as_mut().reset(Instant::now() + self.timeout);
         }
         timer.as_mut().poll(cx).is_ready()
     }

@@ -189,7 +189,7 @@ impl Link {
     }
 
     /// Drives the connection until the request is written, or either side has been silent for too long.
-    pub(super) fn poll_written(&mut self, cx: &Context<'_>, patience: Duration) -> Poll<Writing> {
+    pub(super) fn poll_written(&mut self, cx: &Context<'_>, timeout: Duration) -> Poll<Writing> {
         self.drive();
         // The next round would send the last piece without ringing the bell.
         self.socket.send();
@@ -198,7 +198,7 @@ impl Link {
             return Poll::Ready(writing);
         }
         let last_write = self.last_write();
-        if self.has_passed(deadline(self.upload.as_deref(), last_write, patience)) {
+        if self.has_passed(deadline(self.upload.as_deref(), last_write, timeout)) {
             return Poll::Ready(Writing::Cut);
         }
         self.bell.wait(cx.waker());
@@ -254,7 +254,7 @@ impl Link {
         &mut self,
         request: Box<Request<Outgoing>>,
         now: Instant,
-        patience: Duration,
+        timeout: Duration,
     ) -> Result<Response<Incoming>, Broken> {
         self.was_bare = request.body().is_end_stream();
         let upload = request.body().upload();
@@ -265,7 +265,7 @@ impl Link {
         self.socket.expect_head();
         // Nothing would wake the task if tokio made this give way to others.
         let mut answer = pin!(unconstrained(self.sender.try_send_request(*request)));
-        let deadline = |last_write| deadline(upload.as_deref(), last_write, patience);
+        let deadline = |last_write| deadline(upload.as_deref(), last_write, timeout);
         match std::future::poll_fn(|cx| self.pump(cx, |own| answer.as_mut().poll(own), deadline)).await {
             Some(Ok(mut answer)) => {
                 if let Some(spelling) = self.socket.spelling() {
@@ -287,8 +287,8 @@ impl Link {
 }
 
 /// When whichever side has the turn to move a request on has been silent for too long.
-fn deadline(upload: Option<&Upload>, last_write: Instant, patience: Duration) -> Instant {
-    upload.map_or(last_write + patience, |upload| upload.deadline(last_write, patience))
+fn deadline(upload: Option<&Upload>, last_write: Instant, timeout: Duration) -> Instant {
+    upload.map_or(last_write + timeout, |upload| upload.deadline(last_write, timeout))
 }
 
 #[cfg(target_os = "linux")]

@@ -22,10 +22,10 @@ const SAVE_EVENTS: Duration = Duration::from_millis(100);
 const SAVE_TALLIES: Duration = Duration::from_secs(2);
 
 pub(super) fn start(node: &Arc<Node>, gate: &Arc<gate::Shared>) {
-    repeat(node, "decision_log", QUICK, async |node| flush_journal(node).await);
-    repeat(node, "history", QUICK, async |node| health(node.history.tend(false).await));
+    repeat(node, "decision_log", QUICK, async |node| flush_decision_log(node).await);
+    repeat(node, "history", QUICK, async |node| health(node.history.maintain(false).await));
     let writes = WriteCheck::new();
-    repeat(node, "ledger", SLOW, async move |node| tend_ledger(&node.ledger, &writes).await);
+    repeat(node, "ledger", SLOW, async move |node| maintain_ledger(&node.ledger, &writes).await);
     let shared = Arc::clone(gate);
     quietly(node, MINUTE, async move |_| {
         shared.services.identities.whoami.forget_lapsed();
@@ -37,7 +37,7 @@ pub(super) fn start(node: &Arc<Node>, gate: &Arc<gate::Shared>) {
     spawn_local(check_upstreams(Arc::clone(node)));
     spawn_local(Arc::new(node.outbox()).run());
     spawn_local(Arc::clone(&gate.services.biometrics).poll());
-    start_fraud_desk(node);
+    start_fraud_jobs(node);
     spawn_local(count_holds(Arc::clone(node)));
 }
 
@@ -49,7 +49,7 @@ fn health(result: Result<(), StoreError>) -> Result<(), String> {
     }
 }
 
-async fn tend_ledger(ledger: &Ledger, writes: &WriteCheck) -> Result<(), String> {
+async fn maintain_ledger(ledger: &Ledger, writes: &WriteCheck) -> Result<(), String> {
     // The sweep runs whatever comes of the sign-outs, since it also frees memory.
     let flushed = health(ledger.flush_sign_outs().await);
     health(ledger.sweep().await)?;
@@ -58,10 +58,10 @@ async fn tend_ledger(ledger: &Ledger, writes: &WriteCheck) -> Result<(), String>
     health(ledger.ensure_current().await)
 }
 
-fn start_fraud_desk(node: &Arc<Node>) {
-    let keep = node.options.desk.retention();
-    loudly(node, "save fraud events", SAVE_EVENTS, async |node| node.desk.save_events().await);
-    loudly(node, "save traffic counts", SAVE_TALLIES, async |node| node.desk.save_tallies().await);
+fn start_fraud_jobs(node: &Arc<Node>) {
+    let keep = node.options.fraud.retention();
+    loudly(node, "save fraud events", SAVE_EVENTS, async |node| node.fraud.save_events().await);
+    loudly(node, "save traffic counts", SAVE_TALLIES, async |node| node.fraud.save_tallies().await);
     loudly(node, "sign the audit trail", MINUTE, async |node| audit::checkpoint(&node.ledger).await.map(drop));
     loudly(node, "prune old records", keep.shortest().clamp(SLOW, MINUTE), async move |node| {
         while node.ledger.write(move |tx| tx.prune(keep)).await? {}
@@ -91,9 +91,9 @@ fn loudly(
 }
 
 fn join_cluster(node: &Arc<Node>) {
-    node.journal.share();
+    node.decision_log.share();
     repeat(node, "shared_decision_log", SHARE, async |node| share_decisions(node).await);
-    let retention = node.journal.retention;
+    let retention = node.decision_log.retention;
     quietly(node, REPORT_EVERY, async |node| node.ledger.report_node(node.status.report(&node.policy.load())).await);
     quietly(node, retention.age.clamp(SLOW, MINUTE * 10), async move |node| {
         node.ledger.prune_cluster().await?;
@@ -102,12 +102,12 @@ fn join_cluster(node: &Arc<Node>) {
 }
 
 /// For work that may wait for its next turn. The ledger's own chore reports an outage.
-fn quietly(node: &Arc<Node>, pause: Duration, chore: impl AsyncFn(&Node) -> Result<(), StoreError> + 'static) {
+fn quietly(node: &Arc<Node>, pause: Duration, job: impl AsyncFn(&Node) -> Result<(), StoreError> + 'static) {
     let node = Arc::clone(node);
     spawn_local(async move {
         loop {
-            if let Err(error) = chore(&node).await {
-                tracing::debug!(%error, "a chore of the cluster failed");
+            if let Err(error) = job(&node).await {
+                tracing::debug!(%error, "a job of the cluster failed");
             }
             tokio::time::sleep(pause).await;
         }
@@ -115,16 +115,16 @@ fn quietly(node: &Arc<Node>, pause: Duration, chore: impl AsyncFn(&Node) -> Resu
 }
 
 async fn share_decisions(node: &Node) -> Result<(), String> {
-    while let Some(batch) = node.journal.next_batch() {
+    while let Some(batch) = node.decision_log.next_batch() {
         let added = node.ledger.add_decisions(Arc::clone(&batch)).await;
         added.map_err(|error| format!("cannot share the decision log: {error}"))?;
-        node.journal.forget_batch(&batch);
+        node.decision_log.forget_batch(&batch);
     }
     Ok(())
 }
 
 async fn count_holds(node: Arc<Node>) {
-    let mut changes = node.ledger.known.own_holds.subscribe();
+    let mut changes = node.ledger.cache.own_holds.subscribe();
     loop {
         if let Ok(change) = changes.recv().await {
             node.metrics.holds.with([&change.app, change.state.name()]).inc();
@@ -137,12 +137,12 @@ pub(super) async fn finish(node: &Arc<Node>) {
     if let Err(error) = node.ledger.flush_sign_outs().await {
         tracing::error!("cannot save sign-outs at shutdown: {error}");
     }
-    let saved = node.desk.save_events().await.and(node.desk.save_tallies().await);
+    let saved = node.fraud.save_events().await.and(node.fraud.save_tallies().await);
     if let Err(error) = saved.and(audit::checkpoint(&node.ledger).await) {
         tracing::error!("cannot save the fraud desk at shutdown: {error}");
     }
-    let saved = node.history.tend(true).await.map_err(|error| error.to_string());
-    if let Err(error) = flush_journal(node).await.and(share_decisions(node).await).and(saved) {
+    let saved = node.history.maintain(true).await.map_err(|error| error.to_string());
+    if let Err(error) = flush_decision_log(node).await.and(share_decisions(node).await).and(saved) {
         tracing::error!("cannot save at shutdown: {error}");
     }
     // Otherwise the node is listed as silent for a while.
@@ -154,13 +154,13 @@ fn repeat(
     node: &Arc<Node>,
     store: &'static str,
     pause: Duration,
-    chore: impl AsyncFn(&Arc<Node>) -> Result<(), String> + 'static,
+    job: impl AsyncFn(&Arc<Node>) -> Result<(), String> + 'static,
 ) {
     let (node, is_up) = (Arc::clone(node), node.metrics.store_up.with([store]));
     is_up.set(1);
     spawn_local(async move {
         loop {
-            let result = chore(&node).await;
+            let result = job(&node).await;
             match (is_up.set(result.is_ok().into()), result) {
                 (1, Err(error)) => tracing::error!(store, "{error}"),
                 (0, Ok(())) => tracing::info!(store, "the store works again"),
@@ -171,9 +171,9 @@ fn repeat(
     });
 }
 
-async fn flush_journal(node: &Arc<Node>) -> Result<(), String> {
+async fn flush_decision_log(node: &Arc<Node>) -> Result<(), String> {
     let node = Arc::clone(node);
-    let flushed = spawn_blocking(move || node.journal.flush()).await.map_err(std::io::Error::other);
+    let flushed = spawn_blocking(move || node.decision_log.flush()).await.map_err(std::io::Error::other);
     flushed.flatten().map_err(|error| format!("cannot write the decision log: {error}"))
 }
 

@@ -19,7 +19,7 @@ use crate::service::biometric::Biometrics;
 use crate::service::consult::Consultant;
 use crate::service::decide::Decider;
 use crate::service::engines::Engines;
-use crate::service::fraud::Desk;
+use crate::service::fraud::FraudService;
 use crate::service::hold::Holds;
 use crate::service::identity::Identities;
 use crate::service::outbox::Outbox;
@@ -32,7 +32,7 @@ use crate::service::token::Signer;
 use crate::service::verify::Verifiers;
 use crate::store::decision_log::Retention;
 use crate::store::folder::{self, Folder};
-use crate::store::{History, Journal, Ledger};
+use crate::store::{DecisionLog, History, Ledger};
 use crate::util::metrics::Metrics;
 
 /// What needs no state folder. A mistake in it shows before a running process is asked to stop.
@@ -49,12 +49,12 @@ pub(super) struct Node {
     pub(super) atlas: Arc<ArcSwap<Atlas>>,
     pub(super) ledger: Arc<Ledger>,
     pub(super) history: Arc<dyn History>,
-    pub(super) journal: Arc<Journal>,
+    pub(super) decision_log: Arc<DecisionLog>,
     pub(super) metrics: Arc<Metrics>,
     pub(super) mailer: Option<Arc<Mailer>>,
     pub(super) status: Arc<NodeStatus>,
     pub(super) health: Arc<Health>,
-    pub(super) desk: Arc<Desk>,
+    pub(super) fraud: Arc<FraudService>,
     key_sets: Arc<KeySets>,
     company: Option<Arc<Company>>,
     pub(super) options: Options,
@@ -68,7 +68,7 @@ impl Prepared {
             _ => None,
         };
         let atlas = Atlas::open(&options.geoip)?;
-        let company = options.desk.company().map_err(StartError::Flag)?;
+        let company = options.fraud.company().map_err(StartError::Flag)?;
         Ok(Self { metrics, mailer, atlas, company })
     }
 
@@ -83,15 +83,16 @@ impl Prepared {
         let ledger = Arc::new(ledger);
         let history: Arc<dyn History> = history.into();
         let retention = Retention { age: options.keep_decisions, bytes: options.max_decision_bytes as u64 };
-        let journal = Journal::open(folder.path.join(folder::DECISIONS), retention, metrics.dropped_records.clone())?;
+        let decision_log =
+            DecisionLog::open(folder.path.join(folder::DECISIONS), retention, metrics.dropped_records.clone())?;
         let policy = Arc::new(ArcSwap::new(policy));
         Ok(Node {
-            desk: Arc::new(Desk::new(Arc::clone(&policy), Arc::clone(&ledger), Arc::clone(&history))),
+            fraud: Arc::new(FraudService::new(Arc::clone(&policy), Arc::clone(&ledger), Arc::clone(&history))),
             policy,
             atlas: Arc::new(ArcSwap::from_pointee(atlas)),
             ledger,
             history,
-            journal: Arc::new(journal),
+            decision_log: Arc::new(decision_log),
             metrics,
             mailer,
             status: Arc::default(),
@@ -125,11 +126,11 @@ impl Node {
         let policy = || Arc::clone(&self.policy);
         let metrics = || Arc::clone(&self.metrics);
         let history = || Arc::clone(&self.history);
-        let decider = Decider::new(history(), Arc::clone(&self.ledger.known));
+        let decider = Decider::new(history(), Arc::clone(&self.ledger.cache));
         let verifiers = Verifiers { metrics: metrics(), has_mail: self.mailer.is_some() };
         let recorder = Recorder {
-            log: Arc::clone(&self.journal),
-            desk: Arc::clone(&self.desk),
+            log: Arc::clone(&self.decision_log),
+            fraud: Arc::clone(&self.fraud),
             vault: Arc::clone(&self.ledger.vault),
         };
         let holds = Holds {
@@ -160,7 +161,7 @@ impl Node {
             biometrics: Arc::new(Biometrics::new(policy(), ledger(), history(), metrics(), self.mailer.clone())),
             accounts: Accounts { holds: holds.clone() },
             releaser: Releaser { ledger: ledger(), decider: decider.clone(), verifiers },
-            signer: Signer { ledger_cache: Arc::clone(&self.ledger.known) },
+            signer: Signer { ledger_cache: Arc::clone(&self.ledger.cache) },
             decider,
             recorder,
             holds,
@@ -172,8 +173,8 @@ impl Node {
             policy: Arc::clone(&self.policy),
             ledger: Arc::clone(&self.ledger),
             history: Arc::clone(&self.history),
-            journal: Arc::clone(&self.journal),
-            desk: Arc::clone(&self.desk),
+            decision_log: Arc::clone(&self.decision_log),
+            fraud: Arc::clone(&self.fraud),
             mailer: self.mailer.clone(),
             metrics: Arc::clone(&self.metrics),
             status: Arc::clone(&self.status),

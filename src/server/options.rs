@@ -81,7 +81,7 @@ pub(crate) struct Options {
     #[arg(long, env = "STEPGATE_MAX_DECISION_BYTES", value_name = "SIZE", default_value = "20GiB", value_parser = parse_size)]
     pub(crate) max_decision_bytes: usize,
     #[command(flatten)]
-    pub(crate) desk: fraud::Options,
+    pub(crate) fraud: fraud::Options,
     #[command(flatten)]
     pub(crate) cluster: super::stores::Cluster,
     #[command(flatten)]

@@ -37,7 +37,7 @@ pub(super) fn watch(node: &Arc<Node>, path: &Path, mut loader: Loader) -> io::Re
 
 fn announce(node: &Node, snapshot: &Snapshot) {
     node.status.policy.lock().loaded = Time::now();
-    node.desk.policy_loaded(snapshot);
+    node.fraud.policy_loaded(snapshot);
     node.metrics.policy_info.clear();
     for app in &snapshot.apps {
         node.metrics.policy_info.with([&app.name, &app.version]).set(1);

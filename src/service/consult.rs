@@ -7,7 +7,7 @@ use super::engines::Engines;
 use super::engines::Facts;
 use super::{HoldError, fraud};
 use crate::domain::hold::{Hold, State};
-use crate::domain::risk::{Advice, Ask, Outcome};
+use crate::domain::risk::{EngineVerdict, Outcome, RouteMatch};
 use crate::policy::App;
 use crate::policy::engines::{Engine, EngineStage};
 use crate::policy::signals::Severity;
@@ -22,53 +22,60 @@ pub(crate) struct Consultant {
 
 impl Consultant {
     /// Adds the engines' verdicts to the facts. It costs nothing where no engine applies.
-    pub(crate) async fn before_decision(&self, app: &Arc<App>, facts: &mut RequestFacts, asks: &[Ask<'_>]) {
-        let applies = |stage| app.engines.at(stage, asks).next().is_some();
+    pub(crate) async fn before_decision(&self, app: &Arc<App>, facts: &mut RequestFacts, matches: &[RouteMatch<'_>]) {
+        let applies = |stage| app.engines.at(stage, matches).next().is_some();
         if applies(EngineStage::Before) || applies(EngineStage::After) {
-            Box::pin(self.ask_early(app, facts, asks)).await;
+            Box::pin(self.ask_early(app, facts, matches)).await;
         }
     }
 
-    async fn ask_early(&self, app: &Arc<App>, facts: &mut RequestFacts, asks: &[Ask<'_>]) {
-        facts.advice = self.ask(app, facts, asks, app.engines.at(EngineStage::Before, asks)).await;
-        if app.engines.at(EngineStage::After, asks).next().is_none() {
+    async fn ask_early(&self, app: &Arc<App>, facts: &mut RequestFacts, matches: &[RouteMatch<'_>]) {
+        facts.advice = self.ask(app, facts, matches, app.engines.at(EngineStage::Before, matches)).await;
+        if app.engines.at(EngineStage::After, matches).next().is_none() {
             return;
         }
         // A request that passes on an earlier step-up has no hold and no release, so this is the
         // only time to ask. Otherwise a blocked request would only have to be sent again.
-        if self.would_be_fresh(app, facts, asks).await {
-            let late = self.ask(app, facts, asks, app.engines.at(EngineStage::After, asks)).await;
+        if self.would_be_fresh(app, facts, matches).await {
+            let late = self.ask(app, facts, matches, app.engines.at(EngineStage::After, matches)).await;
             facts.advice.extend(late);
         }
-        if unheard(app, asks, &facts.advice).next().is_some() {
+        if unheard(app, matches, &facts.advice).next().is_some() {
             facts.verification = None;
         }
     }
 
-    async fn would_be_fresh(&self, app: &Arc<App>, facts: &RequestFacts, asks: &[Ask<'_>]) -> bool {
+    async fn would_be_fresh(&self, app: &Arc<App>, facts: &RequestFacts, matches: &[RouteMatch<'_>]) -> bool {
         if facts.verification.is_none() {
             return false;
         }
-        let decision = self.decider.preview(app, facts, asks).await;
+        let decision = self.decider.preview(app, facts, matches).await;
         matches!(decision, Ok(Some(decision)) if decision.outcome == Outcome::Fresh)
     }
 
     /// After the step-up, and before the claim. Fails unless the hold is still verified.
-    pub(crate) async fn before_release(&self, app: &Arc<App>, id: &str, asks: &[Ask<'_>]) -> Result<(), HoldError> {
-        if app.engines.at(EngineStage::After, asks).next().is_none() {
+    pub(crate) async fn before_release(
+        &self,
+        app: &Arc<App>,
+        id: &str,
+        matches: &[RouteMatch<'_>],
+    ) -> Result<(), HoldError> {
+        if app.engines.at(EngineStage::After, matches).next().is_none() {
             return Ok(());
         }
         let _lock = self.engines.lock_hold(id).await.ok_or(HoldError::EngineUnavailable)?;
         let id = id.to_owned();
         let mut hold = self.ledger.read(move |tx| Ok(verified(tx, &id))).await??;
         let facts = RequestFacts::of_hold(&hold, Time::now());
-        let verdicts = self.ask(app, &facts, asks, unheard(app, asks, &heard(&hold))).await;
+        let verdicts = self.ask(app, &facts, matches, unheard(app, matches, &heard(&hold))).await;
         if !verdicts.is_empty() {
             let app = Arc::clone(app);
             hold = self.ledger.write(move |tx| apply(tx, &app, &hold.id, verdicts)).await?;
         }
         match hold.state(Time::now()) {
-            State::Verified if unheard(app, asks, &heard(&hold)).next().is_some() => Err(HoldError::EngineUnavailable),
+            State::Verified if unheard(app, matches, &heard(&hold)).next().is_some() => {
+                Err(HoldError::EngineUnavailable)
+            }
             State::Verified => Ok(()),
             State::Failed => Err(HoldError::Denied),
             state => Err(state.into()),
@@ -79,9 +86,9 @@ impl Consultant {
         &self,
         app: &App,
         facts: &RequestFacts,
-        asks: &[Ask<'_>],
+        matches: &[RouteMatch<'_>],
         engines: impl Iterator<Item = &Engine>,
-    ) -> Vec<Advice> {
+    ) -> Vec<EngineVerdict> {
         let facts = Facts {
             decision: &facts.id_text,
             user: &facts.caller.user,
@@ -91,18 +98,24 @@ impl Consultant {
             place: &facts.place,
             agent: &facts.agent,
         };
-        self.engines.ask(app, &facts, asks, engines).await
+        self.engines.ask(app, &facts, matches, engines).await
     }
 }
 
 /// The engines that a release would ask, and that have not answered.
-fn unheard<'a>(app: &'a App, asks: &'a [Ask<'_>], verdicts: &'a [Advice]) -> impl Iterator<Item = &'a Engine> {
-    app.engines.at(EngineStage::After, asks).filter(|engine| verdicts.iter().all(|verdict| verdict.name != engine.name))
+fn unheard<'a>(
+    app: &'a App,
+    matches: &'a [RouteMatch<'_>],
+    verdicts: &'a [EngineVerdict],
+) -> impl Iterator<Item = &'a Engine> {
+    app.engines
+        .at(EngineStage::After, matches)
+        .filter(|engine| verdicts.iter().all(|verdict| verdict.name != engine.name))
 }
 
 /// A hold's verdicts so far. Those from before it was made count only if they led to a review,
 /// since otherwise they came before the step-up.
-fn heard(hold: &Hold) -> Vec<Advice> {
+fn heard(hold: &Hold) -> Vec<EngineVerdict> {
     let early = if hold.review.is_some() { hold.about.advice.as_slice() } else { &[] };
     [early, &hold.notes.engines].concat()
 }
@@ -116,7 +129,7 @@ fn verified(tx: &mut Tx<'_>, id: &str) -> Result<Hold, HoldError> {
 }
 
 /// Notes the verdicts and acts on them in one step, so that no crash leaves a block noted but not in force.
-fn apply(tx: &mut Tx<'_>, app: &App, id: &str, verdicts: Vec<Advice>) -> Result<Hold, HoldError> {
+fn apply(tx: &mut Tx<'_>, app: &App, id: &str, verdicts: Vec<EngineVerdict>) -> Result<Hold, HoldError> {
     let mut hold = verified(tx, id)?;
     hold.notes.engines.extend(verdicts);
     if let Some(strictest) = hold.notes.engines.iter().max_by_key(|verdict| verdict.at_least).cloned() {
@@ -126,7 +139,7 @@ fn apply(tx: &mut Tx<'_>, app: &App, id: &str, verdicts: Vec<Advice>) -> Result<
     Ok(hold)
 }
 
-fn enforce(tx: &mut Tx<'_>, app: &App, hold: &mut Hold, verdict: &Advice) -> Result<(), HoldError> {
+fn enforce(tx: &mut Tx<'_>, app: &App, hold: &mut Hold, verdict: &EngineVerdict) -> Result<(), HoldError> {
     let cause = format!("engine {}: {}", verdict.name, verdict.detail);
     match verdict.at_least {
         Some(Outcome::Deny) => {

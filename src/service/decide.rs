@@ -12,19 +12,19 @@ pub(crate) use self::facts::RequestFacts;
 use self::scoring::{Operation, Scoring};
 use crate::domain::hold::Hold;
 use crate::domain::risk::profile::Profile;
-use crate::domain::risk::{self, Ask, Decision, Failure, Outcome, Receipt};
+use crate::domain::risk::{self, Decision, FailedAttempt, Outcome, Receipt, RouteMatch};
 use crate::policy::App;
 use crate::policy::route::{Outage, Route};
 use crate::store::history::Key;
 use crate::store::history::memory::MemoryHistory;
-use crate::store::ledger::cache::Known;
+use crate::store::ledger::cache::LedgerCache;
 use crate::store::{History, StoreError};
 use crate::util::clock::Time;
 
 #[derive(Clone)]
 pub(crate) struct Decider {
     history: Arc<dyn History>,
-    ledger_cache: Arc<Known>,
+    ledger_cache: Arc<LedgerCache>,
     /// Fields longer than this together are scored on another thread.
     max_inline_bytes: usize,
 }
@@ -57,7 +57,7 @@ pub(crate) struct Counted {
 }
 
 impl Decider {
-    pub(crate) fn new(history: Arc<dyn History>, ledger_cache: Arc<Known>) -> Self {
+    pub(crate) fn new(history: Arc<dyn History>, ledger_cache: Arc<LedgerCache>) -> Self {
         // Each rule may fold a text once for each reading, so this is less than a parser is given.
         Self { history, ledger_cache, max_inline_bytes: 4 << 10 }
     }
@@ -72,14 +72,14 @@ impl Decider {
         &'a self,
         app: &'a Arc<App>,
         facts: &'a RequestFacts,
-        asks: &'a [Ask<'a>],
+        matches: &'a [RouteMatch<'a>],
     ) -> Result<Verdict<'a>, StoreError> {
-        let scoring = Scoring::new(self, app, facts, asks);
+        let scoring = Scoring::new(self, app, facts, matches);
         // Anyone can make up names, so the last of the room is kept for users who have signed in.
         if facts.is_anonymous && self.history.is_crowded() && self.is_unknown(scoring.key).await? {
             return Err(StoreError::HistoryFull);
         }
-        let routes = asks.iter().map(|ask| ask.route);
+        let routes = matches.iter().map(|matched| matched.route);
         let scored = match scoring.run(Operation::Decide).await {
             Ok(scored) => scored,
             Err(error) if on_outage(routes, &error) == Outage::Rules => Box::pin(scoring.without_history()).await?,
@@ -98,9 +98,9 @@ impl Decider {
         &'a self,
         app: &'a Arc<App>,
         facts: &'a RequestFacts,
-        asks: &'a [Ask<'a>],
+        matches: &'a [RouteMatch<'a>],
     ) -> Result<Option<Decision<'a>>, StoreError> {
-        let scored = Scoring::new(self, app, facts, asks).run(Operation::Preview).await?;
+        let scored = Scoring::new(self, app, facts, matches).run(Operation::Preview).await?;
         Ok(scored.decision)
     }
 
@@ -109,10 +109,10 @@ impl Decider {
         &'a self,
         app: &'a Arc<App>,
         facts: &'a RequestFacts,
-        asks: &'a [Ask<'a>],
+        matches: &'a [RouteMatch<'a>],
         approval: Approval,
     ) -> Result<Recheck<'a>, StoreError> {
-        let scoring = Scoring::new(self, app, facts, asks);
+        let scoring = Scoring::new(self, app, facts, matches);
         let scored = scoring.run(Operation::Recheck(approval)).await?;
         Ok(match scored.decision {
             None => Recheck::Send(Counted { key: scoring.key, receipt: scored.receipt }),
@@ -126,11 +126,11 @@ impl Decider {
         &self,
         app: &Arc<App>,
         facts: &RequestFacts,
-        asks: &[Ask<'_>],
+        matches: &[RouteMatch<'_>],
     ) -> Result<Vec<Vec<Option<bool>>>, StoreError> {
-        let scoring = Scoring::new(self, app, facts, asks);
+        let scoring = Scoring::new(self, app, facts, matches);
         let case = scoring.case();
-        let trace = |profile: &Profile| asks.iter().map(|ask| risk::trace(&case, ask, profile)).collect();
+        let trace = |profile: &Profile| matches.iter().map(|matched| risk::trace(&case, matched, profile)).collect();
         self.history.read(scoring.key, trace).await
     }
 
@@ -149,7 +149,7 @@ impl Decider {
         &self,
         app: &App,
         user: &str,
-        failure: Failure,
+        failure: FailedAttempt,
         now: Time,
     ) -> Result<bool, StoreError> {
         let note = |profile: &mut Profile| {

@@ -10,7 +10,7 @@ use futures_util::future::join_all;
 use parking_lot::Mutex;
 use tokio::sync::OwnedMutexGuard;
 
-use crate::domain::risk::{Advice, Ask};
+use crate::domain::risk::{EngineVerdict, RouteMatch};
 use crate::policy::engines::{Engine, MAX_TIMEOUT};
 use crate::policy::{App, Snapshot};
 pub(crate) use crate::providers::engine::Facts;
@@ -37,10 +37,10 @@ impl Engines {
         &self,
         app: &App,
         facts: &Facts<'_>,
-        asks: &[Ask<'_>],
+        matches: &[RouteMatch<'_>],
         engines: impl Iterator<Item = &Engine>,
-    ) -> Vec<Advice> {
-        let calls = engines.map(|engine| self.ask_engine(app, facts, asks, engine));
+    ) -> Vec<EngineVerdict> {
+        let calls = engines.map(|engine| self.ask_engine(app, facts, matches, engine));
         join_all(calls).await.into_iter().flatten().collect()
     }
 
@@ -59,28 +59,35 @@ impl Engines {
 
     /// A request that could be several actions is asked about as each of them, and the strictest
     /// advice counts.
-    async fn ask_engine(&self, app: &App, facts: &Facts<'_>, asks: &[Ask<'_>], engine: &Engine) -> Option<Advice> {
-        let covered = asks.iter().filter(|ask| engine.covers(&ask.route.action));
-        let calls = covered.enumerate().map(|(index, ask)| self.ask_about_route(app, facts, ask, index, engine));
-        let all: Vec<Advice> = join_all(calls).await.into_iter().collect::<Option<_>>()?;
+    async fn ask_engine(
+        &self,
+        app: &App,
+        facts: &Facts<'_>,
+        matches: &[RouteMatch<'_>],
+        engine: &Engine,
+    ) -> Option<EngineVerdict> {
+        let covered = matches.iter().filter(|matched| engine.covers(&matched.route.action));
+        let calls =
+            covered.enumerate().map(|(index, matched)| self.ask_about_route(app, facts, matched, index, engine));
+        let all: Vec<EngineVerdict> = join_all(calls).await.into_iter().collect::<Option<_>>()?;
         let score = all.iter().map(|advice| advice.score).max()?;
         let strictest = all.into_iter().max_by_key(|advice| (advice.at_least, advice.score))?;
-        Some(Advice { score, ..strictest })
+        Some(EngineVerdict { score, ..strictest })
     }
 
     async fn ask_about_route(
         &self,
         app: &App,
         facts: &Facts<'_>,
-        ask: &Ask<'_>,
+        matched: &RouteMatch<'_>,
         index: usize,
         engine: &Engine,
-    ) -> Option<Advice> {
+    ) -> Option<EngineVerdict> {
         let id = match index {
             0 => facts.decision.to_owned(),
             _ => format!("{}-{index}", facts.decision),
         };
-        let request = engine::request(engine, id, &app.name, facts, ask);
+        let request = engine::request(engine, id, &app.name, facts, matched);
         let result = engine::call(engine, &self.breaker(app, engine), &request).await;
         let label = result.as_ref().map_or_else(EngineError::label, |_| "ok");
         self.metrics.outside_calls.with([&app.name, &format!("engine:{}", engine.name), label]).inc();

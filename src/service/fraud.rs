@@ -17,7 +17,7 @@ use serde_json::{Value, json};
 
 use self::inbox::Inbox;
 use self::tally::Tallies;
-use crate::domain::audit::Entry;
+use crate::domain::audit::AuditRecord;
 use crate::domain::fraud::event::{Event, Origin, Request};
 use crate::domain::fraud::review::Verdict;
 use crate::domain::hold::Hold;
@@ -32,7 +32,7 @@ use crate::store::ledger::attempts::Attempt;
 use crate::store::ledger::fraud::{Listed, Query};
 use crate::store::{History, Ledger, StoreError, Tx};
 
-pub(crate) struct Desk {
+pub(crate) struct FraudService {
     policy: Arc<ArcSwap<Snapshot>>,
     ledger: Arc<Ledger>,
     history: Arc<dyn History>,
@@ -40,7 +40,7 @@ pub(crate) struct Desk {
     tallies: Tallies,
 }
 
-impl Desk {
+impl FraudService {
     pub(crate) fn new(policy: Arc<ArcSwap<Snapshot>>, ledger: Arc<Ledger>, history: Arc<dyn History>) -> Self {
         Self { policy, ledger, history, inbox: Inbox::default(), tallies: Tallies::default() }
     }
@@ -82,7 +82,7 @@ impl Desk {
 pub(crate) fn attempted(tx: &mut Tx<'_>, attempt: &Attempt) -> Result<(), StoreError> {
     let Attempt { id, app, user, hold, method, result, reason, policy, evidence, .. } = attempt;
     let detail = json!({"attempt": id, "hold": hold, "method": method, "result": result, "reason": reason, "evidence": evidence});
-    tx.audit(Entry::new("attempt", user, policy, detail).about(app, Some(user)))
+    tx.audit(AuditRecord::new("attempt", user, policy, detail).about(app, Some(user)))
 }
 
 /// Called in the transaction in which `actor` changes a user's factors. `change` has no secret.
@@ -93,7 +93,7 @@ pub(crate) fn factors_changed(
     actor: &str,
     change: &str,
 ) -> Result<(), StoreError> {
-    tx.audit(Entry::new("factors", actor, &app.version, json!({"change": change})).about(&app.name, Some(user)))
+    tx.audit(AuditRecord::new("factors", actor, &app.version, json!({"change": change})).about(&app.name, Some(user)))
 }
 
 /// Raises a fraud event about a hold: `lockout`, `not_me`, `deepfake` and the like.
@@ -118,7 +118,7 @@ pub(crate) fn raise(
 /// Called in the transaction that erases a user.
 pub(crate) fn erase(tx: &mut Tx<'_>, app: &str, user: &str) -> Result<(), StoreError> {
     tx.erase_from_outbox(app, user)?;
-    tx.erase_from_desk(app, user)
+    tx.erase_fraud_records(app, user)
 }
 
 /// The desk's part of all that is stored about a user.
@@ -136,6 +136,6 @@ pub(crate) fn export(tx: &mut Tx<'_>, app: &str, user: &str) -> Result<Value, St
         "events": all(tx, &about, Event::view)?,
         "verdicts": all(tx, &about, Verdict::view)?,
         "attempts": all::<Attempt>(tx, &about, |attempt| json!(attempt))?,
-        "audit": all(tx, &about, Entry::view)?,
+        "audit": all(tx, &about, AuditRecord::view)?,
     }))
 }

@@ -116,8 +116,9 @@ impl Holds {
             tx.save_hold(&hold)?;
             let about = &hold.about;
             let now = tx.now;
-            let allowance =
-                tx.change_standing(&about.app, &about.user, |state| state.take(ANNOUNCED, MAILS_AN_HOUR, HOUR, now))?;
+            let allowance = tx.change_lockout_state(&about.app, &about.user, |state| {
+                state.take(ANNOUNCED, MAILS_AN_HOUR, HOUR, now)
+            })?;
             if allowance.is_err() {
                 return Ok(None);
             }
@@ -130,7 +131,7 @@ impl Holds {
     }
 
     pub(crate) fn watch(&self, hold: &Hold) -> Watch<'_> {
-        Watch { ledger: &self.ledger, changes: self.ledger.known.holds.subscribe(), id: hold.id.clone() }
+        Watch { ledger: &self.ledger, changes: self.ledger.cache.holds.subscribe(), id: hold.id.clone() }
     }
 }
 

@@ -48,7 +48,7 @@ pub(crate) enum Unidentified {
     #[error("the request names a user other than the one who is signed in")]
     OtherUser,
     #[error("the service that confirms who you are is unavailable; try again shortly")]
-    ProviderAway,
+    ProviderUnavailable,
     #[error(transparent)]
     Store(#[from] StoreError),
 }

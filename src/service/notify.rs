@@ -25,7 +25,7 @@ pub(super) fn about_hold(app: &App, hold: &Hold, texts: &Texts, to: String, name
     let mut from = vec![about.agent.name(), about.place.name(), address];
     from.retain(|part| !part.is_empty());
     let values = [
-        ("app", app.look.name.clone()),
+        ("app", app.theme.name.clone()),
         ("request", description(hold, texts)),
         ("from", from.join(", ")),
         ("detail", detail),
@@ -43,9 +43,9 @@ pub(super) fn about_hold(app: &App, hold: &Hold, texts: &Texts, to: String, name
 /// It is in the app's first language rather than that of the request, which a thief would choose.
 pub(crate) fn factors_changed(mailer: Option<&Arc<Mailer>>, app: &App, user: &str, factors: &Factors, change: &str) {
     let (Some(mailer), Some(to)) = (mailer, &factors.email) else { return };
-    let texts = app.look.texts("");
+    let texts = app.theme.texts("");
     let values = [
-        ("app", app.look.name.clone()),
+        ("app", app.theme.name.clone()),
         ("user", user.to_owned()),
         ("change", texts.get(change, &[])),
         ("time", Time::now().to_string()),

@@ -4,31 +4,31 @@ use std::borrow::Cow;
 use std::sync::Arc;
 
 use super::decide::RequestFacts;
-use super::fraud::Desk;
-use crate::domain::risk::{Ask, Decision, Flag, Outcome};
+use super::fraud::FraudService;
+use crate::domain::risk::{Decision, Flag, Outcome, RouteMatch};
 use crate::domain::token::vault::Vault;
 use crate::policy::App;
 use crate::policy::route::Route;
-use crate::store::Journal;
+use crate::store::DecisionLog;
 use crate::store::decision_log::record::{self, Record};
 
 #[derive(Clone)]
 pub(crate) struct Recorder {
-    pub(crate) log: Arc<Journal>,
-    pub(crate) desk: Arc<Desk>,
+    pub(crate) log: Arc<DecisionLog>,
+    pub(crate) fraud: Arc<FraudService>,
     pub(crate) vault: Arc<Vault>,
 }
 
 impl Recorder {
-    pub(crate) fn decided(&self, app: &App, facts: &RequestFacts, asks: &[Ask<'_>], decision: &Decision<'_>) {
-        let ask = asks.get(decision.ask);
+    pub(crate) fn decided(&self, app: &App, facts: &RequestFacts, matches: &[RouteMatch<'_>], decision: &Decision<'_>) {
+        let matched = matches.get(decision.matched);
         self.publish(&Record {
             outcome: decision.outcome,
             score: decision.score,
             tier: decision.tier.map(|tier| tier.name.as_str().into()),
             reasons: Cow::Borrowed(&decision.reasons),
             flag: decision.flag,
-            sealed_fields: ask.and_then(|ask| record::seal_fields(&self.vault, facts.id, ask)),
+            sealed_fields: matched.and_then(|matched| record::seal_fields(&self.vault, facts.id, matched)),
             ..unscored(app, facts, decision.route)
         });
     }
@@ -40,7 +40,7 @@ impl Recorder {
 
     fn publish(&self, record: &Record<'_>) {
         self.log.append(record);
-        self.desk.decided(record);
+        self.fraud.decided(record);
     }
 }
 

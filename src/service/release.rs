@@ -13,7 +13,7 @@ use super::identity::Unidentified;
 use super::verify::{Verifier, Verifiers};
 use super::{HoldError, select};
 use crate::domain::hold::{Hold, Kind, Permit, Sent, State};
-use crate::domain::risk::{Ask, Decision};
+use crate::domain::risk::{Decision, RouteMatch};
 use crate::policy::App;
 use crate::store::ledger::holds::Message;
 use crate::store::ledger::sessions::Session;
@@ -59,14 +59,14 @@ impl Releaser {
         app: &Arc<App>,
         id: &str,
         message: Message,
-        asks: &[Ask<'_>],
+        matches: &[RouteMatch<'_>],
     ) -> Result<(Claim, Permit), HoldError> {
         let id = id.to_owned();
         let verifier = self.verifiers.of(app);
         let (hold, permit) = self.ledger.write(move |tx| claim_in(tx, &verifier, &id)).await?;
 
         let facts = RequestFacts::of_hold(&hold, Time::now());
-        let (why, error) = match self.decider.recheck(app, &facts, asks, Approval::of(&hold)).await {
+        let (why, error) = match self.decider.recheck(app, &facts, matches, Approval::of(&hold)).await {
             Ok(Recheck::Send(counted)) => return Ok((Claim { hold, message, counted }, permit)),
             Ok(Recheck::Deny(decision)) => (Unsent::Denied(cause(&decision)), HoldError::Denied),
             Ok(Recheck::Review(decision)) => (Unsent::NeedsReview(cause(&decision)), State::InReview.into()),
@@ -94,7 +94,7 @@ impl Releaser {
         let review_time = app.step_up.hold.review_expires;
         let withdrawn = self.ledger.write(move |tx| {
             hold.unsent(permit, tx.now);
-            let flags = tx.standing(&hold.about.app, &hold.about.user)?.marks;
+            let flags = tx.lockout_state(&hold.about.app, &hold.about.user)?.flags;
             let changed = match why {
                 // A revocation could not cancel the hold while it was claimed.
                 _ if hold.is_revoked(flags) => hold.cancel("revoked", tx.now).and(Err(State::Cancelled)),
@@ -148,8 +148,8 @@ impl Releaser {
         let hold = released.await?;
 
         let facts = RequestFacts::of_hold(&hold, Time::now());
-        let asks = [select::sign_in_ask(app)];
-        let rechecked = self.decider.recheck(app, &facts, &asks, Approval::of(&hold)).await;
+        let matches = [select::sign_in_match(app)];
+        let rechecked = self.decider.recheck(app, &facts, &matches, Approval::of(&hold)).await;
         if !matches!(rechecked, Ok(Recheck::Send(_))) {
             tracing::warn!("a verified sign-in was not learned from");
         }

@@ -7,9 +7,9 @@ use http::request::Parts;
 use smallvec::SmallVec;
 
 use self::conditions::Request;
-pub(crate) use self::offload::{OwnedAsk, escalate, read};
+pub(crate) use self::offload::{OwnedRouteMatch, escalate, read};
 use super::identity::{self, Unidentified};
-use crate::domain::risk::Ask;
+use crate::domain::risk::RouteMatch;
 use crate::inspect::field::Field;
 use crate::inspect::method::Methods;
 use crate::inspect::name::Relation;
@@ -22,7 +22,7 @@ use crate::util::offload::Overloaded;
 
 #[derive(Default)]
 pub(crate) struct Selection<'a> {
-    pub(crate) asks: SmallVec<[Ask<'a>; 1]>,
+    pub(crate) matches: SmallVec<[RouteMatch<'a>; 1]>,
     /// The user whom an anonymous route's field names, as typed.
     pub(crate) claimed_user: Option<String>,
     /// Users whom the request's own parameters could sign in.
@@ -116,25 +116,25 @@ fn selector(app: &App, target: Target) -> Option<&Selector> {
 }
 
 /// How a sign-in is scored.
-pub(crate) fn sign_in_ask(app: &App) -> Ask<'_> {
-    Ask { route: &app.sign_in, fields: SmallVec::new() }
+pub(crate) fn sign_in_match(app: &App) -> RouteMatch<'_> {
+    RouteMatch { route: &app.sign_in, fields: SmallVec::new() }
 }
 
 /// The routes by which a made-up request would be scored, for `test` and `explain`.
-pub(crate) fn asks_of<'a>(
+pub(crate) fn matches_of<'a>(
     app: &'a App,
     bounds: Bounds,
     head: &Parts,
     body: &[u8],
-) -> Result<Vec<Ask<'a>>, SelectError> {
+) -> Result<Vec<RouteMatch<'a>>, SelectError> {
     let candidates = &patterns(app, head)?;
     let input = Input { app, bounds, head, body, candidates };
     let params = input.read_params(usize::MAX)?;
-    let Selection { mut asks, sign_in, .. } = input.choose(&params)?;
-    if asks.is_empty() && sign_in.is_some() {
-        asks.push(sign_in_ask(app));
+    let Selection { mut matches, sign_in, .. } = input.choose(&params)?;
+    if matches.is_empty() && sign_in.is_some() {
+        matches.push(sign_in_match(app));
     }
-    Ok(asks.into_vec())
+    Ok(matches.into_vec())
 }
 
 impl<'a, 'b> Input<'a, 'b> {
@@ -142,7 +142,7 @@ impl<'a, 'b> Input<'a, 'b> {
     fn select(self, effort: usize) -> Result<Selection<'a>, SelectError> {
         let params = self.read_params(effort)?;
         let mut selection = self.choose(&params)?;
-        if selection.asks.iter().any(|ask| ask.route.user_field.is_none()) {
+        if selection.matches.iter().any(|matched| matched.route.user_field.is_none()) {
             identity::check_no_other_session(self.app, self.head, &params)?;
             let is_data = selection.declares_user_field(self.app);
             selection.named_users = identity::users_in_fields(self.app, &params, is_data)?;
@@ -223,14 +223,14 @@ fn depends_on_body(app: &App, found: &Match<Target>, methods: Methods) -> bool {
 
 impl<'a> Selection<'a> {
     pub(crate) fn routes(&self) -> impl Iterator<Item = &'a Route> + Clone {
-        self.asks.iter().map(|ask| ask.route)
+        self.matches.iter().map(|matched| matched.route)
     }
 
     /// About how much memory its texts take. A field is kept both as typed and as read.
     pub(crate) fn size(&self) -> usize {
         let sign_in_name = self.sign_in.iter().flat_map(|sign_in| &sign_in.name);
         let names = self.claimed_user.iter().chain(sign_in_name).chain(&self.named_users);
-        2 * text_bytes(&self.asks) + names.map(String::len).sum::<usize>()
+        2 * text_bytes(&self.matches) + names.map(String::len).sum::<usize>()
     }
 
     /// Whether every route declares the sign-in's user field as one of its own, as an admin page might.
@@ -257,13 +257,13 @@ impl<'a> Selection<'a> {
             self.claimed_user = Some(user);
         }
         let fields = route.fields.iter().map(|field| field.read(params, captures.clone()));
-        self.asks.push(Ask { route, fields: fields.collect::<Result<_, _>>()? });
+        self.matches.push(RouteMatch { route, fields: fields.collect::<Result<_, _>>()? });
         Ok(())
     }
 }
 
 /// The length of all the fields' texts.
-pub(crate) fn text_bytes(asks: &[Ask<'_>]) -> usize {
-    let fields = asks.iter().flat_map(|ask| &ask.fields);
+pub(crate) fn text_bytes(matches: &[RouteMatch<'_>]) -> usize {
+    let fields = matches.iter().flat_map(|matched| &matched.fields);
     fields.flat_map(|field| &field.typed).map(|typed| typed.text.len()).sum()
 }

@@ -11,7 +11,7 @@ use super::decide::{Decider, RequestFacts, Verdict};
 use super::identity::Unidentified;
 use super::record::Recorder;
 use super::{HoldError, select};
-use crate::domain::risk::{Ask, Decision, Failure, shadow};
+use crate::domain::risk::{Decision, FailedAttempt, RouteMatch, shadow};
 use crate::inspect::cookie::Change;
 use crate::policy::App;
 use crate::policy::identity::Login;
@@ -33,7 +33,7 @@ pub(crate) struct SignIn<'a> {
     service: &'a SignIns,
     app: &'a Arc<App>,
     login: &'a Login,
-    asks: [Ask<'a>; 1],
+    matches: [RouteMatch<'a>; 1],
     pub(crate) facts: RequestFacts,
     /// The cookie that the app is given, and whether it was reserved for this sign-in.
     cookie: Option<(CookieHash, Claim)>,
@@ -58,8 +58,8 @@ impl SignIns {
         headers: &mut HeaderMap,
         is_certain: bool,
     ) -> Result<SignIn<'a>, StoreError> {
-        let asks = [select::sign_in_ask(app)];
-        let mut sign_in = SignIn { service: self, app, login, asks, facts, cookie: None, is_certain };
+        let matches = [select::sign_in_match(app)];
+        let mut sign_in = SignIn { service: self, app, login, matches, facts, cookie: None, is_certain };
         let hash = match login.cookie.value(headers) {
             Ok(None) => return Ok(sign_in),
             Ok(Some(value)) => Some(sessions::hash(&app.name, &value)),
@@ -99,7 +99,7 @@ impl SignIn<'_> {
         if !shadow::enforces_sign_in(self.app) {
             return Ok(false);
         }
-        let decision = self.service.decider.preview(self.app, &self.facts, &self.asks).await?;
+        let decision = self.service.decider.preview(self.app, &self.facts, &self.matches).await?;
         Ok(decision.is_some_and(|decision| !decision.passes()))
     }
 
@@ -140,7 +140,8 @@ impl SignIn<'_> {
             return Ok(());
         }
         let Self { service, app, facts, .. } = self;
-        let has_history = service.decider.note_failure(app, &facts.caller.user, Failure::SignIn, facts.now).await?;
+        let has_history =
+            service.decider.note_failure(app, &facts.caller.user, FailedAttempt::SignIn, facts.now).await?;
         // People type passwords into the name box, so a name that nobody has is not logged.
         if has_history {
             service.recorder.refused(app, facts, &app.sign_in, "sign_in_failed");
@@ -155,14 +156,14 @@ impl SignIn<'_> {
         cookie: CookieHash,
         count: impl FnOnce(&Decision<'_>),
     ) -> Result<Accepted<'_>, HoldError> {
-        let Self { service, app, facts, asks, .. } = self;
-        let verdict = match service.decider.decide(app, facts, asks).await {
+        let Self { service, app, facts, matches, .. } = self;
+        let verdict = match service.decider.decide(app, facts, matches).await {
             Ok(verdict) => verdict,
             Err(error) if shadow::enforces_sign_in(app) => return Err(error.into()),
             Err(_) => return self.bind(cookie).await,
         };
         count(verdict.decision());
-        service.recorder.decided(app, facts, asks, verdict.decision());
+        service.recorder.decided(app, facts, matches, verdict.decision());
         match verdict {
             Verdict::Forward(..) => self.bind(cookie).await,
             Verdict::Hold(decision) => {

@@ -10,7 +10,7 @@ use super::{HoldError, notify};
 use crate::domain::factors::oidc::{Assurance, Flow};
 use crate::domain::hold::{Hold, Kind, State, Subject};
 use crate::domain::proof::Miss;
-use crate::domain::risk::Failure;
+use crate::domain::risk::FailedAttempt;
 use crate::policy::App;
 use crate::policy::methods::AuthMethod;
 use crate::providers::jwks::KeySets;
@@ -42,7 +42,7 @@ impl StepUps {
         let attempted = self.write(app, hold, move |verifier, tx, id| verifier.attempt(tx, id, submission)).await?;
         let Attempted::Missed { miss, attempts_left } = attempted else { return Ok(()) };
         if miss.counts() && hold.about.kind != Kind::Anonymous {
-            let noted = self.decider.note_failure(app, &hold.about.user, Failure::StepUp, Time::now()).await;
+            let noted = self.decider.note_failure(app, &hold.about.user, FailedAttempt::StepUp, Time::now()).await;
             if let Err(error) = noted {
                 tracing::warn!(%error, "cannot add a failed step-up to its user's history");
             }
@@ -144,7 +144,7 @@ impl StepUps {
         let quota = about.quota();
         let token = Arc::clone(token);
         let passed = self.ledger.write(move |tx| {
-            let same_requests = tx.twin_holds(&quota, &fingerprint)?;
+            let same_requests = tx.holds_of_request(&quota, &fingerprint)?;
             let answered = same_requests.iter().find(|hold| {
                 hold.state(tx.now) == State::Pending
                     && hold.offers(&AuthMethod::Token)

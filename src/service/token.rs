@@ -7,11 +7,11 @@ use serde_json::Value;
 use crate::domain::token::Claims;
 use crate::domain::token::keys::KeyError;
 use crate::policy::App;
-use crate::store::ledger::cache::Known;
+use crate::store::ledger::cache::LedgerCache;
 use crate::util::clock::Time;
 
 pub(crate) struct Signer {
-    pub(crate) ledger_cache: Arc<Known>,
+    pub(crate) ledger_cache: Arc<LedgerCache>,
 }
 
 impl Signer {

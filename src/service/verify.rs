@@ -16,7 +16,7 @@ use super::{HoldError, fraud};
 use crate::domain::factors::oidc::{Assurance, Claims, Flow};
 use crate::domain::factors::{Factors, codes, email, oidc, passkey, totp};
 use crate::domain::hold::{self, Hold, Kind, State};
-use crate::domain::lockout::Standing;
+use crate::domain::lockout::LockoutState;
 use crate::domain::proof::{Miss, Proof};
 use crate::policy::App;
 use crate::policy::methods::AuthMethod;
@@ -27,8 +27,8 @@ use crate::util::clock::DAY;
 use crate::util::metrics::Metrics;
 
 /// Strangers together get this many times a user's own attempts, in a day.
-const STRANGERS_SHARE: usize = 4;
-const STRANGERS_FAILURES: &str = "failures";
+const ANONYMOUS_SHARE: usize = 4;
+const ANONYMOUS_FAILURES: &str = "failures";
 
 /// What a person gives for a method.
 pub(crate) enum Submission {
@@ -100,16 +100,17 @@ impl Verifier {
 
     /// The time left of a lockout that stops this hold from being verified or released.
     pub(crate) fn lockout(&self, tx: &mut Tx<'_>, about: &hold::Subject) -> Result<Option<Duration>, StoreError> {
-        let own = tx.standing(&about.app, &about.account())?.marks.lockout(tx.now);
+        let own = tx.lockout_state(&about.app, &about.account())?.flags.lockout(tx.now);
         if about.kind != Kind::Anonymous || about.is_known_device {
             return Ok(own);
         }
-        let guesses = tx.standing(&about.app, &hold::strangers(&about.user))?.used(STRANGERS_FAILURES, tx.now);
-        Ok(own.or((guesses >= self.strangers_max()).then_some(DAY)))
+        let guesses =
+            tx.lockout_state(&about.app, &hold::anonymous_account(&about.user))?.used(ANONYMOUS_FAILURES, tx.now);
+        Ok(own.or((guesses >= self.max_anonymous_failures()).then_some(DAY)))
     }
 
-    fn strangers_max(&self) -> usize {
-        self.app.step_up.attempts.max as usize * STRANGERS_SHARE
+    fn max_anonymous_failures(&self) -> usize {
+        self.app.step_up.attempts.max as usize * ANONYMOUS_SHARE
     }
 
     /// Loads a pending hold whose owner may try `method` now.
@@ -171,8 +172,8 @@ impl Verifier {
         let Some(proof) = token.prove(&self.app, &hold) else { return Ok(None) };
         let now = tx.now;
         let name = format!("auth_time {}", token.time.unwrap_or_default().0);
-        let spend = |state: &mut Standing| state.take(&name, 1, DAY, now);
-        if tx.change_standing(&hold.about.app, &hold.about.user, spend)?.is_err() {
+        let spend = |state: &mut LockoutState| state.take(&name, 1, DAY, now);
+        if tx.change_lockout_state(&hold.about.app, &hold.about.user, spend)?.is_err() {
             return Ok(None);
         }
         self.accept(tx, &mut hold, proof, Value::Null)?;
@@ -184,7 +185,9 @@ impl Verifier {
         let method = proof.method().name().to_owned();
         hold.pass(proof, tx.now).map_err(HoldError::State)?;
         hold.last_revocation = Some(tx.last_revocation(&hold.about.app, &hold.about.user)?);
-        tx.change_standing(&hold.about.app, &hold.about.account(), |standing| standing.succeed(&method))?;
+        tx.change_lockout_state(&hold.about.app, &hold.about.account(), |lockout_state| {
+            lockout_state.succeed(&method)
+        })?;
         Ok(self.record(tx, hold, &method, AttemptResult::Passed, None, evidence)?)
     }
 
@@ -192,13 +195,15 @@ impl Verifier {
     fn count_failure(&self, tx: &mut Tx<'_>, hold: &Hold, method: &str) -> Result<u32, StoreError> {
         let (about, now) = (&hold.about, tx.now);
         if about.kind == Kind::Anonymous && !about.is_known_device {
-            let strangers = hold::strangers(&about.user);
-            tx.change_standing(&about.app, &strangers, |all| {
-                all.take(STRANGERS_FAILURES, self.strangers_max(), DAY, now).is_ok()
+            let anonymous_account = hold::anonymous_account(&about.user);
+            tx.change_lockout_state(&about.app, &anonymous_account, |all| {
+                all.take(ANONYMOUS_FAILURES, self.max_anonymous_failures(), DAY, now).is_ok()
             })?;
         }
         let attempts = self.app.step_up.attempts;
-        let left = tx.change_standing(&about.app, &about.account(), |standing| standing.fail(method, attempts, now))?;
+        let left = tx.change_lockout_state(&about.app, &about.account(), |lockout_state| {
+            lockout_state.fail(method, attempts, now)
+        })?;
         if left == 0 && about.kind != Kind::Anonymous {
             let evidence = json!({"method": method, "failures": attempts.max, "seconds": attempts.lockout.as_secs()});
             fraud::raise(tx, &self.app, hold, "lockout", Severity::High, evidence)?;

@@ -20,7 +20,7 @@ const MAX_BATCH: usize = 256;
 const MAX_TURN: Duration = Duration::from_millis(100);
 const READERS: usize = 2;
 /// Reports and exports may take this many times as long as other operations.
-pub(super) const REPORT_PATIENCE: u32 = 20;
+pub(super) const REPORT_TIMEOUT_FACTOR: u32 = 20;
 
 pub(crate) type Connect = Arc<dyn Fn() -> Result<Box<dyn Sql>, StoreError> + Send + Sync>;
 
@@ -49,7 +49,7 @@ pub(crate) struct Database {
     writes: Queue,
     reads: Queue,
     reports: Queue,
-    patience: Duration,
+    timeout: Duration,
 }
 
 struct Queue {
@@ -71,9 +71,9 @@ impl Database {
         name: &'static str,
         connect: &Connect,
         migrations: &[&str],
-        patience: Duration,
+        timeout: Duration,
     ) -> Result<Self, StoreError> {
-        Self::with_readers(READERS, name, connect, migrations, patience)
+        Self::with_readers(READERS, name, connect, migrations, timeout)
     }
 
     pub(super) fn with_readers(
@@ -81,15 +81,15 @@ impl Database {
         name: &'static str,
         connect: &Connect,
         migrations: &[&str],
-        patience: Duration,
+        timeout: Duration,
     ) -> Result<Self, StoreError> {
         apart(|| {
             let mut sql = connect()?;
             // Another node may be in the middle of a long migration.
-            sql.allow(patience * REPORT_PATIENCE);
+            sql.allow(timeout * REPORT_TIMEOUT_FACTOR);
             migrate(name, &mut *sql, migrations)
         })?;
-        let lane = |threads, is_write, patience| {
+        let lane = |threads, is_write, timeout| {
             let (sender, receiver) = mpsc::channel(QUEUE);
             let receiver = Arc::new(Mutex::new(receiver));
             let health = Arc::<Health>::default();
@@ -97,13 +97,13 @@ impl Database {
                 let (receiver, connect, health) = (Arc::clone(&receiver), Arc::clone(connect), Arc::clone(&health));
                 let spawned = thread::Builder::new()
                     .name(name.to_owned())
-                    .spawn(move || serve(&receiver, &connect, &health, is_write, patience));
-                spawned.map_err(|error| StoreError::Away(error.to_string()))?;
+                    .spawn(move || serve(&receiver, &connect, &health, is_write, timeout));
+                spawned.map_err(|error| StoreError::Unavailable(error.to_string()))?;
             }
             Ok::<_, StoreError>(Queue { jobs: sender, health })
         };
-        let (writes, reads) = (lane(1, true, patience)?, lane(readers, false, patience)?);
-        Ok(Self { writes, reads, reports: lane(1, false, patience * REPORT_PATIENCE)?, patience })
+        let (writes, reads) = (lane(1, true, timeout)?, lane(readers, false, timeout)?);
+        Ok(Self { writes, reads, reports: lane(1, false, timeout * REPORT_TIMEOUT_FACTOR)?, timeout })
     }
 
     /// Runs `work`. On the write lane it is atomic, undone if it fails, and durable on return;
@@ -141,11 +141,11 @@ impl Database {
             };
             Ran { outcome, finish: Box::new(finish) }
         });
-        let (queue, patience) = match lane {
-            Lane::Write => (&self.writes, self.patience),
-            Lane::Bulk => (&self.writes, self.patience * REPORT_PATIENCE),
-            Lane::Read => (&self.reads, self.patience),
-            Lane::Report => (&self.reports, self.patience * REPORT_PATIENCE),
+        let (queue, timeout) = match lane {
+            Lane::Write => (&self.writes, self.timeout),
+            Lane::Bulk => (&self.writes, self.timeout * REPORT_TIMEOUT_FACTOR),
+            Lane::Read => (&self.reads, self.timeout),
+            Lane::Report => (&self.reports, self.timeout * REPORT_TIMEOUT_FACTOR),
         };
         let progress = &queue.health.progress;
         let start = progress.snapshot();
@@ -153,7 +153,7 @@ impl Database {
             mpsc::error::TrySendError::Full(_) => StoreError::Busy,
             mpsc::error::TrySendError::Closed(_) => stopped(),
         })?;
-        let answer = tokio::time::timeout(patience, answer).await.map_err(|_| progress.deadline_error(start))?;
+        let answer = tokio::time::timeout(timeout, answer).await.map_err(|_| progress.deadline_error(start))?;
         answer.map_err(|_| stopped())?
     }
 
@@ -169,7 +169,7 @@ impl Database {
 }
 
 fn stopped() -> StoreError {
-    StoreError::Away("its thread has stopped".to_owned())
+    StoreError::Unavailable("its thread has stopped".to_owned())
 }
 
 /// Runs `work` on a thread that has no async runtime, since a connection may need its own.
@@ -193,7 +193,7 @@ pub(super) fn migrate(name: &'static str, sql: &mut dyn Sql, migrations: &[&str]
     sql.script("COMMIT")
 }
 
-fn serve(jobs: &Mutex<mpsc::Receiver<Job>>, connect: &Connect, health: &Health, is_write: bool, patience: Duration) {
+fn serve(jobs: &Mutex<mpsc::Receiver<Job>>, connect: &Connect, health: &Health, is_write: bool, timeout: Duration) {
     let (mut connection, mut waiting) = (None, Vec::new().into_iter());
     loop {
         if waiting.len() == 0 {
@@ -206,7 +206,7 @@ fn serve(jobs: &Mutex<mpsc::Receiver<Job>>, connect: &Connect, health: &Health, 
         let mut done: Vec<Ran> = Vec::new();
         health.progress.begin();
         let result = connection.take().map_or_else(|| connect(), Ok).and_then(|mut sql| {
-            sql.allow(patience);
+            sql.allow(timeout);
             let outcome = if is_write {
                 commit(&mut *sql, &mut waiting, &mut done)?;
                 Outcome::Answered
@@ -259,14 +259,14 @@ mod tests {
     use super::*;
 
     /// A database with one reader, and the number of connections that it has opened.
-    fn open(patience: Duration) -> (Database, Arc<AtomicUsize>) {
+    fn open(timeout: Duration) -> (Database, Arc<AtomicUsize>) {
         let opened = Arc::new(AtomicUsize::new(0));
         let counter = Arc::clone(&opened);
         let connect: Connect = Arc::new(move || {
             counter.fetch_add(1, SeqCst);
             Ok(Box::new(rusqlite::Connection::open_in_memory()?))
         });
-        (Database::with_readers(1, "test", &connect, &[], patience).unwrap(), opened)
+        (Database::with_readers(1, "test", &connect, &[], timeout).unwrap(), opened)
     }
 
     async fn work_for(database: &Database, lane: Lane, time: Duration) -> Result<(), StoreError> {

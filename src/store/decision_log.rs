@@ -32,7 +32,7 @@ pub(crate) struct Retention {
     pub(crate) bytes: u64,
 }
 
-pub(crate) struct Journal {
+pub(crate) struct DecisionLog {
     pub(crate) folder: PathBuf,
     pub(crate) retention: Retention,
     buffer: Mutex<Vec<u8>>,
@@ -52,7 +52,7 @@ struct Writer {
     pruned: Timer,
 }
 
-impl Journal {
+impl DecisionLog {
     pub(crate) fn open(folder: PathBuf, retention: Retention, dropped: Counter) -> io::Result<Self> {
         folder::make_private(&folder)?;
         Ok(Self {

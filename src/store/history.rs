@@ -51,7 +51,7 @@ pub(crate) trait History: Send + Sync {
 
     /// Does the work that is left for later, such as saving. Called several times a second, and
     /// once more, with `is_last`, before the process ends.
-    fn tend(&self, is_last: bool) -> Pending<'_>;
+    fn maintain(&self, is_last: bool) -> Pending<'_>;
 }
 
 impl dyn History {

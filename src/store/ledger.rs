@@ -31,8 +31,8 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use self::backup::root;
-use self::cache::{Known, Notice};
-use self::change_feed::{Feed, Reach};
+use self::cache::{LedgerCache, Notice};
+use self::change_feed::{ChangeFeed, Reach};
 use self::sign_outs::SignOuts;
 use super::database::{Database, Lane};
 use super::sql::{Sql, args};
@@ -56,9 +56,9 @@ const SHARED_READERS: usize = 4;
 pub(crate) struct Ledger {
     database: Arc<Database>,
     /// Only where other nodes write too.
-    feed: Option<Feed>,
+    feed: Option<ChangeFeed>,
     pub(crate) vault: Arc<Vault>,
-    pub(crate) known: Arc<Known>,
+    pub(crate) cache: Arc<LedgerCache>,
 }
 
 /// The ledger, for the length of one operation.
@@ -72,8 +72,8 @@ pub(crate) struct Tx<'a> {
 }
 
 impl Ledger {
-    pub(crate) async fn embedded(path: &Path, master: &Secret, patience: Duration) -> Result<Self, StoreError> {
-        let database = Database::open("ledger", &sqlite::connect(path, true), &MIGRATIONS, patience)?;
+    pub(crate) async fn embedded(path: &Path, master: &Secret, timeout: Duration) -> Result<Self, StoreError> {
+        let database = Database::open("ledger", &sqlite::connect(path, true), &MIGRATIONS, timeout)?;
         let ledger = Self::open(database, master).await?;
         ledger.report(|tx| tx.recall()).await?;
         Ok(ledger)
@@ -82,13 +82,13 @@ impl Ledger {
     pub(crate) async fn shared(
         address: &postgres::Address,
         master: &Secret,
-        patience: Duration,
+        timeout: Duration,
     ) -> Result<Self, StoreError> {
-        let connect = postgres::connect(address, patience);
-        let database = Database::with_readers(SHARED_READERS, "ledger", &connect, &MIGRATIONS, patience)?;
+        let connect = postgres::connect(address, timeout);
+        let database = Database::with_readers(SHARED_READERS, "ledger", &connect, &MIGRATIONS, timeout)?;
         let mut ledger = Self::open(database, master).await?;
-        let feed = Feed::start(&connect, &ledger.vault, &ledger.known, patience)?;
-        feed.look(patience * super::database::REPORT_PATIENCE).await?;
+        let feed = ChangeFeed::start(&connect, &ledger.vault, &ledger.cache, timeout)?;
+        feed.look(timeout * super::database::REPORT_TIMEOUT_FACTOR).await?;
         ledger.feed = Some(feed);
         // From here on the table has a row, by which a node can tell that it has missed nothing.
         ledger.write(|tx| tx.publish(Reach::Nobody)).await?;
@@ -99,7 +99,7 @@ impl Ledger {
         let master = Sealer::new(master)?;
         let root = database.run(Lane::Write, move |sql| root::admit(sql, &master), |_| ()).await?;
         let vault = Arc::new(Vault::new(&root)?);
-        let ledger = Self { database: Arc::new(database), feed: None, vault, known: Arc::default() };
+        let ledger = Self { database: Arc::new(database), feed: None, vault, cache: Arc::default() };
         ledger.write(|tx| tx.ensure_keys()).await?;
         Ok(ledger)
     }
@@ -172,8 +172,8 @@ impl Ledger {
         T: Send + 'static,
         E: From<StoreError> + Send + 'static,
     {
-        let (vault, known, is_shared) = (Arc::clone(&self.vault), Arc::clone(&self.known), self.is_shared());
-        let before = Arc::clone(&known);
+        let (vault, cache, is_shared) = (Arc::clone(&self.vault), Arc::clone(&self.cache), self.is_shared());
+        let before = Arc::clone(&cache);
         let work = move |sql: &mut dyn Sql| {
             let sign_outs = Some(&before.sign_outs);
             let mut tx = Tx { sql, vault: &vault, now: Time::now(), notices: Vec::new(), sign_outs };
@@ -183,9 +183,9 @@ impl Ledger {
             Ok::<_, E>((value, published, tx.notices))
         };
         let committed = move |(.., notices): &mut (T, _, Vec<Notice>)| {
-            known.tell_own(notices);
+            cache.tell_own(notices);
             if !is_shared {
-                known.apply(std::mem::take(notices));
+                cache.apply(std::mem::take(notices));
             }
         };
         let (value, published, _) = self.database.run(lane, work, committed).await?;
@@ -197,11 +197,11 @@ impl Ledger {
 
     /// Ends the holds whose time is up, and drops what no longer matters.
     pub(crate) async fn sweep(&self) -> Result<(), StoreError> {
-        self.known.forget_lapsed(Time::now(), Time::earliest());
+        self.cache.forget_lapsed(Time::now(), Time::earliest());
         if self.read(|tx| tx.has_lapsed()).await? {
             while self.write(|tx| tx.sweep()).await? {}
         }
-        if self.known.keys.load().has_retired_keys(Time::now()) {
+        if self.cache.keys.load().has_retired_keys(Time::now()) {
             self.write(|tx| tx.drop_retired_keys()).await?;
         }
         self.reschedule().await
@@ -212,10 +212,10 @@ impl Ledger {
 const SWEEP: i64 = 200;
 
 impl Tx<'_> {
-    /// Makes the notices that fill an empty [`Known`].
+    /// Makes the notices that fill an empty [`LedgerCache`].
     fn recall(&mut self) -> Result<(), StoreError> {
         self.recall_keys()?;
-        self.recall_marks()?;
+        self.recall_flags()?;
         self.recall_rewind()?;
         self.recall_withheld()
     }
@@ -279,7 +279,7 @@ impl Tx<'_> {
 /// The vault of an embedded ledger that exists, and that a running gateway may be using.
 pub(crate) fn vault_of(path: &Path, master: &Secret) -> Result<Vault, StoreError> {
     if !path.is_file() {
-        return Err(StoreError::Away(format!("{} is missing", path.display())));
+        return Err(StoreError::Unavailable(format!("{} is missing", path.display())));
     }
     open_vault(&mut *sqlite::connect(path, true)()?, master)
 }
@@ -292,5 +292,5 @@ pub(crate) fn vault_at(address: &postgres::Address, master: &Secret) -> Result<V
 
 fn open_vault(sql: &mut dyn Sql, master: &Secret) -> Result<Vault, StoreError> {
     let root = root::unseal(sql, &Sealer::new(master)?)?;
-    Ok(Vault::new(&root.ok_or_else(|| StoreError::Away("the ledger is empty".to_owned()))?.0)?)
+    Ok(Vault::new(&root.ok_or_else(|| StoreError::Unavailable("the ledger is empty".to_owned()))?.0)?)
 }

@@ -26,22 +26,22 @@ const FIRST_PAUSE: Duration = Duration::from_millis(50);
 const LONGEST_PAUSE: Duration = Duration::from_secs(1);
 
 /// Connections block their thread, which must not be one that runs async tasks.
-pub(crate) fn connect(address: &Address, patience: Duration) -> Connect {
-    let server = Arc::new(Server { address: address.clone(), patience, refusal: Mutex::default() });
+pub(crate) fn connect(address: &Address, timeout: Duration) -> Connect {
+    let server = Arc::new(Server { address: address.clone(), timeout, refusal: Mutex::default() });
     Arc::new(move || {
         let runtime = Builder::new_current_thread().enable_all().build();
         let runtime = runtime.map_err(|error| match super::is_out_of_files(&error) {
             true => StoreError::Busy,
-            false => StoreError::Away(error.to_string()),
+            false => StoreError::Unavailable(error.to_string()),
         })?;
         let server = Arc::clone(&server);
-        Ok(Box::new(Postgres { server, runtime: Some(runtime), link: None, patience, is_in_transaction: false }))
+        Ok(Box::new(Postgres { server, runtime: Some(runtime), link: None, timeout, is_in_transaction: false }))
     })
 }
 
 struct Server {
     address: Address,
-    patience: Duration,
+    timeout: Duration,
     /// Why the last try to connect failed, when, and how long all threads pause after it.
     refusal: Mutex<Option<(StoreError, Instant, Duration)>>,
 }
@@ -53,7 +53,7 @@ impl Server {
             Some((.., pause)) => (*pause * 2).min(LONGEST_PAUSE),
             None => FIRST_PAUSE,
         };
-        let link = runtime.block_on(Link::open(&self.address, self.patience));
+        let link = runtime.block_on(Link::open(&self.address, self.timeout));
         *self.refusal.lock() = link.as_ref().err().map(|error| (error.clone(), Instant::now(), pause));
         link
     }
@@ -64,7 +64,7 @@ struct Postgres {
     runtime: Option<Runtime>,
     link: Option<Link>,
     /// The time that one statement may take.
-    patience: Duration,
+    timeout: Duration,
     is_in_transaction: bool,
 }
 
@@ -78,13 +78,13 @@ impl Postgres {
         let runtime = self.runtime.as_ref().ok_or(Failure::Lost(StoreError::Busy))?;
         let mut kept = self.link.take();
         if self.is_in_transaction && kept.is_none() {
-            return Err(Failure::Lost(StoreError::Away("PostgreSQL: the connection was lost".to_owned())));
+            return Err(Failure::Lost(StoreError::Unavailable("PostgreSQL: the connection was lost".to_owned())));
         }
         loop {
             let may_repeat = kept.is_some() && !self.is_in_transaction;
             let mut link = kept.take().map_or_else(|| self.server.link(runtime), Ok).map_err(Failure::Lost)?;
-            match runtime.block_on(link.call(self.patience, &call)) {
-                Err(Failure::Lost(StoreError::Away(_))) if may_repeat => {}
+            match runtime.block_on(link.call(self.timeout, &call)) {
+                Err(Failure::Lost(StoreError::Unavailable(_))) if may_repeat => {}
                 Err(lost @ Failure::Lost(_)) => return Err(lost),
                 result => {
                     self.link = Some(link);
@@ -126,7 +126,7 @@ impl Sql for Postgres {
     /// The server ends the transaction of a node that falls silent between statements. One that
     /// stalls within a statement is beyond that timer, so whoever waits for the lock ends it.
     fn begin(&mut self) -> Result<(), StoreError> {
-        let (stall, most) = ((self.server.patience / 2).as_millis().max(1), self.patience.as_millis().max(1));
+        let (stall, most) = ((self.server.timeout / 2).as_millis().max(1), self.timeout.as_millis().max(1));
         let (began, (high, low)) = (Instant::now(), LOCK);
         let begin = format!(
             "BEGIN ISOLATION LEVEL READ COMMITTED READ WRITE; SET LOCAL statement_timeout = {most};
@@ -141,7 +141,7 @@ impl Sql for Postgres {
              AND state_change < clock_timestamp() - INTERVAL '{stall} milliseconds'"
         );
         // Each try is short, so a server that hangs is noticed even where the wait may be long.
-        let whole = std::mem::replace(&mut self.patience, self.server.patience);
+        let whole = std::mem::replace(&mut self.timeout, self.server.timeout);
         loop {
             match self.batch(&begin) {
                 Ok(()) => break,
@@ -155,12 +155,12 @@ impl Sql for Postgres {
                 }
             }
         }
-        (self.is_in_transaction, self.patience) = (true, whole);
+        (self.is_in_transaction, self.timeout) = (true, whole);
         Ok(())
     }
 
-    fn allow(&mut self, patience: Duration) {
-        self.patience = patience;
+    fn allow(&mut self, timeout: Duration) {
+        self.timeout = timeout;
     }
 }
 

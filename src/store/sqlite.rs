@@ -26,7 +26,7 @@ pub(super) fn connect(path: &Path, is_durable: bool) -> Connect {
     Arc::new(move || {
         super::folder::touch_private(&path).map_err(|error| match super::is_out_of_files(&error) {
             true => StoreError::Busy,
-            false => StoreError::Away(format!("{}: {error}", path.display())),
+            false => StoreError::Unavailable(format!("{}: {error}", path.display())),
         })?;
         let connection = Connection::open(&path)?;
         connection.busy_timeout(Duration::from_secs(2))?;
@@ -105,6 +105,6 @@ impl From<rusqlite::Error> for StoreError {
         // SQLite does not say why it cannot open a file, so see whether any file can be opened.
         let lacks_files = error.sqlite_error_code() == Some(rusqlite::ErrorCode::CannotOpen)
             && std::fs::File::open("/dev/null").is_err_and(|cause| super::is_out_of_files(&cause));
-        if lacks_files { Self::Busy } else { Self::Away(error.to_string()) }
+        if lacks_files { Self::Busy } else { Self::Unavailable(error.to_string()) }
     }
 }

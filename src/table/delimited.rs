@@ -4,7 +4,7 @@ use std::rc::Rc;
 
 use super::lines::{Lines, MAX_LINE};
 use super::row::{Cell, Heading, Row, key};
-use super::{Column, Remarks};
+use super::{Column, Diagnostics};
 
 const SEPARATORS: [char; 4] = [',', ';', '\t', '|'];
 /// Lines that may stand above the header.
@@ -16,19 +16,19 @@ pub(super) struct Header {
 }
 
 impl Header {
-    pub(super) fn find(lines: &mut Lines, needed: &[Column], remarks: &mut Remarks) -> Option<Self> {
+    pub(super) fn find(lines: &mut Lines, needed: &[Column], diagnostics: &mut Diagnostics) -> Option<Self> {
         let mut separators = SEPARATORS.to_vec();
         let mut titles = Vec::new();
         // The line that comes closest to being the header, and the columns that it lacks.
         let mut closest_line = 0;
         let mut closest_missing = needed.to_vec();
-        while titles.len() <= MAX_TITLES && lines.peek(remarks).is_some() {
-            let text = lines.next(remarks)?;
+        while titles.len() <= MAX_TITLES && lines.peek(diagnostics).is_some() {
+            let text = lines.next(diagnostics)?;
             let line = lines.number();
             if let Some(first) = titles.first()
                 && text.starts_with("{\"")
             {
-                remarks.fatal(*first, format!("it is not JSON, but line {line} is; remove what comes before that"));
+                diagnostics.fatal(*first, format!("it is not JSON, but line {line} is; remove what comes before that"));
                 return None;
             }
             if let Some(declared) = text.trim_start_matches('"').to_lowercase().strip_prefix("sep=") {
@@ -39,8 +39,8 @@ impl Header {
                 let lacks = |column: &Column| !header.headings.iter().any(|it| column.contains(&it.key.as_str()));
                 let missing: Vec<_> = needed.iter().copied().filter(lacks).collect();
                 if missing.is_empty() {
-                    titles.iter().for_each(|line| remarks.note("title", *line, "passed over, as above the header"));
-                    return header.reject_duplicates(line, remarks);
+                    titles.iter().for_each(|line| diagnostics.note("title", *line, "passed over, as above the header"));
+                    return header.reject_duplicates(line, diagnostics);
                 }
                 if missing.len() < closest_missing.len() || closest_line == 0 {
                     closest_line = line;
@@ -50,7 +50,7 @@ impl Header {
             titles.push(line);
         }
         let names: Vec<_> = closest_missing.iter().filter_map(|column| column.first().copied()).collect();
-        remarks
+        diagnostics
             .fatal(closest_line, format!("expected a header row, but no column is named `{}`", names.join("` or `")));
         None
     }
@@ -61,10 +61,10 @@ impl Header {
         Self { separator, headings: cells.texts.iter().map(|text| Heading::new(text)).collect() }
     }
 
-    fn reject_duplicates(self, line: u64, remarks: &mut Remarks) -> Option<Self> {
+    fn reject_duplicates(self, line: u64, diagnostics: &mut Diagnostics) -> Option<Self> {
         let mut seen = foldhash::HashSet::default();
         if let Some(duplicate) = self.headings.iter().find(|it| !it.key.is_empty() && !seen.insert(it.key.clone())) {
-            remarks.fatal(line, format!("two columns are named `{}`; rename or remove one", duplicate.written));
+            diagnostics.fatal(line, format!("two columns are named `{}`; rename or remove one", duplicate.written));
             return None;
         }
         Some(self)
@@ -76,18 +76,18 @@ impl Header {
         line: u64,
         text: String,
         lines: &mut Lines,
-        remarks: &mut Remarks,
+        diagnostics: &mut Diagnostics,
     ) -> Result<Option<Row>, String> {
         let mut cells = Cells::new(self.separator);
         cells.add(&text);
         while cells.is_quoted {
-            match lines.next(remarks) {
+            match lines.next(diagnostics) {
                 Some(more) if cells.length <= MAX_LINE => {
                     cells.add("\n");
                     cells.add(&more);
                 }
                 _ => {
-                    remarks.fatal(line, "a quote is opened here and never closed");
+                    diagnostics.fatal(line, "a quote is opened here and never closed");
                     return Ok(None);
                 }
             }
@@ -98,7 +98,7 @@ impl Header {
             return Ok(None);
         }
         if texts.len() >= self.headings.len() && texts.iter().zip(&self.headings).all(|(it, to)| key(it) == to.key) {
-            remarks.note("header", line, "passed over, as a repeat of the header");
+            diagnostics.note("header", line, "passed over, as a repeat of the header");
             return Ok(None);
         }
         let named = self.headings.iter().rposition(|it| !it.key.is_empty()).map_or(0, |last| last + 1);
@@ -111,7 +111,7 @@ impl Header {
             return Err(format!("it has one cell under {named} headings; remove it if it is a footer"));
         }
         if texts.len() < named {
-            remarks.note("short", line, "it has fewer cells than the header; the last were taken as empty");
+            diagnostics.note("short", line, "it has fewer cells than the header; the last were taken as empty");
         }
         let mut row = Row { line, cells: Vec::with_capacity(filled), is_json: false };
         for (heading, text) in self.headings.iter().zip(texts).filter(|(_, text)| !text.trim().is_empty()) {

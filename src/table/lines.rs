@@ -6,7 +6,7 @@ use std::path::Path;
 
 use encoding_rs::{Decoder, Encoding, WINDOWS_1252};
 
-use super::Remarks;
+use super::Diagnostics;
 use crate::util::text::marked_encoding;
 
 const CHUNK: u64 = 64 << 10;
@@ -57,37 +57,37 @@ impl Lines {
     }
 
     /// Skips blank lines, and shows the next.
-    pub(super) fn peek(&mut self, remarks: &mut Remarks) -> Option<&str> {
+    pub(super) fn peek(&mut self, diagnostics: &mut Diagnostics) -> Option<&str> {
         // DOS tools end a file with Ctrl-Z.
         while self.peeked.as_ref().is_none_or(|text| text.chars().all(|c| c.is_whitespace() || c == '\u{1a}')) {
             self.peeked = None;
-            self.peeked = Some(self.next(remarks)?);
+            self.peeked = Some(self.next(diagnostics)?);
         }
         self.peeked.as_deref()
     }
 
-    pub(super) fn next(&mut self, remarks: &mut Remarks) -> Option<String> {
+    pub(super) fn next(&mut self, diagnostics: &mut Diagnostics) -> Option<String> {
         if let Some(text) = self.peeked.take() {
             return Some(text);
         }
         loop {
             let bytes = self.bytes().unwrap_or_else(|error| {
-                remarks.fatal(self.number + 1, error);
+                diagnostics.fatal(self.number + 1, error);
                 self.is_eof = true;
                 self.start = self.buffer.len();
                 None
             })?;
             self.number += 1;
-            match self.decode(bytes, remarks) {
+            match self.decode(bytes, diagnostics) {
                 // Files that were joined have a byte-order mark in the middle.
                 Some(text) if text.starts_with('\u{feff}') => return Some(text.replacen('\u{feff}', "", 1)),
                 Some(text) => return Some(text),
-                None => remarks.fault(self.number, "it is not in the encoding of the rest; save the file as UTF-8"),
+                None => diagnostics.fault(self.number, "it is not in the encoding of the rest; save the file as UTF-8"),
             }
         }
     }
 
-    fn decode(&mut self, bytes: Vec<u8>, remarks: &mut Remarks) -> Option<String> {
+    fn decode(&mut self, bytes: Vec<u8>, diagnostics: &mut Diagnostics) -> Option<String> {
         match String::from_utf8(bytes) {
             Ok(text) if text.is_ascii() => Some(text),
             Ok(text) if self.decoder.is_some() => Some(text).filter(|text| !text.contains('\u{fffd}')),
@@ -95,7 +95,7 @@ impl Lines {
             Err(_) if *self.is_utf8.get_or_insert(false) => None,
             Err(error) => {
                 let note = "this is not UTF-8, and was read as Windows-1252; name another with --encoding";
-                remarks.note("encoding", self.number, note);
+                diagnostics.note("encoding", self.number, note);
                 Some(WINDOWS_1252.decode_without_bom_handling(error.as_bytes()).0.into_owned())
             }
         }

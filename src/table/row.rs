@@ -94,7 +94,7 @@ impl Row {
         column: Column,
         parse: impl FnOnce(&str) -> Result<T, E>,
     ) -> Result<Option<T>, String> {
-        let convert = |cell: &Cell| parse(cell.text.trim()).map_err(|help| cell.complain(help));
+        let convert = |cell: &Cell| parse(cell.text.trim()).map_err(|help| cell.error_message(help));
         self.cell(column).map(convert).transpose()
     }
 
@@ -116,7 +116,7 @@ impl Row {
 }
 
 impl Cell {
-    pub(crate) fn complain(&self, help: impl fmt::Display) -> String {
+    pub(crate) fn error_message(&self, help: impl fmt::Display) -> String {
         format!("`{}` under `{}`: {help}", printable(&self.text, 60), printable(&self.heading.written, 60))
     }
 
@@ -142,7 +142,7 @@ impl Cell {
         let text = self.text.trim();
         let is_rounded = text.contains("E+") && text.replace(',', ".").parse::<f64>().is_ok();
         if is_rounded {
-            Err(self.complain("a spreadsheet has rounded this; format the column as text and export again"))
+            Err(self.error_message("a spreadsheet has rounded this; format the column as text and export again"))
         } else {
             Ok(text)
         }

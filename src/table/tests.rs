@@ -8,15 +8,15 @@ use crate::inspect::number::Format;
 fn read(bytes: impl AsRef<[u8]>) -> (Vec<String>, String) {
     let file = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(file.path(), bytes).unwrap();
-    let mut remarks = Remarks::default();
+    let mut diagnostics = Diagnostics::default();
     let mut rows = Vec::new();
     let mut said = Vec::new();
-    let mut table = Table::open(file.path(), Options::default(), &[&["user"]], &mut remarks);
-    while let Some(row) = table.as_mut().and_then(|table| table.row(&mut remarks)) {
+    let mut table = Table::open(file.path(), Options::default(), &[&["user"]], &mut diagnostics);
+    while let Some(row) = table.as_mut().and_then(|table| table.row(&mut diagnostics)) {
         let cells: String = row.cells.iter().map(|cell| format!(" {}={}", cell.heading.key, cell.text)).collect();
         rows.push(format!("{}{cells}", row.line));
     }
-    remarks.write(&mut said).unwrap();
+    diagnostics.write(&mut said).unwrap();
     (rows, String::from_utf8(said).unwrap())
 }
 
@@ -129,11 +129,11 @@ fn one_instant_is_read_in_many_spellings() {
         "46095.604167",
     ];
     for text in spellings {
-        let (time, other) = times().read(1, text, &mut Remarks::default()).expect(text);
+        let (time, other) = times().read(1, text, &mut Diagnostics::default()).expect(text);
         assert_eq!((time.to_string().as_str(), time), ("2026-03-14T14:30:00.000Z", other), "{text}");
     }
     for text in ["14:30", "2026-02-30", "2026-03-14 25:00", "2026-03-14 14:30 CET", "1.7735E+12", "7"] {
-        assert!(times().read(1, text, &mut Remarks::default()).is_err(), "{text}");
+        assert!(times().read(1, text, &mut Diagnostics::default()).is_err(), "{text}");
     }
 }
 
@@ -141,15 +141,15 @@ fn one_instant_is_read_in_many_spellings() {
 fn a_later_date_settles_the_order_of_day_and_month_and_nothing_else_does() {
     let mut settled = times();
     let mut open = times();
-    let mut remarks = Remarks::default();
+    let mut diagnostics = Diagnostics::default();
     for text in ["01/02/2026", "01/13/2026"] {
-        settled.read(1, text, &mut remarks).unwrap();
+        settled.read(1, text, &mut diagnostics).unwrap();
     }
-    assert!(settled.read(3, "13/01/2026", &mut remarks).is_err());
-    assert_eq!((settled.order(&mut remarks), remarks.faults()), (Order::Mdy, 0));
-    open.read(1, "01/02/2026", &mut remarks).unwrap();
-    open.order(&mut remarks);
-    assert!(remarks.is_fatal());
+    assert!(settled.read(3, "13/01/2026", &mut diagnostics).is_err());
+    assert_eq!((settled.order(&mut diagnostics), diagnostics.faults()), (Order::Mdy, 0));
+    open.read(1, "01/02/2026", &mut diagnostics).unwrap();
+    open.order(&mut diagnostics);
+    assert!(diagnostics.is_fatal());
 }
 
 proptest! {
@@ -163,7 +163,7 @@ proptest! {
 
     #[test]
     fn whatever_is_taken_for_a_time_can_be_shown(text in "[0-9]{1,4}[-/.][0-9]{1,2}[-/.][0-9]{1,4}( [0-9:+pm-]{3,14})?") {
-        if let Ok((time, _)) = times().read(1, &text, &mut Remarks::default()) {
+        if let Ok((time, _)) = times().read(1, &text, &mut Diagnostics::default()) {
             prop_assert_eq!(time.timestamp().as_millisecond(), time.0);
         }
     }

@@ -6,7 +6,7 @@ use jiff::civil;
 use jiff::tz::{Offset, TimeZone};
 use regex::Regex;
 
-use super::Remarks;
+use super::Diagnostics;
 use crate::util::clock::Time;
 
 const EXPECTED: &str = "expected a time such as 2026-03-01T09:30:00Z";
@@ -46,14 +46,19 @@ impl Times {
         Self { zone: options.timezone.clone(), order: options.date_order, first_ambiguous: None }
     }
 
-    pub(crate) fn read(&mut self, line: u64, text: &str, remarks: &mut Remarks) -> Result<Readings, &'static str> {
+    pub(crate) fn read(
+        &mut self,
+        line: u64,
+        text: &str,
+        diagnostics: &mut Diagnostics,
+    ) -> Result<Readings, &'static str> {
         if let Some(time) = text.parse().ok().map(instant).or_else(|| unix(text)) {
             return Ok((time, time));
         }
         let LocalTime { dates, time, offset } =
             spreadsheet_serial(text).or_else(|| LocalTime::parse(text)).ok_or(EXPECTED)?;
         if offset.is_none() && self.zone.is_none() {
-            remarks.note("zone", line, format_args!("`{text}` names no zone, and was read as UTC; see --timezone"));
+            diagnostics.note("zone", line, format_args!("`{text}` names no zone, and was read as UTC; see --timezone"));
         }
         let zone = offset.map(TimeZone::fixed).or_else(|| self.zone.clone()).unwrap_or(TimeZone::UTC);
         let [dmy, mdy] = dates.map(|date| zone.to_timestamp(date?.to_datetime(time)).ok().map(instant));
@@ -76,10 +81,10 @@ impl Times {
     }
 
     /// Which of each time's readings is meant.
-    pub(crate) fn order(self, remarks: &mut Remarks) -> Order {
+    pub(crate) fn order(self, diagnostics: &mut Diagnostics) -> Order {
         if let (None, Some((line, text))) = (self.order, self.first_ambiguous) {
             let help = "may have the day or the month first; say which with --date-order dmy or --date-order mdy";
-            remarks.fatal(line, format!("`{text}` {help}"));
+            diagnostics.fatal(line, format!("`{text}` {help}"));
         }
         self.order.unwrap_or(Order::Dmy)
     }

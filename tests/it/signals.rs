@@ -3,7 +3,7 @@
 use serde_json::Value;
 
 use crate::places::{
-    self, BERLIN, EDINBURGH_V6, Entry, JAPAN, LONDON, MANCHESTER, NEW_YORK, PARIS, RELAY, SAMPLE, SYDNEY,
+    self, BERLIN, EDINBURGH_V6, Network, JAPAN, LONDON, MANCHESTER, NEW_YORK, PARIS, RELAY, SAMPLE, SYDNEY,
 };
 use crate::support::{BANK, Gateway, Mock, Request, Rig, reasons, transfer};
 
@@ -11,7 +11,7 @@ fn rig_with(signals: &str) -> Rig {
     rig_among(SAMPLE, signals)
 }
 
-fn rig_among(entries: &[Entry<'_>], signals: &str) -> Rig {
+fn rig_among(entries: &[Network<'_>], signals: &str) -> Rig {
     let app = Mock::app();
     let builder = Gateway::with(&format!("{BANK}signals: {{ {signals} }}")).upstream(&app.url());
     Rig::of(builder.file("geo/city.mmdb", places::database(entries)).args(&["--geoip", "geo/city.mmdb"]).start(), app)
@@ -95,7 +95,7 @@ fn a_record_with_only_a_country_is_no_trip_within_it_and_hides_none() {
     const UNITED_STATES: &str = "198.51.100.129";
     let entry = |address, city, position, asn| {
         let position = Some(position);
-        Entry { address, prefix: 27, country: "US", city, position, asn, is_anonymous: false }
+        Network { address, prefix: 27, country: "US", city, position, asn, is_anonymous: false }
     };
     let more = [
         entry(SAN_DIEGO, "San Diego", (32.74, -117.09, 100), 64507),

@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::{Client, Failure, Scope, Shown};
+use super::{Client, CommandError, Scope, Shown};
 
 #[derive(clap::Subcommand)]
 pub(in crate::cli) enum Command {
@@ -49,13 +49,13 @@ pub(in crate::cli) struct Attempts {
 }
 
 impl Command {
-    pub(super) async fn run(self, client: &Client) -> Result<(), Failure> {
+    pub(super) async fn run(self, client: &Client) -> Result<(), CommandError> {
         let check = |answer: Value, member: &str, otherwise: &str| {
             client.output.record(&answer)?;
             let why = answer.pointer("/fault/message").and_then(Value::as_str).unwrap_or(otherwise);
             (answer.get(member) == Some(&Value::Bool(true)))
                 .then_some(())
-                .ok_or_else(|| Failure::Failed(why.to_owned()))
+                .ok_or_else(|| CommandError::Failed(why.to_owned()))
         };
         match self {
             Self::List(Records { scope, kind, shown }) => {

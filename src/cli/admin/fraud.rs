@@ -4,7 +4,7 @@ use std::io::{self, IsTerminal, Read, Write};
 
 use serde_json::{Value, json};
 
-use super::{Client, Failure, Scope, Shown};
+use super::{Client, CommandError, Scope, Shown};
 use crate::util::text::decode_file;
 
 const COLUMNS: [&str; 9] = ["id", "time", "app", "user", "rule", "severity", "count", "status", "flag"];
@@ -83,7 +83,7 @@ pub(in crate::cli) struct List {
 }
 
 impl Command {
-    pub(super) async fn run(self, client: &Client) -> Result<(), Failure> {
+    pub(super) async fn run(self, client: &Client) -> Result<(), CommandError> {
         let record = match self {
             Self::List(list) => return list.run(client).await,
             Self::Labels(within) => return client.download(&["fraud", "labels"], &within.scope.with(&[])).await,
@@ -118,7 +118,7 @@ impl Command {
 }
 
 impl List {
-    async fn run(self, client: &Client) -> Result<(), Failure> {
+    async fn run(self, client: &Client) -> Result<(), CommandError> {
         let Self { scope, rule, severity, status, flag, sort, ids, shown } = self;
         let filters =
             scope.with(&[("rule", rule), ("severity", severity), ("status", status), ("flag", flag), ("sort", sort)]);
@@ -131,14 +131,14 @@ impl List {
     }
 }
 
-fn piped_ids() -> Result<Vec<String>, Failure> {
+fn piped_ids() -> Result<Vec<String>, CommandError> {
     if io::stdin().is_terminal() {
-        return Err(Failure::Failed("name the events to review, or pipe their ids in".to_owned()));
+        return Err(CommandError::Failed("name the events to review, or pipe their ids in".to_owned()));
     }
     let mut bytes = Vec::new();
     if io::stdin().take(MAX_INPUT).read_to_end(&mut bytes)? as u64 == MAX_INPUT {
-        return Err(Failure::Failed("standard input is too long to be a list of ids".to_owned()));
+        return Err(CommandError::Failed("standard input is too long to be a list of ids".to_owned()));
     }
-    let text = decode_file(&bytes).map_err(|error| Failure::Failed(format!("standard input: {error}")))?;
+    let text = decode_file(&bytes).map_err(|error| CommandError::Failed(format!("standard input: {error}")))?;
     Ok(text.split_whitespace().map(|id| id.trim_matches('"').to_owned()).collect())
 }

@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use super::{Client, Failure};
+use super::{Client, CommandError};
 
 #[derive(clap::Subcommand)]
 pub(in crate::cli) enum Command {
@@ -28,7 +28,7 @@ pub(in crate::cli) enum Command {
 }
 
 impl Command {
-    pub(super) async fn run(self, client: &Client) -> Result<(), Failure> {
+    pub(super) async fn run(self, client: &Client) -> Result<(), CommandError> {
         let token = match self {
             Self::List => {
                 let columns = ["name", "role", "apps", "active", "expires_at", "created_by"];

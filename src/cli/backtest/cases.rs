@@ -41,7 +41,7 @@ pub(crate) fn run(path: &Path, app: &Arc<App>, atlas: &Atlas) -> Result<Results,
 }
 
 fn read<'a>(root: Item<'a>, app: &Arc<App>, atlas: &Atlas) -> Option<Vec<Case<'a>>> {
-    root.section(&["cases"])?.required("cases", |item| item.some(|item| Case::read(item, app, atlas)))
+    root.section(&["cases"])?.required("cases", |item| item.non_empty_list(|item| Case::read(item, app, atlas)))
 }
 
 impl<'a> Case<'a> {
@@ -49,8 +49,8 @@ impl<'a> Case<'a> {
         let section = item.section(&["name", "requests"])?;
         let name = section.required("name", Item::literal).map(str::to_owned);
         let mut story = Story::new(app, atlas);
-        let requests = section.need("requests")?;
-        let steps = requests.some(|item| story.step(item))?;
+        let requests = section.required_item("requests")?;
+        let steps = requests.non_empty_list(|item| story.step(item))?;
         let is_checked = steps.iter().any(|step| step.expect.is_some());
         requests.require(is_checked, "this case expects nothing", "add `expect:` to one of its requests")?;
         Some(Self { name: name?, steps })
@@ -61,8 +61,8 @@ impl<'a> Case<'a> {
         for step in &self.steps {
             let mut event = step.event.clone();
             for round in 1..=step.repeat {
-                let found = match request::asks(app, &event, step.head.as_ref()) {
-                    Ok(asks) => world.play(&event, &asks, Found::of),
+                let found = match request::matches(app, &event, step.head.as_ref()) {
+                    Ok(matches) => world.play(&event, &matches, Found::of),
                     Err(cause) => Found::refused(cause),
                 };
                 if let Some(expect) = &step.expect {

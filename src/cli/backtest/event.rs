@@ -9,7 +9,7 @@ use smallvec::SmallVec;
 use crate::domain::place::Place;
 use crate::domain::risk::agent::Agent;
 use crate::domain::risk::unfamiliar::stand_in_device;
-use crate::domain::risk::{Advice, Ask};
+use crate::domain::risk::{EngineVerdict, RouteMatch};
 use crate::inspect::field::Typed;
 use crate::policy::App;
 use crate::policy::route::{Route, SIGN_IN};
@@ -30,7 +30,7 @@ pub(crate) struct Event {
     pub(crate) session: Option<u64>,
     /// By the names that the policy declares.
     pub(crate) fields: Box<[(Rc<str>, Typed)]>,
-    pub(crate) advice: Box<[Advice]>,
+    pub(crate) advice: Box<[EngineVerdict]>,
     pub(crate) label: Option<Label>,
     pub(crate) conduct: Conduct,
 }
@@ -70,17 +70,17 @@ impl Conduct {
 
 impl Event {
     /// Where routes share the action, those whose fields fit the event's best.
-    pub(crate) fn asks<'a>(&self, app: &'a App) -> SmallVec<[Ask<'a>; 1]> {
+    pub(crate) fn matches<'a>(&self, app: &'a App) -> SmallVec<[RouteMatch<'a>; 1]> {
         let fit = |route: &Route| -> i32 {
             let is_given = |name: &str| self.fields.iter().any(|(given, _)| **given == *name);
             route.fields.iter().map(|it| if is_given(&it.name) { 1 } else { -i32::from(it.default.is_none()) }).sum()
         };
         let best = routes(app, &self.action).map(fit).max();
-        let ask = |route: &'a Route| {
+        let matched = |route: &'a Route| {
             let typed = |name: &'a str| self.fields.iter().filter(move |it| *it.0 == *name).map(|it| it.1.clone());
-            Ask { route, fields: route.fields.iter().map(|field| field.value(typed(&field.name))).collect() }
+            RouteMatch { route, fields: route.fields.iter().map(|field| field.value(typed(&field.name))).collect() }
         };
-        routes(app, &self.action).filter(|route| Some(fit(route)) == best).map(ask).collect()
+        routes(app, &self.action).filter(|route| Some(fit(route)) == best).map(matched).collect()
     }
 }
 

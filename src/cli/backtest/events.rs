@@ -18,7 +18,7 @@ use crate::policy::App;
 use crate::policy::route::SIGN_IN;
 use crate::providers::geoip::Atlas;
 use crate::table::times::{self, Order, Readings, Times};
-use crate::table::{self, Cell, Column, Remarks, Row, Table};
+use crate::table::{self, Cell, Column, Diagnostics, Row, Table};
 
 const TIME: Column = &["time", "timestamp", "datetime", "eventtime", "logintimestamp", "date"];
 const USER: Column = &["user", "username", "userid"];
@@ -59,7 +59,7 @@ pub(crate) struct Reader<'a> {
     pub(super) options: &'a Options,
     atlas: &'a Atlas,
     pub(crate) events: Vec<Event>,
-    pub(crate) remarks: Remarks,
+    pub(crate) diagnostics: Diagnostics,
     /// Some events are from a decision log.
     pub(crate) has_log: bool,
     pub(super) progress: Progress,
@@ -75,46 +75,46 @@ impl<'a> Reader<'a> {
             options,
             atlas,
             events: Vec::new(),
-            remarks: Remarks::default(),
+            diagnostics: Diagnostics::default(),
             has_log: false,
             progress: Progress::new("reading", None),
             names: HashSet::default(),
             agents: HashMap::default(),
             places: HashMap::default(),
         };
-        let mut log = Log::new(options, &mut reader.remarks);
+        let mut log = Log::new(options, &mut reader.diagnostics);
         for path in paths {
-            log::files(path, &mut reader.remarks).iter().for_each(|file| reader.file(file, &mut log));
+            log::files(path, &mut reader.diagnostics).iter().for_each(|file| reader.file(file, &mut log));
         }
-        log.finish(options, &mut reader.remarks);
+        log.finish(options, &mut reader.diagnostics);
         reader.progress.clear();
         reader
     }
 
     fn file(&mut self, path: &Path, log: &mut Log) {
-        let table = Table::open(path, self.options.table, &[TIME, USER, ADDRESS], &mut self.remarks);
+        let table = Table::open(path, self.options.table, &[TIME, USER, ADDRESS], &mut self.diagnostics);
         let Some(mut table) = table else { return };
-        if table.peek(&mut self.remarks).is_some_and(log::is_record) {
+        if table.peek(&mut self.diagnostics).is_some_and(log::is_record) {
             self.has_log = true;
             return log.read(path, table, self);
         }
-        let before = (self.events.len(), self.remarks.faults());
+        let before = (self.events.len(), self.diagnostics.faults());
         let mut times = Times::new(&self.options.times);
         let mut month_first = Vec::new();
-        while let Some(row) = table.row(&mut self.remarks) {
+        while let Some(row) = table.row(&mut self.diagnostics) {
             match self.time(&row, &mut times).and_then(|time| Ok((self.event(&row, time)?, time.1))) {
                 Ok((event, other)) => {
                     month_first.extend((other != event.time).then_some((self.events.len(), other)));
                     self.events.push(event);
                 }
-                Err(cause) => self.remarks.fault(row.line, cause),
+                Err(cause) => self.diagnostics.fault(row.line, cause),
             }
             self.progress.step();
         }
-        if before == (self.events.len(), self.remarks.faults()) {
-            self.remarks.note("empty", 0, "it has no events");
+        if before == (self.events.len(), self.diagnostics.faults()) {
+            self.diagnostics.note("empty", 0, "it has no events");
         }
-        if times.order(&mut self.remarks) == Order::Mdy {
+        if times.order(&mut self.diagnostics) == Order::Mdy {
             for (place, time) in month_first {
                 self.events.get_mut(place).into_iter().for_each(|event| event.time = time);
             }
@@ -125,9 +125,9 @@ impl<'a> Reader<'a> {
         row.required(TIME, |text| match row.text(&["date"]) {
             // The date and the time of day have a column each.
             Some(date) if text.find(':').is_some_and(|at| at <= 2) && date != text => {
-                times.read(row.line, &format!("{date} {text}"), &mut self.remarks)
+                times.read(row.line, &format!("{date} {text}"), &mut self.diagnostics)
             }
-            _ => times.read(row.line, text, &mut self.remarks),
+            _ => times.read(row.line, text, &mut self.diagnostics),
         })
     }
 
@@ -141,7 +141,7 @@ impl<'a> Reader<'a> {
         };
         let address = row.required(ADDRESS, address)?;
         let agent = row.text(AGENT).unwrap_or_else(|| {
-            self.remarks.note("agent", row.line, "there is no `user_agent`");
+            self.diagnostics.note("agent", row.line, "there is no `user_agent`");
             ""
         });
         let agent = self.agent(agent);
@@ -169,7 +169,7 @@ impl<'a> Reader<'a> {
         let country = known(&["country", "countrycode"]).filter(|code| {
             let is_code = code.len() == 2 && code.bytes().all(|byte| byte.is_ascii_alphabetic());
             if !is_code {
-                self.remarks.note(
+                self.diagnostics.note(
                     "country",
                     row.line,
                     format_args!("`{code}` is not a country code, and was not used"),
@@ -221,7 +221,7 @@ impl<'a> Reader<'a> {
                 Some(cell) => found.push((self.name(&field.name), self.typed(row, cell, field))),
                 None if field.default.is_none() => {
                     let note = format_args!("there is no `{}`, so its rules count the stricter way", field.name);
-                    self.remarks.note("field", row.line, note);
+                    self.diagnostics.note("field", row.line, note);
                 }
                 None => {}
             }
@@ -239,7 +239,11 @@ impl<'a> Reader<'a> {
         match cell.number(mark.or(field.format)) {
             Ok(number) => Typed { text: number.to_string(), is_number: true },
             Err(help) => {
-                self.remarks.note(help, row.line, cell.complain(format_args!("scored the stricter way: {help}")));
+                self.diagnostics.note(
+                    help,
+                    row.line,
+                    cell.error_message(format_args!("scored the stricter way: {help}")),
+                );
                 as_typed()
             }
         }

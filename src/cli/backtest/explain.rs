@@ -10,7 +10,7 @@ use super::event::{self, Event};
 use super::{World, report};
 use crate::domain::place::Place;
 use crate::domain::risk::agent::Agent;
-use crate::domain::risk::{Ask, Decision, Outcome, Reason};
+use crate::domain::risk::{Decision, Outcome, Reason, RouteMatch};
 use crate::policy::App;
 use crate::policy::route::{Route, Rule, Then};
 use crate::store::decision_log::record::Record;
@@ -50,13 +50,14 @@ struct Check {
 
 impl Explanation {
     /// Nothing for a request that no route guards.
-    pub(crate) fn made_up(world: &mut World<'_>, event: &Event, asks: &[Ask<'_>]) -> Option<Self> {
+    pub(crate) fn made_up(world: &mut World<'_>, event: &Event, matches: &[RouteMatch<'_>]) -> Option<Self> {
         let app = world.app;
-        let traces = world.trace(event, asks);
-        let keep =
-            |it: &Decision<'_>| (it.ask, it.outcome, it.score, it.tier.map(|it| it.name.clone()), it.reasons.clone());
-        let (place, outcome, score, tier, reasons) = world.play(event, asks, |decision| decision.map(keep))?;
-        let Ask { route, fields } = asks.get(place)?;
+        let traces = world.trace(event, matches);
+        let keep = |it: &Decision<'_>| {
+            (it.matched, it.outcome, it.score, it.tier.map(|it| it.name.clone()), it.reasons.clone())
+        };
+        let (place, outcome, score, tier, reasons) = world.play(event, matches, |decision| decision.map(keep))?;
+        let RouteMatch { route, fields } = matches.get(place)?;
         Some(Self {
             action: route.action.clone(),
             outcome,

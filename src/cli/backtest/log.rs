@@ -16,22 +16,22 @@ use crate::store::decision_log::record::{self, Record};
 use crate::store::decision_log::{self};
 use crate::store::postgres::Address;
 use crate::store::{folder, ledger};
-use crate::table::{Column, Remarks, Table};
+use crate::table::{Column, Diagnostics, Table};
 
 const DECISION: Column = &["decision", "decisionid"];
 
 /// The file itself, or the log's files in a state folder or its `decisions`.
-pub(super) fn files(path: &Path, remarks: &mut Remarks) -> Vec<PathBuf> {
+pub(super) fn files(path: &Path, diagnostics: &mut Diagnostics) -> Vec<PathBuf> {
     if !path.is_dir() {
         return vec![path.to_owned()];
     }
     let inner = path.join(folder::DECISIONS);
     let found = decision_log::files(if inner.is_dir() { &inner } else { path });
-    remarks.begin(path);
+    diagnostics.begin(path);
     match &found {
-        Ok(files) if files.is_empty() => remarks.fatal(0, "this folder has no decision log"),
+        Ok(files) if files.is_empty() => diagnostics.fatal(0, "this folder has no decision log"),
         Ok(_) => {}
-        Err(error) => remarks.fatal(0, error),
+        Err(error) => diagnostics.fatal(0, error),
     }
     found.unwrap_or_default()
 }
@@ -68,25 +68,25 @@ pub(super) struct Log {
 }
 
 impl Log {
-    pub(super) fn new(options: &Options, remarks: &mut Remarks) -> Self {
+    pub(super) fn new(options: &Options, diagnostics: &mut Diagnostics) -> Self {
         let mut labels = HashMap::default();
         let path = options.labels.as_ref();
-        let mut table = path.and_then(|path| Table::open(path, options.table, &[DECISION, LABEL], remarks));
-        while let Some(row) = table.as_mut().and_then(|table| table.row(remarks)) {
+        let mut table = path.and_then(|path| Table::open(path, options.table, &[DECISION, LABEL], diagnostics));
+        while let Some(row) = table.as_mut().and_then(|table| table.row(diagnostics)) {
             let id = row.required(DECISION, |id| Ok::<_, &str>(id.to_ascii_lowercase()));
             match id.and_then(|id| Ok((id, row.required(LABEL, Label::parse)?))) {
                 Ok((id, label)) => drop(labels.insert(id, (label, false))),
-                Err(cause) => remarks.fault(row.line, cause),
+                Err(cause) => diagnostics.fault(row.line, cause),
             }
         }
         Self { labels }
     }
 
-    pub(super) fn finish(self, options: &Options, remarks: &mut Remarks) {
+    pub(super) fn finish(self, options: &Options, diagnostics: &mut Diagnostics) {
         let unused = self.labels.values().filter(|(_, is_used)| !is_used).count();
         if let Some(path) = options.labels.as_ref().filter(|_| unused > 0) {
-            remarks.begin(path);
-            remarks.note("labels", 0, format!("{unused} label(s) are for decisions that are not among the events"));
+            diagnostics.begin(path);
+            diagnostics.note("labels", 0, format!("{unused} label(s) are for decisions that are not among the events"));
         }
     }
 
@@ -95,26 +95,26 @@ impl Log {
         let is_inside = around.join(folder::LEDGER).exists();
         let given = reader.options.state.clone().or(is_inside.then_some(around));
         let vault = vault(&given.unwrap_or_else(|| options::DEFAULT_STATE.into()));
-        while let Some((line, text)) = table.line(&mut reader.remarks) {
+        while let Some((line, text)) = table.line(&mut reader.diagnostics) {
             reader.progress.step();
             let record = match parse(&text) {
                 Ok(record) => record,
                 Err(cause) => {
-                    reader.remarks.fault(line, cause);
+                    reader.diagnostics.fault(line, cause);
                     continue;
                 }
             };
             match (&record.refused, &vault) {
                 _ if reader.apps.first().is_some_and(|app| app.name != record.app) => {
-                    reader.remarks.note("app", line, format_args!("passed over, as for the app `{}`", record.app));
+                    reader.diagnostics.note("app", line, format_args!("passed over, as for the app `{}`", record.app));
                 }
                 (Some(code), _) if code != "sign_in_failed" => {
-                    reader.remarks.note("refused", line, format_args!("passed over, as never scored ({code})"));
+                    reader.diagnostics.note("refused", line, format_args!("passed over, as never scored ({code})"));
                 }
-                (_, Err(cause)) if record.sealed_fields.is_some() => return reader.remarks.fatal(line, cause),
+                (_, Err(cause)) if record.sealed_fields.is_some() => return reader.diagnostics.fatal(line, cause),
                 _ => match self.event(record, vault.as_ref().ok(), reader) {
                     Ok(event) => reader.events.push(event),
-                    Err(cause) => reader.remarks.fault(line, cause),
+                    Err(cause) => reader.diagnostics.fault(line, cause),
                 },
             }
         }

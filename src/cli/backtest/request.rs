@@ -8,7 +8,7 @@ use http::header::CONTENT_TYPE;
 use http::request::Parts;
 
 use super::event::{self, Conduct, Event};
-use crate::domain::risk::Ask;
+use crate::domain::risk::RouteMatch;
 use crate::domain::risk::agent::Agent;
 use crate::inspect::params::Bounds;
 use crate::policy::App;
@@ -55,8 +55,8 @@ pub(crate) fn declared(app: &App, action: &str, name: &str) -> Result<(), String
 
 /// The routes of the event's action, or else those that `head` reaches with the event's fields as
 /// its form. The error says why the gateway would refuse to read the request.
-pub(crate) fn asks<'a>(app: &'a App, event: &Event, head: Option<&Parts>) -> Result<Vec<Ask<'a>>, String> {
-    let Some(mut head) = head.cloned() else { return Ok(event.asks(app).into_vec()) };
+pub(crate) fn matches<'a>(app: &'a App, event: &Event, head: Option<&Parts>) -> Result<Vec<RouteMatch<'a>>, String> {
+    let Some(mut head) = head.cloned() else { return Ok(event.matches(app).into_vec()) };
     let pairs: Vec<_> = event.fields.iter().map(|(name, typed)| (&**name, typed.text.as_str())).collect();
     let mut form = crate::util::http_client::form(&pairs).to_string();
     if head.method == Method::GET && !form.is_empty() {
@@ -67,5 +67,5 @@ pub(crate) fn asks<'a>(app: &'a App, event: &Event, head: Option<&Parts>) -> Res
         head.headers.insert(CONTENT_TYPE, http::HeaderValue::from_static("application/x-www-form-urlencoded"));
     }
     let bounds = Bounds { bytes: app.step_up.hold.max_body, fields: 10_000, depth: 64 };
-    select::asks_of(app, bounds, &head, form.as_bytes()).map_err(|error| error.to_string())
+    select::matches_of(app, bounds, &head, form.as_bytes()).map_err(|error| error.to_string())
 }

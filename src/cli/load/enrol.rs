@@ -4,7 +4,7 @@ use futures_util::{TryStreamExt, stream};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use crate::cli::Failure;
+use crate::cli::CommandError;
 use crate::cli::client::Client;
 use crate::cli::load_test::user::TestUser;
 
@@ -43,7 +43,7 @@ impl UserSummary {
 
 impl Enrolled {
     /// Changes nothing unless every one of them may be changed.
-    pub(super) async fn new(client: Client, app: Option<&String>, users: &[TestUser]) -> Result<Self, Failure> {
+    pub(super) async fn new(client: Client, app: Option<&String>, users: &[TestUser]) -> Result<Self, CommandError> {
         let names = users.iter().map(|user| user.name.clone()).collect();
         let enrolled = Self { app: client.app(app).await?, client, names };
         let names = stream::iter(enrolled.names.iter().map(Ok));
@@ -53,26 +53,26 @@ impl Enrolled {
         Ok(enrolled)
     }
 
-    pub(super) async fn remove(self) -> Result<(), Failure> {
+    pub(super) async fn remove(self) -> Result<(), CommandError> {
         let removed = self.import(self.names.iter().map(|name| entry(name, None)).collect()).await;
-        removed.map_err(|cause| Failure::Failed(format!("the test users still have their TOTP secrets: {cause}")))
+        removed.map_err(|cause| CommandError::Failed(format!("the test users still have their TOTP secrets: {cause}")))
     }
 
-    async fn check(&self, name: &str) -> Result<(), Failure> {
+    async fn check(&self, name: &str) -> Result<(), CommandError> {
         let known = match self.client.get(&["apps", &self.app, "users", name], &[]).await {
-            Err(Failure::NotFound(_)) => return Ok(()),
+            Err(CommandError::NotFound(_)) => return Ok(()),
             known => serde_json::from_value::<UserSummary>(known?),
         };
         match known.is_ok_and(|known| !known.may_be_a_person()) {
             true => Ok(()),
-            false => Err(Failure::Conflict(format!(
+            false => Err(CommandError::Conflict(format!(
                 "`{name}` has a factor, an address or an invitation, and may be a real user; nothing was changed \
                  or sent, so choose other test users"
             ))),
         }
     }
 
-    async fn import(&self, entries: Vec<Value>) -> Result<(), Failure> {
+    async fn import(&self, entries: Vec<Value>) -> Result<(), CommandError> {
         for users in entries.chunks(BATCH) {
             self.client.send("POST", &["apps", &self.app, "import"], &json!({"users": users})).await?;
         }

@@ -8,7 +8,7 @@ use http::header::USER_AGENT;
 use http::{HeaderMap, HeaderName, HeaderValue};
 use serde::Deserialize;
 
-use crate::cli::Failure;
+use crate::cli::CommandError;
 use crate::cli::load_test::template::Template;
 use crate::cli::load_test::user::TestUser;
 use crate::cli::load_test::{Kind, Workload};
@@ -62,8 +62,8 @@ fn header(name: &str, value: &str) -> Option<(HeaderName, HeaderValue)> {
 
 impl Users {
     /// There have to be `needed` at least, for the step-ups' codes.
-    pub(super) fn build(&self, needed: usize, workloads: &[Workload]) -> Result<Vec<TestUser>, Failure> {
-        let refuse = |help: String| Err(Failure::Failed(help));
+    pub(super) fn build(&self, needed: usize, workloads: &[Workload]) -> Result<Vec<TestUser>, CommandError> {
+        let refuse = |help: String| Err(CommandError::Failed(help));
         let is_identified = self.login.is_some() || self.user_header.is_some() || self.sessions.is_some();
         if !is_identified && workloads.iter().any(|workload| workload.kind != Kind::Unguarded) {
             return refuse("guarded requests need users: give --login, --user-header or --sessions".to_owned());
@@ -84,7 +84,7 @@ impl Users {
         let password = Rc::from(password.unwrap_or_default());
         let user = |(index, session): (usize, Session)| {
             let headers = self.headers(&session).ok_or_else(|| {
-                Failure::Failed(format!("the name or a header of the user `{}` cannot be sent", session.user))
+                CommandError::Failed(format!("the name or a header of the user `{}` cannot be sent", session.user))
             })?;
             Ok(TestUser::new(index, session.user, Rc::clone(&password), headers))
         };
@@ -112,11 +112,11 @@ impl Users {
 }
 
 /// The file holds credentials, so no message quotes from it.
-fn read_sessions(path: &Path) -> Result<Vec<Session>, Failure> {
+fn read_sessions(path: &Path) -> Result<Vec<Session>, CommandError> {
     let text = super::read_file(path)?;
     let mut names = HashSet::new();
     let session = |(number, line): (u64, &str)| {
-        let error_with = |help| Failure::Failed(format!("{}, line {number}: {help}", path.display()));
+        let error_with = |help| CommandError::Failed(format!("{}, line {number}: {help}", path.display()));
         let session: Session = serde_json::from_str(line)
             .map_err(|_| error_with(r#"expected {"user": NAME, "headers": {NAME: VALUE}}"#))?;
         if !names.insert(session.user.clone()) {
@@ -128,6 +128,6 @@ fn read_sessions(path: &Path) -> Result<Vec<Session>, Failure> {
     let sessions: Vec<_> = lines.take(MAX_USERS + 1).map(session).collect::<Result<_, _>>()?;
     match sessions.len() {
         1..=MAX_USERS => Ok(sessions),
-        _ => Err(Failure::Failed(format!("{} has to have from 1 to {MAX_USERS} users", path.display()))),
+        _ => Err(CommandError::Failed(format!("{} has to have from 1 to {MAX_USERS} users", path.display()))),
     }
 }

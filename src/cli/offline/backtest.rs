@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use serde::Serialize;
 
-use super::{Failure, Places};
+use super::{CommandError, Places};
 use crate::cli::backtest::event::{Conduct, Event};
 use crate::cli::backtest::events::{self, Reader};
 use crate::cli::backtest::progress::Progress;
@@ -65,14 +65,14 @@ fn percentage(text: &str) -> Result<f64, &'static str> {
 }
 
 impl Backtest {
-    pub(super) fn run(self) -> Result<(), Failure> {
+    pub(super) fn run(self) -> Result<(), CommandError> {
         let mut app = backtest::load(&self.policy, self.app.as_deref())?;
         let load_other = |path: &PathBuf| backtest::load(path, path.is_dir().then_some(&app.name));
         let mut other = self.against.as_ref().map(load_other).transpose()?;
         let atlas = self.places.open()?;
         let apps: Vec<_> = std::iter::once(&app).chain(&other).collect();
-        let Reader { events, remarks, has_log, .. } = Reader::read(&self.events, &apps, &atlas, &self.reading);
-        super::heed(&remarks, self.skip_bad_rows)?;
+        let Reader { events, diagnostics, has_log, .. } = Reader::read(&self.events, &apps, &atlas, &self.reading);
+        super::heed(&diagnostics, self.skip_bad_rows)?;
         super::warn(&app, &atlas, has_log || events.iter().any(|event| !event.place.country.is_empty()))?;
         // In a log, what follows a sign-in rests on whether the policy really stops people there.
         std::iter::once(&mut app).chain(&mut other).for_each(|app| backtest::enforce(app, !has_log));
@@ -87,7 +87,7 @@ impl Backtest {
         }
         if let Some(path) = &self.html {
             let written = report.html().and_then(|html| std::fs::write(path, html));
-            written.map_err(|error| Failure::Failed(format!("cannot write {}: {error}", path.display())))?;
+            written.map_err(|error| CommandError::Failed(format!("cannot write {}: {error}", path.display())))?;
         }
         Ok(stdout.flush()?)
     }
@@ -109,13 +109,13 @@ impl Backtest {
         let (mut waiting, mut written) = (BTreeMap::new(), 0);
         for (place, event) in by_time {
             let was = other.as_mut().map(|(app, world, comparison)| {
-                world.play(event, &event.asks(app), |decision| comparison.tally.add(event, decision))
+                world.play(event, &event.matches(app), |decision| comparison.tally.add(event, decision))
             });
             let judge = |decision: Option<&Decision<'_>>| {
                 let line = (self.format == Format::Jsonl).then(|| serde_json::to_vec(&Line::new(event, decision, was)));
                 (tally.add(event, decision), line)
             };
-            let (outcome, line) = world.play(event, &event.asks(app), judge);
+            let (outcome, line) = world.play(event, &event.matches(app), judge);
             if let (Some(was), Some((.., comparison))) = (was.filter(|was| *was != outcome), &mut other) {
                 *comparison.changes.entry((Rc::clone(&event.action), was, outcome)).or_default() += 1;
             }

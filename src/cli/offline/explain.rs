@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use http::request::Parts;
 
-use super::{Failure, Places};
+use super::{CommandError, Places};
 use crate::cli::backtest::event::{self, Event};
 use crate::cli::backtest::events::{self, Reader};
 use crate::cli::backtest::explain::Explanation;
@@ -68,14 +68,15 @@ pub(in crate::cli) struct Explain {
 }
 
 /// Looks in the cluster's decision log if there is one, or else in the state folder's.
-fn find(state: &Path, id: DecisionId) -> Result<Record<'static>, Failure> {
-    let missing = |place: &dyn Display| Failure::NotFound(format!("there is no decision {} in {place}", id.text()));
-    if let Some(address) = log::cluster().map_err(Failure::Failed)? {
-        let found = decisions::find_at(&address, id).map_err(|error| Failure::Failed(error.to_string()))?;
+fn find(state: &Path, id: DecisionId) -> Result<Record<'static>, CommandError> {
+    let missing =
+        |place: &dyn Display| CommandError::NotFound(format!("there is no decision {} in {place}", id.text()));
+    if let Some(address) = log::cluster().map_err(CommandError::Failed)? {
+        let found = decisions::find_at(&address, id).map_err(|error| CommandError::Failed(error.to_string()))?;
         return found.ok_or_else(|| missing(&"the cluster's log"));
     }
     let log = state.join(folder::DECISIONS);
-    let unreadable = |error| Failure::Failed(format!("cannot read {}: {error}; see --state", log.display()));
+    let unreadable = |error| CommandError::Failed(format!("cannot read {}: {error}; see --state", log.display()));
     decision_log::find(&log, id).map_err(unreadable)?.ok_or_else(|| missing(&log.display()))
 }
 
@@ -84,7 +85,7 @@ fn field(text: &str) -> Result<(String, String), &'static str> {
 }
 
 impl Explain {
-    pub(super) fn run(self) -> Result<(), Failure> {
+    pub(super) fn run(self) -> Result<(), CommandError> {
         let explanation = match (self.decision, &self.policy) {
             (Some(id), _) => Some(self.recorded(id)?),
             (None, path) => self.made_up(path.as_deref().unwrap_or(Path::new(".")))?,
@@ -98,10 +99,10 @@ impl Explain {
         }?)
     }
 
-    fn recorded(&self, id: DecisionId) -> Result<Explanation, Failure> {
+    fn recorded(&self, id: DecisionId) -> Result<Explanation, CommandError> {
         let state = self.reading.state.as_deref().unwrap_or(Path::new(DEFAULT_STATE));
         let record = find(state, id)?;
-        let loaded = self.policy.as_deref().map(Loader::open).transpose().map_err(Failure::Mistakes)?;
+        let loaded = self.policy.as_deref().map(Loader::open).transpose().map_err(CommandError::Mistakes)?;
         let app = loaded.as_ref().and_then(|(_, snapshot)| snapshot.app(&record.app));
         if loaded.is_some() && app.is_none_or(|app| app.version != record.policy) {
             writeln!(io::stderr(), "warning: another version of the policy decided this, so only what fired is shown")?;
@@ -115,21 +116,22 @@ impl Explain {
         Ok(Explanation::recorded(&record, app.map(|app| &**app), fields.collect()))
     }
 
-    fn made_up(&self, path: &Path) -> Result<Option<Explanation>, Failure> {
+    fn made_up(&self, path: &Path) -> Result<Option<Explanation>, CommandError> {
         let app = Arc::new(backtest::load(path, self.app.as_deref())?);
         let atlas = self.places.open()?;
-        let event = self.event(&app, &atlas).map_err(Failure::Failed)?;
+        let event = self.event(&app, &atlas).map_err(CommandError::Failed)?;
         let apps = [&*app];
-        let Reader { mut events, remarks, .. } = Reader::read(&self.history, &apps, &atlas, &self.reading);
-        super::heed(&remarks, false)?;
+        let Reader { mut events, diagnostics, .. } = Reader::read(&self.history, &apps, &atlas, &self.reading);
+        super::heed(&diagnostics, false)?;
         super::warn(&app, &atlas, false)?;
         events.retain(|earlier| earlier.time <= event.time);
         events.sort_by_key(|earlier| earlier.time);
         let mut world = World::new(&app);
-        events.iter().for_each(|earlier| world.play(earlier, &earlier.asks(&app), |_| ()));
-        let asks = request::asks(&app, &event, self.request.as_ref());
-        let asks = asks.map_err(|cause| Failure::Failed(format!("the gateway would refuse this request: {cause}")))?;
-        Ok(Explanation::made_up(&mut world, &event, &asks))
+        events.iter().for_each(|earlier| world.play(earlier, &earlier.matches(&app), |_| ()));
+        let matches = request::matches(&app, &event, self.request.as_ref());
+        let matches =
+            matches.map_err(|cause| CommandError::Failed(format!("the gateway would refuse this request: {cause}")))?;
+        Ok(Explanation::made_up(&mut world, &event, &matches))
     }
 
     fn event(&self, app: &App, atlas: &Atlas) -> Result<Event, String> {

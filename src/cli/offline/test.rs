@@ -5,7 +5,7 @@ use std::io::{self, IsTerminal, Write};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::{Failure, Places};
+use super::{CommandError, Places};
 use crate::cli::backtest::{self, cases};
 use crate::policy::diagnostic::Report;
 use crate::policy::files;
@@ -23,7 +23,7 @@ pub(in crate::cli) struct Test {
 }
 
 impl Test {
-    pub(super) fn run(self) -> Result<(), Failure> {
+    pub(super) fn run(self) -> Result<(), CommandError> {
         let atlas = self.places.open()?;
         let (mut mistakes, mut passed, mut failed) = (Vec::new(), 0, 0);
         let colour = io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none();
@@ -38,10 +38,10 @@ impl Test {
             };
             let results = backtest::load(&policy, None).and_then(|mut app| {
                 backtest::enforce(&mut app, false);
-                cases::run(&file, &Arc::new(app), &atlas).map_err(|report| Failure::Mistakes(vec![report]))
+                cases::run(&file, &Arc::new(app), &atlas).map_err(|report| CommandError::Mistakes(vec![report]))
             });
             let results = match results {
-                Err(Failure::Mistakes(reports)) => {
+                Err(CommandError::Mistakes(reports)) => {
                     mistakes.extend(reports);
                     continue;
                 }
@@ -55,20 +55,20 @@ impl Test {
             results.failures.iter().try_for_each(|report| write!(io::stderr(), "\n{}", report.render(colour)))?;
         }
         match (passed, failed) {
-            _ if !mistakes.is_empty() => Err(Failure::Mistakes(mistakes)),
-            (0, 0) => Err(Failure::Failed(format!(
+            _ if !mistakes.is_empty() => Err(CommandError::Mistakes(mistakes)),
+            (0, 0) => Err(CommandError::Failed(format!(
                 "no cases found at {}; write them in NAME.test.yaml beside NAME.yaml",
                 self.path.display()
             ))),
             (_, 0) => Ok(writeln!(io::stdout(), "{passed} passed")?),
-            _ => Err(Failure::Failed(format!("{failed} failed, {passed} passed"))),
+            _ => Err(CommandError::Failed(format!("{failed} failed, {passed} passed"))),
         }
     }
 }
 
 /// Warns of each policy that has none.
-fn case_files(path: &Path) -> Result<Vec<PathBuf>, Failure> {
-    let unreadable = |error| Failure::Failed(format!("cannot read {}: {error}", path.display()));
+fn case_files(path: &Path) -> Result<Vec<PathBuf>, CommandError> {
+    let unreadable = |error| CommandError::Failed(format!("cannot read {}: {error}", path.display()));
     if !fs::metadata(path).map_err(unreadable)?.is_dir() {
         return Ok(if is_cases(path) { Some(path.to_owned()) } else { beside(path, "test.") }.into_iter().collect());
     }

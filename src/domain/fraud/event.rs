@@ -10,7 +10,7 @@ use super::review::Review;
 use crate::domain::hold::Hold;
 use crate::domain::place::Place;
 use crate::domain::risk::agent::Agent;
-use crate::domain::risk::{Advice, Flag, Outcome, Reason};
+use crate::domain::risk::{EngineVerdict, Flag, Outcome, Reason};
 use crate::domain::token::device::Device;
 use crate::policy::signals::Severity;
 use crate::util::clock::{HOUR, Time};
@@ -63,7 +63,7 @@ pub(crate) struct Request {
     pub(crate) tier: Option<String>,
     pub(crate) reasons: Vec<Reason>,
     pub(crate) policy: String,
-    pub(crate) advice: Vec<Advice>,
+    pub(crate) advice: Vec<EngineVerdict>,
     pub(crate) origin: Origin,
 }
 

@@ -10,7 +10,7 @@ use crate::domain::biometric::check::Progress;
 use crate::domain::factors::email::MailedCode;
 use crate::domain::factors::oidc::Flow;
 use crate::domain::factors::totp::Totp;
-use crate::domain::risk::Advice;
+use crate::domain::risk::EngineVerdict;
 use crate::util::clock::Time;
 
 #[derive(Clone, Default, Serialize, Deserialize)]
@@ -29,7 +29,7 @@ pub(crate) struct Notes {
     pub(crate) email: Vec<MailedCode>,
     /// What engines said after its step-up.
     #[serde(skip_serializing_if = "Vec::is_empty")]
-    pub(crate) engines: Vec<Advice>,
+    pub(crate) engines: Vec<EngineVerdict>,
     /// Its request came without a device cookie.
     #[serde(skip_serializing_if = "Not::not")]
     pub(crate) first_visit: bool,

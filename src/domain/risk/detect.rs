@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 use super::profile::{self, Profile, Sighting};
 use super::series::Recent;
 use super::unfamiliar::Traits;
-use super::{Ask, Case, Flag, Reason, learn};
+use super::{Case, Flag, Reason, RouteMatch, learn};
 use crate::domain::place::{Area, Position};
 use crate::policy::route::SIGN_IN;
 use crate::policy::signals::{Burst, Severity, Signal};
@@ -21,14 +21,14 @@ pub(super) struct Detected {
     pub(super) flag: Flag,
 }
 
-pub(super) fn run(case: &Case<'_>, ask: &Ask<'_>, profile: &Profile) -> Detected {
+pub(super) fn run(case: &Case<'_>, matched: &RouteMatch<'_>, profile: &Profile) -> Detected {
     let signals = &case.app.signals;
     let mut detected = Detected::default();
     if signals.exempt.has_address(case.address) {
         return detected;
     }
     for enabled in signals.on.iter().filter(|enabled| !enabled.exempt.has_address(case.address)) {
-        let Some(evidence) = evidence(enabled.signal, case, ask, profile) else { continue };
+        let Some(evidence) = evidence(enabled.signal, case, matched, profile) else { continue };
         let (severity, flag) = weight(enabled.signal);
         let reason = super::score::reason(enabled.signal.name(), enabled.score);
         detected.reasons.push(Reason { severity: Some(severity), evidence, ..reason });
@@ -52,20 +52,20 @@ fn weight(signal: Signal) -> (Severity, Flag) {
     }
 }
 
-fn evidence(signal: Signal, case: &Case<'_>, ask: &Ask<'_>, profile: &Profile) -> Option<Value> {
+fn evidence(signal: Signal, case: &Case<'_>, matched: &RouteMatch<'_>, profile: &Profile) -> Option<Value> {
     let signals = &case.app.signals;
     match signal {
         Signal::ImpossibleTravel => impossible_travel(case, profile),
         Signal::DeviceSwitch => device_switch(case, profile),
         Signal::Emulator => emulator(case, profile),
         Signal::CountryChange => country_change(case, profile),
-        Signal::RapidFire if ask.route.action == SIGN_IN => None,
+        Signal::RapidFire if matched.route.action == SIGN_IN => None,
         Signal::RapidFire => burst(case, &profile.requests, signals.rapid_fire, 1),
         Signal::NewDeviceAndCountry => new_device_and_country(case, profile),
         Signal::AnonymousNetwork => {
             case.place.is_anonymous.then(|| json!({"address": case.address, "asn": case.place.asn}))
         }
-        Signal::SpendingSpike => spending_spike(case, ask, profile),
+        Signal::SpendingSpike => spending_spike(case, matched, profile),
         Signal::FailedSignIns => burst(case, &profile.failed_sign_ins, signals.failed_sign_ins, 0),
         Signal::FailedStepUps => burst(case, &profile.failed_step_ups, signals.failed_step_ups, 0),
         Signal::Unfamiliar => {
@@ -195,9 +195,9 @@ fn burst(case: &Case<'_>, recent: &Recent, limit: Burst, own: usize) -> Option<V
 }
 
 /// The evidence gives a ratio and no amount, since field values stay out of logs.
-fn spending_spike(case: &Case<'_>, ask: &Ask<'_>, profile: &Profile) -> Option<Value> {
+fn spending_spike(case: &Case<'_>, matched: &RouteMatch<'_>, profile: &Profile) -> Option<Value> {
     let signals = &case.app.signals;
-    learn::amounts(ask).find_map(|(key, field, readings)| {
+    learn::amounts(matched).find_map(|(key, field, readings)| {
         let usual = profile::find(&profile.spending, key).filter(|usual| usual.count >= signals.spike_after)?;
         let amount = readings.and_then(|amounts| amounts.into_iter().reduce(f32::max)).unwrap_or(f32::INFINITY);
         let times = f64::from(amount / usual.mean);

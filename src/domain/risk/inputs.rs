@@ -3,7 +3,7 @@
 use rust_decimal::Decimal;
 
 use super::profile::Profile;
-use super::{Ask, Case, series};
+use super::{Case, RouteMatch, series};
 use crate::inspect::field;
 use crate::policy::expr::{Fact, Input, Inputs, Measure, Query, Value};
 use crate::util::clock::{DAY, Time};
@@ -14,7 +14,7 @@ const MAX_COMBINATIONS: usize = 32;
 #[derive(Clone, Copy)]
 pub(super) struct Reading<'a> {
     case: &'a Case<'a>,
-    ask: &'a Ask<'a>,
+    matched: &'a RouteMatch<'a>,
     profile: &'a Profile,
     signals: u32,
     /// Picks one reading of each field, as the digits of a mixed-radix number.
@@ -25,23 +25,23 @@ impl<'a> Reading<'a> {
     /// Every way to read the fields together, the likeliest first.
     pub(super) fn all(
         case: &'a Case<'a>,
-        ask: &'a Ask<'a>,
+        matched: &'a RouteMatch<'a>,
         profile: &'a Profile,
         signals: u32,
     ) -> impl Iterator<Item = Self> {
-        let count = ask.fields.iter().fold(1, |count: usize, field| count.saturating_mul(field.readings.len()));
+        let count = matched.fields.iter().fold(1, |count: usize, field| count.saturating_mul(field.readings.len()));
         let is_listable = count <= MAX_COMBINATIONS;
         let numbers = 0..if is_listable { count } else { 1 };
-        numbers.map(move |number| Self { case, ask, profile, signals, combination: is_listable.then_some(number) })
+        numbers.map(move |number| Self { case, matched, profile, signals, combination: is_listable.then_some(number) })
     }
 
     fn field(&self, place: usize) -> Option<&'a field::Reading> {
-        let readings = &self.ask.fields.get(place)?.readings;
+        let readings = &self.matched.fields.get(place)?.readings;
         if let [only] = readings.as_slice() {
             return Some(only);
         }
         let below: usize =
-            self.ask.fields.iter().take(place).map(|field| field.readings.len()).fold(1, usize::saturating_mul);
+            self.matched.fields.iter().take(place).map(|field| field.readings.len()).fold(1, usize::saturating_mul);
         readings.get(self.combination?.checked_div(below)?.checked_rem(readings.len())?)
     }
 
@@ -86,7 +86,7 @@ impl Inputs for Reading<'_> {
                 Some(field::Reading::Unknown) | None => Value::Unknown,
             },
             Input::HasField(place) => {
-                self.ask.fields.get(*place).filter(|it| !it.may_be_hidden).map(|it| !it.typed.is_empty()).into()
+                self.matched.fields.get(*place).filter(|it| !it.may_be_hidden).map(|it| !it.typed.is_empty()).into()
             }
             Input::Fact(fact) => self.fact(*fact),
             Input::Params(_) | Input::Headers(_) => Value::Unknown,

@@ -8,7 +8,7 @@ use super::inputs::Reading;
 use super::profile::{Device, Profile, Sighting};
 use super::series::{self, Few, push_tight, touch};
 use super::unfamiliar::Traits;
-use super::{Ask, Case, Departure};
+use super::{Case, Departure, RouteMatch};
 use crate::domain::place::{Area, Place};
 use crate::inspect::field::{self, Kind};
 use crate::policy::App;
@@ -50,18 +50,18 @@ impl Receipt {
 }
 
 #[derive(Clone, Copy)]
-pub(crate) enum Failure {
+pub(crate) enum FailedAttempt {
     SignIn,
     StepUp,
 }
 
 impl Profile {
     /// A stranger can fail to sign in under any name, so only known users' failures are kept.
-    pub(crate) fn note_failure(&mut self, app: &App, failure: Failure, now: Time) {
+    pub(crate) fn note_failure(&mut self, app: &App, failure: FailedAttempt, now: Time) {
         let (recent, Burst { more_than, within }) = match failure {
-            Failure::SignIn if self.is_new() => return,
-            Failure::SignIn => (&mut self.failed_sign_ins, app.signals.failed_sign_ins),
-            Failure::StepUp => (&mut self.failed_step_ups, app.signals.failed_step_ups),
+            FailedAttempt::SignIn if self.is_new() => return,
+            FailedAttempt::SignIn => (&mut self.failed_sign_ins, app.signals.failed_sign_ins),
+            FailedAttempt::StepUp => (&mut self.failed_step_ups, app.signals.failed_step_ups),
         };
         recent.add(now, within, more_than);
     }
@@ -104,8 +104,8 @@ pub(super) fn note_request(case: &Case<'_>, profile: &mut Profile) {
 /// Adds a request that is being sent to the totals, at its largest reading.
 pub(super) fn add_totals(case: &Case<'_>, profile: &mut Profile) -> Receipt {
     let mut receipt = Receipt { at: case.now, amounts: SmallVec::new() };
-    for (ask, tracked) in tracked(case).filter(|(_, tracked)| tracked.is_total) {
-        let amounts = Reading::all(case, ask, profile, 0).map(|reading| match tracked.value(&reading) {
+    for (matched, tracked) in tracked(case).filter(|(_, tracked)| tracked.is_total) {
+        let amounts = Reading::all(case, matched, profile, 0).map(|reading| match tracked.value(&reading) {
             Value::Number(amount) => amount,
             _ => series::UNKNOWN,
         });
@@ -119,9 +119,10 @@ pub(super) fn add_totals(case: &Case<'_>, profile: &mut Profile) -> Receipt {
 }
 
 /// Each series that the request feeds, once: routes that share an action share its series.
-fn tracked<'a>(case: &Case<'a>) -> impl Iterator<Item = (&'a Ask<'a>, &'a Tracked)> {
+fn tracked<'a>(case: &Case<'a>) -> impl Iterator<Item = (&'a RouteMatch<'a>, &'a Tracked)> {
     let mut done = SmallVec::<[u64; 4]>::new();
-    let all = case.asks.iter().flat_map(|ask| ask.route.tracked.iter().map(move |tracked| (ask, tracked)));
+    let all =
+        case.matches.iter().flat_map(|matched| matched.route.tracked.iter().map(move |tracked| (matched, tracked)));
     all.filter(move |(_, tracked)| {
         let is_first = !done.contains(&tracked.key);
         done.push(tracked.key);
@@ -131,11 +132,11 @@ fn tracked<'a>(case: &Case<'a>) -> impl Iterator<Item = (&'a Ask<'a>, &'a Tracke
 
 /// Makes everything about a trusted request familiar.
 pub(super) fn trust(case: &Case<'_>, profile: &mut Profile) {
-    for (ask, tracked) in tracked(case).filter(|(_, tracked)| !tracked.is_total) {
-        trust_value(case, ask, tracked, profile);
+    for (matched, tracked) in tracked(case).filter(|(_, tracked)| !tracked.is_total) {
+        trust_value(case, matched, tracked, profile);
     }
     if case.app.signals.is_on(Signal::SpendingSpike) {
-        for (key, _, readings) in case.asks.iter().flat_map(amounts) {
+        for (key, _, readings) in case.matches.iter().flat_map(amounts) {
             // The smallest reading, so that an ambiguous amount cannot raise what counts as usual.
             let Some(amount) = readings.and_then(|amounts| amounts.into_iter().reduce(f32::min)) else { continue };
             let Some(usual) = slot(&mut profile.spending, key) else { continue };
@@ -163,16 +164,16 @@ pub(super) fn stepped_up(profile: &mut Profile) {
 
 /// Learns as from a step-up, but only in the series of the actions that `may_change` accepts.
 pub(super) fn verified_series(case: &Case<'_>, profile: &mut Profile, may_change: impl Fn(&str) -> bool) {
-    for (ask, tracked) in tracked(case).filter(|(ask, _)| may_change(&ask.route.action)) {
+    for (matched, tracked) in tracked(case).filter(|(matched, _)| may_change(&matched.route.action)) {
         match tracked.is_total {
             true => slot(&mut profile.totals, tracked.key).into_iter().for_each(series::Total::restart_since_step_up),
-            false => trust_value(case, ask, tracked, profile),
+            false => trust_value(case, matched, tracked, profile),
         }
     }
 }
 
-fn trust_value(case: &Case<'_>, ask: &Ask<'_>, tracked: &Tracked, profile: &mut Profile) {
-    let likeliest = Reading::all(case, ask, profile, 0).next();
+fn trust_value(case: &Case<'_>, matched: &RouteMatch<'_>, tracked: &Tracked, profile: &mut Profile) {
+    let likeliest = Reading::all(case, matched, profile, 0).next();
     // A value that cannot be told still counts as one more distinct value.
     let id = likeliest.and_then(|it| series::identify(&tracked.value(&it))).unwrap_or(case.now.0 as u64);
     slot(&mut profile.seen, tracked.key).into_iter().for_each(|seen| seen.add(id, case.now));
@@ -224,14 +225,16 @@ fn move_to(case: &Case<'_>, here: Area<'_>, profile: &mut Profile) {
 }
 
 /// Each amount field of an ask: its key, its name, and its readings unless one is unknown.
-pub(super) fn amounts<'a>(ask: &'a Ask<'_>) -> impl Iterator<Item = (u64, &'a str, Option<SmallVec<[f32; 2]>>)> {
-    let fields = ask.route.fields.iter().zip(&ask.fields).filter(|(field, _)| field.kind == Kind::Amount);
+pub(super) fn amounts<'a>(
+    matched: &'a RouteMatch<'_>,
+) -> impl Iterator<Item = (u64, &'a str, Option<SmallVec<[f32; 2]>>)> {
+    let fields = matched.route.fields.iter().zip(&matched.fields).filter(|(field, _)| field.kind == Kind::Amount);
     fields.map(|(field, value)| {
         let numbers = value
             .readings
             .iter()
             .map(|it| if let field::Reading::Number(number) = it { number.to_f32() } else { None });
-        (stable_hash(&[ask.route.action.as_bytes(), field.name.as_bytes()]), field.name.as_str(), numbers.collect())
+        (stable_hash(&[matched.route.action.as_bytes(), field.name.as_bytes()]), field.name.as_str(), numbers.collect())
     })
 }
 

@@ -4,17 +4,17 @@ use smallvec::SmallVec;
 
 use super::inputs::Reading;
 use super::profile::Profile;
-use super::{Ask, Case, Decision, Flag, Outcome, Reason, detect};
+use super::{Case, Decision, Flag, Outcome, Reason, RouteMatch, detect};
 use crate::policy::route::{Route, Rule, Then};
 use crate::policy::step_up::Tier;
 
-pub(super) fn score<'a>(case: &Case<'a>, place: usize, ask: &Ask<'a>, profile: &Profile) -> Decision<'a> {
-    let route = ask.route;
-    let detected = detect::run(case, ask, profile);
+pub(super) fn score<'a>(case: &Case<'a>, place: usize, matched: &RouteMatch<'a>, profile: &Profile) -> Decision<'a> {
+    let route = matched.route;
+    let detected = detect::run(case, matched, profile);
     let mut reasons = detected.reasons;
     let mut flag = detected.flag;
     let mut then = None;
-    for (rule, truth) in route.rules.iter().zip(strictest(case, ask, profile, detected.bits)) {
+    for (rule, truth) in route.rules.iter().zip(strictest(case, matched, profile, detected.bits)) {
         if counts(rule, truth) {
             then = then.max(rule.then);
             flag = flag.max(if rule.event.is_some() { Flag::PossiblyFraudulent } else { Flag::Ok });
@@ -42,15 +42,15 @@ pub(super) fn score<'a>(case: &Case<'a>, place: usize, ask: &Ask<'a>, profile: &
         (Some(Outcome::StepUp), None) => Outcome::Deny,
         (_, None) => Outcome::Allow,
     };
-    Decision { ask: place, route, outcome, score, tier, verify_first, reasons, signals: detected.bits, flag }
+    Decision { matched: place, route, outcome, score, tier, verify_first, reasons, signals: detected.bits, flag }
 }
 
 pub(super) fn reason(name: &str, score: i32) -> Reason {
     Reason { name: name.to_owned(), score, doubted: false, severity: None, evidence: serde_json::Value::Null }
 }
 
-pub(super) fn trace(case: &Case<'_>, ask: &Ask<'_>, profile: &Profile) -> Vec<Option<bool>> {
-    strictest(case, ask, profile, detect::run(case, ask, profile).bits).to_vec()
+pub(super) fn trace(case: &Case<'_>, matched: &RouteMatch<'_>, profile: &Profile) -> Vec<Option<bool>> {
+    strictest(case, matched, profile, detect::run(case, matched, profile).bits).to_vec()
 }
 
 /// A rule that cannot be evaluated counts unless all that it would do is lower the score.
@@ -59,9 +59,14 @@ fn counts(rule: &Rule, truth: Option<bool>) -> bool {
 }
 
 /// The rules' results under whichever reading of the fields comes out worst.
-fn strictest(case: &Case<'_>, ask: &Ask<'_>, profile: &Profile, signals: u32) -> SmallVec<[Option<bool>; 8]> {
-    let rules = &ask.route.rules;
-    let results = Reading::all(case, ask, profile, signals)
+fn strictest(
+    case: &Case<'_>,
+    matched: &RouteMatch<'_>,
+    profile: &Profile,
+    signals: u32,
+) -> SmallVec<[Option<bool>; 8]> {
+    let rules = &matched.route.rules;
+    let results = Reading::all(case, matched, profile, signals)
         .map(|reading| rules.iter().map(|rule| rule.when.holds(&reading)).collect::<SmallVec<_>>());
     let weigh = |truths: &SmallVec<[Option<bool>; 8]>| {
         let fired = rules.iter().zip(truths).filter(|(rule, truth)| counts(rule, **truth));

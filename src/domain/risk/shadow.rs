@@ -49,7 +49,7 @@ pub(crate) fn enforces_sign_in(app: &App) -> bool {
 
 /// Learns from a request that needed a step-up or more, and passed all the same.
 pub(super) fn learn_from(case: &Case<'_>, decision: &Decision<'_>, profile: &mut Profile) {
-    if case.asks.iter().any(|ask| !ask.route.is_shadow) {
+    if case.matches.iter().any(|ask| !ask.route.is_shadow) {
         learn::trust(case, profile);
     }
     // A step-up is taken as passed, or the same one would be reported for ever. A sign-in is

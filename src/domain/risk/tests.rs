@@ -20,7 +20,7 @@ struct User {
     place: Place,
     agent: Agent,
     fresh: Option<Fresh>,
-    advice: Vec<Advice>,
+    advice: Vec<EngineVerdict>,
     population: Population,
 }
 
@@ -114,7 +114,7 @@ routes:
         let fields = route.fields.iter().zip(texts).map(|(field, text)| field.value([Typed::text(text)]));
         let case = Case {
             app: &self.app,
-            asks: &[Ask { route, fields: fields.collect() }],
+            matches: &[RouteMatch { route, fields: fields.collect() }],
             now: self.now,
             user: "ann",
             session: self.session,
@@ -178,7 +178,8 @@ fn freshness_lasts_for_the_tier_that_is_needed_and_never_beats_a_review() {
 #[test]
 fn advice_can_only_make_an_outcome_stricter_than_its_floor() {
     let mut user = User::new("", "{ name: barred, when: fields.amount > 100, then: deny }");
-    user.advice = vec![Advice { name: "engine".into(), at_least: Some(Outcome::StepUp), ..Advice::default() }];
+    user.advice =
+        vec![EngineVerdict { name: "engine".into(), at_least: Some(Outcome::StepUp), ..EngineVerdict::default() }];
     let scored = user.pay("5");
     assert_eq!((scored.outcome, scored.tier.as_deref()), (Outcome::StepUp, Some("medium")));
     assert_eq!(user.pay("500").outcome, Outcome::Deny);

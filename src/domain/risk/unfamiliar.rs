@@ -186,13 +186,13 @@ impl Habits {
         if self.visits == 0 {
             population.add(EVERYONE);
         }
-        self.known.retain(|habit| traits.0.get(habit.feature()) != Some(&habit.value));
+        self.cache.retain(|habit| traits.0.get(habit.feature()) != Some(&habit.value));
         let mut is_above_known = false;
         for (index, feature, value) in traits.iter() {
             let own = matches.get(index).copied().flatten();
             if own.is_none() {
                 let novel = match feature.is_nested {
-                    true => self.known.last_mut().filter(|_| is_above_known).map(|above| &mut above.novel),
+                    true => self.cache.last_mut().filter(|_| is_above_known).map(|above| &mut above.novel),
                     false => self.novel.get_mut(index).filter(|_| self.visits > 0),
                 };
                 novel.into_iter().for_each(|novel| *novel = novel.saturating_add(1));
@@ -203,22 +203,22 @@ impl Habits {
             }
             is_above_known = own.is_some();
             let habit = own.unwrap_or(Habit { value, ..Habit::default() });
-            push_tight(&mut self.known, Habit { visits: habit.visits.saturating_add(1), ..habit });
+            push_tight(&mut self.cache, Habit { visits: habit.visits.saturating_add(1), ..habit });
         }
         (self.visits, self.last) = (self.visits.saturating_add(1), now);
         if self.visits >= MEMORY {
-            let counts = self.known.iter_mut().flat_map(|habit| [&mut habit.visits, &mut habit.novel]);
+            let counts = self.cache.iter_mut().flat_map(|habit| [&mut habit.visits, &mut habit.novel]);
             counts.chain(&mut self.novel).chain([&mut self.visits]).for_each(|count| *count = count.div_ceil(2));
         }
     }
 
     pub(super) fn forget(&mut self, traits: &Traits) {
-        self.known.retain(|habit| !traits.0.contains(&habit.value));
+        self.cache.retain(|habit| !traits.0.contains(&habit.value));
     }
 
     fn matches(&self, traits: &Traits) -> [Option<Habit>; COUNT] {
         let mut matches = [None; COUNT];
-        for habit in self.known.iter().filter(|habit| traits.0.get(habit.feature()) == Some(&habit.value)) {
+        for habit in self.cache.iter().filter(|habit| traits.0.get(habit.feature()) == Some(&habit.value)) {
             matches.get_mut(habit.feature()).into_iter().for_each(|slot| *slot = Some(*habit));
         }
         matches
@@ -227,11 +227,11 @@ impl Habits {
     /// Drops the least used of the older half, so that a carrier's many addresses do not push out
     /// the home's, and a new value has time to come again.
     fn make_room(&mut self, feature: usize, room: usize) {
-        let rivals = self.known.iter().enumerate().filter(|(_, habit)| habit.feature() == feature);
+        let rivals = self.cache.iter().enumerate().filter(|(_, habit)| habit.feature() == feature);
         if rivals.clone().count() >= room
             && let Some((place, _)) = rivals.take(room / 2 + 1).min_by_key(|(_, habit)| habit.visits)
         {
-            self.known.remove(place);
+            self.cache.remove(place);
         }
     }
 }

@@ -6,7 +6,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::vault::Vault;
-use crate::domain::lockout::Marks;
+use crate::domain::lockout::UserFlags;
 use crate::util::clock::Time;
 
 const FORMAT: u8 = 1;
@@ -43,10 +43,10 @@ impl Binding<'_> {
 impl Freshness {
     /// Whether a revocation came after it. That goes by the order of the two in the ledger, and by
     /// the clock only for a verification that the ledger has not seen, such as an access token's.
-    pub(crate) fn is_revoked(&self, marks: Marks) -> bool {
+    pub(crate) fn is_revoked(&self, flags: UserFlags) -> bool {
         match self.last_revocation {
-            Some(seen) => marks.revoked_at > seen,
-            None => marks.revoked_at >= self.time,
+            Some(seen) => flags.revoked_at > seen,
+            None => flags.revoked_at >= self.time,
         }
     }
 
@@ -76,7 +76,7 @@ mod tests {
         let earlier: Earlier = ("id".into(), Time(50), "high".into(), 3, vec!["otp".into()]);
         let token = vault.stamp("freshness", &binding.bytes(), &postcard::to_extend(&earlier, vec![FORMAT]).unwrap());
         let read = Freshness::from_token(&vault, binding, token.as_bytes()).unwrap();
-        let revoked_at = |time| Marks { revoked_at: Time(time), ..Marks::default() };
+        let revoked_at = |time| UserFlags { revoked_at: Time(time), ..UserFlags::default() };
         assert_eq!([49, 50].map(|time| read.is_revoked(revoked_at(time))), [false, true]);
 
         let newer = Freshness { last_revocation: Some(Time(90)), ..read };

@@ -61,7 +61,7 @@ impl Sealer {
 pub(crate) struct Vault {
     pub(crate) records: Sealer,
     /// For the field values in the decision log.
-    pub(crate) journal: Sealer,
+    pub(crate) decision_log: Sealer,
     tags: hmac::Key,
 }
 
@@ -76,7 +76,7 @@ impl Vault {
         };
         Ok(Self {
             records: Sealer::new(&derive("records")?)?,
-            journal: Sealer::new(&derive("journal")?)?,
+            decision_log: Sealer::new(&derive("journal")?)?,
             tags: hmac::Key::new(hmac::HMAC_SHA256, &derive("tags")?),
         })
     }

@@ -40,7 +40,7 @@ where
     }
 
     fn call(&mut self, mut request: CleanRequest) -> Self::Future {
-        if !(request.site.app.look.injects_script && request.audience.is_navigation) {
+        if !(request.site.app.theme.injects_script && request.audience.is_navigation) {
             return Either::Left(self.0.call(request));
         }
         rewrite::prepare(&mut request.head.headers);

@@ -34,7 +34,7 @@ pub(in crate::gate) fn page(
         "user": user,
         "email": factors.email,
         "has_totp": factors.totp.is_some(),
-        "new_totp": hold.notes.new_totp.as_ref().map(|totp| new_totp(totp, &app.look.name, user)),
+        "new_totp": hold.notes.new_totp.as_ref().map(|totp| new_totp(totp, &app.theme.name, user)),
         "has_passkeys": passkeys.is_some_and(|passkeys| passkeys.origins.contains(&cx.site.origin.text)),
         "passkeys": factors.passkeys.iter().map(passkey).collect::<Vec<_>>(),
         "codes_left": factors.recovery.len(),

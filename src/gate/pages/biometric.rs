@@ -9,7 +9,7 @@ use crate::domain::hold::Hold;
 use crate::gate::context::RequestContext;
 use crate::policy::biometric::{Provider, Vendor};
 use crate::policy::methods::AuthMethod;
-use crate::policy::theme::Look;
+use crate::policy::theme::Theme;
 
 use crate::domain::factors::Factors;
 use crate::proxy::Body;
@@ -21,7 +21,7 @@ const TIPS: usize = 3;
 /// The member `check` of a hold's JSON, if it has one.
 pub(in crate::gate) fn view(hold: &Hold) -> Option<Value> {
     let progress = Progress::of(hold)?;
-    let message = message(&progress, &Look::default().texts("en"));
+    let message = message(&progress, &Theme::default().texts("en"));
     let Progress { id, provider, status, guidance, .. } = progress;
     Some(json!({"id": id, "provider": provider, "status": status, "guidance": guidance, "message": message}))
 }

@@ -9,7 +9,7 @@ use tokio::time::Instant;
 
 use super::Scored;
 use crate::domain::hold::{Hold, Kind, Notes, Subject};
-use crate::domain::risk::{Ask, Decision, Outcome};
+use crate::domain::risk::{Decision, Outcome, RouteMatch};
 use crate::gate::context::RequestContext;
 use crate::gate::context::hang_up::OnHangUp;
 use crate::gate::refusal::Refusal;
@@ -134,17 +134,17 @@ pub(super) async fn sign_in(
 }
 
 async fn describe(cx: &RequestContext<'_>, request: &Scored<'_>) -> Result<Subject, Refusal> {
-    let Scored { head, asks, facts, decision, .. } = request;
+    let Scored { head, matches, facts, decision, .. } = request;
     let route = decision.route;
-    let strictest = asks.get(decision.ask);
+    let strictest = matches.get(decision.matched);
     // The person sees everything that the app might take the request to be, the strictest first.
-    let is_other = |ask: &&Ask<'_>| ask.route.action != route.action && ask.route.is_described();
-    let shown = strictest.into_iter().chain(asks.iter().filter(is_other));
-    let descriptions: Vec<_> = shown.map(|ask| ask.route.describe(&ask.fields)).collect();
+    let is_other = |matched: &&RouteMatch<'_>| matched.route.action != route.action && matched.route.is_described();
+    let shown = strictest.into_iter().chain(matches.iter().filter(is_other));
+    let descriptions: Vec<_> = shown.map(|matched| matched.route.describe(&matched.fields)).collect();
 
     let mut about = subject(cx, RequestLine::of(cx, head), facts, decision);
     about.description = descriptions.join("; ");
-    about.fields = strictest.map(|ask| ask.route.typed_fields(&ask.fields)).unwrap_or_default();
+    about.fields = strictest.map(|matched| matched.route.typed_fields(&matched.fields)).unwrap_or_default();
     if facts.is_anonymous {
         about.kind = Kind::Anonymous;
         about.is_known_device = cx.services().decider.knows_device(cx.app(), facts).await?;

@@ -17,7 +17,7 @@ use crate::gate::refusal::Refusal;
 use crate::gate::stamp::{self, Stamp, Verified};
 use crate::policy::App;
 use crate::policy::identity::Source;
-use crate::proxy::{Body, Delivery, Failure, Fresh, Outgoing, wire};
+use crate::proxy::{Body, Delivery, ForwardError, Fresh, Outgoing, wire};
 use crate::service::release::{Claim, Releaser};
 use crate::service::select;
 use crate::store::StoreError;
@@ -40,9 +40,9 @@ pub(super) enum Requester<'a> {
 enum Written {
     Answered(Sent, Response<Body>, Delivery),
     /// The app may have acted, so the permit is gone.
-    Unanswered(Failure),
+    Unanswered(ForwardError),
     /// Not one byte left the gateway.
-    Nothing(Permit, Failure),
+    Nothing(Permit, ForwardError),
 }
 
 pub(super) async fn send(to: Destination<'_>, hold: &Hold, requester: Requester<'_>) -> Answer {
@@ -63,11 +63,11 @@ pub(super) async fn send(to: Destination<'_>, hold: &Hold, requester: Requester<
     let candidates = select::patterns(app, &head)?;
     let selection = select::read(app, to.bounds(), &head, &body, &candidates, async || Ok(())).await?;
     to.identifier().confirm(&hold.about.user, &selection.named_users).await?;
-    to.services().consultant.before_release(app, &hold.id, &selection.asks).await?;
+    to.services().consultant.before_release(app, &hold.id, &selection.matches).await?;
     let body_sha256 = stamp::digest(&body).await?;
 
     let connection = connect(to).await?;
-    let (claim, permit) = releaser.claim(app, &hold.id, message, &selection.asks).await?;
+    let (claim, permit) = releaser.claim(app, &hold.id, message, &selection.matches).await?;
     if let Err(refusal) = stamp(to, &claim.hold, &mut head, body_sha256) {
         releaser.give_back(app, claim, permit).await?;
         return Err(refusal);
@@ -105,9 +105,11 @@ pub(super) async fn send(to: Destination<'_>, hold: &Hold, requester: Requester<
     }
 }
 
-async fn connect(to: Destination<'_>) -> Result<Fresh<'_>, Failure> {
+async fn connect(to: Destination<'_>) -> Result<Fresh<'_>, ForwardError> {
     let connection = to.forward().connect().await;
-    connection.map_err(|fault| Failure { fault, was_written: false }).inspect_err(|failure| to.count_fault(failure))
+    connection
+        .map_err(|fault| ForwardError { fault, was_written: false })
+        .inspect_err(|failure| to.count_fault(failure))
 }
 
 /// The only write of held bytes. It uses up the permit, unless nothing was written.

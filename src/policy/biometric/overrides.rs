@@ -55,16 +55,16 @@ impl Overrides {
     pub(crate) fn parse(item: Item<'_>) -> Option<Self> {
         let keys = ["level", "pass_from", "fail_below", "match", "grey_zone", "method", "retries", "escalate_after"];
         let section = item.section(&keys)?;
-        let up_to = |key, max: f64| section.maybe(key, |item| item.number(0.0..=max));
+        let up_to = |key, max: f64| section.optional(key, |item| item.number(0.0..=max));
         let overrides = Self {
-            level: section.maybe("level", |item| item.choice(&LEVELS)),
+            level: section.optional("level", |item| item.choice(&LEVELS)),
             pass_from: up_to("pass_from", 100.0),
             fail_below: up_to("fail_below", 100.0),
             threshold: up_to("match", 1.0),
             grey_zone: up_to("grey_zone", 1.0),
-            method: section.maybe("method", |item| item.choice(&METHODS)),
-            retries: section.maybe("retries", |item| item.number(0..=10)),
-            escalate_after: section.maybe("escalate_after", |item| item.number(1..=100)),
+            method: section.optional("method", |item| item.choice(&METHODS)),
+            retries: section.optional("retries", |item| item.number(0..=10)),
+            escalate_after: section.optional("escalate_after", |item| item.number(1..=100)),
         };
         let is_ordered = overrides.fail_below.zip(overrides.pass_from).is_none_or(|(fail, pass)| fail <= pass);
         item.require(is_ordered, "`fail_below` is above `pass_from`", "the band between them is the uncertain one")?;

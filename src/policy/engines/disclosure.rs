@@ -51,13 +51,13 @@ impl Disclosure {
     /// `fields` are those of the routes that the engine is asked about, if they all parsed.
     pub(super) fn parse(section: &Section<'_>, reserved: &[&str], fields: Option<&[&str]>) -> Self {
         let mut all = Self(Vec::new());
-        for (path, item) in section.need("send").map(Item::entries).unwrap_or_default() {
+        for (path, item) in section.required_item("send").map(Item::entries).unwrap_or_default() {
             let is_path = path.split('.').count() <= MAX_DEPTH && !path.split('.').any(str::is_empty);
             item.key().require(is_path, "this is no place in a request", "join names with dots, as in `order.amount`");
             if let Some(other) = reserved.iter().find(|other| overlap(path, other)) {
-                item.key().wrong::<()>(format!("the gateway fills `{other}` itself"), "remove this line");
+                item.key().error::<()>(format!("the gateway fills `{other}` itself"), "remove this line");
             } else if let Some(other) = all.paths().find(|other| overlap(path, other)) {
-                item.key().wrong::<()>(format!("`{path}` and `{other}` overlap"), "remove one of them");
+                item.key().error::<()>(format!("`{path}` and `{other}` overlap"), "remove one of them");
             }
             all.0.push((path.to_owned(), Source::parse(item, fields)));
         }

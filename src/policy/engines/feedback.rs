@@ -83,7 +83,7 @@ impl FeedbackSettings {
         }
         let overrides = item.filter(|item| item.is_map());
         let Some(spec) = &vendor.feedback else {
-            return overrides?.wrong(format!("`{}` takes no feedback", vendor.name), "remove this section");
+            return overrides?.error(format!("`{}` takes no feedback", vendor.name), "remove this section");
         };
         let overrides = overrides.and_then(|item| item.section(&FeedbackEvent::NAMES.map(|(_, name)| name)));
         let labels = FeedbackEvent::NAMES.into_iter().filter_map(|(event, name)| {

@@ -44,7 +44,7 @@ impl Effect {
             (_, Ok(points @ 0..=100)) => Ok(Self::points(points)),
             _ => Err("expected points from 0 to 100, `allow`, `step_up`, `review` or `deny`"),
         };
-        item.some(|item| item.parse(one))?.into_iter().reduce(Self::strictest)
+        item.non_empty_list(|item| item.parse(one))?.into_iter().reduce(Self::strictest)
     }
 }
 
@@ -77,7 +77,7 @@ impl Mapping {
             section.entries("answers").into_iter().filter_map(|(label, item)| Some((label, Effect::parse(item)?)));
         let answers = given.chain(vendor.answers.iter().copied());
         let answers = answers.map(|(label, effect)| (normalise(label), effect)).collect();
-        let bands = section.maybe("scores", |item| parse_bands(item, vendor));
+        let bands = section.optional("scores", |item| parse_bands(item, vendor));
         let scale = match (bands, vendor.scale) {
             (Some(bands), _) => Scale::from_bands(bands),
             (None, DefaultScale::Bands(bands)) => Scale::from_bands(bands.to_vec()),

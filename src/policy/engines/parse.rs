@@ -53,7 +53,7 @@ fn engine(item: Item<'_>, routes: Option<&[&Route]>, has_tiers: bool) -> Option<
         "this engine can ask for a step-up, but there are no tiers",
         help,
     );
-    let actions = section.maybe("actions", |item| item.some(|item| action(item, routes)));
+    let actions = section.optional("actions", |item| item.non_empty_list(|item| action(item, routes)));
     let fields = routes.map(|routes| {
         let asked = routes.iter().filter(|route| actions.as_ref().is_none_or(|all| all.contains(&route.action)));
         asked.flat_map(|route| &route.fields).map(|field| field.name.as_str()).collect::<Vec<_>>()
@@ -82,7 +82,7 @@ fn vendor_type(item: Item<'_>) -> Option<VendorType> {
     let types = VendorType::ALL.map(|vendor| (vendor.spec().name, vendor));
     match item.entries().into_iter().find(|(key, _)| *key == "type") {
         Some((_, item)) => item.choice(&types),
-        None if item.is_map() => item.wrong("the key `type` is missing", suggest("", types.map(|(name, _)| name))),
+        None if item.is_map() => item.error("the key `type` is missing", suggest("", types.map(|(name, _)| name))),
         None => None,
     }
 }

@@ -53,12 +53,12 @@ impl Checker<'_> {
         };
         typed.unwrap_or_else(|| match name {
             op::INDEX => {
-                self.wrong(node, "indexing is not supported", "use `all` or `exists`, so that every value counts")
+                self.error(node, "indexing is not supported", "use `all` or `exists`, so that every value counts")
             }
             _ if FUNCTIONS.contains(&name) => {
-                self.wrong(node, format!("`{name}` has the wrong arguments"), "see the policy reference")
+                self.error(node, format!("`{name}` has the wrong arguments"), "see the policy reference")
             }
-            _ => self.wrong(node, format!("unknown function `{name}`"), suggest(name, FUNCTIONS)),
+            _ => self.error(node, format!("unknown function `{name}`"), suggest(name, FUNCTIONS)),
         })
     }
 
@@ -112,10 +112,10 @@ impl Checker<'_> {
         };
         Some(match (operator, found) {
             (Binary::Add, Type::Bool | Type::Address) => {
-                self.wrong(left, "this cannot be added", "`+` takes numbers, texts or lists")
+                self.error(left, "this cannot be added", "`+` takes numbers, texts or lists")
             }
             (Binary::Add, found) => (Expr::Binary(operator, Box::new([a, b])), found),
-            (_, Type::List(_)) => self.wrong(left, "lists cannot be compared", "use `in`, `all` or `exists`"),
+            (_, Type::List(_)) => self.error(left, "lists cannot be compared", "use `in`, `all` or `exists`"),
             _ => (Expr::Binary(operator, Box::new([a, b])), gives),
         })
     }
@@ -140,7 +140,7 @@ impl Checker<'_> {
             (Some(list), Type::Text) => Expr::Unary(Unary::In(list), Box::new(item)),
             (Some(list), Type::Address) if list.is_networks() => Expr::Unary(Unary::In(list), Box::new(item)),
             (_, Type::Address) => {
-                self.wrong(right, "expected a list of networks", r#"write `["10.0.0.0/8"]`, or name such a list"#).0
+                self.error(right, "expected a list of networks", r#"write `["10.0.0.0/8"]`, or name such a list"#).0
             }
             (_, item_type) => {
                 self.unify(right, list_type, &Type::List(Box::new(item_type)));
@@ -158,14 +158,14 @@ impl Checker<'_> {
             Ok(regex) => (Expr::Unary(Unary::Without(regex), text), Type::Text),
             Err(error) => {
                 let error = error.to_string();
-                self.wrong(pattern, "this is not a usable regular expression", error.lines().last().unwrap_or_default())
+                self.error(pattern, "this is not a usable regular expression", error.lines().last().unwrap_or_default())
             }
         }
     }
 
     fn request(&mut self, function: &str, argument: &IdedExpr) -> Typed {
         if !matches!(self.scope, Scope::Request) {
-            return self.wrong(
+            return self.error(
                 argument,
                 format!("`{function}` is for `where`"),
                 "a rule reads what is declared under `fields`",
@@ -173,7 +173,7 @@ impl Checker<'_> {
         }
         let Some(text) = self.constant(argument) else { return (Expr::Bool(false), Type::Any) };
         let input = match (function, Name::new(&text)) {
-            (_, None) => return self.wrong(argument, "this is not a name", "give the name of a parameter or a header"),
+            (_, None) => return self.error(argument, "this is not a name", "give the name of a parameter or a header"),
             ("params", Some(name)) => Input::Params(name),
             _ => Input::Headers(text.to_ascii_lowercase()),
         };

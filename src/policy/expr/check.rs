@@ -8,7 +8,7 @@ use cel::common::ast::{ComprehensionExpr, Expr as Cel, IdedExpr, LiteralValue, S
 use rust_decimal::Decimal;
 
 use super::{Condition, Expr, Input, Scope, facts};
-use crate::policy::diagnostic::Mistake;
+use crate::policy::diagnostic::Diagnostic;
 use crate::policy::limits;
 use crate::policy::lists::Lists;
 use crate::util::text::suggest;
@@ -34,11 +34,11 @@ pub(super) struct Checker<'a> {
     pub(super) items: Vec<(String, Type)>,
     pub(super) in_history: bool,
     pub(super) reads_params: bool,
-    mistakes: Vec<Mistake>,
+    mistakes: Vec<Diagnostic>,
 }
 
 /// The spans of its mistakes are offsets in `text`.
-pub(super) fn compile<'a>(text: &str, scope: Scope<'a>, lists: &'a Lists) -> Result<Condition, Vec<Mistake>> {
+pub(super) fn compile<'a>(text: &str, scope: Scope<'a>, lists: &'a Lists) -> Result<Condition, Vec<Diagnostic>> {
     let (root, source) = parse(text).map_err(|mistake| vec![mistake])?;
     let mut checker = Checker {
         source,
@@ -52,7 +52,7 @@ pub(super) fn compile<'a>(text: &str, scope: Scope<'a>, lists: &'a Lists) -> Res
     let (expr, found) = checker.check(&root);
     if !found.fits(&Type::Bool) {
         let message = format!("a condition has to be true or false, but this is {found}");
-        checker.mistakes.push(Mistake::new(
+        checker.mistakes.push(Diagnostic::new(
             0..text.len(),
             message,
             "compare it with something, as in `fields.amount >= 1000`",
@@ -64,9 +64,9 @@ pub(super) fn compile<'a>(text: &str, scope: Scope<'a>, lists: &'a Lists) -> Res
     }
 }
 
-fn parse(text: &str) -> Result<(IdedExpr, SourceInfo), Mistake> {
-    let whole = |message: String, help| Mistake::new(0..text.len(), message, help);
-    let (max_length, max_depth) = (limits::in_force().max_expression_bytes, limits::in_force().max_expression_depth);
+fn parse(text: &str) -> Result<(IdedExpr, SourceInfo), Diagnostic> {
+    let whole = |message: String, help| Diagnostic::new(0..text.len(), message, help);
+    let (max_length, max_depth) = (limits::current().max_expression_bytes, limits::current().max_expression_depth);
     if text.len() > max_length {
         return Err(whole(
             format!("this expression is longer than {max_length} bytes (--max-expression-bytes)"),
@@ -90,7 +90,7 @@ fn parse(text: &str) -> Result<(IdedExpr, SourceInfo), Mistake> {
                 errors.errors.first().map_or(("", 0), |it| (&it.msg, if it.pos.0 == 1 { it.pos.1 - 1 } else { 0 }));
             let at = text.char_indices().nth(column.try_into().unwrap_or(0)).map_or(text.len(), |(at, _)| at);
             let cause = cause.trim_start_matches("Syntax error: ").split(" expecting ").next().unwrap_or_default();
-            Err(Mistake::new(at..at + 1, format!("this expression does not parse: {cause}"), help))
+            Err(Diagnostic::new(at..at + 1, format!("this expression does not parse: {cause}"), help))
         }
         Err(_) => Err(whole("this expression does not parse".to_owned(), help)),
     }
@@ -109,14 +109,14 @@ fn is_deeper(node: &IdedExpr, levels: usize) -> bool {
 }
 
 impl Checker<'_> {
-    pub(super) fn wrong(&mut self, node: &IdedExpr, message: impl Into<String>, help: impl Into<String>) -> Typed {
+    pub(super) fn error(&mut self, node: &IdedExpr, message: impl Into<String>, help: impl Into<String>) -> Typed {
         let (start, end) = self.source.offset_for(node.id).unwrap_or_default();
         let mut span = start as usize..end as usize + 1;
         if let Cel::Select(select) = &node.expr {
             span.start = self.source.offset_for(select.operand.id).map_or(span.start, |(start, _)| start as usize);
             span.end += if select.test { 0 } else { select.field.len() };
         }
-        self.mistakes.push(Mistake::new(span, message, help));
+        self.mistakes.push(Diagnostic::new(span, message, help));
         (Expr::Bool(false), Type::Any)
     }
 
@@ -140,7 +140,7 @@ impl Checker<'_> {
                 None => self.unknown_name(node, name),
             },
             Cel::Map(_) | Cel::Struct(_) | Cel::Unspecified => {
-                self.wrong(node, "maps and messages are not supported", "use a list, as in `x in [\"a\", \"b\"]`")
+                self.error(node, "maps and messages are not supported", "use a list, as in `x in [\"a\", \"b\"]`")
             }
         }
     }
@@ -155,7 +155,7 @@ impl Checker<'_> {
     pub(super) fn single(&mut self, node: &IdedExpr) -> Expr {
         match self.check(node) {
             (_, Type::List(_)) => {
-                self.wrong(node, "expected a single value, but this is a list", "name one field or fact").0
+                self.error(node, "expected a single value, but this is a list", "name one field or fact").0
             }
             (expr, _) => expr,
         }
@@ -165,7 +165,7 @@ impl Checker<'_> {
     pub(super) fn unify(&mut self, node: &IdedExpr, found: Type, wanted: &Type) -> Type {
         if !found.fits(wanted) {
             let help = "numbers have no quotes, texts have them, and a field's type is set under `fields`";
-            return self.wrong(node, format!("expected {wanted}, but this is {found}"), help).1;
+            return self.error(node, format!("expected {wanted}, but this is {found}"), help).1;
         }
         if matches!(wanted, Type::Any) || *wanted == Type::List(Box::new(Type::Any)) { found } else { wanted.clone() }
     }
@@ -175,7 +175,7 @@ impl Checker<'_> {
         if let Cel::Literal(LiteralValue::String(text)) = &node.expr {
             return Some(text.inner().to_owned());
         }
-        self.wrong(node, "this argument has to be a text in quotes", "it is read once, when the policy loads");
+        self.error(node, "this argument has to be a text in quotes", "it is read once, when the policy loads");
         None
     }
 
@@ -197,7 +197,7 @@ impl Checker<'_> {
         };
         match digits.and_then(|digits| Decimal::from_str_exact(&digits).ok()) {
             Some(number) => (Expr::Number(number), Type::Number),
-            None => self.wrong(
+            None => self.error(
                 node,
                 "this value is not supported",
                 "use a text, `true`, `false` or a number of up to 28 digits; test for absence with `has(fields.name)`",
@@ -208,7 +208,7 @@ impl Checker<'_> {
     fn select(&mut self, node: &IdedExpr, select: &SelectExpr) -> Typed {
         let name = select.field.as_str();
         let Cel::Ident(group) = &select.operand.expr else {
-            return self.wrong(node, format!("this has no part named `{name}`"), "declare a nested field with `from:`");
+            return self.error(node, format!("this has no part named `{name}`"), "declare a nested field with `from:`");
         };
         match (group.as_str(), &self.scope) {
             ("fields", Scope::Rule { fields, .. }) => {
@@ -220,20 +220,20 @@ impl Checker<'_> {
                     ),
                     None => {
                         let help = suggest(name, fields.iter().map(|field| field.name.as_str()));
-                        self.wrong(node, format!("this route has no field `{name}`"), help)
+                        self.error(node, format!("this route has no field `{name}`"), help)
                     }
                 }
             }
-            _ if select.test => self.wrong(node, "`has` takes a declared field", "write `has(fields.name)` in a rule"),
+            _ if select.test => self.error(node, "`has` takes a declared field", "write `has(fields.name)` in a rule"),
             ("lists", _) => match self.lists.get(name) {
                 Ok(list) => (Expr::Named(Arc::clone(list)), Type::List(Box::new(Type::Text))),
-                Err(help) => self.wrong(node, format!("there is no list `{name}`"), help),
+                Err(help) => self.error(node, format!("there is no list `{name}`"), help),
             },
             (_, Scope::Rule { .. }) if facts::all().any(|fact| fact.0 == group) => {
                 let of_group = || facts::all().filter(|fact| fact.0 == group);
                 match of_group().find(|fact| fact.1 == name) {
                     Some((_, _, fact, found)) => (Expr::Input(Input::Fact(fact)), found),
-                    None => self.wrong(
+                    None => self.error(
                         node,
                         format!("`{group}` has no `{name}`"),
                         suggest(name, of_group().map(|fact| fact.1)),
@@ -254,7 +254,7 @@ impl Checker<'_> {
                 suggest(name, ["fields", "user", "device", "network", "place", "time", "signals", "lists"])
             }
         };
-        self.wrong(node, format!("unknown name `{name}`"), help)
+        self.error(node, format!("unknown name `{name}`"), help)
     }
 
     /// The parser has expanded `all` and `exists` into a loop whose step is `result && test`
@@ -266,7 +266,7 @@ impl Checker<'_> {
             None
         };
         let Some((operator @ (operators::LOGICAL_AND | operators::LOGICAL_OR), [_, test])) = step else {
-            return self.wrong(node, "this macro is not supported", "use `all` or `exists`");
+            return self.error(node, "this macro is not supported", "use `all` or `exists`");
         };
         let (list, found) = self.check(&each.iter_range);
         let item = match self.unify(&each.iter_range, found, &Type::List(Box::new(Type::Any))) {

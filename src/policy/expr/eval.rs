@@ -14,7 +14,7 @@ const BYTES_PER_STEP: usize = 256;
 
 /// What is not evaluated within `--max-expression-cost` is unknown.
 pub(super) fn evaluate<'a>(expr: &'a Expr, inputs: &'a impl Inputs) -> Value<'a> {
-    let fuel = limits::in_force().max_expression_cost;
+    let fuel = limits::current().max_expression_cost;
     let mut machine = Machine { inputs, items: Vec::new(), asked: Vec::new(), fuel };
     let value = machine.run(expr);
     if machine.fuel == 0 && matches!(value, Value::Unknown) {

@@ -78,11 +78,11 @@ impl Checker<'_> {
             }
             _ => {
                 let help = r#"write `sum(fields.amount, "24h")`, `count("1h")`, `distinct(fields.payee, "7d")` or `first_seen(fields.payee)`"#;
-                return self.wrong(node, format!("`{}` has the wrong arguments", call.func_name), help);
+                return self.error(node, format!("`{}` has the wrong arguments", call.func_name), help);
             }
         };
         if self.in_history || !self.items.is_empty() {
-            return self.wrong(node, "history cannot be asked for here", "move it out of the enclosing call");
+            return self.error(node, "history cannot be asked for here", "move it out of the enclosing call");
         }
         self.in_history = true;
         let value = match (argument, measure) {
@@ -94,7 +94,7 @@ impl Checker<'_> {
         let is_total = matches!(measure, Measure::Sum | Measure::Count);
         let window = window.map_or(Some(Window::Ever), |window| self.window(window, is_total));
         let Scope::Rule { action, tracked, .. } = &mut self.scope else {
-            return self.wrong(node, "`where` cannot ask about history", "ask in a rule's `when`");
+            return self.error(node, "`where` cannot ask about history", "ask in a rule's `when`");
         };
         let subject = argument.map(spelling).unwrap_or_default();
         let key = stable_hash(&[action.as_bytes(), &[u8::from(is_total)], subject.as_bytes()]);
@@ -112,7 +112,7 @@ impl Checker<'_> {
             _ if text == "since_step_up" && is_total => Some(Window::SinceStepUp),
             _ => {
                 let help = r#"a window runs from "1s" to "30d"; `sum` and `count` also take "since_step_up""#;
-                self.wrong(node, format!("`{text}` is not a window"), help);
+                self.error(node, format!("`{text}` is not a window"), help);
                 None
             }
         }

@@ -2,7 +2,7 @@
 
 use super::vendor::{EngineRequest, EngineResponse};
 use super::{EngineError, Reply};
-use crate::domain::risk::Advice;
+use crate::domain::risk::EngineVerdict;
 use crate::policy::engines::mapping::{Effect, Mapping, MinOutcome, Scale};
 use crate::policy::engines::{Engine, EngineStage};
 use crate::util::text::printable;
@@ -33,7 +33,7 @@ pub(crate) fn advise(
     engine: &Engine,
     request: &EngineRequest<'_>,
     result: &Result<Reply, EngineError>,
-) -> Option<Advice> {
+) -> Option<EngineVerdict> {
     let mut effect = match result {
         Ok(reply) if reply.response.is_partial => reply.effect.strictest(effect_of_doubt(engine)),
         Ok(reply) => reply.effect,
@@ -56,7 +56,7 @@ pub(crate) fn advise(
     // A failure is listed among the decision's reasons even where it changes nothing.
     let is_listed = effect.at_least > MinOutcome::Allow || result.is_err();
     let reference = result.as_ref().ok().and_then(|reply| reply.response.reference.clone());
-    Some(Advice {
+    Some(EngineVerdict {
         name: engine.name.clone(),
         score: effect.points,
         at_least: is_listed.then(|| effect.at_least.into()),

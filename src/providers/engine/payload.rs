@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use serde_json::{Value, json};
 
 use crate::domain::place::Place;
-use crate::domain::risk::Ask;
+use crate::domain::risk::RouteMatch;
 use crate::domain::risk::agent::Agent;
 use crate::inspect::field::{FieldValue, Reading};
 use crate::policy::engines::disclosure::{Disclosure, Fact, Source};
@@ -31,14 +31,14 @@ pub(super) struct Payload<'a> {
     pub(super) unclear: Vec<&'a str>,
 }
 
-pub(super) fn build<'a>(send: &'a Disclosure, facts: &Facts<'_>, ask: &Ask<'_>) -> Payload<'a> {
+pub(super) fn build<'a>(send: &'a Disclosure, facts: &Facts<'_>, matched: &RouteMatch<'_>) -> Payload<'a> {
     let mut payload = Payload { data: json!({}), unclear: Vec::new() };
     for (path, source) in send.sources() {
         let (value, is_clear) = match source {
-            Source::Fact(fact) => (facts.value(*fact, ask.route), true),
+            Source::Fact(fact) => (facts.value(*fact, matched.route), true),
             Source::Fixed(text) => (text.as_str().into(), true),
             Source::Field(name) => {
-                let declared = ask.route.fields.iter().zip(&ask.fields).find(|(field, _)| field.name == *name);
+                let declared = matched.route.fields.iter().zip(&matched.fields).find(|(field, _)| field.name == *name);
                 declared.map_or((Value::Null, true), |(_, value)| field(value))
             }
         };

@@ -9,7 +9,7 @@ use tokio::task::spawn_local;
 use tokio::time::timeout;
 
 /// How long a client's request is waited for.
-const PATIENCE: Duration = Duration::from_millis(100);
+const TIMEOUT: Duration = Duration::from_millis(100);
 /// Each wait takes a file. Past this many, a client is answered at once.
 const MAX_WAITING: usize = 16;
 
@@ -36,7 +36,7 @@ pub(super) fn turn_away(stream: TcpStream, shortage: Shortage) {
 
 async fn await_request(stream: TcpStream) -> Option<TcpStream> {
     let stream = tokio::net::TcpStream::from_std(stream).ok()?;
-    let _ = timeout(PATIENCE, stream.readable()).await;
+    let _ = timeout(TIMEOUT, stream.readable()).await;
     stream.into_std().ok()
 }
 

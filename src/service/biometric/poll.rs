@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use super::{Biometrics, ProviderService};
 use crate::domain::biometric::check::{Check, CheckStage};
-use crate::domain::lockout::Standing;
+use crate::domain::lockout::LockoutState;
 use crate::store::{StoreError, Tx};
 use crate::util::clock::{HOUR, MINUTE};
 
@@ -96,8 +96,8 @@ impl ProviderService {
     }
 
     /// A vendor counts by key, which several apps may share. No app has an empty name.
-    fn budget<T>(&self, tx: &mut Tx<'_>, change: impl FnOnce(&mut Standing) -> T) -> Result<T, StoreError> {
+    fn budget<T>(&self, tx: &mut Tx<'_>, change: impl FnOnce(&mut LockoutState) -> T) -> Result<T, StoreError> {
         let key = tx.vault.tag("provider key", &[self.provider.base_url.as_bytes(), self.provider.api_key.as_bytes()]);
-        tx.change_standing("", &hex::encode(key), change)
+        tx.change_lockout_state("", &hex::encode(key), change)
     }
 }

@@ -10,7 +10,7 @@ use crate::domain::biometric::check::{Check, CheckStage, FIRST_POLL};
 use crate::domain::biometric::decide::Decision;
 use crate::domain::biometric::evidence::Finding;
 use crate::domain::hold::{Hold, Kind};
-use crate::domain::risk::Failure;
+use crate::domain::risk::FailedAttempt;
 use crate::domain::risk::profile::Profile;
 use crate::policy::App;
 use crate::policy::biometric::Provider;
@@ -166,7 +166,7 @@ impl ProviderService {
         }
         let update = |profile: &mut Profile| {
             if has_failed {
-                profile.note_failure(&self.app, Failure::StepUp, Time::now());
+                profile.note_failure(&self.app, FailedAttempt::StepUp, Time::now());
             }
             if let Some(flag) = &result.emulator {
                 profile.note_emulator(about.device.0, flag, Time::now());

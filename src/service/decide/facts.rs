@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use crate::domain::hold::{self, Hold, Kind, Subject};
 use crate::domain::place::Place;
-use crate::domain::risk::Advice;
+use crate::domain::risk::EngineVerdict;
 use crate::domain::risk::agent::Agent;
 use crate::domain::token::device::Device;
 use crate::domain::token::freshness::Freshness;
@@ -29,7 +29,7 @@ pub(crate) struct RequestFacts {
     pub(crate) agent: Arc<Agent>,
     /// The earlier verification that the request presents. It may have been revoked since.
     pub(crate) verification: Option<Freshness>,
-    pub(crate) advice: Vec<Advice>,
+    pub(crate) advice: Vec<EngineVerdict>,
     pub(crate) trace_id: Option<String>,
 }
 
@@ -111,7 +111,7 @@ impl RequestFacts {
     /// them that the user exists.
     pub(super) fn history_key(&self, app: &App) -> Key {
         if self.is_anonymous {
-            return Key::of(&app.name, &hold::strangers(&self.caller.user));
+            return Key::of(&app.name, &hold::anonymous_account(&self.caller.user));
         }
         Key::of(&app.name, &self.caller.user)
     }

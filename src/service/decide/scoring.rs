@@ -7,11 +7,11 @@
 use std::sync::Arc;
 
 use super::{Approval, Decider, RequestFacts};
-use crate::domain::lockout::Marks;
+use crate::domain::lockout::UserFlags;
 use crate::domain::risk::profile::Profile;
-use crate::domain::risk::{self, Ask, Case, Decision, Flag, Fresh, Outcome, Reason, Receipt};
+use crate::domain::risk::{self, Case, Decision, Flag, Fresh, Outcome, Reason, Receipt, RouteMatch};
 use crate::policy::App;
-use crate::service::select::{self, OwnedAsk};
+use crate::service::select::{self, OwnedRouteMatch};
 use crate::store::StoreError;
 use crate::store::history::Key;
 use crate::util::offload::{self, Slot};
@@ -37,22 +37,27 @@ pub(super) struct Scoring<'a> {
     decider: &'a Decider,
     app: &'a Arc<App>,
     facts: &'a RequestFacts,
-    asks: &'a [Ask<'a>],
+    matches: &'a [RouteMatch<'a>],
     pub(super) key: Key,
 }
 
 impl<'a> Scoring<'a> {
-    pub(super) fn new(decider: &'a Decider, app: &'a Arc<App>, facts: &'a RequestFacts, asks: &'a [Ask<'a>]) -> Self {
-        Self { decider, app, facts, asks, key: facts.history_key(app) }
+    pub(super) fn new(
+        decider: &'a Decider,
+        app: &'a Arc<App>,
+        facts: &'a RequestFacts,
+        matches: &'a [RouteMatch<'a>],
+    ) -> Self {
+        Self { decider, app, facts, matches, key: facts.history_key(app) }
     }
 
     /// The only place where the risk function's input is put together.
     pub(super) fn case(&self) -> Case<'a> {
         let facts = self.facts;
-        let flags = self.decider.ledger_cache.marks(self.key);
+        let flags = self.decider.ledger_cache.flags(self.key);
         Case {
             app: self.app,
-            asks: self.asks,
+            matches: self.matches,
             now: facts.now,
             user: &facts.caller.user,
             session: facts.caller.session,
@@ -68,7 +73,7 @@ impl<'a> Scoring<'a> {
     }
 
     /// The verification that the request presents, if it still stands.
-    fn fresh(&self, flags: Marks) -> Option<Fresh> {
+    fn fresh(&self, flags: UserFlags) -> Option<Fresh> {
         let facts = self.facts;
         let verification = facts.verification.as_ref()?;
         if facts.is_anonymous || verification.is_revoked(flags) || flags.lockout(facts.now).is_some() {
@@ -104,11 +109,11 @@ impl<'a> Scoring<'a> {
     }
 
     fn is_long(&self) -> bool {
-        select::text_bytes(self.asks) > self.decider.max_inline_bytes
+        select::text_bytes(self.matches) > self.decider.max_inline_bytes
     }
 
     async fn reserve(&self) -> Result<Slot, StoreError> {
-        offload::reserve(select::text_bytes(self.asks)).await.map_err(|_| StoreError::Busy)
+        offload::reserve(select::text_bytes(self.matches)).await.map_err(|_| StoreError::Busy)
     }
 
     async fn run_apart(&self, operation: Operation) -> Result<Scored<'a>, StoreError> {
@@ -144,15 +149,15 @@ impl<'a> Scoring<'a> {
         let decider = self.decider.clone();
         let app = Arc::clone(self.app);
         let facts = self.facts.clone();
-        let asks: Vec<_> = self.asks.iter().map(|ask| OwnedAsk::new(&app, ask.clone())).collect();
+        let matches: Vec<_> = self.matches.iter().map(|matched| OwnedRouteMatch::new(&app, matched.clone())).collect();
         let score = move || {
-            let asks: Vec<_> = asks.into_iter().map(|ask| ask.into_ask(&app)).collect();
-            let case = Scoring::new(&decider, &app, &facts, &asks).case();
+            let matches: Vec<_> = matches.into_iter().map(|matched| matched.into_match(&app)).collect();
+            let case = Scoring::new(&decider, &app, &facts, &matches).case();
             let Scored { decision, receipt } = operation.apply(&case, &mut profile);
             (decision.map(OwnedDecision::new), receipt, profile)
         };
         let (decision, receipt, profile) = slot.run(score).await.map_err(|_| StoreError::Busy)?;
-        let decision = decision.map(|decision| decision.into_decision(self.app, self.asks));
+        let decision = decision.map(|decision| decision.into_decision(self.app, self.matches));
         Ok((Scored { decision, receipt }, profile))
     }
 }
@@ -179,7 +184,7 @@ fn preview<'a>(case: &Case<'a>, profile: &Profile) -> Scored<'a> {
 
 /// A [`Decision`] that borrows nothing, and so can come back from another thread.
 struct OwnedDecision {
-    ask: usize,
+    matched: usize,
     outcome: Outcome,
     score: i32,
     tier: Option<String>,
@@ -191,15 +196,15 @@ struct OwnedDecision {
 
 impl OwnedDecision {
     fn new(decision: Decision<'_>) -> Self {
-        let Decision { ask, route: _, outcome, score, tier, verify_first, reasons, signals, flag } = decision;
+        let Decision { matched, route: _, outcome, score, tier, verify_first, reasons, signals, flag } = decision;
         let tier = tier.map(|tier| tier.name.clone());
-        Self { ask, outcome, score, tier, verify_first, reasons, signals, flag }
+        Self { matched, outcome, score, tier, verify_first, reasons, signals, flag }
     }
 
-    fn into_decision<'a>(self, app: &'a App, asks: &[Ask<'a>]) -> Decision<'a> {
-        let Self { ask, outcome, score, tier, verify_first, reasons, signals, flag } = self;
-        let route = asks.get(ask).map_or(&app.sign_in, |ask| ask.route);
+    fn into_decision<'a>(self, app: &'a App, matches: &[RouteMatch<'a>]) -> Decision<'a> {
+        let Self { matched, outcome, score, tier, verify_first, reasons, signals, flag } = self;
+        let route = matches.get(matched).map_or(&app.sign_in, |matched| matched.route);
         let tier = tier.and_then(|name| app.tier(&name));
-        Decision { ask, route, outcome, score, tier, verify_first, reasons, signals, flag }
+        Decision { matched, route, outcome, score, tier, verify_first, reasons, signals, flag }
     }
 }

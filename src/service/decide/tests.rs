@@ -40,11 +40,11 @@ fn facts() -> RequestFacts {
     RequestFacts::new(NOW, Caller::named("ann", 1), Device(1), address, Arc::default(), Arc::default())
 }
 
-fn payment<'a>(app: &'a App, amount: u32, to: &str) -> [Ask<'a>; 1] {
+fn payment<'a>(app: &'a App, amount: u32, to: &str) -> [RouteMatch<'a>; 1] {
     let route = &app.routes[0];
     let texts = [amount.to_string(), to.to_owned()];
     let fields = route.fields.iter().zip(texts).map(|(field, text)| field.value([Typed::text(text)]));
-    [Ask { route, fields: fields.collect() }]
+    [RouteMatch { route, fields: fields.collect() }]
 }
 
 async fn pay(decider: &Decider, app: &Arc<App>, facts: &RequestFacts, amount: u32, to: &str) -> &'static str {
@@ -67,8 +67,8 @@ async fn a_request_is_forwarded_held_or_denied() {
 #[tokio::test]
 async fn shadow_mode_forwards_and_keeps_the_outcome() {
     let (decider, app, facts) = (Decider::offline(), app("mode: shadow"), facts());
-    let asks = payment(&app, 10, "barred");
-    let verdict = decider.decide(&app, &facts, &asks).await.unwrap();
+    let matches = payment(&app, 10, "barred");
+    let verdict = decider.decide(&app, &facts, &matches).await.unwrap();
     assert!(matches!(verdict, Verdict::Forward(Decision { outcome: Outcome::Deny, .. }, _)));
 }
 
@@ -95,20 +95,20 @@ async fn a_verification_counts_while_it_is_fresh_and_never_for_an_anonymous_call
 #[tokio::test]
 async fn a_second_look_counts_a_request_until_it_is_refunded() {
     let (decider, app, facts) = (Decider::offline(), app(""), facts());
-    let asks = payment(&app, 2000, "bob");
+    let matches = payment(&app, 2000, "bob");
     let approval = Approval { by_owner: true, by_analyst: false };
-    let Ok(Recheck::Send(counted)) = decider.recheck(&app, &facts, &asks, approval).await else { panic!("stopped") };
-    assert!(matches!(decider.recheck(&app, &facts, &asks, approval).await, Ok(Recheck::Deny(_))));
+    let Ok(Recheck::Send(counted)) = decider.recheck(&app, &facts, &matches, approval).await else { panic!("stopped") };
+    assert!(matches!(decider.recheck(&app, &facts, &matches, approval).await, Ok(Recheck::Deny(_))));
     decider.refund(counted).await;
-    assert!(matches!(decider.recheck(&app, &facts, &asks, approval).await, Ok(Recheck::Send(_))));
+    assert!(matches!(decider.recheck(&app, &facts, &matches, approval).await, Ok(Recheck::Send(_))));
 }
 
 #[tokio::test]
 async fn a_preview_counts_nothing() {
     let (decider, app, facts) = (Decider::offline(), app(""), facts());
-    let asks = payment(&app, 900, "bob");
+    let matches = payment(&app, 900, "bob");
     for _ in 0..5 {
-        assert!(decider.preview(&app, &facts, &asks).await.unwrap().unwrap().passes());
+        assert!(decider.preview(&app, &facts, &matches).await.unwrap().unwrap().passes());
     }
 }
 
@@ -138,7 +138,7 @@ impl History for Failing {
         &self.1
     }
 
-    fn tend(&self, _: bool) -> LocalBoxFuture<'_, Result<(), StoreError>> {
+    fn maintain(&self, _: bool) -> LocalBoxFuture<'_, Result<(), StoreError>> {
         Box::pin(async { Ok(()) })
     }
 }
@@ -146,7 +146,7 @@ impl History for Failing {
 #[tokio::test]
 async fn rules_alone_decide_in_an_outage_if_the_route_says_so_and_never_under_overload() {
     let failing = |error| Decider::new(Arc::new(Failing(error, Population::default())), Arc::default());
-    let (down, overloaded) = (failing(StoreError::Away(String::new())), failing(StoreError::Busy));
+    let (down, overloaded) = (failing(StoreError::Unavailable(String::new())), failing(StoreError::Busy));
     let (strict, lenient) = (app(""), app("on_outage: rules"));
     assert_eq!(pay(&down, &strict, &facts(), 10, "bob").await, "error");
     assert_eq!(pay(&down, &lenient, &facts(), 10, "bob").await, "forward");

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use crate::domain::engines::{Feedback, FeedbackAttempt};
 use crate::domain::hold::{Hold, Kind};
 use crate::domain::outbox::{Destination, OutboxMessage};
-use crate::domain::risk::{Advice, Flag};
+use crate::domain::risk::{EngineVerdict, Flag};
 use crate::policy::App;
 use crate::policy::engines::Engine;
 use crate::policy::engines::feedback::{FeedbackEvent, FeedbackSettings, Topic};
@@ -20,7 +20,7 @@ pub(crate) struct Judgement<'a> {
     pub(crate) user: &'a str,
     pub(crate) action: &'a str,
     pub(crate) address: Option<IpAddr>,
-    pub(crate) advice: &'a [Advice],
+    pub(crate) advice: &'a [EngineVerdict],
     pub(crate) flag: Flag,
 }
 
@@ -30,7 +30,7 @@ pub(crate) fn attempted(tx: &mut Tx<'_>, app: &App, hold: &Hold, attempt: &Attem
     if matches!(about.kind, Kind::Account | Kind::SignIn) || recipients(app, &about.action).next().is_none() {
         return Ok(());
     }
-    let is_locked = tx.standing(&about.app, &about.account())?.marks.lockout(tx.now).is_some();
+    let is_locked = tx.lockout_state(&about.app, &about.account())?.flags.lockout(tx.now).is_some();
     let event = match attempt.result {
         AttemptResult::Passed if hold.is_proven() => FeedbackEvent::Passed,
         AttemptResult::Failed if is_locked || !hold.state(tx.now).is_open() => FeedbackEvent::Failed,
@@ -56,7 +56,8 @@ pub(crate) fn judged(tx: &mut Tx<'_>, app: &App, judgement: &Judgement<'_>) -> R
         Flag::PossiblyFraudulent => FeedbackEvent::PossiblyFraudulent,
         Flag::Fraudulent => FeedbackEvent::Fraudulent,
     };
-    let after_step_up: Vec<Advice> = tx.hold_of_decision(decision)?.map(|hold| hold.notes.engines).unwrap_or_default();
+    let after_step_up: Vec<EngineVerdict> =
+        tx.hold_of_decision(decision)?.map(|hold| hold.notes.engines).unwrap_or_default();
     let feedback = Feedback { address, ..new_feedback(event, app, action, decision, tx.now) };
     queue(tx, app, &feedback, user, &[&after_step_up, advice].concat())
 }
@@ -83,7 +84,13 @@ fn recipients<'a>(app: &'a App, action: &'a str) -> impl Iterator<Item = (&'a En
     engines.filter_map(|engine| Some((engine, engine.feedback.as_ref()?)))
 }
 
-fn queue(tx: &mut Tx<'_>, app: &App, feedback: &Feedback, user: &str, advice: &[Advice]) -> Result<(), StoreError> {
+fn queue(
+    tx: &mut Tx<'_>,
+    app: &App,
+    feedback: &Feedback,
+    user: &str,
+    advice: &[EngineVerdict],
+) -> Result<(), StoreError> {
     let is_claimed = app.routes.iter().any(|route| route.action == feedback.action && route.user_field.is_some());
     for (engine, settings) in recipients(app, &feedback.action) {
         let reference = advice.iter().filter(|it| it.name == engine.name).find_map(|it| it.reference.clone());

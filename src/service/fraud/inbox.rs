@@ -1,6 +1,6 @@
 //! Events and policy changes on their way to the ledger.
 
-use std::collections::hash_map::Entry as Slot;
+use std::collections::hash_map::AuditRecord as Slot;
 use std::collections::{BTreeMap, HashMap};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use serde_json::json;
 
 use super::events;
-use crate::domain::audit::{Entry, GATEWAY};
+use crate::domain::audit::{AuditRecord, GATEWAY};
 use crate::domain::fraud::event::Event;
 use crate::policy::Snapshot;
 use crate::store::decision_log::record::Record;
@@ -27,7 +27,7 @@ pub(super) struct Inbox {
     events: Mutex<HashMap<[String; 3], Event>>,
     lost: AtomicU64,
     versions: Mutex<BTreeMap<String, String>>,
-    changes: Mutex<Vec<Entry>>,
+    changes: Mutex<Vec<AuditRecord>>,
     /// Whoever gets this knows that no earlier event is still on its way.
     saving: tokio::sync::Mutex<()>,
 }
@@ -57,7 +57,8 @@ impl Inbox {
         let (mut versions, mut changes) = (self.versions.lock(), self.changes.lock());
         let mut before = std::mem::take(&mut *versions);
         let mut note = |app: &str, from: Option<String>, to: Option<&String>| {
-            let entry = Entry::new("policy", GATEWAY, to.unwrap_or(&snapshot.version), json!({"from": from, "to": to}));
+            let entry =
+                AuditRecord::new("policy", GATEWAY, to.unwrap_or(&snapshot.version), json!({"from": from, "to": to}));
             changes.push(entry.about(app, None));
         };
         for app in &snapshot.apps {

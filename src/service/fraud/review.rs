@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use super::events;
-use crate::domain::audit::Entry;
+use crate::domain::audit::AuditRecord;
 use crate::domain::fraud::event::{Event, Request};
 use crate::domain::fraud::review::{Review, Verdict};
 use crate::domain::hold::Hold;
@@ -26,7 +26,7 @@ pub(crate) fn review_event(
     Ok(event)
 }
 
-/// Has every effect but [`super::Desk::unlearn`], which is in another store.
+/// Has every effect but [`super::FraudService::unlearn`], which is in another store.
 pub(crate) fn review_decision(
     tx: &mut Tx<'_>,
     policy: &Snapshot,
@@ -46,8 +46,8 @@ pub(crate) fn review_decision(
     events::set_flag(tx, &of_decision, flag)?;
 
     let change = verdict.frauds() - before.as_ref().map_or(0, Verdict::frauds);
-    tx.change_standing(app, user, |state| {
-        state.marks.confirmed_fraud = state.marks.confirmed_fraud.saturating_add_signed(change);
+    tx.change_lockout_state(app, user, |state| {
+        state.flags.confirmed_fraud = state.flags.confirmed_fraud.saturating_add_signed(change);
     })?;
     let event_id = event.map(|event| event.id.to_string());
     let detail = json!({"action": review.action, "event": event_id, "decision": decision, "note": review.note});
@@ -78,7 +78,7 @@ fn record(
 ) -> Result<(), StoreError> {
     let app = policy.app(&request.app);
     let version = app.map_or(&request.policy, |app| &app.version);
-    tx.audit(Entry::new("review", by, version, detail).about(&request.app, Some(&request.user)))?;
+    tx.audit(AuditRecord::new("review", by, version, detail).about(&request.app, Some(&request.user)))?;
     match app.zip(news) {
         Some((app, flag)) => report(tx, app, request, flag),
         None => Ok(()),

@@ -1,7 +1,7 @@
 //! A hold that is about to be stored, and the limits that it has to keep.
 
 use crate::domain::hold::{Hold, Kind, Notes, State, Subject};
-use crate::policy::step_up::Holding;
+use crate::policy::step_up::HoldSettings;
 use crate::service::HoldError;
 use crate::service::verify::Verifier;
 use crate::store::Tx;
@@ -25,7 +25,7 @@ impl Draft {
             return Err(HoldError::Locked(wait));
         }
         let quota = self.about.quota();
-        let same_requests = tx.twin_holds(&quota, &self.fingerprint)?;
+        let same_requests = tx.holds_of_request(&quota, &self.fingerprint)?;
         if let Some(mut existing) = same_requests.into_iter().find(|hold| self.can_share(hold, tx.now)) {
             verifier.offer(tx, &mut existing)?;
             return Ok(existing);
@@ -70,7 +70,7 @@ impl Draft {
     }
 }
 
-fn check_room(usage: &Usage, size: usize, rules: Holding, room: usize) -> Result<(), HoldError> {
+fn check_room(usage: &Usage, size: usize, rules: HoldSettings, room: usize) -> Result<(), HoldError> {
     if usage.holds >= rules.max_per_user {
         return Err(HoldError::TooManyHolds(rules.max_per_user));
     }

@@ -24,7 +24,7 @@ impl Identifier<'_> {
         };
         let expected = Expected { jwks_url: &jwt.jwks_url, issuer: &jwt.issuer, audience: &jwt.audience };
         let claims = self.key_sets.verify_shared(token, &expected).await.map_err(|rejected| match rejected {
-            Rejected::Away => Unidentified::ProviderAway,
+            Rejected::Unavailable => Unidentified::ProviderUnavailable,
             Rejected::Invalid(reason) => Unidentified::InvalidToken(reason),
         })?;
         let user = user_claim(&claims, &jwt.user_claim).and_then(|name| self.app.identity.canonical(&name));

@@ -99,7 +99,7 @@ impl Identifier<'_> {
     /// Keeps from the app any session that is signed in there but not yet verified here.
     /// Fails if such a session is in the target, where it cannot be taken out.
     pub(crate) fn strip_withheld(self, login: &Login, head: &mut Parts) -> Result<(), Unidentified> {
-        let withheld = &self.ledger.known.withheld;
+        let withheld = &self.ledger.cache.withheld;
         if withheld.is_empty() {
             return Ok(());
         }

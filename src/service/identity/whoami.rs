@@ -17,7 +17,7 @@ use crate::store::ledger::sessions::CookieHash;
 use crate::util::crypto;
 
 const MAX_CACHED: usize = 200_000;
-const PATIENCE: Duration = Duration::from_secs(5);
+const TIMEOUT: Duration = Duration::from_secs(5);
 const BOUNDS: Bounds = Bounds { bytes: 256 << 10, fields: 10_000, depth: 32 };
 
 /// Sends a `GET` to the app.
@@ -53,8 +53,8 @@ impl Identifier<'_> {
         let user = match cached {
             Some(user) => user,
             None => {
-                let asked = tokio::time::timeout(PATIENCE, self.ask(whoami, headers, client)).await;
-                let user: Arc<str> = asked.map_err(|_| Unidentified::ProviderAway)??.into();
+                let asked = tokio::time::timeout(TIMEOUT, self.ask(whoami, headers, client)).await;
+                let user: Arc<str> = asked.map_err(|_| Unidentified::ProviderUnavailable)??.into();
                 let mut answers = self.whoami.0.write();
                 if answers.len() >= MAX_CACHED {
                     answers.clear();
@@ -82,11 +82,11 @@ impl Identifier<'_> {
             request.headers_mut().extend(headers.get_all(&name).iter().map(|value| (name.clone(), value.clone())));
         }
         request.headers_mut().insert(ACCEPT, HeaderValue::from_static("application/json"));
-        let answer = client.get(request, BOUNDS.bytes).await.ok_or(Unidentified::ProviderAway)?;
+        let answer = client.get(request, BOUNDS.bytes).await.ok_or(Unidentified::ProviderUnavailable)?;
         let (mut head, body) = answer.into_parts();
         match head.status.as_u16() {
             200..=299 => {}
-            429 | 500.. => return Err(Unidentified::ProviderAway),
+            429 | 500.. => return Err(Unidentified::ProviderUnavailable),
             _ => return Err(Unidentified::Unknown),
         }
         head.headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));

@@ -10,7 +10,7 @@ use http::request::Parts;
 use smallvec::SmallVec;
 
 use super::{Input, SelectError, Selection};
-use crate::domain::risk::Ask;
+use crate::domain::risk::RouteMatch;
 use crate::inspect::Unreadable;
 use crate::inspect::field::FieldValue;
 use crate::inspect::params::Bounds;
@@ -18,20 +18,20 @@ use crate::inspect::router::Match;
 use crate::policy::{App, Target};
 use crate::util::offload::{self, INLINE_BYTES, MEDIUM_BYTES};
 
-/// An [`Ask`] that borrows nothing, and so can move to another thread.
-pub(crate) struct OwnedAsk {
+/// An [`RouteMatch`] that borrows nothing, and so can move to another thread.
+pub(crate) struct OwnedRouteMatch {
     target: Target,
     fields: SmallVec<[FieldValue; 2]>,
 }
 
-impl OwnedAsk {
-    pub(crate) fn new(app: &App, ask: Ask<'_>) -> Self {
-        let index = app.routes.iter().position(|route| std::ptr::eq(route, ask.route));
-        Self { target: index.map_or(Target::SignIn, Target::Route), fields: ask.fields }
+impl OwnedRouteMatch {
+    pub(crate) fn new(app: &App, matched: RouteMatch<'_>) -> Self {
+        let index = app.routes.iter().position(|route| std::ptr::eq(route, matched.route));
+        Self { target: index.map_or(Target::SignIn, Target::Route), fields: matched.fields }
     }
 
-    pub(crate) fn into_ask(self, app: &App) -> Ask<'_> {
-        Ask { route: super::route(app, self.target).unwrap_or(&app.sign_in), fields: self.fields }
+    pub(crate) fn into_match(self, app: &App) -> RouteMatch<'_> {
+        RouteMatch { route: super::route(app, self.target).unwrap_or(&app.sign_in), fields: self.fields }
     }
 }
 
@@ -69,13 +69,13 @@ async fn read_apart<'a>(
     let candidates = candidates.to_vec();
     let select = move |effort| {
         let input = Input { app: &policy, bounds, head: &head, body: &bytes, candidates: &candidates };
-        let Selection { asks, claimed_user, named_users, sign_in, is_sign_out } = input.select(effort)?;
-        let asks: Vec<_> = asks.into_iter().map(|ask| OwnedAsk::new(&policy, ask)).collect();
-        Ok((asks, claimed_user, named_users, sign_in, is_sign_out))
+        let Selection { matches, claimed_user, named_users, sign_in, is_sign_out } = input.select(effort)?;
+        let matches: Vec<_> = matches.into_iter().map(|matched| OwnedRouteMatch::new(&policy, matched)).collect();
+        Ok((matches, claimed_user, named_users, sign_in, is_sign_out))
     };
-    let (asks, claimed_user, named_users, sign_in, is_sign_out) = escalate(body.len(), select).await?;
-    let asks = asks.into_iter().map(|ask| ask.into_ask(app)).collect();
-    Ok(Selection { asks, claimed_user, named_users, sign_in, is_sign_out })
+    let (matches, claimed_user, named_users, sign_in, is_sign_out) = escalate(body.len(), select).await?;
+    let matches = matches.into_iter().map(|matched| matched.into_match(app)).collect();
+    Ok(Selection { matches, claimed_user, named_users, sign_in, is_sign_out })
 }
 
 /// Calls `read` with each larger effort in turn, until it has enough for a body of this length.

@@ -48,14 +48,14 @@ impl Verifier {
         }
         let about = &hold.about;
         let now = tx.now;
-        tx.change_standing(&about.app, &quota_owner(about), |it| {
+        tx.change_lockout_state(&about.app, &quota_owner(about), |it| {
             it.take(&starts_counter(name), provider.max_starts, HOUR, now)
         })?
         .map_err(HoldError::TooOften)?;
         let rules = Rules::of(&self.app, about);
-        let standing = tx.standing(&about.app, &about.account())?;
+        let lockout_state = tx.lockout_state(&about.app, &about.account())?;
         let is_doubted =
-            rules.level >= Level::High && standing.used(MISSES, now) > 0 && standing.used(UNCERTAIN, now) > 0;
+            rules.level >= Level::High && lockout_state.used(MISSES, now) > 0 && lockout_state.used(UNCERTAIN, now) > 0;
         let check = Check {
             id: crypto::random_id(),
             app: about.app.clone(),
@@ -134,7 +134,7 @@ impl Verifier {
         let Some((mut check, mut hold)) = load(tx, id)? else { return Ok(()) };
         // A capture that was sent may have been billed, whatever came back.
         if check.stage == CheckStage::Open {
-            tx.change_standing(&check.app, &quota_owner(&hold.about), |it| {
+            tx.change_lockout_state(&check.app, &quota_owner(&hold.about), |it| {
                 it.give_back(&starts_counter(&check.provider))
             })?;
         } else {
@@ -165,7 +165,7 @@ fn starts_counter(provider: &str) -> String {
 /// nothing.
 fn quota_owner(about: &Subject) -> String {
     match about.kind {
-        Kind::Anonymous if !about.is_known_device => hold::strangers(&about.user),
+        Kind::Anonymous if !about.is_known_device => hold::anonymous_account(&about.user),
         _ => about.account(),
     }
 }

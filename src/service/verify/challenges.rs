@@ -30,7 +30,7 @@ impl Verifier {
         let now = tx.now;
         let code = email::issue(tx.vault, &mut hold, now).map_err(HoldError::TooOften)?;
         let (account, max) = mail_allowance(&hold);
-        let allowed = tx.change_standing(&hold.about.app, &account, |state| state.take(MAILS, max, HOUR, now))?;
+        let allowed = tx.change_lockout_state(&hold.about.app, &account, |state| state.take(MAILS, max, HOUR, now))?;
         allowed.map_err(HoldError::TooOften)?;
         tx.save_hold(&hold)?;
         Ok(Issued { code, to: factors.email })
@@ -41,7 +41,7 @@ impl Verifier {
         let Some(mut hold) = tx.hold(id)? else { return Ok(()) };
         email::withdraw(tx.vault, &mut hold, code);
         let (account, _) = mail_allowance(&hold);
-        tx.change_standing(&hold.about.app, &account, |state| state.give_back(MAILS))?;
+        tx.change_lockout_state(&hold.about.app, &account, |state| state.give_back(MAILS))?;
         tx.save_hold(&hold)
     }
 
@@ -63,7 +63,9 @@ impl Verifier {
 /// Whose allowance of mail a hold uses, and how large that is.
 fn mail_allowance(hold: &Hold) -> (String, usize) {
     match hold.about.kind {
-        Kind::Anonymous if !hold.about.is_known_device => (hold::strangers(&hold.about.user), ANONYMOUS_MAILS_AN_HOUR),
+        Kind::Anonymous if !hold.about.is_known_device => {
+            (hold::anonymous_account(&hold.about.user), ANONYMOUS_MAILS_AN_HOUR)
+        }
         _ => (hold.about.account(), MAILS_AN_HOUR),
     }
 }

@@ -80,7 +80,7 @@ impl Profiles {
 }
 
 fn away(error: impl ToString) -> StoreError {
-    StoreError::Away(error.to_string())
+    StoreError::Unavailable(error.to_string())
 }
 
 fn scan(sql: &mut dyn Sql, after: Vec<u8>) -> Result<Vec<Saved>, StoreError> {

@@ -54,7 +54,7 @@ impl Line<'_> {
         self
     }
 
-    fn maybe(&mut self, name: &str, text: Option<&str>) -> &mut Self {
+    fn optional(&mut self, name: &str, text: Option<&str>) -> &mut Self {
         match text {
             Some(text) => self.raw(name).text(text),
             None => self,
@@ -90,9 +90,13 @@ pub(super) fn write(record: &Record<'_>, to: &mut Vec<u8>) {
     let mut line = Line(to);
     line.raw("{\"v\":").value(v).raw(",\"id\":").text(id).raw(",\"time\":").time(*time);
     line.raw(",\"app\":").text(app).raw(",\"action\":").text(action).raw(",\"user\":").text(user);
-    line.raw(",\"outcome\":").text(outcome.name()).raw(",\"score\":").value(score).maybe(",\"tier\":", tier.as_deref());
+    line.raw(",\"outcome\":")
+        .text(outcome.name())
+        .raw(",\"score\":")
+        .value(score)
+        .optional(",\"tier\":", tier.as_deref());
     line.raw(",\"reasons\":").value(reasons).raw(",\"flag\":").value(flag).raw(",\"policy\":").text(policy);
-    line.raw(if *shadow { ",\"shadow\":true" } else { "" }).maybe(",\"refused\":", refused.as_deref());
+    line.raw(if *shadow { ",\"shadow\":true" } else { "" }).optional(",\"refused\":", refused.as_deref());
     line.raw(",\"session\":").hex(*session).raw(",\"device\":").hex(*device).raw(",\"ip\":").value(ip);
     line.raw(",\"place\":{\"country\":").text(&place.country).raw(",\"city\":").text(&place.city);
     match place.position {
@@ -107,7 +111,9 @@ pub(super) fn write(record: &Record<'_>, to: &mut Vec<u8>) {
     if !advice.is_empty() {
         line.raw(",\"advice\":").value(advice);
     }
-    line.maybe(",\"trace_id\":", trace_id.as_deref()).maybe(",\"sealed_fields\":", sealed_fields.as_deref()).raw("}\n");
+    line.optional(",\"trace_id\":", trace_id.as_deref())
+        .optional(",\"sealed_fields\":", sealed_fields.as_deref())
+        .raw("}\n");
 }
 
 #[cfg(test)]

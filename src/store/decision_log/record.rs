@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
 use crate::domain::place::Place;
-use crate::domain::risk::{Advice, Ask, Flag, Outcome, Reason};
+use crate::domain::risk::{EngineVerdict, Flag, Outcome, Reason, RouteMatch};
 use crate::domain::token::vault::Vault;
 use crate::inspect::field::Typed;
 use crate::util::clock::{Time, rfc3339};
@@ -75,7 +75,7 @@ pub(crate) struct Record<'a> {
     pub(crate) place: Cow<'a, Place>,
     pub(crate) user_agent: Cow<'a, str>,
     #[serde(default, skip_serializing_if = "<[_]>::is_empty")]
-    pub(crate) advice: Cow<'a, [Advice]>,
+    pub(crate) advice: Cow<'a, [EngineVerdict]>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) trace_id: Option<Cow<'a, str>>,
     /// The declared fields, which only the installation's key opens.
@@ -90,23 +90,23 @@ type Fields<T> = SmallVec<[(T, SmallVec<[(T, bool); 1]>); 2]>;
 const MAX_FIELD: usize = 256;
 
 /// The value for [`Record::sealed_fields`]. The decision's id is unique, so it is the nonce.
-pub(crate) fn seal_fields(vault: &Vault, id: DecisionId, ask: &Ask<'_>) -> Option<String> {
+pub(crate) fn seal_fields(vault: &Vault, id: DecisionId, matched: &RouteMatch<'_>) -> Option<String> {
     fn text(typed: &Typed) -> (&str, bool) {
         (typed.text.split_at(typed.text.floor_char_boundary(MAX_FIELD)).0, typed.is_number)
     }
-    let given = ask.route.fields.iter().zip(&ask.fields).filter(|(_, value)| !value.typed.is_empty());
+    let given = matched.route.fields.iter().zip(&matched.fields).filter(|(_, value)| !value.typed.is_empty());
     let fields: Fields<&str> =
         given.map(|(field, value)| (field.name.as_str(), value.typed.iter().map(text).collect())).collect();
     let plain =
         postcard::to_extend(&Some(fields).filter(|fields| !fields.is_empty())?, Vec::with_capacity(128)).ok()?;
-    vault.journal.seal_with(id.0, &id.0, &plain).ok().map(crypto::base64url)
+    vault.decision_log.seal_with(id.0, &id.0, &plain).ok().map(crypto::base64url)
 }
 
 impl Record<'_> {
     /// The declared fields as they were typed. Nothing if this vault did not seal them.
     pub(crate) fn fields(&self, vault: &Vault) -> Option<BTreeMap<String, Vec<Typed>>> {
         let Some(sealed) = &self.sealed_fields else { return Some(BTreeMap::new()) };
-        let plain = vault.journal.open(&DecisionId::parse(&self.id)?.0, crypto::from_base64url(sealed)?).ok()?;
+        let plain = vault.decision_log.open(&DecisionId::parse(&self.id)?.0, crypto::from_base64url(sealed)?).ok()?;
         let typed =
             |texts: SmallVec<[_; 1]>| texts.into_iter().map(|(text, is_number)| Typed { text, is_number }).collect();
         Some(

@@ -146,7 +146,7 @@ async fn keeps_the_contract<H: History + 'static>(open: impl AsyncFn() -> H, cou
     a_caller_that_goes_away_is_in_nobodys_way(&nodes).await;
     an_erased_user_is_new_again(&nodes).await;
     for node in &stores {
-        node.tend(true).await.unwrap();
+        node.maintain(true).await.unwrap();
     }
     drop(stores);
     let later = open().await;

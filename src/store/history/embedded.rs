@@ -217,7 +217,7 @@ impl History for Embedded {
         self.room.load(Relaxed) < self.max_users / 4
     }
 
-    fn tend(&self, is_last: bool) -> Pending<'_> {
+    fn maintain(&self, is_last: bool) -> Pending<'_> {
         Box::pin(async move {
             let now = Time::now();
             let unsaved: usize = self.shards.iter().map(|shard| shard.lock().unsaved.len()).sum();

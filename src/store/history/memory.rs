@@ -23,7 +23,7 @@ impl History for MemoryHistory {
         &self.population
     }
 
-    fn tend(&self, _: bool) -> Pending<'_> {
+    fn maintain(&self, _: bool) -> Pending<'_> {
         Box::pin(std::future::ready(Ok(())))
     }
 }

@@ -30,7 +30,7 @@ const MAX_STEPS: usize = 6;
 
 pub(super) struct Client {
     target: Target,
-    pub(super) patience: Duration,
+    pub(super) timeout: Duration,
     /// The servers that the URL names, and the one to ask first.
     seeds: Vec<Arc<Server>>,
     first_seed: AtomicUsize,
@@ -48,13 +48,13 @@ pub(super) struct Answered {
 }
 
 impl Client {
-    pub(super) async fn open(url: &str, patience: Duration) -> Result<Self, StoreError> {
-        let target = Target::parse(url).map_err(|cause| StoreError::Away(format!("--redis: {cause}")))?;
+    pub(super) async fn open(url: &str, timeout: Duration) -> Result<Self, StoreError> {
+        let target = Target::parse(url).map_err(|cause| StoreError::Unavailable(format!("--redis: {cause}")))?;
         let access = target.sentinel.as_ref().map_or(&target.access, |(_, access)| access);
-        let seeds: Vec<_> = target.seeds.iter().map(|address| Server::new(address, access, patience)).collect();
+        let seeds: Vec<_> = target.seeds.iter().map(|address| Server::new(address, access, timeout)).collect();
         let known = Mutex::new(if target.sentinel.is_some() { Vec::new() } else { seeds.clone() });
         let (layout, first_seed, is_doubted) = Default::default();
-        let client = Self { target, patience, seeds, first_seed, layout, known, is_doubted };
+        let client = Self { target, timeout, seeds, first_seed, layout, known, is_doubted };
         client.discover().await?;
         Ok(client)
     }
@@ -96,7 +96,7 @@ impl Client {
 
     /// As [`Self::call`], with a deadline of its own.
     pub(super) async fn run(&self, command: &Command) -> Result<Reply, StoreError> {
-        let answered = tokio::time::timeout(self.patience, self.call(command)).await;
+        let answered = tokio::time::timeout(self.timeout, self.call(command)).await;
         Ok(answered.map_err(|_| self.silence(command.slot))??.reply)
     }
 
@@ -107,7 +107,7 @@ impl Client {
 
     /// Runs a command that has no key on one server.
     pub(super) async fn run_on(&self, server: &Arc<Server>, command: &Command) -> Result<Reply, StoreError> {
-        let reply = tokio::time::timeout(self.patience, ask(server, command, false, false)).await;
+        let reply = tokio::time::timeout(self.timeout, ask(server, command, false, false)).await;
         reply.unwrap_or(Err(Fault::Silent)).map_err(|fault| server.error(&fault))
     }
 
@@ -122,7 +122,7 @@ impl Client {
     fn master_of(&self, slot: u16) -> Result<Arc<Server>, StoreError> {
         self.layout.load().master_of(slot).cloned().ok_or_else(|| {
             self.is_doubted.store(true, Relaxed);
-            StoreError::Away(format!("no master of the Redis cluster serves slot {slot}"))
+            StoreError::Unavailable(format!("no master of the Redis cluster serves slot {slot}"))
         })
     }
 
@@ -132,9 +132,9 @@ impl Client {
     }
 
     fn server(&self, address: &Address) -> Arc<Server> {
-        let mut known = self.known.lock();
+        let mut known = self.cache.lock();
         known.iter().find(|server| server.address == *address).cloned().unwrap_or_else(|| {
-            let server = Server::new(address, &self.target.access, self.patience);
+            let server = Server::new(address, &self.target.access, self.timeout);
             known.push(Arc::clone(&server));
             server
         })

@@ -150,7 +150,7 @@ impl History for Shared {
             let name = self.records.name(key);
             let master = self.client.master_for(&name)?;
             let before = master.successes();
-            let changed = tokio::time::timeout(self.client.patience, self.change(key, &name, change)).await;
+            let changed = tokio::time::timeout(self.client.timeout, self.change(key, &name, change)).await;
             if let Ok(result) = changed {
                 return result;
             }
@@ -164,7 +164,7 @@ impl History for Shared {
         &self.census.population
     }
 
-    fn tend(&self, is_last: bool) -> Pending<'_> {
+    fn maintain(&self, is_last: bool) -> Pending<'_> {
         Box::pin(async move {
             let is_due = |last: Option<Instant>, every| last.is_none_or(|last| last.elapsed() >= every);
             let Schedule { checked, loaded, is_layout_unknown } = *self.schedule.lock();

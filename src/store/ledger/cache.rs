@@ -13,7 +13,7 @@ use super::cookie_map::CookieMap;
 use super::sessions::{CookieHash, Session};
 use super::sign_outs::SignOuts;
 use crate::domain::hold::State;
-use crate::domain::lockout::Marks;
+use crate::domain::lockout::UserFlags;
 use crate::domain::token::keys::{self, Keyring};
 use crate::store::history::Key;
 use crate::util::clock::Time;
@@ -26,7 +26,8 @@ pub(super) const EVERYONE: Key = Key([0; 16]);
 #[derive(Serialize, Deserialize)]
 pub(super) enum Notice {
     Keys(Vec<keys::Key>),
-    Marks([u8; 16], Marks),
+    #[serde(rename = "Marks")]
+    UserFlags([u8; 16], UserFlags),
     /// The row of this cookie has changed. With a time, it is withheld until then.
     Cookie(CookieHash, Option<Time>),
     /// It is signed in. This saves each node a look-up at the session's first request.
@@ -42,10 +43,10 @@ pub(crate) struct Change {
     pub(crate) state: State,
 }
 
-pub(crate) struct Known {
+pub(crate) struct LedgerCache {
     pub(crate) keys: ArcSwap<Keyring>,
     /// Complete, and never evicted: a missing entry means a clean record.
-    marks: RwLock<HashMap<Key, Marks>>,
+    flags: RwLock<HashMap<Key, UserFlags>>,
     /// Complete as well. Unguarded requests read it, which takes no lock while it is empty.
     pub(crate) withheld: CookieMap<Time>,
     /// Only a cache.
@@ -58,11 +59,11 @@ pub(crate) struct Known {
     pub(crate) own_holds: broadcast::Sender<Arc<Change>>,
 }
 
-impl Default for Known {
+impl Default for LedgerCache {
     fn default() -> Self {
         Self {
             keys: ArcSwap::default(),
-            marks: RwLock::default(),
+            flags: RwLock::default(),
             withheld: CookieMap::default(),
             sessions: CookieMap::default(),
             sign_outs: SignOuts::default(),
@@ -73,14 +74,14 @@ impl Default for Known {
     }
 }
 
-impl Known {
+impl LedgerCache {
     pub(super) fn apply(&self, notices: Vec<Notice>) {
         // Only each cookie's last state is applied, so that a replayed notice frees none for a moment.
         let mut cookies = HashMap::default();
         for notice in notices {
             match notice {
                 Notice::Keys(keys) => self.keys.store(Arc::new(Keyring::new(keys))),
-                Notice::Marks(user, marks) => drop(self.marks.write().insert(Key(user), marks)),
+                Notice::UserFlags(user, flags) => drop(self.flags.write().insert(Key(user), flags)),
                 Notice::Hold(change) => drop(self.holds.send(change)),
                 Notice::Session(cookie, session) => {
                     self.cache_session(cookie, session, self.session_changes.load(SeqCst));
@@ -115,15 +116,15 @@ impl Known {
         fresh.apply(notices);
         self.keys.store(fresh.keys.load_full());
         self.withheld.replace_with(fresh.withheld);
-        *self.marks.write() = fresh.marks.into_inner();
+        *self.flags.write() = fresh.flags.into_inner();
         self.session_changes.fetch_add(1, SeqCst);
         self.sessions.replace_with(fresh.sessions);
     }
 
-    pub(crate) fn marks(&self, user: Key) -> Marks {
-        let marks = self.marks.read();
-        let own = marks.get(&user).copied().unwrap_or_default();
-        marks.get(&EVERYONE).map_or(own, |all| Marks { revoked_at: own.revoked_at.max(all.revoked_at), ..own })
+    pub(crate) fn flags(&self, user: Key) -> UserFlags {
+        let flags = self.flags.read();
+        let own = flags.get(&user).copied().unwrap_or_default();
+        flags.get(&EVERYONE).map_or(own, |all| UserFlags { revoked_at: own.revoked_at.max(all.revoked_at), ..own })
     }
 
     pub(super) fn session(&self, cookie: &CookieHash) -> Result<Session, u64> {
@@ -139,11 +140,11 @@ impl Known {
     pub(super) fn forget_lapsed(&self, now: Time, earliest: Time) {
         self.sessions.forget_lapsed(now);
         self.withheld.forget_lapsed(earliest);
-        if self.marks.read().values().any(|marks| marks.matter_until() <= earliest) {
-            let mut marks = self.marks.write();
-            marks.retain(|_, marks| marks.matter_until() > earliest);
-            let room = marks.len() * 2;
-            marks.shrink_to(room);
+        if self.flags.read().values().any(|flags| flags.matter_until() <= earliest) {
+            let mut flags = self.flags.write();
+            flags.retain(|_, flags| flags.matter_until() > earliest);
+            let room = flags.len() * 2;
+            flags.shrink_to(room);
         }
     }
 }
@@ -154,10 +155,10 @@ mod tests {
 
     #[test]
     fn a_lapsed_session_leaves_memory() {
-        let known = Known::default();
+        let cache = LedgerCache::default();
         let session = |expires| Session { user: "ann".into(), id: 1, expires: Time(expires) };
-        known.apply(vec![Notice::Session([1; 16], session(10)), Notice::Session([2; 16], session(11))]);
-        known.forget_lapsed(Time(10), Time(10));
-        assert_eq!([[1; 16], [2; 16]].map(|cookie| known.session(&cookie).is_ok()), [false, true]);
+        cache.apply(vec![Notice::Session([1; 16], session(10)), Notice::Session([2; 16], session(11))]);
+        cache.forget_lapsed(Time(10), Time(10));
+        assert_eq!([[1; 16], [2; 16]].map(|cookie| cache.session(&cookie).is_ok()), [false, true]);
     }
 }

@@ -1,4 +1,4 @@
-//! Keeps [`Known`] in step on every node that shares a ledger.
+//! Keeps [`LedgerCache`] in step on every node that shares a ledger.
 //!
 //! A write adds its [`Notice`]s to a table. Writers take turns, so the ids are in the order of the
 //! commits. A thread on each node applies them in that order, its own node's too. A look at the
@@ -14,7 +14,7 @@ use tokio::sync::{Mutex, watch};
 use tokio::time::{sleep, timeout};
 
 use self::follower::Follower;
-use super::cache::{Known, Notice};
+use super::cache::{LedgerCache, Notice};
 use super::{Ledger, Tx};
 use crate::domain::token::vault::Vault;
 use crate::store::StoreError;
@@ -26,10 +26,10 @@ use crate::util::crypto;
 const VOUCHED_FOR: Duration = Duration::from_secs(1);
 const ASK_AGAIN: Duration = Duration::from_millis(20);
 
-pub(super) struct Feed {
+pub(super) struct ChangeFeed {
     view: Arc<View>,
     wake: mpsc::SyncSender<()>,
-    patience: Duration,
+    max_wait: Duration,
     /// Locked during a report, so that none lands after the node has left.
     pub(super) has_left: Mutex<bool>,
 }
@@ -62,12 +62,12 @@ pub(super) enum Reach {
     EveryNode,
 }
 
-impl Feed {
+impl ChangeFeed {
     pub(super) fn start(
         connect: &Connect,
         vault: &Arc<Vault>,
-        known: &Arc<Known>,
-        patience: Duration,
+        cache: &Arc<LedgerCache>,
+        max_wait: Duration,
     ) -> Result<Self, StoreError> {
         let ((wake, woken), born) = (mpsc::sync_channel(1), Instant::now());
         let last = watch::Sender::new(Look { began: born, reached: Ok(0) });
@@ -79,8 +79,8 @@ impl Feed {
             progress: Progress::default(),
             is_reloading: false.into(),
         });
-        Follower::new(&view, vault, known, patience).spawn(Arc::clone(connect), woken)?;
-        Ok(Self { view, wake, patience, has_left: false.into() })
+        Follower::new(&view, vault, cache, max_wait).spawn(Arc::clone(connect), woken)?;
+        Ok(Self { view, wake, max_wait, has_left: false.into() })
     }
 
     pub(super) fn node(&self) -> &str {
@@ -96,11 +96,11 @@ impl Feed {
     }
 
     /// Waits for a look that begins after this call.
-    pub(super) async fn look(&self, patience: Duration) -> Result<(), StoreError> {
+    pub(super) async fn look(&self, max_wait: Duration) -> Result<(), StoreError> {
         let (asked, mut looks) = (Instant::now(), self.view.last.subscribe());
         let start = self.view.progress.snapshot();
         let _ = self.wake.try_send(());
-        match timeout(patience, looks.wait_for(|look| look.began > asked)).await {
+        match timeout(max_wait, looks.wait_for(|look| look.began > asked)).await {
             Ok(Ok(look)) => look.reached.clone().map(drop),
             _ if self.view.is_reloading.load(SeqCst) => Err(StoreError::Busy),
             _ => Err(self.view.progress.deadline_error(start)),
@@ -109,7 +109,7 @@ impl Feed {
 }
 
 impl Ledger {
-    /// Fails unless [`Known`] has every change that is more than a second old. It asks nothing of
+    /// Fails unless [`LedgerCache`] has every change that is more than a second old. It asks nothing of
     /// the database while that is so, and does not wait while the database is known to be away.
     pub(crate) async fn ensure_current(&self) -> Result<(), StoreError> {
         let Some(feed) = self.feed.as_ref().filter(|feed| !feed.is_current()) else { return Ok(()) };
@@ -118,10 +118,10 @@ impl Ledger {
         Box::pin(self.catch_up()).await
     }
 
-    /// Brings every change that is committed by now into [`Known`].
+    /// Brings every change that is committed by now into [`LedgerCache`].
     pub(crate) async fn catch_up(&self) -> Result<(), StoreError> {
         match &self.feed {
-            Some(feed) => feed.look(feed.patience).await,
+            Some(feed) => feed.look(feed.max_wait).await,
             None => Ok(()),
         }
     }
@@ -151,12 +151,12 @@ impl Tx<'_> {
 }
 
 impl Notice {
-    pub(super) fn reach(&self, known: &Known) -> Reach {
+    pub(super) fn reach(&self, cache: &LedgerCache) -> Reach {
         match self {
             Self::Hold(_) => Reach::Nobody,
             Self::Keys(_) => Reach::EveryNode,
-            Self::Cookie(cookie, until) if known.withheld.contains(cookie) != until.is_some() => Reach::EveryNode,
-            Self::Cookie(..) | Self::Session(..) | Self::Marks(..) => Reach::OwnNode,
+            Self::Cookie(cookie, until) if cache.withheld.contains(cookie) != until.is_some() => Reach::EveryNode,
+            Self::Cookie(..) | Self::Session(..) | Self::UserFlags(..) => Reach::OwnNode,
         }
     }
 }

@@ -4,7 +4,7 @@ use bytes::Bytes;
 
 use super::cache::{Change, Notice};
 use super::{SWEEP, Tx};
-use crate::domain::audit::Entry;
+use crate::domain::audit::AuditRecord;
 use crate::domain::fraud::tally::Tally;
 use crate::domain::hold::{Hold, State};
 use crate::store::StoreError;
@@ -54,7 +54,7 @@ impl Tx<'_> {
     }
 
     /// The open holds of the same request, the newest first.
-    pub(crate) fn twin_holds(&mut self, quota: &str, fingerprint: &[u8; 16]) -> Result<Vec<Hold>, StoreError> {
+    pub(crate) fn holds_of_request(&mut self, quota: &str, fingerprint: &[u8; 16]) -> Result<Vec<Hold>, StoreError> {
         let clause = "WHERE is_open = 1 AND quota = ?1 AND fingerprint = ?2 AND expires > ?3 ORDER BY created DESC";
         self.holds_where(clause, args![quota, fingerprint, self.now])
     }
@@ -163,7 +163,7 @@ impl Tx<'_> {
         for tally in Tally::of_hold(hold, self.now) {
             self.add_tally(&tally)?;
         }
-        self.audit(Entry::of_hold(hold, self.now))
+        self.audit(AuditRecord::of_hold(hold, self.now))
     }
 
     pub(crate) fn message(&mut self, id: &str) -> Result<Option<Message>, StoreError> {

@@ -19,7 +19,7 @@ impl Tx<'_> {
         let mut keys = self.keys()?;
         keys.iter_mut().for_each(|key| key.published_until = Some(key.published_until.map_or(end, |own| own.min(end))));
         keys.retain(|key| !key.is_retired(now));
-        keys.extend(Key::generate(now, now + lead).map_err(|error| StoreError::Away(error.to_string()))?);
+        keys.extend(Key::generate(now, now + lead).map_err(|error| StoreError::Unavailable(error.to_string()))?);
         self.save_keys(keys)
     }
 

@@ -33,7 +33,7 @@ pub(crate) struct Profiles {
     unsaved: Mutex<HashMap<usize, u32>>,
     /// One node's changes to a profile take turns, so that only other nodes can make one fail.
     turns: [tokio::sync::Mutex<()>; 256],
-    patience: Duration,
+    timeout: Duration,
     max_users: i64,
     /// As of the last count, and those that this node has added since.
     users: AtomicI64,
@@ -48,7 +48,7 @@ impl Profiles {
             population: Population::default(),
             unsaved: Mutex::default(),
             turns: std::array::from_fn(|_| tokio::sync::Mutex::default()),
-            patience: limits.store_timeout,
+            timeout: limits.store_timeout,
             max_users: i64::try_from(limits.history_users).unwrap_or(i64::MAX),
             users: 0.into(),
             saved: Timer::started(),
@@ -155,7 +155,7 @@ impl History for Profiles {
             let progress = self.database.read_progress();
             let start = progress.snapshot();
             // In a burst most of the time goes on waiting for the user's turn, which is no outage.
-            let changed = tokio::time::timeout(self.patience, self.change(key, change)).await;
+            let changed = tokio::time::timeout(self.timeout, self.change(key, change)).await;
             changed.unwrap_or_else(|_| Err(progress.deadline_error(start)))
         })
     }
@@ -168,7 +168,7 @@ impl History for Profiles {
         self.max_users - self.users.load(Relaxed) < self.max_users / 4
     }
 
-    fn tend(&self, is_last: bool) -> Pending<'_> {
+    fn maintain(&self, is_last: bool) -> Pending<'_> {
         Box::pin(async move {
             if is_last || self.saved.is_due(MINUTE) {
                 self.share_population().await?;

@@ -88,7 +88,8 @@ mod tests {
                 VALUES ('c', 'bank', 'ann', 'face', 'h', ?1, ?2, ?3, '')";
             tx.sql.execute(check, args![before + MINUTE, before, before + DAY])?;
             for app in ["", "bank"] {
-                tx.change_standing(app, "name", |standing| standing.take("calls", 1, MINUTE, before))?.unwrap();
+                tx.change_lockout_state(app, "name", |lockout_state| lockout_state.take("calls", 1, MINUTE, before))?
+                    .unwrap();
             }
             assert!(!tx.has_rows_from_the_future()?);
 
@@ -97,8 +98,8 @@ mod tests {
             tx.reschedule()?;
             assert!(!tx.has_rows_from_the_future()?);
             assert_eq!(tx.providers_due()?, [("bank".to_owned(), "face".to_owned())]);
-            assert_eq!(tx.standing("", "name")?.used("calls", tx.now), 0);
-            assert_eq!(tx.standing("bank", "name")?.used("calls", tx.now), 1);
+            assert_eq!(tx.lockout_state("", "name")?.used("calls", tx.now), 0);
+            assert_eq!(tx.lockout_state("bank", "name")?.used("calls", tx.now), 1);
             Ok::<_, StoreError>(())
         };
         ledger.write(test).await.unwrap();

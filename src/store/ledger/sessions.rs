@@ -66,14 +66,14 @@ pub(crate) enum Claim {
 
 impl Ledger {
     pub(crate) async fn session(&self, cookie: CookieHash, now: Time) -> Result<Option<Session>, StoreError> {
-        let session = match self.known.session(&cookie) {
+        let session = match self.cache.session(&cookie) {
             Ok(session) => Some(session),
             Err(changes) => {
                 let session = Box::pin(self.read(move |tx| tx.session(&cookie))).await?;
-                session.inspect(|session| self.known.cache_session(cookie, session.clone(), changes))
+                session.inspect(|session| self.cache.cache_session(cookie, session.clone(), changes))
             }
         };
-        Ok(session.filter(|session| session.expires > now && !self.known.sign_outs.covers(&cookie, session.id)))
+        Ok(session.filter(|session| session.expires > now && !self.cache.sign_outs.covers(&cookie, session.id)))
     }
 }
 

@@ -98,11 +98,11 @@ impl Ledger {
         let sign_out = match self.session(cookie, Time::earliest()).await {
             Ok(None) => return Ok(()),
             Ok(Some(session)) => SignOut::Session { app, session },
-            Err(error) if error.is_outage() => return self.known.sign_outs.add(SignOut::Cookie { app, cookie }),
+            Err(error) if error.is_outage() => return self.cache.sign_outs.add(SignOut::Cookie { app, cookie }),
             // Remembering these would turn a flood of made-up cookies into work for the writer.
             Err(error) => return Err(error),
         };
-        let remembered = self.known.sign_outs.add(sign_out.clone());
+        let remembered = self.cache.sign_outs.add(sign_out.clone());
         let Err(error) = self.save_sign_outs(vec![sign_out]).await else { return Ok(()) };
         remembered?;
         warn_seldom!(%error, "a sign-out is in force on this node, and will be written when the ledger is back");
@@ -112,7 +112,7 @@ impl Ledger {
     /// Writes the sign-outs that are only in memory.
     pub(crate) async fn flush_sign_outs(&self) -> Result<(), StoreError> {
         loop {
-            let batch = self.known.sign_outs.next_batch();
+            let batch = self.cache.sign_outs.next_batch();
             if batch.is_empty() {
                 return Ok(());
             }
@@ -128,7 +128,7 @@ impl Ledger {
         let saved = self.write(save).await?;
         // In a cluster the session stays cached until this node has read its own change back.
         self.catch_up().await?;
-        self.known.sign_outs.remove(&saved);
+        self.cache.sign_outs.remove(&saved);
         Ok(())
     }
 }

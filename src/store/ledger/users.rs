@@ -2,7 +2,7 @@
 
 use super::Tx;
 use crate::domain::factors::Factors;
-use crate::domain::lockout::Marks;
+use crate::domain::lockout::UserFlags;
 use crate::store::StoreError;
 use crate::store::sql::{Filter, Page, args};
 
@@ -61,10 +61,10 @@ impl Tx<'_> {
     /// Removes a user's factors, sessions and holds. The revocation stays until it has no more
     /// tokens to stop, and a withheld session until it would have lapsed.
     pub(crate) fn erase_user(&mut self, app: &str, user: &str) -> Result<(), StoreError> {
-        let marks = Marks { revoked_at: self.next_revocation(app, user)?, ..Marks::default() };
-        self.change_standing(app, user, |standing| {
-            standing.unlock();
-            standing.marks = marks;
+        let flags = UserFlags { revoked_at: self.next_revocation(app, user)?, ..UserFlags::default() };
+        self.change_lockout_state(app, user, |lockout_state| {
+            lockout_state.unlock();
+            lockout_state.flags = flags;
         })?;
         self.erase_holds(app, user)?;
         self.sql.execute("DELETE FROM checks WHERE app = ?1 AND subject = ?2", args![app, user])?;

@@ -31,7 +31,7 @@ pub(super) enum Failure {
 }
 
 impl Link {
-    pub(super) async fn open(address: &Address, patience: Duration) -> Result<Self, StoreError> {
+    pub(super) async fn open(address: &Address, max_wait: Duration) -> Result<Self, StoreError> {
         // A host that hangs must not keep the next from being tried.
         let tries = address.configs.iter().zip(0..).map(|(config, place)| {
             Box::pin(async move {
@@ -39,29 +39,31 @@ impl Link {
                 config.connect(address.tls.clone()).await
             })
         });
-        let connected = timeout(patience, async { select_ok(tries).await.map(|(first, _)| first) }).await;
-        let silent = |_| StoreError::Away(format!("PostgreSQL: no answer within {patience:?}"));
+        let connected = timeout(max_wait, async { select_ok(tries).await.map(|(first, _)| first) }).await;
+        let silent = |_| StoreError::Unavailable(format!("PostgreSQL: no answer within {max_wait:?}"));
         let (client, driver) = connected.map_err(silent)?.map_err(Failure::from)?;
         let encoding = driver.parameter("server_encoding").unwrap_or("UTF8");
         if !matches!(encoding, "UTF8" | "SQL_ASCII") {
             let encoding = printable(encoding, 40);
-            return Err(StoreError::Away(format!("PostgreSQL: the database is in {encoding}; create it in UTF8")));
+            return Err(StoreError::Unavailable(format!(
+                "PostgreSQL: the database is in {encoding}; create it in UTF8"
+            )));
         }
         Ok(Self { client, driver: Box::pin(driver) })
     }
 
     pub(super) async fn call<T>(
         &mut self,
-        patience: Duration,
+        max_wait: Duration,
         call: &impl AsyncFn(&Client) -> Result<T, Error>,
     ) -> Result<T, Failure> {
         tokio::select! {
             biased;
             ended = &mut self.driver => {
                 let cause = ended.err().map_or_else(|| "the connection was closed".to_owned(), |error| cause(&error));
-                Err(Failure::Lost(StoreError::Away(format!("PostgreSQL: {cause}"))))
+                Err(Failure::Lost(StoreError::Unavailable(format!("PostgreSQL: {cause}"))))
             }
-            answer = timeout(patience, call(&self.client)) => Ok(answer.map_err(|_| Failure::Lost(StoreError::Timeout))??),
+            answer = timeout(max_wait, call(&self.client)) => Ok(answer.map_err(|_| Failure::Lost(StoreError::Timeout))??),
         }
     }
 }
@@ -76,7 +78,7 @@ impl From<Error> for Failure {
         if is_out_of_files(&error) {
             return Self::Lost(StoreError::Busy);
         }
-        let away = StoreError::Away(format!("PostgreSQL: {}", cause(&error)));
+        let away = StoreError::Unavailable(format!("PostgreSQL: {}", cause(&error)));
         match error.as_db_error().map(|it| (it.code().clone(), it.parsed_severity())) {
             Some((SqlState::LOCK_NOT_AVAILABLE, _)) => Self::Locked,
             // The primary is elsewhere now, and a new connection may find it.

@@ -38,7 +38,7 @@ impl<'a> Expect<'a> {
             "give `outcome`, `tier`, `score` or `reasons`",
         )?;
         let given =
-            readers.into_iter().filter_map(|(name, read)| section.maybe(name, |it| Some((name, read(it)?, it))));
+            readers.into_iter().filter_map(|(name, read)| section.optional(name, |it| Some((name, read(it)?, it))));
         Some(Self(given.collect()))
     }
 

@@ -71,17 +71,17 @@ impl<'a> Story<'a> {
             true => Conduct::WrongPassword,
             false => section.or("step_up", Conduct::Passes, |item| item.choice(&conducts)),
         };
-        let action = section.maybe("action", |item| item.parse(|name| event::action(&[self.app], name)));
+        let action = section.optional("action", |item| item.parse(|name| event::action(&[self.app], name)));
         let fields = section.entries("fields").into_iter().filter_map(|(name, item)| {
             if let Some(Err(help)) = action.map(|action| request::declared(self.app, action, name)) {
-                return item.key().wrong(format!("this action has no field `{name}`"), help);
+                return item.key().error(format!("this action has no field `{name}`"), help);
             }
             Some((name.into(), Typed::text(item.literal()?)))
         });
         let (fields, action) = (fields.collect(), action.unwrap_or_default().into());
         let event = Event { action, fields, conduct, ..self.last.clone() };
         self.last.time = event.time + gap.saturating_mul(repeat - 1);
-        let (head, expect) = (head(&section), section.maybe("expect", Expect::read));
+        let (head, expect) = (head(&section), section.optional("expect", Expect::read));
         let is_one = section.get("action").is_some() != section.get("request").is_some();
         item.require(
             is_one,
@@ -103,13 +103,13 @@ impl<'a> Story<'a> {
     fn read_sender(&mut self, section: &Section<'_>) {
         let last = &mut self.last;
         let user = |name: &str| self.app.identity.canonical(name).ok_or("a name has 1 to 256 bytes");
-        if let Some(user) = section.maybe("user", |item| item.parse(user)) {
+        if let Some(user) = section.optional("user", |item| item.parse(user)) {
             last.user = user.into();
         }
-        if let Some(address) = section.maybe("ip", |item| item.parse(events::address)) {
+        if let Some(address) = section.optional("ip", |item| item.parse(events::address)) {
             (last.address, last.place) = (address, Arc::new(self.atlas.locate(address)));
         }
-        if let Some(place) = section.maybe("place", place) {
+        if let Some(place) = section.optional("place", place) {
             // One address is not in two places, and a known network would excuse the move.
             if section.get("ip").is_none() {
                 let [.., a, b] = crate::util::crypto::stable_hash(&[place.name().as_bytes()]).to_be_bytes();
@@ -117,17 +117,17 @@ impl<'a> Story<'a> {
             }
             last.place = Arc::new(place);
         }
-        if let Some(text) = section.maybe("user_agent", Item::literal) {
+        if let Some(text) = section.optional("user_agent", Item::literal) {
             last.agent = Arc::new(Agent::parse(text, ""));
         }
-        self.device = section.maybe("device", Item::text).or(self.device.take());
+        self.device = section.optional("device", Item::text).or(self.device.take());
         last.device = event::identify(self.device.as_deref(), &last.agent);
     }
 }
 
 fn head(section: &Section<'_>) -> Option<Parts> {
     let Some(request) = section.get("request") else {
-        return section.get("headers")?.wrong("only a `request` has headers", "write `request:` in place of `action:`");
+        return section.get("headers")?.error("only a `request` has headers", "write `request:` in place of `action:`");
     };
     let mut head = request.parse(request::head)?;
     for (_, item) in section.entries("headers") {
@@ -147,8 +147,8 @@ fn place(item: Item<'_>) -> Option<Place> {
         Some(Position { latitude: degrees("latitude", 90.0)?, longitude: degrees("longitude", 180.0)?, radius_km: 0 })
     });
     Some(Place {
-        country: section.maybe("country", |item| item.parse(country)).unwrap_or_default(),
-        city: section.maybe("city", Item::text).unwrap_or_default(),
+        country: section.optional("country", |item| item.parse(country)).unwrap_or_default(),
+        city: section.optional("city", Item::text).unwrap_or_default(),
         position,
         asn: section.or("asn", 0, |item| item.number(0..=u32::MAX)),
         is_anonymous: section.or("anonymous", false, Item::flag),

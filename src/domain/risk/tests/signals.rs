@@ -4,14 +4,14 @@ use std::time::Duration;
 
 use super::User;
 use crate::domain::risk::agent::Agent;
-use crate::domain::risk::{Failure, Flag, Outcome};
+use crate::domain::risk::{FailedAttempt, Flag, Outcome};
 use crate::policy::signals::Severity;
 use crate::util::clock::{HOUR, MINUTE};
 
 const SECOND: Duration = Duration::from_secs(1);
 
 /// A user who has made one trusted request, at home.
-fn known(signals: &str) -> User {
+fn cache(signals: &str) -> User {
     let mut user = User::new(signals, "");
     assert!(!user.go("GB", 0).fires(), "{signals} fired on a first request");
     user
@@ -128,7 +128,9 @@ fn a_spike_is_several_times_the_users_own_usual_amount() {
 
 #[test]
 fn recent_failures_count_past_their_limit_and_then_lapse() {
-    for (signal, failure, limit) in [("failed_sign_ins", Failure::SignIn, 3), ("failed_step_ups", Failure::StepUp, 2)] {
+    for (signal, failure, limit) in
+        [("failed_sign_ins", FailedAttempt::SignIn, 3), ("failed_step_ups", FailedAttempt::StepUp, 2)]
+    {
         let mut user = known(&format!("{signal}: {{ score: 30 }}"));
         for count in 1..=limit + 1 {
             user.profile.note_failure(&user.app, failure, user.now);

@@ -3,7 +3,7 @@ use proptest::prelude::*;
 use super::*;
 use crate::domain::place::Position;
 use crate::domain::risk::profile::{Device, Profile, Sighting};
-use crate::domain::risk::{Ask, Outcome};
+use crate::domain::risk::{Outcome, RouteMatch};
 use crate::inspect::field::{FieldValue, Reading};
 use crate::policy::App;
 use crate::policy::signals::DEFAULT_UNFAMILIAR_THRESHOLD;
@@ -160,12 +160,12 @@ fn typical_profile() -> Profile {
         let (address, place, agent) = &Visit { version: 120 + day / 28, ..visit }.parts();
         let readings = [Reading::Number(day.into()), Reading::Text((day % 15).to_string())];
         let fields = readings.map(|it| FieldValue { readings: [it].into_iter().collect(), ..FieldValue::default() });
-        let asks = &[Ask { route: &app.routes[0], fields: fields.into_iter().collect() }];
+        let matches = &[RouteMatch { route: &app.routes[0], fields: fields.into_iter().collect() }];
         let (now, session, device, address) =
             (Time(1_800_000_000_000) + HOUR * 24 * day, day.into(), visit.device, *address);
         let case = Case {
             app,
-            asks,
+            matches,
             now,
             user: "ann",
             session,
@@ -190,7 +190,7 @@ fn a_typical_users_history_fits_in_two_kilobytes() {
         usize::from(items.spilled()) * items.capacity() * size_of::<A::Item>()
     }
     let it = typical_profile();
-    let habits = heap(&it.habits.known);
+    let habits = heap(&it.habits.cache);
     let names =
         it.devices.iter().map(|Device { name, .. }| name).chain(it.sightings.iter().map(|Sighting { name, .. }| name));
     let places = heap(&it.devices) + heap(&it.pairs) + heap(&it.countries) + heap(&it.sightings) + heap(&it.sessions);
@@ -215,7 +215,7 @@ proptest! {
             prop_assert!(habits.surprise(&traits, &population, now).is_none_or(|it| it.bits().abs() < 100.0));
             habits.learn(&traits, &population, now);
             prop_assert!(habits.matches(&traits).iter().all(Option::is_some));
-            prop_assert!(habits.known.len() <= FEATURES.iter().map(|feature| feature.room).sum());
+            prop_assert!(habits.cache.len() <= FEATURES.iter().map(|feature| feature.room).sum());
             if die == 0 {
                 habits.forget(&traits);
             }

@@ -50,7 +50,7 @@ impl Verifier {
         let Some((check, hold)) = load(tx, id)?.filter(|(check, _)| check.stage != CheckStage::Closed) else {
             return Ok(None);
         };
-        let misses = tx.standing(&check.app, &hold.about.account())?.used(MISSES, tx.now);
+        let misses = tx.lockout_state(&check.app, &hold.about.account())?.used(MISSES, tx.now);
         let mut decision = decide(&finding.evidence, &check.rules, misses);
         let mut settlement = Settlement { check, hold, finding, misses };
         let mut enrolled = None;
@@ -130,7 +130,9 @@ impl Verifier {
         let check = &settlement.check;
         let Some(proof) = check.prove(&settlement.hold, settlement.finding) else { return Ok(()) };
         let record = settlement.record();
-        tx.change_standing(&check.app, &settlement.hold.about.account(), |standing| standing.clear(MISSES))?;
+        tx.change_lockout_state(&check.app, &settlement.hold.about.account(), |lockout_state| {
+            lockout_state.clear(MISSES)
+        })?;
         match self.accept(tx, &mut settlement.hold, proof, record) {
             Err(HoldError::Store(error)) => Err(error),
             // The hold was found pending in this same transaction.
@@ -190,14 +192,14 @@ impl Verifier {
         let was_locked = has_failed && self.count_failure(tx, hold, &check.provider)? == 0;
         let locks = has_failed && settlement.misses >= check.rules.retries;
         let lockout = self.app.step_up.attempts.lockout;
-        let uncertain = tx.change_standing(&check.app, &hold.about.account(), |standing| {
-            let _ = standing.take(MISSES, MAX_COUNT, DAY, now);
+        let uncertain = tx.change_lockout_state(&check.app, &hold.about.account(), |lockout_state| {
+            let _ = lockout_state.take(MISSES, MAX_COUNT, DAY, now);
             if locks {
-                standing.lock(lockout, now);
-                standing.clear(MISSES);
+                lockout_state.lock(lockout, now);
+                lockout_state.clear(MISSES);
             }
-            let is_counted = cause.is_uncertain() && standing.take(UNCERTAIN, MAX_COUNT, DAY, now).is_ok();
-            is_counted.then(|| standing.used(UNCERTAIN, now))
+            let is_counted = cause.is_uncertain() && lockout_state.take(UNCERTAIN, MAX_COUNT, DAY, now).is_ok();
+            is_counted.then(|| lockout_state.used(UNCERTAIN, now))
         })?;
         if locks && !was_locked && hold.about.kind != Kind::Anonymous {
             let evidence =

@@ -54,7 +54,7 @@ impl Client {
         let is_seed = |master: &Arc<Server>| self.seeds.iter().any(|seed| Arc::ptr_eq(seed, master));
         let members = before.iter().filter(|master| self.target.sentinel.is_none() && !is_seed(master));
         let sources: Vec<_> = self.seeds.iter().chain(members).collect();
-        let turn = if sources.len() > 1 && !before.is_empty() { TURN.min(self.patience) } else { self.patience };
+        let turn = if sources.len() > 1 && !before.is_empty() { TURN.min(self.timeout) } else { self.timeout };
         let (first, mut error) = (self.first_seed.load(Relaxed) % sources.len().max(1), None);
         for (place, source) in sources.iter().enumerate().cycle().skip(first).take(sources.len()) {
             let described = tokio::time::timeout(turn, self.describe(source)).await;
@@ -77,7 +77,7 @@ impl Client {
             tracing::info!(masters = addresses.join(" "), "Redis has new masters");
         }
         self.layout.store(Arc::new(layout));
-        self.known.lock().retain(|known| masters.iter().chain(&self.seeds).any(|used| Arc::ptr_eq(used, known)));
+        self.cache.lock().retain(|known| masters.iter().chain(&self.seeds).any(|used| Arc::ptr_eq(used, known)));
     }
 
     async fn describe(&self, source: &Arc<Server>) -> Result<Vec<Range>, StoreError> {

@@ -130,7 +130,7 @@ impl Link {
 
     /// Pings while it is quiet, and gives up on a server that has stopped answering. Time is
     /// counted in ticks, so that a stall of this thread is not held against the server.
-    async fn watch(&self, patience: Duration) -> Result<Infallible, Fault> {
+    async fn watch(&self, timeout: Duration) -> Result<Infallible, Fault> {
         let (mut before, mut silence) = (0, Duration::ZERO);
         loop {
             tokio::time::sleep(TICK).await;
@@ -140,7 +140,7 @@ impl Link {
             };
             let news = heard - std::mem::replace(&mut before, heard);
             silence = if is_idle || news > 0 { Duration::ZERO } else { silence + TICK };
-            if silence >= patience + TICK {
+            if silence >= timeout + TICK {
                 return Err(Fault::Silent);
             }
             if is_idle && self.server.strong_count() == 0 {
@@ -161,8 +161,8 @@ impl Link {
 
 impl Owner {
     async fn run(self, server: Arc<Server>) {
-        let (link, patience) = (&self.0, server.patience);
-        let connected = tokio::time::timeout(patience, server.connect()).await.unwrap_or(Err(Fault::Silent));
+        let (link, timeout) = (&self.0, server.timeout);
+        let connected = tokio::time::timeout(timeout, server.connect()).await.unwrap_or(Err(Fault::Silent));
         drop(server);
         let Err(fault) = async {
             let (reader, writer) = tokio::io::split(connected?);
@@ -171,7 +171,7 @@ impl Owner {
                 biased;
                 end = resp::read(reader, resp::MAX_REPLY, |reply| link.deliver(reply).err().map(Err)) => end,
                 end = link.write(writer) => end,
-                end = link.watch(patience) => end,
+                end = link.watch(timeout) => end,
             }
         }
         .await;

@@ -24,7 +24,7 @@ impl<T: AsyncRead + AsyncWrite + Unpin> Stream for T {}
 
 pub(crate) struct Server {
     pub(super) address: Address,
-    pub(super) patience: Duration,
+    pub(super) timeout: Duration,
     access: Access,
     successes: AtomicU64,
     is_troubled: AtomicBool,
@@ -91,9 +91,9 @@ impl Refusal {
 }
 
 impl Server {
-    pub(super) fn new(address: &Address, access: &Access, patience: Duration) -> Arc<Self> {
+    pub(super) fn new(address: &Address, access: &Access, timeout: Duration) -> Arc<Self> {
         let (successes, is_troubled, trouble) = Default::default();
-        Arc::new(Self { address: address.clone(), access: access.clone(), patience, successes, is_troubled, trouble })
+        Arc::new(Self { address: address.clone(), access: access.clone(), timeout, successes, is_troubled, trouble })
     }
 
     pub(crate) fn name(&self) -> String {
@@ -101,7 +101,7 @@ impl Server {
     }
 
     pub(super) fn error(&self, cause: impl Display) -> StoreError {
-        StoreError::Away(format!("Redis at {}: {cause}", self.address))
+        StoreError::Unavailable(format!("Redis at {}: {cause}", self.address))
     }
 
     /// Looks the host up anew, connects and signs in.

@@ -31,7 +31,8 @@ impl Bulk for Shared {
                 return Ok(Page { rows: vec![Row { key: POPULATION, day: day(Time::now()), data }], next });
             };
             let master = masters.get(place.done).filter(|_| names == place.masters);
-            let master = master.ok_or_else(|| StoreError::Away("Redis changed masters during the copy".into()))?;
+            let master =
+                master.ok_or_else(|| StoreError::Unavailable("Redis changed masters during the copy".into()))?;
             let scan = Command::new("SCAN").arg(&place.cursor).arg("MATCH").arg(self.records.pattern());
             let reply = self.client.run_on(master, &scan.arg("COUNT").number(PAGE)).await?;
             let [cursor, found] = reply.items() else { return Err(unexpected()) };

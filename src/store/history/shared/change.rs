@@ -90,7 +90,7 @@ impl Shared {
         }
         if was_repeated && guess.is_some_and(|guess| !guess.value.is_empty()) {
             // Our write may lie under the other node's, and doing it again would count it twice.
-            return Err(StoreError::Away("the connection to Redis broke during a change".into()));
+            return Err(StoreError::Unavailable("the connection to Redis broke during a change".into()));
         }
         let Reply::Bytes(value) = reply else {
             let [Reply::Bytes(holder)] = reply.items() else { return Err(unexpected()) };

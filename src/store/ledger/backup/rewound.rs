@@ -7,9 +7,9 @@ use std::time::Duration;
 
 use serde_json::json;
 
-use crate::domain::audit::{Entry, GATEWAY};
+use crate::domain::audit::{AuditRecord, GATEWAY};
 use crate::domain::factors::Factors;
-use crate::domain::lockout::Marks;
+use crate::domain::lockout::UserFlags;
 use crate::store::ledger::cache::{EVERYONE, Notice};
 use crate::store::sql::args;
 use crate::store::{StoreError, Tx};
@@ -61,9 +61,9 @@ impl Tx<'_> {
 
     /// No verification from before a rewind is fresh, whoever's it is.
     pub(in crate::store::ledger) fn recall_rewind(&mut self) -> Result<(), StoreError> {
-        let marks = Marks { revoked_at: self.rewound_at()?, ..Marks::default() };
-        if marks.matter_until() > Time::earliest() {
-            self.notices.push(Notice::Marks(EVERYONE.0, marks));
+        let flags = UserFlags { revoked_at: self.rewound_at()?, ..UserFlags::default() };
+        if flags.matter_until() > Time::earliest() {
+            self.notices.push(Notice::UserFlags(EVERYONE.0, flags));
         }
         Ok(())
     }
@@ -75,7 +75,7 @@ impl Tx<'_> {
 
     /// Records what a command did to the ledger as a whole.
     pub(crate) fn audit_keeping(&mut self, detail: serde_json::Value) -> Result<(), StoreError> {
-        self.audit(Entry::new("admin", GATEWAY, "", detail))
+        self.audit(AuditRecord::new("admin", GATEWAY, "", detail))
     }
 
     pub(super) fn raise_counter(&mut self, name: &str, at_least: i64) -> Result<(), StoreError> {

@@ -9,9 +9,9 @@ use std::time::{Duration, Instant};
 use super::{Look, VOUCHED_FOR, View};
 use crate::domain::token::vault::Vault;
 use crate::store::StoreError;
-use crate::store::database::{Connect, REPORT_PATIENCE};
+use crate::store::database::{Connect, REPORT_TIMEOUT_FACTOR};
 use crate::store::ledger::Tx;
-use crate::store::ledger::cache::{Known, Notice};
+use crate::store::ledger::cache::{LedgerCache, Notice};
 use crate::store::progress::Outcome;
 use crate::store::sql::{Sql, args};
 
@@ -21,8 +21,8 @@ const PAGE: i64 = 1000;
 pub(super) struct Follower {
     view: Arc<View>,
     vault: Arc<Vault>,
-    known: Arc<Known>,
-    patience: Duration,
+    cache: Arc<LedgerCache>,
+    timeout: Duration,
     /// The id and mark of the last notice applied. Nothing means that all has to be read again.
     place: Option<(i64, i64)>,
     /// Another node may be waiting to hear how far this one has come.
@@ -30,9 +30,9 @@ pub(super) struct Follower {
 }
 
 impl Follower {
-    pub(super) fn new(view: &Arc<View>, vault: &Arc<Vault>, known: &Arc<Known>, patience: Duration) -> Self {
-        let (view, vault, known) = (Arc::clone(view), Arc::clone(vault), Arc::clone(known));
-        Self { view, vault, known, patience, place: None, owes_word: false }
+    pub(super) fn new(view: &Arc<View>, vault: &Arc<Vault>, cache: &Arc<LedgerCache>, timeout: Duration) -> Self {
+        let (view, vault, cache) = (Arc::clone(view), Arc::clone(vault), Arc::clone(cache));
+        Self { view, vault, cache, timeout, place: None, owes_word: false }
     }
 
     /// Runs until the sender of `woken` is dropped.
@@ -57,7 +57,7 @@ impl Follower {
             }
         };
         let spawned = thread::Builder::new().name("notices".to_owned()).spawn(follow);
-        spawned.map(drop).map_err(|error| StoreError::Away(error.to_string()))
+        spawned.map(drop).map_err(|error| StoreError::Unavailable(error.to_string()))
     }
 
     /// Applies all that is new. `began` ends up as a time before the last query.
@@ -67,7 +67,7 @@ impl Follower {
         let reached = loop {
             let place = self.place.map_or_else(|| self.reload(&mut tx), Ok)?;
             *began = Instant::now();
-            tx.sql.allow(self.patience);
+            tx.sql.allow(self.timeout);
             if let Some(reached) = self.advance(&mut tx, place)? {
                 break reached;
             }
@@ -82,14 +82,14 @@ impl Follower {
     /// The place is read first, so a change made meanwhile is applied twice rather than missed.
     fn reload(&mut self, tx: &mut Tx<'_>) -> Result<(i64, i64), StoreError> {
         self.view.current_until.store(0, SeqCst);
-        tx.sql.allow(self.patience);
+        tx.sql.allow(self.timeout);
         let last = tx.sql.row("SELECT id, mark FROM notices ORDER BY id DESC LIMIT 1", &[])?;
         let place = last.map_or(Ok((0, 0)), |mut row| Ok::<_, StoreError>((row.int()?, row.int()?)))?;
         self.view.is_reloading.store(true, SeqCst);
-        tx.sql.allow(self.patience * REPORT_PATIENCE);
+        tx.sql.allow(self.timeout * REPORT_TIMEOUT_FACTOR);
         tx.recall()?;
         tx.recall_sessions()?;
-        self.known.replace(std::mem::take(&mut tx.notices));
+        self.cache.replace(std::mem::take(&mut tx.notices));
         (self.place, self.owes_word) = (Some(place), true);
         Ok(place)
     }
@@ -101,7 +101,7 @@ impl Follower {
             FROM notices WHERE id >= ?1 ORDER BY id LIMIT ?2";
         let mut rows = tx.sql.query(statement, args![id, PAGE])?;
         if rows.iter_mut().any(|row| row.maybe_int() != Some(0)) {
-            return Err(StoreError::Away("PostgreSQL: the server is a standby".to_owned()));
+            return Err(StoreError::Unavailable("PostgreSQL: the server is a standby".to_owned()));
         }
         self.view.progress.note(Outcome::Answered);
         let (is_last, mut rows, mut notices) = ((rows.len() as i64) < PAGE, rows.into_iter(), Vec::new());
@@ -122,7 +122,7 @@ impl Follower {
             }
             id = next;
         }
-        self.known.apply(notices);
+        self.cache.apply(notices);
         self.place = Some((id, mark));
         Ok(is_last.then_some(id))
     }

@@ -1,7 +1,7 @@
 //! The audit chain's rows.
 
 use super::{Listed, Tx};
-use crate::domain::audit::{Checkpoint, Entry, Link};
+use crate::domain::audit::{AuditRecord, Checkpoint, Link};
 use crate::store::StoreError;
 use crate::store::ledger::SWEEP;
 use crate::store::sql::{Page, Value, args};
@@ -20,7 +20,7 @@ pub(crate) struct Found {
     pub(crate) is_erased: bool,
 }
 
-impl Listed for Entry {
+impl Listed for AuditRecord {
     const TABLE: &'static str = "audit";
 
     fn position(&self) -> (Time, i64) {
@@ -44,12 +44,13 @@ impl Found {
 }
 
 impl Tx<'_> {
-    pub(crate) fn audit(&mut self, mut entry: Entry) -> Result<(), StoreError> {
+    pub(crate) fn audit(&mut self, mut entry: AuditRecord) -> Result<(), StoreError> {
         let head = self.audit_end(HEAD)?;
         // With a head that was tampered with, work goes on, and the break stays there to be found.
         (entry.id, entry.time) = (head.id.max(self.last_audit_id()?) + 1, self.now);
         let digest = crypto::sha256(&serde_json::to_vec(&entry)?);
-        let (link, data) = (head.next(entry.id, &digest), self.seal(Entry::TABLE, &entry.id.to_string(), &entry)?);
+        let (link, data) =
+            (head.next(entry.id, &digest), self.seal(AuditRecord::TABLE, &entry.id.to_string(), &entry)?);
         let user = entry.user.as_deref().unwrap_or_default();
         self.sql.execute(
             "INSERT INTO audit (id, time, app, subject, kind, digest, hash, data) VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8)",
@@ -82,7 +83,7 @@ impl Tx<'_> {
             let id = row.int()?;
             let [hash, digest, sealed] = [(); 3].map(|()| row.blob().unwrap_or_default());
             let plain = self.vault.records.open(format!("audit/{id}").as_bytes(), sealed).unwrap_or_default();
-            let entry = serde_json::from_slice::<Entry>(&plain).ok();
+            let entry = serde_json::from_slice::<AuditRecord>(&plain).ok();
             let columns = (row.maybe_int(), [(); 3].map(|()| row.maybe_text()));
             let is_erased = entry.as_ref().is_some_and(|entry| entry.erased);
             let agrees = entry.is_some_and(|it| {
@@ -101,9 +102,9 @@ impl Tx<'_> {
 
     /// Takes the user out of a record. Its digest stays, so the chain does not change, and only
     /// the installation's key can seal the mark that excuses the difference.
-    pub(super) fn blank_audit(&mut self, entry: Entry) -> Result<(), StoreError> {
+    pub(super) fn blank_audit(&mut self, entry: AuditRecord) -> Result<(), StoreError> {
         let (id, blank) = (entry.id, entry.blanked());
-        let data = self.seal(Entry::TABLE, &id.to_string(), &blank)?;
+        let data = self.seal(AuditRecord::TABLE, &id.to_string(), &blank)?;
         self.sql.execute("UPDATE audit SET subject = '', data = ?2 WHERE id = ?1", args![id, data]).map(drop)
     }
 

@@ -47,7 +47,7 @@ impl Tx<'_> {
         Ok(is_more)
     }
 
-    pub(crate) fn erase_from_desk(&mut self, app: &str, user: &str) -> Result<(), StoreError> {
+    pub(crate) fn erase_fraud_records(&mut self, app: &str, user: &str) -> Result<(), StoreError> {
         let about = Query::about(app, user);
         self.each_of(&about, |tx, event| tx.remove_event(&event))?;
         self.each_of(&about, Self::blank_audit)?;

@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 use super::{Clock, real_time};
 use crate::factors::inbox::Inbox;
 use crate::keeping::{KEY, MASTER, Store};
-use crate::places::{self, Entry, LONDON, SAMPLE};
+use crate::places::{self, Network, LONDON, SAMPLE};
 use crate::support::{Client, Gateway, Message, Mock, Reply, Request, totp, until};
 
 const FOR_EVER: [&str; 5] = [
@@ -93,7 +93,7 @@ impl Installation {
     pub(super) fn start(store: &Store, clock: Clock) -> Self {
         let (app, inbox) = (Mock::start(outside("pending")), Inbox::start());
         let position = Some((43.06, 141.35, 10));
-        let sapporo = Entry { address: SAPPORO, country: "JP", city: "Sapporo", position, asn: 64511, ..SAMPLE[0] };
+        let sapporo = Network { address: SAPPORO, country: "JP", city: "Sapporo", position, asn: 64511, ..SAMPLE[0] };
         let flags = store.flags();
         let mut builder = Gateway::with(include_str!("policy.yaml"))
             .upstream(&app.url())

@@ -10,7 +10,7 @@ const MAX_ERRORS: usize = 1000;
 const MAX_NOTES: usize = 50;
 
 #[derive(Default)]
-pub(crate) struct Remarks {
+pub(crate) struct Diagnostics {
     file: String,
     files: usize,
     /// With the file's index among the others, and the line.
@@ -22,7 +22,7 @@ pub(crate) struct Remarks {
     notes: Vec<(String, String, usize)>,
 }
 
-impl Remarks {
+impl Diagnostics {
     /// Later remarks are about this file.
     pub(crate) fn begin(&mut self, path: &Path) {
         self.file = path.display().to_string();
