@@ -69,7 +69,11 @@ struct Admin {
     running: Arc<Semaphore>,
 }
 
-pub(crate) fn service<C>(shared: &Arc<Shared>, owner_token: &str, count_connections: C) -> impl Handler + use<C>
+pub(crate) fn service<C>(
+    shared: &Arc<Shared>,
+    owner_token: &str,
+    count_connections: C,
+) -> impl Handler + use<C>
 where
     C: Fn() -> usize + 'static,
 {
@@ -84,15 +88,23 @@ where
 
 impl Admin {
     async fn serve(self: Rc<Self>, inbound: Inbound) -> Result<Response<Body>, Infallible> {
-        let text = |status, text: &'static str| response::respond(status, "text/plain; charset=utf-8", text);
+        let text = |status, text: &'static str| {
+            response::respond(status, "text/plain; charset=utf-8", text)
+        };
         Ok(match inbound.request.uri().path() {
             "/healthz" => text(StatusCode::OK, "ok\n"),
             // The stores have no say: all nodes would fail together, and unguarded traffic needs none.
-            "/readyz" if self.shared.metrics.ready.get() == 1 => text(StatusCode::OK, self.shared.metrics.readiness()),
+            "/readyz" if self.shared.metrics.ready.get() == 1 => {
+                text(StatusCode::OK, self.shared.metrics.readiness())
+            }
             "/readyz" => text(StatusCode::SERVICE_UNAVAILABLE, "draining\n"),
             "/metrics" => self.metrics(inbound.request.headers()),
-            path if path.starts_with("/v1/") => self.api(inbound).await.unwrap_or_else(|error| error.respond()),
-            _ => console::serve(&inbound.request).unwrap_or_else(|| Error::NotFound("route").respond()),
+            path if path.starts_with("/v1/") => self
+                .api(inbound)
+                .await
+                .unwrap_or_else(|error| error.respond()),
+            _ => console::serve(&inbound.request)
+                .unwrap_or_else(|| Error::NotFound("route").respond()),
         })
     }
 
@@ -108,7 +120,10 @@ impl Admin {
                     .set((!self.shared.health.is_failing(server)).into());
             }
         }
-        let accepted = headers.get(ACCEPT).and_then(|accept| accept.to_str().ok()).unwrap_or_default();
+        let accepted = headers
+            .get(ACCEPT)
+            .and_then(|accept| accept.to_str().ok())
+            .unwrap_or_default();
         let (media, text) = metrics.render(accepted.contains("application/openmetrics-text"));
         response::respond(StatusCode::OK, media, text)
     }
@@ -123,12 +138,15 @@ impl Admin {
 
         // A hang-up drops this future, so the call runs as a task of its own, to its end. That goes
         // for reports too: they first save the events and counts that are waiting in memory.
-        let permit = Arc::clone(&self.running).try_acquire_owned().map_err(|_| StoreError::Busy)?;
+        let permit = Arc::clone(&self.running)
+            .try_acquire_owned()
+            .map_err(|_| StoreError::Busy)?;
         let task = tokio::task::spawn_local(async move {
             // Shutdown waits for the peer, and a handover for the lease.
             let _held = (permit, peer, lease);
             route.run(&call).await
         });
-        task.await.map_err(|_| StoreError::Unavailable("the call was cut off".to_owned()))?
+        task.await
+            .map_err(|_| StoreError::Unavailable("the call was cut off".to_owned()))?
     }
 }

@@ -108,14 +108,15 @@ pub fn main() -> ExitCode {
     // These fail only if a provider is already installed.
     let _ = rustls::crypto::aws_lc_rs::default_provider().install_default();
     let _ = jsonwebtoken::crypto::aws_lc::DEFAULT_PROVIDER.install_default();
-    let result =
-        tokio::runtime::Builder::new_current_thread().enable_all().build().map_err(CommandError::from).and_then(
-            |runtime| {
-                let result = tokio::task::LocalSet::new().block_on(&runtime, run(command));
-                runtime.shutdown_background();
-                result
-            },
-        );
+    let result = tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()
+        .map_err(CommandError::from)
+        .and_then(|runtime| {
+            let result = tokio::task::LocalSet::new().block_on(&runtime, run(command));
+            runtime.shutdown_background();
+            result
+        });
     ExitCode::from(result.map_or_else(|failure| report(&failure), |()| 0))
 }
 
@@ -123,7 +124,10 @@ async fn run(command: Command) -> Result<(), CommandError> {
     match command {
         Command::Run { path, options } => {
             server::start_logging(&options);
-            Server::start(&options, &path, Sockets::bind(&options)?).await?.wait().await;
+            Server::start(&options, &path, Sockets::bind(&options)?)
+                .await?
+                .wait()
+                .await;
             Ok(())
         }
         Command::Demo(options) => crate::cli::demo::run(*options).await,
@@ -135,7 +139,9 @@ async fn run(command: Command) -> Result<(), CommandError> {
         Command::Init(init) => init.run(),
         Command::Check(check) => check.run(),
         Command::Cert(cert) => cert.run(),
-        Command::Schema => Ok(io::stdout().write_all(include_bytes!("../docs/policy.schema.json"))?),
+        Command::Schema => {
+            Ok(io::stdout().write_all(include_bytes!("../docs/policy.schema.json"))?)
+        }
         Command::Users(remote) => remote.command.run(&remote.target.connect()?).await,
         Command::Holds(remote) => remote.command.run(&remote.target.connect()?).await,
         Command::Keys(remote) => remote.command.run(&remote.target.connect()?).await,
@@ -150,7 +156,9 @@ fn report(failure: &CommandError) -> u8 {
         CommandError::Io(error) if error.kind() == io::ErrorKind::BrokenPipe => return 0,
         CommandError::Mistakes(reports) => {
             let colour = stderr.is_terminal() && std::env::var_os("NO_COLOR").is_none();
-            reports.iter().for_each(|report| drop(stderr.write_all(report.render(colour).as_bytes())));
+            reports
+                .iter()
+                .for_each(|report| drop(stderr.write_all(report.render(colour).as_bytes())));
             1
         }
         CommandError::Failed(_) | CommandError::Io(_) => 1,
@@ -159,6 +167,10 @@ fn report(failure: &CommandError) -> u8 {
         CommandError::Unavailable(_) => 5,
         CommandError::Conflict(_) => 6,
     };
-    let _ = writeln!(stderr, "stepgate: {}", crate::util::text::printable(&failure.to_string(), 2000));
+    let _ = writeln!(
+        stderr,
+        "stepgate: {}",
+        crate::util::text::printable(&failure.to_string(), 2000)
+    );
     code
 }

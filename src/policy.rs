@@ -102,7 +102,11 @@ pub(crate) enum Target {
 
 impl Snapshot {
     fn new<'a>(files: impl Iterator<Item = (&'a Path, &'a Arc<App>)>) -> Result<Self, Report> {
-        let mut snapshot = Self { version: String::new(), apps: Vec::new(), by_host: HashMap::default() };
+        let mut snapshot = Self {
+            version: String::new(),
+            apps: Vec::new(),
+            by_host: HashMap::default(),
+        };
         for (path, app) in files {
             if snapshot.app(&app.name).is_some() {
                 let message = format!("another file already defines the app `{}`", app.name);
@@ -110,12 +114,23 @@ impl Snapshot {
             }
             for origin in &app.origins {
                 let sites = snapshot.by_host.entry(origin.host.clone()).or_default();
-                let has_same_port = |site: &&Site| site.app.name != app.name && site.origin.port == origin.port;
+                let has_same_port =
+                    |site: &&Site| site.app.name != app.name && site.origin.port == origin.port;
                 if let Some(other) = sites.iter().find(has_same_port) {
-                    let message = format!("{} is already the public URL of `{}`", origin.text, other.app.name);
-                    return Err(Report::whole(path, message, "give each app a host or a port of its own"));
+                    let message = format!(
+                        "{} is already the public URL of `{}`",
+                        origin.text, other.app.name
+                    );
+                    return Err(Report::whole(
+                        path,
+                        message,
+                        "give each app a host or a port of its own",
+                    ));
                 }
-                sites.push(Site { app: Arc::clone(app), origin: origin.clone() });
+                sites.push(Site {
+                    app: Arc::clone(app),
+                    origin: origin.clone(),
+                });
             }
             snapshot.apps.push(Arc::clone(app));
         }
@@ -133,11 +148,25 @@ impl Snapshot {
     /// The site that an authority names. The port matters only where apps share a host.
     pub(crate) fn site(&self, authority: &str, is_https: bool) -> Option<&Site> {
         let (host, port) = host_and_port(authority)?;
-        let sites = self.by_host.get(host).or_else(|| self.by_host.get(&host.to_ascii_lowercase()))?;
-        let [first, others @ ..] = sites.as_slice() else { return None };
-        let ports = port.map_or(if is_https { [443, 80] } else { [80, 443] }, |port| [port; 2]);
-        let exact = ports.iter().find_map(|port| sites.iter().find(|site| site.origin.port == *port));
-        exact.or_else(|| others.iter().all(|site| Arc::ptr_eq(&site.app, &first.app)).then_some(first))
+        let sites = self
+            .by_host
+            .get(host)
+            .or_else(|| self.by_host.get(&host.to_ascii_lowercase()))?;
+        let [first, others @ ..] = sites.as_slice() else {
+            return None;
+        };
+        let ports = port.map_or(if is_https { [443, 80] } else { [80, 443] }, |port| {
+            [port; 2]
+        });
+        let exact = ports
+            .iter()
+            .find_map(|port| sites.iter().find(|site| site.origin.port == *port));
+        exact.or_else(|| {
+            others
+                .iter()
+                .all(|site| Arc::ptr_eq(&site.app, &first.app))
+                .then_some(first)
+        })
     }
 }
 
@@ -156,7 +185,11 @@ impl App {
         let mut names = Vec::new();
         for route in &self.routes {
             let rules = route.rules.iter().map(|rule| rule.name.as_str());
-            names.extend(std::iter::once("").chain(rules).map(|rule| (route.action.as_str(), rule)));
+            names.extend(
+                std::iter::once("")
+                    .chain(rules)
+                    .map(|rule| (route.action.as_str(), rule)),
+            );
         }
         names
     }
@@ -169,7 +202,9 @@ impl App {
 }
 
 fn version_of<'a>(parts: impl Iterator<Item = &'a [u8]>) -> String {
-    hex::encode(crypto::first::<8>(&crypto::hash_parts(&parts.collect::<Vec<_>>())))
+    hex::encode(crypto::first::<8>(&crypto::hash_parts(
+        &parts.collect::<Vec<_>>(),
+    )))
 }
 
 #[cfg(test)]

@@ -82,8 +82,15 @@ impl Peer {
     /// Stands in for a client where the gateway acts by itself. Like one of HTTP/2, it may have
     /// several requests in flight.
     pub(crate) fn local() -> Self {
-        let peer = Self::new(IpAddr::from([127, 0, 0, 1]), worker::Slot::default(), Files::default());
-        Self { protocol: Protocol::Http2, ..peer }
+        let peer = Self::new(
+            IpAddr::from([127, 0, 0, 1]),
+            worker::Slot::default(),
+            Files::default(),
+        );
+        Self {
+            protocol: Protocol::Http2,
+            ..peer
+        }
     }
 }
 
@@ -98,4 +105,7 @@ pub(crate) trait Handler:
 {
 }
 
-impl<S> Handler for S where S: tower::Service<Inbound, Response = Response<Body>, Error = Infallible> + Clone + 'static {}
+impl<S> Handler for S where
+    S: tower::Service<Inbound, Response = Response<Body>, Error = Infallible> + Clone + 'static
+{
+}

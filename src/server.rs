@@ -79,13 +79,19 @@ pub(crate) struct Server {
 
 impl Server {
     /// Call within a `LocalSet`, which then runs the background work.
-    pub(crate) async fn start(options: &Options, policy: &Path, sockets: Sockets) -> Result<Self, StartError> {
+    pub(crate) async fn start(
+        options: &Options,
+        policy: &Path,
+        sockets: Sockets,
+    ) -> Result<Self, StartError> {
         let signals = Signals::catch()?;
         let options = &mut options.clone();
         let files = options.limits.fit_open_files();
         let (loader, snapshot) = Loader::open(policy).map_err(StartError::Policy)?;
         let has_tls = sockets.public.iter().any(|listener| listener.is_tls);
-        let tls = has_tls.then(|| certs::acceptor(&options.certs)).transpose()?;
+        let tls = has_tls
+            .then(|| certs::acceptor(&options.certs))
+            .transpose()?;
         let prepared = Prepared::new(options)?;
         let access_log = open_access_log(options, &prepared.metrics)?;
         let state = options.state.as_deref().unwrap_or(Path::new(DEFAULT_STATE));
@@ -93,7 +99,9 @@ impl Server {
         let node = Arc::new(prepared.open(options, &folder, snapshot).await?);
         let token = match options::secret("STEPGATE_ADMIN_TOKEN") {
             Some(token) => token,
-            None => folder.secret(folder::ADMIN_TOKEN, || crypto::base64url(crypto::random::<32>()))?,
+            None => folder.secret(folder::ADMIN_TOKEN, || {
+                crypto::base64url(crypto::random::<32>())
+            })?,
         };
         let admin_url = sockets.admin.url();
         folder.write(folder::ADMIN_URL, &admin_url)?;
@@ -103,8 +111,15 @@ impl Server {
         let jobs = start_jobs(&node, &shared);
         let releaser = spawn_local(gate::release_unattended(Arc::clone(&shared)));
 
-        let settings = Settings { limits: options.limits.clone(), trusted: options.trusted_proxy.clone(), tls };
-        let count = options.workers.or(std::thread::available_parallelism().ok()).map_or(1, NonZeroUsize::get);
+        let settings = Settings {
+            limits: options.limits.clone(),
+            trusted: options.trusted_proxy.clone(),
+            tls,
+        };
+        let count = options
+            .workers
+            .or(std::thread::available_parallelism().ok())
+            .map_or(1, NonZeroUsize::get);
         let urls: Vec<_> = sockets.public.iter().map(Listener::url).collect();
         let log = access_log.clone();
         let make = move || gate::service(&shared, log.clone());
@@ -116,9 +131,26 @@ impl Server {
         let admin = Workers::start("admin", 1, vec![sockets.admin], &settings, make)?;
         // Only now, so that a start that fails says one thing.
         files.unwrap_or_else(|warning| tracing::warn!("{warning}"));
-        tracing::info!(public = urls.join(" "), admin = admin_url, workers = count, "listening");
+        tracing::info!(
+            public = urls.join(" "),
+            admin = admin_url,
+            workers = count,
+            "listening"
+        );
         let drain_delay = options.drain_delay;
-        Ok(Self { node, admin_url, workers, admin, jobs, releaser, access_log, signals, drain_delay, offer, folder })
+        Ok(Self {
+            node,
+            admin_url,
+            workers,
+            admin,
+            jobs,
+            releaser,
+            access_log,
+            signals,
+            drain_delay,
+            offer,
+            folder,
+        })
     }
 
     pub(crate) fn ledger(&self) -> &Arc<Ledger> {
@@ -131,9 +163,16 @@ impl Server {
 }
 
 fn open_access_log(options: &Options, metrics: &Metrics) -> Result<Option<AccessLog>, StartError> {
-    let Some(path) = &options.access_log else { return Ok(None) };
-    let log = AccessLog::start(path, &options.trusted_proxy, metrics.dropped_access_lines.clone());
-    log.map(Some).map_err(|error| StartError::AccessLog(path.clone(), error))
+    let Some(path) = &options.access_log else {
+        return Ok(None);
+    };
+    let log = AccessLog::start(
+        path,
+        &options.trusted_proxy,
+        metrics.dropped_access_lines.clone(),
+    );
+    log.map(Some)
+        .map_err(|error| StartError::AccessLog(path.clone(), error))
 }
 
 fn start_jobs(node: &Arc<Node>, gate: &Arc<gate::Shared>) -> JoinHandle<()> {
@@ -149,10 +188,14 @@ pub(crate) fn start_logging(options: &Options) {
     use tracing_subscriber::prelude::*;
     // Libraries' own debug lines can hold headers and cookies.
     let own = tracing_subscriber::filter::Targets::new().with_target("stepgate", options.log_level);
-    let lines = tracing_subscriber::fmt::layer().with_writer(io::stderr).with_target(false);
+    let lines = tracing_subscriber::fmt::layer()
+        .with_writer(io::stderr)
+        .with_target(false);
     let registry = tracing_subscriber::registry().with(own);
     let _ = match options.log_format {
-        LogFormat::Text => registry.with(lines.with_ansi(io::stderr().is_terminal())).try_init(),
+        LogFormat::Text => registry
+            .with(lines.with_ansi(io::stderr().is_terminal()))
+            .try_init(),
         LogFormat::Json => registry.with(lines.json().flatten_event(true)).try_init(),
     };
 }

@@ -32,13 +32,23 @@ pub(crate) enum StoreError {
     Unavailable(String),
     #[error("the store holds something unreadable: {0}")]
     Damaged(String),
-    #[error("the {name} has schema version {found}, and this release knows versions up to {known}; upgrade Stepgate")]
-    Newer { name: &'static str, found: i64, known: i64 },
-    #[error("the master key does not open this installation; set STEPGATE_MASTER_KEY to the key that it was made with")]
+    #[error(
+        "the {name} has schema version {found}, and this release knows versions up to {known}; upgrade Stepgate"
+    )]
+    Newer {
+        name: &'static str,
+        found: i64,
+        known: i64,
+    },
+    #[error(
+        "the master key does not open this installation; set STEPGATE_MASTER_KEY to the key that it was made with"
+    )]
     WrongKey,
     #[error("{0}")]
     Moved(&'static str),
-    #[error("the history is full; raise --history-users or --history-in-memory, or the maxmemory of its Redis")]
+    #[error(
+        "the history is full; raise --history-users or --history-in-memory, or the maxmemory of its Redis"
+    )]
     HistoryFull,
 }
 
@@ -64,7 +74,10 @@ impl From<FormatError> for StoreError {
 impl From<serde_json::Error> for StoreError {
     /// The parser's own text could quote a secret from the record.
     fn from(error: serde_json::Error) -> Self {
-        Self::Damaged(format!("a record does not parse at column {}", error.column()))
+        Self::Damaged(format!(
+            "a record does not parse at column {}",
+            error.column()
+        ))
     }
 }
 

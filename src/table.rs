@@ -29,7 +29,8 @@ pub(crate) struct Options {
 }
 
 fn encoding(label: &str) -> Result<&'static Encoding, &'static str> {
-    Encoding::for_label_no_replacement(label.as_bytes()).ok_or("expected a name such as utf-8 or windows-1250")
+    Encoding::for_label_no_replacement(label.as_bytes())
+        .ok_or("expected a name such as utf-8 or windows-1250")
 }
 
 pub(crate) struct Table {
@@ -48,7 +49,9 @@ impl Table {
     ) -> Option<Self> {
         diagnostics.begin(path);
         let lines = Lines::open(path, options.encoding);
-        let mut lines = lines.map_err(|error| diagnostics.fatal(0, format!("cannot read it: {error}"))).ok()?;
+        let mut lines = lines
+            .map_err(|error| diagnostics.fatal(0, format!("cannot read it: {error}")))
+            .ok()?;
         let header = match lines.peek(diagnostics).map(str::trim_start) {
             None => None,
             Some(first) if first.starts_with('{') => None,
@@ -81,7 +84,9 @@ impl Table {
     /// The next line that is not blank, with its number, for JSON of a known shape.
     pub(crate) fn line(&mut self, diagnostics: &mut Diagnostics) -> Option<(u64, String)> {
         self.lines.peek(diagnostics)?;
-        self.lines.next(diagnostics).map(|text| (self.lines.number(), text))
+        self.lines
+            .next(diagnostics)
+            .map(|text| (self.lines.number(), text))
     }
 
     /// What [`Self::line`] will give next.

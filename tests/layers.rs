@@ -34,7 +34,10 @@ fn may_use(user: &str, used: &str) -> bool {
 
 /// The top-level modules that a file names, where `depth` is that of its own module.
 fn used_modules(source: &str, depth: usize) -> Vec<String> {
-    let code: Vec<_> = source.lines().filter(|line| !line.trim_start().starts_with("//")).collect();
+    let code: Vec<_> = source
+        .lines()
+        .filter(|line| !line.trim_start().starts_with("//"))
+        .collect();
     let code = code.join("\n");
     let root = format!(r"(?:\bcrate::|(?:\bsuper::){{{depth},}})");
     let path = Regex::new(&format!(r"{root}(\w+|\{{[^;]*)")).unwrap();
@@ -43,7 +46,11 @@ fn used_modules(source: &str, depth: usize) -> Vec<String> {
     for found in path.captures_iter(&code) {
         let heads = nested.replace_all(&found[1], "");
         let heads = heads.split(|c: char| !c.is_alphanumeric() && c != '_');
-        names.extend(heads.filter(|name| layer(name).is_some()).map(str::to_owned));
+        names.extend(
+            heads
+                .filter(|name| layer(name).is_some())
+                .map(str::to_owned),
+        );
     }
     names
 }
@@ -79,7 +86,10 @@ fn modules() -> Vec<(PathBuf, String, usize)> {
 fn imports_run_one_way() {
     let mut wrong = Vec::new();
     for (file, module, depth) in modules() {
-        assert!(layer(&module).is_some(), "`{module}` needs a place in LAYERS");
+        assert!(
+            layer(&module).is_some(),
+            "`{module}` needs a place in LAYERS"
+        );
         // A unit test's own file may take its data from anywhere.
         if file.ends_with("tests.rs") {
             continue;
@@ -97,7 +107,11 @@ fn imports_run_one_way() {
 fn every_spelling_of_an_import_is_seen() {
     let source = "use crate::{gate, store::{Ledger, Tx}};\n// crate::cli\nfn f() { super::super::server::start() }";
     assert_eq!(used_modules(source, 2), ["gate", "store", "server"]);
-    assert!(!may_use("store", "service") && !may_use("store", "providers") && !may_use("service", "proxy"));
+    assert!(
+        !may_use("store", "service")
+            && !may_use("store", "providers")
+            && !may_use("service", "proxy")
+    );
 }
 
 #[test]

@@ -24,14 +24,25 @@ struct Place {
 }
 
 fn stepgate(arguments: &[&str]) -> String {
-    let output = Command::new(env!("CARGO_BIN_EXE_stepgate")).args(arguments).output().unwrap();
+    let output = Command::new(env!("CARGO_BIN_EXE_stepgate"))
+        .args(arguments)
+        .output()
+        .unwrap();
     String::from_utf8([output.stdout, output.stderr].concat()).unwrap()
 }
 
 fn places() -> Vec<Place> {
     let root: Value = serde_json::from_str(&stepgate(&["schema"])).unwrap();
     let mut found = Vec::new();
-    walk(&root, Place { path: Vec::new(), schema: root.clone(), is_alternative: false }, &mut found);
+    walk(
+        &root,
+        Place {
+            path: Vec::new(),
+            schema: root.clone(),
+            is_alternative: false,
+        },
+        &mut found,
+    );
     found
 }
 
@@ -39,19 +50,39 @@ fn walk(root: &Value, place: Place, found: &mut Vec<Place>) {
     let schema = &place.schema;
     let mut visit = |step: Option<Step>, inner: &Value, is_alternative| {
         let path = place.path.iter().cloned().chain(step).collect();
-        walk(root, Place { path, schema: inner.clone(), is_alternative }, found);
+        walk(
+            root,
+            Place {
+                path,
+                schema: inner.clone(),
+                is_alternative,
+            },
+            found,
+        );
     };
     if let Some(target) = schema["$ref"].as_str() {
-        visit(None, root.pointer(target.trim_start_matches('#')).unwrap(), place.is_alternative);
+        visit(
+            None,
+            root.pointer(target.trim_start_matches('#')).unwrap(),
+            place.is_alternative,
+        );
     }
-    for shape in ["anyOf", "oneOf"].iter().filter_map(|key| schema[key].as_array()).flatten() {
+    for shape in ["anyOf", "oneOf"]
+        .iter()
+        .filter_map(|key| schema[key].as_array())
+        .flatten()
+    {
         visit(None, shape, true);
     }
     for (key, inner) in schema["properties"].as_object().into_iter().flatten() {
         visit(Some(Some((key.clone(), kind(schema)))), inner, false);
     }
     if schema["additionalProperties"].is_object() {
-        visit(Some(Some(("sample".to_owned(), None))), &schema["additionalProperties"], false);
+        visit(
+            Some(Some(("sample".to_owned(), None))),
+            &schema["additionalProperties"],
+            false,
+        );
     }
     if schema["items"].is_object() {
         visit(Some(None), &schema["items"], place.is_alternative);
@@ -85,19 +116,41 @@ fn complaint(place: &Place, value: Value) -> String {
 
 fn expected(complaint: &str) -> BTreeSet<&str> {
     let (_, list) = complaint.split_once("expected one of").unwrap_or_default();
-    list.lines().next().unwrap_or_default().split('`').skip(1).step_by(2).collect()
+    list.lines()
+        .next()
+        .unwrap_or_default()
+        .split('`')
+        .skip(1)
+        .step_by(2)
+        .collect()
 }
 
 #[test]
 fn each_section_has_the_keys_that_the_reader_knows_and_describes_them() {
-    let sections: Vec<_> = places().into_iter().filter(|place| place.schema["properties"].is_object()).collect();
+    let sections: Vec<_> = places()
+        .into_iter()
+        .filter(|place| place.schema["properties"].is_object())
+        .collect();
     assert!(sections.len() > 40);
     for place in sections {
         let keys = place.schema["properties"].as_object().unwrap();
         let said = complaint(&place, entry(WRONG, json!(1), kind(&place.schema)));
-        assert_eq!(expected(&said), keys.keys().map(String::as_str).collect(), "{:?}", place.path);
-        assert_eq!(place.schema["additionalProperties"], false, "{:?}", place.path);
-        assert!(keys.values().all(|key| key["description"].is_string()), "{:?}", place.path);
+        assert_eq!(
+            expected(&said),
+            keys.keys().map(String::as_str).collect(),
+            "{:?}",
+            place.path
+        );
+        assert_eq!(
+            place.schema["additionalProperties"], false,
+            "{:?}",
+            place.path
+        );
+        assert!(
+            keys.values().all(|key| key["description"].is_string()),
+            "{:?}",
+            place.path
+        );
     }
 }
 
@@ -107,14 +160,26 @@ fn each_choice_and_range_is_the_readers() {
     for place in places().into_iter().filter(|place| !place.is_alternative) {
         let Place { schema, path, .. } = &place;
         if let Some(choices) = schema["enum"].as_array() {
-            let choices: Vec<_> = choices.iter().map(|it| it.as_str().map_or(it.to_string(), str::to_owned)).collect();
+            let choices: Vec<_> = choices
+                .iter()
+                .map(|it| it.as_str().map_or(it.to_string(), str::to_owned))
+                .collect();
             let said = complaint(&place, json!(WRONG));
-            assert_eq!(expected(&said), choices.iter().map(String::as_str).collect(), "{path:?}");
+            assert_eq!(
+                expected(&said),
+                choices.iter().map(String::as_str).collect(),
+                "{path:?}"
+            );
             checked += 1;
         } else if schema["minimum"].is_number() {
-            let (said, range) =
-                (complaint(&place, json!(WRONG)), format!("from {} to {}", schema["minimum"], schema["maximum"]));
-            assert!(said.lines().any(|line| line.ends_with(&range)), "{path:?} is not {range}: {said}");
+            let (said, range) = (
+                complaint(&place, json!(WRONG)),
+                format!("from {} to {}", schema["minimum"], schema["maximum"]),
+            );
+            assert!(
+                said.lines().any(|line| line.ends_with(&range)),
+                "{path:?} is not {range}: {said}"
+            );
             checked += 1;
         }
     }
@@ -124,31 +189,56 @@ fn each_choice_and_range_is_the_readers() {
 #[test]
 fn each_type_of_engine_and_provider_is_described() {
     let all = places();
-    let typed: Vec<_> = all.iter().filter(|place| kind(&place.schema["oneOf"][0]).is_some()).collect();
+    let typed: Vec<_> = all
+        .iter()
+        .filter(|place| kind(&place.schema["oneOf"][0]).is_some())
+        .collect();
     assert_eq!(typed.len(), 2);
     for place in typed {
-        let kinds: Vec<_> = place.schema["oneOf"].as_array().unwrap().iter().filter_map(kind).collect();
+        let kinds: Vec<_> = place.schema["oneOf"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .filter_map(kind)
+            .collect();
         let said = complaint(place, json!({"type": WRONG}));
         // The reader sets `oidc` aside before it looks at the type of a provider.
-        let [read, described] = [expected(&said), kinds.iter().filter_map(Value::as_str).collect()];
-        assert_eq!(&read - &BTreeSet::from(["oidc"]), &described - &BTreeSet::from(["oidc"]));
+        let [read, described] = [
+            expected(&said),
+            kinds.iter().filter_map(Value::as_str).collect(),
+        ];
+        assert_eq!(
+            &read - &BTreeSet::from(["oidc"]),
+            &described - &BTreeSet::from(["oidc"])
+        );
     }
 }
 
 #[test]
 fn the_reference_names_every_key_outside_the_sections_that_have_pages_of_their_own() {
-    let pages = [include_str!("../docs/policy.md"), include_str!("../docs/risk.md")].concat();
+    let pages = [
+        include_str!("../docs/policy.md"),
+        include_str!("../docs/risk.md"),
+    ]
+    .concat();
     let elsewhere = ["engines", "providers", "alerts", "biometric"];
     for place in places() {
-        let keys: Vec<_> =
-            place.path.iter().flatten().map(|(key, _)| key.as_str()).filter(|key| *key != "sample").collect();
-        if let Some((key, above)) =
-            keys.split_last().filter(|(_, above)| !above.iter().any(|it| elsewhere.contains(it)))
+        let keys: Vec<_> = place
+            .path
+            .iter()
+            .flatten()
+            .map(|(key, _)| key.as_str())
+            .filter(|key| *key != "sample")
+            .collect();
+        if let Some((key, above)) = keys
+            .split_last()
+            .filter(|(_, above)| !above.iter().any(|it| elsewhere.contains(it)))
         {
             assert!(
                 ["`", "."]
                     .iter()
-                    .any(|end| pages.contains(&format!("`{key}{end}")) || pages.contains(&format!(".{key}{end}"))),
+                    .any(|end| pages.contains(&format!("`{key}{end}"))
+                        || pages.contains(&format!(".{key}{end}"))),
                 "`{key}` under {above:?}"
             );
         }

@@ -9,7 +9,9 @@ const ROUNDS: usize = 3;
 
 /// The number among the arguments, if there is one.
 pub(crate) fn size(default: usize) -> usize {
-    std::env::args().find_map(|argument| argument.parse().ok()).unwrap_or(default)
+    std::env::args()
+        .find_map(|argument| argument.parse().ok())
+        .unwrap_or(default)
 }
 
 pub(crate) fn stepgate(folder: &Path) -> Command {
@@ -23,8 +25,15 @@ pub(crate) fn time(folder: &Path, args: &[&str]) -> (f64, String) {
     let began = Instant::now();
     let output = stepgate(folder).args(args).output().unwrap();
     let seconds = began.elapsed().as_secs_f64();
-    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
-    (seconds, String::from_utf8_lossy(&output.stdout).into_owned())
+    assert!(
+        output.status.success(),
+        "{}",
+        String::from_utf8_lossy(&output.stderr)
+    );
+    (
+        seconds,
+        String::from_utf8_lossy(&output.stdout).into_owned(),
+    )
 }
 
 /// Prints and gives the ratio of the median times. The sizes take turns, so that drift affects both.
@@ -36,10 +45,17 @@ pub(crate) fn compare(what: &str, size: usize, mut seconds: impl FnMut(usize) ->
         times[ROUNDS / 2]
     });
     let ratio = large / small;
-    println!("{what}: {} in {small:.2} s, {size} in {large:.2} s: {ratio:.1} times (at most {MOST})", size / 10);
+    println!(
+        "{what}: {} in {small:.2} s, {size} in {large:.2} s: {ratio:.1} times (at most {MOST})",
+        size / 10
+    );
     ratio
 }
 
 pub(crate) fn verdict(ratios: impl IntoIterator<Item = f64>) -> ExitCode {
-    if ratios.into_iter().all(|ratio| ratio <= MOST) { ExitCode::SUCCESS } else { ExitCode::FAILURE }
+    if ratios.into_iter().all(|ratio| ratio <= MOST) {
+        ExitCode::SUCCESS
+    } else {
+        ExitCode::FAILURE
+    }
 }

@@ -5,7 +5,10 @@
 #![allow(clippy::unwrap_used, clippy::indexing_slicing)]
 
 mod growth;
-#[allow(dead_code, reason = "only some of the sample's addresses are named here")]
+#[allow(
+    dead_code,
+    reason = "only some of the sample's addresses are named here"
+)]
 #[path = "../../src/cli/demo/places.rs"]
 mod places;
 
@@ -25,13 +28,28 @@ fn main() -> ExitCode {
     let folder = tempfile::tempdir().unwrap();
     let folder = folder.path();
     fs::write(folder.join("places.mmdb"), places::database(places::SAMPLE)).unwrap();
-    let stories = [("the same users for longer", size / 100), ("more users for as long", size / 1000)];
+    let stories = [
+        ("the same users for longer", size / 100),
+        ("more users for as long", size / 1000),
+    ];
     growth::verdict(stories.map(|(story, users_at_first)| {
-        write_events(&folder.join((size / 10).to_string()), size / 10, users_at_first.max(1));
+        write_events(
+            &folder.join((size / 10).to_string()),
+            size / 10,
+            users_at_first.max(1),
+        );
         write_events(&folder.join(size.to_string()), size, (size / 100).max(1));
         growth::compare(&format!("events, {story}"), size, |count| {
-            let (seconds, out) =
-                growth::time(folder, &["backtest", POLICY, &count.to_string(), "--geoip", "places.mmdb"]);
+            let (seconds, out) = growth::time(
+                folder,
+                &[
+                    "backtest",
+                    POLICY,
+                    &count.to_string(),
+                    "--geoip",
+                    "places.mmdb",
+                ],
+            );
             assert!(out.contains(&format!("\n{count} requests by")), "{out}");
             seconds
         })
@@ -42,10 +60,17 @@ fn main() -> ExitCode {
 fn write_events(path: &Path, count: usize, users: usize) {
     let mut dice = fastrand::Rng::with_seed(1);
     let mut file = BufWriter::new(File::create(path).unwrap());
-    let homes = [places::LONDON, places::PARIS, places::BERLIN, places::NEW_YORK, places::SYDNEY];
+    let homes = [
+        places::LONDON,
+        places::PARIS,
+        places::BERLIN,
+        places::NEW_YORK,
+        places::SYDNEY,
+    ];
     for place in 0..count {
         let (user, is_fraud) = (dice.usize(..users), dice.u8(..100) == 0);
-        let millis = 1_767_225_600_000 + place * 86_400_000 / (users * DAILY) + dice.usize(..60_000);
+        let millis =
+            1_767_225_600_000 + place * 86_400_000 / (users * DAILY) + dice.usize(..60_000);
         let event = json!({
             "time": jiff::Timestamp::from_millisecond(millis as i64).unwrap(),
             "user": format!("user{user}"),

@@ -29,18 +29,39 @@ const START: i64 = 1_767_571_200;
 /// The bits of `unfamiliar` for each visit, or nothing for a user's first.
 pub(crate) fn scores(visits: &[Visit], with_cookies: bool) -> Vec<Option<f64>> {
     let folder = tempfile::tempdir().unwrap();
-    let events: String = visits.iter().map(|visit| format!("{}\n", event(visit, with_cookies))).collect();
+    let events: String = visits
+        .iter()
+        .map(|visit| format!("{}\n", event(visit, with_cookies)))
+        .collect();
     fs::write(folder.path().join("events.jsonl"), events).unwrap();
     fs::write(folder.path().join("policy.yaml"), POLICY).unwrap();
     fs::write(folder.path().join("places.mmdb"), atlas()).unwrap();
     let output = Command::new(env!("CARGO_BIN_EXE_stepgate"))
-        .args(["backtest", "policy.yaml", "events.jsonl", "--geoip", "places.mmdb", "--format", "jsonl"])
+        .args([
+            "backtest",
+            "policy.yaml",
+            "events.jsonl",
+            "--geoip",
+            "places.mmdb",
+            "--format",
+            "jsonl",
+        ])
         .current_dir(&folder)
         .output()
         .unwrap();
-    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
-    let bits = |line| serde_json::from_str::<Value>(line).unwrap()["reasons"][0]["evidence"]["bits"].as_f64();
-    str::from_utf8(&output.stdout).unwrap().lines().map(bits).collect()
+    assert!(
+        output.status.success(),
+        "{}",
+        String::from_utf8_lossy(&output.stderr)
+    );
+    let bits = |line| {
+        serde_json::from_str::<Value>(line).unwrap()["reasons"][0]["evidence"]["bits"].as_f64()
+    };
+    str::from_utf8(&output.stdout)
+        .unwrap()
+        .lines()
+        .map(bits)
+        .collect()
 }
 
 fn event(visit: &Visit, with_cookies: bool) -> Value {
@@ -60,9 +81,16 @@ fn event(visit: &Visit, with_cookies: bool) -> Value {
 
 fn atlas() -> Vec<u8> {
     let pools = (0..COUNTRIES.len() * CITIES * PROVIDERS).map(|index| {
-        let pool =
-            Pool { country: index / PROVIDERS / CITIES, city: index / PROVIDERS % CITIES, provider: index % PROVIDERS };
-        (pool, pool.first().to_string(), format!("City {}", pool.city))
+        let pool = Pool {
+            country: index / PROVIDERS / CITIES,
+            city: index / PROVIDERS % CITIES,
+            provider: index % PROVIDERS,
+        };
+        (
+            pool,
+            pool.first().to_string(),
+            format!("City {}", pool.city),
+        )
     });
     let pools: Vec<_> = pools.collect();
     let entries = pools.iter().map(|(pool, address, city)| Network {
@@ -73,5 +101,9 @@ fn atlas() -> Vec<u8> {
         asn: pool.asn(),
         ..Network::default()
     });
-    places::database(&entries.chain(places::SAMPLE.iter().copied()).collect::<Vec<_>>())
+    places::database(
+        &entries
+            .chain(places::SAMPLE.iter().copied())
+            .collect::<Vec<_>>(),
+    )
 }

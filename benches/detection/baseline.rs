@@ -34,7 +34,9 @@ pub(crate) fn scores(visits: &[Visit], by_activity: bool) -> Vec<Option<f64>> {
                 own => everyone.likelihood(values, weights) / own,
             };
             let prior = (1.0 / users.len() as f64) / (user.visits / everyone.visits);
-            ratio(address, &ADDRESS) * ratio(browser, &BROWSER) * if by_activity { prior } else { 1.0 }
+            ratio(address, &ADDRESS)
+                * ratio(browser, &BROWSER)
+                * if by_activity { prior } else { 1.0 }
         });
         if visit.attacker.is_none() {
             everyone.add(&values);
@@ -46,8 +48,17 @@ pub(crate) fn scores(visits: &[Visit], by_activity: bool) -> Vec<Option<f64>> {
 }
 
 fn values(visit: &Visit) -> Vec<(usize, String)> {
-    let Visit { line, browser, user_agent, .. } = visit;
-    let version = user_agent.split([' ', ';']).filter(|word| word.contains('/')).collect::<Vec<_>>().join(" ");
+    let Visit {
+        line,
+        browser,
+        user_agent,
+        ..
+    } = visit;
+    let version = user_agent
+        .split([' ', ';'])
+        .filter(|word| word.contains('/'))
+        .collect::<Vec<_>>()
+        .join(" ");
     let values = [
         line.address.to_string(),
         line.pool.asn().to_string(),
@@ -62,12 +73,19 @@ fn values(visit: &Visit) -> Vec<(usize, String)> {
 
 impl Tally {
     fn likelihood(&self, values: &[(usize, String)], weights: &[f64]) -> f64 {
-        let counts = values.iter().map(|value| self.counts.get(value).unwrap_or(&0.0));
-        counts.zip(weights).map(|(count, weight)| weight * count / self.visits).sum()
+        let counts = values
+            .iter()
+            .map(|value| self.counts.get(value).unwrap_or(&0.0));
+        counts
+            .zip(weights)
+            .map(|(count, weight)| weight * count / self.visits)
+            .sum()
     }
 
     fn add(&mut self, values: &[(usize, String)]) {
         self.visits += 1.0;
-        values.iter().for_each(|value| *self.counts.entry(value.clone()).or_default() += 1.0);
+        values
+            .iter()
+            .for_each(|value| *self.counts.entry(value.clone()).or_default() += 1.0);
     }
 }

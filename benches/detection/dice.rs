@@ -35,7 +35,11 @@ impl Dice {
 
     /// An index below `count`, by Zipf's law: the first is twice as likely as the second.
     pub(crate) fn ranked(&mut self, count: usize) -> usize {
-        self.weighted(&(1..=count).map(|rank| 1.0 / rank as f64).collect::<Vec<_>>())
+        self.weighted(
+            &(1..=count)
+                .map(|rank| 1.0 / rank as f64)
+                .collect::<Vec<_>>(),
+        )
     }
 
     /// The wait for something that happens at random, on average once in `mean`.

@@ -4,9 +4,19 @@
 //! on both in turn, so that noise falls on them alike, measures the memory of a full export, and
 //! times holds while heavy reports run.
 
-#![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic, clippy::indexing_slicing, clippy::string_slice)]
+#![allow(
+    clippy::unwrap_used,
+    clippy::expect_used,
+    clippy::panic,
+    clippy::indexing_slicing,
+    clippy::string_slice
+)]
 
-#[allow(dead_code, unused_imports, reason = "the tests' harness does more than is needed here")]
+#[allow(
+    dead_code,
+    unused_imports,
+    reason = "the tests' harness does more than is needed here"
+)]
 #[path = "../../tests/it"]
 mod it {
     pub(crate) mod services;
@@ -38,17 +48,28 @@ const FILTERS: [&str; 6] = [
 ];
 
 fn main() {
-    let events: usize = std::env::args().skip(1).find_map(|arg| arg.parse().ok()).unwrap_or(1_000_000);
+    let events: usize = std::env::args()
+        .skip(1)
+        .find_map(|arg| arg.parse().ok())
+        .unwrap_or(1_000_000);
     let (users, app) = (events / RULES, Mock::app());
     let [small, large] = [users / 10, users].map(|users| {
         let gateway = Gateway::start(&policy(), &app);
         fill(&gateway, users);
         gateway
     });
-    println!("{:32} {:>10} {:>10}  ratio (target: at most 2)", "ms for a page of 50, at", events / 10, events);
+    println!(
+        "{:32} {:>10} {:>10}  ratio (target: at most 2)",
+        "ms for a page of 50, at",
+        events / 10,
+        events
+    );
     for filter in FILTERS {
         let [small, large] = page_millis([&small, &large], filter);
-        println!("{filter:32} {small:10.2} {large:10.2}  {:.2}", large / small);
+        println!(
+            "{filter:32} {small:10.2} {large:10.2}  {:.2}",
+            large / small
+        );
     }
     drop(small);
     export(&large, users * RULES);
@@ -69,7 +90,10 @@ fn policy() -> String {
 }
 
 fn exchange(connection: &mut BufReader<TcpStream>, client: &Client, request: &Request) -> Message {
-    connection.get_mut().write_all(&client.bytes(request)).unwrap();
+    connection
+        .get_mut()
+        .write_all(&client.bytes(request))
+        .unwrap();
     let mut answer = Message::read_head(connection).unwrap();
     answer.read_body(connection).unwrap();
     answer
@@ -83,7 +107,10 @@ fn fill(gateway: &Gateway, users: usize) {
             let request = Request::get("/probe").header("X-Remote-User", &format!("u{user}"));
             exchange(&mut connection, &client, &request).expect(403);
         }
-        assert_eq!(gateway.admin_get("/v1/fraud/events?page_size=1")["total"], (burst[burst.len() - 1] + 1) * RULES);
+        assert_eq!(
+            gateway.admin_get("/v1/fraud/events?page_size=1")["total"],
+            (burst[burst.len() - 1] + 1) * RULES
+        );
     }
 }
 
@@ -102,9 +129,14 @@ fn median(times: impl Iterator<Item = f64>) -> f64 {
 fn page_millis(gateways: [&Gateway; 2], filter: &str) -> [f64; 2] {
     let asks = gateways.map(|gateway| {
         let early = gateway.admin_get("/v1/fraud/events?sort=time&page=100&page_size=1");
-        let target =
-            format!("/v1/fraud/events?{}", filter.replace("EARLY", early["items"][0]["time"].as_str().unwrap()));
-        assert!(gateway.admin_get(&target)["items"][0].is_object(), "{filter} finds nothing");
+        let target = format!(
+            "/v1/fraud/events?{}",
+            filter.replace("EARLY", early["items"][0]["time"].as_str().unwrap())
+        );
+        assert!(
+            gateway.admin_get(&target)["items"][0].is_object(),
+            "{filter} finds nothing"
+        );
         move || gateway.owner().get(&target).expect(200)
     });
     let rounds: Vec<_> = (0..SAMPLES).map(|_| asks.each_ref().map(millis)).collect();
@@ -115,13 +147,24 @@ fn page_millis(gateways: [&Gateway; 2], filter: &str) -> [f64; 2] {
 fn resident_megabytes() -> f64 {
     let child = std::fs::read_to_string("/proc/thread-self/children").unwrap();
     let status = std::fs::read_to_string(format!("/proc/{}/status", child.trim())).unwrap();
-    let line = status.lines().find(|line| line.starts_with("VmRSS")).unwrap();
-    line.split_whitespace().nth(1).unwrap().parse::<f64>().unwrap() * 1024.0 / 1e6
+    let line = status
+        .lines()
+        .find(|line| line.starts_with("VmRSS"))
+        .unwrap();
+    line.split_whitespace()
+        .nth(1)
+        .unwrap()
+        .parse::<f64>()
+        .unwrap()
+        * 1024.0
+        / 1e6
 }
 
 fn export(gateway: &Gateway, events: usize) {
     let (before, start) = (resident_megabytes(), Instant::now());
-    let mut connection = gateway.owner().open(&Request::get("/v1/fraud/events?format=jsonl"));
+    let mut connection = gateway
+        .owner()
+        .open(&Request::get("/v1/fraud/events?format=jsonl"));
     Message::read_head(&mut connection).unwrap();
     let (mut lines, mut peak) = (0, before);
     while let Some(chunk) = Message::read_chunk(&mut connection).unwrap() {
@@ -130,12 +173,17 @@ fn export(gateway: &Gateway, events: usize) {
     }
     assert_eq!(lines, events);
     let seconds = start.elapsed().as_secs_f64();
-    println!("exporting {events} events took {seconds:.1} s and added {:.1} MB (target: under 50)", peak - before);
+    println!(
+        "exporting {events} events took {seconds:.1} s and added {:.1} MB (target: under 50)",
+        peak - before
+    );
 }
 
 fn holds_beside_reports(gateway: &Gateway) {
     let cycle = |prefix: &str| {
-        let users: Vec<_> = (0..HOLDS).map(|number| format!("{prefix}{number}")).collect();
+        let users: Vec<_> = (0..HOLDS)
+            .map(|number| format!("{prefix}{number}"))
+            .collect();
         users.iter().for_each(|user| drop(gateway.enrol(user)));
         median(users.iter().map(|user| {
             let mut client = gateway.client_of(user);

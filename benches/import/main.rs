@@ -20,7 +20,10 @@ fn main() -> ExitCode {
         let folder = tempfile::tempdir().unwrap();
         fs::write(folder.path().join("users.csv"), users(count)).unwrap();
         let _gateway = Gateway::start(folder.path());
-        let (seconds, out) = growth::time(folder.path(), &["users", "import", "users.csv", "--state", "state"]);
+        let (seconds, out) = growth::time(
+            folder.path(),
+            &["users", "import", "users.csv", "--state", "state"],
+        );
         assert_eq!(out, format!("Added {count} and updated 0.\n"));
         seconds
     })])
@@ -34,21 +37,39 @@ fn users(count: usize) -> String {
         let secret: String = (0..32).map(|_| dice.uppercase()).collect();
         format!("{name},{name}@example.com,{secret}\n")
     });
-    std::iter::once("user,email,totp_secret\n".to_owned()).chain(rows).collect()
+    std::iter::once("user,email,totp_secret\n".to_owned())
+        .chain(rows)
+        .collect()
 }
 
 struct Gateway(Child);
 
 impl Gateway {
     fn start(folder: &Path) -> Self {
-        let flags = ["--state", "state", "--listen", "127.0.0.1:0", "--admin-listen", "127.0.0.1:0"];
+        let flags = [
+            "--state",
+            "state",
+            "--listen",
+            "127.0.0.1:0",
+            "--admin-listen",
+            "127.0.0.1:0",
+        ];
         let mut command = growth::stepgate(folder);
         let gateway = Self(
-            command.args(["run", POLICY]).args(flags).stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap(),
+            command
+                .args(["run", POLICY])
+                .args(flags)
+                .stdout(Stdio::null())
+                .stderr(Stdio::null())
+                .spawn()
+                .unwrap(),
         );
         let began = Instant::now();
         while !folder.join("state/admin.url").exists() {
-            assert!(began.elapsed() < Duration::from_secs(30), "the gateway did not start");
+            assert!(
+                began.elapsed() < Duration::from_secs(30),
+                "the gateway did not start"
+            );
             std::thread::sleep(Duration::from_millis(20));
         }
         gateway

@@ -4,10 +4,20 @@
 //! on a new gateway each. It also reports the longest that another client of the same worker waits
 //! beside eight connections that send the input. PERCENT (100) scales all sizes. It needs Linux.
 
-#![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic, clippy::indexing_slicing, clippy::string_slice)]
+#![allow(
+    clippy::unwrap_used,
+    clippy::expect_used,
+    clippy::panic,
+    clippy::indexing_slicing,
+    clippy::string_slice
+)]
 
 #[path = "../../tests/it"]
-#[allow(dead_code, unused_imports, reason = "the harness has more than this benchmark needs")]
+#[allow(
+    dead_code,
+    unused_imports,
+    reason = "the harness has more than this benchmark needs"
+)]
 mod it {
     pub(crate) mod services;
     pub(crate) mod support;
@@ -41,14 +51,19 @@ struct Cost {
 }
 
 fn main() -> ExitCode {
-    let percent = std::env::args().find_map(|argument| argument.parse().ok()).unwrap_or(100);
-    println!("{:<40}{:>9}{:>22}{:>7}{:>16}{:>7}", "input", "size", "processor ms", "ratio", "peak MB", "ratio");
-    let requests = requests::ALL
-        .iter()
-        .map(|(what, size, make)| compare(what, size * percent / 100, |size| request_cost(&make(size))));
-    let policies = policies::ALL
-        .iter()
-        .map(|(what, size, make)| compare(what, size * percent / 100, |size| policy_cost(&make(size))));
+    let percent = std::env::args()
+        .find_map(|argument| argument.parse().ok())
+        .unwrap_or(100);
+    println!(
+        "{:<40}{:>9}{:>22}{:>7}{:>16}{:>7}",
+        "input", "size", "processor ms", "ratio", "peak MB", "ratio"
+    );
+    let requests = requests::ALL.iter().map(|(what, size, make)| {
+        compare(what, size * percent / 100, |size| request_cost(&make(size)))
+    });
+    let policies = policies::ALL.iter().map(|(what, size, make)| {
+        compare(what, size * percent / 100, |size| policy_cost(&make(size)))
+    });
     let worst = requests.chain(policies).fold(0.0, f64::max);
     println!("\nThe largest ratio is {worst:.1} (at most {MOST}).");
 
@@ -60,7 +75,11 @@ fn main() -> ExitCode {
     });
     let longest = waits.max().unwrap_or_default();
     println!("\nThe longest wait is {longest:.1?} (at most {LONGEST_WAIT:?}).");
-    if worst <= MOST && longest <= LONGEST_WAIT { ExitCode::SUCCESS } else { ExitCode::FAILURE }
+    if worst <= MOST && longest <= LONGEST_WAIT {
+        ExitCode::SUCCESS
+    } else {
+        ExitCode::FAILURE
+    }
 }
 
 /// Prints both ratios, and gives the larger.
@@ -75,9 +94,17 @@ fn compare(what: &str, size: usize, measure: impl Fn(usize) -> Cost) -> f64 {
 }
 
 fn start() -> (Mock, Gateway) {
-    let app =
-        Mock::start(|request| Reply::new(200).body(if request.target == "/me" { r#"{"name":"ann"}"# } else { "" }));
-    let gateway = Gateway::with(requests::POLICY).upstream(&app.url()).args(&["--workers", "1"]).start();
+    let app = Mock::start(|request| {
+        Reply::new(200).body(if request.target == "/me" {
+            r#"{"name":"ann"}"#
+        } else {
+            ""
+        })
+    });
+    let gateway = Gateway::with(requests::POLICY)
+        .upstream(&app.url())
+        .args(&["--workers", "1"])
+        .start();
     (app, gateway)
 }
 
@@ -123,9 +150,13 @@ fn request_cost(request: &Request) -> Cost {
 
 /// Of a reload, in which the old policy and the new one are both in memory.
 fn policy_cost(policy: &str) -> Cost {
-    let gateway = Gateway::with(&policies::routes(1)).upstream("http://127.0.0.1:9").start();
+    let gateway = Gateway::with(&policies::routes(1))
+        .upstream("http://127.0.0.1:9")
+        .start();
     let mut edits = 0..;
-    cost(&gateway, &[], || gateway.reload(&format!("{policy}\n# {}\n", edits.next().unwrap())))
+    cost(&gateway, &[], || {
+        gateway.reload(&format!("{policy}\n# {}\n", edits.next().unwrap()))
+    })
 }
 
 /// The median time of one `work` on the threads with these names, and how far the peak of memory rose.
@@ -140,7 +171,10 @@ fn cost(gateway: &Gateway, threads: &[&str], mut work: impl FnMut()) -> Cost {
         (milliseconds(gateway, threads) - used) / count
     });
     rounds.sort_by(f64::total_cmp);
-    Cost { milliseconds: rounds[ROUNDS / 2], megabytes: peak_megabytes(gateway) - before }
+    Cost {
+        milliseconds: rounds[ROUNDS / 2],
+        megabytes: peak_megabytes(gateway) - before,
+    }
 }
 
 /// With no names it is the whole process's, which includes threads that have ended but counts in
@@ -151,14 +185,30 @@ fn milliseconds(gateway: &Gateway, threads: &[&str]) -> f64 {
         let stat = fs::read_to_string(format!("/proc/{}/stat", gateway.pid())).unwrap();
         return stat.split(' ').skip(13).take(2).map(number).sum::<f64>() * 10.0;
     }
-    let tasks = fs::read_dir(format!("/proc/{}/task", gateway.pid())).unwrap().map(|task| task.unwrap().path());
-    let named =
-        tasks.filter(|task| fs::read_to_string(task.join("comm")).is_ok_and(|name| threads.contains(&name.trim())));
-    named.map(|task| number(fs::read_to_string(task.join("schedstat")).unwrap().split(' ').next().unwrap()) / 1e6).sum()
+    let tasks = fs::read_dir(format!("/proc/{}/task", gateway.pid()))
+        .unwrap()
+        .map(|task| task.unwrap().path());
+    let named = tasks.filter(|task| {
+        fs::read_to_string(task.join("comm")).is_ok_and(|name| threads.contains(&name.trim()))
+    });
+    named
+        .map(|task| {
+            number(
+                fs::read_to_string(task.join("schedstat"))
+                    .unwrap()
+                    .split(' ')
+                    .next()
+                    .unwrap(),
+            ) / 1e6
+        })
+        .sum()
 }
 
 fn peak_megabytes(gateway: &Gateway) -> f64 {
     let status = fs::read_to_string(format!("/proc/{}/status", gateway.pid())).unwrap();
-    let line = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).unwrap();
+    let line = status
+        .lines()
+        .find_map(|line| line.strip_prefix("VmHWM:"))
+        .unwrap();
     line.trim_end_matches("kB").trim().parse::<f64>().unwrap() / 1000.0
 }

@@ -16,16 +16,29 @@ const STYLE: &str = "text { font: 13px system-ui, sans-serif; fill: #1f2328 } .g
     .target { stroke: #b3261e; stroke-width: 2.5 } .cut { stroke: #fff; stroke-width: 5 }";
 
 pub(crate) fn draw(scores: &[Score]) -> String {
-    let most = scores.iter().map(|score| score.ratio().max(score.target)).fold(1.5, f64::max);
+    let most = scores
+        .iter()
+        .map(|score| score.ratio().max(score.target))
+        .fold(1.5, f64::max);
     let end = ((most * 2.0 + 0.1).ceil() / 2.0).min(LONGEST);
     let x = |ratio: f64| (LEFT + ratio.min(end) / end * (RIGHT - LEFT)).round();
     let (mut y, mut grid, mut marks) = (TOP, String::new(), String::new());
     for group in scores.chunk_by(|one, next| one.group == next.group) {
-        marks += &format!(r#"<text class="group" x="16" y="{}">{}</text>"#, y + 18.0, group[0].group);
+        marks += &format!(
+            r#"<text class="group" x="16" y="{}">{}</text>"#,
+            y + 18.0,
+            group[0].group
+        );
         y += LINE + 2.0;
         for half in 0..=(end * 2.0) as u32 {
-            let (x, class) = (x(f64::from(half) / 2.0), if half == 2 { "even" } else { "grid" });
-            grid += &format!(r#"<path class="{class}" d="M{x} {y}v{}"/>"#, LINE * group.len() as f64);
+            let (x, class) = (
+                x(f64::from(half) / 2.0),
+                if half == 2 { "even" } else { "grid" },
+            );
+            grid += &format!(
+                r#"<path class="{class}" d="M{x} {y}v{}"/>"#,
+                LINE * group.len() as f64
+            );
         }
         for score in group {
             marks += &bar(score, y + LINE / 2.0, &x);
@@ -35,7 +48,10 @@ pub(crate) fn draw(scores: &[Score]) -> String {
     }
     for half in 0..=(end * 2.0) as u32 {
         let (ratio, y) = (f64::from(half) / 2.0, y + 10.0);
-        grid += &format!(r#"<text class="note" x="{}" y="{y}" text-anchor="middle">{ratio:.1}</text>"#, x(ratio));
+        grid += &format!(
+            r#"<text class="note" x="{}" y="{y}" text-anchor="middle">{ratio:.1}</text>"#,
+            x(ratio)
+        );
     }
     let height = y + 26.0;
     format!(
@@ -58,16 +74,34 @@ fn bar(score: &Score, y: f64, x: &dyn Fn(f64) -> f64) -> String {
     let (class, text) = (if score.is_met() { "met" } else { "missed" }, y + 4.5);
     [
         format!(r#"<text x="28" y="{text}">{name}</text>"#),
-        format!(r#"<rect class="{class}" x="{LEFT}" y="{}" width="{}" height="14"/>"#, y - 7.0, x(ratio) - LEFT),
+        format!(
+            r#"<rect class="{class}" x="{LEFT}" y="{}" width="{}" height="14"/>"#,
+            y - 7.0,
+            x(ratio) - LEFT
+        ),
         if ratio > LONGEST {
-            format!(r#"<path class="cut" d="M{} {}l8 -16"/>"#, RIGHT - 24.0, y + 8.0)
+            format!(
+                r#"<path class="cut" d="M{} {}l8 -16"/>"#,
+                RIGHT - 24.0,
+                y + 8.0
+            )
         } else {
             String::new()
         },
         format!(r#"<path class="range" d="M{least} {y}H{most}"/>"#),
-        format!(r#"<path class="target" d="M{} {}v20"/>"#, x(score.target), y - 10.0),
-        format!(r#"<text x="{}" y="{text}" text-anchor="end">{ratio:.2}</text>"#, RIGHT + 48.0),
-        format!("<text class=\"note\" x=\"{}\" y=\"{text}\">{class}</text>\n", RIGHT + 58.0),
+        format!(
+            r#"<path class="target" d="M{} {}v20"/>"#,
+            x(score.target),
+            y - 10.0
+        ),
+        format!(
+            r#"<text x="{}" y="{text}" text-anchor="end">{ratio:.2}</text>"#,
+            RIGHT + 48.0
+        ),
+        format!(
+            "<text class=\"note\" x=\"{}\" y=\"{text}\">{class}</text>\n",
+            RIGHT + 58.0
+        ),
     ]
     .concat()
 }

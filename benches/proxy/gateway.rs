@@ -11,8 +11,7 @@ pub(crate) const ADMIN_TOKEN: &str = "owner-token-for-benchmarks";
 pub(crate) const TOTP_SECRET: &str = "GEZDGNBVGY3TQOJQGEZDGNBVGY3TQOJQ";
 const MASTER_KEY: &str = "a2V5LWZvci1iZW5jaG1hcmtzLTAxMjM0NTY3ODlhYmM=";
 
-pub(crate) const BY_LOGIN: &str =
-    "login: { match: POST /login, user_field: username, success: { status: 302 }, session_cookie: SID }";
+pub(crate) const BY_LOGIN: &str = "login: { match: POST /login, user_field: username, success: { status: 302 }, session_cookie: SID }";
 pub(crate) const BY_HEADER: &str = "header: X-Remote-User";
 
 const POLICY: &str = r#"
@@ -69,21 +68,42 @@ impl Gateway {
 
     pub(crate) fn start(stage: &Stage, policy: &str, flags: &[&str]) -> Self {
         let binary = binary();
-        let command: Vec<_> = [binary.as_str()].into_iter().chain(FLAGS.split(' ')).chain(flags.to_vec()).collect();
-        let env = [("STEPGATE_ADMIN_TOKEN", ADMIN_TOKEN), ("STEPGATE_MASTER_KEY", MASTER_KEY)];
-        let gateway = Self { server: stage.spawn(policy, &command, &env) };
+        let command: Vec<_> = [binary.as_str()]
+            .into_iter()
+            .chain(FLAGS.split(' '))
+            .chain(flags.to_vec())
+            .collect();
+        let env = [
+            ("STEPGATE_ADMIN_TOKEN", ADMIN_TOKEN),
+            ("STEPGATE_MASTER_KEY", MASTER_KEY),
+        ];
+        let gateway = Self {
+            server: stage.spawn(policy, &command, &env),
+        };
         let deadline = Instant::now() + Duration::from_secs(60);
-        let ask = || Connection::open(gateway.server.admin_port)?.ask(&http::request("GET /readyz", "", ""));
+        let ask = || {
+            Connection::open(gateway.server.admin_port)?.ask(&http::request("GET /readyz", "", ""))
+        };
         while !ask().is_ok_and(|answer| answer.status == 200) {
-            assert!(Instant::now() < deadline, "the gateway did not become ready");
+            assert!(
+                Instant::now() < deadline,
+                "the gateway did not become ready"
+            );
             std::thread::sleep(Duration::from_millis(20));
         }
         gateway
     }
 
     fn admin(&self, line: &str, body: &str) -> String {
-        let request = http::request(line, &format!("Authorization: Bearer {ADMIN_TOKEN}\r\n"), body);
-        Connection::open(self.server.admin_port).unwrap().expect(&request, 200).body
+        let request = http::request(
+            line,
+            &format!("Authorization: Bearer {ADMIN_TOKEN}\r\n"),
+            body,
+        );
+        Connection::open(self.server.admin_port)
+            .unwrap()
+            .expect(&request, 200)
+            .body
     }
 
     pub(crate) fn get(&self, path: &str) -> Value {
@@ -103,21 +123,39 @@ impl Gateway {
     pub(crate) fn samples(&self, name: &str) -> Vec<(String, f64)> {
         let text = self.admin("GET /metrics", "");
         let lines = text.lines().filter(|line| line.starts_with(name));
-        lines.map(|line| (line.to_owned(), line.rsplit(' ').next().unwrap().parse().unwrap())).collect()
+        lines
+            .map(|line| {
+                (
+                    line.to_owned(),
+                    line.rsplit(' ').next().unwrap().parse().unwrap(),
+                )
+            })
+            .collect()
     }
 
     /// The detectors have something to compare this user's requests with.
     pub(crate) fn require_history(&self, number: usize) {
         let risk = self.get(&format!("/v1/apps/bank/users/user{number}/risk"));
         let is_known = |name| risk[name].as_array().is_some_and(|all| !all.is_empty());
-        assert!(["devices", "places", "countries"].into_iter().all(is_known), "no history: {risk}");
+        assert!(
+            ["devices", "places", "countries"].into_iter().all(is_known),
+            "no history: {risk}"
+        );
     }
 }
 
 /// Runs `load`, which gives the number of its requests. The gateways must have scored each, with
 /// this outcome and no other, and logged it. With no outcome they must have scored none.
-pub(crate) fn checked(gateways: &[&Gateway], outcome: Option<&str>, load: impl FnOnce() -> f64) -> f64 {
-    let samples = |name| gateways.iter().flat_map(move |gateway| gateway.samples(name));
+pub(crate) fn checked(
+    gateways: &[&Gateway],
+    outcome: Option<&str>,
+    load: impl FnOnce() -> f64,
+) -> f64 {
+    let samples = |name| {
+        gateways
+            .iter()
+            .flat_map(move |gateway| gateway.samples(name))
+    };
     let label = format!("outcome=\"{}\"", outcome.unwrap_or("none"));
     let counts = || {
         samples("stepgate_decisions_total").fold([0.0; 2], |mut counts, (line, count)| {
@@ -127,9 +165,17 @@ pub(crate) fn checked(gateways: &[&Gateway], outcome: Option<&str>, load: impl F
     };
     let (before, requests, after) = (counts(), load(), counts());
     let [wanted, others] = [0, 1].map(|place| after[place] - before[place]);
-    assert!(others == 0.0, "{others} requests had another outcome than {outcome:?}");
-    assert!(outcome.is_none() || wanted >= requests, "only {wanted} of {requests} requests were scored");
-    let dropped = samples("stepgate_dropped_log_records_total").map(|(_, count)| count).reduce(f64::max);
+    assert!(
+        others == 0.0,
+        "{others} requests had another outcome than {outcome:?}"
+    );
+    assert!(
+        outcome.is_none() || wanted >= requests,
+        "only {wanted} of {requests} requests were scored"
+    );
+    let dropped = samples("stepgate_dropped_log_records_total")
+        .map(|(_, count)| count)
+        .reduce(f64::max);
     assert_eq!(dropped, Some(0.0), "the decision log dropped records");
     requests
 }

@@ -4,18 +4,25 @@ use std::io::{self, BufRead, BufReader, Read, Write};
 use std::net::TcpStream;
 use std::time::Duration;
 
-pub(crate) const AGENT: &str = "Mozilla/5.0 (X11; Linux x86_64; rv:140.0) Gecko/20100101 Firefox/140.0";
+pub(crate) const AGENT: &str =
+    "Mozilla/5.0 (X11; Linux x86_64; rv:140.0) Gecko/20100101 Firefox/140.0";
 /// Enough for the ledger to commit many writes at once.
 const AT_ONCE: usize = 64;
 
 /// `line` is a method and a path, and each of `headers` ends its line. A body is JSON or a form.
 pub(crate) fn request(line: &str, headers: &str, body: &str) -> String {
-    let media = if body.starts_with('{') { "application/json" } else { "application/x-www-form-urlencoded" };
+    let media = if body.starts_with('{') {
+        "application/json"
+    } else {
+        "application/x-www-form-urlencoded"
+    };
     let framing = match body.len() {
         0 => String::new(),
         length => format!("Content-Type: {media}\r\nContent-Length: {length}\r\n"),
     };
-    format!("{line} HTTP/1.1\r\nHost: 127.0.0.1\r\nUser-Agent: {AGENT}\r\nAccept: */*\r\n{headers}{framing}\r\n{body}")
+    format!(
+        "{line} HTTP/1.1\r\nHost: 127.0.0.1\r\nUser-Agent: {AGENT}\r\nAccept: */*\r\n{headers}{framing}\r\n{body}"
+    )
 }
 
 pub(crate) struct Connection(BufReader<TcpStream>);
@@ -43,9 +50,20 @@ impl Connection {
                 return Err(io::ErrorKind::UnexpectedEof.into());
             }
         }
-        let mut answer = Answer { status: head.split(' ').nth(1).unwrap().parse().unwrap(), head, body: String::new() };
-        let length = answer.headers("content-length").next().expect("a length").parse().unwrap();
-        (&mut self.0).take(length).read_to_string(&mut answer.body)?;
+        let mut answer = Answer {
+            status: head.split(' ').nth(1).unwrap().parse().unwrap(),
+            head,
+            body: String::new(),
+        };
+        let length = answer
+            .headers("content-length")
+            .next()
+            .expect("a length")
+            .parse()
+            .unwrap();
+        (&mut self.0)
+            .take(length)
+            .read_to_string(&mut answer.body)?;
         Ok(answer)
     }
 
@@ -59,33 +77,49 @@ impl Connection {
     pub(crate) fn is_open(&self) -> bool {
         let socket = self.0.get_ref();
         socket.set_nonblocking(true).unwrap();
-        socket.peek(&mut [0]).is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock)
+        socket
+            .peek(&mut [0])
+            .is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock)
     }
 }
 
 impl Answer {
     pub(crate) fn headers<'a>(&'a self, name: &'a str) -> impl Iterator<Item = &'a str> {
         let lines = self.head.lines().filter_map(|line| line.split_once(": "));
-        lines.filter(move |(own, _)| own.eq_ignore_ascii_case(name)).map(|(_, value)| value)
+        lines
+            .filter(move |(own, _)| own.eq_ignore_ascii_case(name))
+            .map(|(_, value)| value)
     }
 
     /// Those that it sets, as a `Cookie` header has them.
     pub(crate) fn cookies(&self) -> String {
-        self.headers("set-cookie").filter_map(|line| line.split(';').next()).collect::<Vec<_>>().join("; ")
+        self.headers("set-cookie")
+            .filter_map(|line| line.split(';').next())
+            .collect::<Vec<_>>()
+            .join("; ")
     }
 }
 
 /// Does `work` for each number below `count`, on many connections, and gives the results in order.
-pub(crate) fn each<T: Send>(port: u16, count: usize, work: impl Fn(&mut Connection, usize) -> T + Sync) -> Vec<T> {
+pub(crate) fn each<T: Send>(
+    port: u16,
+    count: usize,
+    work: impl Fn(&mut Connection, usize) -> T + Sync,
+) -> Vec<T> {
     let (share, work) = (count.div_ceil(AT_ONCE), &work);
     std::thread::scope(|scope| {
         let start = |first: usize| {
             scope.spawn(move || {
                 let mut connection = Connection::open(port).unwrap();
-                (first..count.min(first + share)).map(|number| work(&mut connection, number)).collect::<Vec<_>>()
+                (first..count.min(first + share))
+                    .map(|number| work(&mut connection, number))
+                    .collect::<Vec<_>>()
             })
         };
         let threads: Vec<_> = (0..count).step_by(share).map(start).collect();
-        threads.into_iter().flat_map(|thread| thread.join().unwrap()).collect()
+        threads
+            .into_iter()
+            .flat_map(|thread| thread.join().unwrap())
+            .collect()
     })
 }

@@ -4,7 +4,12 @@
 //! `nginx-light`, `haproxy`, `wrk` and `nghttp2-client`, and for `cluster` also `postgresql` and
 //! `redis-server`. `STEPGATE_BIN` names another binary to measure.
 
-#![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic, clippy::indexing_slicing)]
+#![allow(
+    clippy::unwrap_used,
+    clippy::expect_used,
+    clippy::panic,
+    clippy::indexing_slicing
+)]
 
 mod chart;
 mod drivers;
@@ -62,7 +67,8 @@ fn positive() -> RangedU64ValueParser<usize> {
 
 impl Settings {
     fn wants(&self, section: &str, row: &str) -> bool {
-        self.names.iter().any(|name| name == section || name == row) || (self.names.is_empty() && section != "soak")
+        self.names.iter().any(|name| name == section || name == row)
+            || (self.names.is_empty() && section != "soak")
     }
 
     fn sized(&self, size: usize) -> usize {
@@ -77,13 +83,21 @@ fn main() -> ExitCode {
     report::preamble(&settings);
     let (mut scores, mut broken) = (Vec::new(), Vec::new());
     for section in SECTIONS {
-        if [&section.name].into_iter().chain(section.rows).any(|row| settings.wants(section.name, row)) {
+        if [&section.name]
+            .into_iter()
+            .chain(section.rows)
+            .any(|row| settings.wants(section.name, row))
+        {
             let began = Instant::now();
             match std::panic::catch_unwind(|| (section.run)(&settings)) {
                 Ok(own) => scores.extend(own),
                 Err(_) => broken.push(section.name),
             }
-            eprintln!("[{} took {:.0} s]", section.name, began.elapsed().as_secs_f64());
+            eprintln!(
+                "[{} took {:.0} s]",
+                section.name,
+                began.elapsed().as_secs_f64()
+            );
         }
     }
     if let Some(path) = &settings.chart {

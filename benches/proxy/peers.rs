@@ -62,8 +62,8 @@ pub(crate) fn start(stage: &Stage, idle: usize) -> [Server; 2] {
 
 /// nginx closes idle connections when it has less than a sixteenth of its room left.
 pub(crate) fn nginx_config(server: &str, idle: usize) -> String {
-    let temporary =
-        ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"].map(|kind| format!("{kind}_temp_path OWN/{kind};"));
+    let temporary = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
+        .map(|kind| format!("{kind}_temp_path OWN/{kind};"));
     format!(
         "daemon off; master_process off; pid OWN/pid; events {{ worker_connections {}; }}
          http {{ access_log off; keepalive_requests 100000000; {} {server} }}",

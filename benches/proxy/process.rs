@@ -25,12 +25,21 @@ pub(crate) struct Spent {
 
 impl Clock {
     pub(crate) fn read(processes: &[u32]) -> Self {
-        let mut clock = Self { by_thread: HashMap::new(), user: 0.0, kernel: 0.0 };
+        let mut clock = Self {
+            by_thread: HashMap::new(),
+            user: 0.0,
+            kernel: 0.0,
+        };
         for id in processes {
             for thread in fs::read_dir(format!("/proc/{id}/task")).unwrap().flatten() {
-                let Ok(stat) = fs::read_to_string(thread.path().join("schedstat")) else { continue };
+                let Ok(stat) = fs::read_to_string(thread.path().join("schedstat")) else {
+                    continue;
+                };
                 let nanos: f64 = stat.split(' ').next().unwrap().parse().unwrap();
-                clock.by_thread.insert(thread.file_name().to_string_lossy().into_owned(), nanos / 1000.0);
+                clock.by_thread.insert(
+                    thread.file_name().to_string_lossy().into_owned(),
+                    nanos / 1000.0,
+                );
             }
             let stat = fs::read_to_string(format!("/proc/{id}/stat")).unwrap();
             let after_name: Vec<_> = stat.rsplit_once(") ").unwrap().1.split(' ').collect();
@@ -42,10 +51,22 @@ impl Clock {
 
     pub(crate) fn since(&self, earlier: &Self) -> Spent {
         let (user, kernel) = (self.user - earlier.user, self.kernel - earlier.kernel);
-        let exact: f64 = self.by_thread.iter().map(|(id, now)| now - earlier.by_thread.get(id).unwrap_or(&0.0)).sum();
+        let exact: f64 = self
+            .by_thread
+            .iter()
+            .map(|(id, now)| now - earlier.by_thread.get(id).unwrap_or(&0.0))
+            .sum();
         // Beyond their rounding, the ticks can only be ahead by the time of threads that have ended.
-        let total = if user + kernel > exact + 4.0 * TICK_MICROS { user + kernel } else { exact };
-        Spent { total, user, kernel }
+        let total = if user + kernel > exact + 4.0 * TICK_MICROS {
+            user + kernel
+        } else {
+            exact
+        };
+        Spent {
+            total,
+            user,
+            kernel,
+        }
     }
 }
 
@@ -55,7 +76,11 @@ pub(crate) fn resident_megabytes(id: u32) -> f64 {
 
 fn status(id: u32, name: &str) -> String {
     let status = fs::read_to_string(format!("/proc/{id}/status")).unwrap();
-    status.lines().find_map(|line| line.strip_prefix(name)?.split_whitespace().next()).unwrap().to_owned()
+    status
+        .lines()
+        .find_map(|line| line.strip_prefix(name)?.split_whitespace().next())
+        .unwrap()
+        .to_owned()
 }
 
 /// While this lives, the main thread and whatever it starts run on one core.
@@ -66,25 +91,57 @@ pub(crate) struct Pinned {
 impl Pinned {
     pub(crate) fn to(core: &str) -> Self {
         let before = status(std::process::id(), "Cpus_allowed_list:");
-        adjust("taskset", &["--cpu-list", "--pid", core, &std::process::id().to_string()]);
+        adjust(
+            "taskset",
+            &["--cpu-list", "--pid", core, &std::process::id().to_string()],
+        );
         Self { before }
     }
 }
 
 impl Drop for Pinned {
     fn drop(&mut self) {
-        adjust("taskset", &["--cpu-list", "--pid", &self.before, &std::process::id().to_string()]);
+        adjust(
+            "taskset",
+            &[
+                "--cpu-list",
+                "--pid",
+                &self.before,
+                &std::process::id().to_string(),
+            ],
+        );
     }
 }
 
 /// Raises the limit on open files as far as it goes, for this process and those that it starts.
 pub(crate) fn allow_all_files() {
     let limits = fs::read_to_string("/proc/self/limits").unwrap();
-    let most = limits.lines().find_map(|line| line.strip_prefix("Max open files")?.split_whitespace().nth(1)).unwrap();
-    adjust("prlimit", &[&format!("--nofile={most}"), "--pid", &std::process::id().to_string()]);
+    let most = limits
+        .lines()
+        .find_map(|line| {
+            line.strip_prefix("Max open files")?
+                .split_whitespace()
+                .nth(1)
+        })
+        .unwrap();
+    adjust(
+        "prlimit",
+        &[
+            &format!("--nofile={most}"),
+            "--pid",
+            &std::process::id().to_string(),
+        ],
+    );
 }
 
 fn adjust(program: &str, args: &[&str]) {
-    let output = Command::new(program).args(args).output().expect("util-linux is needed");
-    assert!(output.status.success(), "{program}: {}", String::from_utf8_lossy(&output.stderr));
+    let output = Command::new(program)
+        .args(args)
+        .output()
+        .expect("util-linux is needed");
+    assert!(
+        output.status.success(),
+        "{program}: {}",
+        String::from_utf8_lossy(&output.stderr)
+    );
 }

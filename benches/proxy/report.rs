@@ -30,9 +30,17 @@ impl Score {
     /// Prints its row, with these cells between its name and [`VERDICT`].
     pub(crate) fn print(self, cells: impl IntoIterator<Item = String>) -> Self {
         let [least, most] = self.ratios.range();
-        let range = if self.ratios.0.len() > 1 { format!("{least:.2} to {most:.2}") } else { "one round".to_owned() };
+        let range = if self.ratios.0.len() > 1 {
+            format!("{least:.2} to {most:.2}")
+        } else {
+            "one round".to_owned()
+        };
         let result = if self.is_met() { "met" } else { "**missed**" };
-        let verdict = format!("{:.2} | {range} | {:.2} | {result}", self.ratio(), self.target);
+        let verdict = format!(
+            "{:.2} | {range} | {:.2} | {result}",
+            self.ratio(),
+            self.target
+        );
         row(&self.name, cells.into_iter().chain([verdict]));
         self
     }
@@ -44,16 +52,27 @@ pub(crate) fn heading(title: &str) {
 
 /// Starts a table. Its columns have ` | ` between them.
 pub(crate) fn table(columns: &str) {
-    println!("\n| {columns} |\n|{}", "---|".repeat(columns.split(" | ").count()));
+    println!(
+        "\n| {columns} |\n|{}",
+        "---|".repeat(columns.split(" | ").count())
+    );
 }
 
 pub(crate) fn row(name: &str, cells: impl IntoIterator<Item = String>) {
-    println!("| {name} | {} |", cells.into_iter().collect::<Vec<_>>().join(" | "));
+    println!(
+        "| {name} | {} |",
+        cells.into_iter().collect::<Vec<_>>().join(" | ")
+    );
 }
 
 /// A row with no target, in a table that ends in [`VERDICT`].
 pub(crate) fn plain_row(name: &str, cells: impl IntoIterator<Item = String>) {
-    row(name, cells.into_iter().chain(VERDICT.split('|').map(|_| String::new())));
+    row(
+        name,
+        cells
+            .into_iter()
+            .chain(VERDICT.split('|').map(|_| String::new())),
+    );
 }
 
 /// Rounded, with commas between the thousands.
@@ -68,11 +87,19 @@ pub(crate) fn preamble(settings: &Settings) {
     let version = |program: &str, flag| {
         let output = Command::new(program).arg(flag).output().ok()?;
         let text = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
-        text.split([' ', '/', '-', '\n']).find(|word| word.starts_with(|c: char| c.is_ascii_digit())).map(str::to_owned)
+        text.split([' ', '/', '-', '\n'])
+            .find(|word| word.starts_with(|c: char| c.is_ascii_digit()))
+            .map(str::to_owned)
     };
-    let peer = |name| version(name, "-v").or_else(|| version(&format!("/usr/sbin/{name}"), "-v")).unwrap_or_default();
+    let peer = |name| {
+        version(name, "-v")
+            .or_else(|| version(&format!("/usr/sbin/{name}"), "-v"))
+            .unwrap_or_default()
+    };
     let processors = std::fs::read_to_string("/proc/cpuinfo").unwrap();
-    let model = processors.lines().find_map(|line| line.strip_prefix("model name")?.split_once(": "));
+    let model = processors
+        .lines()
+        .find_map(|line| line.strip_prefix("model name")?.split_once(": "));
     println!(
         "Stepgate {}, nginx {} and HAProxy {} on {} cores of {}. Medians of {} interleaved rounds of {} s.",
         version(&gateway::binary(), "--version").expect("cannot run the gateway"),
@@ -84,6 +111,9 @@ pub(crate) fn preamble(settings: &Settings) {
         settings.seconds
     );
     if settings.shrink > 1 {
-        println!("\n**A trial at 1/{} of the size. Its figures and results mean nothing.**", settings.shrink);
+        println!(
+            "\n**A trial at 1/{} of the size. Its figures and results mean nothing.**",
+            settings.shrink
+        );
     }
 }

@@ -27,12 +27,22 @@ impl Series {
 
     /// Round by round, so that the machine's drift cancels.
     pub(crate) fn over(&self, other: &Self) -> Self {
-        Self(self.0.iter().zip(&other.0).map(|(own, other)| own / other).collect())
+        Self(
+            self.0
+                .iter()
+                .zip(&other.0)
+                .map(|(own, other)| own / other)
+                .collect(),
+        )
     }
 
     /// The one with the lower median. The lower of each round would be a peer that does not exist.
     pub(crate) fn better<'a>(&'a self, other: &'a Self) -> &'a Self {
-        if self.median() <= other.median() { self } else { other }
+        if self.median() <= other.median() {
+            self
+        } else {
+            other
+        }
     }
 }
 
@@ -42,15 +52,25 @@ fn turns(round: usize, count: usize) -> impl Iterator<Item = usize> {
 }
 
 /// Gives each contender's results, round by round.
-pub(crate) fn interleave<T, const N: usize>(rounds: usize, mut turn: impl FnMut(usize) -> T) -> [Vec<T>; N] {
+pub(crate) fn interleave<T, const N: usize>(
+    rounds: usize,
+    mut turn: impl FnMut(usize) -> T,
+) -> [Vec<T>; N] {
     let mut results = [(); N].map(|()| Vec::new());
-    (0..rounds).flat_map(|round| turns(round, N)).for_each(|place| results[place].push(turn(place)));
+    (0..rounds)
+        .flat_map(|round| turns(round, N))
+        .for_each(|place| results[place].push(turn(place)));
     results
 }
 
 /// One of the figures of the first kind of traffic in reports of `stepgate load`.
 pub(crate) fn figure(reports: &[Value], name: &str) -> Series {
-    Series(reports.iter().map(|report| report["traffic"][0][name].as_f64().unwrap()).collect())
+    Series(
+        reports
+            .iter()
+            .map(|report| report["traffic"][0][name].as_f64().unwrap())
+            .collect(),
+    )
 }
 
 /// Processor time per request, in microseconds.
@@ -65,7 +85,8 @@ pub(crate) struct Cost {
 impl Cost {
     /// The median's user and kernel parts.
     pub(crate) fn split(&self) -> String {
-        let user = self.micros.median() * self.spent.user / (self.spent.user + self.spent.kernel).max(1.0);
+        let user =
+            self.micros.median() * self.spent.user / (self.spent.user + self.spent.kernel).max(1.0);
         format!("{user:.1} + {:.1}", self.micros.median() - user)
     }
 }
@@ -82,7 +103,10 @@ pub(crate) fn costs<const N: usize>(
 ) -> [Cost; N] {
     (0..N).for_each(|place| _ = turn(place, 1));
     std::thread::sleep(linger);
-    let (mut costs, mut before) = ([(); N].map(|()| Cost::default()), processes.map(Clock::read));
+    let (mut costs, mut before) = (
+        [(); N].map(|()| Cost::default()),
+        processes.map(Clock::read),
+    );
     for round in 0..settings.rounds {
         let mut requests = [0.0; N];
         turns(round, N).for_each(|place| requests[place] = turn(place, settings.seconds));
@@ -91,7 +115,9 @@ pub(crate) fn costs<const N: usize>(
         for (place, cost) in costs.iter_mut().enumerate() {
             let spent = after[place].since(&before[place]);
             cost.micros.0.push(spent.total / requests[place]);
-            cost.per_second.0.push(requests[place] / settings.seconds as f64);
+            cost.per_second
+                .0
+                .push(requests[place] / settings.seconds as f64);
             cost.spent.user += spent.user;
             cost.spent.kernel += spent.kernel;
         }

@@ -19,12 +19,44 @@ pub(crate) struct Section {
 }
 
 pub(crate) const SECTIONS: &[Section] = &[
-    Section { name: "time", rows: &["get", "form", "json", "fresh", "tls", "download"], run: time::run },
-    Section { name: "latency", rows: &[], run: latency::run },
-    Section { name: "memory", rows: &[], run: memory::run },
-    Section { name: "cycles", rows: &[], run: throughput::cycles },
-    Section { name: "workers", rows: &[], run: throughput::workers },
-    Section { name: "growth", rows: &["routes", "users", "holds"], run: growth::run },
-    Section { name: "cluster", rows: &[], run: cluster::run },
-    Section { name: "soak", rows: &[], run: soak::run },
+    Section {
+        name: "time",
+        rows: &["get", "form", "json", "fresh", "tls", "download"],
+        run: time::run,
+    },
+    Section {
+        name: "latency",
+        rows: &[],
+        run: latency::run,
+    },
+    Section {
+        name: "memory",
+        rows: &[],
+        run: memory::run,
+    },
+    Section {
+        name: "cycles",
+        rows: &[],
+        run: throughput::cycles,
+    },
+    Section {
+        name: "workers",
+        rows: &[],
+        run: throughput::workers,
+    },
+    Section {
+        name: "growth",
+        rows: &["routes", "users", "holds"],
+        run: growth::run,
+    },
+    Section {
+        name: "cluster",
+        rows: &[],
+        run: cluster::run,
+    },
+    Section {
+        name: "soak",
+        rows: &[],
+        run: soak::run,
+    },
 ];

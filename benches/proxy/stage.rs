@@ -48,10 +48,18 @@ impl Stage {
     }
 
     fn start(pinned: Option<Pinned>) -> Self {
-        let mut stage = Self { app: None, pinned, started: Cell::new(0), folder: tempfile::tempdir().unwrap() };
+        let mut stage = Self {
+            app: None,
+            pinned,
+            started: Cell::new(0),
+            folder: tempfile::tempdir().unwrap(),
+        };
         let pair = rcgen::generate_simple_self_signed(["localhost".to_owned()]).unwrap();
         fs::create_dir(stage.folder.path().join("certs")).unwrap();
-        stage.write("certs/pair.pem", pair.cert.pem() + &pair.signing_key.serialize_pem());
+        stage.write(
+            "certs/pair.pem",
+            pair.cert.pem() + &pair.signing_key.serialize_pem(),
+        );
         stage.write("download", vec![b'x'; 1_000_000]);
         stage.write("places.mmdb", places::database(places::SAMPLE));
         stage.app = Some(stage.spawn(&peers::nginx_config(APP, 0), peers::NGINX_COMMAND, &[]));
@@ -80,28 +88,54 @@ impl Stage {
         let (path, log) = (own.join("config/server.yaml"), own.join("log"));
         fs::create_dir_all(own.join("config")).unwrap();
         let sockets = [(); 3].map(|()| TcpListener::bind("127.0.0.1:0").unwrap());
-        let [port, tls_port, admin_port] = sockets.map(|socket| socket.local_addr().unwrap().port());
+        let [port, tls_port, admin_port] =
+            sockets.map(|socket| socket.local_addr().unwrap().port());
         let app = self.app.as_ref().map_or(0, |app| app.port);
-        let ports = [(":PORT", port), (":TLS", tls_port), (":ADMIN", admin_port), (":APP", app)];
-        let paths = [("CONFIG", path.as_path()), ("OWN", &own), ("FOLDER", self.folder.path())];
+        let ports = [
+            (":PORT", port),
+            (":TLS", tls_port),
+            (":ADMIN", admin_port),
+            (":APP", app),
+        ];
+        let paths = [
+            ("CONFIG", path.as_path()),
+            ("OWN", &own),
+            ("FOLDER", self.folder.path()),
+        ];
         let fill = |text: &str| {
-            let text = ports.iter().fold(text.to_owned(), |text, (name, port)| text.replace(name, &format!(":{port}")));
-            paths.iter().fold(text, |text, (name, path)| text.replace(name, &path.to_string_lossy()))
+            let text = ports.iter().fold(text.to_owned(), |text, (name, port)| {
+                text.replace(name, &format!(":{port}"))
+            });
+            paths.iter().fold(text, |text, (name, path)| {
+                text.replace(name, &path.to_string_lossy())
+            })
         };
         fs::write(&path, fill(config)).unwrap();
         let is_proxy = self.app.is_some() && self.pinned.is_some();
-        let pin = ["taskset", "-c", PROXY_CORE].into_iter().filter(|_| is_proxy);
+        let pin = ["taskset", "-c", PROXY_CORE]
+            .into_iter()
+            .filter(|_| is_proxy);
         let words: Vec<_> = pin.chain(command.iter().copied()).map(fill).collect();
         let output = File::create(&log).unwrap();
         let process = Command::new(&words[0])
             .args(&words[1..])
-            .env("PATH", format!("{}:/usr/sbin", std::env::var("PATH").unwrap_or_default()))
+            .env(
+                "PATH",
+                format!("{}:/usr/sbin", std::env::var("PATH").unwrap_or_default()),
+            )
             .envs(env.iter().copied())
             .stdout(output.try_clone().unwrap())
             .stderr(output)
             .spawn()
             .unwrap_or_else(|error| panic!("cannot run {}: {error}", words[0]));
-        let mut server = Server { process, port, tls_port, admin_port, config: path, log };
+        let mut server = Server {
+            process,
+            port,
+            tls_port,
+            admin_port,
+            config: path,
+            log,
+        };
         server.wait_until_listening(command[0]);
         server
     }
@@ -115,7 +149,10 @@ impl Server {
     fn wait_until_listening(&mut self, name: &str) {
         let deadline = Instant::now() + Duration::from_secs(60);
         while TcpStream::connect(("127.0.0.1", self.port)).is_err() {
-            assert!(Instant::now() < deadline && self.process.try_wait().unwrap().is_none(), "{name} did not start");
+            assert!(
+                Instant::now() < deadline && self.process.try_wait().unwrap().is_none(),
+                "{name} did not start"
+            );
             std::thread::sleep(Duration::from_millis(20));
         }
     }
@@ -128,7 +165,9 @@ impl Drop for Server {
         if std::thread::panicking() {
             let log = fs::read_to_string(&self.log).unwrap_or_default();
             let lines: Vec<_> = log.lines().collect();
-            lines[lines.len().saturating_sub(12)..].iter().for_each(|line| eprintln!("{line}"));
+            lines[lines.len().saturating_sub(12)..]
+                .iter()
+                .for_each(|line| eprintln!("{line}"));
         }
     }
 }

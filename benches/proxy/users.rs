@@ -15,15 +15,25 @@ pub(crate) struct Ask {
     pub(crate) body: &'static str,
 }
 
-pub(crate) const GET: Ask = Ask { line: "GET /accounts/overview", body: "" };
-pub(crate) const DOWNLOAD: Ask = Ask { line: "GET /download", body: "" };
+pub(crate) const GET: Ask = Ask {
+    line: "GET /accounts/overview",
+    body: "",
+};
+pub(crate) const DOWNLOAD: Ask = Ask {
+    line: "GET /download",
+    body: "",
+};
 pub(crate) const FORM: Ask = pay("amount=12.50&to_account=GB29NWBK60161331926819&memo=lunch");
-pub(crate) const JSON: Ask = pay(r#"{"amount":12.50,"to_account":"GB29NWBK60161331926819","memo":"lunch"}"#);
+pub(crate) const JSON: Ask =
+    pay(r#"{"amount":12.50,"to_account":"GB29NWBK60161331926819","memo":"lunch"}"#);
 /// It needs a step-up, or a freshness token.
 pub(crate) const LARGE: Ask = pay("amount=2500.00&to_account=GB29NWBK60161331926819&memo=rent");
 
 const fn pay(body: &'static str) -> Ask {
-    Ask { line: "POST /transfer", body }
+    Ask {
+        line: "POST /transfer",
+        body,
+    }
 }
 
 impl Ask {
@@ -45,11 +55,19 @@ pub(crate) struct User {
 impl User {
     /// From a city that the number picks.
     fn new(number: usize) -> Self {
-        Self { headers: vec![("X-Forwarded-For", cities().nth(number % cities().count()).unwrap().to_owned())] }
+        Self {
+            headers: vec![(
+                "X-Forwarded-For",
+                cities().nth(number % cities().count()).unwrap().to_owned(),
+            )],
+        }
     }
 
     fn lines(&self) -> String {
-        self.headers.iter().map(|(name, value)| format!("{name}: {value}\r\n")).collect()
+        self.headers
+            .iter()
+            .map(|(name, value)| format!("{name}: {value}\r\n"))
+            .collect()
     }
 
     /// The same user with one more header, or more in one that they have.
@@ -64,17 +82,30 @@ impl User {
 }
 
 fn cities() -> impl Iterator<Item = &'static str> {
-    places::SAMPLE.iter().filter(|entry| entry.position.is_some() && !entry.is_anonymous).map(|entry| entry.address)
+    places::SAMPLE
+        .iter()
+        .filter(|entry| entry.position.is_some() && !entry.is_anonymous)
+        .map(|entry| entry.address)
 }
 
 /// Signs in `user0` and so on, who each make some payments.
 pub(crate) fn sign_in(gateway: &Gateway, count: usize) -> Vec<User> {
     let mut users = http::each(gateway.server.port, count + 1, |connection, number| {
-        let (user, form) = (User::new(number), format!("username=user{number}&password=x"));
+        let (user, form) = (
+            User::new(number),
+            format!("username=user{number}&password=x"),
+        );
         let answer = connection.expect(&http::request("POST /login", &user.lines(), &form), 302);
         let user = user.with("Cookie", &answer.cookies());
         for payee in 1..EARLIER_PAYMENTS {
-            connection.expect(&http::request(FORM.line, &user.lines(), &format!("amount=40&to_account={payee}")), 200);
+            connection.expect(
+                &http::request(
+                    FORM.line,
+                    &user.lines(),
+                    &format!("amount=40&to_account={payee}"),
+                ),
+                200,
+            );
         }
         connection.expect(&FORM.by(&user), 200);
         user
@@ -86,8 +117,15 @@ pub(crate) fn sign_in(gateway: &Gateway, count: usize) -> Vec<User> {
 
 /// A spare user who turns up on another continent has to be stopped, or the detectors are idle.
 fn require_detection(gateway: &Gateway, mut user: User, number: usize) {
-    user.headers[0].1 = if number % cities().count() < 4 { places::SYDNEY } else { places::PARIS }.to_owned();
-    let answer = Connection::open(gateway.server.port).unwrap().expect(&FORM.by(&user), 403);
+    user.headers[0].1 = if number % cities().count() < 4 {
+        places::SYDNEY
+    } else {
+        places::PARIS
+    }
+    .to_owned();
+    let answer = Connection::open(gateway.server.port)
+        .unwrap()
+        .expect(&FORM.by(&user), 403);
     assert!(answer.body.contains("no-factor"), "{answer:?}");
 }
 
@@ -95,13 +133,22 @@ fn require_detection(gateway: &Gateway, mut user: User, number: usize) {
 pub(crate) fn freshen(gateway: &Gateway, users: &[User]) -> Vec<User> {
     gateway.enrol(users.len());
     let secret = totp_rs::Secret::try_from_base32(TOTP_SECRET).unwrap();
-    let totp = totp_rs::Builder::new().with_secret(secret).build_noncompliant();
+    let totp = totp_rs::Builder::new()
+        .with_secret(secret)
+        .build_noncompliant();
     http::each(gateway.server.port, users.len(), |connection, number| {
         let user = &users[number];
         let held = connection.expect(&LARGE.by(user), 401);
         let hold = held.headers("stepgate-hold").next().unwrap();
-        let code = format!(r#"{{"code":"{}"}}"#, totp.generate(std::time::UNIX_EPOCH.elapsed().unwrap().as_secs()));
-        let verify = http::request(&format!("POST /.stepgate/holds/{hold}/totp"), &user.lines(), &code);
+        let code = format!(
+            r#"{{"code":"{}"}}"#,
+            totp.generate(std::time::UNIX_EPOCH.elapsed().unwrap().as_secs())
+        );
+        let verify = http::request(
+            &format!("POST /.stepgate/holds/{hold}/totp"),
+            &user.lines(),
+            &code,
+        );
         let verified = connection.expect(&verify, 200);
         connection.expect(&LARGE.by(&user.with("Stepgate-Hold", hold)), 200);
         user.with("Cookie", &verified.cookies())
@@ -119,12 +166,17 @@ impl Crowd {
     /// Each makes one payment.
     pub(crate) fn gather(gateway: &Gateway, count: usize) -> Self {
         let first = FORM.by(&User::new(0).with("X-Remote-User", "first"));
-        let device = Connection::open(gateway.server.port).unwrap().expect(&first, 200).cookies();
+        let device = Connection::open(gateway.server.port)
+            .unwrap()
+            .expect(&first, 200)
+            .cookies();
         let crowd = Self { count, device };
         http::each(gateway.server.port, count, |connection, number| {
             connection.expect(&FORM.by(&crowd.member(number)), 200);
         });
-        [0, count / 2, count - 1].into_iter().for_each(|number| gateway.require_history(number));
+        [0, count / 2, count - 1]
+            .into_iter()
+            .for_each(|number| gateway.require_history(number));
         crowd
     }
 
@@ -134,10 +186,14 @@ impl Crowd {
 
     /// One member from each city in turn, with `mark` in place of their number.
     pub(crate) fn patterns(&self, mark: &str) -> Vec<User> {
-        (0..cities().count()).map(|city| self.named(city, mark)).collect()
+        (0..cities().count())
+            .map(|city| self.named(city, mark))
+            .collect()
     }
 
     fn named(&self, city: usize, number: &str) -> User {
-        User::new(city).with("Cookie", &self.device).with("X-Remote-User", &format!("user{number}"))
+        User::new(city)
+            .with("Cookie", &self.device)
+            .with("X-Remote-User", &format!("user{number}"))
     }
 }

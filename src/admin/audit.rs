@@ -11,7 +11,9 @@ use crate::store::ledger::attempts::Attempt;
 use crate::store::ledger::fraud::{NEWEST_FIRST, OLDEST_FIRST};
 
 fn order(call: &Call) -> Result<&'static str, Error> {
-    Ok(call.choice("sort", &[("-time", NEWEST_FIRST), ("time", OLDEST_FIRST)])?.unwrap_or(NEWEST_FIRST))
+    Ok(call
+        .choice("sort", &[("-time", NEWEST_FIRST), ("time", OLDEST_FIRST)])?
+        .unwrap_or(NEWEST_FIRST))
 }
 
 pub(super) async fn attempts(call: &Call) -> Reply {
@@ -22,7 +24,8 @@ pub(super) async fn attempts(call: &Call) -> Reply {
         view: |attempt| json!(attempt),
         total: |tx, query| tx.total_of::<Attempt>(query),
         columns: &[
-            "id", "time", "app", "user", "hold", "action", "tier", "method", "result", "reason", "policy", "evidence",
+            "id", "time", "app", "user", "hold", "action", "tier", "method", "result", "reason",
+            "policy", "evidence",
         ],
     };
     listing.reply(call).await
@@ -31,11 +34,16 @@ pub(super) async fn attempts(call: &Call) -> Reply {
 pub(super) async fn list(call: &Call) -> Reply {
     call.takes(&listing::parameters(&["kind"]))?;
     let listing = Listing {
-        query: call.scope()?.with_text("kind", call.choice("kind", &KINDS.map(|kind| (kind, kind)))?),
+        query: call.scope()?.with_text(
+            "kind",
+            call.choice("kind", &KINDS.map(|kind| (kind, kind)))?,
+        ),
         order: order(call)?,
         view: AuditRecord::view,
         total: |tx, query| tx.total_of::<AuditRecord>(query),
-        columns: &["id", "time", "kind", "app", "user", "actor", "policy", "detail", "erased"],
+        columns: &[
+            "id", "time", "kind", "app", "user", "actor", "policy", "detail", "erased",
+        ],
     };
     listing.reply(call).await
 }
@@ -48,8 +56,15 @@ pub(super) async fn verify(call: &Call) -> Reply {
 pub(super) async fn checkpoints(call: &Call) -> Reply {
     call.takes(&["page", "page_size"])?;
     let (page, notary) = (call.page()?, Notary::new(&call.shared.ledger.vault)?);
-    let (checkpoints, total) = call.shared.ledger.report(move |tx| tx.checkpoints(page)).await?;
-    call::list(checkpoints.iter().map(|checkpoint| notary.view(checkpoint)), total)
+    let (checkpoints, total) = call
+        .shared
+        .ledger
+        .report(move |tx| tx.checkpoints(page))
+        .await?;
+    call::list(
+        checkpoints.iter().map(|checkpoint| notary.view(checkpoint)),
+        total,
+    )
 }
 
 pub(super) async fn sign(call: &Call) -> AuditedReply {
@@ -60,5 +75,7 @@ pub(super) async fn sign(call: &Call) -> AuditedReply {
         tx.audit(record)?;
         Ok(audit::sign_head(tx)?)
     });
-    signed.await?.reply(|signed| call::ok(&notary.view(&signed.log())))
+    signed
+        .await?
+        .reply(|signed| call::ok(&notary.view(&signed.log())))
 }

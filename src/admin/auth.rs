@@ -29,13 +29,21 @@ pub(super) async fn authenticate(
     let is_owner = |hash: &str| crypto::same(hash.as_bytes(), owner_hash.as_bytes());
     let credential = match bearer(headers).map(|token| (token, operator::hash(token))) {
         Some((token, hash)) => match &shared.company {
-            Some(company) if token.contains('.') && !is_owner(&hash) => from_company(shared, company, token).await?,
+            Some(company) if token.contains('.') && !is_owner(&hash) => {
+                from_company(shared, company, token).await?
+            }
             _ => Credential::Token(hash),
         },
         None => {
             let hash = session_hash(headers).ok_or(Error::Unauthenticated)?;
-            let session = shared.ledger.read(move |tx| tx.console_session(&hash)).await?;
-            session.filter(|session| Time::now() < session.expires).ok_or(Error::Unauthenticated)?.credential
+            let session = shared
+                .ledger
+                .read(move |tx| tx.console_session(&hash))
+                .await?;
+            session
+                .filter(|session| Time::now() < session.expires)
+                .ok_or(Error::Unauthenticated)?
+                .credential
         }
     };
     let operator = match credential.clone() {
@@ -43,7 +51,10 @@ pub(super) async fn authenticate(
         Credential::Token(hash) if is_owner(&hash) => Operator::owner(),
         Credential::Token(hash) => {
             let token = shared.ledger.read(move |tx| tx.admin_token(&hash)).await?;
-            token.filter(|token| token.is_live(Time::now())).ok_or(Error::Unauthenticated)?.holder
+            token
+                .filter(|token| token.is_live(Time::now()))
+                .ok_or(Error::Unauthenticated)?
+                .holder
         }
     };
     Ok((operator, credential))
@@ -54,17 +65,39 @@ fn bearer(headers: &HeaderMap) -> Option<&str> {
     scheme.eq_ignore_ascii_case("bearer").then(|| token.trim())
 }
 
-async fn from_company(shared: &Shared, company: &Company, token: &str) -> Result<Credential, Error> {
-    let expected = Expected { jwks_url: &company.jwks_url, issuer: &company.issuer, audience: &company.audience };
-    let claims = shared.key_sets.verify(token, &expected).await.map_err(|rejected| match rejected {
-        Rejected::Unavailable => {
-            StoreError::Unavailable("the identity provider's keys cannot be fetched".to_owned()).into()
-        }
-        Rejected::Invalid(_) => Error::Unauthenticated,
-    })?;
-    let expires = claims.get("exp").and_then(Value::as_f64).ok_or(Error::Unauthenticated)?;
-    let operator = company.operator(&claims).ok_or_else(|| Error::Forbidden("this JWT gives no role".to_owned()))?;
-    Ok(Credential::Company(operator, Time((expires * 1000.0) as i64)))
+async fn from_company(
+    shared: &Shared,
+    company: &Company,
+    token: &str,
+) -> Result<Credential, Error> {
+    let expected = Expected {
+        jwks_url: &company.jwks_url,
+        issuer: &company.issuer,
+        audience: &company.audience,
+    };
+    let claims =
+        shared
+            .key_sets
+            .verify(token, &expected)
+            .await
+            .map_err(|rejected| match rejected {
+                Rejected::Unavailable => StoreError::Unavailable(
+                    "the identity provider's keys cannot be fetched".to_owned(),
+                )
+                .into(),
+                Rejected::Invalid(_) => Error::Unauthenticated,
+            })?;
+    let expires = claims
+        .get("exp")
+        .and_then(Value::as_f64)
+        .ok_or(Error::Unauthenticated)?;
+    let operator = company
+        .operator(&claims)
+        .ok_or_else(|| Error::Forbidden("this JWT gives no role".to_owned()))?;
+    Ok(Credential::Company(
+        operator,
+        Time((expires * 1000.0) as i64),
+    ))
 }
 
 /// A session is named by its cookie and its CSRF token together. Browsers send cookies to every
@@ -79,7 +112,9 @@ fn hash_of(secret: &[u8], csrf: &[u8]) -> String {
 }
 
 pub(super) fn whoami(call: &Call) -> Reply {
-    call::ok(&json!({"name": call.operator.name, "role": call.operator.role, "apps": call.operator.apps}))
+    call::ok(
+        &json!({"name": call.operator.name, "role": call.operator.role, "apps": call.operator.apps}),
+    )
 }
 
 pub(super) async fn sign_in(call: &Call) -> AuditedReply {
@@ -90,9 +125,16 @@ pub(super) async fn sign_in(call: &Call) -> AuditedReply {
         Credential::Token(_) => Time::now() + SESSION,
     };
     let (secret, csrf, actor) = (crypto::random_id(), crypto::random_id(), call.actor.clone());
-    let (hash, session) =
-        (hash_of(secret.as_bytes(), csrf.as_bytes()), Session { credential: call.credential.clone(), expires });
-    let added = call.commit(move |tx| Ok(tx.add_console_session(&hash, &actor, &session)?)).await?;
+    let (hash, session) = (
+        hash_of(secret.as_bytes(), csrf.as_bytes()),
+        Session {
+            credential: call.credential.clone(),
+            expires,
+        },
+    );
+    let added = call
+        .commit(move |tx| Ok(tx.add_console_session(&hash, &actor, &session)?))
+        .await?;
     let response = call::ok(&json!({"csrf": csrf, "expires_at": expires.to_string()}))?;
     added.reply(|()| Ok(with_cookie(call, response, &secret, SESSION)))
 }
@@ -102,14 +144,29 @@ pub(super) async fn sign_out(call: &Call) -> AuditedReply {
     let Some(hash) = session_hash(&call.headers) else {
         return change::unchanged(Ok(response));
     };
-    let ended = call.commit(move |tx| Ok(tx.end_console_session(&hash)?)).await?;
+    let ended = call
+        .commit(move |tx| Ok(tx.end_console_session(&hash)?))
+        .await?;
     ended.reply(|()| Ok(response))
 }
 
-fn with_cookie(call: &Call, mut response: Response<Body>, value: &str, age: Duration) -> Response<Body> {
-    let is_https = call.headers.get(ORIGIN).is_some_and(|origin| origin.as_bytes().starts_with(b"https:"));
+fn with_cookie(
+    call: &Call,
+    mut response: Response<Body>,
+    value: &str,
+    age: Duration,
+) -> Response<Body> {
+    let is_https = call
+        .headers
+        .get(ORIGIN)
+        .is_some_and(|origin| origin.as_bytes().starts_with(b"https:"));
     let secure = if is_https { "; Secure" } else { "" };
-    let line = format!("{COOKIE}={value}; Path=/v1; Max-Age={}; HttpOnly; SameSite=Strict{secure}", age.as_secs());
-    response.headers_mut().insert(SET_COOKIE, headers::value(line));
+    let line = format!(
+        "{COOKIE}={value}; Path=/v1; Max-Age={}; HttpOnly; SameSite=Strict{secure}",
+        age.as_secs()
+    );
+    response
+        .headers_mut()
+        .insert(SET_COOKIE, headers::value(line));
     response
 }

@@ -31,7 +31,9 @@ pub(super) type Reply = Result<Response<Body>, Error>;
 
 #[derive(Debug, thiserror::Error)]
 pub(super) enum Error {
-    #[error("this needs `Authorization: Bearer` with an admin token that has not expired or been revoked")]
+    #[error(
+        "this needs `Authorization: Bearer` with an admin token that has not expired or been revoked"
+    )]
     Unauthenticated,
     #[error("{0}")]
     Forbidden(String),
@@ -51,23 +53,38 @@ pub(super) enum Error {
 
 impl Error {
     pub(super) fn invalid(name: &str, help: impl Display) -> Self {
-        Self::Invalid { name: printable(name, 64), help: printable(&help.to_string(), 400) }
+        Self::Invalid {
+            name: printable(name, 64),
+            help: printable(&help.to_string(), 400),
+        }
     }
 
     pub(super) fn respond(&self) -> Response<Body> {
         let (status, code, header) = match self {
-            Self::Unauthenticated => (StatusCode::UNAUTHORIZED, "unauthenticated", Some((WWW_AUTHENTICATE, "Bearer"))),
+            Self::Unauthenticated => (
+                StatusCode::UNAUTHORIZED,
+                "unauthenticated",
+                Some((WWW_AUTHENTICATE, "Bearer")),
+            ),
             Self::Forbidden(_) => (StatusCode::FORBIDDEN, "forbidden", None),
             Self::Method(_) => (StatusCode::METHOD_NOT_ALLOWED, "method-not-allowed", None),
             Self::Invalid { .. } => (StatusCode::BAD_REQUEST, "invalid", None),
             Self::NotFound(_) | Self::NoEvent(_) => (StatusCode::NOT_FOUND, "not-found", None),
             Self::Conflict(_) => (StatusCode::CONFLICT, "conflict", None),
-            Self::Store(_) => (StatusCode::SERVICE_UNAVAILABLE, "unavailable", Some((RETRY_AFTER, "2"))),
+            Self::Store(_) => (
+                StatusCode::SERVICE_UNAVAILABLE,
+                "unavailable",
+                Some((RETRY_AFTER, "2")),
+            ),
         };
         let mut response = response::problem(status, code, &self.to_string(), json!({}));
-        response.headers_mut().extend(header.map(|(name, value)| (name, HeaderValue::from_static(value))));
+        response
+            .headers_mut()
+            .extend(header.map(|(name, value)| (name, HeaderValue::from_static(value))));
         if let Self::Method(allowed) = self {
-            response.headers_mut().insert(ALLOW, crate::proxy::headers::value(allowed.clone()));
+            response
+                .headers_mut()
+                .insert(ALLOW, crate::proxy::headers::value(allowed.clone()));
         }
         response
     }
@@ -96,13 +113,20 @@ impl Call {
         segments: Vec<(&'static str, String)>,
     ) -> Result<Self, Error> {
         let (head, body) = request.into_parts();
-        let body = tokio::time::timeout(shared.body_timeout, Limited::new(body, route.max_body()).collect()).await;
+        let body = tokio::time::timeout(
+            shared.body_timeout,
+            Limited::new(body, route.max_body()).collect(),
+        )
+        .await;
         let body = body
             .ok()
             .and_then(Result::ok)
             .ok_or_else(|| Error::invalid("body", "it is too large, or did not arrive"))?;
         let query = url::form_urlencoded::parse(head.uri.query().unwrap_or_default().as_bytes());
-        let query: Vec<_> = query.into_owned().filter(|(_, value)| !value.is_empty()).collect();
+        let query: Vec<_> = query
+            .into_owned()
+            .filter(|(_, value)| !value.is_empty())
+            .collect();
         if segments
             .iter()
             .map(|(_, value)| value)
@@ -126,43 +150,86 @@ impl Call {
     }
 
     pub(super) fn segment(&self, name: &str) -> Option<&str> {
-        self.segments.iter().find(|(key, _)| *key == name).map(|(_, value)| value.as_str())
+        self.segments
+            .iter()
+            .find(|(key, _)| *key == name)
+            .map(|(_, value)| value.as_str())
     }
 
     /// The records that `app`, `user`, `from` and `to` ask for, among those that the caller may see.
     pub(super) fn scope(&self) -> Result<Query, Error> {
         // A `+` that was not escaped has become a space.
-        let time = |text: &str| text.parse::<Time>().or_else(|_| text.replace(' ', "+").parse());
+        let time = |text: &str| {
+            text.parse::<Time>()
+                .or_else(|_| text.replace(' ', "+").parse())
+        };
         // `to` takes in the whole of its millisecond, or of its day.
-        let end = |text: &str| time(text).map(|to| if text.contains(':') { Time(to.0 + 1) } else { to + DAY });
+        let end = |text: &str| {
+            time(text).map(|to| {
+                if text.contains(':') {
+                    Time(to.0 + 1)
+                } else {
+                    to + DAY
+                }
+            })
+        };
         let mut query = Query::default();
         (query.from, query.before) = (self.parse("from", time)?, self.parse("to", end)?);
-        if query.from.zip(query.before).is_some_and(|(from, before)| from >= before) {
-            return Err(Error::invalid("to", "expected a time that is not before `from`"));
+        if query
+            .from
+            .zip(query.before)
+            .is_some_and(|(from, before)| from >= before)
+        {
+            return Err(Error::invalid(
+                "to",
+                "expected a time that is not before `from`",
+            ));
         }
-        query.apps = self.text("app").map(|app| vec![app.to_owned()]).or_else(|| self.operator.apps.clone());
-        let known_as = |user| self.user(self.text("app")?, user).ok().map(|(_, name)| name);
-        query.user = self.text("user").map(|user| known_as(user).unwrap_or_else(|| user.to_owned()));
+        query.apps = self
+            .text("app")
+            .map(|app| vec![app.to_owned()])
+            .or_else(|| self.operator.apps.clone());
+        let known_as = |user| {
+            self.user(self.text("app")?, user)
+                .ok()
+                .map(|(_, name)| name)
+        };
+        query.user = self
+            .text("user")
+            .map(|user| known_as(user).unwrap_or_else(|| user.to_owned()));
         Ok(query)
     }
 
     /// Fails on a query parameter that is not one of these, since a misspelt filter would
     /// otherwise return everything.
     pub(super) fn takes(&self, known: &[&str]) -> Result<(), Error> {
-        if let Some(twice) = known.iter().find(|name| self.query.iter().filter(|(key, _)| key == *name).count() > 1) {
+        if let Some(twice) = known
+            .iter()
+            .find(|name| self.query.iter().filter(|(key, _)| key == *name).count() > 1)
+        {
             return Err(Error::invalid(twice, "give it once"));
         }
-        match self.query.iter().find(|(name, _)| !known.contains(&name.as_str())) {
+        match self
+            .query
+            .iter()
+            .find(|(name, _)| !known.contains(&name.as_str()))
+        {
             Some((name, _)) => Err(Error::invalid(
                 name,
-                format!("there is no such parameter; {}", suggest(name, known.iter().copied())),
+                format!(
+                    "there is no such parameter; {}",
+                    suggest(name, known.iter().copied())
+                ),
             )),
             None => Ok(()),
         }
     }
 
     pub(super) fn text(&self, name: &str) -> Option<&str> {
-        self.query.iter().find(|(key, _)| key == name).map(|(_, value)| value.as_str())
+        self.query
+            .iter()
+            .find(|(key, _)| key == name)
+            .map(|(_, value)| value.as_str())
     }
 
     pub(super) fn parse<T, E: Display>(
@@ -170,37 +237,65 @@ impl Call {
         name: &str,
         parse: impl FnOnce(&str) -> Result<T, E>,
     ) -> Result<Option<T>, Error> {
-        self.text(name).map(parse).transpose().map_err(|help| Error::invalid(name, help))
+        self.text(name)
+            .map(parse)
+            .transpose()
+            .map_err(|help| Error::invalid(name, help))
     }
 
-    pub(super) fn choice<T: Copy>(&self, name: &str, options: &[(&str, T)]) -> Result<Option<T>, Error> {
+    pub(super) fn choice<T: Copy>(
+        &self,
+        name: &str,
+        options: &[(&str, T)],
+    ) -> Result<Option<T>, Error> {
         self.parse(name, |text| one_of(text, options))
     }
 
     /// `page`, from 1, and `page_size`, which is capped.
     pub(super) fn page(&self) -> Result<Page, Error> {
-        let positive =
-            |text: &str| text.parse::<u32>().ok().filter(|number| *number > 0).ok_or("expected a whole number from 1");
-        let size = self.parse("page_size", positive)?.map_or(DEFAULT_PAGE, u64::from).min(MAX_PAGE);
-        Ok(Page { offset: u64::from(self.parse("page", positive)?.unwrap_or(1) - 1) * size, size })
+        let positive = |text: &str| {
+            text.parse::<u32>()
+                .ok()
+                .filter(|number| *number > 0)
+                .ok_or("expected a whole number from 1")
+        };
+        let size = self
+            .parse("page_size", positive)?
+            .map_or(DEFAULT_PAGE, u64::from)
+            .min(MAX_PAGE);
+        Ok(Page {
+            offset: u64::from(self.parse("page", positive)?.unwrap_or(1) - 1) * size,
+            size,
+        })
     }
 
     pub(super) fn json<T: DeserializeOwned>(&self) -> Result<T, Error> {
-        let body = if self.body.trim_ascii().is_empty() { b"{}" } else { &*self.body };
+        let body = if self.body.trim_ascii().is_empty() {
+            b"{}"
+        } else {
+            &*self.body
+        };
         serde_json::from_slice(body).map_err(|error| Error::invalid("body", error))
     }
 
     pub(super) fn app(&self, name: &str) -> Result<Arc<App>, Error> {
-        self.shared.policy.load().app(name).cloned().ok_or(Error::NotFound("app"))
+        self.shared
+            .policy
+            .load()
+            .app(name)
+            .cloned()
+            .ok_or(Error::NotFound("app"))
     }
 
     /// An app, and the name under which it knows a user.
     pub(super) fn user(&self, app: &str, user: &str) -> Result<(Arc<App>, String), Error> {
         let app = self.app(app)?;
-        let user = app
-            .identity
-            .canonical(user)
-            .ok_or_else(|| Error::invalid("user", "a name has 1 to 256 bytes and no control characters"))?;
+        let user = app.identity.canonical(user).ok_or_else(|| {
+            Error::invalid(
+                "user",
+                "a name has 1 to 256 bytes and no control characters",
+            )
+        })?;
         Ok((app, user))
     }
 }
@@ -214,9 +309,19 @@ pub(super) fn list(items: impl IntoIterator<Item = Value>, total: i64) -> Reply 
 }
 
 pub(super) fn one_of<T: Copy>(text: &str, options: &[(&str, T)]) -> Result<T, String> {
-    let found = options.iter().find(|(name, _)| *name == text).map(|(_, value)| *value);
+    let found = options
+        .iter()
+        .find(|(name, _)| *name == text)
+        .map(|(_, value)| *value);
     found.ok_or_else(|| {
-        format!("expected one of {}", options.iter().map(|(name, _)| *name).collect::<Vec<_>>().join(", "))
+        format!(
+            "expected one of {}",
+            options
+                .iter()
+                .map(|(name, _)| *name)
+                .collect::<Vec<_>>()
+                .join(", ")
+        )
     })
 }
 

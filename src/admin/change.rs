@@ -52,7 +52,10 @@ impl Call {
         self.shared.ledger.bulk(self.with_record(work)).await
     }
 
-    fn with_record<T, W>(&self, work: W) -> impl FnOnce(&mut Tx<'_>) -> Result<Audited<T>, Error> + use<T, W>
+    fn with_record<T, W>(
+        &self,
+        work: W,
+    ) -> impl FnOnce(&mut Tx<'_>) -> Result<Audited<T>, Error> + use<T, W>
     where
         W: FnOnce(&mut Tx<'_>) -> Result<T, Error>,
     {

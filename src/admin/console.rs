@@ -35,13 +35,18 @@ const FILES: &[(&str, &str)] = files!(
 );
 
 pub(super) fn serve<B>(request: &Request<B>) -> Option<Response<Body>> {
-    let path = Some(request.uri().path()).filter(|_| [Method::GET, Method::HEAD].contains(request.method()))?;
+    let path = Some(request.uri().path())
+        .filter(|_| [Method::GET, Method::HEAD].contains(request.method()))?;
     if matches!(path, "/" | "/console") {
         let mut response = response::respond(StatusCode::FOUND, "text/plain; charset=utf-8", "");
-        response.headers_mut().insert(LOCATION, HeaderValue::from_static("/console/"));
+        response
+            .headers_mut()
+            .insert(LOCATION, HeaderValue::from_static("/console/"));
         return Some(response);
     }
-    let name = Some(path.strip_prefix("/console/")?).filter(|name| !name.is_empty()).unwrap_or("index.html");
+    let name = Some(path.strip_prefix("/console/")?)
+        .filter(|name| !name.is_empty())
+        .unwrap_or("index.html");
     let (_, text) = FILES.iter().find(|(known, _)| *known == name)?;
     let media = match name.rsplit('.').next() {
         Some("html") => "text/html; charset=utf-8",
@@ -50,11 +55,20 @@ pub(super) fn serve<B>(request: &Request<B>) -> Option<Response<Body>> {
         _ => "text/javascript; charset=utf-8",
     };
     let mut response = response::cacheable(media, (*text).to_owned(), request.headers());
-    let strict = [(CONTENT_SECURITY_POLICY, POLICY), (REFERRER_POLICY, "same-origin")];
-    response.headers_mut().extend(strict.map(|(name, value)| (name, HeaderValue::from_static(value))));
+    let strict = [
+        (CONTENT_SECURITY_POLICY, POLICY),
+        (REFERRER_POLICY, "same-origin"),
+    ];
+    response
+        .headers_mut()
+        .extend(strict.map(|(name, value)| (name, HeaderValue::from_static(value))));
     Some(response)
 }
 
 pub(super) fn openapi(call: &Call) -> Reply {
-    Ok(response::cacheable("application/json", OPENAPI.to_owned(), &call.headers))
+    Ok(response::cacheable(
+        "application/json",
+        OPENAPI.to_owned(),
+        &call.headers,
+    ))
 }

@@ -29,13 +29,24 @@ const COLUMNS: [&str; 19] = [
 ];
 
 fn query(call: &Call) -> Result<Query, Error> {
-    let status = call.choice("status", &Status::ALL.map(|status| (status.name(), status.name())))?;
+    let status = call.choice(
+        "status",
+        &Status::ALL.map(|status| (status.name(), status.name())),
+    )?;
     Ok(call
         .scope()?
         .with_text("rule", call.text("rule"))
-        .with_number("severity", call.choice("severity", &Severity::NAMES)?.map(|severity| severity as i64))
+        .with_number(
+            "severity",
+            call.choice("severity", &Severity::NAMES)?
+                .map(|severity| severity as i64),
+        )
         .with_text("status", status)
-        .with_text("flag", call.choice("flag", &reviews::flags())?.map(|action| action.flag().name())))
+        .with_text(
+            "flag",
+            call.choice("flag", &reviews::flags())?
+                .map(|action| action.flag().name()),
+        ))
 }
 
 pub(super) async fn list(call: &Call) -> Reply {
@@ -53,20 +64,41 @@ pub(super) async fn list(call: &Call) -> Reply {
 pub(super) async fn get(call: &Call, id: &str) -> Reply {
     let id = id.parse().map_err(|_| Error::NotFound("event"))?;
     let event = call.shared.ledger.read(move |tx| tx.event(id)).await?;
-    let event = event.filter(|event| call.operator.sees(&event.request.app)).ok_or(Error::NotFound("event"))?;
-    let [first, latest] =
-        [&event.request, event.latest.as_ref().unwrap_or(&event.request)].map(|it| it.decision.clone());
-    let hold =
-        call.shared.ledger.read(move |tx| Ok(tx.hold_of_decision(&first)?.or(tx.hold_of_decision(&latest)?))).await?;
-    call::ok(&joined(event.view(), json!({"hold": hold.as_ref().map(holds::view)})))
+    let event = event
+        .filter(|event| call.operator.sees(&event.request.app))
+        .ok_or(Error::NotFound("event"))?;
+    let [first, latest] = [
+        &event.request,
+        event.latest.as_ref().unwrap_or(&event.request),
+    ]
+    .map(|it| it.decision.clone());
+    let hold = call
+        .shared
+        .ledger
+        .read(move |tx| {
+            Ok(tx
+                .hold_of_decision(&first)?
+                .or(tx.hold_of_decision(&latest)?))
+        })
+        .await?;
+    call::ok(&joined(
+        event.view(),
+        json!({"hold": hold.as_ref().map(holds::view)}),
+    ))
 }
 
 pub(super) async fn stats(call: &Call) -> Reply {
     call.takes(&[["app", "user", "from", "to"], FILTERS].concat())?;
     let query = query(call)?;
-    let (counts, top) =
-        call.shared.ledger.report(move |tx| Ok((tx.event_counts(&query)?, tx.top_users(&query)?))).await?;
-    let top: Vec<_> = top.iter().map(|(app, user, count)| json!({"app": app, "user": user, "count": count})).collect();
+    let (counts, top) = call
+        .shared
+        .ledger
+        .report(move |tx| Ok((tx.event_counts(&query)?, tx.top_users(&query)?)))
+        .await?;
+    let top: Vec<_> = top
+        .iter()
+        .map(|(app, user, count)| json!({"app": app, "user": user, "count": count}))
+        .collect();
     call::ok(&joined(json!(counts), json!({"top_users": top})))
 }
 

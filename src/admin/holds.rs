@@ -66,15 +66,28 @@ pub(super) async fn list(call: &Call) -> Reply {
         state,
     };
     let page = call.page()?;
-    let (holds, total) = call.shared.ledger.report(move |tx| tx.holds(&filter, page)).await?;
+    let (holds, total) = call
+        .shared
+        .ledger
+        .report(move |tx| tx.holds(&filter, page))
+        .await?;
     call::list(holds.iter().map(view), total)
 }
 
 pub(super) async fn get(call: &Call, id: &str) -> Reply {
     let id = id.to_owned();
-    let (hold, attempts) = call.shared.ledger.read(move |tx| Ok((tx.hold(&id)?, tx.attempts_of_hold(&id)?))).await?;
-    let mut view = view(&hold.filter(|hold| call.operator.sees(&hold.about.app)).ok_or(Error::NotFound("hold"))?);
-    view.as_object_mut().map(|view| view.insert("attempts".to_owned(), json!(attempts)));
+    let (hold, attempts) = call
+        .shared
+        .ledger
+        .read(move |tx| Ok((tx.hold(&id)?, tx.attempts_of_hold(&id)?)))
+        .await?;
+    let mut view = view(
+        &hold
+            .filter(|hold| call.operator.sees(&hold.about.app))
+            .ok_or(Error::NotFound("hold"))?,
+    );
+    view.as_object_mut()
+        .map(|view| view.insert("attempts".to_owned(), json!(attempts)));
     call::ok(&view)
 }
 
@@ -89,14 +102,32 @@ struct Verdict {
 pub(super) async fn review(call: &Call, id: &str) -> AuditedReply {
     let Verdict { action, note } = call.json()?;
     let approved = call::one_of(&action, &[("approve", true), ("reject", false)]);
-    let (approved, note) = (approved.map_err(|help| Error::invalid("action", help))?, call::note(note)?);
+    let (approved, note) = (
+        approved.map_err(|help| Error::invalid("action", help))?,
+        call::note(note)?,
+    );
     let (operator, policy) = (call.operator.clone(), call.shared.policy.load_full());
     change(call, id, move |tx, hold| {
-        let email = tx.factors(&hold.about.app, &hold.about.user)?.and_then(|factors| factors.email);
-        if approved && email.iter().chain([&hold.about.user]).any(|name| operator.is(name)) {
-            return Err(Error::Forbidden("nobody may approve their own request".to_owned()));
+        let email = tx
+            .factors(&hold.about.app, &hold.about.user)?
+            .and_then(|factors| factors.email);
+        if approved
+            && email
+                .iter()
+                .chain([&hold.about.user])
+                .any(|name| operator.is(name))
+        {
+            return Err(Error::Forbidden(
+                "nobody may approve their own request".to_owned(),
+            ));
         }
-        hold.decide(Review { approved, by: operator.name, note, time: tx.now }).map_err(conflict)?;
+        hold.decide(Review {
+            approved,
+            by: operator.name,
+            note,
+            time: tx.now,
+        })
+        .map_err(conflict)?;
         Ok(hold_reviewed(tx, &policy, hold)?)
     })
     .await
@@ -104,7 +135,10 @@ pub(super) async fn review(call: &Call, id: &str) -> AuditedReply {
 
 pub(super) async fn cancel(call: &Call, id: &str) -> AuditedReply {
     let cause = format!("cancelled by {}", call.actor);
-    change(call, id, move |tx, hold| hold.cancel(&cause, tx.now).map_err(conflict)).await
+    change(call, id, move |tx, hold| {
+        hold.cancel(&cause, tx.now).map_err(conflict)
+    })
+    .await
 }
 
 fn conflict(state: State) -> Error {
@@ -118,7 +152,10 @@ async fn change(
 ) -> AuditedReply {
     let (id, operator) = (id.to_owned(), call.operator.clone());
     let changed = call.commit(move |tx| {
-        let mut hold = tx.hold(&id)?.filter(|hold| operator.sees(&hold.about.app)).ok_or(Error::NotFound("hold"))?;
+        let mut hold = tx
+            .hold(&id)?
+            .filter(|hold| operator.sees(&hold.about.app))
+            .ok_or(Error::NotFound("hold"))?;
         change(tx, &mut hold)?;
         tx.save_hold(&hold)?;
         Ok(hold)
@@ -129,17 +166,34 @@ async fn change(
 /// Without `max_age`, a verification is fresh for as long as its tier says.
 pub(super) async fn verification(call: &Call, id: &str) -> Reply {
     call.takes(&["max_age"])?;
-    let max_age =
-        call.parse("max_age", |text| text.parse().map(Duration::from_secs).map_err(|_| "expected whole seconds"))?;
+    let max_age = call.parse("max_age", |text| {
+        text.parse()
+            .map(Duration::from_secs)
+            .map_err(|_| "expected whole seconds")
+    })?;
     let decision = id.to_owned();
-    let hold = call.shared.ledger.read(move |tx| tx.hold_of_decision(&decision)).await?;
+    let hold = call
+        .shared
+        .ledger
+        .read(move |tx| tx.hold_of_decision(&decision))
+        .await?;
     let hold = hold.filter(|hold| call.operator.sees(&hold.about.app));
-    let (hold, proof) =
-        hold.and_then(|hold| hold.verification().map(|proof| (hold, proof))).ok_or(Error::NotFound("verification"))?;
+    let (hold, proof) = hold
+        .and_then(|hold| hold.verification().map(|proof| (hold, proof)))
+        .ok_or(Error::NotFound("verification"))?;
     let (about, now) = (&hold.about, Time::now());
-    let own = || call.app(&about.app).ok()?.tier(&proof.tier).map(|tier| tier.fresh_for);
-    let is_revoked = proof.is_revoked(call.shared.ledger.cache.flags(Key::of(&about.app, &about.user)))
-        || hold.state(now) == State::Failed;
+    let own = || {
+        call.app(&about.app)
+            .ok()?
+            .tier(&proof.tier)
+            .map(|tier| tier.fresh_for)
+    };
+    let is_revoked = proof.is_revoked(
+        call.shared
+            .ledger
+            .cache
+            .flags(Key::of(&about.app, &about.user)),
+    ) || hold.state(now) == State::Failed;
     let age = now.distance(proof.time);
     call::ok(&json!({
         "id": id,

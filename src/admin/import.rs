@@ -43,23 +43,37 @@ struct Plan {
 /// A dry run lists the faults. A real one refuses if there is any.
 pub(super) async fn users(call: &Call, app: &str) -> AuditedReply {
     call.takes(&["dry_run"])?;
-    let is_dry = call.choice("dry_run", &[("true", true), ("false", false)])?.unwrap_or(false);
+    let is_dry = call
+        .choice("dry_run", &[("true", true), ("false", false)])?
+        .unwrap_or(false);
     let (app, actor) = (call.app(app)?, call.actor.clone());
     let mut plan = Plan::default();
-    (1..).zip(call.json::<Import>()?.users).for_each(|(place, entry)| plan.add(&app, place, entry));
+    (1..)
+        .zip(call.json::<Import>()?.users)
+        .for_each(|(place, entry)| plan.add(&app, place, entry));
     if is_dry {
-        let plan = call.shared.ledger.report(move |tx| plan.apply(tx, &app, true)).await?;
+        let plan = call
+            .shared
+            .ledger
+            .report(move |tx| plan.apply(tx, &app, true))
+            .await?;
         // It tells which users exist, so it is audited too.
         let recorded = call.commit(|_| Ok(())).await?;
         return recorded.reply(|()| plan.report(is_dry));
     }
-    let imported = call.commit_bulk(move |tx| plan.commit(tx, &app, &actor)).await?;
+    let imported = call
+        .commit_bulk(move |tx| plan.commit(tx, &app, &actor))
+        .await?;
     imported.reply(|plan| plan.report(is_dry))
 }
 
 impl Plan {
     fn report(&self, is_dry: bool) -> Reply {
-        let faults = self.faults.iter().take(MAX_FAULTS).map(|(line, cause)| json!({"line": line, "cause": cause}));
+        let faults = self
+            .faults
+            .iter()
+            .take(MAX_FAULTS)
+            .map(|(line, cause)| json!({"line": line, "cause": cause}));
         call::ok(&json!({
             "dry_run": is_dry,
             "added": self.added,
@@ -72,23 +86,47 @@ impl Plan {
     fn add(&mut self, app: &App, place: u64, mut entry: Entry) {
         let line = entry.line.unwrap_or(place);
         let Some(user) = app.identity.canonical(&entry.user) else {
-            return self.faults.push((line, "a user's name has 1 to 256 bytes and no control characters".to_owned()));
+            return self.faults.push((
+                line,
+                "a user's name has 1 to 256 bytes and no control characters".to_owned(),
+            ));
         };
         if let Some((first, _)) = self.users.get(&user) {
-            return self.faults.push((line, format!("the user `{}` is also on line {first}", printable(&user, 80))));
+            return self.faults.push((
+                line,
+                format!(
+                    "the user `{}` is also on line {first}",
+                    printable(&user, 80)
+                ),
+            ));
         }
         if let Some(Value::Object(ids)) = entry.update.get_mut("provider_ids") {
-            *ids = std::mem::take(ids).into_iter().map(|(name, id)| (provider(app, name), id)).collect();
+            *ids = std::mem::take(ids)
+                .into_iter()
+                .map(|(name, id)| (provider(app, name), id))
+                .collect();
         }
         let update = serde_json::from_value(Value::Object(entry.update));
-        self.users.insert(user, (line, update.map_err(|error| self.faults.push((line, error.to_string()))).ok()));
+        self.users.insert(
+            user,
+            (
+                line,
+                update
+                    .map_err(|error| self.faults.push((line, error.to_string())))
+                    .ok(),
+            ),
+        );
     }
 
     fn apply(mut self, tx: &mut Tx<'_>, app: &App, is_dry: bool) -> Result<Self, StoreError> {
         for (user, (line, update)) in std::mem::take(&mut self.users) {
             let Some(update) = update else { continue };
             let known = tx.factors(&app.name, &user)?;
-            let count = if known.is_some() { &mut self.updated } else { &mut self.added };
+            let count = if known.is_some() {
+                &mut self.updated
+            } else {
+                &mut self.added
+            };
             let mut factors = known.unwrap_or_default();
             match update.apply(&mut factors) {
                 Ok(()) => *count += 1,
@@ -106,7 +144,9 @@ impl Plan {
     fn commit(self, tx: &mut Tx<'_>, app: &App, actor: &str) -> Result<Self, Error> {
         let done = self.apply(tx, app, false)?;
         if let Some((line, cause)) = done.faults.first() {
-            let help = format!("line {line}: {cause}; nothing was imported, and a dry run lists every fault");
+            let help = format!(
+                "line {line}: {cause}; nothing was imported, and a dry run lists every fault"
+            );
             return Err(Error::invalid("users", help));
         }
         let change = format!("import: {} added, {} updated", done.added, done.updated);
@@ -118,6 +158,11 @@ impl Plan {
 /// The policy's own spelling of a provider that a heading names.
 fn provider(app: &App, name: String) -> String {
     let providers = &app.step_up.biometrics;
-    let alike = providers.keys().find(|known| table::key(known) == table::key(&name));
-    alike.filter(|_| !providers.contains_key(&name)).cloned().unwrap_or(name)
+    let alike = providers
+        .keys()
+        .find(|known| table::key(known) == table::key(&name));
+    alike
+        .filter(|_| !providers.contains_key(&name))
+        .cloned()
+        .unwrap_or(name)
 }

@@ -36,18 +36,37 @@ struct Rotation {
 pub(super) async fn rotate(call: &Call) -> AuditedReply {
     let Rotation { lead, overlap } = call.json()?;
     let read = |name, text: Option<String>, default| {
-        text.map_or(Ok(default), |text| parse_duration(&text)).map_err(|help| Error::invalid(name, help))
+        text.map_or(Ok(default), |text| parse_duration(&text))
+            .map_err(|help| Error::invalid(name, help))
     };
-    let (lead, overlap) = (read("lead", lead, Duration::ZERO)?, read("overlap", overlap, DAY)?);
-    let rotated = call.commit(move |tx| Ok(tx.rotate_keys(lead, overlap)?)).await?;
+    let (lead, overlap) = (
+        read("lead", lead, Duration::ZERO)?,
+        read("overlap", overlap, DAY)?,
+    );
+    let rotated = call
+        .commit(move |tx| Ok(tx.rotate_keys(lead, overlap)?))
+        .await?;
     rotated.reply(|()| list(call))
 }
 
 pub(super) fn policy(call: &Call) -> Reply {
-    let (snapshot, status) = (call.shared.policy.load(), call.shared.status.policy.lock().clone());
-    let apps = snapshot.apps.iter().filter(|app| call.operator.sees(&app.name)).map(|app| outline(app));
+    let (snapshot, status) = (
+        call.shared.policy.load(),
+        call.shared.status.policy.lock().clone(),
+    );
+    let apps = snapshot
+        .apps
+        .iter()
+        .filter(|app| call.operator.sees(&app.name))
+        .map(|app| outline(app));
     // A mistake may be in any app's file.
-    let told = |message| if call.operator.apps.is_none() { message } else { "a policy file has mistakes".to_owned() };
+    let told = |message| {
+        if call.operator.apps.is_none() {
+            message
+        } else {
+            "a policy file has mistakes".to_owned()
+        }
+    };
     call::ok(&json!({
         "version": snapshot.version,
         "apps": apps.collect::<Vec<_>>(),
@@ -67,14 +86,22 @@ fn outline(app: &App) -> Value {
         json!({"name": rule.name, "score": rule.score, "then": then, "event": rule.event})
     };
     let route = |route: &Route| {
-        let at_least = app.tiers.iter().find(|tier| Some(tier.score) == route.at_least).map(|tier| &tier.name);
+        let at_least = app
+            .tiers
+            .iter()
+            .find(|tier| Some(tier.score) == route.at_least)
+            .map(|tier| &tier.name);
         let rules: Vec<_> = route.rules.iter().map(rule).collect();
         json!({"action": route.action, "shadow": route.is_shadow, "at_least": at_least, "rules": rules})
     };
     let tiers = app.tiers.iter().map(|tier| {
         json!({"name": tier.name, "score": tier.score, "verify": tier.verify, "fresh_for": tier.fresh_for.as_secs()})
     });
-    let signals = app.signals.on.iter().map(|on| json!({"name": on.signal.name(), "score": on.score}));
+    let signals = app
+        .signals
+        .on
+        .iter()
+        .map(|on| json!({"name": on.signal.name(), "score": on.score}));
     json!({
         "app": app.name,
         "version": app.version,

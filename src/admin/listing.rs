@@ -16,7 +16,20 @@ use crate::util::text::{json_line, printable};
 
 /// The parameters that every such list takes, and then its own.
 pub(super) fn parameters<'a>(own: &[&'a str]) -> Vec<&'a str> {
-    [&["app", "user", "from", "to", "page", "page_size", "sort", "format"], own].concat()
+    [
+        &[
+            "app",
+            "user",
+            "from",
+            "to",
+            "page",
+            "page_size",
+            "sort",
+            "format",
+        ],
+        own,
+    ]
+    .concat()
 }
 
 pub(super) struct Listing<T> {
@@ -30,21 +43,48 @@ pub(super) struct Listing<T> {
 
 impl<T: Listed> Listing<T> {
     pub(super) async fn reply(self, call: &Call) -> Reply {
-        let Self { query, order, view, total, columns } = self;
+        let Self {
+            query,
+            order,
+            view,
+            total,
+            columns,
+        } = self;
         let page = call.page()?;
-        match call.choice("format", &[("json", None), ("jsonl", Some(false)), ("csv", Some(true))])?.flatten() {
+        match call
+            .choice(
+                "format",
+                &[("json", None), ("jsonl", Some(false)), ("csv", Some(true))],
+            )?
+            .flatten()
+        {
             Some(true) => {
-                let heading =
-                    csv_line(columns.iter().map(|column| column.rsplit('/').next().unwrap_or_default().into()));
-                export(call, query, "text/csv; charset=utf-8", heading, move |record| row(&view(record), columns)).await
+                let heading = csv_line(
+                    columns
+                        .iter()
+                        .map(|column| column.rsplit('/').next().unwrap_or_default().into()),
+                );
+                export(
+                    call,
+                    query,
+                    "text/csv; charset=utf-8",
+                    heading,
+                    move |record| row(&view(record), columns),
+                )
+                .await
             }
             Some(false) => json_lines(call, query, move |record| Some(view(record))).await,
             None => {
                 let found = call.shared.ledger.report(move |tx| {
                     let total = total(tx, &query)?;
                     // Otherwise the last page, or an empty one, would search on to the end.
-                    let size = page.size.min(total.unsigned_abs().saturating_sub(page.offset));
-                    Ok((tx.page_of::<T>(&query, order, crate::store::sql::Page { size, ..page })?, total))
+                    let size = page
+                        .size
+                        .min(total.unsigned_abs().saturating_sub(page.offset));
+                    Ok((
+                        tx.page_of::<T>(&query, order, crate::store::sql::Page { size, ..page })?,
+                        total,
+                    ))
                 });
                 let (records, total) = found.await?;
                 call::list(records.iter().map(view), total)
@@ -58,7 +98,11 @@ pub(super) async fn json_lines<T: Listed>(
     query: Query,
     view: impl Fn(&T) -> Option<Value> + 'static,
 ) -> Reply {
-    let line = move |record: &T| view(record).map(|value| json_line(&value) + "\n").unwrap_or_default();
+    let line = move |record: &T| {
+        view(record)
+            .map(|value| json_line(&value) + "\n")
+            .unwrap_or_default()
+    };
     export(call, query, "application/jsonl", String::new(), line).await
 }
 
@@ -75,30 +119,56 @@ async fn export<T: Listed>(
     let next = move |after| {
         let (shared, query, line) = (Arc::clone(&shared), Arc::clone(&query), Rc::clone(&line));
         async move {
-            let batch: Vec<T> = shared.ledger.report(move |tx| tx.batch_of(&query, after)).await?;
+            let batch: Vec<T> = shared
+                .ledger
+                .report(move |tx| tx.batch_of(&query, after))
+                .await?;
             let text: String = batch.iter().map(|record| line(record)).collect();
-            Ok::<_, StoreError>(batch.last().map(|last| (Bytes::from(text), Some(last.position()))))
+            Ok::<_, StoreError>(
+                batch
+                    .last()
+                    .map(|last| (Bytes::from(text), Some(last.position()))),
+            )
         }
     };
-    let Some((first, after)) = next(None).await? else { return Ok(response::respond(StatusCode::OK, media, heading)) };
-    let chunks = stream::iter([heading.into(), first].map(Ok)).chain(stream::try_unfold(after, next)).map(|chunk| {
-        chunk.inspect_err(|error| tracing::error!("an export broke off: {error}")).map_err(|_| Fault::Incomplete)
-    });
-    Ok(response::respond(StatusCode::OK, media, Body::Made(Box::pin(chunks))))
+    let Some((first, after)) = next(None).await? else {
+        return Ok(response::respond(StatusCode::OK, media, heading));
+    };
+    let chunks = stream::iter([heading.into(), first].map(Ok))
+        .chain(stream::try_unfold(after, next))
+        .map(|chunk| {
+            chunk
+                .inspect_err(|error| tracing::error!("an export broke off: {error}"))
+                .map_err(|_| Fault::Incomplete)
+        });
+    Ok(response::respond(
+        StatusCode::OK,
+        media,
+        Body::Made(Box::pin(chunks)),
+    ))
 }
 
 fn row(view: &Value, columns: &[&str]) -> String {
-    csv_line(columns.iter().map(|column| match column.split('/').try_fold(view, |value, name| value.get(name)) {
-        None | Some(Value::Null) => String::new(),
-        Some(Value::String(text)) => inert(text),
-        Some(other) => printable(&other.to_string(), usize::MAX),
+    csv_line(columns.iter().map(|column| {
+        match column
+            .split('/')
+            .try_fold(view, |value, name| value.get(name))
+        {
+            None | Some(Value::Null) => String::new(),
+            Some(Value::String(text)) => inert(text),
+            Some(other) => printable(&other.to_string(), usize::MAX),
+        }
     }))
 }
 
 /// Text that a spreadsheet shows rather than runs.
 fn inert(text: &str) -> String {
     let text = printable(text, usize::MAX);
-    if crate::util::text::fold(&text).starts_with(['=', '+', '-', '@']) { format!("'{text}") } else { text }
+    if crate::util::text::fold(&text).starts_with(['=', '+', '-', '@']) {
+        format!("'{text}")
+    } else {
+        text
+    }
 }
 
 /// A semicolon is quoted too, since it divides cells in much of Europe.

@@ -15,20 +15,38 @@ use crate::store::ledger::nodes::{Report, SILENCE};
 use crate::store::sql::Page;
 use crate::util::clock::Time;
 
-const RECENT: Page = Page { offset: 0, size: 20 };
+const RECENT: Page = Page {
+    offset: 0,
+    size: 20,
+};
 
 pub(super) async fn overview(call: &Call) -> Reply {
     call.takes(&["app", "from", "to"])?;
     let query = call.scope()?;
     call.shared.fraud.save_tallies().await?;
-    let traffic = call.shared.ledger.report(move |tx| tx.traffic(&query)).await?;
+    let traffic = call
+        .shared
+        .ledger
+        .report(move |tx| tx.traffic(&query))
+        .await?;
     let with = |about: Value, fates: &Fates| {
-        joined(about, FATES.into_iter().map(|fate| (fate, fates.get(fate).copied().unwrap_or(0))).collect())
+        joined(
+            about,
+            FATES
+                .into_iter()
+                .map(|fate| (fate, fates.get(fate).copied().unwrap_or(0)))
+                .collect(),
+        )
     };
     let named = |rows: &BTreeMap<(String, String), Fates>| -> Vec<_> {
-        rows.iter().map(|((app, name), fates)| with(json!({"app": app, "name": name}), fates)).collect()
+        rows.iter()
+            .map(|((app, name), fates)| with(json!({"app": app, "name": name}), fates))
+            .collect()
     };
-    let series = traffic.series.iter().map(|(time, fates)| with(json!({"time": time.to_string()}), fates));
+    let series = traffic
+        .series
+        .iter()
+        .map(|(time, fates)| with(json!({"time": time.to_string()}), fates));
     call::ok(&json!({
         "step_seconds": traffic.step / 1000,
         "series": series.collect::<Vec<_>>(),
@@ -41,8 +59,12 @@ pub(super) async fn risk(call: &Call, app: &str, user: &str) -> Reply {
     call.takes(&[])?;
     let (_, user) = call.user(app, user)?;
     let (key, about) = (Key::of(app, &user), Query::about(app, &user));
-    let found =
-        call.shared.ledger.report(move |tx| Ok((tx.event_counts(&about)?, tx.page_of(&about, NEWEST_FIRST, RECENT)?)));
+    let found = call.shared.ledger.report(move |tx| {
+        Ok((
+            tx.event_counts(&about)?,
+            tx.page_of(&about, NEWEST_FIRST, RECENT)?,
+        ))
+    });
     let ((counts, recent), flags) = (found.await?, call.shared.ledger.cache.flags(key));
     let own = json!({
         "app": app,
@@ -51,12 +73,22 @@ pub(super) async fn risk(call: &Call, app: &str, user: &str) -> Reply {
         "locked_until": flags.lockout(Time::now()).map(|_| flags.locked_until.to_string()),
         "recent_events": recent.iter().map(Event::view).collect::<Vec<_>>(),
     });
-    call::ok(&joined(joined(own, json!(counts)), call.shared.history.read(key, familiar).await?))
+    call::ok(&joined(
+        joined(own, json!(counts)),
+        call.shared.history.read(key, familiar).await?,
+    ))
 }
 
 fn familiar(profile: &Profile) -> Value {
-    let device = |Device { id, first, last, name }: &Device| json!({"id": format!("{id:016x}"), "name": name, "first_seen": first.to_string(), "last_seen": last.to_string()});
-    let place = |Sighting { at, position, name, .. }: &Sighting| json!({"name": name, "latitude": position.latitude, "longitude": position.longitude, "last_seen": at.to_string()});
+    let device = |Device {
+                      id,
+                      first,
+                      last,
+                      name,
+                  }: &Device| json!({"id": format!("{id:016x}"), "name": name, "first_seen": first.to_string(), "last_seen": last.to_string()});
+    let place = |Sighting {
+                     at, position, name, ..
+                 }: &Sighting| json!({"name": name, "latitude": position.latitude, "longitude": position.longitude, "last_seen": at.to_string()});
     json!({
         "first_seen": profile.since.map(|since| since.to_string()),
         "trusted_requests": profile.trusted,
@@ -68,8 +100,16 @@ fn familiar(profile: &Profile) -> Value {
 
 pub(super) async fn nodes(call: &Call) -> Reply {
     call.takes(&[])?;
-    let others = call.shared.ledger.other_nodes().await?.into_iter().map(|report| (report, false));
-    let mut nodes: Vec<_> = others.chain([(call.shared.status.report(&call.shared.policy.load()), true)]).collect();
+    let others = call
+        .shared
+        .ledger
+        .other_nodes()
+        .await?
+        .into_iter()
+        .map(|report| (report, false));
+    let mut nodes: Vec<_> = others
+        .chain([(call.shared.status.report(&call.shared.policy.load()), true)])
+        .collect();
     nodes.sort_by(|(one, _), (other, _)| one.name.cmp(&other.name));
     let view = |(report, is_own): &(Report, bool)| {
         let state = match report.is_draining {
@@ -77,7 +117,10 @@ pub(super) async fn nodes(call: &Call) -> Reply {
             true => "draining",
             false => "up",
         };
-        let apps = report.apps.iter().filter(|(app, _)| call.operator.sees(app));
+        let apps = report
+            .apps
+            .iter()
+            .filter(|(app, _)| call.operator.sees(app));
         json!({
             "name": report.name,
             "self": is_own,

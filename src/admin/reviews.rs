@@ -51,11 +51,17 @@ struct Flagging {
 
 /// Each flag's name, and the action that sets it.
 pub(super) fn flags() -> [(&'static str, Action); 3] {
-    [Action::Dismiss, Action::Escalate, Action::ConfirmFraud].map(|action| (action.flag().name(), action))
+    [Action::Dismiss, Action::Escalate, Action::ConfirmFraud]
+        .map(|action| (action.flag().name(), action))
 }
 
 fn review_by(call: &Call, action: Action, note: Option<String>) -> Result<Review, Error> {
-    Ok(Review { action, by: call.actor.clone(), note: call::note(note)?, time: Time::now() })
+    Ok(Review {
+        action,
+        by: call.actor.clone(),
+        note: call::note(note)?,
+        time: Time::now(),
+    })
 }
 
 fn parse_action(text: &str) -> Result<Action, Error> {
@@ -65,19 +71,29 @@ fn parse_action(text: &str) -> Result<Action, Error> {
 pub(super) async fn one(call: &Call, id: &str) -> AuditedReply {
     let Single { action, note } = call.json()?;
     let review = review_by(call, parse_action(&action)?, note)?;
-    let events = find(call, vec![id.to_owned()]).await?.map_err(|_| Error::NotFound("event"))?;
+    let events = find(call, vec![id.to_owned()])
+        .await?
+        .map_err(|_| Error::NotFound("event"))?;
     let reviewed = apply(call, review, events).await?;
     reviewed.reply(|events| call::ok(&events.first().map(Event::view).unwrap_or_default()))
 }
 
 /// All are reviewed, or none is.
 pub(super) async fn many(call: &Call) -> AuditedReply {
-    let Bulk { mut ids, action, note, dry_run } = call.json()?;
+    let Bulk {
+        mut ids,
+        action,
+        note,
+        dry_run,
+    } = call.json()?;
     let review = review_by(call, parse_action(&action)?, note)?;
     let mut seen = std::collections::HashSet::new();
     ids.retain(|id| seen.insert(id.clone()));
     if !(1..=MAX_BULK).contains(&ids.len()) {
-        return Err(Error::invalid("ids", format!("expected 1 to {MAX_BULK} ids")));
+        return Err(Error::invalid(
+            "ids",
+            format!("expected 1 to {MAX_BULK} ids"),
+        ));
     }
     let mut events = find(call, ids).await?.map_err(Error::NoEvent)?;
     let respond = |events: Vec<Event>| {
@@ -98,7 +114,9 @@ async fn find(call: &Call, ids: Vec<String>) -> Result<Result<Vec<Event>, String
         let mut events = Vec::new();
         for id in ids {
             let event = id.parse().map_or(Ok(None), |id| tx.event(id))?;
-            let Some(event) = event.filter(|event| operator.sees(&event.request.app)) else { return Ok(Err(id)) };
+            let Some(event) = event.filter(|event| operator.sees(&event.request.app)) else {
+                return Ok(Err(id));
+            };
             events.push(event);
         }
         Ok(Ok(events))
@@ -106,8 +124,15 @@ async fn find(call: &Call, ids: Vec<String>) -> Result<Result<Vec<Event>, String
     found.await
 }
 
-async fn apply(call: &Call, review: Review, events: Vec<Event>) -> Result<Audited<Vec<Event>>, Error> {
-    let (policy, is_fraud) = (call.shared.policy.load_full(), review.action == Action::ConfirmFraud);
+async fn apply(
+    call: &Call,
+    review: Review,
+    events: Vec<Event>,
+) -> Result<Audited<Vec<Event>>, Error> {
+    let (policy, is_fraud) = (
+        call.shared.policy.load_full(),
+        review.action == Action::ConfirmFraud,
+    );
     let reviewed = call.commit(move |tx| {
         let each = events.iter().map(|event| {
             let event = tx.event(event.id)?.ok_or(Error::NotFound("event"))?;
@@ -117,7 +142,10 @@ async fn apply(call: &Call, review: Review, events: Vec<Event>) -> Result<Audite
     });
     let events = reviewed.await?;
     for event in events.get().iter().filter(|_| is_fraud) {
-        call.shared.fraud.unlearn(&event.request, Some(event)).await?;
+        call.shared
+            .fraud
+            .unlearn(&event.request, Some(event))
+            .await?;
     }
     Ok(events)
 }
@@ -131,9 +159,14 @@ pub(super) async fn flag(call: &Call, id: &str) -> AuditedReply {
     let action = call::one_of(&flag, &flags()).map_err(|help| Error::invalid("flag", help))?;
     let (review, (request, _)) = (review_by(call, action, note)?, look_up(call, id).await?);
     let policy = call.shared.policy.load_full();
-    let verdict = call.commit(move |tx| Ok(review_decision(tx, &policy, &review, &request, None)?)).await?;
+    let verdict = call
+        .commit(move |tx| Ok(review_decision(tx, &policy, &review, &request, None)?))
+        .await?;
     if verdict.get().flag == Flag::Fraudulent {
-        call.shared.fraud.unlearn(&verdict.get().request, None).await?;
+        call.shared
+            .fraud
+            .unlearn(&verdict.get().request, None)
+            .await?;
     }
     verdict.reply(|verdict| call::ok(&verdict.view()))
 }
@@ -143,7 +176,11 @@ async fn look_up(call: &Call, id: &str) -> Result<(Request, Value), Error> {
     let id = DecisionId::parse(id).ok_or(Error::NotFound("decision"))?;
     let kept = call.shared.ledger.read(move |tx| {
         let id = id.text();
-        Ok((tx.verdict(&id)?, tx.events_of_decision(&id)?.pop(), tx.hold_of_decision(&id)?))
+        Ok((
+            tx.verdict(&id)?,
+            tx.events_of_decision(&id)?.pop(),
+            tx.hold_of_decision(&id)?,
+        ))
     });
     let flagged = |request: Request, flag: Flag| {
         let view = joined(request.view(), json!({"flag": flag, "review": null}));
@@ -153,23 +190,38 @@ async fn look_up(call: &Call, id: &str) -> Result<(Request, Value), Error> {
         (Some(verdict), ..) => Some((verdict.request.clone(), verdict.view())),
         (_, Some(event), _) => Some(flagged(event.request, event.flag)),
         (.., hold) => {
-            let logged =
-                logged(&call.shared, id).await?.map(|record| flagged(events::request_of(&record), record.flag));
+            let logged = logged(&call.shared, id)
+                .await?
+                .map(|record| flagged(events::request_of(&record), record.flag));
             logged.or_else(|| hold.map(|hold| flagged(Request::of_hold(&hold), Flag::Ok)))
         }
     };
-    found.filter(|(request, _)| call.operator.sees(&request.app)).ok_or(Error::NotFound("decision"))
+    found
+        .filter(|(request, _)| call.operator.sees(&request.app))
+        .ok_or(Error::NotFound("decision"))
 }
 
 /// Searches this node's decision log, and then that of the whole cluster.
-async fn logged(shared: &Arc<Shared>, id: DecisionId) -> Result<Option<Record<'static>>, StoreError> {
+async fn logged(
+    shared: &Arc<Shared>,
+    id: DecisionId,
+) -> Result<Option<Record<'static>>, StoreError> {
     /// How long another node's record may be on its way.
     const DELAY: Duration = Duration::from_secs(3);
     let own = Arc::clone(shared);
-    let search = move || own.decision_log.flush().and_then(|()| decision_log::find(&own.decision_log.folder, id));
-    let found = tokio::task::spawn_blocking(search).await.map_err(io::Error::other).flatten();
+    let search = move || {
+        own.decision_log
+            .flush()
+            .and_then(|()| decision_log::find(&own.decision_log.folder, id))
+    };
+    let found = tokio::task::spawn_blocking(search)
+        .await
+        .map_err(io::Error::other)
+        .flatten();
     if !shared.ledger.is_shared() || matches!(found, Ok(Some(_))) {
-        return found.map_err(|error| StoreError::Unavailable(format!("cannot read the decision log: {error}")));
+        return found.map_err(|error| {
+            StoreError::Unavailable(format!("cannot read the decision log: {error}"))
+        });
     }
     let deadline = id.time().min(Time::now()) + DELAY;
     loop {

@@ -121,13 +121,20 @@ type Segments = Vec<(&'static str, String)>;
 
 pub(super) fn find(method: &str, path: &str) -> Result<(&'static Route, Segments), Error> {
     let mut others = Vec::new();
-    for (route, segments) in ROUTES.iter().filter_map(|route| Some((route, route.read(path)?))) {
+    for (route, segments) in ROUTES
+        .iter()
+        .filter_map(|route| Some((route, route.read(path)?)))
+    {
         if route.method == method {
             return Ok((route, segments));
         }
         others.push(route.method);
     }
-    Err(if others.is_empty() { Error::NotFound("route") } else { Error::Method(others.join(", ")) })
+    Err(if others.is_empty() {
+        Error::NotFound("route")
+    } else {
+        Error::Method(others.join(", "))
+    })
 }
 
 impl Route {
@@ -135,7 +142,10 @@ impl Route {
         let (mut given, mut segments) = (path.split('/'), Vec::new());
         for expected in self.path.split('/') {
             let text = percent_encoding::percent_decode_str(given.next()?).decode_utf8_lossy();
-            match expected.strip_prefix('{').and_then(|name| name.strip_suffix('}')) {
+            match expected
+                .strip_prefix('{')
+                .and_then(|name| name.strip_suffix('}'))
+            {
                 Some(name) => segments.push((name, text.into_owned())),
                 None if text == expected => {}
                 None => return None,
@@ -146,23 +156,38 @@ impl Route {
 
     pub(super) fn permits(&self, operator: &Operator) -> Result<(), Error> {
         if operator.role < self.role {
-            return Err(Error::Forbidden(format!("this needs the role {}", self.role.name())));
+            return Err(Error::Forbidden(format!(
+                "this needs the role {}",
+                self.role.name()
+            )));
         }
         if self.flags.contains(&Global) && operator.apps.is_some() {
-            return Err(Error::Forbidden("this needs a token that is not limited to some apps".to_owned()));
+            return Err(Error::Forbidden(
+                "this needs a token that is not limited to some apps".to_owned(),
+            ));
         }
         Ok(())
     }
 
     pub(super) fn max_body(&self) -> usize {
-        if self.flags.contains(&Large) { 256 << 20 } else { 1 << 20 }
+        if self.flags.contains(&Large) {
+            256 << 20
+        } else {
+            1 << 20
+        }
     }
 
     /// An app that the call names is checked here. A record that it names by id is the handler's
     /// to check, and is not found if it is another app's.
     pub(super) async fn run(&self, call: &Call) -> Reply {
-        if [call.segment("app"), call.text("app")].into_iter().flatten().any(|app| !call.operator.sees(app)) {
-            return Err(Error::Forbidden("this token is not for that app".to_owned()));
+        if [call.segment("app"), call.text("app")]
+            .into_iter()
+            .flatten()
+            .any(|app| !call.operator.sees(app))
+        {
+            return Err(Error::Forbidden(
+                "this token is not for that app".to_owned(),
+            ));
         }
         if self.flags.contains(&Fresh) {
             call.shared.fraud.save_events().await?;
@@ -189,12 +214,20 @@ impl Route {
     }
 
     pub(super) fn record(&self, call: &Call) -> AuditRecord {
-        let (app, policy) = (call.segment("app").or(call.text("app")).unwrap_or_default(), call.shared.policy.load());
+        let (app, policy) = (
+            call.segment("app").or(call.text("app")).unwrap_or_default(),
+            call.shared.policy.load(),
+        );
         let version = policy.app(app).map_or(&policy.version, |app| &app.version);
         // The record of an erasure must not bring the name back.
-        let user = call.segment("user").filter(|_| self.method != "DELETE").and_then(|user| call.user(app, user).ok());
-        let detail = json!({"call": format!("{} {}", self.method, self.path), "id": call.segment("id")});
-        AuditRecord::new("admin", &call.actor, version, detail).about(app, user.as_ref().map(|(_, name)| name.as_str()))
+        let user = call
+            .segment("user")
+            .filter(|_| self.method != "DELETE")
+            .and_then(|user| call.user(app, user).ok());
+        let detail =
+            json!({"call": format!("{} {}", self.method, self.path), "id": call.segment("id")});
+        AuditRecord::new("admin", &call.actor, version, detail)
+            .about(app, user.as_ref().map(|(_, name)| name.as_str()))
     }
 }
 
@@ -210,12 +243,21 @@ mod tests {
         let mut described = BTreeSet::new();
         for (path, operations) in document["paths"].as_object().unwrap() {
             for (method, operation) in operations.as_object().unwrap() {
-                let (role, is_global) = (operation["x-role"].as_str().unwrap(), operation["x-every-app"] == true);
+                let (role, is_global) = (
+                    operation["x-role"].as_str().unwrap(),
+                    operation["x-every-app"] == true,
+                );
                 described.insert((method.to_uppercase(), path.as_str(), role, is_global));
             }
         }
-        let served =
-            ROUTES.iter().map(|it| (it.method.to_owned(), it.path, it.role.name(), it.flags.contains(&Global)));
+        let served = ROUTES.iter().map(|it| {
+            (
+                it.method.to_owned(),
+                it.path,
+                it.role.name(),
+                it.flags.contains(&Global),
+            )
+        });
         assert_eq!(described, served.collect());
     }
 }

@@ -38,22 +38,35 @@ fn present<'de, D: Deserializer<'de>>(from: D) -> Result<Option<Option<String>>,
 impl Update {
     pub(super) fn apply(self, factors: &mut Factors) -> Result<(), Error> {
         if let Some(email) = self.email {
-            factors.email =
-                email.as_deref().map(parse_email).transpose().map_err(|help| Error::invalid("email", help))?;
+            factors.email = email
+                .as_deref()
+                .map(parse_email)
+                .transpose()
+                .map_err(|help| Error::invalid("email", help))?;
         }
         if let Some(secret) = self.totp_secret {
-            let new =
-                secret.as_deref().map(Totp::parse).transpose().map_err(|help| Error::invalid("totp_secret", help))?;
+            let new = secret
+                .as_deref()
+                .map(Totp::parse)
+                .transpose()
+                .map_err(|help| Error::invalid("totp_secret", help))?;
             let old = factors.totp.take();
             factors.totp = new.map(|new| new.succeed(old));
         }
         for (provider, id) in self.provider_ids.unwrap_or_default() {
             factors.provider_ids.remove(&provider);
-            factors.provider_ids.extend(id.filter(|id| !id.is_empty()).map(|id| (provider, id)));
+            factors
+                .provider_ids
+                .extend(id.filter(|id| !id.is_empty()).map(|id| (provider, id)));
         }
         let is_small = factors.provider_ids.len() <= 32
-            && factors.provider_ids.iter().all(|(name, id)| name.len() <= 64 && id.len() <= 2048);
-        is_small.then_some(()).ok_or_else(|| Error::invalid("provider_ids", "the most is 32 ids of 2048 bytes"))
+            && factors
+                .provider_ids
+                .iter()
+                .all(|(name, id)| name.len() <= 64 && id.len() <= 2048);
+        is_small
+            .then_some(())
+            .ok_or_else(|| Error::invalid("provider_ids", "the most is 32 ids of 2048 bytes"))
     }
 }
 
@@ -77,15 +90,33 @@ pub(super) async fn list(call: &Call, app: &str) -> Reply {
     call.takes(&["enrolled", "page", "page_size"])?;
     let (name, page) = (call.app(app)?.name.clone(), call.page()?);
     let is_enrolled = call.choice("enrolled", &[("true", true), ("false", false)])?;
-    let (users, total) = call.shared.ledger.report(move |tx| tx.users(&name, is_enrolled, page)).await?;
-    call::list(users.iter().map(|(user, factors)| view(call, app, user, factors)), total)
+    let (users, total) = call
+        .shared
+        .ledger
+        .report(move |tx| tx.users(&name, is_enrolled, page))
+        .await?;
+    call::list(
+        users
+            .iter()
+            .map(|(user, factors)| view(call, app, user, factors)),
+        total,
+    )
 }
 
 pub(super) async fn get(call: &Call, app: &str, user: &str) -> Reply {
     let (policy, user) = call.user(app, user)?;
     let name = user.clone();
-    let factors = call.shared.ledger.read(move |tx| tx.factors(&policy.name, &name)).await?;
-    call::ok(&view(call, app, &user, &factors.ok_or(Error::NotFound("user"))?))
+    let factors = call
+        .shared
+        .ledger
+        .read(move |tx| tx.factors(&policy.name, &name))
+        .await?;
+    call::ok(&view(
+        call,
+        app,
+        &user,
+        &factors.ok_or(Error::NotFound("user"))?,
+    ))
 }
 
 /// Changes one user's factors and records who did, in one step.
@@ -109,7 +140,10 @@ async fn change<T: Send + 'static>(
 
 pub(super) async fn put(call: &Call, app: &str, user: &str) -> AuditedReply {
     let update: Update = call.json()?;
-    let changed = change(call, app, user, "set", |_, _, factors| update.apply(factors)).await?;
+    let changed = change(call, app, user, "set", |_, _, factors| {
+        update.apply(factors)
+    })
+    .await?;
     changed.reply(|(user, factors, ())| call::ok(&view(call, app, &user, &factors)))
 }
 
@@ -118,12 +152,16 @@ pub(super) async fn unlock(call: &Call, app: &str, user: &str) -> AuditedReply {
     let name = user.clone();
     let factors = call.commit(move |tx| {
         tx.change_lockout_state(&policy.name, &name, |lockout_state| lockout_state.unlock())?;
-        tx.change_lockout_state(&policy.name, &crate::domain::hold::anonymous_account(&name), |lockout_state| {
-            lockout_state.unlock()
-        })?;
+        tx.change_lockout_state(
+            &policy.name,
+            &crate::domain::hold::anonymous_account(&name),
+            |lockout_state| lockout_state.unlock(),
+        )?;
         Ok(tx.factors(&policy.name, &name)?.unwrap_or_default())
     });
-    factors.await?.reply(|factors| call::ok(&view(call, app, &user, &factors)))
+    factors
+        .await?
+        .reply(|factors| call::ok(&view(call, app, &user, &factors)))
 }
 
 /// Removes every factor but the address, and ends whatever they had approved.
@@ -132,11 +170,20 @@ pub(super) async fn reset(call: &Call, app: &str, user: &str) -> AuditedReply {
     let name = app.to_owned();
     let changed = change(call, app, user, "reset", move |tx, user, factors| {
         tx.factors(&name, user)?.ok_or(Error::NotFound("user"))?;
-        *factors = Factors { email: factors.email.take(), ..Factors::default() };
+        *factors = Factors {
+            email: factors.email.take(),
+            ..Factors::default()
+        };
         Ok(tx.revoke(&name, user, "the user's factors were reset")?)
     });
     changed.await?.reply(|(user, factors, ())| {
-        factors_changed(call.shared.mailer.as_ref(), &policy, &user, &factors, "change-reset");
+        factors_changed(
+            call.shared.mailer.as_ref(),
+            &policy,
+            &user,
+            &factors,
+            "change-reset",
+        );
         call::ok(&view(call, app, &user, &factors))
     })
 }
@@ -149,7 +196,10 @@ struct Invitation {
 
 /// The code is in this answer and nowhere else.
 pub(super) async fn invite(call: &Call, app: &str, user: &str) -> AuditedReply {
-    let lifetime = call.json::<Invitation>()?.expires_in.map_or(Ok(DAY * 7), |text| parse_duration(&text));
+    let lifetime = call
+        .json::<Invitation>()?
+        .expires_in
+        .map_or(Ok(DAY * 7), |text| parse_duration(&text));
     let lifetime = lifetime.map_err(|help| Error::invalid("expires_in", help))?;
     let url = format!("{}/.stepgate/account", call.app(app)?.issuer());
     let invited = change(call, app, user, "invited", move |tx, _, factors| {
@@ -157,7 +207,9 @@ pub(super) async fn invite(call: &Call, app: &str, user: &str) -> AuditedReply {
     });
     invited.await?.reply(|(user, factors, code)| {
         let expires_at = factors.invitation.map(|(_, lapses)| lapses.to_string());
-        call::ok(&json!({"app": app, "user": user, "code": code, "url": url, "expires_at": expires_at}))
+        call::ok(
+            &json!({"app": app, "user": user, "code": code, "url": url, "expires_at": expires_at}),
+        )
     })
 }
 
@@ -166,13 +218,30 @@ pub(super) async fn export(call: &Call, app: &str, user: &str) -> Reply {
     let (policy, user) = call.user(app, user)?;
     let name = user.clone();
     let stored = call.shared.ledger.report(move |tx| {
-        let filter =
-            HoldFilter { apps: Some(vec![policy.name.clone()]), user: Some(name.clone()), ..HoldFilter::default() };
-        let (holds, _) = tx.holds(&filter, Page { offset: 0, size: MAX_EXPORTED })?;
-        Ok((tx.factors(&policy.name, &name)?.unwrap_or_default(), holds, fraud::export(tx, &policy.name, &name)?))
+        let filter = HoldFilter {
+            apps: Some(vec![policy.name.clone()]),
+            user: Some(name.clone()),
+            ..HoldFilter::default()
+        };
+        let (holds, _) = tx.holds(
+            &filter,
+            Page {
+                offset: 0,
+                size: MAX_EXPORTED,
+            },
+        )?;
+        Ok((
+            tx.factors(&policy.name, &name)?.unwrap_or_default(),
+            holds,
+            fraud::export(tx, &policy.name, &name)?,
+        ))
     });
     let (factors, holds, fraud) = stored.await?;
-    let history = call.shared.history.read(Key::of(app, &user), |profile| json!(profile)).await?;
+    let history = call
+        .shared
+        .history
+        .read(Key::of(app, &user), |profile| json!(profile))
+        .await?;
     call::ok(&json!({
         "user": view(call, app, &user, &factors),
         "provider_ids": factors.provider_ids,
@@ -193,7 +262,10 @@ pub(super) async fn erase(call: &Call, app: &str, user: &str) -> AuditedReply {
     });
     let erased = erased.await?;
     for name in [user.clone(), crate::domain::hold::anonymous_account(&user)] {
-        call.shared.history.update(Key::of(app, &name), |profile| *profile = Default::default()).await?;
+        call.shared
+            .history
+            .update(Key::of(app, &name), |profile| *profile = Default::default())
+            .await?;
     }
     erased.reply(|()| call::ok(&json!({"app": app, "user": user, "erased": true})))
 }

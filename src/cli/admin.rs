@@ -46,8 +46,15 @@ struct Scope {
 
 impl Scope {
     fn with(self, more: &[(&'static str, Option<String>)]) -> Parameters {
-        let when = |text: String| parse_duration(&text).map_or(text, |ago| (Time::now() - ago).to_string());
-        let own = [("app", self.app), ("user", self.user), ("from", self.from.map(when)), ("to", self.to.map(when))];
+        let when = |text: String| {
+            parse_duration(&text).map_or(text, |ago| (Time::now() - ago).to_string())
+        };
+        let own = [
+            ("app", self.app),
+            ("user", self.user),
+            ("from", self.from.map(when)),
+            ("to", self.to.map(when)),
+        ];
         [&own, more].concat()
     }
 }
@@ -73,6 +80,9 @@ impl Shown {
             filters.push(("format", self.format));
             return client.download(path, &filters).await;
         }
-        client.output.table(&client.get(path, &self.paging.with(&filters)).await?, columns)
+        client.output.table(
+            &client.get(path, &self.paging.with(&filters)).await?,
+            columns,
+        )
     }
 }

@@ -33,16 +33,34 @@ const MAX_SESSIONS: usize = 64;
 
 /// The policy of one app at `path`, which has to be named if there are several.
 pub(crate) fn load(path: &Path, name: Option<&str>) -> Result<App, CommandError> {
-    let mut apps = Loader::open(path).map_err(CommandError::Mistakes)?.1.apps.clone();
-    let names = apps.iter().map(|app| app.name.as_str()).collect::<Vec<_>>().join(", ");
+    let mut apps = Loader::open(path)
+        .map_err(CommandError::Mistakes)?
+        .1
+        .apps
+        .clone();
+    let names = apps
+        .iter()
+        .map(|app| app.name.as_str())
+        .collect::<Vec<_>>()
+        .join(", ");
     apps.retain(|app| name.is_none_or(|name| app.name == name));
-    let only = apps.pop().filter(|_| apps.is_empty()).and_then(Arc::into_inner);
-    only.ok_or_else(|| CommandError::Failed(format!("say which app of {} with --app: {names}", path.display())))
+    let only = apps
+        .pop()
+        .filter(|_| apps.is_empty())
+        .and_then(Arc::into_inner);
+    only.ok_or_else(|| {
+        CommandError::Failed(format!(
+            "say which app of {} with --app: {names}",
+            path.display()
+        ))
+    })
 }
 
 /// Takes every route out of shadow mode, since the question is what enforcing would do.
 pub(crate) fn enforce(app: &mut App, sign_ins_too: bool) {
-    app.routes.iter_mut().for_each(|route| route.is_shadow = false);
+    app.routes
+        .iter_mut()
+        .for_each(|route| route.is_shadow = false);
     app.sign_in.is_shadow &= !sign_ins_too;
 }
 
@@ -70,7 +88,11 @@ struct Session {
 
 impl<'a> World<'a> {
     pub(crate) fn new(app: &'a Arc<App>) -> Self {
-        Self { app, decider: Decider::offline(), users: HashMap::default() }
+        Self {
+            app,
+            decider: Decider::offline(),
+            users: HashMap::default(),
+        }
     }
 
     /// Takes an event as the gateway would. `report` sees the decision, of which there is none for
@@ -82,7 +104,12 @@ impl<'a> World<'a> {
         report: impl FnOnce(Option<&Decision<'_>>) -> T,
     ) -> T {
         if event.conduct == Conduct::WrongPassword {
-            at_once(self.decider.note_failure(self.app, &event.user, risk::FailedAttempt::SignIn, event.time));
+            at_once(self.decider.note_failure(
+                self.app,
+                &event.user,
+                risk::FailedAttempt::SignIn,
+                event.time,
+            ));
             return report(None);
         }
         let (mut session, facts) = self.take_facts(event, matches);
@@ -90,7 +117,9 @@ impl<'a> World<'a> {
         if let Some(Verdict::Hold(decision)) = &verdict
             && decision.outcome == Outcome::StepUp
         {
-            session.verified = self.step_up(event, &facts, matches, decision).or(session.verified);
+            session.verified = self
+                .step_up(event, &facts, matches, decision)
+                .or(session.verified);
         }
         let reported = report(verdict.as_ref().map(Verdict::decision));
         self.user(event, matches).sessions.push(session);
@@ -98,25 +127,42 @@ impl<'a> World<'a> {
     }
 
     /// How each rule of each route would come out for an event. It teaches the history nothing.
-    pub(crate) fn trace(&mut self, event: &Event, matches: &[RouteMatch<'_>]) -> Vec<Vec<Option<bool>>> {
+    pub(crate) fn trace(
+        &mut self,
+        event: &Event,
+        matches: &[RouteMatch<'_>],
+    ) -> Vec<Vec<Option<bool>>> {
         let (session, facts) = self.take_facts(event, matches);
         self.user(event, matches).sessions.push(session);
         at_once(self.decider.trace(self.app, &facts, matches)).unwrap_or_default()
     }
 
     fn user(&mut self, event: &Event, matches: &[RouteMatch<'_>]) -> &mut User {
-        self.users.entry((Rc::clone(&event.user), is_anonymous(matches))).or_default()
+        self.users
+            .entry((Rc::clone(&event.user), is_anonymous(matches)))
+            .or_default()
     }
 
     /// The caller puts the session back.
     fn take_facts(&mut self, event: &Event, matches: &[RouteMatch<'_>]) -> (Session, RequestFacts) {
-        let is_sign_in = matches.iter().any(|matched| matched.route.action == SIGN_IN);
+        let is_sign_in = matches
+            .iter()
+            .any(|matched| matched.route.action == SIGN_IN);
         let begins_session = is_sign_in && self.app.identity.login().is_some();
-        let session = self.user(event, matches).take_session(event, begins_session);
+        let session = self
+            .user(event, matches)
+            .take_session(event, begins_session);
         let caller = Caller::named(&event.user, session.id);
         let place = Arc::clone(&event.place);
         let agent = Arc::clone(&event.agent);
-        let mut facts = RequestFacts::new(event.time, caller, Device(event.device), event.address, place, agent);
+        let mut facts = RequestFacts::new(
+            event.time,
+            caller,
+            Device(event.device),
+            event.address,
+            place,
+            agent,
+        );
         facts.is_anonymous = is_anonymous(matches);
         facts.advice = event.advice.to_vec();
         if !is_sign_in {
@@ -134,13 +180,24 @@ impl<'a> World<'a> {
         decision: &Decision<'_>,
     ) -> Option<Freshness> {
         if event.conduct == Conduct::Fails && !facts.is_anonymous {
-            at_once(self.decider.note_failure(self.app, &event.user, risk::FailedAttempt::StepUp, event.time));
+            at_once(self.decider.note_failure(
+                self.app,
+                &event.user,
+                risk::FailedAttempt::StepUp,
+                event.time,
+            ));
         }
         if event.conduct != Conduct::Passes {
             return None;
         }
-        let approval = Approval { by_owner: true, by_analyst: false };
-        let Recheck::Send(_) = at_once(self.decider.recheck(self.app, facts, matches, approval))? else { return None };
+        let approval = Approval {
+            by_owner: true,
+            by_analyst: false,
+        };
+        let Recheck::Send(_) = at_once(self.decider.recheck(self.app, facts, matches, approval))?
+        else {
+            return None;
+        };
         Some(Freshness {
             verification: facts.id_text.clone(),
             time: event.time,
@@ -153,7 +210,9 @@ impl<'a> World<'a> {
 }
 
 fn is_anonymous(matches: &[RouteMatch<'_>]) -> bool {
-    matches.iter().any(|matched| matched.route.user_field.is_some())
+    matches
+        .iter()
+        .any(|matched| matched.route.user_field.is_some())
 }
 
 /// An offline decider never waits, and fails only for a request with no route.
@@ -168,13 +227,24 @@ impl User {
         let place = self.sessions.iter().rposition(|session| session.key == key);
         let known = place.map(|place| self.sessions.remove(place));
         if self.sessions.len() >= MAX_SESSIONS {
-            self.sessions.remove(self.sessions.iter().position(|session| session.verified.is_none()).unwrap_or(0));
+            self.sessions.remove(
+                self.sessions
+                    .iter()
+                    .position(|session| session.verified.is_none())
+                    .unwrap_or(0),
+            );
         }
         match known {
-            _ if begins && event.session.is_none() => {
-                Session { key, id: key.wrapping_add(event.time.0.cast_unsigned()), verified: None }
-            }
-            known => known.unwrap_or(Session { key, id: key, verified: None }),
+            _ if begins && event.session.is_none() => Session {
+                key,
+                id: key.wrapping_add(event.time.0.cast_unsigned()),
+                verified: None,
+            },
+            known => known.unwrap_or(Session {
+                key,
+                id: key,
+                verified: None,
+            }),
         }
     }
 }

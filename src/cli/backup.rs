@@ -88,8 +88,12 @@ impl Command {
             Self::Migrate(stores) => migrate(&stores),
             Self::MasterKey(command) => command.run(),
         };
-        let said = tokio::task::spawn_blocking(work).await.map_err(io::Error::other)??;
-        Ok(said.iter().try_for_each(|line| writeln!(io::stdout(), "{line}"))?)
+        let said = tokio::task::spawn_blocking(work)
+            .await
+            .map_err(io::Error::other)??;
+        Ok(said
+            .iter()
+            .try_for_each(|line| writeln!(io::stdout(), "{line}"))?)
     }
 }
 
@@ -97,15 +101,23 @@ impl Stores {
     fn place(&self) -> Result<Place, CommandError> {
         Ok(Place {
             state: self.state.clone(),
-            postgres: self.cluster.postgres.as_deref().map(Address::parse).transpose().map_err(CommandError::Failed)?,
+            postgres: self
+                .cluster
+                .postgres
+                .as_deref()
+                .map(Address::parse)
+                .transpose()
+                .map_err(CommandError::Failed)?,
             redis: self.cluster.redis.clone(),
             given_key: options::secret("STEPGATE_MASTER_KEY"),
         })
     }
 
     fn key(&self, variable: &str) -> Result<Option<Secret>, CommandError> {
-        let key = options::secret(variable).map(|text| folder::master_key(&self.state, Some(&text)));
-        key.transpose().map_err(|error| CommandError::Failed(format!("{variable}: {error}")))
+        let key =
+            options::secret(variable).map(|text| folder::master_key(&self.state, Some(&text)));
+        key.transpose()
+            .map_err(|error| CommandError::Failed(format!("{variable}: {error}")))
     }
 }
 
@@ -114,10 +126,15 @@ impl Backup {
         let place = self.stores.place()?;
         if self.file != Path::new("-") {
             let amounts = create::to_file(&place, &self.file, !self.no_decisions)?;
-            return Ok(Some(format!("Wrote {amounts} to {}. Keep the master key apart from it.", self.file.display())));
+            return Ok(Some(format!(
+                "Wrote {amounts} to {}. Keep the master key apart from it.",
+                self.file.display()
+            )));
         }
         if io::stdout().is_terminal() {
-            return Err(CommandError::Failed("a backup is not text; send it to a file or a pipe".to_owned()));
+            return Err(CommandError::Failed(
+                "a backup is not text; send it to a file or a pipe".to_owned(),
+            ));
         }
         Ok(create::write(&place, io::stdout().lock(), !self.no_decisions).map(|_| None)?)
     }
@@ -127,31 +144,49 @@ impl Restore {
     fn run(self) -> Result<Option<String>, CommandError> {
         let place = self.stores.place()?;
         let ended = |holds| {
-            format!("{holds} open hold(s) are now outcome_unknown, and everyone has to sign in and verify again.")
+            format!(
+                "{holds} open hold(s) are now outcome_unknown, and everyone has to sign in and verify again."
+            )
         };
-        let Some(file) = &self.file else { return Ok(Some(ended(restore::in_place(&place, &self.trust)?))) };
-        let key = self.stores.key("STEPGATE_BACKUP_MASTER_KEY")?.map_or_else(|| place.master_key(), Ok)?;
+        let Some(file) = &self.file else {
+            return Ok(Some(ended(restore::in_place(&place, &self.trust)?)));
+        };
+        let key = self
+            .stores
+            .key("STEPGATE_BACKUP_MASTER_KEY")?
+            .map_or_else(|| place.master_key(), Ok)?;
         let checked = restore::check(file, &key)?;
         let about = format!("The backup of {} has {}.", checked.created, checked.amounts);
         if self.dry_run {
             return Ok(Some(format!("{about} It is whole. Nothing was changed.")));
         }
-        Ok(Some(match checked.restore(&place, self.replace, &self.trust)? {
-            Restored::Refilled { rows } => format!(
-                "{about}\nPut back {rows} user(s) and lost record(s). The ledger keeps what has happened since."
-            ),
-            Restored::Replaced { open_holds } => format!("{about}\nRestored it. {}", ended(open_holds)),
-        }))
+        Ok(Some(
+            match checked.restore(&place, self.replace, &self.trust)? {
+                Restored::Refilled { rows } => format!(
+                    "{about}\nPut back {rows} user(s) and lost record(s). The ledger keeps what has happened since."
+                ),
+                Restored::Replaced { open_holds } => {
+                    format!("{about}\nRestored it. {}", ended(open_holds))
+                }
+            },
+        ))
     }
 }
 
 fn migrate(stores: &Stores) -> Result<Option<String>, CommandError> {
     if stores.cluster.postgres.is_none() {
-        return Err(CommandError::Failed("name the cluster with --postgres, and --redis if it has one".to_owned()));
+        return Err(CommandError::Failed(
+            "name the cluster with --postgres, and --redis if it has one".to_owned(),
+        ));
     }
     let done = transfer::run(&stores.place()?)?;
-    let done = done.map_or("This folder is already in this cluster".to_owned(), |amounts| format!("Moved {amounts}"));
-    Ok(Some(format!("{done}. Start the nodes with this installation's master key in STEPGATE_MASTER_KEY.")))
+    let done = done.map_or(
+        "This folder is already in this cluster".to_owned(),
+        |amounts| format!("Moved {amounts}"),
+    );
+    Ok(Some(format!(
+        "{done}. Start the nodes with this installation's master key in STEPGATE_MASTER_KEY."
+    )))
 }
 
 impl MasterKey {
@@ -163,8 +198,14 @@ impl MasterKey {
         };
         let place = stores.place()?;
         let was_rotating = master_key::keep_only(&place, &place.master_key()?, slot)?;
-        let before = if was_rotating { "" } else { "No rotation is under way. " };
-        Ok(Some(format!("{before}Only this master key opens the installation.")))
+        let before = if was_rotating {
+            ""
+        } else {
+            "No rotation is under way. "
+        };
+        Ok(Some(format!(
+            "{before}Only this master key opens the installation."
+        )))
     }
 }
 
@@ -197,12 +238,13 @@ impl From<KeepError> for CommandError {
             KeepError::Refused(_)
             | KeepError::Folder(FolderError::InUse(_))
             | KeepError::Store(StoreError::Moved(_)) => Self::Conflict(text),
-            KeepError::Store(StoreError::Unavailable(_) | StoreError::Timeout | StoreError::Busy) => {
-                Self::Unavailable(text)
-            }
-            KeepError::Store(_) | KeepError::Folder(_) | KeepError::Backup(_) | KeepError::NoKey(_) => {
-                Self::Failed(text)
-            }
+            KeepError::Store(
+                StoreError::Unavailable(_) | StoreError::Timeout | StoreError::Busy,
+            ) => Self::Unavailable(text),
+            KeepError::Store(_)
+            | KeepError::Folder(_)
+            | KeepError::Backup(_)
+            | KeepError::NoKey(_) => Self::Failed(text),
         }
     }
 }

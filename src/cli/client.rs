@@ -32,7 +32,13 @@ pub(super) struct Remote<C: clap::Subcommand> {
 #[derive(clap::Args)]
 pub(super) struct Target {
     /// The admin listener, as a URL or an address [default: that of the gateway which uses --state]
-    #[arg(long, global = true, env = "STEPGATE_ADMIN_LISTEN", value_name = "ADDR", visible_alias = "admin")]
+    #[arg(
+        long,
+        global = true,
+        env = "STEPGATE_ADMIN_LISTEN",
+        value_name = "ADDR",
+        visible_alias = "admin"
+    )]
     admin_listen: Option<String>,
     /// The gateway's state folder, which has the owner token unless STEPGATE_ADMIN_TOKEN is set
     #[arg(long, global = true, env = "STEPGATE_STATE", value_name = "DIR", default_value = DEFAULT_STATE)]
@@ -51,27 +57,51 @@ pub(super) struct Client {
 impl Target {
     pub(super) fn connect(&self) -> Result<Client, CommandError> {
         let kept = |name| folder::read(&self.state, name).ok().flatten();
-        let address = self.admin_listen.clone().or_else(|| kept(folder::ADMIN_URL)).unwrap_or(DEFAULT_ADMIN.to_owned());
+        let address = self
+            .admin_listen
+            .clone()
+            .or_else(|| kept(folder::ADMIN_URL))
+            .unwrap_or(DEFAULT_ADMIN.to_owned());
         let address = options::parse_address(&address).map_or(address, |socket| socket.to_string());
-        let base = if address.contains("://") { address } else { format!("http://{address}") };
+        let base = if address.contains("://") {
+            address
+        } else {
+            format!("http://{address}")
+        };
         let token = options::secret("STEPGATE_ADMIN_TOKEN").or_else(|| kept(folder::ADMIN_TOKEN)).ok_or_else(|| {
             CommandError::NotAllowed(format!(
                 "no admin token: set STEPGATE_ADMIN_TOKEN, or point --state at the gateway's folder (tried {})",
                 self.state.display()
             ))
         })?;
-        Ok(Client { base: base.trim_end_matches('/').to_owned(), token, output: Output { is_json: self.json } })
+        Ok(Client {
+            base: base.trim_end_matches('/').to_owned(),
+            token,
+            output: Output { is_json: self.json },
+        })
     }
 }
 
 impl Client {
-    pub(super) async fn get(&self, path: &[&str], query: &[(&str, Option<String>)]) -> Result<Value, CommandError> {
-        self.call(self.request("GET", path, query).body(Bytes::new())).await
+    pub(super) async fn get(
+        &self,
+        path: &[&str],
+        query: &[(&str, Option<String>)],
+    ) -> Result<Value, CommandError> {
+        self.call(self.request("GET", path, query).body(Bytes::new()))
+            .await
     }
 
-    pub(super) async fn send(&self, method: &str, path: &[&str], body: &Value) -> Result<Value, CommandError> {
+    pub(super) async fn send(
+        &self,
+        method: &str,
+        path: &[&str],
+        body: &Value,
+    ) -> Result<Value, CommandError> {
         self.call(
-            self.request(method, path, &[]).header(CONTENT_TYPE, "application/json").body(body.to_string().into()),
+            self.request(method, path, &[])
+                .header(CONTENT_TYPE, "application/json")
+                .body(body.to_string().into()),
         )
         .await
     }
@@ -84,49 +114,92 @@ impl Client {
         query: &[(&str, Option<String>)],
     ) -> http::request::Builder {
         let path: Vec<_> = path.iter().map(|part| segment(part).to_string()).collect();
-        let query: Vec<_> = query.iter().filter_map(|(name, value)| Some((*name, value.as_deref()?))).collect();
-        let url = format!("{}/v1/{}?{}", self.base, path.join("/"), http_client::form(&query));
+        let query: Vec<_> = query
+            .iter()
+            .filter_map(|(name, value)| Some((*name, value.as_deref()?)))
+            .collect();
+        let url = format!(
+            "{}/v1/{}?{}",
+            self.base,
+            path.join("/"),
+            http_client::form(&query)
+        );
         Request::builder()
             .method(method)
             .uri(url.trim_end_matches('?'))
             .header(AUTHORIZATION, format!("Bearer {}", self.token))
     }
 
-    pub(super) async fn call(&self, request: http::Result<Request<Bytes>>) -> Result<Value, CommandError> {
-        let answer = http_client::call(request, TIMEOUT).await.map_err(|error| self.unreachable(error))?;
+    pub(super) async fn call(
+        &self,
+        request: http::Result<Request<Bytes>>,
+    ) -> Result<Value, CommandError> {
+        let answer = http_client::call(request, TIMEOUT)
+            .await
+            .map_err(|error| self.unreachable(error))?;
         self.read(answer.status(), answer.body())
     }
 
     /// Copies an export to standard output as it arrives.
-    pub(super) async fn download(&self, path: &[&str], query: &[(&str, Option<String>)]) -> Result<(), CommandError> {
-        let answer = self.within(http_client::open(self.request("GET", path, query).body(Bytes::new()))).await?;
+    pub(super) async fn download(
+        &self,
+        path: &[&str],
+        query: &[(&str, Option<String>)],
+    ) -> Result<(), CommandError> {
+        let answer = self
+            .within(http_client::open(
+                self.request("GET", path, query).body(Bytes::new()),
+            ))
+            .await?;
         let (head, mut body) = answer.into_parts();
         if !head.status.is_success() {
             let problem = self.within(Limited::new(body, 1 << 20).collect()).await?;
             return self.read(head.status, &problem.to_bytes()).map(drop);
         }
-        while let Some(frame) = self.within(async { body.frame().await.transpose() }).await? {
+        while let Some(frame) = self
+            .within(async { body.frame().await.transpose() })
+            .await?
+        {
             io::stdout().write_all(&frame.into_data().unwrap_or_default())?;
         }
         Ok(())
     }
 
-    async fn within<T, E: Display>(&self, step: impl Future<Output = Result<T, E>>) -> Result<T, CommandError> {
-        timeout(TIMEOUT, step).await.map_err(|late| self.unreachable(late))?.map_err(|error| self.unreachable(error))
+    async fn within<T, E: Display>(
+        &self,
+        step: impl Future<Output = Result<T, E>>,
+    ) -> Result<T, CommandError> {
+        timeout(TIMEOUT, step)
+            .await
+            .map_err(|late| self.unreachable(late))?
+            .map_err(|error| self.unreachable(error))
     }
 
     fn unreachable(&self, error: impl Display) -> CommandError {
-        CommandError::Unavailable(format!("cannot reach the admin API at {}: {error}", self.base))
+        CommandError::Unavailable(format!(
+            "cannot reach the admin API at {}: {error}",
+            self.base
+        ))
     }
 
     fn read(&self, status: StatusCode, body: &[u8]) -> Result<Value, CommandError> {
-        let value: Value = serde_json::from_slice(body)
-            .map_err(|_| CommandError::Unavailable(format!("{} does not answer as the admin API does", self.base)))?;
-        let detail = value.get("detail").and_then(Value::as_str).unwrap_or("the gateway refused").to_owned();
+        let value: Value = serde_json::from_slice(body).map_err(|_| {
+            CommandError::Unavailable(format!(
+                "{} does not answer as the admin API does",
+                self.base
+            ))
+        })?;
+        let detail = value
+            .get("detail")
+            .and_then(Value::as_str)
+            .unwrap_or("the gateway refused")
+            .to_owned();
         match status {
             status if status.is_success() => Ok(value),
             StatusCode::NOT_FOUND => Err(CommandError::NotFound(detail)),
-            StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN => Err(CommandError::NotAllowed(detail)),
+            StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN => {
+                Err(CommandError::NotAllowed(detail))
+            }
             StatusCode::CONFLICT => Err(CommandError::Conflict(detail)),
             status if status.is_server_error() => Err(CommandError::Unavailable(detail)),
             _ => Err(CommandError::Failed(detail)),
@@ -139,10 +212,21 @@ impl Client {
             return Ok(name.clone());
         }
         let policy = self.get(&["policy"], &[]).await?;
-        let apps = policy.get("apps").and_then(Value::as_array).into_iter().flatten();
-        match apps.filter_map(|app| app.get("app")?.as_str()).collect::<Vec<_>>().as_slice() {
+        let apps = policy
+            .get("apps")
+            .and_then(Value::as_array)
+            .into_iter()
+            .flatten();
+        match apps
+            .filter_map(|app| app.get("app")?.as_str())
+            .collect::<Vec<_>>()
+            .as_slice()
+        {
             [only] => Ok((*only).to_owned()),
-            all => Err(CommandError::Failed(format!("say which app with --app: {}", all.join(", ")))),
+            all => Err(CommandError::Failed(format!(
+                "say which app with --app: {}",
+                all.join(", ")
+            ))),
         }
     }
 }
@@ -157,7 +241,17 @@ pub(super) struct Paging {
 }
 
 impl Paging {
-    pub(super) fn with<'a>(&self, filters: &[(&'a str, Option<String>)]) -> Vec<(&'a str, Option<String>)> {
-        [filters, &[("page", Some(self.page.to_string())), ("page_size", Some(self.page_size.to_string()))]].concat()
+    pub(super) fn with<'a>(
+        &self,
+        filters: &[(&'a str, Option<String>)],
+    ) -> Vec<(&'a str, Option<String>)> {
+        [
+            filters,
+            &[
+                ("page", Some(self.page.to_string())),
+                ("page_size", Some(self.page_size.to_string())),
+            ],
+        ]
+        .concat()
     }
 }

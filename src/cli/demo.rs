@@ -29,14 +29,20 @@ use crate::server::{self, Server, Sockets, StartError};
 use crate::store::folder::Folder;
 use crate::util::crypto;
 
-const LOOPBACK: [IpAddr; 2] = [IpAddr::V4(Ipv4Addr::LOCALHOST), IpAddr::V6(Ipv6Addr::LOCALHOST)];
+const LOOPBACK: [IpAddr; 2] = [
+    IpAddr::V4(Ipv4Addr::LOCALHOST),
+    IpAddr::V6(Ipv6Addr::LOCALHOST),
+];
 
 pub(crate) async fn run(mut options: Options) -> Result<(), CommandError> {
     server::start_logging(&options);
     if let Some(state) = options.state.clone() {
         return serve(options, &state).await;
     }
-    let state = std::env::temp_dir().join(format!("stepgate-demo-{}", hex::encode(crypto::random::<6>())));
+    let state = std::env::temp_dir().join(format!(
+        "stepgate-demo-{}",
+        hex::encode(crypto::random::<6>())
+    ));
     options.state = Some(state.clone());
     let result = serve(options, &state).await;
     let _ = std::fs::remove_dir_all(state);
@@ -50,21 +56,37 @@ async fn serve(mut options: Options, state: &Path) -> Result<(), CommandError> {
     let public_urls = public_urls(sockets.public());
     let provider_url = provider.url();
     let url = public_urls.first().cloned().unwrap_or_default();
-    let addresses =
-        policy::Addresses { public_urls, bank: bank.url(), provider: Simulator::policy_entry(&provider_url) };
+    let addresses = policy::Addresses {
+        public_urls,
+        bank: bank.url(),
+        provider: Simulator::policy_entry(&provider_url),
+    };
     let policy = prepare(&mut options, state, &addresses)?;
     let inbox = Inbox::open().await?;
-    options.smtp.get_or_insert_with(|| format!("smtp://{}", inbox.address));
-    options.mail_from.get_or_insert_with(|| "bank@example.com".to_owned());
+    options
+        .smtp
+        .get_or_insert_with(|| format!("smtp://{}", inbox.address));
+    options
+        .mail_from
+        .get_or_insert_with(|| "bank@example.com".to_owned());
 
     let server = Server::start(&options, &policy, sockets).await?;
     let ledger = Arc::clone(server.ledger());
     let live_policy = Arc::clone(server.policy());
     let gateway_url = url.clone();
-    let site = move || Site { bank: Bank::default(), phone: Phone::new(&ledger, &live_policy, &inbox) };
+    let site = move || Site {
+        bank: Bank::default(),
+        phone: Phone::new(&ledger, &live_policy, &inbox),
+    };
     let _bank = web::serve("bank", bank, &options.limits, site, Site::handle)?;
     let simulator = move || Simulator::new(&provider_url, &gateway_url);
-    let _provider = web::serve("provider", provider, &options.limits, simulator, Simulator::handle)?;
+    let _provider = web::serve(
+        "provider",
+        provider,
+        &options.limits,
+        simulator,
+        Simulator::handle,
+    )?;
     let console = traffic::start(&server, &url).await;
     welcome(&url, &policy, &console)?;
     server.wait().await;
@@ -77,24 +99,36 @@ fn public_urls(listeners: &[Listener]) -> Vec<String> {
         let ip = listener.address.ip();
         let port = listener.address.port();
         let scheme = if listener.is_tls { "https" } else { "http" };
-        let named = (ip.is_unspecified() || LOOPBACK.contains(&ip)).then(|| format!("{scheme}://localhost:{port}"));
-        let numeric = if ip.is_unspecified() { format!("{scheme}://127.0.0.1:{port}") } else { listener.url() };
+        let named = (ip.is_unspecified() || LOOPBACK.contains(&ip))
+            .then(|| format!("{scheme}://localhost:{port}"));
+        let numeric = if ip.is_unspecified() {
+            format!("{scheme}://127.0.0.1:{port}")
+        } else {
+            listener.url()
+        };
         named.into_iter().chain([numeric])
     };
     listeners.iter().flat_map(urls).collect()
 }
 
 /// Writes the place database and the policy, and returns the policy's path.
-fn prepare(options: &mut Options, state: &Path, addresses: &policy::Addresses) -> Result<PathBuf, CommandError> {
+fn prepare(
+    options: &mut Options,
+    state: &Path,
+    addresses: &policy::Addresses,
+) -> Result<PathBuf, CommandError> {
     // Claiming the folder first leaves alone the files of a demo that is running there.
     let folder = Folder::claim(state).map_err(StartError::from)?;
     let [policy, places] = ["bank.yaml", "places.mmdb"].map(|name| folder.path.join(name));
     std::fs::write(&places, places::database(places::SAMPLE))?;
-    policy::write(&policy, addresses)
-        .map_err(|error| CommandError::Failed(format!("cannot update {}: {error}", policy.display())))?;
+    policy::write(&policy, addresses).map_err(|error| {
+        CommandError::Failed(format!("cannot update {}: {error}", policy.display()))
+    })?;
     options.geoip.push(places);
     // A browser on this machine then chooses its own place, with `X-Forwarded-For`.
-    options.trusted_proxy.extend(LOOPBACK.map(ipnet::IpNet::from));
+    options
+        .trusted_proxy
+        .extend(LOOPBACK.map(ipnet::IpNet::from));
     Ok(policy)
 }
 
@@ -126,7 +160,10 @@ impl Site {
             return asset;
         }
         if request.uri().path() == "/phone" {
-            return self.phone.show(self.bank.customer(request.headers()).as_deref()).await;
+            return self
+                .phone
+                .show(self.bank.customer(request.headers()).as_deref())
+                .await;
         }
         let response = self.bank.handle(&request);
         if let Some(customer) = response.extensions().get::<bank::SignedIn>().cloned() {

@@ -41,20 +41,49 @@ pub(super) struct Review {
 impl Command {
     pub(super) async fn run(self, client: &Client) -> Result<(), CommandError> {
         let review = async |action: &str, Review { id, note }| {
-            client.send("POST", &["holds", &id, "review"], &json!({"action": action, "note": note})).await
+            client
+                .send(
+                    "POST",
+                    &["holds", &id, "review"],
+                    &json!({"action": action, "note": note}),
+                )
+                .await
         };
         let hold = match self {
-            Self::List { app, user, status, paging } => {
-                let holds =
-                    client.get(&["holds"], &paging.with(&[("app", app), ("user", user), ("state", status)])).await?;
-                return client
-                    .output
-                    .table(&holds, &["id", "created_at", "app", "user", "state", "tier", "score", "description"]);
+            Self::List {
+                app,
+                user,
+                status,
+                paging,
+            } => {
+                let holds = client
+                    .get(
+                        &["holds"],
+                        &paging.with(&[("app", app), ("user", user), ("state", status)]),
+                    )
+                    .await?;
+                return client.output.table(
+                    &holds,
+                    &[
+                        "id",
+                        "created_at",
+                        "app",
+                        "user",
+                        "state",
+                        "tier",
+                        "score",
+                        "description",
+                    ],
+                );
             }
             Self::Get { id } => client.get(&["holds", &id], &[]).await?,
             Self::Approve(verdict) => review("approve", verdict).await?,
             Self::Reject(verdict) => review("reject", verdict).await?,
-            Self::Cancel { id } => client.send("POST", &["holds", &id, "cancel"], &json!({})).await?,
+            Self::Cancel { id } => {
+                client
+                    .send("POST", &["holds", &id, "cancel"], &json!({}))
+                    .await?
+            }
         };
         client.output.record(&hold)
     }

@@ -64,20 +64,33 @@ impl Import {
         let body = self.read(&mut diagnostics)?;
         if diagnostics.is_fatal() {
             diagnostics.write(&mut io::stderr())?;
-            return Err(CommandError::Failed("the file cannot be read, so nothing was imported".to_owned()));
+            return Err(CommandError::Failed(
+                "the file cannot be read, so nothing was imported".to_owned(),
+            ));
         }
         let app = client.app(self.app.as_ref()).await?;
         let value = send(client, &app, body, self.dry_run || diagnostics.faults() > 0).await?;
         let answer = Answer::deserialize(&value).map_err(io::Error::from)?;
         let faulty = diagnostics.faults() + answer.faulty;
-        answer.faults.iter().for_each(|fault| diagnostics.fault(fault.line, &fault.cause));
+        answer
+            .faults
+            .iter()
+            .for_each(|fault| diagnostics.fault(fault.line, &fault.cause));
         diagnostics.write(&mut io::stderr())?;
         let Answer { added, updated, .. } = answer;
         match (faulty, self.dry_run) {
-            (1.., _) => Err(CommandError::Failed(format!("{faulty} row(s) cannot be used, so nothing was imported"))),
+            (1.., _) => Err(CommandError::Failed(format!(
+                "{faulty} row(s) cannot be used, so nothing was imported"
+            ))),
             _ if client.output.is_json => client.output.record(&value),
-            (_, true) => Ok(writeln!(io::stdout(), "Would add {added} and update {updated}. Nothing was changed.")?),
-            (_, false) => Ok(writeln!(io::stdout(), "Added {added} and updated {updated}.")?),
+            (_, true) => Ok(writeln!(
+                io::stdout(),
+                "Would add {added} and update {updated}. Nothing was changed."
+            )?),
+            (_, false) => Ok(writeln!(
+                io::stdout(),
+                "Added {added} and updated {updated}."
+            )?),
         }
     }
 
@@ -105,14 +118,28 @@ impl Import {
 }
 
 /// A refusal names one fault only, so it is followed by a dry run, which lists them all.
-async fn send(client: &Client, app: &str, body: Bytes, is_dry: bool) -> Result<Value, CommandError> {
+async fn send(
+    client: &Client,
+    app: &str,
+    body: Bytes,
+    is_dry: bool,
+) -> Result<Value, CommandError> {
     let call = |is_dry: bool| {
-        let request = client.request("POST", &["apps", app, "import"], &[("dry_run", Some(is_dry.to_string()))]);
-        client.call(request.header(CONTENT_TYPE, "application/json").body(body.clone()))
+        let request = client.request(
+            "POST",
+            &["apps", app, "import"],
+            &[("dry_run", Some(is_dry.to_string()))],
+        );
+        client.call(
+            request
+                .header(CONTENT_TYPE, "application/json")
+                .body(body.clone()),
+        )
     };
     match call(is_dry).await {
         Err(refusal @ CommandError::Failed(_)) if !is_dry => {
-            let has_faults = |listed: &Value| listed.get("faulty").and_then(Value::as_u64) > Some(0);
+            let has_faults =
+                |listed: &Value| listed.get("faulty").and_then(Value::as_u64) > Some(0);
             call(true).await.ok().filter(has_faults).ok_or(refusal)
         }
         answer => answer,
@@ -121,10 +148,16 @@ async fn send(client: &Client, app: &str, body: Bytes, is_dry: bool) -> Result<V
 
 impl<'a> Entry<'a> {
     fn read(row: &'a Row, diagnostics: &mut Diagnostics) -> Result<Self, String> {
-        let user = row.cell(USER).ok_or("`user` is missing or empty")?.identifier()?;
+        let user = row
+            .cell(USER)
+            .ok_or("`user` is missing or empty")?
+            .identifier()?;
         let mut provider_ids = BTreeMap::new();
         for cell in row.cells.iter().filter(|cell| !cell.text.trim().is_empty()) {
-            let is_taken = |column: &Column| row.cell(column).is_some_and(|taken| std::ptr::eq(taken, cell));
+            let is_taken = |column: &Column| {
+                row.cell(column)
+                    .is_some_and(|taken| std::ptr::eq(taken, cell))
+            };
             if let Some(name) = provider(cell) {
                 provider_ids.insert(name, cell.identifier()?);
             } else if ![USER, EMAIL, SECRET].iter().any(is_taken) {
@@ -133,14 +166,26 @@ impl<'a> Entry<'a> {
         }
         let (email, totp_secret) = (row.text(EMAIL), row.text(SECRET));
         if email.or(totp_secret).is_none() && provider_ids.is_empty() {
-            diagnostics.note("bare", row.line, "this user has no address, secret or provider id");
+            diagnostics.note(
+                "bare",
+                row.line,
+                "this user has no address, secret or provider id",
+            );
         }
-        Ok(Self { line: row.line, user, email, totp_secret, provider_ids })
+        Ok(Self {
+            line: row.line,
+            user,
+            email,
+            totp_secret,
+            provider_ids,
+        })
     }
 }
 
 /// The `face` of `provider_ids.face`.
 fn provider(cell: &Cell) -> Option<&str> {
     let (column, name) = cell.heading.written.split_once(['.', ':'])?;
-    PROVIDERS.contains(&table::key(column).as_str()).then_some(name.trim())
+    PROVIDERS
+        .contains(&table::key(column).as_str())
+        .then_some(name.trim())
 }

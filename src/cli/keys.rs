@@ -25,9 +25,24 @@ impl Command {
         let keys = match self {
             Self::List => client.get(&["keys"], &[]).await?,
             Self::Rotate { lead, overlap } => {
-                client.send("POST", &["keys", "rotate"], &json!({"lead": lead, "overlap": overlap})).await?
+                client
+                    .send(
+                        "POST",
+                        &["keys", "rotate"],
+                        &json!({"lead": lead, "overlap": overlap}),
+                    )
+                    .await?
             }
         };
-        client.output.table(&keys, &["kid", "algorithm", "signing", "created_at", "published_until"])
+        client.output.table(
+            &keys,
+            &[
+                "kid",
+                "algorithm",
+                "signing",
+                "created_at",
+                "published_until",
+            ],
+        )
     }
 }

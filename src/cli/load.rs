@@ -25,7 +25,17 @@ use crate::util::text::{decode_file, printable};
 
 const RATES: std::ops::RangeInclusive<f64> = 0.1..=200_000.0;
 const MAX_FILE: u64 = 256 << 20;
-const COLUMNS: [&str; 9] = ["kind", "ok", "failed", "ok_per_second", "p50_ms", "p90_ms", "p99_ms", "p999_ms", "max_ms"];
+const COLUMNS: [&str; 9] = [
+    "kind",
+    "ok",
+    "failed",
+    "ok_per_second",
+    "p50_ms",
+    "p90_ms",
+    "p99_ms",
+    "p999_ms",
+    "max_ms",
+];
 const EXAMPLE: &str = "A REQUEST is a method, a path and perhaps a form or JSON body. In it, {user} is the user's name, \
     {password} is STEPGATE_LOAD_PASSWORD, and {serial} counts the requests.\n\n\
     Against `stepgate demo`:\n  \
@@ -79,9 +89,13 @@ pub(super) struct Load {
 
 fn parse_url(text: &str) -> Result<Url, &'static str> {
     let is_origin = |url: &Url| {
-        matches!(url.scheme(), "http" | "https") && url.as_str() == format!("{}/", url.origin().ascii_serialization())
+        matches!(url.scheme(), "http" | "https")
+            && url.as_str() == format!("{}/", url.origin().ascii_serialization())
     };
-    Url::parse(text).ok().filter(is_origin).ok_or("expected a URL with no path, such as https://staging.example.com")
+    Url::parse(text)
+        .ok()
+        .filter(is_origin)
+        .ok_or("expected a URL with no path, such as https://staging.example.com")
 }
 
 fn between(least: Duration, most: Duration) -> impl Fn(&str) -> Result<Duration, String> + Clone {
@@ -94,7 +108,10 @@ fn between(least: Duration, most: Duration) -> impl Fn(&str) -> Result<Duration,
 impl Load {
     pub(super) async fn run(self) -> Result<(), CommandError> {
         let plan = self.plan().await?;
-        let [mut interrupt, mut terminate] = [signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?];
+        let [mut interrupt, mut terminate] = [
+            signal(SignalKind::interrupt())?,
+            signal(SignalKind::terminate())?,
+        ];
         let enrolled = if self.step_up.is_empty() {
             None
         } else {
@@ -102,15 +119,28 @@ impl Load {
         };
         let count = plan.users.len();
         let length = self.warm_up + self.duration;
-        writeln!(io::stderr(), "Sending to {} for {length:?}, as {count} user(s). Ctrl-C ends it early.", self.url)?;
+        writeln!(
+            io::stderr(),
+            "Sending to {} for {length:?}, as {count} user(s). Ctrl-C ends it early.",
+            self.url
+        )?;
         let stop = async {
             tokio::select! {
                 _ = interrupt.recv() => {}
                 _ = terminate.recv() => {}
             }
         };
-        let report = load_test::run(plan, stop).await.map_err(CommandError::Failed);
-        let shown = report.and_then(|report| show(&report, Output { is_json: self.admin.json }));
+        let report = load_test::run(plan, stop)
+            .await
+            .map_err(CommandError::Failed);
+        let shown = report.and_then(|report| {
+            show(
+                &report,
+                Output {
+                    is_json: self.admin.json,
+                },
+            )
+        });
         if let Some(enrolled) = enrolled {
             enrolled.remove().await?;
         }
@@ -118,11 +148,18 @@ impl Load {
     }
 
     async fn plan(&self) -> Result<Plan, CommandError> {
-        let given = [(Kind::Unguarded, &self.unguarded), (Kind::Scored, &self.scored), (Kind::StepUp, &self.step_up)];
-        let workloads =
-            given.into_iter().filter_map(|(kind, words)| Some(workload(kind, words.first()?, words.get(1)?)));
+        let given = [
+            (Kind::Unguarded, &self.unguarded),
+            (Kind::Scored, &self.scored),
+            (Kind::StepUp, &self.step_up),
+        ];
+        let workloads = given
+            .into_iter()
+            .filter_map(|(kind, words)| Some(workload(kind, words.first()?, words.get(1)?)));
         let workloads: Vec<_> = workloads.collect::<Result<_, _>>()?;
-        let is_guarded = workloads.iter().any(|workload| workload.kind != Kind::Unguarded);
+        let is_guarded = workloads
+            .iter()
+            .any(|workload| workload.kind != Kind::Unguarded);
         if is_guarded && !self.yes {
             return Err(CommandError::Failed(format!(
                 "every scored or released request really reaches the app behind {}, which will act on it; \
@@ -130,13 +167,18 @@ impl Load {
                 self.url
             )));
         }
-        let step_ups =
-            workloads.iter().filter(|workload| workload.kind == Kind::StepUp).map(|workload| workload.per_second).sum();
+        let step_ups = workloads
+            .iter()
+            .filter(|workload| workload.kind == Kind::StepUp)
+            .map(|workload| workload.per_second)
+            .sum();
         let needed = user::needed_for(step_ups, (self.warm_up + self.duration).as_secs_f64());
         let users = self.users.build(needed, &workloads)?;
         let ca = self.ca.as_deref().map(read_file).transpose()?;
         Ok(Plan {
-            site: Site::new(&self.url, &self.connect, ca.as_deref()).await.map_err(CommandError::Failed)?,
+            site: Site::new(&self.url, &self.connect, ca.as_deref())
+                .await
+                .map_err(CommandError::Failed)?,
             workloads,
             users,
             sign_in: self.users.login.clone(),
@@ -151,18 +193,36 @@ impl Load {
 fn workload(kind: Kind, rate: &str, request: &str) -> Result<Workload, CommandError> {
     let error_with = |help: &str| CommandError::Failed(format!("--{}: {help}", kind.name()));
     let per_second = rate.parse().ok().filter(|rate| RATES.contains(rate));
-    let per_second = per_second
-        .ok_or_else(|| error_with(&format!("expected a rate from {} to {} a second", RATES.start(), RATES.end())))?;
-    Ok(Workload { kind, per_second, request: Template::parse(request).map_err(error_with)? })
+    let per_second = per_second.ok_or_else(|| {
+        error_with(&format!(
+            "expected a rate from {} to {} a second",
+            RATES.start(),
+            RATES.end()
+        ))
+    })?;
+    Ok(Workload {
+        kind,
+        per_second,
+        request: Template::parse(request).map_err(error_with)?,
+    })
 }
 
 fn read_file(path: &Path) -> Result<String, CommandError> {
-    let error_with = |cause: String| CommandError::Failed(format!("cannot read {}: {cause}", path.display()));
+    let error_with =
+        |cause: String| CommandError::Failed(format!("cannot read {}: {cause}", path.display()));
     let mut bytes = Vec::new();
     let file = std::fs::File::open(path).map(|file| io::Read::take(file, MAX_FILE + 1));
-    match file.and_then(|mut file| io::copy(&mut file, &mut bytes)).map_err(|error| error_with(error.to_string()))? {
-        ..=MAX_FILE => decode_file(&bytes).map_err(|it| error_with(format!("line {} is not text", it.line))),
-        _ => Err(error_with(format!("it is larger than {} MiB", MAX_FILE >> 20))),
+    match file
+        .and_then(|mut file| io::copy(&mut file, &mut bytes))
+        .map_err(|error| error_with(error.to_string()))?
+    {
+        ..=MAX_FILE => {
+            decode_file(&bytes).map_err(|it| error_with(format!("line {} is not text", it.line)))
+        }
+        _ => Err(error_with(format!(
+            "it is larger than {} MiB",
+            MAX_FILE >> 20
+        ))),
     }
 }
 
@@ -175,7 +235,9 @@ fn show(report: &Report, output: Output) -> Result<(), CommandError> {
     }
     match report.failed {
         0 => Ok(()),
-        failed => Err(CommandError::Failed(format!("{failed} request(s) or step-up(s) failed"))),
+        failed => Err(CommandError::Failed(format!(
+            "{failed} request(s) or step-up(s) failed"
+        ))),
     }
 }
 
@@ -185,7 +247,8 @@ fn tabulate(report: &Report, output: Output) -> Result<(), CommandError> {
         rows.push(json!(traffic));
         for step in &traffic.steps {
             let mut row = json!(step);
-            row.as_object_mut().map(|row| row.insert("kind".to_owned(), json!(format!("  {}", step.step))));
+            row.as_object_mut()
+                .map(|row| row.insert("kind".to_owned(), json!(format!("  {}", step.step))));
             rows.push(row);
         }
     }
@@ -194,9 +257,18 @@ fn tabulate(report: &Report, output: Output) -> Result<(), CommandError> {
     writeln!(stdout, "\n{:11}{:9}OUTCOME", "KIND", "COUNT")?;
     for traffic in &report.traffic {
         for it in &traffic.outcomes {
-            writeln!(stdout, "{:11}{:<9}{}", traffic.kind, it.count, printable(&it.outcome, 200))?;
+            writeln!(
+                stdout,
+                "{:11}{:<9}{}",
+                traffic.kind,
+                it.count,
+                printable(&it.outcome, 200)
+            )?;
         }
     }
     let lag = report.own_lag.p99_ms.unwrap_or_default();
-    Ok(writeln!(stdout, "\nThe times include this command's own lag in sending, which was {lag} ms at p99.")?)
+    Ok(writeln!(
+        stdout,
+        "\nThe times include this command's own lag in sending, which was {lag} ms at p99."
+    )?)
 }

@@ -73,19 +73,32 @@ struct Run {
 }
 
 /// Signs the users in and sends the traffic. When `stop` comes, what is in flight still ends.
-pub(crate) async fn run(plan: Plan, stop: impl Future<Output = ()>) -> Result<stats::Report, String> {
+pub(crate) async fn run(
+    plan: Plan,
+    stop: impl Future<Output = ()>,
+) -> Result<stats::Report, String> {
     let mut stop = std::pin::pin!(stop);
     tokio::select! {
         signed_in = sign_in(&plan) => signed_in?,
         () = &mut stop => return Err("stopped before all users had signed in".to_owned()),
     }
     let start_time = Instant::now();
-    let rates = plan.workloads.iter().map(|workload| workload.per_second).collect();
-    let mut arrivals =
-        schedule::start(start_time, rates, plan.warm_up + plan.duration).map_err(|error| error.to_string())?;
-    let stats =
-        RefCell::new(Stats::new(plan.workloads.iter().map(|workload| workload.kind), start_time + plan.warm_up)?);
-    let run = Rc::new(Run { slots: Semaphore::new(plan.connections), plan, stats });
+    let rates = plan
+        .workloads
+        .iter()
+        .map(|workload| workload.per_second)
+        .collect();
+    let mut arrivals = schedule::start(start_time, rates, plan.warm_up + plan.duration)
+        .map_err(|error| error.to_string())?;
+    let stats = RefCell::new(Stats::new(
+        plan.workloads.iter().map(|workload| workload.kind),
+        start_time + plan.warm_up,
+    )?);
+    let run = Rc::new(Run {
+        slots: Semaphore::new(plan.connections),
+        plan,
+        stats,
+    });
     let mut in_flight = JoinSet::new();
     let send_all = async {
         while let Some(arrival) = arrivals.recv().await {
@@ -93,7 +106,9 @@ pub(crate) async fn run(plan: Plan, stop: impl Future<Output = ()>) -> Result<st
             if in_flight.len() < run.plan.connections + MAX_WAITING {
                 in_flight.spawn_local(Rc::clone(&run).execute(arrival));
             } else {
-                run.stats.borrow_mut().record(&arrival, Outcome::NotSent, &[]);
+                run.stats
+                    .borrow_mut()
+                    .record(&arrival, Outcome::NotSent, &[]);
             }
         }
     };
@@ -106,23 +121,40 @@ pub(crate) async fn run(plan: Plan, stop: impl Future<Output = ()>) -> Result<st
 }
 
 async fn sign_in(plan: &Plan) -> Result<(), String> {
-    let Some(request) = &plan.sign_in else { return Ok(()) };
+    let Some(request) = &plan.sign_in else {
+        return Ok(());
+    };
     let users = stream::iter((0..).zip(&plan.users).map(Ok));
     let one = |(serial, user)| async move {
         let mut scenario = Scenario::new(&plan.site, user, serial);
-        match tokio::time::timeout(plan.timeout, scenario.sign_in(request)).await.unwrap_or(Outcome::TimedOut) {
+        match tokio::time::timeout(plan.timeout, scenario.sign_in(request))
+            .await
+            .unwrap_or(Outcome::TimedOut)
+        {
             Outcome::Served(_) => Ok(()),
             outcome => Err(format!("`{}` could not sign in: {outcome}", user.name)),
         }
     };
-    users.try_for_each_concurrent(CONCURRENT_SIGN_INS.min(plan.connections), one).await
+    users
+        .try_for_each_concurrent(CONCURRENT_SIGN_INS.min(plan.connections), one)
+        .await
 }
 
 impl Run {
     async fn execute(self: Rc<Self>, arrival: Arrival) {
-        let Plan { site, workloads, users, timeout, .. } = &self.plan;
-        let Some(workload) = workloads.get(arrival.workload) else { return };
-        let Some(user) = users.get(arrival.serial % users.len().max(1)) else { return };
+        let Plan {
+            site,
+            workloads,
+            users,
+            timeout,
+            ..
+        } = &self.plan;
+        let Some(workload) = workloads.get(arrival.workload) else {
+            return;
+        };
+        let Some(user) = users.get(arrival.serial % users.len().max(1)) else {
+            return;
+        };
         self.stats.borrow_mut().record_start(&arrival);
         let mut scenario = Scenario::new(site, user, arrival.serial);
         let deadline = arrival.due + *timeout;
@@ -139,6 +171,8 @@ impl Run {
             }
         };
         let outcome = tokio::time::timeout_at(deadline.into(), send).await;
-        self.stats.borrow_mut().record(&arrival, outcome.unwrap_or(on_timeout), &scenario.steps);
+        self.stats
+            .borrow_mut()
+            .record(&arrival, outcome.unwrap_or(on_timeout), &scenario.steps);
     }
 }

@@ -20,11 +20,15 @@ impl Command {
         // The generator panics when a write fails, so the text is made in memory.
         let mut text = Vec::new();
         match self {
-            Self::Completions { shell } => clap_complete::generate(shell, &mut Cli::command(), "stepgate", &mut text),
+            Self::Completions { shell } => {
+                clap_complete::generate(shell, &mut Cli::command(), "stepgate", &mut text)
+            }
             Self::Man { dir: None } => clap_mangen::Man::new(Cli::command()).render(&mut text)?,
             Self::Man { dir: Some(dir) } => std::fs::create_dir_all(&dir)
                 .and_then(|()| clap_mangen::generate_to(Cli::command(), &dir))
-                .map_err(|error| CommandError::Failed(format!("cannot write to {}: {error}", dir.display())))?,
+                .map_err(|error| {
+                    CommandError::Failed(format!("cannot write to {}: {error}", dir.display()))
+                })?,
         }
         Ok(io::stdout().write_all(&text)?)
     }

@@ -37,7 +37,12 @@ impl Command {
 #[derive(clap::Args)]
 struct Places {
     /// A city, country, ASN or anonymiser database; repeatable
-    #[arg(long, env = "STEPGATE_GEOIP", value_name = "FILE", value_delimiter = ',')]
+    #[arg(
+        long,
+        env = "STEPGATE_GEOIP",
+        value_name = "FILE",
+        value_delimiter = ','
+    )]
     geoip: Vec<PathBuf>,
 }
 
@@ -51,24 +56,43 @@ impl Places {
 fn heed(diagnostics: &Diagnostics, may_skip: bool) -> Result<(), CommandError> {
     diagnostics.write(&mut io::stderr().lock())?;
     match diagnostics.faults() {
-        _ if diagnostics.is_fatal() => Err(CommandError::Failed("the events cannot be read".to_owned())),
-        count if count > 0 && !may_skip => Err(CommandError::Failed(format!("{count} row(s) cannot be read"))),
+        _ if diagnostics.is_fatal() => {
+            Err(CommandError::Failed("the events cannot be read".to_owned()))
+        }
+        count if count > 0 && !may_skip => Err(CommandError::Failed(format!(
+            "{count} row(s) cannot be read"
+        ))),
         _ => Ok(()),
     }
 }
 
 /// Warns of what a replay leaves out. Events that bring their own places need no database.
 fn warn(app: &App, atlas: &Atlas, has_places: bool) -> io::Result<()> {
-    let matches: Vec<_> = app.routes.iter().map(|route| RouteMatch { route, fields: Default::default() }).collect();
-    for engine in
-        [EngineStage::Before, EngineStage::After].into_iter().flat_map(|stage| app.engines.at(stage, &matches))
+    let matches: Vec<_> = app
+        .routes
+        .iter()
+        .map(|route| RouteMatch {
+            route,
+            fields: Default::default(),
+        })
+        .collect();
+    for engine in [EngineStage::Before, EngineStage::After]
+        .into_iter()
+        .flat_map(|stage| app.engines.at(stage, &matches))
     {
-        writeln!(io::stderr(), "warning: the engine `{}` is not asked; only logged advice counts", engine.name)?;
+        writeln!(
+            io::stderr(),
+            "warning: the engine `{}` is not asked; only logged advice counts",
+            engine.name
+        )?;
     }
     let blind = atlas.blind_spots(&app.signals);
     if !blind.is_empty() && !has_places {
         let names = blind.join(", ");
-        writeln!(io::stderr(), "warning: these signals cannot fire without a suitable --geoip database: {names}")?;
+        writeln!(
+            io::stderr(),
+            "warning: these signals cannot fire without a suitable --geoip database: {names}"
+        )?;
     }
     Ok(())
 }

@@ -21,22 +21,42 @@ impl Output {
         if self.is_json {
             return self.record(list);
         }
-        let items = list.get("items").and_then(Value::as_array).map_or(&[][..], Vec::as_slice);
+        let items = list
+            .get("items")
+            .and_then(Value::as_array)
+            .map_or(&[][..], Vec::as_slice);
         let row = |item: &Value| {
-            columns.iter().map(|name| printable(&cell(item.get(name).unwrap_or(&Value::Null)), MAX_CELL)).collect()
+            columns
+                .iter()
+                .map(|name| printable(&cell(item.get(name).unwrap_or(&Value::Null)), MAX_CELL))
+                .collect()
         };
         let heading = columns.iter().map(|name| name.to_uppercase()).collect();
-        let rows: Vec<Vec<String>> = std::iter::once(heading).chain(items.iter().map(row)).collect();
+        let rows: Vec<Vec<String>> = std::iter::once(heading)
+            .chain(items.iter().map(row))
+            .collect();
         let width = |column: usize| {
-            rows.iter().filter_map(|row| row.get(column)).map(|text| text.chars().count()).max().unwrap_or(0)
+            rows.iter()
+                .filter_map(|row| row.get(column))
+                .map(|text| text.chars().count())
+                .max()
+                .unwrap_or(0)
         };
         let widths: Vec<_> = (0..columns.len()).map(width).collect();
         let mut stdout = io::stdout().lock();
         for row in &rows {
-            let cells: Vec<_> = row.iter().zip(&widths).map(|(text, width)| format!("{text:width$}")).collect();
+            let cells: Vec<_> = row
+                .iter()
+                .zip(&widths)
+                .map(|(text, width)| format!("{text:width$}"))
+                .collect();
             writeln!(stdout, "{}", cells.join("  ").trim_end())?;
         }
-        if let Some(total) = list.get("total").and_then(Value::as_u64).filter(|total| *total != items.len() as u64) {
+        if let Some(total) = list
+            .get("total")
+            .and_then(Value::as_u64)
+            .filter(|total| *total != items.len() as u64)
+        {
             writeln!(stdout, "{} of {total}; --page shows more", items.len())?;
         }
         Ok(())
@@ -50,7 +70,11 @@ impl Output {
         };
         let width = members.keys().map(String::len).max().unwrap_or(0);
         for (name, value) in members.iter().filter(|(_, value)| !value.is_null()) {
-            writeln!(stdout, "{name:width$}  {}", printable(&cell(value), MAX_LINE))?;
+            writeln!(
+                stdout,
+                "{name:width$}  {}",
+                printable(&cell(value), MAX_LINE)
+            )?;
         }
         Ok(())
     }

@@ -19,9 +19,17 @@ pub(super) struct Init {
 impl Init {
     pub(super) fn run(self) -> Result<(), CommandError> {
         let path = self.dir.join("app.yaml");
-        create(&path, include_str!("../../policies/starter/app.yaml"), &mut OpenOptions::new())?;
+        create(
+            &path,
+            include_str!("../../policies/starter/app.yaml"),
+            &mut OpenOptions::new(),
+        )?;
         let cases = self.dir.join("app.test.yaml");
-        create(&cases, include_str!("../../policies/starter/app.test.yaml"), &mut OpenOptions::new())?;
+        create(
+            &cases,
+            include_str!("../../policies/starter/app.test.yaml"),
+            &mut OpenOptions::new(),
+        )?;
         let dir = self.dir.display();
         Ok(writeln!(
             io::stdout(),
@@ -38,17 +46,26 @@ pub(super) struct Check {
     #[arg(env = "STEPGATE_POLICY")]
     path: PathBuf,
     /// The place databases that `run` will have; repeatable
-    #[arg(long, env = "STEPGATE_GEOIP", value_name = "FILE", value_delimiter = ',')]
+    #[arg(
+        long,
+        env = "STEPGATE_GEOIP",
+        value_name = "FILE",
+        value_delimiter = ','
+    )]
     geoip: Vec<PathBuf>,
 }
 
 impl Check {
     pub(super) fn run(self) -> Result<(), CommandError> {
         let (_, snapshot) = Loader::open(&self.path).map_err(CommandError::Mistakes)?;
-        let atlas = Atlas::open(&self.geoip).map_err(|error| CommandError::Failed(error.to_string()))?;
+        let atlas =
+            Atlas::open(&self.geoip).map_err(|error| CommandError::Failed(error.to_string()))?;
         for app in &snapshot.apps {
-            let deployment =
-                Deployment { blind_signals: atlas.blind_spots(&app.signals), has_trusted_proxy: true, has_mail: true };
+            let deployment = Deployment {
+                blind_signals: atlas.blind_spots(&app.signals),
+                has_trusted_proxy: true,
+                has_mail: true,
+            };
             for warning in lints::warnings(app, &deployment) {
                 writeln!(io::stderr(), "warning: {}: {warning}", app.name)?;
             }
@@ -71,34 +88,59 @@ pub(super) struct Cert {
     #[arg(default_value = "localhost")]
     hosts: Vec<String>,
     /// The folder to write to
-    #[arg(long, env = "STEPGATE_CERTS", value_name = "DIR", default_value = "certs")]
+    #[arg(
+        long,
+        env = "STEPGATE_CERTS",
+        value_name = "DIR",
+        default_value = "certs"
+    )]
     certs: PathBuf,
 }
 
 impl Cert {
     pub(super) fn run(self) -> Result<(), CommandError> {
-        let name = self
-            .hosts
-            .first()
-            .map(|host| host.replace(|c: char| !c.is_ascii_alphanumeric() && c != '.' && c != '-', "_"));
+        let name = self.hosts.first().map(|host| {
+            host.replace(
+                |c: char| !c.is_ascii_alphanumeric() && c != '.' && c != '-',
+                "_",
+            )
+        });
         let pair = rcgen::generate_simple_self_signed(self.hosts)
             .map_err(|error| CommandError::Failed(format!("cannot make a certificate: {error}")))?;
-        let [key, cert] =
-            ["key", "crt"].map(|end| self.certs.join(format!("{}.{end}", name.as_deref().unwrap_or_default())));
-        create(&key, &pair.signing_key.serialize_pem(), &mut folder::private())?;
+        let [key, cert] = ["key", "crt"].map(|end| {
+            self.certs
+                .join(format!("{}.{end}", name.as_deref().unwrap_or_default()))
+        });
+        create(
+            &key,
+            &pair.signing_key.serialize_pem(),
+            &mut folder::private(),
+        )?;
         create(&cert, &pair.cert.pem(), &mut OpenOptions::new())?;
-        Ok(writeln!(io::stdout(), "Wrote {} and {}.", cert.display(), key.display())?)
+        Ok(writeln!(
+            io::stdout(),
+            "Wrote {} and {}.",
+            cert.display(),
+            key.display()
+        )?)
     }
 }
 
 /// Writes a new file, and never replaces one.
 fn create(path: &Path, text: &str, options: &mut OpenOptions) -> Result<(), CommandError> {
     let folder = path.parent().map_or(Ok(()), fs::create_dir_all);
-    let written = folder.and_then(|()| options.write(true).create_new(true).open(path)?.write_all(text.as_bytes()));
+    let written = folder.and_then(|()| {
+        options
+            .write(true)
+            .create_new(true)
+            .open(path)?
+            .write_all(text.as_bytes())
+    });
     written.map_err(|error| match error.kind() {
-        io::ErrorKind::AlreadyExists => {
-            CommandError::Failed(format!("{} already exists, and was left as it is", path.display()))
-        }
+        io::ErrorKind::AlreadyExists => CommandError::Failed(format!(
+            "{} already exists, and was left as it is",
+            path.display()
+        )),
         _ => CommandError::Failed(format!("cannot write {}: {error}", path.display())),
     })
 }

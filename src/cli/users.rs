@@ -73,19 +73,36 @@ pub(super) struct Who {
 }
 
 impl Who {
-    async fn call(&self, client: &Client, method: &str, step: &[&str], body: &Value) -> Result<Value, CommandError> {
+    async fn call(
+        &self,
+        client: &Client,
+        method: &str,
+        step: &[&str],
+        body: &Value,
+    ) -> Result<Value, CommandError> {
         let app = client.app(self.app.as_ref()).await?;
-        client.send(method, &[&["apps", &app, "users", &self.user], step].concat(), body).await
+        client
+            .send(
+                method,
+                &[&["apps", &app, "users", &self.user], step].concat(),
+                body,
+            )
+            .await
     }
 }
 
 fn pair(text: &str) -> Result<(String, String), &'static str> {
-    text.split_once('=').map(|(name, value)| (name.to_owned(), value.to_owned())).ok_or("expected PROVIDER=ID")
+    text.split_once('=')
+        .map(|(name, value)| (name.to_owned(), value.to_owned()))
+        .ok_or("expected PROVIDER=ID")
 }
 
 /// An object of those members that have a value, since a null would remove what is there.
 fn given<const N: usize>(members: [(&str, Value); N]) -> Value {
-    members.into_iter().filter(|(_, value)| !value.is_null()).collect()
+    members
+        .into_iter()
+        .filter(|(_, value)| !value.is_null())
+        .collect()
 }
 
 impl Command {
@@ -94,27 +111,53 @@ impl Command {
         let user = match self {
             Self::Enrol { who, email } => return enrol(client, &who, email).await,
             Self::Import(import) => return import.run(client).await,
-            Self::List { app, not_enrolled, paging } => {
+            Self::List {
+                app,
+                not_enrolled,
+                paging,
+            } => {
                 let query = paging.with(&[("enrolled", not_enrolled.then(|| "false".to_owned()))]);
-                let users = client.get(&["apps", &client.app(app.as_ref()).await?, "users"], &query).await?;
-                return client.output.table(&users, &["user", "email", "enrolled", "totp", "locked_until"]);
+                let users = client
+                    .get(&["apps", &client.app(app.as_ref()).await?, "users"], &query)
+                    .await?;
+                return client.output.table(
+                    &users,
+                    &["user", "email", "enrolled", "totp", "locked_until"],
+                );
             }
-            Self::Set { who, email, provider_id } => {
+            Self::Set {
+                who,
+                email,
+                provider_id,
+            } => {
                 who.call(
                     client,
                     "PUT",
                     &[],
-                    &given([("email", json!(email)), ("provider_ids", provider_id.into_iter().collect())]),
+                    &given([
+                        ("email", json!(email)),
+                        ("provider_ids", provider_id.into_iter().collect()),
+                    ]),
                 )
                 .await?
             }
             Self::Get(who) => who.call(client, "GET", &[], &none).await?,
             Self::Invite { who, expires_in } => {
-                who.call(client, "POST", &["invite"], &json!({"expires_in": expires_in})).await?
+                who.call(
+                    client,
+                    "POST",
+                    &["invite"],
+                    &json!({"expires_in": expires_in}),
+                )
+                .await?
             }
             Self::Reset(who) => who.call(client, "POST", &["reset"], &none).await?,
             Self::Export(who) => {
-                return Ok(writeln!(io::stdout(), "{:#}", who.call(client, "GET", &["export"], &none).await?)?);
+                return Ok(writeln!(
+                    io::stdout(),
+                    "{:#}",
+                    who.call(client, "GET", &["export"], &none).await?
+                )?);
             }
             Self::Erase(who) => who.call(client, "DELETE", &[], &none).await?,
             Self::Unlock(who) => who.call(client, "POST", &["unlock"], &none).await?,
@@ -125,18 +168,32 @@ impl Command {
 
 async fn enrol(client: &Client, who: &Who, email: Option<String>) -> Result<(), CommandError> {
     let totp = Totp::generate();
-    let saved =
-        who.call(client, "PUT", &[], &given([("email", json!(email)), ("totp_secret", json!(totp.base32()))])).await?;
-    let [app, user] = ["app", "user"].map(|name| saved.get(name).and_then(Value::as_str).unwrap_or_default());
+    let saved = who
+        .call(
+            client,
+            "PUT",
+            &[],
+            &given([
+                ("email", json!(email)),
+                ("totp_secret", json!(totp.base32())),
+            ]),
+        )
+        .await?;
+    let [app, user] =
+        ["app", "user"].map(|name| saved.get(name).and_then(Value::as_str).unwrap_or_default());
     let url = totp.url(app, user);
     if client.output.is_json {
-        return client
-            .output
-            .record(&json!({"app": app, "user": user, "totp_secret": totp.base32(), "otpauth_url": url}));
+        return client.output.record(
+            &json!({"app": app, "user": user, "totp_secret": totp.base32(), "otpauth_url": url}),
+        );
     }
     let code = QrCode::new(&url).map_err(|error| CommandError::Failed(error.to_string()))?;
     // Terminals are mostly dark, and a scanner needs dark modules on a light ground.
-    let picture = code.render::<Dense1x2>().dark_color(Dense1x2::Light).light_color(Dense1x2::Dark).build();
+    let picture = code
+        .render::<Dense1x2>()
+        .dark_color(Dense1x2::Light)
+        .light_color(Dense1x2::Dark)
+        .build();
     let user = printable(user, 80);
     Ok(writeln!(
         io::stdout(),

@@ -12,7 +12,9 @@ use crate::util::crypto;
 
 /// The actor of what nobody in particular did. No token can have this name.
 pub(crate) const GATEWAY: &str = "stepgate";
-pub(crate) const KINDS: [&str; 7] = ["attempt", "hold", "release", "review", "factors", "policy", "admin"];
+pub(crate) const KINDS: [&str; 7] = [
+    "attempt", "hold", "release", "review", "factors", "policy", "admin",
+];
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct AuditRecord {
@@ -33,7 +35,14 @@ pub(crate) struct AuditRecord {
 impl AuditRecord {
     pub(crate) fn new(kind: &str, actor: &str, policy: &str, detail: Value) -> Self {
         let (kind, actor, policy) = (kind.to_owned(), Some(actor.to_owned()), policy.to_owned());
-        Self { kind, actor, policy, detail, salt: crypto::random_id(), ..Self::default() }
+        Self {
+            kind,
+            actor,
+            policy,
+            detail,
+            salt: crypto::random_id(),
+            ..Self::default()
+        }
     }
 
     /// For a hold that has been made, or has changed its state.
@@ -48,17 +57,32 @@ impl AuditRecord {
             "cause": hold.cause,
             "status": hold.status,
         });
-        let kind = if state == State::Released { "release" } else { "hold" };
+        let kind = if state == State::Released {
+            "release"
+        } else {
+            "hold"
+        };
         Self::new(kind, GATEWAY, &about.policy, detail).about(&about.app, Some(&about.user))
     }
 
     pub(crate) fn about(self, app: &str, user: Option<&str>) -> Self {
-        Self { app: app.to_owned(), user: user.map(str::to_owned), ..self }
+        Self {
+            app: app.to_owned(),
+            user: user.map(str::to_owned),
+            ..self
+        }
     }
 
     pub(crate) fn blanked(self) -> Self {
         let actor = self.actor.filter(|actor| Some(actor) != self.user.as_ref());
-        Self { user: None, actor, detail: Value::Null, salt: String::new(), erased: true, ..self }
+        Self {
+            user: None,
+            actor,
+            detail: Value::Null,
+            salt: String::new(),
+            erased: true,
+            ..self
+        }
     }
 
     pub(crate) fn view(&self) -> Value {
@@ -87,9 +111,14 @@ impl Link {
     /// Reads `ID:HASH`.
     pub(crate) fn parse(text: &str) -> Result<Self, &'static str> {
         let read = |(id, hash): (&str, &str)| {
-            Some(Self { id: id.parse().ok().filter(|id| *id > 0)?, hash: hex::decode(hash).ok()?.try_into().ok()? })
+            Some(Self {
+                id: id.parse().ok().filter(|id| *id > 0)?,
+                hash: hex::decode(hash).ok()?.try_into().ok()?,
+            })
         };
-        text.split_once(':').and_then(read).ok_or("expected a record's number, a colon and 64 hex digits")
+        text.split_once(':')
+            .and_then(read)
+            .ok_or("expected a record's number, a colon and 64 hex digits")
     }
 
     pub(crate) fn text(self) -> String {
@@ -97,7 +126,10 @@ impl Link {
     }
 
     pub(crate) fn next(self, id: i64, digest: &[u8; 32]) -> Self {
-        Self { id, hash: crypto::hash_parts(&[b"stepgate-audit-1", &self.hash, &id.to_be_bytes(), digest]) }
+        Self {
+            id,
+            hash: crypto::hash_parts(&[b"stepgate-audit-1", &self.hash, &id.to_be_bytes(), digest]),
+        }
     }
 }
 

@@ -33,15 +33,18 @@ pub(crate) struct Factors {
 impl Factors {
     /// Whether there is a factor besides the operator's e-mail address.
     pub(crate) fn is_enrolled(&self) -> bool {
-        self.totp.is_some() || !(self.passkeys.is_empty() && self.recovery.is_empty() && self.provider_ids.is_empty())
+        self.totp.is_some()
+            || !(self.passkeys.is_empty()
+                && self.recovery.is_empty()
+                && self.provider_ids.is_empty())
     }
 }
 
 /// An address that mail can be sent to, trimmed.
 pub(crate) fn parse_email(text: &str) -> Result<String, &'static str> {
     let text = text.trim();
-    let is_plain =
-        text.len() <= 254 && !text.contains(|c: char| c.is_whitespace() || c.is_control() || "\"<>,;".contains(c));
+    let is_plain = text.len() <= 254
+        && !text.contains(|c: char| c.is_whitespace() || c.is_control() || "\"<>,;".contains(c));
     (is_plain && text.parse::<lettre::Address>().is_ok())
         .then(|| text.to_owned())
         .ok_or("expected one e-mail address, such as name@example.com")
@@ -49,5 +52,9 @@ pub(crate) fn parse_email(text: &str) -> Result<String, &'static str> {
 
 /// A code as people type it: with spaces or dashes between groups, in any case.
 fn normalise(code: &str) -> String {
-    fold(code).chars().filter(|c| !c.is_whitespace() && *c != '-').take(64).collect()
+    fold(code)
+        .chars()
+        .filter(|c| !c.is_whitespace() && *c != '-')
+        .take(64)
+        .collect()
 }

@@ -215,7 +215,13 @@ impl Permit {
 impl Hold {
     /// A hold that waits for its owner, then for an analyst too if `review_for` is given. With
     /// nothing to `require` of the owner, it starts in review.
-    pub(crate) fn new(id: String, about: Subject, now: Time, lifetime: Duration, review_for: Option<Duration>) -> Self {
+    pub(crate) fn new(
+        id: String,
+        about: Subject,
+        now: Time,
+        lifetime: Duration,
+        review_for: Option<Duration>,
+    ) -> Self {
         let mut hold = Self {
             id,
             about,
@@ -239,7 +245,11 @@ impl Hold {
     }
 
     pub(crate) fn state(&self, now: Time) -> State {
-        if self.state.is_open() && now >= self.expires { State::Expired } else { self.state }
+        if self.state.is_open() && now >= self.expires {
+            State::Expired
+        } else {
+            self.state
+        }
     }
 
     /// Moves to `to` from one of `from`. Otherwise it says what the state is.
@@ -264,8 +274,9 @@ impl Hold {
 
     pub(crate) fn pass(&mut self, proof: Proof, now: Time) -> Result<(), State> {
         let state = self.state(now);
-        let passed =
-            proof.redeem(&self.id, now).filter(|passed| state == State::Pending && self.offers(&passed.method));
+        let passed = proof
+            .redeem(&self.id, now)
+            .filter(|passed| state == State::Pending && self.offers(&passed.method));
         self.passed.push(passed.ok_or(state)?);
         match self.review_for {
             _ if !self.is_proven() => Ok(()),
@@ -287,7 +298,11 @@ impl Hold {
     }
 
     pub(crate) fn decide(&mut self, review: Review) -> Result<(), State> {
-        let to = if review.approved { State::Verified } else { State::Failed };
+        let to = if review.approved {
+            State::Verified
+        } else {
+            State::Failed
+        };
         self.change(&[State::InReview], to, review.time)?;
         self.review = Some(review);
         Ok(())
@@ -309,7 +324,8 @@ impl Hold {
 
     /// Succeeds once in a hold's life. Store the hold before using the permit.
     pub(crate) fn claim(&mut self, now: Time) -> Result<Permit, State> {
-        self.change(&[State::Verified], State::OutcomeUnknown, now).map(|()| Permit(()))
+        self.change(&[State::Verified], State::OutcomeUnknown, now)
+            .map(|()| Permit(()))
     }
 
     /// The app has answered.
@@ -325,7 +341,8 @@ impl Hold {
     /// For a hold out of a backup, which may have been sent since, also if its time is up by now.
     pub(crate) fn doubt(&mut self, cause: &str, now: Time) {
         if self.state.is_open() {
-            (self.state, self.changed, self.cause) = (State::OutcomeUnknown, now, Some(cause.to_owned()));
+            (self.state, self.changed, self.cause) =
+                (State::OutcomeUnknown, now, Some(cause.to_owned()));
         }
     }
 
@@ -338,15 +355,25 @@ impl Hold {
     pub(crate) fn verification(&self) -> Option<Freshness> {
         let review = self.review.as_ref().filter(|review| review.approved);
         let by_owner = self.passed.last().filter(|_| self.is_proven());
-        let mut amr: Vec<_> = self.passed.iter().flat_map(|passed| passed.amr.clone()).collect();
+        let mut amr: Vec<_> = self
+            .passed
+            .iter()
+            .flat_map(|passed| passed.amr.clone())
+            .collect();
         amr.extend((self.passed.len() > 1).then(|| "mfa".to_owned()));
         amr.extend(review.map(|_| "review".to_owned()));
         let mut seen = std::collections::HashSet::new();
         amr.retain(|method| seen.insert(method.clone()));
         Some(Freshness {
             verification: self.about.decision.clone(),
-            time: by_owner.map(|passed| passed.time).or(review.map(|review| review.time))?,
-            tier: self.about.tier.clone().unwrap_or_else(|| "review".to_owned()),
+            time: by_owner
+                .map(|passed| passed.time)
+                .or(review.map(|review| review.time))?,
+            tier: self
+                .about
+                .tier
+                .clone()
+                .unwrap_or_else(|| "review".to_owned()),
             signals: self.about.signals,
             amr,
             last_revocation: self.last_revocation,
@@ -355,7 +382,8 @@ impl Hold {
 
     /// Whether its approval has been revoked.
     pub(crate) fn is_revoked(&self, flags: super::lockout::UserFlags) -> bool {
-        self.verification().is_some_and(|verification| verification.is_revoked(flags))
+        self.verification()
+            .is_some_and(|verification| verification.is_revoked(flags))
     }
 
     /// It waits for its owner or for an analyst.
@@ -381,9 +409,17 @@ mod tests {
     use super::*;
 
     fn hold(require: usize, review: bool) -> Hold {
-        let about = Subject { require, ..Subject::default() };
-        let mut hold =
-            Hold::new("h".into(), about, Time(0), Duration::from_secs(8), review.then_some(Duration::from_secs(9)));
+        let about = Subject {
+            require,
+            ..Subject::default()
+        };
+        let mut hold = Hold::new(
+            "h".into(),
+            about,
+            Time(0),
+            Duration::from_secs(8),
+            review.then_some(Duration::from_secs(9)),
+        );
         hold.methods = vec![AuthMethod::Totp, AuthMethod::Email];
         hold
     }
@@ -391,9 +427,15 @@ mod tests {
     #[test]
     fn a_proof_serves_its_own_hold_and_one_method_only() {
         let mut hold = hold(2, false);
-        assert_eq!(hold.pass(Proof::assumed("other", "totp"), Time(1)), Err(State::Pending));
+        assert_eq!(
+            hold.pass(Proof::assumed("other", "totp"), Time(1)),
+            Err(State::Pending)
+        );
         hold.pass(Proof::assumed("h", "totp"), Time(1)).unwrap();
-        assert_eq!(hold.pass(Proof::assumed("h", "totp"), Time(1)), Err(State::Pending));
+        assert_eq!(
+            hold.pass(Proof::assumed("h", "totp"), Time(1)),
+            Err(State::Pending)
+        );
         assert!(hold.claim(Time(1)).is_err());
         hold.pass(Proof::assumed("h", "email"), Time(1)).unwrap();
         assert_eq!(hold.state(Time(1)), State::Verified);

@@ -50,7 +50,9 @@ impl LockoutState {
         self.failures.retain(|_, (_, last)| *last > now - DAY);
         let (count, last) = self.failures.entry(method.to_owned()).or_default();
         (*count, *last) = (*count + 1, now);
-        let left = attempts.max.saturating_sub(self.failures.values().map(|(count, _)| count).sum());
+        let left = attempts
+            .max
+            .saturating_sub(self.failures.values().map(|(count, _)| count).sum());
         if left == 0 {
             self.lock(attempts.lockout, now);
         }
@@ -67,11 +69,23 @@ impl LockoutState {
     }
 
     pub(crate) fn unlock(&mut self) {
-        *self = Self { flags: UserFlags { locked_until: Time::default(), ..self.flags }, ..Self::default() };
+        *self = Self {
+            flags: UserFlags {
+                locked_until: Time::default(),
+                ..self.flags
+            },
+            ..Self::default()
+        };
     }
 
     /// Takes one of `max` uses in each `period`, or says how long to wait for the next.
-    pub(crate) fn take(&mut self, name: &str, max: usize, period: Duration, now: Time) -> Result<(), Duration> {
+    pub(crate) fn take(
+        &mut self,
+        name: &str,
+        max: usize,
+        period: Duration,
+        now: Time,
+    ) -> Result<(), Duration> {
         let uses = self.uses.entry(name.to_owned()).or_default();
         uses.retain(|lapses| *lapses > now);
         // A clock that has stepped back must not make anyone wait for more than a period.
@@ -88,7 +102,9 @@ impl LockoutState {
     }
 
     pub(crate) fn used(&self, name: &str, now: Time) -> usize {
-        self.uses.get(name).map_or(0, |uses| uses.iter().filter(|lapses| **lapses > now).count())
+        self.uses.get(name).map_or(0, |uses| {
+            uses.iter().filter(|lapses| **lapses > now).count()
+        })
     }
 
     /// Returns the latest use, for something that turned out not to happen.
@@ -103,7 +119,9 @@ impl LockoutState {
     /// After this time it is as good as new, and need not be stored.
     pub(crate) fn matters_until(&self) -> Time {
         let failures = self.failures.values().map(|(_, last)| *last + DAY);
-        failures.chain(self.uses.values().flatten().copied()).fold(self.flags.matter_until(), Time::max)
+        failures
+            .chain(self.uses.values().flatten().copied())
+            .fold(self.flags.matter_until(), Time::max)
     }
 }
 
@@ -117,12 +135,21 @@ mod tests {
         let (mut lockout_state, before) = (LockoutState::default(), Time(0) + DAY);
         assert_eq!(lockout_state.take("mail", 1, MINUTE, before), Ok(()));
         assert_eq!(lockout_state.take("mail", 1, MINUTE, Time(0)), Err(MINUTE));
-        assert_eq!(lockout_state.take("mail", 1, MINUTE, Time(0) + MINUTE), Ok(()));
+        assert_eq!(
+            lockout_state.take("mail", 1, MINUTE, Time(0) + MINUTE),
+            Ok(())
+        );
     }
 
     #[test]
     fn passing_one_method_does_not_forgive_guesses_at_another() {
-        let (attempts, now) = (Attempts { max: 3, lockout: MINUTE }, Time(0));
+        let (attempts, now) = (
+            Attempts {
+                max: 3,
+                lockout: MINUTE,
+            },
+            Time(0),
+        );
         let mut lockout_state = LockoutState::default();
         assert_eq!(lockout_state.fail("totp", attempts, now), 2);
         lockout_state.succeed("totp");

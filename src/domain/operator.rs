@@ -32,7 +32,10 @@ impl Role {
     }
 
     pub(crate) fn parse(text: &str) -> Result<Self, &'static str> {
-        Self::ALL.into_iter().find(|role| role.name() == text).ok_or("expected fraud_analyst, admin or owner")
+        Self::ALL
+            .into_iter()
+            .find(|role| role.name() == text)
+            .ok_or("expected fraud_analyst, admin or owner")
     }
 }
 
@@ -49,11 +52,18 @@ pub(crate) struct Operator {
 impl Operator {
     /// Whoever has the installation's own token, which is no one person's.
     pub(crate) fn owner() -> Self {
-        Self { name: "owner".to_owned(), role: Role::Owner, apps: None, users: Vec::new() }
+        Self {
+            name: "owner".to_owned(),
+            role: Role::Owner,
+            apps: None,
+            users: Vec::new(),
+        }
     }
 
     pub(crate) fn sees(&self, app: &str) -> bool {
-        self.apps.as_ref().is_none_or(|apps| apps.iter().any(|own| own == app))
+        self.apps
+            .as_ref()
+            .is_none_or(|apps| apps.iter().any(|own| own == app))
     }
 
     pub(crate) fn is(&self, user: &str) -> bool {
@@ -73,10 +83,28 @@ pub(crate) struct Token {
 
 impl Token {
     /// The record to store, and the secret, which is never known again.
-    pub(crate) fn issue(holder: Operator, by: &str, lifetime: Duration, now: Time) -> (Self, String) {
-        let secret = format!("{TOKEN_PREFIX}{}", crypto::base64url(crypto::random::<32>()));
+    pub(crate) fn issue(
+        holder: Operator,
+        by: &str,
+        lifetime: Duration,
+        now: Time,
+    ) -> (Self, String) {
+        let secret = format!(
+            "{TOKEN_PREFIX}{}",
+            crypto::base64url(crypto::random::<32>())
+        );
         let (hash, created_by) = (hash(&secret), by.to_owned());
-        (Self { holder, hash, created_by, created: now, expires: now + lifetime, revoked: None }, secret)
+        (
+            Self {
+                holder,
+                hash,
+                created_by,
+                created: now,
+                expires: now + lifetime,
+                revoked: None,
+            },
+            secret,
+        )
     }
 
     pub(crate) fn is_live(&self, now: Time) -> bool {
@@ -131,11 +159,23 @@ impl Company {
     /// Whom verified claims describe, if they give any role.
     pub(crate) fn operator(&self, claims: &Map<String, Value>) -> Option<Operator> {
         let held = texts(claims, &self.role_claim);
-        let role = self.grants.iter().filter(|(value, _)| held.contains(value)).map(|(_, role)| *role).max()?;
-        let users = ["email", "preferred_username", "sub"].map(|claim| texts(claims, claim)).concat();
+        let role = self
+            .grants
+            .iter()
+            .filter(|(value, _)| held.contains(value))
+            .map(|(_, role)| *role)
+            .max()?;
+        let users = ["email", "preferred_username", "sub"]
+            .map(|claim| texts(claims, claim))
+            .concat();
         // No named token has a colon, so the record cannot confuse the two.
         let name = format!("jwt:{}", printable(users.first()?, 200));
-        Some(Operator { name, role, apps: self.apps_claim.as_ref().map(|claim| texts(claims, claim)), users })
+        Some(Operator {
+            name,
+            role,
+            apps: self.apps_claim.as_ref().map(|claim| texts(claims, claim)),
+            users,
+        })
     }
 }
 
@@ -143,11 +183,18 @@ impl Company {
 fn texts(claims: &Map<String, Value>, name: &str) -> Vec<String> {
     let nested = || {
         let (first, rest) = name.split_once('.')?;
-        rest.split('.').try_fold(claims.get(first)?, |value, key| value.get(key))
+        rest.split('.')
+            .try_fold(claims.get(first)?, |value, key| value.get(key))
     };
     let value = claims.get(name).or_else(nested).unwrap_or(&Value::Null);
-    let values = value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice);
-    values.iter().filter_map(Value::as_str).map(str::to_owned).collect()
+    let values = value
+        .as_array()
+        .map_or(std::slice::from_ref(value), Vec::as_slice);
+    values
+        .iter()
+        .filter_map(Value::as_str)
+        .map(str::to_owned)
+        .collect()
 }
 
 #[cfg(test)]
@@ -161,14 +208,21 @@ mod tests {
             issuer: String::new(),
             audience: Vec::new(),
             role_claim: "realm.groups".into(),
-            grants: vec![("desk".into(), Role::FraudAnalyst), ("ops".into(), Role::Admin)],
+            grants: vec![
+                ("desk".into(), Role::FraudAnalyst),
+                ("ops".into(), Role::Admin),
+            ],
             apps_claim: Some("https://idp.example/apps".into()),
         };
         let read = |claims: Value| company.operator(claims.as_object().unwrap());
         let both = json!({"sub": "Ada", "realm": {"groups": ["ops", "desk"]}, "https://idp.example/apps": "bank"});
         let ada = read(both).unwrap();
         assert!(ada.role == Role::Admin && ada.sees("bank") && !ada.sees("shop") && ada.is("ada"));
-        assert!(!read(json!({"sub": "bo", "realm": {"groups": "desk"}})).unwrap().sees("bank"));
+        assert!(
+            !read(json!({"sub": "bo", "realm": {"groups": "desk"}}))
+                .unwrap()
+                .sees("bank")
+        );
         assert!(read(json!({"sub": "cy", "realm": {"groups": ["owner"]}})).is_none());
     }
 }

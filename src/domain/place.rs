@@ -29,14 +29,19 @@ impl Place {
     /// `London, GB`, or as much of that as is known.
     pub(crate) fn name(&self) -> String {
         let parts = [self.city.as_str(), self.country.as_str()];
-        parts.into_iter().filter(|part| !part.is_empty()).collect::<Vec<_>>().join(", ")
+        parts
+            .into_iter()
+            .filter(|part| !part.is_empty())
+            .collect::<Vec<_>>()
+            .join(", ")
     }
 }
 
 impl Position {
     /// The great-circle distance, by the haversine formula.
     pub(crate) fn km_to(self, other: Self) -> f64 {
-        let [from, to] = [self, other].map(|it| [it.latitude, it.longitude].map(|deg| f64::from(deg).to_radians()));
+        let [from, to] = [self, other]
+            .map(|it| [it.latitude, it.longitude].map(|deg| f64::from(deg).to_radians()));
         let ([lat_a, lon_a], [lat_b, lon_b]) = (from, to);
         let half = |angle: f64| (angle / 2.0).sin().powi(2);
         let chord = half(lat_b - lat_a) + lat_a.cos() * lat_b.cos() * half(lon_b - lon_a);

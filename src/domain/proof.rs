@@ -16,7 +16,12 @@ pub(crate) struct Proof {
 impl Proof {
     pub(super) fn new(hold: &Hold, method: AuthMethod, amr: &[&str]) -> Self {
         let amr = amr.iter().map(|&value| value.to_owned()).collect();
-        Self { hold: hold.id.clone(), method, amr, reference: None }
+        Self {
+            hold: hold.id.clone(),
+            method,
+            amr,
+            reference: None,
+        }
     }
 
     /// Adds a vendor's own id for the check.
@@ -30,13 +35,28 @@ impl Proof {
 
     /// Nothing if it is for another hold.
     pub(super) fn redeem(self, hold: &str, time: Time) -> Option<Passed> {
-        let Self { method, amr, reference, .. } = self;
-        (self.hold == hold).then_some(Passed { method, amr, time, reference })
+        let Self {
+            method,
+            amr,
+            reference,
+            ..
+        } = self;
+        (self.hold == hold).then_some(Passed {
+            method,
+            amr,
+            time,
+            reference,
+        })
     }
 
     #[cfg(test)]
     pub(crate) fn assumed(hold: &str, method: &str) -> Self {
-        Self { hold: hold.to_owned(), method: AuthMethod::named(method), amr: Vec::new(), reference: None }
+        Self {
+            hold: hold.to_owned(),
+            method: AuthMethod::named(method),
+            amr: Vec::new(),
+            reference: None,
+        }
     }
 }
 

@@ -133,7 +133,13 @@ pub(crate) struct Decision<'a> {
 }
 
 impl Outcome {
-    pub(crate) const ALL: [Self; 5] = [Self::Allow, Self::Fresh, Self::StepUp, Self::Review, Self::Deny];
+    pub(crate) const ALL: [Self; 5] = [
+        Self::Allow,
+        Self::Fresh,
+        Self::StepUp,
+        Self::Review,
+        Self::Deny,
+    ];
 
     pub(crate) fn name(self) -> &'static str {
         match self {
@@ -148,21 +154,39 @@ impl Outcome {
 
 impl From<Then> for Outcome {
     fn from(then: Then) -> Self {
-        if then == Then::Deny { Self::Deny } else { Self::Review }
+        if then == Then::Deny {
+            Self::Deny
+        } else {
+            Self::Review
+        }
     }
 }
 
 /// Scores a request without changing anything.
 pub(crate) fn assess<'a>(case: &Case<'a>, profile: &Profile) -> Option<Decision<'a>> {
-    let decisions = case.matches.iter().enumerate().map(|(place, matched)| score::score(case, place, matched, profile));
-    decisions.rev().max_by_key(|it| (it.has_effect(), it.outcome, it.tier.map(|tier| tier.score), it.score))
+    let decisions = case
+        .matches
+        .iter()
+        .enumerate()
+        .map(|(place, matched)| score::score(case, place, matched, profile));
+    decisions.rev().max_by_key(|it| {
+        (
+            it.has_effect(),
+            it.outcome,
+            it.tier.map(|tier| tier.score),
+            it.score,
+        )
+    })
 }
 
 /// Scores a request and records it, as one step, so that parallel requests cannot slip under a
 /// limit. If it passes, it is added to the totals; the receipt can take that back.
 ///
 /// Gives nothing only for a case with no asks.
-pub(crate) fn decide<'a>(case: &Case<'a>, profile: &mut Profile) -> Option<(Decision<'a>, Receipt)> {
+pub(crate) fn decide<'a>(
+    case: &Case<'a>,
+    profile: &mut Profile,
+) -> Option<(Decision<'a>, Receipt)> {
     let decision = assess(case, profile)?;
     if decision.route.action != SIGN_IN {
         learn::note_request(case, profile);
@@ -187,8 +211,14 @@ pub(crate) fn settle<'a>(
     verified: bool,
     reviewed: bool,
 ) -> Result<Receipt, Box<Decision<'a>>> {
-    let mildest_block = if reviewed { Outcome::Deny } else { Outcome::Review };
-    if let Some(decision) = assess(case, profile).filter(|it| !it.passes() && it.outcome >= mildest_block) {
+    let mildest_block = if reviewed {
+        Outcome::Deny
+    } else {
+        Outcome::Review
+    };
+    if let Some(decision) =
+        assess(case, profile).filter(|it| !it.passes() && it.outcome >= mildest_block)
+    {
         return Err(Box::new(decision));
     }
     let receipt = learn::add_totals(case, profile);
@@ -200,7 +230,11 @@ pub(crate) fn settle<'a>(
 }
 
 /// How each rule of an ask came out, for `explain`: fired, not fired, or unknown.
-pub(crate) fn trace(case: &Case<'_>, matched: &RouteMatch<'_>, profile: &Profile) -> Vec<Option<bool>> {
+pub(crate) fn trace(
+    case: &Case<'_>,
+    matched: &RouteMatch<'_>,
+    profile: &Profile,
+) -> Vec<Option<bool>> {
     score::trace(case, matched, profile)
 }
 

@@ -47,6 +47,9 @@ pub(crate) struct Validity {
 
 impl Validity {
     pub(crate) fn from(now: Time) -> Self {
-        Self { iat: now.seconds(), exp: now.seconds() + LIFETIME }
+        Self {
+            iat: now.seconds(),
+            exp: now.seconds() + LIFETIME,
+        }
     }
 }

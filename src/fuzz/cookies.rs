@@ -16,30 +16,51 @@ pub(super) fn check(input: &[u8]) -> Option<()> {
     }
     let set = header_lines(&SET_COOKIE, input)?;
     if let Some(Change::Set(value)) = name.change(&set) {
-        assert!(!value.is_empty() && sessions(&set_pairs(&set)).count() > 0, "a session was set from nowhere");
+        assert!(
+            !value.is_empty() && sessions(&set_pairs(&set)).count() > 0,
+            "a session was set from nowhere"
+        );
     }
     let ours = name.value(&headers).ok()?.unwrap_or_default();
     for theirs in sessions(&headers) {
-        assert_eq!(cookie::plain(theirs), ours, "an app finds another session in {headers:?}");
+        assert_eq!(
+            cookie::plain(theirs),
+            ours,
+            "an app finds another session in {headers:?}"
+        );
     }
     Some(())
 }
 
 /// What a browser would send back.
 fn set_pairs(set: &HeaderMap) -> HeaderMap {
-    let pairs: Vec<_> = set.values().filter_map(|line| line.as_bytes().split(|&byte| byte == b';').next()).collect();
+    let pairs: Vec<_> = set
+        .values()
+        .filter_map(|line| line.as_bytes().split(|&byte| byte == b';').next())
+        .collect();
     header_lines(&COOKIE, &pairs.join(&b'\n')).unwrap()
 }
 
 /// Each value whose name is the session's, once it is decoded, lowered and mangled as PHP does.
 fn sessions(headers: &HeaderMap) -> impl Iterator<Item = &[u8]> {
-    let pieces = headers.values().flat_map(|line| line.as_bytes().split(|&byte| byte == b';'));
+    let pieces = headers
+        .values()
+        .flat_map(|line| line.as_bytes().split(|&byte| byte == b';'));
     pieces.filter_map(|piece| {
         let (name, value) = piece.split_at(piece.iter().position(|&byte| byte == b'=')?);
-        let mangle = |byte: &u8| if b" .[+".contains(byte) { b'_' } else { byte.to_ascii_lowercase() };
+        let mangle = |byte: &u8| {
+            if b" .[+".contains(byte) {
+                b'_'
+            } else {
+                byte.to_ascii_lowercase()
+            }
+        };
         let name = unescape(name.trim_ascii());
         let name = name.split(|&byte| byte == 0).next()?.trim_ascii_start();
-        name.iter().map(mangle).eq(SESSION.iter().copied()).then(|| &value[1..])
+        name.iter()
+            .map(mangle)
+            .eq(SESSION.iter().copied())
+            .then(|| &value[1..])
     })
 }
 
@@ -47,9 +68,23 @@ fn check_removal(name: &CookieName, headers: &HeaderMap) {
     let mut left = headers.clone();
     name.remove(&mut left);
     assert_eq!(name.value(&left), Ok(None), "{left:?} still has a session");
-    assert_eq!(sessions(&left).next(), None, "an app still finds a session in {left:?}");
-    let named = |headers| cookie::pairs(headers).filter(|(name, _)| !name.is_empty()).collect::<Vec<_>>();
+    assert_eq!(
+        sessions(&left).next(),
+        None,
+        "an app still finds a session in {left:?}"
+    );
+    let named = |headers| {
+        cookie::pairs(headers)
+            .filter(|(name, _)| !name.is_empty())
+            .collect::<Vec<_>>()
+    };
     let (before, after) = (named(headers), named(&left));
-    assert!(after.iter().all(|pair| before.contains(pair)), "{left:?} has a cookie that was not sent");
-    assert!(before == after || name.lookalikes(headers).next().is_some(), "{headers:?} lost another cookie");
+    assert!(
+        after.iter().all(|pair| before.contains(pair)),
+        "{left:?} has a cookie that was not sent"
+    );
+    assert!(
+        before == after || name.lookalikes(headers).next().is_some(),
+        "{headers:?} lost another cookie"
+    );
 }

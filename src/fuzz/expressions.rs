@@ -21,7 +21,12 @@ routes:
     fields: { amount: { type: amount }, to: { type: text } }
 "#;
 const TEXTS: [&str; 4] = ["ann", " BOB", "", "é1"];
-const NUMBERS: [Decimal; 4] = [Decimal::ZERO, Decimal::ONE_THOUSAND, Decimal::MAX, Decimal::NEGATIVE_ONE];
+const NUMBERS: [Decimal; 4] = [
+    Decimal::ZERO,
+    Decimal::ONE_THOUSAND,
+    Decimal::MAX,
+    Decimal::NEGATIVE_ONE,
+];
 
 pub(super) fn check(input: &[u8]) -> Option<()> {
     let text = std::str::from_utf8(input).ok()?;
@@ -29,10 +34,17 @@ pub(super) fn check(input: &[u8]) -> Option<()> {
     let (plain, negated) = (condition(&plain), condition(&negated));
     for hidden in 0..16 {
         let doubtful = plain.holds(&World { values: 0, hidden });
-        assert_eq!(negated.holds(&World { values: 0, hidden }), doubtful.map(|truth| !truth), "`!({text})`");
+        assert_eq!(
+            negated.holds(&World { values: 0, hidden }),
+            doubtful.map(|truth| !truth),
+            "`!({text})`"
+        );
         for values in (0..256).step_by(17).map(|values| values & spread(hidden)) {
             let known = plain.holds(&World { values, hidden: 0 });
-            assert!(doubtful.is_none() || known.is_none() || known == doubtful, "`{text}` was sure too soon");
+            assert!(
+                doubtful.is_none() || known.is_none() || known == doubtful,
+                "`{text}` was sure too soon"
+            );
         }
     }
     Some(())
@@ -43,13 +55,20 @@ fn app_with(text: &str) -> Option<App> {
     let quoted = serde_json::to_string(text).unwrap();
     let rule = |when: &str| format!("    rules: [{{ name: r, then: deny, when: {when} }}]\n");
     match text.contains("params") || text.contains("headers") {
-        true => compile(&format!("{HEAD}    where: {quoted}\n{}", rule("fields.amount > 1"))),
+        true => compile(&format!(
+            "{HEAD}    where: {quoted}\n{}",
+            rule("fields.amount > 1")
+        )),
         false => compile(&format!("{HEAD}{}", rule(&quoted))),
     }
 }
 
 fn condition(app: &App) -> &Condition {
-    app.routes[0].selector.condition.as_ref().unwrap_or(&app.routes[0].rules[0].when)
+    app.routes[0]
+        .selector
+        .condition
+        .as_ref()
+        .unwrap_or(&app.routes[0].rules[0].when)
 }
 
 /// Inputs fall into four groups. Each has a bit of `hidden`, and two bits of `values`.
@@ -60,26 +79,42 @@ struct World {
 
 /// The bits of `values` that belong to hidden groups.
 fn spread(hidden: usize) -> usize {
-    (0..4).filter(|group| hidden >> group & 1 == 1).map(|group| 3 << (2 * group)).sum()
+    (0..4)
+        .filter(|group| hidden >> group & 1 == 1)
+        .map(|group| 3 << (2 * group))
+        .sum()
 }
 
 impl World {
     fn pick(&self, group: usize, value: impl Fn(usize) -> Value<'static>) -> Value<'static> {
-        if self.hidden >> group & 1 == 1 { Value::Unknown } else { value(self.values >> (2 * group) & 3) }
+        if self.hidden >> group & 1 == 1 {
+            Value::Unknown
+        } else {
+            value(self.values >> (2 * group) & 3)
+        }
     }
 }
 
 impl Inputs for World {
     fn input(&self, input: &Input) -> Value<'_> {
-        let (text, number) = (|at: usize| Value::Text(TEXTS[at].into()), |at: usize| Value::Number(NUMBERS[at]));
+        let (text, number) = (
+            |at: usize| Value::Text(TEXTS[at].into()),
+            |at: usize| Value::Number(NUMBERS[at]),
+        );
         match input {
             Input::Field(0) => self.pick(0, number),
             Input::Field(_) => self.pick(1, text),
             Input::Params(_) => self.pick(0, |count| Value::List((0..count).map(text).collect())),
             Input::Headers(_) => self.pick(1, |first| Value::List((first..4).map(text).collect())),
-            Input::Fact(Fact::UserName | Fact::PlaceCountry | Fact::PlaceCity) => self.pick(2, text),
-            Input::Fact(Fact::UserAgeDays | Fact::TimeHour | Fact::NetworkAsn) => self.pick(2, number),
-            Input::Fact(Fact::NetworkAddress) => self.pick(2, |at| Value::Address(IpAddr::from([9 + at as u8; 4]))),
+            Input::Fact(Fact::UserName | Fact::PlaceCountry | Fact::PlaceCity) => {
+                self.pick(2, text)
+            }
+            Input::Fact(Fact::UserAgeDays | Fact::TimeHour | Fact::NetworkAsn) => {
+                self.pick(2, number)
+            }
+            Input::Fact(Fact::NetworkAddress) => {
+                self.pick(2, |at| Value::Address(IpAddr::from([9 + at as u8; 4])))
+            }
             Input::Fact(_) | Input::HasField(_) => self.pick(3, |at| Value::Bool(at & 1 == 1)),
         }
     }

@@ -11,12 +11,22 @@ const EXEMPTIONS: [&str; 3] = ["ANY /public/**", "ANY /public/{id}/view", "ANY /
 
 pub(super) fn check(input: &[u8]) -> Option<()> {
     let uri = Uri::try_from(input).ok()?;
-    let (sent, none) = (Some(uri.path()).filter(|path| path.starts_with('/'))?, HeaderMap::new());
+    let (sent, none) = (
+        Some(uri.path()).filter(|path| path.starts_with('/'))?,
+        HeaderMap::new(),
+    );
     let readings = path::readings(sent, &none).ok()?;
-    assert_eq!(*readings[0], *sent.as_bytes(), "the literal reading is not the first");
+    assert_eq!(
+        *readings[0],
+        *sent.as_bytes(),
+        "the literal reading is not the first"
+    );
 
     let whatwg = url::Url::parse("http://app.test/").unwrap().join(sent).ok();
-    let servlet: Vec<_> = sent.split('/').filter_map(|segment| segment.split(';').next()).collect();
+    let servlet: Vec<_> = sent
+        .split('/')
+        .filter_map(|segment| segment.split(';').next())
+        .collect();
     let by_servers = [
         Some(resolved(&unescape(sent.as_bytes()))),
         Some(resolved(&unescape(servlet.join("/").as_bytes()))),
@@ -24,15 +34,28 @@ pub(super) fn check(input: &[u8]) -> Option<()> {
     ];
     for theirs in by_servers.into_iter().flatten().flatten() {
         if let Ok(pattern) = Pattern::parse(&format!("ANY /{theirs}")) {
-            assert!(!router(&pattern).find(&readings).is_empty(), "{sent} gets round a guard on /{theirs}");
+            assert!(
+                !router(&pattern).find(&readings).is_empty(),
+                "{sent} gets round a guard on /{theirs}"
+            );
         }
     }
 
-    for (written, pattern) in EXEMPTIONS.map(|written| (written, Pattern::parse(written).unwrap())) {
+    for (written, pattern) in EXEMPTIONS.map(|written| (written, Pattern::parse(written).unwrap()))
+    {
         // An exemption allows for a closing `;jsessionid=…`, which only a servlet container drops.
-        for reading in readings.iter().filter(|reading| pattern.is_exactly(sent) && !reading.contains(&b';')) {
-            let is_inside = !router(&pattern).find(&std::iter::once(reading.clone()).collect()).is_empty();
-            assert!(is_inside, "{sent} is exempt as {written}, but may mean {}", reading.escape_ascii());
+        for reading in readings
+            .iter()
+            .filter(|reading| pattern.is_exactly(sent) && !reading.contains(&b';'))
+        {
+            let is_inside = !router(&pattern)
+                .find(&std::iter::once(reading.clone()).collect())
+                .is_empty();
+            assert!(
+                is_inside,
+                "{sent} is exempt as {written}, but may mean {}",
+                reading.escape_ascii()
+            );
         }
     }
     Some(())

@@ -20,9 +20,18 @@ pub(super) struct Access {
     pub(super) caller: Result<Caller, Unidentified>,
 }
 
-pub(super) async fn load(cx: &mut RequestContext<'_>, head: &Parts, id: &str) -> Result<Access, Refusal> {
+pub(super) async fn load(
+    cx: &mut RequestContext<'_>,
+    head: &Parts,
+    id: &str,
+) -> Result<Access, Refusal> {
     let app = cx.app();
-    let hold = cx.services().holds.find(app, id).await?.ok_or(Refusal::NotFound)?;
+    let hold = cx
+        .services()
+        .holds
+        .find(app, id)
+        .await?
+        .ok_or(Refusal::NotFound)?;
     let about = &hold.about;
     let device = cx.known_device();
     let caller = match about.kind {
@@ -33,9 +42,14 @@ pub(super) async fn load(cx: &mut RequestContext<'_>, head: &Parts, id: &str) ->
         Ok(caller) if *caller.user != about.user => return Err(Refusal::NotFound),
         // A header has no session of its own, so for a client without cookies it is all there is.
         Ok(_) if matches!(app.identity.source, Source::Header(_)) => device.is_none(),
-        Ok(Caller { assurance: Some(token), .. }) if token.is_stepped_up(app, &hold) => true,
+        Ok(Caller {
+            assurance: Some(token),
+            ..
+        }) if token.is_stepped_up(app, &hold) => true,
         Ok(caller) => caller.session == about.session,
-        Err(error @ (Unidentified::Store(_) | Unidentified::ProviderUnavailable)) => return Err(error.clone().into()),
+        Err(error @ (Unidentified::Store(_) | Unidentified::ProviderUnavailable)) => {
+            return Err(error.clone().into());
+        }
         Err(_) => false,
     };
     let is_owner = has_credential || device == Some(about.device);
@@ -43,13 +57,21 @@ pub(super) async fn load(cx: &mut RequestContext<'_>, head: &Parts, id: &str) ->
     if !may_see {
         return Err(Refusal::NotFound);
     }
-    Ok(Access { hold, is_owner, caller })
+    Ok(Access {
+        hold,
+        is_owner,
+        caller,
+    })
 }
 
 /// The address of a hold's page. If it may be approved elsewhere, the address lets any browser
 /// see it; approving still takes a factor.
 pub(super) fn url(cx: &RequestContext<'_>, hold: &Hold) -> String {
-    let key = if hold.about.is_remote { format!("?key={}", link_key(cx, hold)) } else { String::new() };
+    let key = if hold.about.is_remote {
+        format!("?key={}", link_key(cx, hold))
+    } else {
+        String::new()
+    };
     format!("{}{}{key}", hold.about.origin, hold.path())
 }
 
@@ -62,9 +84,12 @@ fn has_link(cx: &mut RequestContext<'_>, head: &Parts, hold: &Hold) -> bool {
     let key = link_key(cx, hold);
     let is_key = |given: &[u8]| crypto::same(given, key.as_bytes());
     let query = head.uri.query().unwrap_or_default();
-    let mut in_query = query.split('&').filter_map(|pair| pair.strip_prefix("key="));
+    let mut in_query = query
+        .split('&')
+        .filter_map(|pair| pair.strip_prefix("key="));
     if in_query.any(|given| is_key(given.as_bytes())) {
-        cx.client.set_cookie(LINK_COOKIE, &key, hold.expires.since(Time::now()) + HOUR);
+        cx.client
+            .set_cookie(LINK_COOKIE, &key, hold.expires.since(Time::now()) + HOUR);
         return true;
     }
     cx.client.cookies(LINK_COOKIE).any(is_key)

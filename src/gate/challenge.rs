@@ -43,26 +43,37 @@ pub(super) fn respond(cx: &RequestContext<'_>, hold: Hold, client: Client) -> Re
         unverified(cx, &hold)
     };
     if client.is_htmx && !audience.has_script {
-        response.headers_mut().insert("hx-redirect", headers::value(path));
+        response
+            .headers_mut()
+            .insert("hx-redirect", headers::value(path));
     }
     response
 }
 
 /// The answer to a release that comes too early.
 pub(super) fn repeat(cx: &RequestContext<'_>, hold: &Hold) -> Response<Body> {
-    if cx.audience.is_navigation { response::see_other(&hold.path()) } else { unverified(cx, hold) }
+    if cx.audience.is_navigation {
+        response::see_other(&hold.path())
+    } else {
+        unverified(cx, hold)
+    }
 }
 
 /// The 401 that names a hold, or the 403 if its owner has to add a method first.
 pub(super) fn unverified(cx: &RequestContext<'_>, hold: &Hold) -> Response<Body> {
     let is_in_review = hold.state(Time::now()) == State::InReview;
     let (status, code, detail) = if is_in_review {
-        (StatusCode::UNAUTHORIZED, "in-review", "this request is waiting for a review; nothing has been sent")
+        (
+            StatusCode::UNAUTHORIZED,
+            "in-review",
+            "this request is waiting for a review; nothing has been sent",
+        )
     } else if hold.lacks_methods() {
         let detail = "this request needs a way to confirm who you are; enrol one at the hold's URL";
         (StatusCode::FORBIDDEN, "no-factor", detail)
     } else {
-        let detail = "confirm who you are, then send the request again with the Stepgate-Hold header";
+        let detail =
+            "confirm who you are, then send the request again with the Stepgate-Hold header";
         (StatusCode::UNAUTHORIZED, "step-up-required", detail)
     };
     let members = json!({"hold": pages::hold::view(cx, hold), "method": hold.about.method});
@@ -70,13 +81,27 @@ pub(super) fn unverified(cx: &RequestContext<'_>, hold: &Hold) -> Response<Body>
 
     // This sends a client to its authorization server, so it comes only where a new token would do.
     let takes_token = !is_in_review && !hold.lacks_methods() && hold.offers(&AuthMethod::Token);
-    if takes_token && let Some(tier) = hold.about.tier.as_deref().and_then(|name| cx.app().tier(name)) {
+    if takes_token
+        && let Some(tier) = hold
+            .about
+            .tier
+            .as_deref()
+            .and_then(|name| cx.app().tier(name))
+    {
         let acr = tier.acr.join(" ");
-        let bearer = format!("Bearer error=\"insufficient_user_authentication\", acr_values=\"{acr}\", max_age=\"0\"");
-        response.headers_mut().append(WWW_AUTHENTICATE, headers::value(bearer));
+        let bearer = format!(
+            "Bearer error=\"insufficient_user_authentication\", acr_values=\"{acr}\", max_age=\"0\""
+        );
+        response
+            .headers_mut()
+            .append(WWW_AUTHENTICATE, headers::value(bearer));
     }
     let own = format!("Stepgate realm=\"{}\", hold=\"{}\"", cx.app().name, hold.id);
-    response.headers_mut().append(WWW_AUTHENTICATE, headers::value(own));
-    response.headers_mut().insert(HOLD, headers::value(hold.id.clone()));
+    response
+        .headers_mut()
+        .append(WWW_AUTHENTICATE, headers::value(own));
+    response
+        .headers_mut()
+        .insert(HOLD, headers::value(hold.id.clone()));
     response
 }

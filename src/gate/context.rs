@@ -71,7 +71,15 @@ impl<'a> RequestContext<'a> {
         body: Incoming,
         hang_up: HangUp,
     ) -> Self {
-        Self { gate, site, peer, audience, client, body: RequestBody::new(body), hang_up }
+        Self {
+            gate,
+            site,
+            peer,
+            audience,
+            client,
+            body: RequestBody::new(body),
+            hang_up,
+        }
     }
 
     pub(super) fn shared(&self) -> &'a Shared {
@@ -87,7 +95,11 @@ impl<'a> RequestContext<'a> {
     }
 
     pub(super) fn destination(&self) -> Destination<'a> {
-        Destination { gate: self.gate, site: self.site, peer: self.peer }
+        Destination {
+            gate: self.gate,
+            site: self.site,
+            peer: self.peer,
+        }
     }
 
     pub(super) fn identifier(&self) -> Identifier<'a> {
@@ -110,19 +122,28 @@ impl<'a> RequestContext<'a> {
     pub(super) fn begin_stateful(&self) -> Result<Stateful, Refusal> {
         let lease = Lease::take()?;
         self.hang_up.set(OnHangUp::Finish);
-        Ok(Stateful { _lease: lease, hang_up: self.hang_up.clone() })
+        Ok(Stateful {
+            _lease: lease,
+            hang_up: self.hang_up.clone(),
+        })
     }
 
     pub(super) async fn read_body(&mut self, max: usize) -> Result<Bytes, Refusal> {
         let shared = self.shared();
-        self.body.read(max, shared.limits.body_timeout, &shared.body_budget).await
+        self.body
+            .read(max, shared.limits.body_timeout, &shared.body_budget)
+            .await
     }
 
     pub(super) fn address(&self, headers: &HeaderMap) -> IpAddr {
         if !self.peer.is_trusted {
             return self.peer.address;
         }
-        crate::inspect::client::forwarded_address(self.peer.address, headers, &self.shared().trusted_proxies)
+        crate::inspect::client::forwarded_address(
+            self.peer.address,
+            headers,
+            &self.shared().trusted_proxies,
+        )
     }
 
     /// Counts one request against the address's `--page-rate`.
@@ -133,16 +154,30 @@ impl<'a> RequestContext<'a> {
     /// Fails if the address has no request left this minute, and otherwise counts this many.
     pub(super) fn count_requests(&self, head: &Parts, count: u32) -> Result<(), Refusal> {
         let now = Time::now();
-        if self.gate.rate.admit(self.address(&head.headers), self.shared().limits.page_rate, now, count) {
+        if self.gate.rate.admit(
+            self.address(&head.headers),
+            self.shared().limits.page_rate,
+            now,
+            count,
+        ) {
             return Ok(());
         }
         let wait = Duration::from_secs(60 - now.seconds().unsigned_abs() % 60);
-        Err(Refusal::TooOften("requests from this address (--page-rate)", wait))
+        Err(Refusal::TooOften(
+            "requests from this address (--page-rate)",
+            wait,
+        ))
     }
 
-    pub(super) async fn identify(&mut self, headers: &HeaderMap, now: Time) -> Result<Caller, Unidentified> {
+    pub(super) async fn identify(
+        &mut self,
+        headers: &HeaderMap,
+        now: Time,
+    ) -> Result<Caller, Unidentified> {
         let device = self.known_device().unwrap_or_default();
-        self.identifier().identify(headers, device, now, self.destination()).await
+        self.identifier()
+            .identify(headers, device, now, self.destination())
+            .await
     }
 
     /// The facts of a live request, whether it is scored, refused or only described.
@@ -151,13 +186,17 @@ impl<'a> RequestContext<'a> {
         let address = self.address(headers);
         let place = self.gate.lookups.place(address);
         let agent = self.gate.lookups.agent(headers);
-        RequestFacts { trace_id: trace_id(headers), ..RequestFacts::new(now, caller, device, address, place, agent) }
+        RequestFacts {
+            trace_id: trace_id(headers),
+            ..RequestFacts::new(now, caller, device, address, place, agent)
+        }
     }
 
     /// The device whose cookie came with the request, or that has just been given one.
     pub(super) fn known_device(&mut self) -> Option<Device> {
         let gate = self.gate;
-        self.client.device(|cookie| gate.lookups.device(&gate.shared.vault, cookie))
+        self.client
+            .device(|cookie| gate.lookups.device(&gate.shared.vault, cookie))
     }
 
     /// The device, which gets a cookie if it has none.
@@ -170,9 +209,16 @@ impl<'a> RequestContext<'a> {
 
     /// The latest verification that the client can show for this session.
     pub(super) fn freshness(&self, caller: &Caller) -> Option<Freshness> {
-        let binding = Binding { app: &self.app().name, user: &caller.user, session: caller.session };
+        let binding = Binding {
+            app: &self.app().name,
+            user: &caller.user,
+            session: caller.session,
+        };
         let vault = &self.shared().vault;
-        let valid = self.client.freshness_tokens().filter_map(|token| Freshness::from_token(vault, binding, token));
+        let valid = self
+            .client
+            .freshness_tokens()
+            .filter_map(|token| Freshness::from_token(vault, binding, token));
         valid.max_by_key(|freshness| freshness.time)
     }
 
@@ -182,10 +228,21 @@ impl<'a> RequestContext<'a> {
         if !hold.is_proven() || !matches!(about.kind, Kind::Request | Kind::SignIn) {
             return;
         }
-        let Some(freshness) = hold.verification() else { return };
-        let binding = Binding { app: &about.app, user: &about.user, session: about.session };
+        let Some(freshness) = hold.verification() else {
+            return;
+        };
+        let binding = Binding {
+            app: &about.app,
+            user: &about.user,
+            session: about.session,
+        };
         let token = freshness.token(&self.shared().vault, binding);
-        let lifetime = self.app().tiers.iter().map(|tier| tier.fresh_for).fold(MINUTE, Duration::max);
+        let lifetime = self
+            .app()
+            .tiers
+            .iter()
+            .map(|tier| tier.fresh_for)
+            .fold(MINUTE, Duration::max);
         self.client.set_freshness(token, lifetime);
     }
 
@@ -204,7 +261,8 @@ impl<'a> RequestContext<'a> {
 
     pub(super) fn finish(self, answer: Answer) -> Response<Body> {
         let metrics = &self.shared().metrics;
-        let mut response = answer.unwrap_or_else(|refusal| refusal.respond(metrics, &self.audience, Some(self.app())));
+        let mut response = answer
+            .unwrap_or_else(|refusal| refusal.respond(metrics, &self.audience, Some(self.app())));
         self.body.discard();
         self.client.add_to(response.headers_mut());
         response

@@ -17,7 +17,8 @@ use crate::proxy::{Body, response};
 use crate::util::clock::Time;
 
 pub(super) fn is_own(path: &str) -> bool {
-    path.strip_prefix("/.stepgate").is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
+    path.strip_prefix("/.stepgate")
+        .is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
 }
 
 pub(super) async fn handle(cx: &mut RequestContext<'_>, head: Parts) -> Answer {
@@ -27,7 +28,11 @@ pub(super) async fn handle(cx: &mut RequestContext<'_>, head: Parts) -> Answer {
     if let [name] = path.as_slice()
         && let Some(asset) = pages::asset(name, &cx.app().theme, &head.headers)
     {
-        return if is_get { Ok(asset) } else { Err(Refusal::Method("GET")) };
+        return if is_get {
+            Ok(asset)
+        } else {
+            Err(Refusal::Method("GET"))
+        };
     }
     match path.as_slice() {
         ["webhooks", rest @ ..] => return webhook(cx, &head, rest).await,
@@ -43,7 +48,9 @@ pub(super) async fn handle(cx: &mut RequestContext<'_>, head: Parts) -> Answer {
         ["account", step] if is_post => account::act(cx, &head, step).await,
         ["approvals"] if is_get => hold::list(cx, &head).await,
         ["oidc", "callback"] if is_get => steps::oidc_callback(cx, &head).await,
-        ["jwks.json" | "account" | "approvals"] | ["holds", _] | ["oidc", "callback"] => Err(Refusal::Method("GET")),
+        ["jwks.json" | "account" | "approvals"] | ["holds", _] | ["oidc", "callback"] => {
+            Err(Refusal::Method("GET"))
+        }
         ["holds", _, _] | ["account", _] => Err(Refusal::Method("POST")),
         _ => Err(Refusal::NotFound),
     }
@@ -52,7 +59,10 @@ pub(super) async fn handle(cx: &mut RequestContext<'_>, head: Parts) -> Answer {
 fn jwks(cx: &RequestContext<'_>) -> Response<Body> {
     let keys = cx.services().signer.jwks(cx.app(), Time::now());
     let mut response = response::json(StatusCode::OK, &keys);
-    response.headers_mut().insert(CACHE_CONTROL, HeaderValue::from_static("public, max-age=60"));
+    response.headers_mut().insert(
+        CACHE_CONTROL,
+        HeaderValue::from_static("public, max-age=60"),
+    );
     response
 }
 
@@ -60,7 +70,10 @@ fn jwks(cx: &RequestContext<'_>) -> Response<Body> {
 async fn webhook(cx: &mut RequestContext<'_>, head: &Parts, path: &[&str]) -> Answer {
     cx.count_requests(head, 0)?;
     let answer = biometric::webhook(cx, head, path).await;
-    if answer.as_ref().is_err_and(|refusal| refusal.status().is_client_error()) {
+    if answer
+        .as_ref()
+        .is_err_and(|refusal| refusal.status().is_client_error())
+    {
         cx.limit_rate(head)?;
     }
     answer

@@ -54,10 +54,19 @@ fn send<E: From<ForwardError>>(
     to.add_forwarded(&mut head.headers);
     let body = cx.body.take(cx.shared().limits.body_timeout);
     let request = body.map(|body| Box::new(Request::from_parts(head, body)));
-    let trail = request.as_ref().and_then(|request| Trail::of(to.app(), request, may_sign_in));
+    let trail = request
+        .as_ref()
+        .and_then(|request| Trail::of(to.app(), request, may_sign_in));
     async move {
-        let request = request.ok_or(ForwardError { fault: Fault::Upload, was_written: false })?;
-        let response = to.forward().send(request, may_repeat).await.inspect_err(|failure| to.count_fault(failure))?;
+        let request = request.ok_or(ForwardError {
+            fault: Fault::Upload,
+            was_written: false,
+        })?;
+        let response = to
+            .forward()
+            .send(request, may_repeat)
+            .await
+            .inspect_err(|failure| to.count_fault(failure))?;
         if response.headers().contains_key(SET_COOKIE)
             && let Some(trail) = trail
         {
@@ -82,7 +91,11 @@ impl<'a> Destination<'a> {
 
     pub(super) fn bounds(self) -> Bounds {
         let limits = &self.gate.shared.limits;
-        Bounds { bytes: self.app().step_up.hold.max_body, fields: limits.max_fields, depth: limits.max_json_depth }
+        Bounds {
+            bytes: self.app().step_up.hold.max_body,
+            fields: limits.max_fields,
+            depth: limits.max_json_depth,
+        }
     }
 
     pub(super) fn forward(self) -> Forward<'a> {
@@ -95,12 +108,21 @@ impl<'a> Destination<'a> {
     }
 
     pub(super) fn add_forwarded(self, headers: &mut HeaderMap) {
-        headers::add_forwarded(headers, self.peer, self.site.origin.is_https || self.peer.is_tls);
+        headers::add_forwarded(
+            headers,
+            self.peer,
+            self.site.origin.is_https || self.peer.is_tls,
+        );
     }
 
     pub(super) fn count_fault(self, failure: &ForwardError) {
         let app = &self.app().name;
-        self.gate.shared.metrics.upstream_faults.with([app, failure.fault.token()]).inc();
+        self.gate
+            .shared
+            .metrics
+            .upstream_faults
+            .with([app, failure.fault.token()])
+            .inc();
         if failure.was_written {
             tracing::warn!(app, "{}", failure.fault);
         }
@@ -111,8 +133,14 @@ impl<'a> Destination<'a> {
         let (head, body) = answer.into_parts();
         let reading = Limited::new(body, self.bounds().bytes).collect();
         match tokio::time::timeout(self.app().upstream.response_timeout, reading).await {
-            Ok(Ok(body)) => Ok(Message { head: wire::freeze_response(&head), body: body.to_bytes() }),
-            Ok(Err(_)) | Err(_) => Err(ForwardError { fault: Fault::Incomplete, was_written: true }),
+            Ok(Ok(body)) => Ok(Message {
+                head: wire::freeze_response(&head),
+                body: body.to_bytes(),
+            }),
+            Ok(Err(_)) | Err(_) => Err(ForwardError {
+                fault: Fault::Incomplete,
+                was_written: true,
+            }),
         }
     }
 }
@@ -121,7 +149,12 @@ impl AppClient for Destination<'_> {
     async fn get(self, mut request: Request<()>, max_bytes: usize) -> Option<Response<Bytes>> {
         headers::add_forwarded(request.headers_mut(), self.peer, self.site.origin.is_https);
         let request = request.map(|()| Outgoing::Whole(Bytes::new()));
-        let (head, body) = self.forward().send(Box::new(request), true).await.ok()?.into_parts();
+        let (head, body) = self
+            .forward()
+            .send(Box::new(request), true)
+            .await
+            .ok()?
+            .into_parts();
         if !head.status.is_success() {
             return Some(Response::from_parts(head, Bytes::new()));
         }

@@ -21,10 +21,22 @@ use crate::util::i18n::Texts;
 const TEMPLATES: [(&str, &str); 10] = [
     ("method.html", include_str!("pages/templates/method.html")),
     ("account.html", include_str!("pages/templates/account.html")),
-    ("approvals.html", include_str!("pages/templates/approvals.html")),
-    ("provider_method.html", include_str!("pages/templates/provider_method.html")),
-    ("provider_account.html", include_str!("pages/templates/provider_account.html")),
-    ("provider_page.html", include_str!("pages/templates/provider_page.html")),
+    (
+        "approvals.html",
+        include_str!("pages/templates/approvals.html"),
+    ),
+    (
+        "provider_method.html",
+        include_str!("pages/templates/provider_method.html"),
+    ),
+    (
+        "provider_account.html",
+        include_str!("pages/templates/provider_account.html"),
+    ),
+    (
+        "provider_page.html",
+        include_str!("pages/templates/provider_page.html"),
+    ),
     ("base.html", include_str!("pages/templates/base.html")),
     ("parts.html", include_str!("pages/templates/parts.html")),
     ("hold.html", include_str!("pages/templates/hold.html")),
@@ -46,31 +58,50 @@ pub(crate) struct Page<'a> {
 impl<'a> Page<'a> {
     pub(crate) fn new(theme: Option<&'a Theme>, accepted: &str) -> Self {
         let texts = theme.unwrap_or(&Theme::default()).texts(accepted);
-        Self { theme, texts, embeds: String::new(), permissions: None }
+        Self {
+            theme,
+            texts,
+            embeds: String::new(),
+            permissions: None,
+        }
     }
 
-    pub(crate) fn respond(&self, status: StatusCode, template: &str, values: Value) -> Response<Body> {
+    pub(crate) fn respond(
+        &self,
+        status: StatusCode,
+        template: &str,
+        values: Value,
+    ) -> Response<Body> {
         let html = self.render(template, &values).unwrap_or_else(|error| {
             tracing::error!(template, %error, "a page cannot be rendered");
             "This page cannot be shown.".to_owned()
         });
         let mut response = respond(status, "text/html; charset=utf-8", html);
-        let logo = self.theme.and_then(|theme| url::Url::parse(theme.logo.as_ref()?).ok()).filter(url::Url::has_host);
+        let logo = self
+            .theme
+            .and_then(|theme| url::Url::parse(theme.logo.as_ref()?).ok())
+            .filter(url::Url::has_host);
         // `form-action` also governs the redirects after a post, and the app's answer to a
         // release may lead to any other site.
         let policy = format!(
             "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; img-src 'self' data:{}; \
              base-uri 'none'; frame-ancestors 'self'{}",
-            logo.map(|url| format!(" {}", url.origin().ascii_serialization())).unwrap_or_default(),
+            logo.map(|url| format!(" {}", url.origin().ascii_serialization()))
+                .unwrap_or_default(),
             self.embeds,
         );
         response.headers_mut().extend([
             (CONTENT_SECURITY_POLICY, headers::value(policy)),
             (REFERRER_POLICY, HeaderValue::from_static("same-origin")),
-            (CONTENT_LANGUAGE, headers::value(self.texts.language.clone())),
+            (
+                CONTENT_LANGUAGE,
+                headers::value(self.texts.language.clone()),
+            ),
         ]);
         if let Some(permissions) = &self.permissions {
-            response.headers_mut().insert("permissions-policy", headers::value(permissions.clone()));
+            response
+                .headers_mut()
+                .insert("permissions-policy", headers::value(permissions.clone()));
         }
         response
     }
@@ -78,11 +109,15 @@ impl<'a> Page<'a> {
     fn render(&self, template: &str, values: &Value) -> Result<String, minijinja::Error> {
         let texts = self.texts.clone();
         let translate = move |name: &str, given: Kwargs| {
-            let args = given.args().filter_map(|key| Some((key, given.get::<minijinja::Value>(key).ok()?.to_string())));
+            let args = given.args().filter_map(|key| {
+                Some((key, given.get::<minijinja::Value>(key).ok()?.to_string()))
+            });
             let text = texts.find(name, &args.collect::<Vec<_>>());
             text.map(minijinja::Value::from).unwrap_or_default()
         };
-        let brand = self.theme.map(|theme| json!({"name": theme.name, "logo": theme.logo, "support": theme.support}));
+        let brand = self
+            .theme
+            .map(|theme| json!({"name": theme.name, "logo": theme.logo, "support": theme.support}));
         ENVIRONMENT.get_template(template)?.render(context! {
             t => minijinja::Value::from_function(translate),
             language => self.texts.language.as_str(),
@@ -98,8 +133,12 @@ pub(crate) fn asset(name: &str, theme: &Theme, request: &HeaderMap) -> Option<Re
     let (media, text) = match name {
         "page.css" => (
             "text/css; charset=utf-8",
-            [include_str!("pages/assets/page.css"), include_str!("pages/assets/provider.css"), &theme_css(theme)]
-                .concat(),
+            [
+                include_str!("pages/assets/page.css"),
+                include_str!("pages/assets/provider.css"),
+                &theme_css(theme),
+            ]
+            .concat(),
         ),
         "page.js" => (SCRIPT, include_str!("pages/assets/page.js").to_owned()),
         "client.js" => (SCRIPT, include_str!("pages/assets/client.js").to_owned()),
@@ -113,8 +152,18 @@ pub(crate) fn asset(name: &str, theme: &Theme, request: &HeaderMap) -> Option<Re
 fn theme_css(theme: &Theme) -> String {
     let rule = |(name, colour): (&str, Option<[u8; 3]>)| {
         let [red, green, blue] = colour?.map(|value| (f64::from(value) / 255.0).powf(2.2));
-        let ink = if 0.2126 * red + 0.7152 * green + 0.0722 * blue > 0.179 { "#000" } else { "#fff" };
-        Some(format!(":root:root {{ --{name}: #{}; --on-{name}: {ink}; }}\n", hex::encode(colour?)))
+        let ink = if 0.2126 * red + 0.7152 * green + 0.0722 * blue > 0.179 {
+            "#000"
+        } else {
+            "#fff"
+        };
+        Some(format!(
+            ":root:root {{ --{name}: #{}; --on-{name}: {ink}; }}\n",
+            hex::encode(colour?)
+        ))
     };
-    [("accent", theme.colour), ("backdrop", theme.background)].into_iter().filter_map(rule).collect()
+    [("accent", theme.colour), ("backdrop", theme.background)]
+        .into_iter()
+        .filter_map(rule)
+        .collect()
 }

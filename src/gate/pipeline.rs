@@ -55,11 +55,26 @@ struct Scored<'a> {
     decision: Decision<'a>,
 }
 
-pub(super) fn serve(gate: Rc<Gate>, request: CleanRequest) -> Supervised<Result<Response<Body>, Infallible>> {
+pub(super) fn serve(
+    gate: Rc<Gate>,
+    request: CleanRequest,
+) -> Supervised<Result<Response<Body>, Infallible>> {
     let hang_up = HangUp::default();
     hang_up.clone().supervise(async move {
-        let CleanRequest { site, peer, head, body, audience, client, slot: _slot } = request;
-        let destination = Destination { gate: &gate, site: &site, peer: &peer };
+        let CleanRequest {
+            site,
+            peer,
+            head,
+            body,
+            audience,
+            client,
+            slot: _slot,
+        } = request;
+        let destination = Destination {
+            gate: &gate,
+            site: &site,
+            peer: &peer,
+        };
         let mut cx = RequestContext::new(destination, audience, client, body, hang_up);
         let answer = route(&mut cx, head).await;
         Ok(cx.finish(answer))
@@ -85,7 +100,13 @@ async fn route(cx: &mut RequestContext<'_>, mut head: Parts) -> Answer {
     }
     let mut candidates = select::patterns(app, &head)?;
     if !candidates.is_empty() {
-        select::narrow(app, cx.bounds(), &head, !cx.body.is_empty(), &mut candidates);
+        select::narrow(
+            app,
+            cx.bounds(),
+            &head,
+            !cx.body.is_empty(),
+            &mut candidates,
+        );
     }
     if candidates.is_empty() {
         return forward::unguarded(cx, head).await;
@@ -97,7 +118,11 @@ async fn route(cx: &mut RequestContext<'_>, mut head: Parts) -> Answer {
 async fn guard(cx: &mut RequestContext<'_>, head: Parts, candidates: &[Match<Target>]) -> Answer {
     let app = cx.app();
     let services = cx.services();
-    let possible_routes = || candidates.iter().filter_map(|found| select::route(app, found.target));
+    let possible_routes = || {
+        candidates
+            .iter()
+            .filter_map(|found| select::route(app, found.target))
+    };
 
     let body = match read::body(cx).await {
         Ok(body) => body,
@@ -121,14 +146,26 @@ async fn guard(cx: &mut RequestContext<'_>, head: Parts, candidates: &[Match<Tar
         Err(refusal) => return unscored::handle(cx, head, selection.routes(), refusal).await,
     };
     keep_in_step().await;
-    services.consultant.before_decision(app, &mut facts, &selection.matches).await;
-    let verdict = match services.decider.decide(app, &facts, &selection.matches).await {
+    services
+        .consultant
+        .before_decision(app, &mut facts, &selection.matches)
+        .await;
+    let verdict = match services
+        .decider
+        .decide(app, &facts, &selection.matches)
+        .await
+    {
         Ok(verdict) => verdict,
         Err(error) => return unscored::handle(cx, head, selection.routes(), error.into()).await,
     };
     count(cx, verdict.decision());
-    services.recorder.decided(app, &facts, &selection.matches, verdict.decision());
-    cx.shared().metrics.added_latency.observe(began.elapsed().as_secs_f64());
+    services
+        .recorder
+        .decided(app, &facts, &selection.matches, verdict.decision());
+    cx.shared()
+        .metrics
+        .added_latency
+        .observe(began.elapsed().as_secs_f64());
 
     let scored = |decision| Scored {
         head,
@@ -148,10 +185,17 @@ async fn guard(cx: &mut RequestContext<'_>, head: Parts, candidates: &[Match<Tar
 
 async fn hold(cx: &mut RequestContext<'_>, request: Scored<'_>) -> Answer {
     let hold = match hold::request(cx, &request).await? {
-        Held::Challenge(hold) => return Ok(challenge::respond(cx, hold, challenge::Client::of(&request.head))),
+        Held::Challenge(hold) => {
+            return Ok(challenge::respond(
+                cx,
+                hold,
+                challenge::Client::of(&request.head),
+            ));
+        }
         Held::Answered(hold) => hold,
         Held::Waiting(hold) => {
-            let hold = hold::wait(cx, hold, request.decision.route.wait.unwrap_or_default()).await?;
+            let hold =
+                hold::wait(cx, hold, request.decision.route.wait.unwrap_or_default()).await?;
             if hold.is_waiting(Time::now()) {
                 return Ok(challenge::unverified(cx, &hold));
             }
@@ -172,5 +216,10 @@ fn check_target(head: &Parts) -> Result<(), Refusal> {
 }
 
 fn count(cx: &RequestContext<'_>, decision: &Decision<'_>) {
-    cx.gate.lookups.count_decision(&cx.shared().metrics, &cx.app().name, &decision.route.action, decision.outcome);
+    cx.gate.lookups.count_decision(
+        &cx.shared().metrics,
+        &cx.app().name,
+        &decision.route.action,
+        decision.outcome,
+    );
 }

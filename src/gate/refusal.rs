@@ -45,7 +45,9 @@ pub(super) enum Refusal {
     SlowBody,
     #[error(transparent)]
     Unidentified(Unidentified),
-    #[error("this request is not allowed, and nothing was sent; contact support if you think that it should be")]
+    #[error(
+        "this request is not allowed, and nothing was sent; contact support if you think that it should be"
+    )]
     Denied,
     #[error(
         "this request needs a way to confirm who you are, and you have none that it accepts; ask support to enrol you"
@@ -53,7 +55,9 @@ pub(super) enum Refusal {
     NoFactor,
     #[error("too many failed attempts; try again later")]
     Locked(Duration),
-    #[error("too many requests are waiting for your approval (at most {0}{1}); approve or cancel one")]
+    #[error(
+        "too many requests are waiting for your approval (at most {0}{1}); approve or cancel one"
+    )]
     TooManyHolds(usize, &'static str),
     #[error("too many {0}; try again later")]
     TooOften(&'static str, Duration),
@@ -74,7 +78,11 @@ pub(super) enum Refusal {
     Missed(Miss, u32),
     /// A step-up provider's own reason.
     #[error("{detail}")]
-    Provider { status: u16, code: &'static str, detail: &'static str },
+    Provider {
+        status: u16,
+        code: &'static str,
+        detail: &'static str,
+    },
     #[error("{}", .0.fault)]
     Upstream(ForwardError),
     #[error("the request was sent, but {0}; the outcome is unknown, so check before you repeat it")]
@@ -102,7 +110,9 @@ fn ended(state: State) -> &'static str {
         State::InReview => "this request is waiting for a review",
         State::Verified => "this request has already been confirmed",
         State::Released => "this request has already been sent, and was not sent again",
-        State::OutcomeUnknown => "this request was already sent, and its outcome is unknown; it was not sent again",
+        State::OutcomeUnknown => {
+            "this request was already sent, and its outcome is unknown; it was not sent again"
+        }
         State::Failed => "this request was not approved, and nothing was sent",
         State::Cancelled => "this request was cancelled, and nothing was sent",
         State::Expired => "this request has expired, and nothing was sent",
@@ -117,21 +127,22 @@ impl Refusal {
             Self::Malformed(_) | Self::BrokenBody | Self::Head(Flaw::Field) => (400, "malformed"),
             Self::Head(Flaw::TooLarge(_) | Flaw::TooManyLines(_)) => (431, "head-too-large"),
             Self::UnknownHost => (421, "unknown-host"),
-            Self::Unreadable(TooLarge(_) | TooManyFields(_) | LongNames(_) | TooCostly) | Self::TooLarge(_) => {
-                (413, "too-large")
+            Self::Unreadable(TooLarge(_) | TooManyFields(_) | LongNames(_) | TooCostly)
+            | Self::TooLarge(_) => (413, "too-large"),
+            Self::Unreadable(MalformedType | UnknownType | Charset | Encoding) => {
+                (415, "unreadable-type")
             }
-            Self::Unreadable(MalformedType | UnknownType | Charset | Encoding) => (415, "unreadable-type"),
             Self::Unreadable(
-                Path | LongName(_) | Conflict(_) | Shape(_) | TooDeep(_) | Json(_) | Multipart(_) | Compression,
+                Path | LongName(_) | Conflict(_) | Shape(_) | TooDeep(_) | Json(_) | Multipart(_)
+                | Compression,
             ) => (400, "unreadable"),
             Self::SlowBody => (408, "slow-body"),
             Self::Unidentified(Unidentified::Unknown) => (403, "unknown-user"),
             Self::Unidentified(Unidentified::InvalidToken(_)) => (401, "invalid-token"),
             Self::Unidentified(Unidentified::Ambiguous) => (400, "ambiguous-credentials"),
             Self::Unidentified(Unidentified::OtherUser) => (403, "other-user"),
-            Self::Unidentified(Unidentified::ProviderUnavailable | Unidentified::Store(_)) | Self::Store(_) => {
-                (503, "unavailable")
-            }
+            Self::Unidentified(Unidentified::ProviderUnavailable | Unidentified::Store(_))
+            | Self::Store(_) => (503, "unavailable"),
             Self::Denied => (403, "denied"),
             Self::NoFactor => (403, "no-factor"),
             Self::Locked(_) => (429, "locked"),
@@ -144,12 +155,20 @@ impl Refusal {
             Self::Ended(State::Pending | State::InReview | State::Verified) => (409, "wrong-state"),
             Self::Ended(State::Released) => (409, "released"),
             Self::Ended(State::OutcomeUnknown) => (409, "outcome-unknown"),
-            Self::Ended(state @ (State::Failed | State::Cancelled | State::Expired)) => (410, state.name()),
+            Self::Ended(state @ (State::Failed | State::Cancelled | State::Expired)) => {
+                (410, state.name())
+            }
             Self::NotOffered => (403, "not-offered"),
             Self::Provider { status, code, .. } => (*status, code),
             Self::Missed(miss, _) => (403, miss.code()),
-            Self::Upstream(ForwardError { fault, was_written: false }) => (fault.status().as_u16(), "app-unreachable"),
-            Self::Upstream(ForwardError { fault, was_written: true }) => (fault.status().as_u16(), "app-failed"),
+            Self::Upstream(ForwardError {
+                fault,
+                was_written: false,
+            }) => (fault.status().as_u16(), "app-unreachable"),
+            Self::Upstream(ForwardError {
+                fault,
+                was_written: true,
+            }) => (fault.status().as_u16(), "app-failed"),
             Self::CutOff(fault) => (fault.status().as_u16(), "outcome-unknown"),
             Self::Overloaded(_) => (503, "overloaded"),
             Self::Internal(_) => (500, "internal"),
@@ -174,12 +193,21 @@ impl Refusal {
 
     /// What a page needs in order to show it.
     pub(super) fn shown(&self) -> Value {
-        let left = if let Self::Missed(miss, left) = self { miss.counts().then_some(*left) } else { None };
+        let left = if let Self::Missed(miss, left) = self {
+            miss.counts().then_some(*left)
+        } else {
+            None
+        };
         let minutes = self.wait().map(|wait| wait.as_secs().div_ceil(60).max(1));
         json!({"code": self.code(), "detail": self.to_string(), "minutes": minutes, "attempts_left": left})
     }
 
-    pub(super) fn respond(&self, metrics: &Metrics, audience: &Audience, app: Option<&App>) -> Response<Body> {
+    pub(super) fn respond(
+        &self,
+        metrics: &Metrics,
+        audience: &Audience,
+        app: Option<&App>,
+    ) -> Response<Body> {
         let response = if audience.is_navigation {
             Page::new(app.map(|app| &app.theme), audience.languages()).respond(
                 self.status(),
@@ -199,11 +227,18 @@ impl Refusal {
     }
 
     /// Adds the headers that go with this refusal, and counts it.
-    pub(super) fn annotate(&self, metrics: &Metrics, mut response: Response<Body>) -> Response<Body> {
+    pub(super) fn annotate(
+        &self,
+        metrics: &Metrics,
+        mut response: Response<Body>,
+    ) -> Response<Body> {
         metrics.refusals.with([self.code()]).inc();
         let headers = response.headers_mut();
         if let Some(wait) = self.wait() {
-            headers.insert(RETRY_AFTER, (wait.as_millis().div_ceil(1000) as u64).max(1).into());
+            headers.insert(
+                RETRY_AFTER,
+                (wait.as_millis().div_ceil(1000) as u64).max(1).into(),
+            );
         }
         match self {
             Self::Upstream(ForwardError { fault, .. }) | Self::CutOff(fault) => {
@@ -211,9 +246,14 @@ impl Refusal {
             }
             Self::Method(methods) => drop(headers.insert(ALLOW, HeaderValue::from_static(methods))),
             Self::Unidentified(Unidentified::InvalidToken(_)) => {
-                headers.insert(WWW_AUTHENTICATE, HeaderValue::from_static("Bearer error=\"invalid_token\""));
+                headers.insert(
+                    WWW_AUTHENTICATE,
+                    HeaderValue::from_static("Bearer error=\"invalid_token\""),
+                );
             }
-            Self::SlowBody | Self::BrokenBody => drop(headers.insert(CONNECTION, HeaderValue::from_static("close"))),
+            Self::SlowBody | Self::BrokenBody => {
+                drop(headers.insert(CONNECTION, HeaderValue::from_static("close")))
+            }
             Self::Store(error) => warn_seldom!("{error}"),
             Self::Head(_) | Self::Overloaded(_) => {
                 warn_seldom!("refused a request: {self}")
@@ -259,7 +299,11 @@ impl From<SelectError> for Refusal {
 
 impl From<HoldError> for Refusal {
     fn from(error: HoldError) -> Self {
-        let unavailable = |code, detail| Self::Provider { status: 503, code, detail };
+        let unavailable = |code, detail| Self::Provider {
+            status: 503,
+            code,
+            detail,
+        };
         match error {
             HoldError::Missing => Self::NotFound,
             HoldError::State(state) => Self::Ended(state),
@@ -269,16 +313,21 @@ impl From<HoldError> for Refusal {
             HoldError::Missed(miss, attempts_left) => Self::Missed(miss, attempts_left),
             HoldError::NoFactor => Self::NoFactor,
             HoldError::TooManyHolds(max) => Self::TooManyHolds(max, ", by hold.max_per_user"),
-            HoldError::TooManyHeldBytes(max) => Self::TooManyHolds(max, " bytes, by hold.max_bytes_per_user"),
-            HoldError::NoRoom => Self::Overloaded("there is no room for more held requests (--max-held-bytes)"),
+            HoldError::TooManyHeldBytes(max) => {
+                Self::TooManyHolds(max, " bytes, by hold.max_bytes_per_user")
+            }
+            HoldError::NoRoom => {
+                Self::Overloaded("there is no room for more held requests (--max-held-bytes)")
+            }
             HoldError::Denied => Self::Denied,
             HoldError::Unidentified(reason) => reason.into(),
-            HoldError::EngineUnavailable => {
-                Self::Overloaded("a check that this request needs is unavailable, and nothing was sent")
-            }
-            HoldError::MailUnavailable => {
-                unavailable("mail-away", "the code could not be mailed; try again shortly, or use another method")
-            }
+            HoldError::EngineUnavailable => Self::Overloaded(
+                "a check that this request needs is unavailable, and nothing was sent",
+            ),
+            HoldError::MailUnavailable => unavailable(
+                "mail-away",
+                "the code could not be mailed; try again shortly, or use another method",
+            ),
             HoldError::IdentityProviderUnavailable => unavailable(
                 "sso-away",
                 "the identity provider is not answering; try again shortly, or use another method",

@@ -33,7 +33,14 @@ pub(super) struct Request {
 impl Request {
     /// For the very request that the hold is about.
     pub(super) fn of_owner(hold: Hold, caller: Caller) -> Self {
-        Self { access: Access { hold, is_owner: true, caller: Ok(caller) }, back: None }
+        Self {
+            access: Access {
+                hold,
+                is_owner: true,
+                caller: Ok(caller),
+            },
+            back: None,
+        }
     }
 }
 
@@ -46,12 +53,24 @@ pub(super) async fn run(cx: &mut RequestContext<'_>, head: &Parts, request: Requ
 }
 
 async fn release(cx: &mut RequestContext<'_>, head: &Parts, access: Access) -> Answer {
-    let Access { mut hold, is_owner, caller } = access;
+    let Access {
+        mut hold,
+        is_owner,
+        caller,
+    } = access;
     if !is_owner || hold.about.kind == Kind::Account {
         return Err(Refusal::NotFound);
     }
-    if let Ok(Caller { assurance: Some(token), .. }) = &caller {
-        hold = cx.services().step_ups.submit_access_token(cx.app(), hold, token).await?;
+    if let Ok(Caller {
+        assurance: Some(token),
+        ..
+    }) = &caller
+    {
+        hold = cx
+            .services()
+            .step_ups
+            .submit_access_token(cx.app(), hold, token)
+            .await?;
     }
     let now = Time::now();
     match hold.state(now) {
@@ -100,12 +119,16 @@ async fn check_session(
 /// Hands over the answer that an unattended release has kept, once.
 async fn collect(cx: &RequestContext<'_>, hold: &Hold) -> Answer {
     let Message { head, body } = cx.services().releaser.take_answer(&hold.id).await?;
-    wire::thaw_response(&head, Body::Whole(body)).ok_or(Refusal::Internal("a kept answer does not parse"))
+    wire::thaw_response(&head, Body::Whole(body))
+        .ok_or(Refusal::Internal("a kept answer does not parse"))
 }
 
 /// htmx expected a fragment, which would make a poor page.
 fn redirect_instead(answer: &Response<Body>, back: &str) -> Response<Body> {
-    let next = answer.headers().get("hx-redirect").and_then(|next| next.to_str().ok());
+    let next = answer
+        .headers()
+        .get("hx-redirect")
+        .and_then(|next| next.to_str().ok());
     let mut redirect = response::see_other(next.unwrap_or(back));
     for line in answer.headers().get_all(SET_COOKIE) {
         redirect.headers_mut().append(SET_COOKIE, line.clone());

@@ -44,11 +44,17 @@ pub(super) async fn digest(body: &Bytes) -> Result<String, Overloaded> {
 }
 
 impl Stamp<'_> {
-    pub(super) fn apply(&self, to: Destination<'_>, head: &mut Parts, now: Time) -> Result<(), Refusal> {
+    pub(super) fn apply(
+        &self,
+        to: Destination<'_>,
+        head: &mut Parts,
+        now: Time,
+    ) -> Result<(), Refusal> {
         if let Some(user) = self.user {
             head.headers.insert(USER, header_value(user)?);
         }
-        head.headers.insert(SCORE, header_value(itoa::Buffer::new().format(self.score))?);
+        head.headers
+            .insert(SCORE, header_value(itoa::Buffer::new().format(self.score))?);
         head.headers.insert(DECISION, header_value(self.decision)?);
         if let Some(verified) = &self.verified {
             let token = self.token(verified, to, head, now)?;
@@ -57,7 +63,13 @@ impl Stamp<'_> {
         Ok(())
     }
 
-    fn token(&self, verified: &Verified<'_>, to: Destination<'_>, head: &Parts, now: Time) -> Result<String, Refusal> {
+    fn token(
+        &self,
+        verified: &Verified<'_>,
+        to: Destination<'_>,
+        head: &Parts,
+        now: Time,
+    ) -> Result<String, Refusal> {
         let app = to.app();
         let verification = verified.verification;
         let claims = Claims {
@@ -77,7 +89,10 @@ impl Stamp<'_> {
             htm: head.method.as_str(),
             htu: &[to.site.origin.text.as_str(), head.uri.path()].concat(),
             body_sha256: &verified.body_sha256,
-            query_sha256: head.uri.query().map(|query| base64url(sha256(query.as_bytes()))),
+            query_sha256: head
+                .uri
+                .query()
+                .map(|query| base64url(sha256(query.as_bytes()))),
         };
         let signed = to.services().signer.sign(app, &claims, now);
         signed.map_err(|_| Refusal::Internal("the token cannot be signed"))
@@ -85,5 +100,6 @@ impl Stamp<'_> {
 }
 
 fn header_value(text: &str) -> Result<HeaderValue, Refusal> {
-    HeaderValue::from_bytes(text.as_bytes()).map_err(|_| Refusal::Internal("a name cannot be sent as a header"))
+    HeaderValue::from_bytes(text.as_bytes())
+        .map_err(|_| Refusal::Internal("a name cannot be sent as a header"))
 }

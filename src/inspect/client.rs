@@ -32,18 +32,23 @@ pub(crate) fn authority(head: &Parts) -> Result<&str, &'static str> {
 /// Splits an authority into its host, less any closing dot, and its port.
 pub(crate) fn host_and_port(authority: &str) -> Option<(&str, Option<u16>)> {
     let colon = authority.bytes().rposition(|byte| byte == b':');
-    let (host, port) = match colon.map(|at| (authority.split_at(at).0, authority.split_at(at + 1).1)) {
-        Some((host, "")) => (host, None),
-        Some((host, port)) if port.bytes().all(|byte| byte.is_ascii_digit()) => (host, Some(port.parse().ok()?)),
-        _ => (authority, None),
-    };
+    let (host, port) =
+        match colon.map(|at| (authority.split_at(at).0, authority.split_at(at + 1).1)) {
+            Some((host, "")) => (host, None),
+            Some((host, port)) if port.bytes().all(|byte| byte.is_ascii_digit()) => {
+                (host, Some(port.parse().ok()?))
+            }
+            _ => (authority, None),
+        };
     Some((host.strip_suffix('.').unwrap_or(host), port))
 }
 
 /// Reads `10.0.0.0/8`, or a single address.
 pub(crate) fn parse_network(text: &str) -> Result<IpNet, &'static str> {
     let single = || text.parse::<IpAddr>().map(IpNet::from);
-    text.parse().or_else(|_| single()).map_err(|_| "expected an address or a network, such as 10.0.0.0/8")
+    text.parse()
+        .or_else(|_| single())
+        .map_err(|_| "expected an address or a network, such as 10.0.0.0/8")
 }
 
 /// The client's address behind a trusted `peer`: the last one in `X-Forwarded-For` that is not
@@ -52,7 +57,9 @@ pub(crate) fn forwarded_address(peer: IpAddr, headers: &HeaderMap, trusted: &[Ip
     let lines = headers.get_all(X_FORWARDED_FOR).into_iter().rev();
     let mut client = peer;
     for hop in lines.flat_map(|line| line.as_bytes().rsplit(|&byte| byte == b',')) {
-        let Some(address) = std::str::from_utf8(hop).ok().and_then(parse_hop) else { break };
+        let Some(address) = std::str::from_utf8(hop).ok().and_then(parse_hop) else {
+            break;
+        };
         client = address;
         if !trusted.iter().any(|network| network.contains(&client)) {
             break;
@@ -86,7 +93,10 @@ mod tests {
 
     #[test]
     fn the_chain_is_read_from_the_right() {
-        assert_eq!(client(&["1.1.1.1, 203.0.113.5:4711", "10.0.0.2"]), "203.0.113.5");
+        assert_eq!(
+            client(&["1.1.1.1, 203.0.113.5:4711", "10.0.0.2"]),
+            "203.0.113.5"
+        );
         assert_eq!(client(&["[2001:db8::1]:443"]), "2001:db8::1");
         assert_eq!(client(&["::ffff:203.0.113.5"]), "203.0.113.5");
         assert_eq!(client(&["1.1.1.1, unknown"]), "10.0.0.1");

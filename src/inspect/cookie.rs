@@ -30,19 +30,37 @@ pub(crate) enum Change {
 impl CookieName {
     pub(crate) fn parse(text: &str) -> Result<Self, &'static str> {
         let allowed = |byte: u8| byte.is_ascii_graphic() && !b"=;,\"".contains(&byte);
-        if text.is_empty() || text == "*" || !text.bytes().all(allowed) || text.matches('*').count() > 1 {
-            return Err("expected a cookie's name, with at most one `*`, such as `SESSIONID` or `DW*`");
+        if text.is_empty()
+            || text == "*"
+            || !text.bytes().all(allowed)
+            || text.matches('*').count() > 1
+        {
+            return Err(
+                "expected a cookie's name, with at most one `*`, such as `SESSIONID` or `DW*`",
+            );
         }
-        let (start, end) = text.split_once('*').map_or((text, None), |(a, b)| (a, Some(b)));
-        Ok(Self { start: start.to_owned(), end: end.map(str::to_owned) })
+        let (start, end) = text
+            .split_once('*')
+            .map_or((text, None), |(a, b)| (a, Some(b)));
+        Ok(Self {
+            start: start.to_owned(),
+            end: end.map(str::to_owned),
+        })
     }
 
     fn fits(&self, name: &[u8], alike: fn(u8, u8) -> bool) -> bool {
-        let (start, end) = (self.start.as_bytes(), self.end.as_deref().unwrap_or("").as_bytes());
+        let (start, end) = (
+            self.start.as_bytes(),
+            self.end.as_deref().unwrap_or("").as_bytes(),
+        );
         let fixed = start.len() + end.len();
         (name.len() == fixed || (self.end.is_some() && name.len() > fixed))
             && start.iter().zip(name).all(|(a, b)| alike(*a, *b))
-            && end.iter().rev().zip(name.iter().rev()).all(|(a, b)| alike(*a, *b))
+            && end
+                .iter()
+                .rev()
+                .zip(name.iter().rev())
+                .all(|(a, b)| alike(*a, *b))
     }
 
     fn is(&self, name: &[u8]) -> bool {
@@ -63,8 +81,9 @@ impl CookieName {
         }
         let name = percent_decode(name);
         let name = super::path::before(&name, b"\0").trim_ascii();
-        let alike =
-            |a: u8, b: u8| a.eq_ignore_ascii_case(&b) || !(a.is_ascii_alphanumeric() || b.is_ascii_alphanumeric());
+        let alike = |a: u8, b: u8| {
+            a.eq_ignore_ascii_case(&b) || !(a.is_ascii_alphanumeric() || b.is_ascii_alphanumeric())
+        };
         self.fits(name, alike) || self.fits(super::path::before(name, b"["), alike)
     }
 
@@ -74,7 +93,10 @@ impl CookieName {
     }
 
     /// The one value that every parser would find in the request.
-    pub(crate) fn value<'a>(&self, headers: &'a HeaderMap) -> Result<Option<Cow<'a, [u8]>>, Ambiguous> {
+    pub(crate) fn value<'a>(
+        &self,
+        headers: &'a HeaderMap,
+    ) -> Result<Option<Cow<'a, [u8]>>, Ambiguous> {
         let (mut strict, mut loose) = (None, None);
         for piece in lines(headers) {
             let (name, value) = split_pair(piece);
@@ -94,7 +116,10 @@ impl CookieName {
     }
 
     /// Every value that some parser would find under this name.
-    pub(crate) fn lookalikes<'a>(&self, headers: &'a HeaderMap) -> impl Iterator<Item = Cow<'a, [u8]>> {
+    pub(crate) fn lookalikes<'a>(
+        &self,
+        headers: &'a HeaderMap,
+    ) -> impl Iterator<Item = Cow<'a, [u8]>> {
         lines(headers).flat_map(|piece| self.lookalikes_in(piece))
     }
 
@@ -106,8 +131,11 @@ impl CookieName {
                 return Some(plain(value));
             }
             let before = before.get(before.len().saturating_sub(256)..)?;
-            let word = before.rsplit(|byte| !byte.is_ascii_graphic() || b",\"".contains(byte)).next()?;
-            (self.resembles(before) || (word.len() < before.len() && self.resembles(word))).then(|| plain(value))
+            let word = before
+                .rsplit(|byte| !byte.is_ascii_graphic() || b",\"".contains(byte))
+                .next()?;
+            (self.resembles(before) || (word.len() < before.len() && self.resembles(word)))
+                .then(|| plain(value))
         })
     }
 
@@ -123,28 +151,43 @@ impl CookieName {
             let value = plain(pieces.next().filter(|(name, _)| self.is(name))?.1);
             let lapsed = |(key, value): (&[u8], &[u8])| {
                 let value = String::from_utf8_lossy(value);
-                (key.eq_ignore_ascii_case(b"max-age") && value.parse().is_ok_and(|age: i64| age <= 0))
+                (key.eq_ignore_ascii_case(b"max-age")
+                    && value.parse().is_ok_and(|age: i64| age <= 0))
                     || (key.eq_ignore_ascii_case(b"expires") && is_past(&value))
             };
             let is_cleared = value.is_empty() || pieces.any(lapsed);
-            Some(if is_cleared { Change::Cleared } else { Change::Set(value.into_owned()) })
+            Some(if is_cleared {
+                Change::Cleared
+            } else {
+                Change::Set(value.into_owned())
+            })
         })
     }
 }
 
 fn is_past(date: &str) -> bool {
     let parser = jiff::fmt::rfc2822::DateTimeParser::new().relaxed_weekday(true);
-    parser.parse_timestamp(date.replace('-', " ")).is_ok_and(|at| at <= Time::now().timestamp())
+    parser
+        .parse_timestamp(date.replace('-', " "))
+        .is_ok_and(|at| at <= Time::now().timestamp())
 }
 
 /// A value less its quotes and percent-encoding, which apps undo before they look it up.
 pub(crate) fn plain(value: &[u8]) -> Cow<'_, [u8]> {
     let value = value.trim_ascii();
-    percent_decode(value.strip_prefix(b"\"").and_then(|it| it.strip_suffix(b"\"")).unwrap_or(value))
+    percent_decode(
+        value
+            .strip_prefix(b"\"")
+            .and_then(|it| it.strip_suffix(b"\""))
+            .unwrap_or(value),
+    )
 }
 
 fn lines(headers: &HeaderMap) -> impl Iterator<Item = &[u8]> {
-    headers.get_all(COOKIE).into_iter().flat_map(|line| split(line.as_bytes(), b';'))
+    headers
+        .get_all(COOKIE)
+        .into_iter()
+        .flat_map(|line| split(line.as_bytes(), b';'))
 }
 
 pub(crate) fn pairs(headers: &HeaderMap) -> impl Iterator<Item = (&[u8], &[u8])> {
@@ -152,14 +195,22 @@ pub(crate) fn pairs(headers: &HeaderMap) -> impl Iterator<Item = (&[u8], &[u8])>
 }
 
 pub(crate) fn split_pair(piece: &[u8]) -> (&[u8], &[u8]) {
-    let mut halves = piece.splitn(2, |&byte| byte == b'=').map(<[u8]>::trim_ascii);
-    (halves.next().unwrap_or_default(), halves.next().unwrap_or_default())
+    let mut halves = piece
+        .splitn(2, |&byte| byte == b'=')
+        .map(<[u8]>::trim_ascii);
+    (
+        halves.next().unwrap_or_default(),
+        halves.next().unwrap_or_default(),
+    )
 }
 
 /// Rewrites the request's cookies as one line, of the `name=value` pieces that `keep` accepts.
 pub(crate) fn retain(headers: &mut HeaderMap, mut keep: impl FnMut(&[u8]) -> bool) {
     let mut line = smallvec::SmallVec::<[u8; 512]>::new();
-    for piece in lines(headers).map(<[u8]>::trim_ascii).filter(|piece| !piece.is_empty() && keep(piece)) {
+    for piece in lines(headers)
+        .map(<[u8]>::trim_ascii)
+        .filter(|piece| !piece.is_empty() && keep(piece))
+    {
         if !line.is_empty() {
             line.extend_from_slice(b"; ");
         }
@@ -182,11 +233,22 @@ mod tests {
     #[test]
     fn a_second_session_under_any_spelling_is_ambiguous() {
         let name = CookieName::parse("MY_SID").unwrap();
-        for other in ["MY_SID=b", "my_sid=b", "MY.SID=b", "MY SID=b", "%4dY_SID=b", "x=1,MY_SID=b", "x=1 MY_SID = b"] {
+        for other in [
+            "MY_SID=b",
+            "my_sid=b",
+            "MY.SID=b",
+            "MY SID=b",
+            "%4dY_SID=b",
+            "x=1,MY_SID=b",
+            "x=1 MY_SID = b",
+        ] {
             let headers = with(COOKIE, &format!("MY_SID=a; {other}"));
             assert_eq!(name.value(&headers), Err(Ambiguous), "{other}");
         }
-        let headers = with(COOKIE, "NOT_MY_SID=b; MY_SID=\"a=\"; MY_SID=a%3D; next=/?x=1");
+        let headers = with(
+            COOKIE,
+            "NOT_MY_SID=b; MY_SID=\"a=\"; MY_SID=a%3D; next=/?x=1",
+        );
         assert_eq!(name.value(&headers).unwrap().unwrap().as_ref(), b"a=");
     }
 
@@ -205,9 +267,15 @@ mod tests {
     fn a_lapsed_cookie_is_cleared() {
         let name = CookieName::parse("DW*").unwrap();
         let change = |line| name.change(&with(SET_COOKIE, line));
-        assert_eq!(change("DW1=deleted; expires=Thu, 01-Jan-1970 00:00:01 GMT"), Some(Change::Cleared));
+        assert_eq!(
+            change("DW1=deleted; expires=Thu, 01-Jan-1970 00:00:01 GMT"),
+            Some(Change::Cleared)
+        );
         assert_eq!(change("DW1=x; Max-Age=0"), Some(Change::Cleared));
-        assert_eq!(change("DW1=x; Expires=Fri, 01 Jan 2100 00:00:00 GMT"), Some(Change::Set(b"x".into())));
+        assert_eq!(
+            change("DW1=x; Expires=Fri, 01 Jan 2100 00:00:00 GMT"),
+            Some(Change::Set(b"x".into()))
+        );
         assert_eq!(change("DokuWiki=x"), None);
     }
 }

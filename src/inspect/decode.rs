@@ -54,7 +54,9 @@ pub(crate) fn split(bytes: &[u8], separator: u8) -> impl Iterator<Item = &[u8]> 
 }
 
 fn hex(digits: &[u8]) -> Option<u32> {
-    digits.iter().try_fold(0, |sum, &digit| Some(sum * 16 + char::from(digit).to_digit(16)?))
+    digits.iter().try_fold(0, |sum, &digit| {
+        Some(sum * 16 + char::from(digit).to_digit(16)?)
+    })
 }
 
 /// The character sets that agree with ASCII on every ASCII byte, so that none can hide a field.
@@ -70,9 +72,8 @@ impl Charset {
     pub(super) fn named(label: &str) -> Result<Self, Unreadable> {
         match label.trim().to_ascii_lowercase().as_str() {
             "utf-8" | "utf8" | "us-ascii" | "ascii" => Ok(Self::Utf8),
-            "iso-8859-1" | "iso8859-1" | "iso_8859-1" | "latin1" | "latin-1" | "windows-1252" | "cp1252" => {
-                Ok(Self::Windows1252)
-            }
+            "iso-8859-1" | "iso8859-1" | "iso_8859-1" | "latin1" | "latin-1" | "windows-1252"
+            | "cp1252" => Ok(Self::Windows1252),
             _ => Err(Unreadable::Charset),
         }
     }
@@ -81,7 +82,11 @@ impl Charset {
         match bytes {
             Cow::Borrowed(bytes) => match std::str::from_utf8(bytes) {
                 Ok(text) if self == Self::Utf8 => Cow::Borrowed(text),
-                _ => encoding_rs::WINDOWS_1252.decode_without_bom_handling(bytes).0,
+                _ => {
+                    encoding_rs::WINDOWS_1252
+                        .decode_without_bom_handling(bytes)
+                        .0
+                }
             },
             Cow::Owned(bytes) => Cow::Owned(self.decode(Cow::Borrowed(&bytes)).into_owned()),
         }

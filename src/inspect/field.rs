@@ -65,14 +65,26 @@ pub(crate) struct Typed {
 
 impl Typed {
     pub(crate) fn text(text: impl Into<String>) -> Self {
-        Self { text: text.into(), is_number: false }
+        Self {
+            text: text.into(),
+            is_number: false,
+        }
     }
 }
 
 impl Field {
     /// The one text that every app would find under `name`, for a field that names a user.
-    pub(crate) fn only_text(name: &Name, params: &Params<'_>) -> Result<Option<String>, Unreadable> {
-        let field = Self { name: String::new(), from: name.clone(), kind: Kind::Text, format: None, default: None };
+    pub(crate) fn only_text(
+        name: &Name,
+        params: &Params<'_>,
+    ) -> Result<Option<String>, Unreadable> {
+        let field = Self {
+            name: String::new(),
+            from: name.clone(),
+            kind: Kind::Text,
+            format: None,
+            default: None,
+        };
         let mut value = field.read(params, [].iter())?;
         match value.typed.len() {
             0 | 1 if !value.may_be_hidden => Ok(value.typed.pop().map(|typed| typed.text)),
@@ -87,12 +99,20 @@ impl Field {
         captures: impl Iterator<Item = &'a (String, String)>,
     ) -> Result<FieldValue, Unreadable> {
         let conflict = || Unreadable::Conflict(self.from.as_str().to_owned());
-        let Occurrences { agreed, mut others, may_be_absent } = self.occurrences(params)?;
+        let Occurrences {
+            agreed,
+            mut others,
+            may_be_absent,
+        } = self.occurrences(params)?;
         let mut captures = captures.peekable();
         let is_simple = others.is_empty() && !may_be_absent && captures.peek().is_none();
         let agreed = match agreed {
             Some(only) if is_simple => {
-                return Ok(FieldValue { readings: self.readings(&only), typed: [only].into(), may_be_hidden: false });
+                return Ok(FieldValue {
+                    readings: self.readings(&only),
+                    typed: [only].into(),
+                    may_be_hidden: false,
+                });
             }
             agreed => agreed,
         };
@@ -107,13 +127,17 @@ impl Field {
         let is_absent = in_path.is_empty() && agreed.is_none();
         let may_be_absent = in_path.is_empty() && may_be_absent;
         // `/pay/barred.json` may be `barred`, in the JSON format.
-        let stems = in_path.iter().filter_map(|typed| typed.text.rsplit_once('.'));
+        let stems = in_path
+            .iter()
+            .filter_map(|typed| typed.text.rsplit_once('.'));
         let stems = stems.filter(|(_, suffix)| matches!(*suffix, "json" | "xml" | "html" | "csv"));
         others.extend(stems.map(|(stem, _)| Typed::text(stem)));
 
         let mut value = self.value(agreed.into_iter().chain(in_path).chain(others));
         if (is_absent || (may_be_absent && self.default.is_some())) && !value.typed.is_empty() {
-            self.fallback().into_iter().for_each(|reading| value.add(reading));
+            self.fallback()
+                .into_iter()
+                .for_each(|reading| value.add(reading));
         }
         if is_absent && params.has_unnamed {
             value.add(Reading::Unknown);
@@ -129,7 +153,9 @@ impl Field {
             if value.typed.len() > MAX_READINGS {
                 value.add(Reading::Unknown);
             } else if !value.typed.contains(&typed) {
-                self.readings(&typed).into_iter().for_each(|reading| value.add(reading));
+                self.readings(&typed)
+                    .into_iter()
+                    .for_each(|reading| value.add(reading));
                 value.typed.push(typed);
             }
         }
@@ -141,7 +167,10 @@ impl Field {
 
     fn fallback(&self) -> SmallVec<[Reading; 2]> {
         match &self.default {
-            Some(text) => self.readings(&Typed { text: text.clone(), is_number: true }),
+            Some(text) => self.readings(&Typed {
+                text: text.clone(),
+                is_number: true,
+            }),
             None => smallvec::smallvec![Reading::Unknown],
         }
     }
@@ -174,15 +203,24 @@ impl Field {
     fn occurrences(&self, params: &Params<'_>) -> Result<Occurrences, Unreadable> {
         let named = || self.from.as_str().to_owned();
         let mut first: Option<(&Param<'_>, Option<Typed>)> = None;
-        let mut found = Occurrences { agreed: None, others: Vec::new(), may_be_absent: true };
+        let mut found = Occurrences {
+            agreed: None,
+            others: Vec::new(),
+            may_be_absent: true,
+        };
         let mut repeats = 1;
         for param in &params.found {
             let is_aside = param.source == Source::Aside;
             let typed = match (param.relation_to(&self.from), &param.content) {
                 (Relation::Unrelated, _) => continue,
-                (Relation::Same, Content::File(name)) if self.kind == Kind::File => Some(Typed::text(name)),
+                (Relation::Same, Content::File(name)) if self.kind == Kind::File => {
+                    Some(Typed::text(name))
+                }
                 (Relation::Same, Content::Text(text)) => Some(Typed::text(&**text)),
-                (Relation::Same, Content::Number(digits)) => Some(Typed { text: digits.to_string(), is_number: true }),
+                (Relation::Same, Content::Number(digits)) => Some(Typed {
+                    text: digits.to_string(),
+                    is_number: true,
+                }),
                 (Relation::Same, Content::Null) => None,
                 _ => return Err(Unreadable::Shape(named())),
             };
@@ -194,7 +232,9 @@ impl Field {
             let text = |typed: &Option<Typed>| typed.as_ref().map(|typed| typed.text.clone());
             match &first {
                 None => first = Some((param, typed)),
-                Some((_, known)) if text(known) != text(&typed) => return Err(Unreadable::Conflict(named())),
+                Some((_, known)) if text(known) != text(&typed) => {
+                    return Err(Unreadable::Conflict(named()));
+                }
                 Some((earlier, _)) => {
                     repeats += usize::from(earlier.source == param.source);
                     found.others.extend(typed);
@@ -208,7 +248,9 @@ impl Field {
             && self.kind.is_numeric()
             && !typed.is_number
         {
-            found.others.push(Typed::text(vec![typed.text.as_str(); repeats].join(",")));
+            found
+                .others
+                .push(Typed::text(vec![typed.text.as_str(); repeats].join(",")));
         }
         Ok(found)
     }
@@ -224,7 +266,11 @@ struct Occurrences {
 
 impl FieldValue {
     fn add(&mut self, reading: Reading) {
-        let reading = if self.readings.len() < MAX_READINGS { reading } else { Reading::Unknown };
+        let reading = if self.readings.len() < MAX_READINGS {
+            reading
+        } else {
+            Reading::Unknown
+        };
         if !self.readings.contains(&reading) {
             self.readings.push(reading);
         }

@@ -12,7 +12,9 @@ pub(super) fn read<'a>(
     source: Source,
     params: &mut Params<'a>,
 ) -> Result<(), Unreadable> {
-    let text = std::str::from_utf8(bytes).ok().filter(|_| charset == Charset::Utf8);
+    let text = std::str::from_utf8(bytes)
+        .ok()
+        .filter(|_| charset == Charset::Utf8);
     let mut start = 0;
     for pair in split(bytes, b'&') {
         let plain = text.and_then(|text| text.get(start..start + pair.len()));
@@ -29,23 +31,44 @@ pub(super) fn read<'a>(
         // Older Rack, Python, Go and Perl split at semicolons as well.
         if pair.contains(&b';') {
             let mut pieces = split(pair, b';');
-            add(pieces.next().unwrap_or_default(), charset, Source::Aside, params)?;
-            pieces.filter(|piece| piece.contains(&b'=')).try_for_each(|piece| add(piece, charset, source, params))?;
+            add(
+                pieces.next().unwrap_or_default(),
+                charset,
+                Source::Aside,
+                params,
+            )?;
+            pieces
+                .filter(|piece| piece.contains(&b'='))
+                .try_for_each(|piece| add(piece, charset, source, params))?;
         }
     }
     Ok(())
 }
 
-fn add<'a>(pair: &'a [u8], charset: Charset, source: Source, params: &mut Params<'a>) -> Result<(), Unreadable> {
+fn add<'a>(
+    pair: &'a [u8],
+    charset: Charset,
+    source: Source,
+    params: &mut Params<'a>,
+) -> Result<(), Unreadable> {
     let Some(equals) = memchr::memchr(b'=', pair) else {
-        return if source == Source::Aside { Ok(()) } else { push(pair, b"", charset, source, params) };
+        return if source == Source::Aside {
+            Ok(())
+        } else {
+            push(pair, b"", charset, source, params)
+        };
     };
     let halves = |equals| (pair.split_at(equals).0, pair.split_at(equals + 1).1);
     let (name, value) = halves(equals);
     push(name, value, charset, source, params)?;
     // To `qs`, a name goes on to the first `=` that follows a bracket.
-    let follows_bracket = |&at: &usize| matches!(halves(at).0, [.., b']'] | [.., b'%', b'5', b'D' | b'd']);
-    match memchr::memchr_iter(b'=', pair).find(follows_bracket).filter(|&at| at > equals).map(halves) {
+    let follows_bracket =
+        |&at: &usize| matches!(halves(at).0, [.., b']'] | [.., b'%', b'5', b'D' | b'd']);
+    match memchr::memchr_iter(b'=', pair)
+        .find(follows_bracket)
+        .filter(|&at| at > equals)
+        .map(halves)
+    {
         Some((name, value)) => push(name, value, charset, Source::Aside, params),
         None => Ok(()),
     }
@@ -62,10 +85,18 @@ fn push<'a>(
         return Ok(());
     }
     let mut push_by = |unescape: Unescape, source| {
-        params.push(decode(name, charset, unescape), Content::Text(decode(value, charset, unescape)), source)
+        params.push(
+            decode(name, charset, unescape),
+            Content::Text(decode(value, charset, unescape)),
+            source,
+        )
     };
     push_by(standard_decode, source)?;
-    if has_wide_escape(name) || has_wide_escape(value) { push_by(percent_decode, Source::Aside) } else { Ok(()) }
+    if has_wide_escape(name) || has_wide_escape(value) {
+        push_by(percent_decode, Source::Aside)
+    } else {
+        Ok(())
+    }
 }
 
 type Unescape = fn(&[u8]) -> Cow<'_, [u8]>;
@@ -74,6 +105,9 @@ fn decode(bytes: &[u8], charset: Charset, unescape: Unescape) -> Cow<'_, str> {
     if !bytes.contains(&b'+') {
         return charset.decode(unescape(bytes));
     }
-    let spaced: Vec<u8> = bytes.iter().map(|&byte| if byte == b'+' { b' ' } else { byte }).collect();
+    let spaced: Vec<u8> = bytes
+        .iter()
+        .map(|&byte| if byte == b'+' { b' ' } else { byte })
+        .collect();
     Cow::Owned(charset.decode(unescape(&spaced)).into_owned())
 }

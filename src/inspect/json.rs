@@ -14,12 +14,25 @@ use super::params::{Content, Params, Source};
 /// Each member repeats its parent's name, so this bounds the memory that the names take.
 const MAX_PARENT_NAME: usize = 2048;
 
-pub(super) fn read<'a>(text: &'a [u8], source: Source, params: &mut Params<'a>) -> Result<(), Unreadable> {
+pub(super) fn read<'a>(
+    text: &'a [u8],
+    source: Source,
+    params: &mut Params<'a>,
+) -> Result<(), Unreadable> {
     let text = text.strip_prefix("\u{feff}".as_bytes()).unwrap_or(text);
     params.has_unnamed |= !text.trim_ascii_start().starts_with(b"{");
-    let mut walk = Walk { params, source, numbers: Numbers(text), refused: None };
+    let mut walk = Walk {
+        params,
+        source,
+        numbers: Numbers(text),
+        refused: None,
+    };
     let mut parser = serde_json::Deserializer::from_slice(text);
-    let root = Member { walk: &mut walk, name: Cow::Borrowed(""), depth: 0 };
+    let root = Member {
+        walk: &mut walk,
+        name: Cow::Borrowed(""),
+        depth: 0,
+    };
     let parsed = root.deserialize(&mut parser).and_then(|()| parser.end());
     parsed.map_err(|error| {
         let place = || format!("at line {}, column {}", error.line(), error.column());
@@ -45,8 +58,16 @@ struct Key<'a>(#[serde(borrow)] Cow<'a, str>);
 
 impl<'a, 'p> Member<'a, 'p, '_> {
     fn child(&mut self, key: Cow<'a, str>) -> Member<'a, 'p, '_> {
-        let name = if self.depth == 0 { key } else { Cow::Owned(format!("{}[{key}]", self.name)) };
-        Member { walk: self.walk, name, depth: self.depth + 1 }
+        let name = if self.depth == 0 {
+            key
+        } else {
+            Cow::Owned(format!("{}[{key}]", self.name))
+        };
+        Member {
+            walk: self.walk,
+            name,
+            depth: self.depth + 1,
+        }
     }
 
     fn refuse<E: Error>(walk: &mut Walk<'_, '_>, reason: Unreadable) -> E {
@@ -58,9 +79,9 @@ impl<'a, 'p> Member<'a, 'p, '_> {
         let max_depth = self.walk.params.bounds.depth;
         let reason = match () {
             () if self.depth >= max_depth => Unreadable::TooDeep(max_depth),
-            () if self.name.len() > MAX_PARENT_NAME => {
-                Unreadable::Json(format!("a path of keys is longer than {MAX_PARENT_NAME} bytes"))
-            }
+            () if self.name.len() > MAX_PARENT_NAME => Unreadable::Json(format!(
+                "a path of keys is longer than {MAX_PARENT_NAME} bytes"
+            )),
             () => return Ok(()),
         };
         Err(Self::refuse(self.walk, reason))
@@ -72,7 +93,11 @@ impl<'a, 'p> Member<'a, 'p, '_> {
     }
 
     fn number<E: Error>(self) -> Result<(), E> {
-        let digits = self.walk.numbers.next().ok_or_else(|| E::custom("lost a number"))?;
+        let digits = self
+            .walk
+            .numbers
+            .next()
+            .ok_or_else(|| E::custom("lost a number"))?;
         self.leaf(Content::Number(Cow::Borrowed(digits)))
     }
 }
@@ -99,16 +124,27 @@ impl<'a> Visitor<'a> for Member<'a, '_, '_> {
             map.next_value_seed(self.child(key))?;
             is_empty = false;
         }
-        if is_empty { self.leaf(Content::Empty) } else { Ok(()) }
+        if is_empty {
+            self.leaf(Content::Empty)
+        } else {
+            Ok(())
+        }
     }
 
     fn visit_seq<S: SeqAccess<'a>>(mut self, mut seq: S) -> Result<(), S::Error> {
         self.enter()?;
         let mut count = 0usize;
-        while seq.next_element_seed(self.child(Cow::Owned(count.to_string())))?.is_some() {
+        while seq
+            .next_element_seed(self.child(Cow::Owned(count.to_string())))?
+            .is_some()
+        {
             count += 1;
         }
-        if count == 0 { self.leaf(Content::Empty) } else { Ok(()) }
+        if count == 0 {
+            self.leaf(Content::Empty)
+        } else {
+            Ok(())
+        }
     }
 
     fn visit_borrowed_str<E: Error>(self, text: &'a str) -> Result<(), E> {
@@ -120,7 +156,11 @@ impl<'a> Visitor<'a> for Member<'a, '_, '_> {
     }
 
     fn visit_bool<E: Error>(self, value: bool) -> Result<(), E> {
-        self.leaf(Content::Text(Cow::Borrowed(if value { "true" } else { "false" })))
+        self.leaf(Content::Text(Cow::Borrowed(if value {
+            "true"
+        } else {
+            "false"
+        })))
     }
 
     fn visit_unit<E: Error>(self) -> Result<(), E> {
@@ -155,7 +195,10 @@ impl<'a> Iterator for Numbers<'a> {
             !quoted && (byte == b'-' || byte.is_ascii_digit())
         })?;
         let rest = self.0.get(start..)?;
-        let length = rest.iter().take_while(|byte| b"0123456789+-.eE".contains(byte)).count();
+        let length = rest
+            .iter()
+            .take_while(|byte| b"0123456789+-.eE".contains(byte))
+            .count();
         let (number, rest) = rest.split_at(length);
         self.0 = rest;
         std::str::from_utf8(number).ok()

@@ -38,7 +38,9 @@ impl Media {
             (Some(line), None) if line == "application/x-www-form-urlencoded" => {
                 return Ok((Self::Form, Charset::Utf8));
             }
-            (Some(line), None) if line == "application/json" => return Ok((Self::Json, Charset::Utf8)),
+            (Some(line), None) if line == "application/json" => {
+                return Ok((Self::Json, Charset::Utf8));
+            }
             (Some(line), None) => line.to_str().map_err(|_| Unreadable::MalformedType)?,
             (None, _) => "",
             (Some(_), Some(_)) => return Err(Unreadable::MalformedType),
@@ -49,7 +51,12 @@ impl Media {
             return Err(Unreadable::MalformedType);
         }
         let parameters = parameters(rest).ok_or(Unreadable::MalformedType)?;
-        let parameter = |key| parameters.iter().find(|(name, _)| name == key).map(|pair| pair.1);
+        let parameter = |key| {
+            parameters
+                .iter()
+                .find(|(name, _)| name == key)
+                .map(|pair| pair.1)
+        };
         // Frameworks test these by prefix or by substring, so we do too.
         let media = match &*essence {
             "" => Self::Untyped,
@@ -58,9 +65,13 @@ impl Media {
             "text/x-json" => Self::Json,
             named if named.starts_with("multipart/") => {
                 let decoy = rest.to_ascii_lowercase().matches("boundary=").count() != 1
-                    || parameters.iter().any(|(name, _)| name != "boundary" && name != "charset");
+                    || parameters
+                        .iter()
+                        .any(|(name, _)| name != "boundary" && name != "charset");
                 let boundary = parameter("boundary").filter(|text| !decoy && is_boundary(text));
-                Self::Multipart { boundary: boundary.ok_or(Unreadable::MalformedType)?.to_owned() }
+                Self::Multipart {
+                    boundary: boundary.ok_or(Unreadable::MalformedType)?.to_owned(),
+                }
             }
             _ => Self::Other,
         };
@@ -99,11 +110,14 @@ pub(super) fn parameters(mut rest: &str) -> Option<Vec<(String, &str)>> {
             }
             None => {
                 let (value, tail) = tail.split_at(tail.find(';').unwrap_or(tail.len()));
-                Some((value.trim_end(), tail)).filter(|(bare, _)| !bare.contains(['"', ' ', '\t']))?
+                Some((value.trim_end(), tail))
+                    .filter(|(bare, _)| !bare.contains(['"', ' ', '\t']))?
             }
         };
         let name = name.to_ascii_lowercase();
-        let is_token = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_*.".contains(&byte));
+        let is_token = name
+            .bytes()
+            .all(|byte| byte.is_ascii_alphanumeric() || b"-_*.".contains(&byte));
         let repeats = found.len() >= 16 || found.iter().any(|(known, _)| *known == name);
         if !is_token || repeats || !(tail.is_empty() || tail.starts_with(';')) {
             return None;
@@ -114,7 +128,11 @@ pub(super) fn parameters(mut rest: &str) -> Option<Vec<(String, &str)>> {
 }
 
 /// The body with its `Content-Encoding` undone. Borrowed if it has none.
-pub(super) fn inflate<'a>(headers: &HeaderMap, body: &'a [u8], max_bytes: usize) -> Result<Cow<'a, [u8]>, Unreadable> {
+pub(super) fn inflate<'a>(
+    headers: &HeaderMap,
+    body: &'a [u8],
+    max_bytes: usize,
+) -> Result<Cow<'a, [u8]>, Unreadable> {
     let mut lines = headers.get_all(CONTENT_ENCODING).iter();
     let coding = match (lines.next(), lines.next()) {
         (None, _) => return Ok(Cow::Borrowed(body)),

@@ -22,7 +22,11 @@ const NAMES: [&str; 15] = [
     "MOVE",
     "LOCK",
 ];
-const OVERRIDE_HEADERS: [&str; 3] = ["x-http-method-override", "x-http-method", "x-method-override"];
+const OVERRIDE_HEADERS: [&str; 3] = [
+    "x-http-method-override",
+    "x-http-method",
+    "x-method-override",
+];
 
 /// A set of methods. All that have no name here share one place, which only `ANY` covers.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -34,12 +38,17 @@ impl Methods {
 
     /// Reads `GET,POST` or `ANY` from a policy. `GET` covers `HEAD`, which runs the same handler.
     pub(crate) fn parse(list: &str) -> Result<Self, String> {
-        list.split(',').map(str::trim).try_fold(Self::default(), |set, word| match word {
-            "ANY" => Ok(Self::ANY),
-            "GET" => Ok(set.with(Self::named(b"GET")).with(Self::named(b"HEAD"))),
-            _ if NAMES.contains(&word) => Ok(set.with(Self::named(word.as_bytes()))),
-            _ => Err(format!("expected `ANY`, or methods among {}", NAMES.join(", "))),
-        })
+        list.split(',')
+            .map(str::trim)
+            .try_fold(Self::default(), |set, word| match word {
+                "ANY" => Ok(Self::ANY),
+                "GET" => Ok(set.with(Self::named(b"GET")).with(Self::named(b"HEAD"))),
+                _ if NAMES.contains(&word) => Ok(set.with(Self::named(word.as_bytes()))),
+                _ => Err(format!(
+                    "expected `ANY`, or methods among {}",
+                    NAMES.join(", ")
+                )),
+            })
     }
 
     pub(crate) fn of(method: &Method) -> Self {
@@ -52,7 +61,9 @@ impl Methods {
 
     /// The method on the wire, and any that a header asks for in its place.
     pub(crate) fn of_head(method: &Method, headers: &HeaderMap) -> Self {
-        let could_be = |name: &http::HeaderName| matches!(name.as_str().as_bytes(), [b'x', _, b'h' | b'm', ..]);
+        let could_be = |name: &http::HeaderName| {
+            matches!(name.as_str().as_bytes(), [b'x', _, b'h' | b'm', ..])
+        };
         if !headers.keys().any(could_be) {
             return Self::of(method);
         }
@@ -63,12 +74,14 @@ impl Methods {
     /// what ASP.NET's field of the header's name does.
     pub(crate) fn with_fields(self, params: &Params<'_>) -> Self {
         static FIELDS: [Name; 2] = [Name::METHOD, Name::METHOD_OVERRIDE];
-        FIELDS.iter().fold(self, |set, name| match params.all(name) {
-            Some(values) => {
-                values.iter().fold(set, |set, value| set.with_listed(crate::util::text::fold(value).as_bytes()))
-            }
-            None => Self::ANY,
-        })
+        FIELDS
+            .iter()
+            .fold(self, |set, name| match params.all(name) {
+                Some(values) => values.iter().fold(set, |set, value| {
+                    set.with_listed(crate::util::text::fold(value).as_bytes())
+                }),
+                None => Self::ANY,
+            })
     }
 
     pub(crate) fn meets(self, other: Self) -> bool {
@@ -84,12 +97,15 @@ impl Methods {
     }
 
     fn with_listed(self, list: &[u8]) -> Self {
-        list.split(|&byte| byte == b',').fold(self, |set, word| set.with(Self::named(word)))
+        list.split(|&byte| byte == b',')
+            .fold(self, |set, word| set.with(Self::named(word)))
     }
 
     fn named(word: &[u8]) -> Self {
         let word = word.trim_ascii();
-        let place = NAMES.iter().position(|name| name.as_bytes().eq_ignore_ascii_case(word));
+        let place = NAMES
+            .iter()
+            .position(|name| name.as_bytes().eq_ignore_ascii_case(word));
         place.map_or(Self::OTHER, |place| Self(1 << place))
     }
 }
@@ -101,7 +117,11 @@ mod tests {
     #[test]
     fn a_method_has_the_place_of_its_name() {
         for name in NAMES {
-            assert_eq!(Methods::of(&name.parse().unwrap()), Methods::named(name.as_bytes()), "{name}");
+            assert_eq!(
+                Methods::of(&name.parse().unwrap()),
+                Methods::named(name.as_bytes()),
+                "{name}"
+            );
         }
     }
 }

@@ -38,7 +38,9 @@ pub(super) fn read<'a>(
             };
         }
         let (part, after) = split(rest).ok_or(Multipart("the last boundary is missing"))?;
-        let part = part.strip_prefix(b"\r\n").and_then(|part| part.strip_suffix(b"\r\n"));
+        let part = part
+            .strip_prefix(b"\r\n")
+            .and_then(|part| part.strip_suffix(b"\r\n"));
         let part = part.ok_or(Multipart("a boundary is not on a line of its own"))?;
         let (name, content) = read_part(part, charset)?;
         params.push(name, content, Source::Body)?;
@@ -49,7 +51,8 @@ pub(super) fn read<'a>(
 fn read_part(part: &[u8], charset: Charset) -> Result<(Cow<'_, str>, Content<'_>), Unreadable> {
     let malformed = Multipart("the headers of a part are malformed");
     let mut lines = [httparse::EMPTY_HEADER; 16];
-    let Ok(httparse::Status::Complete((length, lines))) = httparse::parse_headers(part, &mut lines) else {
+    let Ok(httparse::Status::Complete((length, lines))) = httparse::parse_headers(part, &mut lines)
+    else {
         return Err(malformed);
     };
     let (head, content) = part.split_at_checked(length).ok_or(malformed.clone())?;
@@ -59,7 +62,9 @@ fn read_part(part: &[u8], charset: Charset) -> Result<(Cow<'_, str>, Content<'_>
         return Err(malformed);
     }
     let header = |name: &str| {
-        let mut found = lines.iter().filter(|line| line.name.eq_ignore_ascii_case(name));
+        let mut found = lines
+            .iter()
+            .filter(|line| line.name.eq_ignore_ascii_case(name));
         match (found.next(), found.next()) {
             (line, None) => Ok(charset.decode(Cow::Borrowed(line.map_or(&[], |line| line.value)))),
             (_, Some(_)) => Err(malformed.clone()),
@@ -80,7 +85,10 @@ fn read_part(part: &[u8], charset: Charset) -> Result<(Cow<'_, str>, Content<'_>
     let own = parameters(media.split_once(';').map_or("", |(_, rest)| rest)).ok_or(malformed)?;
     let own = own.iter().find(|(key, _)| key.starts_with("charset"));
     let charset = own.map_or(Ok(charset), |(_, label)| Charset::named(label))?;
-    Ok((Cow::Owned(name), Content::Text(charset.decode(Cow::Borrowed(content)))))
+    Ok((
+        Cow::Owned(name),
+        Content::Text(charset.decode(Cow::Borrowed(content))),
+    ))
 }
 
 /// The field's name, and the file's name if it is a file.
@@ -101,7 +109,10 @@ fn disposition(line: &str) -> Result<(String, Option<String>), Unreadable> {
         return Err(unclear());
     }
     let name = String::from_utf8_lossy(&percent_decode(name.as_bytes())).into_owned();
-    Ok((name, value("filename").or(value("filename*")).map(str::to_owned)))
+    Ok((
+        name,
+        value("filename").or(value("filename*")).map(str::to_owned),
+    ))
 }
 
 /// How often a parser that ignores quotes would find a `name=` parameter.

@@ -34,18 +34,26 @@ pub(super) struct Folds(OnceCell<Box<(String, Option<String>)>>);
 
 impl Name {
     pub(crate) const METHOD: Self = Self::fixed("_method", "method");
-    pub(super) const METHOD_OVERRIDE: Self = Self::fixed("X-HTTP-Method-Override", "xhttpmethodoverride");
+    pub(super) const METHOD_OVERRIDE: Self =
+        Self::fixed("X-HTTP-Method-Override", "xhttpmethodoverride");
     pub(super) const CHARSET: Self = Self::fixed("_charset_", "charset");
 
     const fn fixed(written: &'static str, letters: &'static str) -> Self {
         let underscored = matches!(written.as_bytes(), [b'_', ..]);
-        Self { written: Cow::Borrowed(written), letters: Cow::Borrowed(letters), underscored }
+        Self {
+            written: Cow::Borrowed(written),
+            letters: Cow::Borrowed(letters),
+            underscored,
+        }
     }
 
     /// Takes `amount`, `payment.amount`, `payment[amount]` or `$.payment.amount`.
     pub(crate) fn new(written: &str) -> Option<Self> {
         let bare = written.strip_prefix("$.").unwrap_or(written);
-        let letters: String = text::fold(bare).chars().filter(|c| c.is_alphanumeric()).collect();
+        let letters: String = text::fold(bare)
+            .chars()
+            .filter(|c| c.is_alphanumeric())
+            .collect();
         (!letters.is_empty()).then(|| Self {
             written: Cow::Owned(bare.to_owned()),
             letters: Cow::Owned(letters),
@@ -60,7 +68,9 @@ impl Name {
     /// Whether `spelling` is this very name, short of the choice between dots and brackets.
     pub(super) fn is_written_as(&self, spelling: &str) -> bool {
         fn plain(name: &str) -> impl Iterator<Item = char> {
-            name.chars().filter(|&c| c != ']').map(|c| if c == '[' { '.' } else { c })
+            name.chars()
+                .filter(|&c| c != ']')
+                .map(|c| if c == '[' { '.' } else { c })
         }
         self.written == spelling || plain(&self.written).eq(plain(spelling))
     }
@@ -76,15 +86,25 @@ impl Name {
         match spelling.as_bytes() {
             [first] | [first, 0..=0x7f, ..]
                 if first.is_ascii_alphanumeric()
-                    && (self.underscored || self.letters.as_bytes().first() != Some(&first.to_ascii_lowercase())) =>
+                    && (self.underscored
+                        || self.letters.as_bytes().first()
+                            != Some(&first.to_ascii_lowercase())) =>
             {
                 Relation::Unrelated
             }
             _ if spelling == self.written => Relation::Same,
             _ if spelling.is_ascii() => self.either_relation(spelling, pruned(spelling).as_deref()),
             _ => {
-                let fold = |it: &str| if it.is_ascii() { it.to_owned() } else { text::fold(it).into_owned() };
-                let both = folds.0.get_or_init(|| Box::new((fold(spelling), pruned(spelling).as_deref().map(fold))));
+                let fold = |it: &str| {
+                    if it.is_ascii() {
+                        it.to_owned()
+                    } else {
+                        text::fold(it).into_owned()
+                    }
+                };
+                let both = folds.0.get_or_init(|| {
+                    Box::new((fold(spelling), pruned(spelling).as_deref().map(fold)))
+                });
                 self.either_relation(&both.0, both.1.as_deref())
             }
         }
@@ -102,18 +122,24 @@ impl Name {
         let mut wanted = self.letters.chars().peekable();
         match rest.clone().next() {
             Some('_') if !self.underscored => return Relation::Unrelated,
-            Some(first) if first.is_alphanumeric() && self.underscored => return Relation::Unrelated,
+            Some(first) if first.is_alphanumeric() && self.underscored => {
+                return Relation::Unrelated;
+            }
             _ => {}
         }
         while wanted.peek().is_some() {
-            let next = rest.find(|c| c.is_alphanumeric()).map(|c| c.to_ascii_lowercase());
+            let next = rest
+                .find(|c| c.is_alphanumeric())
+                .map(|c| c.to_ascii_lowercase());
             if next != wanted.next() {
                 return Relation::Unrelated;
             }
         }
         // C strings end at a NUL, and so do PHP's field names.
         let rest = rest.as_str().split('\0').next().unwrap_or_default();
-        let (tail, inside) = rest.split_once('[').map_or((rest, None), |(a, b)| (a, Some(b)));
+        let (tail, inside) = rest
+            .split_once('[')
+            .map_or((rest, None), |(a, b)| (a, Some(b)));
         match inside {
             _ if tail.chars().any(char::is_alphanumeric) => Relation::Unrelated,
             Some(keys) => Relation::Inside(keys.split(']').next().unwrap_or_default().to_owned()),
@@ -133,15 +159,29 @@ fn pruned(spelling: &str) -> Option<String> {
 
 /// PHP and `qs` ignore what stands between and after a name's keys: `a[b]x[c]y` is `a[b][c]`.
 fn only_keys(spelling: &str) -> Option<String> {
-    let (first, rest) = spelling.split_at(spelling.find('[').and_then(|at| Some(at + spelling.get(at..)?.find(']')?))?);
-    let keys = rest.split('[').skip(1).filter_map(|key| key.split_once(']'));
+    let (first, rest) = spelling.split_at(
+        spelling
+            .find('[')
+            .and_then(|at| Some(at + spelling.get(at..)?.find(']')?))?,
+    );
+    let keys = rest
+        .split('[')
+        .skip(1)
+        .filter_map(|key| key.split_once(']'));
     Some(keys.fold(format!("{first}]"), |name, (key, _)| name + "[" + key + "]"))
 }
 
 /// The values of the headers with these lower-case names, under any spelling.
-pub(crate) fn header_values<'a>(headers: &'a http::HeaderMap, names: &[&str]) -> impl Iterator<Item = &'a [u8]> {
-    let named = headers.keys().filter(|header| names.iter().any(|name| same_header(header.as_str(), name)));
-    named.flat_map(|header| headers.get_all(header)).map(http::HeaderValue::as_bytes)
+pub(crate) fn header_values<'a>(
+    headers: &'a http::HeaderMap,
+    names: &[&str],
+) -> impl Iterator<Item = &'a [u8]> {
+    let named = headers
+        .keys()
+        .filter(|header| names.iter().any(|name| same_header(header.as_str(), name)));
+    named
+        .flat_map(|header| headers.get_all(header))
+        .map(http::HeaderValue::as_bytes)
 }
 
 /// Whether a lower-case header name becomes the same CGI variable as `known`.
@@ -152,7 +192,8 @@ pub(crate) fn same_header(header: &str, known: &str) -> bool {
 
 #[inline]
 pub(crate) fn header_starts_with(header: &str, prefix: &str) -> bool {
-    let alike = |(a, b): (u8, u8)| a == b || !(a.is_ascii_alphanumeric() || b.is_ascii_alphanumeric());
+    let alike =
+        |(a, b): (u8, u8)| a == b || !(a.is_ascii_alphanumeric() || b.is_ascii_alphanumeric());
     header.len() >= prefix.len() && header.bytes().zip(prefix.bytes()).all(alike)
 }
 
@@ -163,10 +204,25 @@ mod tests {
     #[test]
     fn aliases_count_and_neighbours_do_not() {
         let name = Name::new("to_acct").unwrap();
-        for alias in ["to.acct", "to acct", " TO_ACCT", "to[acct", "[to_acct]", "to_acct\0x", "toAcct"] {
+        for alias in [
+            "to.acct",
+            "to acct",
+            " TO_ACCT",
+            "to[acct",
+            "[to_acct]",
+            "to_acct\0x",
+            "toAcct",
+        ] {
             assert_eq!(name.relation(alias), Relation::Same, "{alias}");
         }
-        for other in ["to", "to_acct2", "to_acct_name", "_to_acct", "x[to_acct]", ""] {
+        for other in [
+            "to",
+            "to_acct2",
+            "to_acct_name",
+            "_to_acct",
+            "x[to_acct]",
+            "",
+        ] {
             assert_eq!(name.relation(other), Relation::Unrelated, "{other}");
         }
         assert_eq!(name.relation("to_acct[a][b]"), Relation::Inside("a".into()));
@@ -175,13 +231,25 @@ mod tests {
     #[test]
     fn what_stands_outside_the_brackets_of_a_nested_name_does_not_hide_it() {
         let name = Name::new("payment.amount").unwrap();
-        for alias in ["payment[amount]x", "[payment]x[amount]", "[payment][x[amount]y", "payment[amount]x=y]"] {
+        for alias in [
+            "payment[amount]x",
+            "[payment]x[amount]",
+            "[payment][x[amount]y",
+            "payment[amount]x=y]",
+        ] {
             assert_eq!(name.relation(alias), Relation::Same, "{alias}");
         }
-        for alias in ["__proto__[payment][amount]", "payment[__proto__][amount]", "__proto__.payment.amount"] {
+        for alias in [
+            "__proto__[payment][amount]",
+            "payment[__proto__][amount]",
+            "__proto__.payment.amount",
+        ] {
             assert_eq!(name.relation(alias), Relation::Same, "{alias}");
         }
-        assert_eq!(name.relation("payment[amount]x[key]"), Relation::Inside("key".into()));
+        assert_eq!(
+            name.relation("payment[amount]x[key]"),
+            Relation::Inside("key".into())
+        );
         assert_eq!(name.relation("payment[amount_due]x"), Relation::Unrelated);
     }
 

@@ -25,7 +25,11 @@ pub(crate) fn readings(text: &str, format: Option<Format>) -> SmallVec<[Decimal;
         .split_once('.')
         .filter(|(_, cents)| cents.len() == 2 && format != Some(Format::Comma))
         .unwrap_or((text, ""));
-    if whole.bytes().chain(cents.bytes()).all(|byte| byte.is_ascii_digit()) {
+    if whole
+        .bytes()
+        .chain(cents.bytes())
+        .all(|byte| byte.is_ascii_digit())
+    {
         found.extend(Decimal::from_str_exact(text));
         return found;
     }
@@ -49,8 +53,14 @@ pub(crate) fn readings(text: &str, format: Option<Format>) -> SmallVec<[Decimal;
         scaled.extend(head.take(1).filter_map(|head| read(head, '.', ',', true)));
     }
     // A reading that no decimal can hold must not leave only the milder ones.
-    found = scaled.into_iter().map(exactly).collect::<Option<_>>().unwrap_or_default();
-    found.iter_mut().for_each(|number| number.set_sign_negative(negative && !number.is_zero()));
+    found = scaled
+        .into_iter()
+        .map(exactly)
+        .collect::<Option<_>>()
+        .unwrap_or_default();
+    found
+        .iter_mut()
+        .for_each(|number| number.set_sign_negative(negative && !number.is_zero()));
     found.sort_unstable_by(|a, b| b.cmp(a));
     found.dedup();
     found
@@ -61,7 +71,10 @@ pub(crate) fn readings(text: &str, format: Option<Format>) -> SmallVec<[Decimal;
 pub(crate) fn of_text(text: &str, format: Option<Format>) -> SmallVec<[Decimal; 2]> {
     let found = readings(text, format);
     let before_minus = memchr::memrchr(b'-', text.as_bytes()).map(|minus| text.split_at(minus).0);
-    match before_minus.and_then(|it| it.strip_suffix(['e', 'E'])).map(|mantissa| readings(mantissa, format)) {
+    match before_minus
+        .and_then(|it| it.strip_suffix(['e', 'E']))
+        .map(|mantissa| readings(mantissa, format))
+    {
         None => found,
         Some(larger) if larger.is_empty() || found.is_empty() => SmallVec::new(),
         Some(larger) => larger.into_iter().chain(found).collect(),
@@ -73,7 +86,9 @@ pub(crate) fn of_text(text: &str, format: Option<Format>) -> SmallVec<[Decimal; 
 fn read(text: &str, mark: char, group: char, in_threes: bool) -> Option<(i128, i32)> {
     let (mantissa, exponent) = text.split_once(['e', 'E']).unwrap_or((text, "0"));
     let (whole, fraction) = mantissa.split_once(mark).unwrap_or((mantissa, ""));
-    let groups: SmallVec<[&str; 4]> = whole.split(|c| c == group || SPACERS.contains(&c)).collect();
+    let groups: SmallVec<[&str; 4]> = whole
+        .split(|c| c == group || SPACERS.contains(&c))
+        .collect();
     let is_grouped = match groups.as_slice() {
         [] | [_] => true,
         [first, middle @ .., last] => {
@@ -103,7 +118,10 @@ mod tests {
     use super::*;
 
     fn shown(text: &str, format: Option<Format>) -> Vec<String> {
-        readings(text, format).iter().map(|number| number.normalize().to_string()).collect()
+        readings(text, format)
+            .iter()
+            .map(|number| number.normalize().to_string())
+            .collect()
     }
 
     #[test]
@@ -130,7 +148,12 @@ mod tests {
 
     #[test]
     fn ordinary_numbers_have_one() {
-        for (text, value) in [("999.99", "999.99"), ("0.500", "0.5"), (" +12 ", "12"), ("5e3", "5000")] {
+        for (text, value) in [
+            ("999.99", "999.99"),
+            ("0.500", "0.5"),
+            (" +12 ", "12"),
+            ("5e3", "5000"),
+        ] {
             assert_eq!(shown(text, None), [value]);
         }
     }
@@ -145,7 +168,9 @@ mod tests {
     #[test]
     fn what_is_no_number_is_never_zero() {
         let long = "9".repeat(40);
-        for text in ["", "NaN", "Infinity", "5000abc", "0x1388", "1e99", "٥٠٠٠", ".", "--5", &long] {
+        for text in [
+            "", "NaN", "Infinity", "5000abc", "0x1388", "1e99", "٥٠٠٠", ".", "--5", &long,
+        ] {
             assert!(shown(text, None).is_empty(), "{text}");
         }
     }

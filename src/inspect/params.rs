@@ -86,7 +86,14 @@ impl<'a> Params<'a> {
     }
 
     fn empty(bounds: Bounds) -> Self {
-        Self { found: Vec::new(), bounds, has_unnamed: false, is_opaque: false, name_bytes: 0, effort: usize::MAX }
+        Self {
+            found: Vec::new(),
+            bounds,
+            has_unnamed: false,
+            is_opaque: false,
+            name_bytes: 0,
+            effort: usize::MAX,
+        }
     }
 
     /// Makes reading stop with [`Unreadable::TooCostly`] once the body, what it inflates to, or
@@ -124,7 +131,9 @@ impl<'a> Params<'a> {
         };
         self.check_effort(body.len())?;
         let plain = match media::inflate(headers, body, self.bounds.bytes.min(self.effort)) {
-            Err(Unreadable::TooLarge(_)) if self.effort < self.bounds.bytes => return Err(Unreadable::TooCostly),
+            Err(Unreadable::TooLarge(_)) if self.effort < self.bounds.bytes => {
+                return Err(Unreadable::TooCostly);
+            }
             plain => plain?,
         };
         match plain {
@@ -141,24 +150,36 @@ impl<'a> Params<'a> {
         }
         // Jetty and others let this field name the charset of the rest.
         let labels = self.all(&Name::CHARSET).unwrap_or_default();
-        labels.iter().filter(|label| !label.is_empty()).try_for_each(|label| Charset::named(label).map(drop))
+        labels
+            .iter()
+            .filter(|label| !label.is_empty())
+            .try_for_each(|label| Charset::named(label).map(drop))
     }
 
     fn check_effort(&self, bytes: usize) -> Result<(), Unreadable> {
-        if bytes > self.effort { Err(Unreadable::TooCostly) } else { Ok(()) }
+        if bytes > self.effort {
+            Err(Unreadable::TooCostly)
+        } else {
+            Ok(())
+        }
     }
 
     fn parse(&mut self, media: &Media, charset: Charset, body: &'a [u8]) -> Result<(), Unreadable> {
         // Many apps parse a body as the type that they expect, whatever it says that it is.
-        let start = body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(body).trim_ascii_start();
+        let start = body
+            .strip_prefix("\u{feff}".as_bytes())
+            .unwrap_or(body)
+            .trim_ascii_start();
         let looks_like_json = matches!(start, [b'{', ..] | [b'[', b'{', ..]);
         match media {
-            Media::Multipart { .. } if looks_like_json => {
-                Err(Unreadable::Multipart("there is data before the first boundary"))
-            }
+            Media::Multipart { .. } if looks_like_json => Err(Unreadable::Multipart(
+                "there is data before the first boundary",
+            )),
             Media::Multipart { boundary } => multipart::read(body, boundary, charset, self),
             Media::Form if !looks_like_json => form::read(body, charset, Source::Body, self),
-            _ if crate::util::text::marked_encoding(body).is_some_and(|(it, _)| it != encoding_rs::UTF_8) => {
+            _ if crate::util::text::marked_encoding(body)
+                .is_some_and(|(it, _)| it != encoding_rs::UTF_8) =>
+            {
                 Err(Unreadable::Charset)
             }
             _ if charset == Charset::Windows1252 && !body.is_ascii() => {
@@ -176,24 +197,41 @@ impl<'a> Params<'a> {
     }
 
     /// Parses bytes that do not outlive this call.
-    fn parse_copy(&mut self, media: &Media, charset: Charset, body: &[u8]) -> Result<(), Unreadable> {
+    fn parse_copy(
+        &mut self,
+        media: &Media,
+        charset: Charset,
+        body: &[u8],
+    ) -> Result<(), Unreadable> {
         let mut copy = Params::empty(self.bounds).with_effort(self.effort);
         copy.parse(media, charset, body)?;
         self.has_unnamed |= copy.has_unnamed;
         let own = |text: Cow<'_, str>| Cow::Owned(text.into_owned());
-        copy.found.into_iter().try_for_each(|Param { name, content, source, .. }| {
-            let content = match content {
-                Content::Text(text) => Content::Text(own(text)),
-                Content::Number(digits) => Content::Number(own(digits)),
-                Content::Null => Content::Null,
-                Content::Empty => Content::Empty,
-                Content::File(name) => Content::File(name),
-            };
-            self.push(own(name), content, source)
-        })
+        copy.found.into_iter().try_for_each(
+            |Param {
+                 name,
+                 content,
+                 source,
+                 ..
+             }| {
+                let content = match content {
+                    Content::Text(text) => Content::Text(own(text)),
+                    Content::Number(digits) => Content::Number(own(digits)),
+                    Content::Null => Content::Null,
+                    Content::Empty => Content::Empty,
+                    Content::File(name) => Content::File(name),
+                };
+                self.push(own(name), content, source)
+            },
+        )
     }
 
-    pub(super) fn push(&mut self, name: Cow<'a, str>, content: Content<'a>, source: Source) -> Result<(), Unreadable> {
+    pub(super) fn push(
+        &mut self,
+        name: Cow<'a, str>,
+        content: Content<'a>,
+        source: Source,
+    ) -> Result<(), Unreadable> {
         if self.found.len() >= self.bounds.fields {
             return Err(Unreadable::TooManyFields(self.bounds.fields));
         }
@@ -201,7 +239,12 @@ impl<'a> Params<'a> {
         if source != Source::Aside {
             self.count_name(&name)?;
         }
-        self.found.push(Param { name, content, source, folds: Folds::default() });
+        self.found.push(Param {
+            name,
+            content,
+            source,
+            folds: Folds::default(),
+        });
         Ok(())
     }
 
@@ -210,7 +253,11 @@ impl<'a> Params<'a> {
             return Err(Unreadable::LongName(MAX_NAME));
         }
         self.name_bytes += name.len();
-        let max_name_bytes = self.bounds.fields.saturating_mul(NAME_BYTES_PER_FIELD).max(MIN_NAME_BYTES);
+        let max_name_bytes = self
+            .bounds
+            .fields
+            .saturating_mul(NAME_BYTES_PER_FIELD)
+            .max(MIN_NAME_BYTES);
         if self.name_bytes > max_name_bytes {
             return Err(Unreadable::LongNames(max_name_bytes));
         }
@@ -220,7 +267,11 @@ impl<'a> Params<'a> {
     /// Fails if the body was of a type that cannot be read. A route that reads fields asks this,
     /// so that an unread field is never taken for an absent one.
     pub(crate) fn require_whole(&self) -> Result<(), Unreadable> {
-        if self.is_opaque { Err(Unreadable::UnknownType) } else { Ok(()) }
+        if self.is_opaque {
+            Err(Unreadable::UnknownType)
+        } else {
+            Ok(())
+        }
     }
 
     /// Every text that an app could take as a value of `name`: each occurrence, and for
@@ -244,7 +295,8 @@ impl<'a> Params<'a> {
 
     /// As [`Self::all`], but also nothing if the body may hold the value where no name reaches.
     pub(crate) fn all_for_certain(&self, name: &Name) -> Option<Vec<Cow<'_, str>>> {
-        self.all(name).filter(|_| !self.has_unnamed && !self.is_opaque)
+        self.all(name)
+            .filter(|_| !self.has_unnamed && !self.is_opaque)
     }
 
     pub(crate) fn names_and_texts(&self) -> impl Iterator<Item = (&str, &str)> {

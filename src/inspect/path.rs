@@ -40,7 +40,10 @@ const STEPS: [Step; 12] = [
 pub(crate) type Readings<'a> = SmallVec<[Cow<'a, [u8]>; 2]>;
 
 /// Every reading of `path`, the literal one first.
-pub(crate) fn readings<'a>(path: &'a str, headers: &'a HeaderMap) -> Result<Readings<'a>, Unreadable> {
+pub(crate) fn readings<'a>(
+    path: &'a str,
+    headers: &'a HeaderMap,
+) -> Result<Readings<'a>, Unreadable> {
     let mut found = Readings::new();
     found.push(Cow::Borrowed(path.as_bytes()));
     overrides(headers).for_each(|other| found.push(Cow::Borrowed(other)));
@@ -92,16 +95,24 @@ fn each_segment(path: &[u8], tidy: fn(&[u8]) -> &[u8]) -> Option<Vec<u8>> {
 }
 
 pub(super) fn before<'a>(bytes: &'a [u8], stops: &[u8]) -> &'a [u8] {
-    bytes.split(|byte| stops.contains(byte)).next().unwrap_or(bytes)
+    bytes
+        .split(|byte| stops.contains(byte))
+        .next()
+        .unwrap_or(bytes)
 }
 
 fn decode(path: &[u8]) -> Option<Vec<u8>> {
-    path.contains(&b'%').then(|| standard_decode(path).into_owned())
+    path.contains(&b'%')
+        .then(|| standard_decode(path).into_owned())
 }
 
 /// Browsers' URL parser, and Node's, take `%2e%2e` for `..` while `%2f` is still part of a name.
 fn decode_but_slashes(path: &[u8]) -> Option<Vec<u8>> {
-    let slash = |bytes: &[u8]| bytes.windows(3).position(|escape| escape.eq_ignore_ascii_case(b"%2f"));
+    let slash = |bytes: &[u8]| {
+        bytes
+            .windows(3)
+            .position(|escape| escape.eq_ignore_ascii_case(b"%2f"))
+    };
     let (mut rest, mut decoded) = (slash(path).map(|_| path)?, Vec::new());
     while let Some(at) = slash(rest) {
         decoded.extend(standard_decode(rest.split_at(at).0).iter().chain(b"%2f"));
@@ -116,12 +127,14 @@ fn decode_wide(path: &[u8]) -> Option<Vec<u8>> {
 
 fn turn_backslashes(path: &[u8]) -> Option<Vec<u8>> {
     let turn = |&byte: &u8| if byte == b'\\' { b'/' } else { byte };
-    path.contains(&b'\\').then(|| path.iter().map(turn).collect())
+    path.contains(&b'\\')
+        .then(|| path.iter().map(turn).collect())
 }
 
 /// Servlet containers drop `;jsessionid=…` and its like from each segment.
 fn drop_parameters(path: &[u8]) -> Option<Vec<u8>> {
-    path.contains(&b';').then(|| each_segment(path, |segment| before(segment, b";")))?
+    path.contains(&b';')
+        .then(|| each_segment(path, |segment| before(segment, b";")))?
 }
 
 fn merge_slashes(path: &[u8]) -> Option<Vec<u8>> {
@@ -150,7 +163,12 @@ fn cut_at_terminator(path: &[u8]) -> Option<Vec<u8>> {
 
 /// The WHATWG URL parser removes tabs and line ends wherever they stand.
 fn drop_blanks(path: &[u8]) -> Option<Vec<u8>> {
-    Some(path.iter().copied().filter(|byte| !b"\t\r\n".contains(byte)).collect())
+    Some(
+        path.iter()
+            .copied()
+            .filter(|byte| !b"\t\r\n".contains(byte))
+            .collect(),
+    )
 }
 
 /// Routers trim white space, and Windows ignores trailing dots and a stream name.
@@ -181,7 +199,8 @@ fn normalise_unicode(path: &[u8]) -> Option<Vec<u8>> {
     let mut rest = path;
     while let Some((&first, tail)) = rest.split_first() {
         let (byte, after) = match rest {
-            [high @ (0xc0 | 0xc1), low, after @ ..] | [0xe0, high @ (0x80 | 0x81), low, after @ ..] => {
+            [high @ (0xc0 | 0xc1), low, after @ ..]
+            | [0xe0, high @ (0x80 | 0x81), low, after @ ..] => {
                 ((high & 1) << 6 | low & 0x3f, after)
             }
             _ => (first, tail),
@@ -200,7 +219,11 @@ fn drop_authority(path: &[u8]) -> Option<Vec<u8>> {
     while let [b'/', tail @ ..] = rest {
         rest = tail;
     }
-    Some(memchr::memchr(b'/', rest).map_or(b"/".as_slice(), |slash| rest.split_at(slash).1).to_vec())
+    Some(
+        memchr::memchr(b'/', rest)
+            .map_or(b"/".as_slice(), |slash| rest.split_at(slash).1)
+            .to_vec(),
+    )
 }
 
 #[cfg(test)]
@@ -228,12 +251,19 @@ mod tests {
     #[test]
     fn encoded_dots_may_undo_a_segment_that_has_an_encoded_slash() {
         let none = HeaderMap::new();
-        assert!(readings("/a%2Fb/%2E./export", &none).unwrap().contains(&Cow::Borrowed(b"/export")));
+        assert!(
+            readings("/a%2Fb/%2E./export", &none)
+                .unwrap()
+                .contains(&Cow::Borrowed(b"/export"))
+        );
     }
 
     #[test]
     fn endless_layers_of_encoding_are_refused() {
         let path = format!("/%{}65xport", "25".repeat(300));
-        assert_eq!(readings(&path, &HeaderMap::new()).unwrap_err(), Unreadable::Path);
+        assert_eq!(
+            readings(&path, &HeaderMap::new()).unwrap_err(),
+            Unreadable::Path
+        );
     }
 }

@@ -17,8 +17,8 @@ use super::percent_decode;
 use crate::util::text;
 
 const SCRIPTS: [&str; 16] = [
-    "php", "php5", "php7", "php8", "phtml", "asp", "aspx", "ashx", "asmx", "svc", "jsp", "cfm", "cgi", "fcgi", "pl",
-    "py",
+    "php", "php5", "php7", "php8", "phtml", "asp", "aspx", "ashx", "asmx", "svc", "jsp", "cfm",
+    "cgi", "fcgi", "pl", "py",
 ];
 /// Scripts that a server runs when asked for their folder.
 const INDEXES: [&str; 2] = ["index", "default"];
@@ -57,13 +57,19 @@ impl Pattern {
         if segments.len() > MAX_SEGMENTS {
             return Err(format!("a pattern has at most {MAX_SEGMENTS} segments"));
         }
-        Ok(Self { methods: Methods::parse(methods)?, segments })
+        Ok(Self {
+            methods: Methods::parse(methods)?,
+            segments,
+        })
     }
 
     /// Whether every reading of the path is this pattern to the letter.
     pub(crate) fn is_exactly(&self, path: &str) -> bool {
-        let fits = |reading: &Cow<'_, [u8]>| str::from_utf8(reading).is_ok_and(|reading| self.fits(reading));
-        self.fits(path) && path::readings(path, &HeaderMap::new()).is_ok_and(|all| all.iter().skip(1).all(fits))
+        let fits = |reading: &Cow<'_, [u8]>| {
+            str::from_utf8(reading).is_ok_and(|reading| self.fits(reading))
+        };
+        self.fits(path)
+            && path::readings(path, &HeaderMap::new()).is_ok_and(|all| all.iter().skip(1).all(fits))
     }
 
     /// A closing `;jsessionid=…` or slash is allowed.
@@ -72,10 +78,12 @@ impl Pattern {
         let plain = |word: &str| !word.contains(['/', '%', '\\']) && !word.ends_with('.');
         let mut words = path.strip_suffix('/').unwrap_or(path).split('/').skip(1);
         let fits = self.segments.iter().all(|segment| match segment {
-            Segment::Literal(literal) => {
-                words.next().is_some_and(|word| percent_decode(word.as_bytes()) == literal.as_bytes())
-            }
-            Segment::One(_) => words.next().is_some_and(|word| !word.is_empty() && plain(word)),
+            Segment::Literal(literal) => words
+                .next()
+                .is_some_and(|word| percent_decode(word.as_bytes()) == literal.as_bytes()),
+            Segment::One(_) => words
+                .next()
+                .is_some_and(|word| !word.is_empty() && plain(word)),
             Segment::Rest => words.by_ref().all(plain),
         });
         fits && words.next().is_none() && plain(parameter)
@@ -84,7 +92,9 @@ impl Pattern {
 
 impl Segment {
     fn parse(word: &str) -> Result<Self, String> {
-        let name = word.strip_prefix('{').and_then(|word| word.strip_suffix('}'));
+        let name = word
+            .strip_prefix('{')
+            .and_then(|word| word.strip_suffix('}'));
         match (word, name) {
             ("**", _) => Ok(Self::Rest),
             ("*", _) => Ok(Self::One(String::new())),
@@ -93,7 +103,9 @@ impl Segment {
                 Err("a wildcard is a whole segment: `{name}`, `*` or `**`".to_owned())
             }
             ("." | "..", _) => Err("write the path without `.` and `..`".to_owned()),
-            _ => Ok(Self::Literal(String::from_utf8_lossy(&percent_decode(word.as_bytes())).into())),
+            _ => Ok(Self::Literal(
+                String::from_utf8_lossy(&percent_decode(word.as_bytes())).into(),
+            )),
         }
     }
 }
@@ -128,17 +140,25 @@ pub(crate) type Matches<T> = SmallVec<[Match<T>; 2]>;
 
 impl<T> Default for Router<T> {
     fn default() -> Self {
-        Self { literals: HashMap::default(), any: None, ends: Vec::new(), covers: Vec::new() }
+        Self {
+            literals: HashMap::default(),
+            any: None,
+            ends: Vec::new(),
+            covers: Vec::new(),
+        }
     }
 }
 
 impl<T: Copy + PartialEq> Router<T> {
     pub(crate) fn add(&mut self, pattern: &Pattern, target: T) {
         let all = &pattern.segments;
-        let script = all.iter().enumerate().find_map(|(place, segment)| match segment {
-            Segment::Literal(word) => Some((place, script_stem(&text::fold(word))?.to_owned())),
-            _ => None,
-        });
+        let script = all
+            .iter()
+            .enumerate()
+            .find_map(|(place, segment)| match segment {
+                Segment::Literal(word) => Some((place, script_stem(&text::fold(word))?.to_owned())),
+                _ => None,
+            });
         let Some((place, stem)) = script else {
             return self.insert(all, false, pattern.methods, target);
         };
@@ -148,7 +168,10 @@ impl<T: Copy + PartialEq> Router<T> {
         let mut other = all.clone();
         other.remove(place);
         // With only wildcards left, the pattern would cover every other script as well.
-        let names_more = all.iter().skip(place + 1).any(|segment| matches!(segment, Segment::Literal(_)));
+        let names_more = all
+            .iter()
+            .skip(place + 1)
+            .any(|segment| matches!(segment, Segment::Literal(_)));
         if names_more || INDEXES.contains(&stem.as_str()) {
             self.insert(&other, false, pattern.methods, target);
         }
@@ -162,7 +185,10 @@ impl<T: Copy + PartialEq> Router<T> {
         for segment in segments {
             match segment {
                 Segment::Literal(word) => {
-                    node = node.literals.entry(text::fold(word).as_bytes().into()).or_default();
+                    node = node
+                        .literals
+                        .entry(text::fold(word).as_bytes().into())
+                        .or_default();
                 }
                 Segment::One(name) => {
                     names.push(name.clone());
@@ -171,12 +197,23 @@ impl<T: Copy + PartialEq> Router<T> {
                 Segment::Rest => covers = true,
             }
         }
-        let leaves = if covers { &mut node.covers } else { &mut node.ends };
-        leaves.push(Leaf { target, methods, names });
+        let leaves = if covers {
+            &mut node.covers
+        } else {
+            &mut node.ends
+        };
+        leaves.push(Leaf {
+            target,
+            methods,
+            names,
+        });
     }
 
     pub(crate) fn find(&self, readings: &Readings<'_>) -> Matches<T> {
-        let mut search = Search { captures: SmallVec::new(), found: Matches::new() };
+        let mut search = Search {
+            captures: SmallVec::new(),
+            found: Matches::new(),
+        };
         for reading in readings {
             search.walk(self, reading.strip_prefix(b"/").unwrap_or(reading), true);
         }
@@ -202,11 +239,18 @@ impl<'a, T: Copy + PartialEq> Search<'a, T> {
         if path.is_empty() {
             return self.reach(&node.ends);
         }
-        let (segment, rest) = path.split_at(path.iter().position(|&byte| byte == b'/').unwrap_or(path.len()));
+        let (segment, rest) = path.split_at(
+            path.iter()
+                .position(|&byte| byte == b'/')
+                .unwrap_or(path.len()),
+        );
         let rest = rest.get(1..).unwrap_or_default();
         let is_last = rest.iter().all(|&byte| byte == b'/');
         // Nearly every segment is one that folding would not change, with no suffix to look past.
-        if segment.iter().all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-' | b'_')) {
+        if segment
+            .iter()
+            .all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-' | b'_'))
+        {
             if let Some(child) = node.literals.get(segment) {
                 self.walk(child, rest, may_skip);
             }
@@ -248,9 +292,17 @@ impl<'a, T: Copy + PartialEq> Search<'a, T> {
     fn reach(&mut self, leaves: &[Leaf<T>]) {
         for leaf in leaves {
             let decode = |raw| Charset::Utf8.decode(standard_decode(raw));
-            let values = self.captures.iter().map(|raw| decode(raw)).map(Cow::into_owned);
+            let values = self
+                .captures
+                .iter()
+                .map(|raw| decode(raw))
+                .map(Cow::into_owned);
             let captures = leaf.names.iter().cloned().zip(values).collect();
-            let reached = Match { target: leaf.target, methods: leaf.methods, captures };
+            let reached = Match {
+                target: leaf.target,
+                methods: leaf.methods,
+                captures,
+            };
             if !self.found.contains(&reached) {
                 self.found.push(reached);
             }
@@ -259,7 +311,9 @@ impl<'a, T: Copy + PartialEq> Search<'a, T> {
 }
 
 fn script_stem(word: &str) -> Option<&str> {
-    word.rsplit_once('.').filter(|(_, suffix)| SCRIPTS.contains(suffix)).map(|(stem, _)| stem)
+    word.rsplit_once('.')
+        .filter(|(_, suffix)| SCRIPTS.contains(suffix))
+        .map(|(stem, _)| stem)
 }
 
 #[cfg(test)]

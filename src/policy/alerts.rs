@@ -26,7 +26,10 @@ pub(crate) enum AlertFormat {
 }
 
 pub(super) fn parse(top: &Section<'_>) -> Vec<Alert> {
-    top.entries("alerts").into_iter().filter_map(|(_, item)| Alert::parse(item)).collect()
+    top.entries("alerts")
+        .into_iter()
+        .filter_map(|(_, item)| Alert::parse(item))
+        .collect()
 }
 
 impl Alert {
@@ -41,20 +44,37 @@ impl Alert {
             // A Slack URL is itself the secret, and Slack checks no signature.
             AlertFormat::Slack => section.optional("secret", signing_key),
         };
-        let at_least = section.or("at_least", Severity::High, |item| item.choice(&Severity::NAMES));
+        let at_least = section.or("at_least", Severity::High, |item| {
+            item.choice(&Severity::NAMES)
+        });
         let rules = section.optional("rules", |item| item.non_empty_list(Item::name));
-        Some(Self { name: name?, url: url?, key, format, at_least, rules })
+        Some(Self {
+            name: name?,
+            url: url?,
+            key,
+            format,
+            at_least,
+            rules,
+        })
     }
 
     /// Whether it announces an event of this rule and severity.
     pub(crate) fn covers(&self, rule: &str, severity: Severity) -> bool {
-        severity >= self.at_least && self.rules.as_ref().is_none_or(|rules| rules.iter().any(|it| it == rule))
+        severity >= self.at_least
+            && self
+                .rules
+                .as_ref()
+                .is_none_or(|rules| rules.iter().any(|it| it == rule))
     }
 }
 
 fn signing_key(item: Item<'_>) -> Option<hmac::Key> {
     let secret = item.text()?;
     let help = format!("use at least {MIN_SECRET_LEN} random characters");
-    item.key().require(secret.len() >= MIN_SECRET_LEN, "this secret is too short", help)?;
+    item.key().require(
+        secret.len() >= MIN_SECRET_LEN,
+        "this secret is too short",
+        help,
+    )?;
     Some(hmac::Key::new(hmac::HMAC_SHA256, secret.as_bytes()))
 }

@@ -24,7 +24,15 @@ const VENDORS: [(&str, Vendor); 5] = [
     ("biometry", Vendor::Biometry),
     ("generic", Vendor::Generic),
 ];
-const COMMON_KEYS: [&str; 7] = ["type", "base_url", "api_key", "label", "timeout", "rate_limit", "max_starts"];
+const COMMON_KEYS: [&str; 7] = [
+    "type",
+    "base_url",
+    "api_key",
+    "label",
+    "timeout",
+    "rate_limit",
+    "max_starts",
+];
 
 impl Vendor {
     /// The vendor has a capture page of its own. Otherwise the gateway relays the capture.
@@ -80,7 +88,10 @@ pub(crate) struct Provider {
 impl Provider {
     pub(super) fn parse(item: Item<'_>) -> Option<Self> {
         let Some((_, kind)) = item.entries().into_iter().find(|(key, _)| *key == "type") else {
-            return item.error("the key `type` is missing", "add `type:`, such as `type: facesign`");
+            return item.error(
+                "the key `type` is missing",
+                "add `type:`, such as `type: facesign`",
+            );
         };
         let vendor = kind.choice(&VENDORS)?;
         let section = item.section(&[&COMMON_KEYS, vendor.keys()].concat())?;
@@ -92,15 +103,29 @@ impl Provider {
         let rate_limit = vendor.rate_limit(api_key.as_deref().unwrap_or_default());
         Some(Self {
             vendor,
-            webhook_secret: if is_signed { section.required("webhook_secret", secret) } else { None },
+            webhook_secret: if is_signed {
+                section.required("webhook_secret", secret)
+            } else {
+                None
+            },
             client: client(&section),
             session_type: section.or("session_type", "SIGN-IN", |item| item.choice(&types)),
-            timeout: section.or("timeout", Duration::from_secs(if vendor.is_hosted() { 10 } else { 30 }), Item::period),
+            timeout: section.or(
+                "timeout",
+                Duration::from_secs(if vendor.is_hosted() { 10 } else { 30 }),
+                Item::period,
+            ),
             rate_limit: section.or("rate_limit", rate_limit, |item| item.number(2..=10_000)),
             max_starts: section.or("max_starts", 10, |item| item.number(1..=1000)),
             label: section.optional("label", Item::text),
-            is_framed: section.or("display", vendor != Vendor::PrivateId, |item| item.choice(&displays)),
-            require_identity: section.or("require_identity", vendor != Vendor::FaceSign, Item::flag),
+            is_framed: section.or("display", vendor != Vendor::PrivateId, |item| {
+                item.choice(&displays)
+            }),
+            require_identity: section.or(
+                "require_identity",
+                vendor != Vendor::FaceSign,
+                Item::flag,
+            ),
             capture_script: section.optional("capture_script", Item::url),
             base_url: base_url?.trim_end_matches('/').to_owned(),
             api_key: api_key?,
@@ -112,10 +137,18 @@ impl Provider {
 fn secret(item: Item<'_>) -> Option<String> {
     let text = item.text()?;
     let is_valid = !text.is_empty() && !text.contains(char::is_control);
-    item.key().require(is_valid, "this secret is empty or has a control character", "copy it again").map(|()| text)
+    item.key()
+        .require(
+            is_valid,
+            "this secret is empty or has a control character",
+            "copy it again",
+        )
+        .map(|()| text)
 }
 
 fn client(section: &Section<'_>) -> Option<(String, String)> {
     section.get("client_id").or(section.get("client_secret"))?;
-    section.required("client_id", secret).zip(section.required("client_secret", secret))
+    section
+        .required("client_id", secret)
+        .zip(section.required("client_secret", secret))
 }

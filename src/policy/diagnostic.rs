@@ -19,8 +19,16 @@ pub(crate) struct Diagnostic {
 }
 
 impl Diagnostic {
-    pub(crate) fn new(span: Range<usize>, message: impl Into<String>, help: impl Into<String>) -> Self {
-        Self { span, message: message.into(), help: help.into() }
+    pub(crate) fn new(
+        span: Range<usize>,
+        message: impl Into<String>,
+        help: impl Into<String>,
+    ) -> Self {
+        Self {
+            span,
+            message: message.into(),
+            help: help.into(),
+        }
     }
 }
 
@@ -44,7 +52,11 @@ impl Report {
             diagnostic.message = printable(&diagnostic.message, 400);
             diagnostic.help = printable(&diagnostic.help, 800);
         }
-        Self { path: path.to_owned(), text: text.to_owned(), diagnostics }
+        Self {
+            path: path.to_owned(),
+            text: text.to_owned(),
+            diagnostics,
+        }
     }
 
     /// An error that belongs to the file as a whole.
@@ -58,25 +70,45 @@ impl Report {
 
     fn location(&self, diagnostic: &Diagnostic) -> String {
         let before = self.text.get(..diagnostic.span.start).unwrap_or_default();
-        let column = before.rsplit('\n').next().unwrap_or_default().chars().count() + 1;
-        format!("{}:{}:{column}", self.path.display(), before.matches('\n').count() + 1)
+        let column = before
+            .rsplit('\n')
+            .next()
+            .unwrap_or_default()
+            .chars()
+            .count()
+            + 1;
+        format!(
+            "{}:{}:{column}",
+            self.path.display(),
+            before.matches('\n').count() + 1
+        )
     }
 
     pub(crate) fn render(&self, colour: bool) -> String {
-        let renderer = if colour { Renderer::styled() } else { Renderer::plain() };
+        let renderer = if colour {
+            Renderer::styled()
+        } else {
+            Renderer::plain()
+        };
         let path = self.path.display().to_string();
         let render = |diagnostic: &Diagnostic| {
             let title = Level::ERROR.primary_title(&diagnostic.message);
             let help = Level::HELP.message(&diagnostic.help);
             let group = match self.text.trim().is_empty() {
-                true => title.element(annotate_snippets::Origin::path(&path).line(1).char_column(1)),
+                true => title.element(
+                    annotate_snippets::Origin::path(&path)
+                        .line(1)
+                        .char_column(1),
+                ),
                 false => {
                     let mark = AnnotationKind::Primary.span(diagnostic.span.clone());
                     title.element(Snippet::source(&self.text).path(&path).annotation(mark))
                 }
             };
             // The renderer makes ASCII's controls visible, but not those that follow it.
-            renderer.render(&[group.element(help)]).replace(|c: char| c.is_control() && !c.is_ascii(), "\u{fffd}")
+            renderer
+                .render(&[group.element(help)])
+                .replace(|c: char| c.is_control() && !c.is_ascii(), "\u{fffd}")
                 + "\n\n"
         };
         self.diagnostics.iter().map(render).collect()
@@ -86,7 +118,14 @@ impl Report {
 impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let line = |it: &Diagnostic| format!("{}: {} ({})", self.location(it), it.message, it.help);
-        f.write_str(&self.diagnostics.iter().map(line).collect::<Vec<_>>().join("\n"))
+        f.write_str(
+            &self
+                .diagnostics
+                .iter()
+                .map(line)
+                .collect::<Vec<_>>()
+                .join("\n"),
+        )
     }
 }
 
@@ -96,8 +135,16 @@ mod tests {
 
     #[test]
     fn no_control_character_in_a_file_reaches_the_terminal() {
-        let report =
-            Report::new(Path::new("a.yaml"), "a\u{1b}[2J\u{9b}2J\u{9d}", vec![Diagnostic::new(0..1, "m", "h")]);
-        assert!(report.render(false).chars().all(|c| c == '\n' || !c.is_control()));
+        let report = Report::new(
+            Path::new("a.yaml"),
+            "a\u{1b}[2J\u{9b}2J\u{9d}",
+            vec![Diagnostic::new(0..1, "m", "h")],
+        );
+        assert!(
+            report
+                .render(false)
+                .chars()
+                .all(|c| c == '\n' || !c.is_control())
+        );
     }
 }

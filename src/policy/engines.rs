@@ -85,13 +85,18 @@ impl EngineList {
 
 impl Engine {
     pub(crate) fn covers(&self, action: &str) -> bool {
-        self.actions.as_ref().is_none_or(|actions| actions.iter().any(|it| it == action))
+        self.actions
+            .as_ref()
+            .is_none_or(|actions| actions.iter().any(|it| it == action))
     }
 }
 
 /// Leaves out the credentials, and the URL and fixed values, which may be secret too.
 impl fmt::Debug for Engine {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Engine").field("name", &self.name).field("type", &self.type_name).finish_non_exhaustive()
+        f.debug_struct("Engine")
+            .field("name", &self.name)
+            .field("type", &self.type_name)
+            .finish_non_exhaustive()
     }
 }

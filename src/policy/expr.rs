@@ -37,7 +37,11 @@ pub(super) enum Scope<'a> {
     /// `where`: parameters and headers.
     Request,
     /// `when`: declared fields, facts and history.
-    Rule { action: &'a str, fields: &'a [Field], tracked: &'a mut Vec<Tracked> },
+    Rule {
+        action: &'a str,
+        fields: &'a [Field],
+        tracked: &'a mut Vec<Tracked>,
+    },
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -126,7 +130,9 @@ enum Binary {
 impl Condition {
     pub(super) fn read(item: Item<'_>, scope: Scope<'_>, lists: &Lists) -> Option<Self> {
         let compiled = check::compile(item.literal()?, scope, lists);
-        compiled.map_err(|mistakes| mistakes.into_iter().for_each(|it| item.error_within(it))).ok()
+        compiled
+            .map_err(|mistakes| mistakes.into_iter().for_each(|it| item.error_within(it)))
+            .ok()
     }
 
     /// Nothing when the result is unknown.

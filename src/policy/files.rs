@@ -20,7 +20,8 @@ pub(crate) fn list(path: &Path) -> io::Result<Vec<PathBuf>> {
         let entry = entry?;
         let name = entry.file_name().to_string_lossy().to_lowercase();
         let stem = name.strip_suffix(".yaml").or(name.strip_suffix(".yml"));
-        let is_policy = stem.is_some_and(|stem| !stem.starts_with(['.', '#', '~']) && !stem.ends_with(".test"));
+        let is_policy =
+            stem.is_some_and(|stem| !stem.starts_with(['.', '#', '~']) && !stem.ends_with(".test"));
         if is_policy && !entry.path().is_dir() {
             found.push(entry.path());
         }
@@ -33,14 +34,19 @@ pub(crate) fn list(path: &Path) -> io::Result<Vec<PathBuf>> {
 pub(crate) fn read_text(path: &Path) -> Result<String, String> {
     let mut bytes = Vec::new();
     let max = limits::current().max_policy_bytes;
-    let read = fs::File::open(path).and_then(|file| file.take(max as u64 + 1).read_to_end(&mut bytes));
+    let read =
+        fs::File::open(path).and_then(|file| file.take(max as u64 + 1).read_to_end(&mut bytes));
     match read {
-        Ok(count) if count > max => Err(format!("it is larger than {max} bytes (--max-policy-bytes)")),
+        Ok(count) if count > max => Err(format!(
+            "it is larger than {max} bytes (--max-policy-bytes)"
+        )),
         Ok(_) => match text::decode_file(&bytes).map_err(|error| error.to_string())? {
             text if text.trim().is_empty() => Err("the file is empty".to_owned()),
             text => Ok(text),
         },
-        Err(error) if error.kind() == io::ErrorKind::NotFound => Err("the file is missing".to_owned()),
+        Err(error) if error.kind() == io::ErrorKind::NotFound => {
+            Err("the file is missing".to_owned())
+        }
         Err(error) => Err(error.to_string()),
     }
 }

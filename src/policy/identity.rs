@@ -75,26 +75,53 @@ pub(crate) struct Whoami {
 
 impl Identity {
     /// Also returns the route by which sign-ins are scored.
-    pub(super) fn parse(item: Item<'_>, context: &Context<'_>, router: &mut Router<Target>) -> Option<(Self, Route)> {
-        let section = item.section(&[&SOURCES[..], &["fold", "email_alias", "authorization"]].concat())?;
-        let ignores_case = section.or("fold", true, |item| item.choice(&[("case", true), ("none", false)]));
+    pub(super) fn parse(
+        item: Item<'_>,
+        context: &Context<'_>,
+        router: &mut Router<Target>,
+    ) -> Option<(Self, Route)> {
+        let section =
+            item.section(&[&SOURCES[..], &["fold", "email_alias", "authorization"]].concat())?;
+        let ignores_case = section.or("fold", true, |item| {
+            item.choice(&[("case", true), ("none", false)])
+        });
         let email_alias = section.or("email_alias", true, Item::flag);
-        let ignores_authorization =
-            section.or("authorization", false, |item| item.choice(&[("refuse", false), ("ignore", true)]));
+        let ignores_authorization = section.or("authorization", false, |item| {
+            item.choice(&[("refuse", false), ("ignore", true)])
+        });
         let mut sign_in = Route::scored(SIGN_IN, Vec::new(), &section.nested("", &[]), context);
         let sources = [
             section
-                .optional("login", |item| Login::parse(item, context, router, &mut sign_in))
+                .optional("login", |item| {
+                    Login::parse(item, context, router, &mut sign_in)
+                })
                 .map(Box::new)
                 .map(Source::Login),
             section.optional("header", header).map(Source::Header),
             section.optional("jwt", Jwt::parse).map(Source::Jwt),
-            section.optional("whoami", Whoami::parse).map(Source::Whoami),
+            section
+                .optional("whoami", Whoami::parse)
+                .map(Source::Whoami),
         ];
-        let given = SOURCES.iter().filter(|key| section.get(key).is_some()).count();
-        item.require(given == 1, "`identity` takes exactly one source", "choose `login`, `header`, `jwt` or `whoami`")?;
+        let given = SOURCES
+            .iter()
+            .filter(|key| section.get(key).is_some())
+            .count();
+        item.require(
+            given == 1,
+            "`identity` takes exactly one source",
+            "choose `login`, `header`, `jwt` or `whoami`",
+        )?;
         let source = sources.into_iter().flatten().next()?;
-        Some((Self { source, ignores_case, email_alias, ignores_authorization }, sign_in))
+        Some((
+            Self {
+                source,
+                ignores_case,
+                email_alias,
+                ignores_authorization,
+            },
+            sign_in,
+        ))
     }
 
     /// The one spelling under which the gateway knows this user, if it is a usable name.
@@ -109,7 +136,8 @@ impl Identity {
             true => name.nfkc().collect::<String>().to_lowercase(),
             false => name.to_owned(),
         };
-        let is_valid = (1..=MAX_USER_BYTES).contains(&name.len()) && !name.contains(char::is_control);
+        let is_valid =
+            (1..=MAX_USER_BYTES).contains(&name.len()) && !name.contains(char::is_control);
         is_valid.then_some(name)
     }
 
@@ -145,7 +173,12 @@ impl Login {
         "at_least",
     ];
 
-    fn parse(item: Item<'_>, context: &Context<'_>, router: &mut Router<Target>, sign_in: &mut Route) -> Option<Self> {
+    fn parse(
+        item: Item<'_>,
+        context: &Context<'_>,
+        router: &mut Router<Target>,
+        sign_in: &mut Route,
+    ) -> Option<Self> {
         let section = item.section(&Self::KEYS)?;
         let step_up = section.or("step_up", false, Item::flag);
         *sign_in = Route::scored(SIGN_IN, Vec::new(), &section, context);
@@ -155,11 +188,17 @@ impl Login {
             if item.is_map() {
                 Selector::read(&item.section(&["match", "where"])?, context.lists)
             } else {
-                Some(Selector { patterns: route::patterns(item)?, ..Selector::default() })
+                Some(Selector {
+                    patterns: route::patterns(item)?,
+                    ..Selector::default()
+                })
             }
         });
         for (selector, target) in [(&selector, Target::SignIn), (&logout, Target::SignOut)] {
-            selector.iter().flat_map(|it| &it.patterns).for_each(|pattern| router.add(pattern, target));
+            selector
+                .iter()
+                .flat_map(|it| &it.patterns)
+                .for_each(|pattern| router.add(pattern, target));
         }
         let user_field = section.required("user_field", route::name);
         let success = section.required("success", Success::parse);
@@ -227,7 +266,9 @@ fn session_cookie(section: &Section<'_>) -> Option<CookieName> {
 
 fn header(item: Item<'_>) -> Option<HeaderName> {
     item.parse(|text| match text.parse::<HeaderName>() {
-        Ok(name) if name.as_str().starts_with("stepgate") => Err("the gateway removes its own headers from requests"),
+        Ok(name) if name.as_str().starts_with("stepgate") => {
+            Err("the gateway removes its own headers from requests")
+        }
         name => name.map_err(|_| "expected a header's name, such as X-Remote-User"),
     })
 }
@@ -235,7 +276,12 @@ fn header(item: Item<'_>) -> Option<HeaderName> {
 /// The URL of something that the gateway trusts: HTTPS, or plain HTTP on this machine.
 pub(crate) fn secure_url(item: Item<'_>) -> Option<String> {
     let url = item.url()?;
-    let is_safe = url.scheme() == "https" || crate::util::http_client::is_loopback(url.host_str().unwrap_or_default());
-    item.require(is_safe, "this URL is not encrypted", "use https://; plain HTTP is allowed for loopback only")?;
+    let is_safe = url.scheme() == "https"
+        || crate::util::http_client::is_loopback(url.host_str().unwrap_or_default());
+    item.require(
+        is_safe,
+        "this URL is not encrypted",
+        "use https://; plain HTTP is allowed for loopback only",
+    )?;
     item.text()
 }

@@ -27,14 +27,27 @@ pub(crate) struct Reader<'a> {
 impl<'a> Reader<'a> {
     pub(crate) fn new(path: &'a Path, text: &'a str) -> Self {
         let folder = path.parent().unwrap_or(Path::new(""));
-        Self { text, folder, diagnostics: RefCell::default(), included: RefCell::default() }
+        Self {
+            text,
+            folder,
+            diagnostics: RefCell::default(),
+            included: RefCell::default(),
+        }
     }
 
     /// Parses the text and hands its root to `read`. Succeeds only if no error was reported.
-    pub(crate) fn read<T>(&self, path: &Path, read: impl FnOnce(Item<'_>) -> Option<T>) -> Result<T, Report> {
+    pub(crate) fn read<T>(
+        &self,
+        path: &Path,
+        read: impl FnOnce(Item<'_>) -> Option<T>,
+    ) -> Result<T, Report> {
         let report = |diagnostics| Report::new(path, self.text, diagnostics);
         let root = yaml::parse(self.text).map_err(|diagnostic| report(vec![diagnostic]))?;
-        let value = read(Item { node: &root, key: None, reader: self });
+        let value = read(Item {
+            node: &root,
+            key: None,
+            reader: self,
+        });
         match (value, self.diagnostics.take()) {
             (Some(value), diagnostics) if diagnostics.is_empty() => Ok(value),
             (_, diagnostics) => Err(report(diagnostics)),
@@ -57,13 +70,25 @@ impl<'a> Item<'a> {
             _ => self.node,
         };
         let span = node.span.clone();
-        self.reader.diagnostics.borrow_mut().push(Diagnostic::new(span, message, help));
+        self.reader
+            .diagnostics
+            .borrow_mut()
+            .push(Diagnostic::new(span, message, help));
         None
     }
 
     /// Reports an error unless `condition` is true.
-    pub(crate) fn require(self, condition: bool, message: impl Into<String>, help: impl Into<String>) -> Option<()> {
-        if condition { Some(()) } else { self.error(message, help) }
+    pub(crate) fn require(
+        self,
+        condition: bool,
+        message: impl Into<String>,
+        help: impl Into<String>,
+    ) -> Option<()> {
+        if condition {
+            Some(())
+        } else {
+            self.error(message, help)
+        }
     }
 
     /// Reports an error at offsets within this scalar, or at all of it if it is folded or escaped.
@@ -74,12 +99,19 @@ impl<'a> Item<'a> {
             Some(at) => start + at + diagnostic.span.start..start + at + diagnostic.span.end,
             None => start..end,
         };
-        self.reader.diagnostics.borrow_mut().push(Diagnostic { span, ..diagnostic });
+        self.reader
+            .diagnostics
+            .borrow_mut()
+            .push(Diagnostic { span, ..diagnostic });
     }
 
     /// The key under which this value stands, as an item that errors can point at.
     pub(crate) fn key(self) -> Self {
-        Self { node: self.key.unwrap_or(self.node), key: None, ..self }
+        Self {
+            node: self.key.unwrap_or(self.node),
+            key: None,
+            ..self
+        }
     }
 
     fn unexpected<T>(self, expected: &str) -> Option<T> {
@@ -89,7 +121,10 @@ impl<'a> Item<'a> {
             Value::List(_) => "a list",
             Value::Map(_) => "keys and values",
         };
-        let subject = self.key.and_then(Node::scalar).map_or("this".to_owned(), |key| format!("`{key}`"));
+        let subject = self
+            .key
+            .and_then(Node::scalar)
+            .map_or("this".to_owned(), |key| format!("`{key}`"));
         let help = "check the indentation, and quote a text that starts with `{` or `[`";
         self.error(format!("{subject} takes {expected}, but has {found}"), help)
     }
@@ -104,31 +139,59 @@ impl<'a> Item<'a> {
 
     /// The text as written, with `${…}` left alone.
     pub(crate) fn literal(self) -> Option<&'a str> {
-        self.node.scalar().or_else(|| self.unexpected("a single value"))
+        self.node
+            .scalar()
+            .or_else(|| self.unexpected("a single value"))
     }
 
     /// The text, with `${NAME}` and `${file:PATH}` filled in.
     pub(crate) fn text(self) -> Option<String> {
-        let Reader { folder, included, .. } = self.reader;
+        let Reader {
+            folder, included, ..
+        } = self.reader;
         let filled = secrets::fill(self.literal()?, folder, &mut included.borrow_mut());
-        filled.map_err(|diagnostic| self.error_within(diagnostic)).ok()
+        filled
+            .map_err(|diagnostic| self.error_within(diagnostic))
+            .ok()
     }
 
     /// The text as `parse` converts it. Its error is the help; the message quotes only the source.
-    pub(crate) fn parse<T, E: Display>(self, parse: impl FnOnce(&str) -> Result<T, E>) -> Option<T> {
-        let key = self.key.and_then(Node::scalar).map_or(String::new(), |key| format!(" for `{key}`"));
+    pub(crate) fn parse<T, E: Display>(
+        self,
+        parse: impl FnOnce(&str) -> Result<T, E>,
+    ) -> Option<T> {
+        let key = self
+            .key
+            .and_then(Node::scalar)
+            .map_or(String::new(), |key| format!(" for `{key}`"));
         let written = crate::util::text::printable(self.literal()?, 60);
         // What stands before an `@` in a URL may be a password.
-        let shown = if written.contains('@') { "this".to_owned() } else { format!("`{written}`") };
+        let shown = if written.contains('@') {
+            "this".to_owned()
+        } else {
+            format!("`{written}`")
+        };
         match parse(&self.text()?) {
             Ok(value) => Some(value),
             Err(help) => self.error(format!("{shown} is not valid{key}"), help.to_string()),
         }
     }
 
-    pub(crate) fn number<T: FromStr + PartialOrd + Display>(self, range: RangeInclusive<T>) -> Option<T> {
-        let help = format!("expected a number from {} to {}", range.start(), range.end());
-        self.parse(|text| text.parse().ok().filter(|number| range.contains(number)).ok_or(help))
+    pub(crate) fn number<T: FromStr + PartialOrd + Display>(
+        self,
+        range: RangeInclusive<T>,
+    ) -> Option<T> {
+        let help = format!(
+            "expected a number from {} to {}",
+            range.start(),
+            range.end()
+        );
+        self.parse(|text| {
+            text.parse()
+                .ok()
+                .filter(|number| range.contains(number))
+                .ok_or(help)
+        })
     }
 
     pub(crate) fn duration(self) -> Option<Duration> {
@@ -150,7 +213,9 @@ impl<'a> Item<'a> {
     pub(crate) fn choice<T: Copy>(self, options: &[(&str, T)]) -> Option<T> {
         self.parse(|text| {
             let found = options.iter().find(|(name, _)| *name == text);
-            found.map(|(_, value)| *value).ok_or_else(|| suggest(text, options.iter().map(|(name, _)| *name)))
+            found
+                .map(|(_, value)| *value)
+                .ok_or_else(|| suggest(text, options.iter().map(|(name, _)| *name)))
         })
     }
 
@@ -158,8 +223,12 @@ impl<'a> Item<'a> {
     pub(crate) fn name(self) -> Option<String> {
         self.parse(|text| {
             let allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"_-.".contains(&byte);
-            let is_name = (1..=64).contains(&text.len()) && text.bytes().all(allowed) && !text.starts_with('.');
-            is_name.then(|| text.to_owned()).ok_or("a name has up to 64 letters, digits, `_`, `-` and `.`")
+            let is_name = (1..=64).contains(&text.len())
+                && text.bytes().all(allowed)
+                && !text.starts_with('.');
+            is_name
+                .then(|| text.to_owned())
+                .ok_or("a name has up to 64 letters, digits, `_`, `-` and `.`")
         })
     }
 
@@ -177,7 +246,14 @@ impl<'a> Item<'a> {
     /// The items of a list. A single value counts as a list of one.
     pub(crate) fn list(self) -> Vec<Self> {
         match &self.node.value {
-            Value::List(items) => items.iter().map(|node| Self { node, key: None, ..self }).collect(),
+            Value::List(items) => items
+                .iter()
+                .map(|node| Self {
+                    node,
+                    key: None,
+                    ..self
+                })
+                .collect(),
             Value::Scalar(_) => vec![self],
             Value::Null | Value::Map(_) => self.unexpected("a list").unwrap_or_default(),
         }
@@ -189,7 +265,9 @@ impl<'a> Item<'a> {
             return self.error("this list is empty", "it needs at least one item");
         }
         let all: Vec<_> = self.list().into_iter().map(read).collect();
-        all.into_iter().collect::<Option<Vec<_>>>().filter(|all| !all.is_empty())
+        all.into_iter()
+            .collect::<Option<Vec<_>>>()
+            .filter(|all| !all.is_empty())
     }
 
     /// The entries of a map whose keys the author chooses.
@@ -199,9 +277,17 @@ impl<'a> Item<'a> {
         };
         let mut seen = HashSet::new();
         let read = |(key, node): &'a (_, std::rc::Rc<Node>)| {
-            let item = Self { node, key: Some(std::rc::Rc::as_ref(key)), ..self };
+            let item = Self {
+                node,
+                key: Some(std::rc::Rc::as_ref(key)),
+                ..self
+            };
             let name = item.key().literal()?;
-            item.key().require(seen.insert(name), format!("the key `{name}` is given twice"), "remove one of them")?;
+            item.key().require(
+                seen.insert(name),
+                format!("the key `{name}` is given twice"),
+                "remove one of them",
+            )?;
             Some((name, item))
         };
         entries.iter().filter_map(read).collect()
@@ -215,12 +301,17 @@ impl<'a> Item<'a> {
             let is_known = keys.contains(name);
             if !is_known {
                 let help = suggest(name, keys.iter().copied());
-                item.key().error::<()>(format!("unknown key `{name}`"), &help);
+                item.key()
+                    .error::<()>(format!("unknown key `{name}`"), &help);
                 suggestions.push(help);
             }
             is_known
         });
-        self.is_map().then_some(Section { item: self, entries, suggestions })
+        self.is_map().then_some(Section {
+            item: self,
+            entries,
+            suggestions,
+        })
     }
 }
 
@@ -232,7 +323,10 @@ pub(crate) struct Section<'a> {
 
 impl<'a> Section<'a> {
     pub(crate) fn get(&self, key: &str) -> Option<Item<'a>> {
-        self.entries.iter().find(|(name, _)| *name == key).map(|(_, item)| *item)
+        self.entries
+            .iter()
+            .find(|(name, _)| *name == key)
+            .map(|(_, item)| *item)
     }
 
     pub(crate) fn required_item(&self, key: &str) -> Option<Item<'a>> {
@@ -240,28 +334,49 @@ impl<'a> Section<'a> {
             if self.suggestions.contains(&format!("did you mean `{key}`?")) {
                 None
             } else {
-                self.item.error(format!("the key `{key}` is missing"), format!("add `{key}:` to this section"))
+                self.item.error(
+                    format!("the key `{key}` is missing"),
+                    format!("add `{key}:` to this section"),
+                )
             }
         })
     }
 
     /// The value of an optional key.
-    pub(crate) fn optional<T>(&self, key: &str, read: impl FnOnce(Item<'a>) -> Option<T>) -> Option<T> {
+    pub(crate) fn optional<T>(
+        &self,
+        key: &str,
+        read: impl FnOnce(Item<'a>) -> Option<T>,
+    ) -> Option<T> {
         self.get(key).and_then(read)
     }
 
-    pub(crate) fn or<T>(&self, key: &str, default: T, read: impl FnOnce(Item<'a>) -> Option<T>) -> T {
+    pub(crate) fn or<T>(
+        &self,
+        key: &str,
+        default: T,
+        read: impl FnOnce(Item<'a>) -> Option<T>,
+    ) -> T {
         self.optional(key, read).unwrap_or(default)
     }
 
-    pub(crate) fn required<T>(&self, key: &str, read: impl FnOnce(Item<'a>) -> Option<T>) -> Option<T> {
+    pub(crate) fn required<T>(
+        &self,
+        key: &str,
+        read: impl FnOnce(Item<'a>) -> Option<T>,
+    ) -> Option<T> {
         self.required_item(key).and_then(read)
     }
 
     /// An optional section within this one. If it is absent, all its keys are.
     pub(crate) fn nested(&self, key: &str, keys: &[&str]) -> Self {
-        let absent = || Self { item: self.item, entries: Vec::new(), suggestions: Vec::new() };
-        self.optional(key, |item| item.section(keys)).unwrap_or_else(absent)
+        let absent = || Self {
+            item: self.item,
+            entries: Vec::new(),
+            suggestions: Vec::new(),
+        };
+        self.optional(key, |item| item.section(keys))
+            .unwrap_or_else(absent)
     }
 
     pub(crate) fn entries(&self, key: &str) -> Vec<(&'a str, Item<'a>)> {

@@ -34,18 +34,27 @@ pub(super) struct PolicyLimits {
 
 /// Gives a subcommand the flags, if it reads policies.
 pub(crate) fn offer(command: Command) -> Command {
-    if COMMANDS.contains(&command.get_name()) { PolicyLimits::augment_args(command) } else { command }
+    if COMMANDS.contains(&command.get_name()) {
+        PolicyLimits::augment_args(command)
+    } else {
+        command
+    }
 }
 
 /// Applies the flags of the chosen subcommand. Call it before any policy is read.
 pub(crate) fn adopt(matches: &ArgMatches) {
-    if let Some((_, matches)) = matches.subcommand().filter(|(name, _)| COMMANDS.contains(name)) {
+    if let Some((_, matches)) = matches
+        .subcommand()
+        .filter(|(name, _)| COMMANDS.contains(name))
+    {
         LIMITS.get_or_init(|| PolicyLimits::from_matches(matches));
     }
 }
 
 pub(super) fn current() -> &'static PolicyLimits {
-    LIMITS.get_or_init(|| PolicyLimits::from_matches(&offer(Command::new("run")).get_matches_from(["run"])))
+    LIMITS.get_or_init(|| {
+        PolicyLimits::from_matches(&offer(Command::new("run")).get_matches_from(["run"]))
+    })
 }
 
 impl PolicyLimits {

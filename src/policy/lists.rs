@@ -30,14 +30,20 @@ impl Lists {
             // One text with several lines is a file brought in by `${file:…}`.
             let texts: Vec<_> = item.list().into_iter().filter_map(Item::text).collect();
             let lines = texts.iter().flat_map(|text| text.lines()).map(str::trim);
-            let items = lines.filter(|line| !line.is_empty() && (item.is_list() || !line.starts_with('#')));
-            (name.to_owned(), Arc::new(List::new(items.map(str::to_owned).collect())))
+            let items =
+                lines.filter(|line| !line.is_empty() && (item.is_list() || !line.starts_with('#')));
+            (
+                name.to_owned(),
+                Arc::new(List::new(items.map(str::to_owned).collect())),
+            )
         });
         Self(lists.collect())
     }
 
     pub(super) fn get(&self, name: &str) -> Result<&Arc<List>, String> {
-        self.0.get(name).ok_or_else(|| suggest(name, self.0.keys().map(String::as_str)))
+        self.0
+            .get(name)
+            .ok_or_else(|| suggest(name, self.0.keys().map(String::as_str)))
     }
 
     /// Parses a list whose items are networks or the names of lists of networks.
@@ -79,6 +85,9 @@ impl List {
     pub(crate) fn has_address(&self, address: IpAddr) -> bool {
         let networks = self.networks.as_deref().unwrap_or_default();
         let after = networks.partition_point(|network| network.network() <= address);
-        after.checked_sub(1).and_then(|at| networks.get(at)).is_some_and(|network| network.contains(&address))
+        after
+            .checked_sub(1)
+            .and_then(|at| networks.get(at))
+            .is_some_and(|network| network.contains(&address))
     }
 }

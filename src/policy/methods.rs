@@ -34,11 +34,20 @@ pub(crate) enum AuthMethod {
 
 impl AuthMethod {
     /// Every method that needs no entry under `providers`.
-    pub(super) const BUILT_IN: [Self; 7] =
-        [Self::Passkey, Self::Totp, Self::Email, Self::Recovery, Self::Invitation, Self::Password, Self::Token];
+    pub(super) const BUILT_IN: [Self; 7] = [
+        Self::Passkey,
+        Self::Totp,
+        Self::Email,
+        Self::Recovery,
+        Self::Invitation,
+        Self::Password,
+        Self::Token,
+    ];
 
     pub(crate) fn named(name: &str) -> Self {
-        let built_in = Self::BUILT_IN.into_iter().find(|method| method.name() == name);
+        let built_in = Self::BUILT_IN
+            .into_iter()
+            .find(|method| method.name() == name);
         built_in.unwrap_or_else(|| Self::Provider(name.to_owned()))
     }
 
@@ -124,35 +133,68 @@ impl Passkeys {
     /// `None` where no public URL can have them: browsers want a name, not an address.
     pub(super) fn parse(top: &Section<'_>, origins: &[Origin], app: &str) -> Option<Self> {
         let given = top.nested("passkeys", &["rp_id"]).get("rp_id");
-        let urls: Vec<_> = origins.iter().filter_map(|origin| url::Url::parse(&origin.text).ok()).collect();
+        let urls: Vec<_> = origins
+            .iter()
+            .filter_map(|origin| url::Url::parse(&origin.text).ok())
+            .collect();
         let rp_id = match given {
             Some(item) => item.text()?.to_ascii_lowercase(),
             None => urls.iter().find_map(url::Url::domain)?.to_owned(),
         };
-        let (covered, others): (Vec<_>, Vec<_>) =
-            urls.iter().partition(|url| WebauthnBuilder::new(&rp_id, url).is_ok());
+        let (covered, others): (Vec<_>, Vec<_>) = urls
+            .iter()
+            .partition(|url| WebauthnBuilder::new(&rp_id, url).is_ok());
         if let (Some(item), Some(other)) = (given, others.first()) {
             let help = "the `rp_id` has to be each public URL's host, or a domain above it";
-            return item.error(format!("passkeys made for this name would not work at {other}"), help);
+            return item.error(
+                format!("passkeys made for this name would not work at {other}"),
+                help,
+            );
         }
-        let builder = WebauthnBuilder::new(&rp_id, covered.first()?).ok()?.rp_name(app);
-        let webauthn = covered.iter().fold(builder, |builder, url| builder.append_allowed_origin(url)).build().ok()?;
-        Some(Self { webauthn, origins: covered.iter().map(|url| url.origin().ascii_serialization()).collect(), rp_id })
+        let builder = WebauthnBuilder::new(&rp_id, covered.first()?)
+            .ok()?
+            .rp_name(app);
+        let webauthn = covered
+            .iter()
+            .fold(builder, |builder, url| builder.append_allowed_origin(url))
+            .build()
+            .ok()?;
+        Some(Self {
+            webauthn,
+            origins: covered
+                .iter()
+                .map(|url| url.origin().ascii_serialization())
+                .collect(),
+            rp_id,
+        })
     }
 }
 
-pub(super) fn providers(top: &Section<'_>) -> (BTreeMap<String, Oidc>, BTreeMap<String, biometric::Provider>) {
+pub(super) fn providers(
+    top: &Section<'_>,
+) -> (
+    BTreeMap<String, Oidc>,
+    BTreeMap<String, biometric::Provider>,
+) {
     let mut identity_providers = BTreeMap::new();
     let mut biometrics = BTreeMap::new();
     for (name, item) in top.entries("providers") {
-        let is_free = matches!(AuthMethod::named(name), AuthMethod::Provider(_)) && !STEPS.contains(&name);
+        let is_free =
+            matches!(AuthMethod::named(name), AuthMethod::Provider(_)) && !STEPS.contains(&name);
         item.key().name();
-        item.key().require(is_free, format!("the name `{name}` is the gateway's own"), "choose another name");
-        let is_oidc = |(key, value): (&str, Item<'_>)| key == "type" && value.literal() == Some("oidc");
+        item.key().require(
+            is_free,
+            format!("the name `{name}` is the gateway's own"),
+            "choose another name",
+        );
+        let is_oidc =
+            |(key, value): (&str, Item<'_>)| key == "type" && value.literal() == Some("oidc");
         if item.is_map() && item.entries().into_iter().any(is_oidc) {
             identity_providers.extend(Oidc::parse(name, item).map(|oidc| (name.to_owned(), oidc)));
         } else {
-            biometrics.extend(biometric::Provider::parse(item).map(|provider| (name.to_owned(), provider)));
+            biometrics.extend(
+                biometric::Provider::parse(item).map(|provider| (name.to_owned(), provider)),
+            );
         }
     }
     (identity_providers, biometrics)
@@ -160,8 +202,16 @@ pub(super) fn providers(top: &Section<'_>) -> (BTreeMap<String, Oidc>, BTreeMap<
 
 impl Oidc {
     fn parse(name: &str, item: Item<'_>) -> Option<Self> {
-        let section =
-            item.section(&["type", "label", "issuer", "client_id", "client_secret", "scopes", "user_claim", "acr"])?;
+        let section = item.section(&[
+            "type",
+            "label",
+            "issuer",
+            "client_id",
+            "client_secret",
+            "scopes",
+            "user_claim",
+            "acr",
+        ])?;
         let issuer = section.required("issuer", secure_url);
         let client_id = section.required("client_id", Item::text);
         let scopes = section.or("scopes", Vec::new(), |item| item.non_empty_list(Item::text));
@@ -182,16 +232,30 @@ impl Oidc {
 
 /// These go into a header, separated by spaces.
 pub(super) fn acr(item: Item<'_>) -> Option<Vec<String>> {
-    let is_plain = |text: &str| text.bytes().all(|byte| byte.is_ascii_graphic() && !b"\"\\".contains(&byte));
+    let is_plain = |text: &str| {
+        text.bytes()
+            .all(|byte| byte.is_ascii_graphic() && !b"\"\\".contains(&byte))
+    };
     item.non_empty_list(|item| {
-        item.parse(|text| is_plain(text).then(|| text.to_owned()).ok_or("an `acr` value has no spaces or quotes"))
+        item.parse(|text| {
+            is_plain(text)
+                .then(|| text.to_owned())
+                .ok_or("an `acr` value has no spaces or quotes")
+        })
     })
 }
 
 impl Enrolment {
     pub(super) fn parse(top: &Section<'_>) -> Self {
-        let section = top.nested("enrolment", &["on_password_until", "unlisted_users", "by_email"]);
-        let by_email = [("always", ByEmail::Always), ("first_factor", ByEmail::FirstFactor), ("never", ByEmail::Never)];
+        let section = top.nested(
+            "enrolment",
+            &["on_password_until", "unlisted_users", "by_email"],
+        );
+        let by_email = [
+            ("always", ByEmail::Always),
+            ("first_factor", ByEmail::FirstFactor),
+            ("never", ByEmail::Never),
+        ];
         Self {
             on_password_until: section.optional("on_password_until", |item| item.parse(str::parse)),
             unlisted_users: section.or("unlisted_users", false, Item::flag),

@@ -43,7 +43,9 @@ pub(super) fn app(root: Item<'_>) -> Option<App> {
     let top = root.section(&KEYS)?;
     top.required("version", |item| {
         item.parse(|text| {
-            (text == "1").then_some(()).ok_or("this release reads `version: 1`; a later one needs a newer Stepgate")
+            (text == "1")
+                .then_some(())
+                .ok_or("this release reads `version: 1`; a later one needs a newer Stepgate")
         })
     });
     let name = top.required("app", Item::name);
@@ -62,16 +64,29 @@ pub(super) fn app(root: Item<'_>) -> Option<App> {
     let context = Context {
         lists: &lists,
         tiers: &tiers,
-        tier_names: top.entries("tiers").into_iter().map(|(name, _)| name).collect(),
+        tier_names: top
+            .entries("tiers")
+            .into_iter()
+            .map(|(name, _)| name)
+            .collect(),
         is_shadow: top.or("mode", false, super::route::is_shadow),
         signals_score: signals.any_scores(),
     };
     let mut router = Router::default();
-    let identity = top.required("identity", |item| Identity::parse(item, &context, &mut router));
-    let items = top.required_item("routes").map(Item::list).unwrap_or_default();
+    let identity = top.required("identity", |item| {
+        Identity::parse(item, &context, &mut router)
+    });
+    let items = top
+        .required_item("routes")
+        .map(Item::list)
+        .unwrap_or_default();
     let routes = items.into_iter().enumerate().map(|(index, item)| {
         let route = Route::read(item, &context)?;
-        route.selector.patterns.iter().for_each(|pattern| router.add(pattern, Target::Route(index)));
+        route
+            .selector
+            .patterns
+            .iter()
+            .for_each(|pattern| router.add(pattern, Target::Route(index)));
         Some(route)
     });
     let mut routes: Vec<_> = routes.collect();
@@ -79,7 +94,13 @@ pub(super) fn app(root: Item<'_>) -> Option<App> {
     let alerts = alerts::parse(&top);
 
     let (identity, mut sign_in) = identity?;
-    Tracked::share_windows(routes.iter_mut().flatten().chain([&mut sign_in]).flat_map(|route| &mut route.tracked));
+    Tracked::share_windows(
+        routes
+            .iter_mut()
+            .flatten()
+            .chain([&mut sign_in])
+            .flat_map(|route| &mut route.tracked),
+    );
     Some(App {
         name: name?,
         version: String::new(),
@@ -104,7 +125,11 @@ fn origin(item: Item<'_>) -> Option<Origin> {
     let url = bare_url(item)?;
     Some(Origin {
         text: url.origin().ascii_serialization(),
-        host: url.host_str().unwrap_or_default().trim_end_matches('.').to_owned(),
+        host: url
+            .host_str()
+            .unwrap_or_default()
+            .trim_end_matches('.')
+            .to_owned(),
         port: url.port_or_known_default().unwrap_or_default(),
         is_https: url.scheme() == "https",
     })
@@ -115,5 +140,6 @@ pub(super) fn bare_url(item: Item<'_>) -> Option<url::Url> {
     let url = item.url()?;
     let is_bare = url.path() == "/" && url.query().is_none() && url.fragment().is_none();
     let help = "give only the scheme, host and port; paths reach the app as they are";
-    item.require(is_bare, "this URL has a path", help).map(|()| url)
+    item.require(is_bare, "this URL has a path", help)
+        .map(|()| url)
 }

@@ -40,9 +40,17 @@ pub(crate) struct Reloaded {
 impl Loader {
     /// The first load, at which every file has to be valid.
     pub(crate) fn open(path: &Path) -> Result<(Self, Arc<Snapshot>), Vec<Report>> {
-        let mut loader = Self { path: path.to_owned(), files: BTreeMap::new(), live: None, conflict: None };
+        let mut loader = Self {
+            path: path.to_owned(),
+            files: BTreeMap::new(),
+            live: None,
+            conflict: None,
+        };
         match loader.poll() {
-            Some(Reloaded { snapshot: Some(snapshot), errors }) if errors.is_empty() => Ok((loader, snapshot)),
+            Some(Reloaded {
+                snapshot: Some(snapshot),
+                errors,
+            }) if errors.is_empty() => Ok((loader, snapshot)),
             Some(Reloaded { errors, .. }) if !errors.is_empty() => Err(errors),
             _ => Err(vec![Report::whole(
                 path,
@@ -65,24 +73,48 @@ impl Loader {
             return None;
         }
         self.forget_moved();
-        let apps = self.files.iter().filter_map(|(path, file)| Some((path.as_path(), &file.last_good.as_ref()?.1)));
+        let apps = self
+            .files
+            .iter()
+            .filter_map(|(path, file)| Some((path.as_path(), &file.last_good.as_ref()?.1)));
         let snapshot = Snapshot::new(apps).map(Arc::new);
         self.conflict = snapshot.as_ref().err().cloned();
-        let is_new = |new: &Arc<Snapshot>| self.live.as_ref().is_none_or(|live| live.version != new.version);
+        let is_new = |new: &Arc<Snapshot>| {
+            self.live
+                .as_ref()
+                .is_none_or(|live| live.version != new.version)
+        };
         let snapshot = snapshot.ok().filter(is_new);
         self.live = snapshot.clone().or(self.live.take());
-        let errors = self.files.values().filter_map(|file| file.error.clone()).chain(self.conflict.clone());
-        Some(Reloaded { snapshot, errors: errors.collect() })
+        let errors = self
+            .files
+            .values()
+            .filter_map(|file| file.error.clone())
+            .chain(self.conflict.clone());
+        Some(Reloaded {
+            snapshot,
+            errors: errors.collect(),
+        })
     }
 
     /// A missing file keeps its app alive, unless it was never served or another file has taken
     /// its place.
     fn forget_moved(&mut self) {
         let present = self.files.iter().filter(|(path, _)| path.exists());
-        let names: Vec<_> = present.filter_map(|(_, file)| Some(file.last_good.as_ref()?.1.name.clone())).collect();
-        let is_live = |app: &Arc<App>| self.live.iter().flat_map(|live| &live.apps).any(|live| Arc::ptr_eq(live, app));
+        let names: Vec<_> = present
+            .filter_map(|(_, file)| Some(file.last_good.as_ref()?.1.name.clone()))
+            .collect();
+        let is_live = |app: &Arc<App>| {
+            self.live
+                .iter()
+                .flat_map(|live| &live.apps)
+                .any(|live| Arc::ptr_eq(live, app))
+        };
         self.files.retain(|path, file| {
-            let is_needed = file.last_good.as_ref().is_some_and(|(_, app)| is_live(app) && !names.contains(&app.name));
+            let is_needed = file
+                .last_good
+                .as_ref()
+                .is_some_and(|(_, app)| is_live(app) && !names.contains(&app.name));
             is_needed || path.exists() || *path == self.path
         });
     }
@@ -91,9 +123,13 @@ impl Loader {
 impl File {
     /// Returns whether it had changed.
     fn reload_if_changed(&mut self, path: &Path) -> bool {
-        let is_same = |(path, digest): &(PathBuf, Digest)| files::digest(&files::read_text(path)) == *digest;
+        let is_same =
+            |(path, digest): &(PathBuf, Digest)| files::digest(&files::read_text(path)) == *digest;
         let inode = path.metadata().map_or(0, |meta| meta.ino());
-        if !self.seen.is_empty() && self.seen.iter().all(is_same) && (inode == self.inode || self.error.is_none()) {
+        if !self.seen.is_empty()
+            && self.seen.iter().all(is_same)
+            && (inode == self.inode || self.error.is_none())
+        {
             self.inode = inode;
             return false;
         }
@@ -102,7 +138,8 @@ impl File {
         // A new inode straight after an old one means that a whole file was renamed into place.
         let was_renamed = self.inode != 0 && self.inode != inode;
         self.inode = inode;
-        let loaded = text.map_err(|cause| Report::whole(path, cause, "`stepgate init` writes a starter policy"));
+        let loaded = text
+            .map_err(|cause| Report::whole(path, cause, "`stepgate init` writes a starter policy"));
         let loaded = loaded.and_then(|text| {
             let app = compile(path, &text, &mut self.seen)?;
             match &self.last_good {
@@ -120,22 +157,34 @@ impl File {
     }
 }
 
-pub(super) fn compile(path: &Path, text: &str, included: &mut Vec<(PathBuf, Digest)>) -> Result<App, Report> {
+pub(super) fn compile(
+    path: &Path,
+    text: &str,
+    included: &mut Vec<(PathBuf, Digest)>,
+) -> Result<App, Report> {
     let work = || {
         let reader = Reader::new(path, text);
         let app = reader.read(path, parse::app);
         let own = reader.included.take();
-        let parts = std::iter::once(text.as_bytes()).chain(own.iter().map(|(_, digest)| digest.as_slice()));
+        let parts =
+            std::iter::once(text.as_bytes()).chain(own.iter().map(|(_, digest)| digest.as_slice()));
         let version = super::version_of(parts);
         included.extend(own);
         app.map(|app| App { version, ..app })
     };
     let compiled = std::thread::scope(|scope| {
-        let thread = std::thread::Builder::new().stack_size(STACK_SIZE).spawn_scoped(scope, work).ok()?;
+        let thread = std::thread::Builder::new()
+            .stack_size(STACK_SIZE)
+            .spawn_scoped(scope, work)
+            .ok()?;
         thread.join().ok()
     });
     compiled.unwrap_or_else(|| {
-        Err(Report::whole(path, "the file could not be compiled", "simplify its longest expression"))
+        Err(Report::whole(
+            path,
+            "the file could not be compiled",
+            "simplify its longest expression",
+        ))
     })
 }
 
@@ -146,8 +195,14 @@ fn looks_truncated((old_text, old): &(String, Arc<App>), text: &str, new: &App) 
         return false;
     }
     let code = |text: &str| {
-        let lines = text.lines().map(str::trim_end).filter(|line| !line.trim_start().starts_with('#'));
-        lines.filter(|line| !line.is_empty()).collect::<Vec<_>>().join("\n")
+        let lines = text
+            .lines()
+            .map(str::trim_end)
+            .filter(|line| !line.trim_start().starts_with('#'));
+        lines
+            .filter(|line| !line.is_empty())
+            .collect::<Vec<_>>()
+            .join("\n")
     };
     let old_code = code(old_text);
     let new_code = code(text);
@@ -155,7 +210,11 @@ fn looks_truncated((old_text, old): &(String, Arc<App>), text: &str, new: &App) 
     let new = new.guards();
     let kept: std::collections::HashSet<_> = new.iter().collect();
     let survivors = old.iter().take_while(|guard| kept.contains(guard)).count();
-    let lost_only_the_tail = survivors > 0 && old.iter().skip(survivors).all(|guard| !kept.contains(guard));
+    let lost_only_the_tail = survivors > 0
+        && old
+            .iter()
+            .skip(survivors)
+            .all(|guard| !kept.contains(guard));
     has_end_marker(old_text)
         || (old_code.len() > new_code.len() && old_code.starts_with(&new_code))
         || (new.len() < old.len() && lost_only_the_tail)

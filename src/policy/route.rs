@@ -117,25 +117,48 @@ impl Route {
         let section = item.section(&KEYS)?;
         let action = section.required("action", |item| {
             let help = "sign-ins are scored under `identity.login`";
-            item.name().filter(|name| item.require(name != SIGN_IN, "this name is reserved", help).is_some())
+            item.name().filter(|name| {
+                item.require(name != SIGN_IN, "this name is reserved", help)
+                    .is_some()
+            })
         });
         let selector = Selector::read(&section, context.lists);
         let entries = section.entries("fields");
-        let fields: Vec<_> = entries.into_iter().map(|(name, item)| field(name, item)).collect();
+        let fields: Vec<_> = entries
+            .into_iter()
+            .map(|(name, item)| field(name, item))
+            .collect();
         let route = Self {
-            describe: section.optional("describe", |item| describe(item, &fields)).unwrap_or_default(),
+            describe: section
+                .optional("describe", |item| describe(item, &fields))
+                .unwrap_or_default(),
             body: section.optional("body", |item| {
-                item.choice(&[("form", BodyType::Form), ("json", BodyType::Json), ("opaque", BodyType::Opaque)])
+                item.choice(&[
+                    ("form", BodyType::Form),
+                    ("json", BodyType::Json),
+                    ("opaque", BodyType::Opaque),
+                ])
             }),
             fresh_for: section.optional("fresh_for", Item::duration),
             user_field: section.optional("user_field", name),
             biometric: section.optional("biometric", biometric::Overrides::parse),
             wait: section.optional("wait", Item::period),
-            self_release: section.or("release", false, |item| item.choice(&[("client", false), ("gateway", true)])),
-            on_outage: section.or("on_outage", Outage::default(), |item| {
-                item.choice(&[("unavailable", Outage::Unavailable), ("deny", Outage::Deny), ("rules", Outage::Rules)])
+            self_release: section.or("release", false, |item| {
+                item.choice(&[("client", false), ("gateway", true)])
             }),
-            ..Self::scored(action.as_deref().unwrap_or_default(), fields, &section, context)
+            on_outage: section.or("on_outage", Outage::default(), |item| {
+                item.choice(&[
+                    ("unavailable", Outage::Unavailable),
+                    ("deny", Outage::Deny),
+                    ("rules", Outage::Rules),
+                ])
+            }),
+            ..Self::scored(
+                action.as_deref().unwrap_or_default(),
+                fields,
+                &section,
+                context,
+            )
         };
         let can_step_up = context.signals_score || route.rules.iter().any(|rule| rule.score > 0);
         let help = "add `tiers:`, such as `high: { score: 75, verify: [totp], fresh_for: 15m }`";
@@ -144,23 +167,43 @@ impl Route {
             "this route can score, but there are no tiers",
             help,
         );
-        action.and(Some(Self { selector: selector?, ..route }))
+        action.and(Some(Self {
+            selector: selector?,
+            ..route
+        }))
     }
 
     /// Reads the keys that say how something is scored: `rules`, `at_least` and `mode`.
-    pub(super) fn scored(action: &str, fields: Vec<Field>, section: &Section<'_>, context: &Context<'_>) -> Self {
+    pub(super) fn scored(
+        action: &str,
+        fields: Vec<Field>,
+        section: &Section<'_>,
+        context: &Context<'_>,
+    ) -> Self {
         let mut tracked = Vec::new();
         let mut rules: Vec<Rule> = Vec::new();
         for item in section.list("rules") {
-            let scope = Scope::Rule { action, fields: &fields, tracked: &mut tracked };
-            let Some(rule) = Rule::read(item, scope, context) else { continue };
+            let scope = Scope::Rule {
+                action,
+                fields: &fields,
+                tracked: &mut tracked,
+            };
+            let Some(rule) = Rule::read(item, scope, context) else {
+                continue;
+            };
             let is_new = rules.iter().all(|other| other.name != rule.name);
-            item.require(is_new, format!("this route has two rules named `{}`", rule.name), "rename one of them");
+            item.require(
+                is_new,
+                format!("this route has two rules named `{}`", rule.name),
+                "rename one of them",
+            );
             rules.push(rule);
         }
         Self {
             action: action.to_owned(),
-            at_least: section.optional("at_least", |item| context.tier(item)).map(|tier| tier.score),
+            at_least: section
+                .optional("at_least", |item| context.tier(item))
+                .map(|tier| tier.score),
             is_shadow: section.or("mode", context.is_shadow, is_shadow),
             fields,
             rules,
@@ -179,17 +222,30 @@ impl Route {
 
     /// Each field that was given, by name, as it was typed.
     pub(crate) fn typed_fields(&self, values: &[FieldValue]) -> BTreeMap<String, String> {
-        let given = self.fields.iter().zip(values).filter(|(_, value)| !value.typed.is_empty());
-        given.map(|(field, value)| (field.name.clone(), typed(value))).collect()
+        let given = self
+            .fields
+            .iter()
+            .zip(values)
+            .filter(|(_, value)| !value.typed.is_empty());
+        given
+            .map(|(field, value)| (field.name.clone(), typed(value)))
+            .collect()
     }
 
     /// What the person is asked to approve, with each value as it was typed.
     pub(crate) fn describe(&self, values: &[FieldValue]) -> String {
         if self.describe.is_empty() {
-            let shown: Vec<_> =
-                self.typed_fields(values).iter().map(|(name, text)| format!("{name}: {text}")).collect();
+            let shown: Vec<_> = self
+                .typed_fields(values)
+                .iter()
+                .map(|(name, text)| format!("{name}: {text}"))
+                .collect();
             let action = self.action.replace('_', " ");
-            return if shown.is_empty() { action } else { format!("{action} ({})", shown.join(", ")) };
+            return if shown.is_empty() {
+                action
+            } else {
+                format!("{action} ({})", shown.join(", "))
+            };
         }
         let pieces = self.describe.iter().map(|piece| match piece {
             Piece::Text(text) => text.clone(),
@@ -201,7 +257,11 @@ impl Route {
 
 /// Where an app could find more than one text, the person sees them all.
 fn typed(value: &FieldValue) -> String {
-    let texts: Vec<_> = value.typed.iter().map(|typed| printable(typed.text.trim(), 200)).collect();
+    let texts: Vec<_> = value
+        .typed
+        .iter()
+        .map(|typed| printable(typed.text.trim(), 200))
+        .collect();
     match value.readings.first() {
         _ if !texts.is_empty() => texts.join(" / "),
         Some(Reading::Text(default)) => default.clone(),
@@ -214,7 +274,11 @@ impl Context<'_> {
     pub(super) fn tier(&self, item: Item<'_>) -> Option<&Tier> {
         let name = item.text()?;
         let help = suggest(&name, self.tier_names.iter().copied());
-        item.require(self.tier_names.contains(&name.as_str()), format!("there is no tier `{name}`"), help)?;
+        item.require(
+            self.tier_names.contains(&name.as_str()),
+            format!("there is no tier `{name}`"),
+            help,
+        )?;
         self.tiers.iter().find(|tier| tier.name == name)
     }
 }
@@ -223,8 +287,13 @@ impl Selector {
     pub(super) fn read(section: &Section<'_>, lists: &Lists) -> Option<Self> {
         let patterns = section.required("match", patterns);
         let except = section.or("except", Vec::new(), self::patterns);
-        let condition = section.optional("where", |item| Condition::read(item, Scope::Request, lists));
-        Some(Self { patterns: patterns?, except, condition })
+        let condition =
+            section.optional("where", |item| Condition::read(item, Scope::Request, lists));
+        Some(Self {
+            patterns: patterns?,
+            except,
+            condition,
+        })
     }
 }
 
@@ -249,7 +318,8 @@ impl Rule {
                 ("verify_and_review", Then::VerifyAndReview),
             ])?;
             let can_verify = then != Then::VerifyAndReview || !context.tier_names.is_empty();
-            item.require(can_verify, "there is no tier to verify at", "add `tiers:`").map(|()| then)
+            item.require(can_verify, "there is no tier to verify at", "add `tiers:`")
+                .map(|()| then)
         });
         if section.get("then").is_none() && section.get("event").is_none() {
             section.required_item("score");
@@ -271,34 +341,58 @@ pub(super) fn is_shadow(item: Item<'_>) -> Option<bool> {
 pub(super) fn name(item: Item<'_>) -> Option<Name> {
     item.parse(|text| match text.contains('*') {
         true => Err("a field is one value, so its path has no wildcard"),
-        false => Name::new(text).ok_or("expected a field's name, such as `amount` or `payment.amount`"),
+        false => {
+            Name::new(text).ok_or("expected a field's name, such as `amount` or `payment.amount`")
+        }
     })
 }
 
 /// A field with a mistake is still declared, so that the rules which read it can be checked.
 fn field(key: &str, item: Item<'_>) -> Field {
-    let is_word =
-        key.chars().all(|c| c.is_ascii_alphanumeric() || c == '_') && !key.starts_with(|c: char| c.is_ascii_digit());
+    let is_word = key.chars().all(|c| c.is_ascii_alphanumeric() || c == '_')
+        && !key.starts_with(|c: char| c.is_ascii_digit());
     let help = "name it with letters, digits and `_`, and give the app's own name in `from:`";
-    item.key().require(is_word, format!("a rule could not name the field `{key}`"), help);
+    item.key().require(
+        is_word,
+        format!("a rule could not name the field `{key}`"),
+        help,
+    );
     let section = item.section(&["type", "from", "default", "format"]);
     let get = |key| section.as_ref().and_then(|section| section.get(key));
-    let kinds = [("amount", Kind::Amount), ("number", Kind::Number), ("text", Kind::Text), ("file", Kind::File)];
-    let kind = section.as_ref().and_then(|section| section.required("type", |item| item.choice(&kinds)));
+    let kinds = [
+        ("amount", Kind::Amount),
+        ("number", Kind::Number),
+        ("text", Kind::Text),
+        ("file", Kind::File),
+    ];
+    let kind = section
+        .as_ref()
+        .and_then(|section| section.required("type", |item| item.choice(&kinds)));
     let field = Field {
         name: key.to_owned(),
-        from: get("from").and_then(name).or_else(|| name(item.key())).unwrap_or(Name::METHOD),
+        from: get("from")
+            .and_then(name)
+            .or_else(|| name(item.key()))
+            .unwrap_or(Name::METHOD),
         kind: kind.unwrap_or(Kind::Amount),
         format: get("format").and_then(|item| {
             let is_numeric = kind.is_none_or(Kind::is_numeric);
-            item.require(is_numeric, "only a number has a format", "remove it, or use `type: amount`")?;
+            item.require(
+                is_numeric,
+                "only a number has a format",
+                "remove it, or use `type: amount`",
+            )?;
             item.choice(&[("1,234.56", Format::Point), ("1.234,56", Format::Comma)])
         }),
         default: get("default").and_then(Item::text),
     };
     if let (Some(item), Some(_), Some(_)) = (get("default"), kind, &field.default) {
         let is_readable = !field.value([]).readings.contains(&Reading::Unknown);
-        item.require(is_readable, "this default is not a value of the field's type", "write a plain number, such as 0");
+        item.require(
+            is_readable,
+            "this default is not a value of the field's type",
+            "write a plain number, such as 0",
+        );
     }
     field
 }
@@ -310,10 +404,13 @@ fn describe(item: Item<'_>, fields: &[Field]) -> Option<Vec<Piece>> {
         let Some((name, after)) = after.split_once('}') else {
             return item.error("a `{` is never closed", "write a field as `{amount}`");
         };
-        let place = fields.iter().position(|field| field.name == name).or_else(|| {
-            let help = suggest(name, fields.iter().map(|field| field.name.as_str()));
-            item.error(format!("this route has no field `{name}`"), help)
-        });
+        let place = fields
+            .iter()
+            .position(|field| field.name == name)
+            .or_else(|| {
+                let help = suggest(name, fields.iter().map(|field| field.name.as_str()));
+                item.error(format!("this route has no field `{name}`"), help)
+            });
         pieces.push(Piece::Text(before.to_owned()));
         pieces.extend(place.map(Piece::Field));
         rest = after;

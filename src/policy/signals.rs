@@ -37,8 +37,12 @@ pub(crate) enum Severity {
 }
 
 impl Severity {
-    pub(crate) const NAMES: [(&str, Self); 4] =
-        [("low", Self::Low), ("medium", Self::Medium), ("high", Self::High), ("critical", Self::Critical)];
+    pub(crate) const NAMES: [(&str, Self); 4] = [
+        ("low", Self::Low),
+        ("medium", Self::Medium),
+        ("high", Self::High),
+        ("critical", Self::Critical),
+    ];
 }
 
 impl Signal {
@@ -83,7 +87,10 @@ impl Signal {
             Self::RapidFire | Self::FailedSignIns | Self::FailedStepUps => &["more_than", "within"],
             Self::SpendingSpike => &["factor", "after"],
             Self::Unfamiliar => &["threshold"],
-            Self::Emulator | Self::CountryChange | Self::NewDeviceAndCountry | Self::AnonymousNetwork => &[],
+            Self::Emulator
+            | Self::CountryChange
+            | Self::NewDeviceAndCountry
+            | Self::AnonymousNetwork => &[],
         }
     }
 }
@@ -120,32 +127,57 @@ pub(crate) struct Burst {
 
 impl Signals {
     pub(super) fn parse(top: &Section<'_>, lists: &Lists) -> Self {
-        let keys: Vec<_> = Signal::ALL.iter().map(|signal| signal.name()).chain(["exempt"]).collect();
+        let keys: Vec<_> = Signal::ALL
+            .iter()
+            .map(|signal| signal.name())
+            .chain(["exempt"])
+            .collect();
         let all = top.nested("signals", &keys);
-        let section_of =
-            |signal: Signal| all.nested(signal.name(), &[&["score", "exempt"], signal.thresholds()].concat());
+        let section_of = |signal: Signal| {
+            all.nested(
+                signal.name(),
+                &[&["score", "exempt"], signal.thresholds()].concat(),
+            )
+        };
         let burst = |signal, more_than, within| Burst {
-            more_than: section_of(signal).or("more_than", more_than, |item| item.number(0..=1_000_000_000)),
+            more_than: section_of(signal).or("more_than", more_than, |item| {
+                item.number(0..=1_000_000_000)
+            }),
             within: section_of(signal).or("within", within, Item::period),
         };
-        let listed = Signal::ALL.into_iter().filter(|signal| all.get(signal.name()).is_some());
+        let listed = Signal::ALL
+            .into_iter()
+            .filter(|signal| all.get(signal.name()).is_some());
         let on = listed.filter_map(|signal| {
             let section = section_of(signal);
             let exempt = lists.networks(section.list("exempt"));
             all.get(signal.name()).filter(|item| item.is_map())?;
-            Some(Enabled { signal, score: section.required("score", |item| item.number(0..=100))?, exempt })
+            Some(Enabled {
+                signal,
+                score: section.required("score", |item| item.number(0..=100))?,
+                exempt,
+            })
         });
         Self {
             on: on.collect(),
             exempt: lists.networks(all.list("exempt")),
-            max_speed_kmh: section_of(Signal::ImpossibleTravel)
-                .or("max_speed_kmh", 900.0, |item| item.number(1.0..=1e6)),
-            device_switch_within: section_of(Signal::DeviceSwitch).or("within", MINUTE * 5, Item::period),
+            max_speed_kmh: section_of(Signal::ImpossibleTravel).or(
+                "max_speed_kmh",
+                900.0,
+                |item| item.number(1.0..=1e6),
+            ),
+            device_switch_within: section_of(Signal::DeviceSwitch).or(
+                "within",
+                MINUTE * 5,
+                Item::period,
+            ),
             rapid_fire: burst(Signal::RapidFire, 5, MINUTE * 2),
             failed_sign_ins: burst(Signal::FailedSignIns, 3, HOUR),
             failed_step_ups: burst(Signal::FailedStepUps, 2, HOUR),
-            spike_factor: section_of(Signal::SpendingSpike).or("factor", 5.0, |item| item.number(1.0..=1e6)),
-            spike_after: section_of(Signal::SpendingSpike).or("after", 3, |item| item.number(1..=1000)),
+            spike_factor: section_of(Signal::SpendingSpike)
+                .or("factor", 5.0, |item| item.number(1.0..=1e6)),
+            spike_after: section_of(Signal::SpendingSpike)
+                .or("after", 3, |item| item.number(1..=1000)),
             unfamiliar_threshold: section_of(Signal::Unfamiliar).or(
                 "threshold",
                 DEFAULT_UNFAMILIAR_THRESHOLD,

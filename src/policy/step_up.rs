@@ -58,7 +58,16 @@ impl StepUp {
     pub(super) fn parse(top: &Section<'_>, origins: &[Origin], app: &str) -> Option<Self> {
         let (oidc, biometrics) = methods::providers(top);
         let attempts = top.nested("attempts", &["max", "lockout"]);
-        let hold = top.nested("hold", &["expires", "review_expires", "max_body", "max_per_user", "max_bytes_per_user"]);
+        let hold = top.nested(
+            "hold",
+            &[
+                "expires",
+                "review_expires",
+                "max_body",
+                "max_per_user",
+                "max_bytes_per_user",
+            ],
+        );
         let max_body = hold.or("max_body", 8 << 20, |item| item.parse(parse_size));
         Some(Self {
             attempts: Attempts {
@@ -69,8 +78,11 @@ impl StepUp {
                 expires: hold.or("expires", MINUTE * 10, Item::period),
                 review_expires: hold.or("review_expires", DAY, Item::period),
                 max_per_user: hold.or("max_per_user", 20, |item| item.number(1..=1_000_000)),
-                max_bytes_per_user: hold
-                    .or("max_bytes_per_user", max_body.saturating_mul(4).max(32 << 20), |item| item.parse(parse_size)),
+                max_bytes_per_user: hold.or(
+                    "max_bytes_per_user",
+                    max_body.saturating_mul(4).max(32 << 20),
+                    |item| item.parse(parse_size),
+                ),
                 max_body,
             },
             passkeys: Passkeys::parse(top, origins, app),
@@ -86,11 +98,16 @@ impl StepUp {
 pub(super) fn tiers(top: &Section<'_>) -> Vec<Tier> {
     let providers = top.entries("providers").into_iter().map(|(name, _)| name);
     let built_in = AuthMethod::BUILT_IN;
-    let listable = built_in.iter().filter(|method| method.can_be_listed()).map(AuthMethod::name);
+    let listable = built_in
+        .iter()
+        .filter(|method| method.can_be_listed())
+        .map(AuthMethod::name);
     let methods: Vec<_> = listable.chain(providers).collect();
     let mut tiers: Vec<Tier> = Vec::new();
     for (_, item) in top.entries("tiers") {
-        let Some(tier) = tier(item, &methods) else { continue };
+        let Some(tier) = tier(item, &methods) else {
+            continue;
+        };
         if let Some(duplicate) = tiers.iter().find(|other| other.score == tier.score) {
             item.error::<()>(
                 format!("the tier `{}` has the same score", duplicate.name),
@@ -105,7 +122,14 @@ pub(super) fn tiers(top: &Section<'_>) -> Vec<Tier> {
 
 fn tier(item: Item<'_>, methods: &[&str]) -> Option<Tier> {
     let name = item.key().name();
-    let section = item.section(&["score", "verify", "require", "fresh_for", "acr", "biometric"])?;
+    let section = item.section(&[
+        "score",
+        "verify",
+        "require",
+        "fresh_for",
+        "acr",
+        "biometric",
+    ])?;
     let method = |item: Item<'_>| {
         item.parse(|name| {
             methods
@@ -116,10 +140,17 @@ fn tier(item: Item<'_>, methods: &[&str]) -> Option<Tier> {
     };
     let score = section.required("score", |item| item.number(0..=100));
     let verify = section.required("verify", |item| item.non_empty_list(method));
-    let listed = verify.as_ref().map_or(2, |all| all.iter().collect::<std::collections::HashSet<_>>().len());
+    let listed = verify.as_ref().map_or(2, |all| {
+        all.iter().collect::<std::collections::HashSet<_>>().len()
+    });
     let fresh_for = section.or("fresh_for", Duration::ZERO, |item| {
         let time = item.duration()?;
-        item.require(time <= MAX_FRESH_FOR, "this is too long to stay fresh", "the most is 30d").map(|()| time)
+        item.require(
+            time <= MAX_FRESH_FOR,
+            "this is too long to stay fresh",
+            "the most is 30d",
+        )
+        .map(|()| time)
     });
     Some(Tier {
         require: section.or("require", 1, |item| item.number(1..=listed.min(2))),

@@ -52,16 +52,33 @@ providers:
 /// The errors of [`FULL`] after one edit, a line each.
 fn diagnostics(from: &str, to: &str) -> String {
     assert!(FULL.contains(from), "{from}");
-    App::from_text(&FULL.replacen(from, to, 1)).map_or_else(|report| report.to_string(), |_| String::new())
+    App::from_text(&FULL.replacen(from, to, 1))
+        .map_or_else(|report| report.to_string(), |_| String::new())
 }
 
 #[test]
 fn a_policy_with_every_section_loads_and_is_named_by_its_content() {
     let app = App::from_text(FULL).unwrap();
-    assert_eq!(app.tiers.iter().map(|tier| tier.name.as_str()).collect::<Vec<_>>(), ["medium", "high", "critical"]);
-    assert_eq!((app.routes.len(), app.signals.on.len(), app.step_up.hold.max_body), (2, 6, 2 << 20));
+    assert_eq!(
+        app.tiers
+            .iter()
+            .map(|tier| tier.name.as_str())
+            .collect::<Vec<_>>(),
+        ["medium", "high", "critical"]
+    );
+    assert_eq!(
+        (
+            app.routes.len(),
+            app.signals.on.len(),
+            app.step_up.hold.max_body
+        ),
+        (2, 6, 2 << 20)
+    );
     assert_eq!(app.version, App::from_text(FULL).unwrap().version);
-    assert_ne!(app.version, App::from_text(&FULL.replace("500", "501")).unwrap().version);
+    assert_ne!(
+        app.version,
+        App::from_text(&FULL.replace("500", "501")).unwrap().version
+    );
 }
 
 #[test]
@@ -71,7 +88,10 @@ fn a_policy_that_never_steps_up_needs_no_tiers() {
 routes: [{ action: a, match: GET /a, rules: [{ name: a, when: user.new, then: deny }] }]";
     App::from_text(least).unwrap();
     let report = App::from_text(&least.replace("then: deny", "score: 5")).unwrap_err();
-    assert!(report.to_string().contains("there are no tiers"), "{report}");
+    assert!(
+        report.to_string().contains("there are no tiers"),
+        "{report}"
+    );
 }
 
 #[test]
@@ -93,36 +113,111 @@ error: this route has no field `amonut`
 #[test]
 fn each_kind_of_error_is_reported_once_at_its_location() {
     for (from, to, expected) in [
-        ("version: 1", "version: 2", "1:10: `2` is not valid for `version`"),
-        ("upstream:", "upstraem:", "4:1: unknown key `upstraem` (did you mean `upstream`?)"),
-        ("mode: enforce", "mode: enforce\nmode: shadow", "6:1: the key `mode` is given twice"),
-        ("mode: enforce", "mode: shadwo", "5:7: `shadwo` is not valid for `mode` (did you mean `shadow`?)"),
-        ("mode: enforce", "mode:", "5:1: `mode` takes a single value, but has nothing"),
+        (
+            "version: 1",
+            "version: 2",
+            "1:10: `2` is not valid for `version`",
+        ),
+        (
+            "upstream:",
+            "upstraem:",
+            "4:1: unknown key `upstraem` (did you mean `upstream`?)",
+        ),
+        (
+            "mode: enforce",
+            "mode: enforce\nmode: shadow",
+            "6:1: the key `mode` is given twice",
+        ),
+        (
+            "mode: enforce",
+            "mode: shadwo",
+            "5:7: `shadwo` is not valid for `mode` (did you mean `shadow`?)",
+        ),
+        (
+            "mode: enforce",
+            "mode:",
+            "5:1: `mode` takes a single value, but has nothing",
+        ),
         ("3001]", "3001/app]", "4:35: this URL has a path"),
-        ("    session_cookie: SID\n", "", "7:3: the key `session_cookie` is missing"),
+        (
+            "    session_cookie: SID\n",
+            "",
+            "7:3: the key `session_cookie` is missing",
+        ),
         (
             "SID",
             "${STEPGATE_NO_SUCH_VARIABLE}",
             "11:21: the environment variable `STEPGATE_NO_SUCH_VARIABLE` is not set",
         ),
-        ("score: 90", "score: 900", "13:22: `900` is not valid for `score` (expected a number from 0 to 100)"),
-        ("[totp, palm]", "[topt, palm]", "15:31: `topt` is not valid (did you mean `totp`?)"),
-        ("lockout: 20m", "lockout: 20", "16:30: `20` is not valid for `lockout`"),
-        ("POST /pay,", "/pay,", "27:13: `/pay` is not valid (expected methods and a path"),
-        ("{payee}\"", "{paye}\"", "31:15: this route has no field `paye` (did you mean `payee`?)"),
-        (">= 500", ">= \"500\"", "33:47: expected a number, but this is a text"),
+        (
+            "score: 90",
+            "score: 900",
+            "13:22: `900` is not valid for `score` (expected a number from 0 to 100)",
+        ),
+        (
+            "[totp, palm]",
+            "[topt, palm]",
+            "15:31: `topt` is not valid (did you mean `totp`?)",
+        ),
+        (
+            "lockout: 20m",
+            "lockout: 20",
+            "16:30: `20` is not valid for `lockout`",
+        ),
+        (
+            "POST /pay,",
+            "/pay,",
+            "27:13: `/pay` is not valid (expected methods and a path",
+        ),
+        (
+            "{payee}\"",
+            "{paye}\"",
+            "31:15: this route has no field `paye` (did you mean `payee`?)",
+        ),
+        (
+            ">= 500",
+            ">= \"500\"",
+            "33:47: expected a number, but this is a text",
+        ),
         (">= 500", "= 500", "33:44: this expression does not parse"),
-        ("fields.amount >= 500", "amount >= 500", "33:30: unknown name `amount` (did you mean `fields.amount`?)"),
-        ("fields.amount >= 500", "fields.amount", "33:30: a condition has to be true or false, but this is a number"),
+        (
+            "fields.amount >= 500",
+            "amount >= 500",
+            "33:30: unknown name `amount` (did you mean `fields.amount`?)",
+        ),
+        (
+            "fields.amount >= 500",
+            "fields.amount",
+            "33:30: a condition has to be true or false, but this is a number",
+        ),
         ("\"7d\"", "\"31d\"", "34:51: `31d` is not a window"),
-        ("first_seen(", "first_sen(", "unknown function `first_sen` (did you mean `first_seen`?)"),
-        ("first_seen(", "!first_seen(", "YAML reads a leading `!` as a tag"),
-        ("name: frozen", "name: large", "36:9: this route has two rules named `large`"),
-        ("at_least: high", "at_least: hihg", "39:15: there is no tier `hihg` (did you mean `high`?)"),
+        (
+            "first_seen(",
+            "first_sen(",
+            "unknown function `first_sen` (did you mean `first_seen`?)",
+        ),
+        (
+            "first_seen(",
+            "!first_seen(",
+            "YAML reads a leading `!` as a tag",
+        ),
+        (
+            "name: frozen",
+            "name: large",
+            "36:9: this route has two rules named `large`",
+        ),
+        (
+            "at_least: high",
+            "at_least: hihg",
+            "39:15: there is no tier `hihg` (did you mean `high`?)",
+        ),
         ("    at_least", "\tat_least", "this is not valid YAML"),
     ] {
         let found = diagnostics(from, to);
-        assert!(found.contains(expected) && found.lines().count() == 1, "{to}: {found}");
+        assert!(
+            found.contains(expected) && found.lines().count() == 1,
+            "{to}: {found}"
+        );
     }
 }
 
@@ -134,7 +229,10 @@ fn all_errors_are_reported_together_in_the_order_of_the_file() {
         .replace("fields.payee", "fields.to");
     let report = App::from_text(&text).unwrap_err().to_string();
     assert_eq!(
-        report.lines().map(|line| line.split(':').nth(1).unwrap()).collect::<Vec<_>>(),
+        report
+            .lines()
+            .map(|line| line.split(':').nth(1).unwrap())
+            .collect::<Vec<_>>(),
         ["16", "35", "36", "39"]
     );
 }
@@ -147,7 +245,13 @@ fn an_included_secret_can_neither_change_the_structure_nor_show_in_an_error() {
     std::fs::write(folder.path().join("secret"), secret).unwrap();
     let compile = |from, to| reload::compile(&path, &FULL.replace(from, to), &mut Vec::new());
     let app = compile("location: /accounts", "location: '${file:secret}'").unwrap();
-    assert_eq!((app.is_shadow, app.identity.login().unwrap().success.location.as_deref()), (false, Some(secret)));
+    assert_eq!(
+        (
+            app.is_shadow,
+            app.identity.login().unwrap().success.location.as_deref()
+        ),
+        (false, Some(secret))
+    );
     for from in ["enforce", "SID", "20m", "ANY /admin/**"] {
         let report = compile(from, "'${file:secret}'").unwrap_err();
         assert!(!report.render(false).contains("hidden"), "{report}");
@@ -156,26 +260,43 @@ fn an_included_secret_can_neither_change_the_structure_nor_show_in_an_error() {
 
 #[test]
 fn files_built_to_exhaust_the_reader_are_refused() {
-    let level = |n: usize| format!("a{n}: &a{n} [{}]\n", vec![format!("*a{}", n - 1); 9].join(", "));
+    let level = |n: usize| {
+        format!(
+            "a{n}: &a{n} [{}]\n",
+            vec![format!("*a{}", n - 1); 9].join(", ")
+        )
+    };
     let bomb = "a0: &a0 [x]\n".to_owned() + &(1..12).map(level).collect::<String>();
     assert!(diagnostics("mode: enforce", &bomb).contains("once its aliases are expanded"));
-    assert!(diagnostics("enforce", &("[".repeat(100) + &"]".repeat(100))).contains("nested too deeply"));
+    assert!(
+        diagnostics("enforce", &("[".repeat(100) + &"]".repeat(100))).contains("nested too deeply")
+    );
     for (open, close) in [("(", ")"), ("[", "]"), ("!(", ")"), ("true ? true : ", "")] {
         let deep = format!("'{}true{}'", open.repeat(250), close.repeat(250));
-        assert!(diagnostics("fields.amount >= 500", &deep).contains("does not parse"), "{open}");
+        assert!(
+            diagnostics("fields.amount >= 500", &deep).contains("does not parse"),
+            "{open}"
+        );
     }
     assert!(
-        diagnostics("fields.amount >= 500", r#"'fields.payee.matches("(a{999}){999}")'"#)
-            .contains("regular expression")
+        diagnostics(
+            "fields.amount >= 500",
+            r#"'fields.payee.matches("(a{999}){999}")'"#
+        )
+        .contains("regular expression")
     );
 }
 
 #[test]
 fn anchors_and_merges_share_settings() {
-    let shared =
-        FULL.replace("medium: {", "medium: &base {").replace("verify: [totp, palm], fresh_for: 30m", "<<: *base");
+    let shared = FULL
+        .replace("medium: {", "medium: &base {")
+        .replace("verify: [totp, palm], fresh_for: 30m", "<<: *base");
     let app = App::from_text(&shared).unwrap();
-    assert_eq!((app.tiers[1].score, &app.tiers[1].verify), (75, &app.tiers[0].verify));
+    assert_eq!(
+        (app.tiers[1].score, &app.tiers[1].verify),
+        (75, &app.tiers[0].verify)
+    );
 }
 
 proptest! {

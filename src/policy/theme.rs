@@ -25,7 +25,18 @@ pub(crate) struct Theme {
 
 impl Theme {
     pub(super) fn parse(top: &Section<'_>, app: &str) -> Self {
-        let page = top.nested("page", &["name", "logo", "colour", "background", "support", "language", "texts"]);
+        let page = top.nested(
+            "page",
+            &[
+                "name",
+                "logo",
+                "colour",
+                "background",
+                "support",
+                "language",
+                "texts",
+            ],
+        );
         Self {
             name: page.or("name", app.to_owned(), Item::text),
             logo: page.optional("logo", |item| link(item, "data:image/")),
@@ -39,7 +50,9 @@ impl Theme {
                     .map(|(code, item)| (code.to_ascii_lowercase(), wording(item)))
                     .collect(),
             ),
-            injects_script: top.or("client_script", false, |item| item.choice(&[("inject", true), ("manual", false)])),
+            injects_script: top.or("client_script", false, |item| {
+                item.choice(&[("inject", true), ("manual", false)])
+            }),
         }
     }
 
@@ -50,9 +63,13 @@ impl Theme {
 }
 
 fn language_code(item: Item<'_>) -> Option<String> {
-    let is_code = |code: &str| (2..=3).contains(&code.len()) && code.bytes().all(|byte| byte.is_ascii_alphabetic());
+    let is_code = |code: &str| {
+        (2..=3).contains(&code.len()) && code.bytes().all(|byte| byte.is_ascii_alphabetic())
+    };
     item.parse(|code| {
-        is_code(code).then(|| code.to_ascii_lowercase()).ok_or("expected a language's code, such as `en`")
+        is_code(code)
+            .then(|| code.to_ascii_lowercase())
+            .ok_or("expected a language's code, such as `en`")
     })
 }
 
@@ -60,22 +77,37 @@ fn wording(language: Item<'_>) -> BTreeMap<String, String> {
     language_code(language.key());
     let texts = language.entries().into_iter().filter_map(|(name, item)| {
         let is_known = i18n::names().any(|known| known == name);
-        item.key().require(is_known, format!("there is no text `{name}`"), suggest(name, i18n::names()))?;
+        item.key().require(
+            is_known,
+            format!("there is no text `{name}`"),
+            suggest(name, i18n::names()),
+        )?;
         Some((name.to_owned(), item.literal()?.to_owned()))
     });
     texts.collect()
 }
 
 fn link(item: Item<'_>, also: &str) -> Option<String> {
-    item.parse(|text| match ["https://", "http://", "/", also].iter().any(|start| text.starts_with(start)) {
-        true if !text.starts_with("//") => Ok(text.to_owned()),
-        _ => Err(format!("expected a URL, a path that starts with `/`, or `{also}…`")),
+    item.parse(|text| {
+        match ["https://", "http://", "/", also]
+            .iter()
+            .any(|start| text.starts_with(start))
+        {
+            true if !text.starts_with("//") => Ok(text.to_owned()),
+            _ => Err(format!(
+                "expected a URL, a path that starts with `/`, or `{also}…`"
+            )),
+        }
     })
 }
 
 fn colour(item: Item<'_>) -> Option<[u8; 3]> {
     item.parse(|text| {
-        let bytes = text.strip_prefix('#').and_then(|digits| hex::decode(digits).ok());
-        bytes.and_then(|bytes| bytes.try_into().ok()).ok_or("expected a colour in quotes, such as \"#0b5fff\"")
+        let bytes = text
+            .strip_prefix('#')
+            .and_then(|digits| hex::decode(digits).ok());
+        bytes
+            .and_then(|bytes| bytes.try_into().ok())
+            .ok_or("expected a colour in quotes, such as \"#0b5fff\"")
     })
 }

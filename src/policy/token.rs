@@ -22,8 +22,14 @@ impl std::fmt::Debug for Signing {
 impl Signing {
     pub(super) fn parse(top: &Section<'_>) -> Option<Self> {
         let section = top.nested("token", &["algorithm", "secret"]);
-        let algorithms = [("EdDSA", Algorithm::EdDSA), ("ES256", Algorithm::ES256), ("HS256", Algorithm::HS256)];
-        let algorithm = section.or("algorithm", Algorithm::EdDSA, |item| item.choice(&algorithms));
+        let algorithms = [
+            ("EdDSA", Algorithm::EdDSA),
+            ("ES256", Algorithm::ES256),
+            ("HS256", Algorithm::HS256),
+        ];
+        let algorithm = section.or("algorithm", Algorithm::EdDSA, |item| {
+            item.choice(&algorithms)
+        });
         if algorithm == Algorithm::HS256 {
             let item = section.required_item("secret")?;
             let secret = item.text()?;
@@ -35,9 +41,16 @@ impl Signing {
             return Some(Self::Hs256(secret));
         }
         if let Some(item) = section.get("secret") {
-            return item.key().error("only HS256 takes a secret", "the gateway makes its own key pairs");
+            return item.key().error(
+                "only HS256 takes a secret",
+                "the gateway makes its own key pairs",
+            );
         }
-        Some(if algorithm == Algorithm::ES256 { Self::Es256 } else { Self::EdDsa })
+        Some(if algorithm == Algorithm::ES256 {
+            Self::Es256
+        } else {
+            Self::EdDsa
+        })
     }
 
     pub(crate) fn algorithm(&self) -> Algorithm {

@@ -26,37 +26,69 @@ pub(super) fn read(top: &Section<'_>) -> Option<Upstream> {
     let urls = top.required("upstream", |item| item.non_empty_list(bare_url));
     let proxy = top.nested("proxy", &KEYS);
     let pem = ["ca", "client_cert", "client_key"].map(|key| proxy.optional(key, Item::text));
-    let trust = stable_hash(&pem.each_ref().map(|text| text.as_deref().unwrap_or_default().as_bytes()));
+    let trust = stable_hash(
+        &pem.each_ref()
+            .map(|text| text.as_deref().unwrap_or_default().as_bytes()),
+    );
     let [ca, cert, key] = pem.each_ref().map(Option::as_deref);
     let is_paired = proxy.get("client_cert").is_some() == proxy.get("client_key").is_some();
-    proxy.item.require(is_paired, "`client_cert` and `client_key` go together", "give both, or neither");
+    proxy.item.require(
+        is_paired,
+        "`client_cert` and `client_key` go together",
+        "give both, or neither",
+    );
     let needs_tls = urls.iter().flatten().any(|url| url.scheme() == "https");
-    let tls = needs_tls.then(|| client_tls(ca, cert.zip(key))).and_then(|config| {
-        let help = "give PEM text, such as `ca: ${file:ca.pem}`";
-        config.map_or_else(|cause| proxy.item.error(format!("cannot set up TLS to the app: {cause}"), help), Some)
-    });
+    let tls = needs_tls
+        .then(|| client_tls(ca, cert.zip(key)))
+        .and_then(|config| {
+            let help = "give PEM text, such as `ca: ${file:ca.pem}`";
+            config.map_or_else(
+                |cause| {
+                    proxy
+                        .item
+                        .error(format!("cannot set up TLS to the app: {cause}"), help)
+                },
+                Some,
+            )
+        });
     let health_check = proxy.optional("health_check", health_check);
     let app = top.get("app").and_then(Item::literal).unwrap_or_default();
-    let path = health_check.as_ref().map(|check| check.path.to_string()).unwrap_or_default();
+    let path = health_check
+        .as_ref()
+        .map(|check| check.path.to_string())
+        .unwrap_or_default();
     let check = stable_hash(&[app.as_bytes(), path.as_bytes()]);
     Some(Upstream {
         connect_timeout: proxy.or("connect_timeout", Duration::from_secs(5), Item::period),
         response_timeout: proxy.or("response_timeout", MINUTE, Item::period),
         idle_timeout: proxy.or("idle_timeout", MINUTE * 5, Item::period),
         pool_idle: proxy.or("pool_idle", Duration::from_millis(750), Item::duration),
-        own_host: proxy.or("host", false, |item| item.choice(&[("public", false), ("upstream", true)])),
+        own_host: proxy.or("host", false, |item| {
+            item.choice(&[("public", false), ("upstream", true)])
+        }),
         health_check,
         tls: tls.map(Arc::new),
-        servers: urls?.iter().map(|url| Server::new(url, trust, check)).collect(),
+        servers: urls?
+            .iter()
+            .map(|url| Server::new(url, trust, check))
+            .collect(),
     })
 }
 
 fn health_check(item: Item<'_>) -> Option<HealthCheck> {
     let check = item.section(&["path", "every"])?;
     let every = check.or("every", Duration::from_secs(5), Item::period);
-    Some(HealthCheck { path: check.required("path", path)?, every })
+    Some(HealthCheck {
+        path: check.required("path", path)?,
+        every,
+    })
 }
 
 pub(super) fn path(item: Item<'_>) -> Option<http::Uri> {
-    item.parse(|text| text.parse().ok().filter(|_| text.starts_with('/')).ok_or("expected a path that starts with `/`"))
+    item.parse(|text| {
+        text.parse()
+            .ok()
+            .filter(|_| text.starts_with('/'))
+            .ok_or("expected a path that starts with `/`")
+    })
 }

@@ -53,31 +53,54 @@ struct Builder<'a> {
 pub(crate) fn parse(text: &str) -> Result<Rc<Node>, Diagnostic> {
     let starts = std::iter::once(0).chain(text.match_indices('\n').map(|(at, _)| at + 1));
     let parser = Parser::new_from_str(text);
-    let mut builder =
-        Builder { text, line_starts: starts.collect(), cursor: (1, 0, 0), parser, anchors: HashMap::new() };
+    let mut builder = Builder {
+        text,
+        line_starts: starts.collect(),
+        cursor: (1, 0, 0),
+        parser,
+        anchors: HashMap::new(),
+    };
     let mut root = None;
     loop {
         match builder.next()? {
             (Event::StreamEnd, _) => break,
             (Event::StreamStart | Event::DocumentStart(_) | Event::DocumentEnd, _) => {}
             (_, span) if root.is_some() => {
-                return Err(Diagnostic::new(span, "the file has a second document", "give each app a file of its own"));
+                return Err(Diagnostic::new(
+                    span,
+                    "the file has a second document",
+                    "give each app a file of its own",
+                ));
             }
             first => root = Some(builder.node(first, 0)?),
         }
     }
     root.filter(|root| !matches!(root.value, Value::Null))
-        .ok_or_else(|| Diagnostic::new(0..0, "the file is empty", "`stepgate init` writes a starter policy"))
+        .ok_or_else(|| {
+            Diagnostic::new(
+                0..0,
+                "the file is empty",
+                "`stepgate init` writes a starter policy",
+            )
+        })
 }
 
 impl<'a> Builder<'a> {
     fn next(&mut self) -> Result<(Event<'a>, Range<usize>), Diagnostic> {
-        match self.parser.next_event().unwrap_or(Ok((Event::StreamEnd, Span::default()))) {
+        match self
+            .parser
+            .next_event()
+            .unwrap_or(Ok((Event::StreamEnd, Span::default())))
+        {
             Ok((event, span)) => Ok((event, self.offset(&span.start)..self.offset(&span.end))),
             Err(error) => {
                 let at = self.offset(error.marker());
                 let help = "indent with spaces, and quote a value that holds `: `, ` #`, `{`, `[` or a comma";
-                Err(Diagnostic::new(at..at, format!("this is not valid YAML: {}", error.info()), help))
+                Err(Diagnostic::new(
+                    at..at,
+                    format!("this is not valid YAML: {}", error.info()),
+                    help,
+                ))
             }
         }
     }
@@ -87,31 +110,59 @@ impl<'a> Builder<'a> {
         let column = marker.col();
         let (from, start) = match self.cursor {
             (last, from, start) if last == line => (from, start),
-            _ => (0, self.line_starts.get(line.saturating_sub(1)).copied().unwrap_or(self.text.len())),
+            _ => (
+                0,
+                self.line_starts
+                    .get(line.saturating_sub(1))
+                    .copied()
+                    .unwrap_or(self.text.len()),
+            ),
         };
         let (before, after) = self.text.split_at_checked(start).unwrap_or_default();
         let found = match column.checked_sub(from) {
             Some(ahead) => after.char_indices().nth(ahead).map(|(at, _)| start + at),
-            None => before.char_indices().nth_back(from - column - 1).map(|(at, _)| at),
+            None => before
+                .char_indices()
+                .nth_back(from - column - 1)
+                .map(|(at, _)| at),
         };
         self.cursor = found.map_or(self.cursor, |at| (line, column, at));
         found.unwrap_or(self.text.len())
     }
 
-    fn node(&mut self, (event, span): (Event<'a>, Range<usize>), depth: usize) -> Result<Rc<Node>, Diagnostic> {
+    fn node(
+        &mut self,
+        (event, span): (Event<'a>, Range<usize>),
+        depth: usize,
+    ) -> Result<Rc<Node>, Diagnostic> {
         let wrong = |message, help| Err(Diagnostic::new(span.clone(), message, help));
         let (value, size, anchor) = match event {
             _ if depth > MAX_DEPTH => {
-                return wrong("this is nested too deeply", "a policy needs fewer than ten levels");
+                return wrong(
+                    "this is nested too deeply",
+                    "a policy needs fewer than ten levels",
+                );
             }
-            Event::Scalar(.., Some(_)) | Event::SequenceStart(_, Some(_)) | Event::MappingStart(_, Some(_)) => {
-                return wrong("YAML reads a leading `!` as a tag", "put the whole value in single quotes");
+            Event::Scalar(.., Some(_))
+            | Event::SequenceStart(_, Some(_))
+            | Event::MappingStart(_, Some(_)) => {
+                return wrong(
+                    "YAML reads a leading `!` as a tag",
+                    "put the whole value in single quotes",
+                );
             }
             Event::Alias(anchor) => match self.anchors.get(&anchor) {
                 Some(node) => return Ok(Rc::clone(node)),
-                None => return wrong("this alias refers to itself", "an alias must follow its anchor's whole value"),
+                None => {
+                    return wrong(
+                        "this alias refers to itself",
+                        "an alias must follow its anchor's whole value",
+                    );
+                }
             },
-            Event::Scalar(text, ScalarStyle::Plain, anchor, _) if matches!(&*text, "" | "~" | "null") => {
+            Event::Scalar(text, ScalarStyle::Plain, anchor, _)
+                if matches!(&*text, "" | "~" | "null") =>
+            {
                 (Value::Null, 1, anchor)
             }
             Event::Scalar(text, _, anchor, _) => {
@@ -148,9 +199,14 @@ impl<'a> Builder<'a> {
             size += item.size;
             let max = limits::current().max_policy_values;
             if size > max {
-                let message =
-                    format!("the file has more than {max} values once its aliases are expanded (--max-policy-values)");
-                return Err(Diagnostic::new(span, message, "use fewer aliases, or keep a long list in a file"));
+                let message = format!(
+                    "the file has more than {max} values once its aliases are expanded (--max-policy-values)"
+                );
+                return Err(Diagnostic::new(
+                    span,
+                    message,
+                    "use fewer aliases, or keep a long list in a file",
+                ));
             }
             items.push(item);
         }
@@ -161,8 +217,9 @@ impl<'a> Builder<'a> {
 fn entries(items: Vec<Rc<Node>>) -> Vec<(Rc<Node>, Rc<Node>)> {
     let mut items = items.into_iter();
     let pairs = std::iter::from_fn(|| items.next().zip(items.next()));
-    let is_merge =
-        |(key, value): &(Rc<Node>, Rc<Node>)| key.scalar() == Some("<<") && matches!(value.value, Value::Map(_));
+    let is_merge = |(key, value): &(Rc<Node>, Rc<Node>)| {
+        key.scalar() == Some("<<") && matches!(value.value, Value::Map(_))
+    };
     let (merges, mut own): (Vec<_>, Vec<_>) = pairs.partition(is_merge);
     if merges.is_empty() {
         return own;
@@ -170,8 +227,11 @@ fn entries(items: Vec<Rc<Node>>) -> Vec<(Rc<Node>, Rc<Node>)> {
     let key_of = |(key, _): &(Rc<Node>, Rc<Node>)| key.scalar().map(str::to_owned);
     let mut known: HashSet<_> = own.iter().filter_map(key_of).collect();
     for (_, merged) in merges {
-        let Value::Map(inherited) = &merged.value else { continue };
-        let is_new = |(key, _): &&(Rc<Node>, Rc<Node>)| key.scalar().is_none_or(|key| !known.contains(key));
+        let Value::Map(inherited) = &merged.value else {
+            continue;
+        };
+        let is_new =
+            |(key, _): &&(Rc<Node>, Rc<Node>)| key.scalar().is_none_or(|key| !known.contains(key));
         own.extend(inherited.iter().filter(is_new).cloned());
         known.extend(inherited.iter().filter_map(key_of));
     }

@@ -24,13 +24,35 @@ pub(crate) fn request(alert: &Alert, payload: &Value, now: Time) -> http::Result
 
 /// Plain text only, so that a user's name can be no link, mention or formatting.
 fn for_slack(payload: &Value) -> Value {
-    let [severity, rule, user, app, action, place, id] =
-        ["severity", "rule", "user", "app", "request/action", "request/place", "id"].map(|member| {
-            printable(payload.pointer(&format!("/event/{member}")).and_then(Value::as_str).unwrap_or_default(), 120)
-        });
-    let from = if place.is_empty() { place } else { format!(" from {place}") };
-    let text = format!("Fraud event {id} in {app} ({severity}): {rule} on {action} by {user}{from}");
-    let text = text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;");
+    let [severity, rule, user, app, action, place, id] = [
+        "severity",
+        "rule",
+        "user",
+        "app",
+        "request/action",
+        "request/place",
+        "id",
+    ]
+    .map(|member| {
+        printable(
+            payload
+                .pointer(&format!("/event/{member}"))
+                .and_then(Value::as_str)
+                .unwrap_or_default(),
+            120,
+        )
+    });
+    let from = if place.is_empty() {
+        place
+    } else {
+        format!(" from {place}")
+    };
+    let text =
+        format!("Fraud event {id} in {app} ({severity}): {rule} on {action} by {user}{from}");
+    let text = text
+        .replace('&', "&amp;")
+        .replace('<', "&lt;")
+        .replace('>', "&gt;");
     json!({
         "text": text,
         "mrkdwn": false,

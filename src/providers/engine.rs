@@ -46,7 +46,15 @@ pub(crate) fn request<'a>(
     matched: &RouteMatch<'a>,
 ) -> EngineRequest<'a> {
     let Payload { data, unclear } = payload::build(&engine.send, facts, matched);
-    EngineRequest { id, app, action: &matched.route.action, stage: engine.stage, now: Time::now(), data, unclear }
+    EngineRequest {
+        id,
+        app,
+        action: &matched.route.action,
+        stage: engine.stage,
+        now: Time::now(),
+        data,
+        unclear,
+    }
 }
 
 /// Calls an engine, unless its circuit breaker is open.
@@ -61,7 +69,12 @@ pub(crate) async fn call(
     let failures = call.finish(result.as_ref().err(), Instant::now());
     if let Err(error) = &result {
         let is_paused = failures >= engine.breaker.failures;
-        tracing::warn!(app = request.app, engine = engine.name, is_paused, "an engine failed: {error}");
+        tracing::warn!(
+            app = request.app,
+            engine = engine.name,
+            is_paused,
+            "an engine failed: {error}"
+        );
     }
     result
 }
@@ -79,7 +92,11 @@ async fn exchange(
 }
 
 /// The request that delivers queued feedback, unless the policy no longer wants it sent.
-pub(crate) fn feedback_request(engine: &Engine, payload: &Value, now: Time) -> Option<http::Result<Request<Bytes>>> {
+pub(crate) fn feedback_request(
+    engine: &Engine,
+    payload: &Value,
+    now: Time,
+) -> Option<http::Result<Request<Bytes>>> {
     let mut feedback = Feedback::deserialize(payload).ok()?;
     if !engine.send.has_fact(Fact::User) {
         feedback.user = None;

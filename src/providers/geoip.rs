@@ -45,13 +45,21 @@ struct Database {
 
 impl Atlas {
     pub(crate) fn open(paths: &[PathBuf]) -> Result<Self, Error> {
-        paths.iter().map(|path| Database::open(path)).collect::<Result<_, _>>().map(Self)
+        paths
+            .iter()
+            .map(|path| Database::open(path))
+            .collect::<Result<_, _>>()
+            .map(Self)
     }
 
     pub(crate) fn locate(&self, address: IpAddr) -> Place {
         let mut place = Place::default();
         // A database of the other address family refuses the look-up, which means unknown too.
-        for record in self.0.iter().filter_map(|database| database.reader.lookup(address.to_canonical()).ok()) {
+        for record in self
+            .0
+            .iter()
+            .filter_map(|database| database.reader.lookup(address.to_canonical()).ok())
+        {
             fill(&mut place, &record);
         }
         place
@@ -59,19 +67,36 @@ impl Atlas {
 
     /// The signals that are on but cannot fire, for want of the data that they need.
     pub(crate) fn blind_spots(&self, signals: &Signals) -> Vec<&'static str> {
-        let lacks = |part: fn(&Place) -> bool| !self.0.iter().any(|database| part(&database.offers));
+        let lacks =
+            |part: fn(&Place) -> bool| !self.0.iter().any(|database| part(&database.offers));
         let is_blind = |signal: &Signal| match signal {
             Signal::ImpossibleTravel => lacks(|place| place.area().is_some()),
-            Signal::CountryChange | Signal::NewDeviceAndCountry => lacks(|place| !place.country.is_empty()),
+            Signal::CountryChange | Signal::NewDeviceAndCountry => {
+                lacks(|place| !place.country.is_empty())
+            }
             Signal::AnonymousNetwork => lacks(|place| place.is_anonymous),
             _ => false,
         };
-        signals.on.iter().map(|enabled| enabled.signal).filter(is_blind).map(Signal::name).collect()
+        signals
+            .on
+            .iter()
+            .map(|enabled| enabled.signal)
+            .filter(is_blind)
+            .map(Signal::name)
+            .collect()
     }
 
     /// Replaces each database when its file changes to another that is sound.
-    pub(crate) fn watch(live: Arc<ArcSwap<Self>>, refused: impl Fn() + Send + 'static) -> io::Result<()> {
-        let paths: Vec<_> = live.load().0.iter().map(|database| database.path.clone()).collect();
+    pub(crate) fn watch(
+        live: Arc<ArcSwap<Self>>,
+        refused: impl Fn() + Send + 'static,
+    ) -> io::Result<()> {
+        let paths: Vec<_> = live
+            .load()
+            .0
+            .iter()
+            .map(|database| database.path.clone())
+            .collect();
         if paths.is_empty() {
             return Ok(());
         }
@@ -79,7 +104,9 @@ impl Atlas {
         watch::spawn("geoip", &paths, move || {
             let mut atlas = Self::clone(&live.load());
             for (place, seen) in stamps.iter_mut().enumerate() {
-                let Some(database) = atlas.0.get_mut(place) else { continue };
+                let Some(database) = atlas.0.get_mut(place) else {
+                    continue;
+                };
                 let now = stamp(&database.path);
                 if std::mem::replace(seen, now) == now {
                     continue;
@@ -102,18 +129,31 @@ impl Atlas {
 
 fn stamp(path: &Path) -> Option<(SystemTime, u64, u64)> {
     let meta = fs::metadata(path).ok()?;
-    Some((meta.modified().ok()?, meta.len(), std::os::unix::fs::MetadataExt::ino(&meta)))
+    Some((
+        meta.modified().ok()?,
+        meta.len(),
+        std::os::unix::fs::MetadataExt::ino(&meta),
+    ))
 }
 
 impl Database {
     fn open(path: &Path) -> Result<Arc<Self>, Error> {
-        let refuse = |cause: String| Error { path: path.to_owned(), cause };
+        let refuse = |cause: String| Error {
+            path: path.to_owned(),
+            cause,
+        };
         let reader = Reader::open_readfile(path).map_err(|error| refuse(error.to_string()))?;
         let offers = survey(&reader).map_err(|error| refuse(error.to_string()))?;
         if offers == Place::default() {
-            return Err(refuse("it has no country, city, position, ASN or anonymiser in a known schema".to_owned()));
+            return Err(refuse(
+                "it has no country, city, position, ASN or anonymiser in a known schema".to_owned(),
+            ));
         }
-        Ok(Arc::new(Self { path: path.to_owned(), reader, offers }))
+        Ok(Arc::new(Self {
+            path: path.to_owned(),
+            reader,
+            offers,
+        }))
     }
 }
 
@@ -124,10 +164,15 @@ fn survey(reader: &Reader<Vec<u8>>) -> Result<Place, MaxMindDbError> {
     // A tree has one leaf more than it has nodes. The margin is for files that share branches.
     let most = (reader.metadata().node_count as usize).saturating_mul(3);
     let (mut offers, mut seen) = (Place::default(), foldhash::HashSet::default());
-    for (count, record) in reader.networks(WithinOptions::default().include_networks_without_data())?.enumerate() {
+    for (count, record) in reader
+        .networks(WithinOptions::default().include_networks_without_data())?
+        .enumerate()
+    {
         let record = record?;
         if count > most {
-            return Err(MaxMindDbError::invalid_database("the search tree has a cycle"));
+            return Err(MaxMindDbError::invalid_database(
+                "the search tree has a cycle",
+            ));
         }
         if record.offset().is_some_and(|offset| seen.insert(offset)) {
             record.decode::<IgnoredAny>()?;
@@ -147,13 +192,30 @@ fn fill(place: &mut Place, record: &Record<'_>) {
     }
     if place.country.is_empty() {
         let code: Option<&str> = find(record, &["country.iso_code", "country_code"]);
-        place.country = code.filter(|code| !NOT_COUNTRIES.contains(code)).unwrap_or_default().to_owned();
+        place.country = code
+            .filter(|code| !NOT_COUNTRIES.contains(code))
+            .unwrap_or_default()
+            .to_owned();
     }
     if place.asn == 0 {
-        place.asn = find(record, &["autonomous_system_number", "traits.autonomous_system_number"]).unwrap_or(0);
+        place.asn = find(
+            record,
+            &[
+                "autonomous_system_number",
+                "traits.autonomous_system_number",
+            ],
+        )
+        .unwrap_or(0);
     }
-    place.is_anonymous |=
-        find(record, &["is_anonymous", "traits.is_anonymous", "traits.is_anonymous_proxy"]).unwrap_or(false);
+    place.is_anonymous |= find(
+        record,
+        &[
+            "is_anonymous",
+            "traits.is_anonymous",
+            "traits.is_anonymous_proxy",
+        ],
+    )
+    .unwrap_or(false);
     fill_city_and_position(place, record);
 }
 
@@ -196,7 +258,11 @@ fn position(record: &Record<'_>) -> Option<Position> {
         return None;
     }
     let radius_km = find(record, &["location.accuracy_radius"]).filter(|radius: &u16| *radius > 0);
-    Some(Position { latitude, longitude, radius_km: radius_km.unwrap_or(DEFAULT_RADIUS_KM) })
+    Some(Position {
+        latitude,
+        longitude,
+        radius_km: radius_km.unwrap_or(DEFAULT_RADIUS_KM),
+    })
 }
 
 /// The value at the first of these dotted paths that has one of this type.

@@ -67,14 +67,26 @@ struct Set {
 
 impl KeySets {
     /// The claims of a token whose signature, issuer, audience and lifetime are all right.
-    pub(crate) async fn verify(&self, token: &str, expected: &Expected<'_>) -> Result<Claims, Rejected> {
-        self.verify_shared(token, expected).await.map(Arc::unwrap_or_clone)
+    pub(crate) async fn verify(
+        &self,
+        token: &str,
+        expected: &Expected<'_>,
+    ) -> Result<Claims, Rejected> {
+        self.verify_shared(token, expected)
+            .await
+            .map(Arc::unwrap_or_clone)
     }
 
-    pub(crate) async fn verify_shared(&self, token: &str, expected: &Expected<'_>) -> Result<Arc<Claims>, Rejected> {
+    pub(crate) async fn verify_shared(
+        &self,
+        token: &str,
+        expected: &Expected<'_>,
+    ) -> Result<Arc<Claims>, Rejected> {
         let now = Time::now();
         let audience = expected.audience.join(" ");
-        let name = crypto::hash_parts(&[token, expected.jwks_url, expected.issuer, &audience].map(str::as_bytes));
+        let name = crypto::hash_parts(
+            &[token, expected.jwks_url, expected.issuer, &audience].map(str::as_bytes),
+        );
         if let Some(checked) = self.checked.lock().get(&name)
             && checked.expires > now
             && checked.at.elapsed() < MINUTE
@@ -82,17 +94,32 @@ impl KeySets {
             return Ok(Arc::clone(&checked.claims));
         }
         let claims = Arc::new(self.check(token, expected).await?);
-        let expires = Time(claims.get("exp").and_then(Value::as_i64).unwrap_or(0).saturating_mul(1000));
+        let expires = Time(
+            claims
+                .get("exp")
+                .and_then(Value::as_i64)
+                .unwrap_or(0)
+                .saturating_mul(1000),
+        );
         let mut checked = self.checked.lock();
         if checked.len() >= MAX_TOKENS {
             checked.clear();
         }
-        checked.insert(name, Checked { claims: Arc::clone(&claims), expires, at: Instant::now() });
+        checked.insert(
+            name,
+            Checked {
+                claims: Arc::clone(&claims),
+                expires,
+                at: Instant::now(),
+            },
+        );
         Ok(claims)
     }
 
     async fn check(&self, token: &str, expected: &Expected<'_>) -> Result<Claims, Rejected> {
-        let header = jsonwebtoken::decode_header(token).ok().filter(|_| token.len() <= MAX_TOKEN_BYTES);
+        let header = jsonwebtoken::decode_header(token)
+            .ok()
+            .filter(|_| token.len() <= MAX_TOKEN_BYTES);
         let header = header.ok_or(Rejected::Invalid("it is not a signed JWT"))?;
         let mut validation = Validation::new(header.alg);
         validation.set_issuer(&[expected.issuer]);
@@ -100,16 +127,24 @@ impl KeySets {
         validation.set_required_spec_claims(&["exp", "iss", "aud"]);
         (validation.leeway, validation.validate_nbf) = (5, true);
 
-        let keys = self.set(expected.jwks_url).keys(expected.jwks_url, header.kid.as_deref()).await?;
+        let keys = self
+            .set(expected.jwks_url)
+            .keys(expected.jwks_url, header.kid.as_deref())
+            .await?;
         let mut reason = "none of the issuer's keys signed it";
-        for (_, key) in keys.iter().filter(|(id, _)| header.kid.is_none() || *id == header.kid) {
+        for (_, key) in keys
+            .iter()
+            .filter(|(id, _)| header.kid.is_none() || *id == header.kid)
+        {
             match jsonwebtoken::decode(token, key, &validation).map_err(|error| error.into_kind()) {
                 Ok(data) => return Ok(data.claims),
                 Err(ErrorKind::ExpiredSignature) => reason = "it has expired",
                 Err(ErrorKind::ImmatureSignature) => reason = "it is not valid yet",
                 Err(ErrorKind::InvalidIssuer) => reason = "it is from another issuer",
                 Err(ErrorKind::InvalidAudience) => reason = "it is for another audience",
-                Err(ErrorKind::MissingRequiredClaim(_)) => reason = "it lacks `exp`, `iss` or `aud`",
+                Err(ErrorKind::MissingRequiredClaim(_)) => {
+                    reason = "it lacks `exp`, `iss` or `aud`"
+                }
                 Err(_) => {}
             }
         }
@@ -130,7 +165,9 @@ impl Set {
     async fn keys(&self, url: &str, id: Option<&str>) -> Result<Keys, Rejected> {
         let look = || {
             let keys = self.keys.lock().clone();
-            let has_key = keys.iter().any(|(known, _)| id.is_none() || known.as_deref() == id);
+            let has_key = keys
+                .iter()
+                .any(|(known, _)| id.is_none() || known.as_deref() == id);
             (keys, has_key, self.fetched.is_due(MAX_AGE))
         };
         let _fetching = match look() {
@@ -140,9 +177,9 @@ impl Set {
                 Ok(fetching) => fetching,
                 Err(_) => return Ok(keys),
             },
-            (_, false, _) => {
-                tokio::time::timeout(TIMEOUT * 2, self.fetching.lock()).await.map_err(|_| Rejected::Unavailable)?
-            }
+            (_, false, _) => tokio::time::timeout(TIMEOUT * 2, self.fetching.lock())
+                .await
+                .map_err(|_| Rejected::Unavailable)?,
         };
         let (_, has_key, is_old) = look();
         if self.failed.is_due(MIN_GAP) && (is_old || (!has_key && self.searched.is_due(MIN_GAP))) {
@@ -173,14 +210,20 @@ async fn fetch(url: &str) -> Result<Keys, String> {
         .await
         .map_err(|error| error.to_string())?;
     let set: Value = serde_json::from_slice(answer.body()).unwrap_or_default();
-    let listed = set.get("keys").and_then(Value::as_array).filter(|_| answer.status().is_success());
-    let listed = listed.ok_or_else(|| format!("the answer ({}) is not a key set", answer.status()))?;
+    let listed = set
+        .get("keys")
+        .and_then(Value::as_array)
+        .filter(|_| answer.status().is_success());
+    let listed =
+        listed.ok_or_else(|| format!("the answer ({}) is not a key set", answer.status()))?;
     let usable = listed.iter().take(64).filter_map(|jwk| {
         let text = |name| jwk.get(name).and_then(Value::as_str);
-        let signs = text("use").is_none_or(|it| it == "sig") && text("alg").is_none_or(|it| !it.contains(['-', '_']));
+        let signs = text("use").is_none_or(|it| it == "sig")
+            && text("alg").is_none_or(|it| !it.contains(['-', '_']));
         let key = DecodingKey::from_jwk(&serde_json::from_value::<Jwk>(jwk.clone()).ok()?).ok()?;
         // A shared secret that is published is no secret.
-        (signs && key.family() != AlgorithmFamily::Hmac).then(|| (text("kid").map(str::to_owned), key))
+        (signs && key.family() != AlgorithmFamily::Hmac)
+            .then(|| (text("kid").map(str::to_owned), key))
     });
     Some(usable.collect::<Arc<[_]>>())
         .filter(|keys| !keys.is_empty())

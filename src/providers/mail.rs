@@ -17,7 +17,11 @@ const TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_AT_ONCE: usize = 32;
 const MAX_WAITING: usize = 1000;
 /// The pauses before each try of a mail that nobody waits for.
-const TRIES: [Duration; 3] = [Duration::ZERO, Duration::from_secs(15), Duration::from_secs(120)];
+const TRIES: [Duration; 3] = [
+    Duration::ZERO,
+    Duration::from_secs(15),
+    Duration::from_secs(120),
+];
 
 type Transport = AsyncSmtpTransport<Tokio1Executor>;
 
@@ -48,7 +52,9 @@ impl Mailer {
         let host = url.host_str().ok_or(FORMS)?.trim_matches(['[', ']']);
         let mut builder = match (url.scheme(), url.query()) {
             ("smtps", None) => Transport::relay(host),
-            ("smtp+starttls", None) | ("smtp", Some("tls=required")) => Transport::starttls_relay(host),
+            ("smtp+starttls", None) | ("smtp", Some("tls=required")) => {
+                Transport::starttls_relay(host)
+            }
             ("smtp", None) if is_loopback(host) => Ok(Transport::builder_dangerous(host)),
             _ => return Err(FORMS.to_owned()),
         }
@@ -57,13 +63,21 @@ impl Mailer {
             builder = builder.port(port);
         }
         if !url.username().is_empty() {
-            let decode = |text| percent_encoding::percent_decode_str(text).decode_utf8_lossy().into_owned();
-            builder = builder
-                .credentials(Credentials::new(decode(url.username()), decode(url.password().unwrap_or_default())));
+            let decode = |text| {
+                percent_encoding::percent_decode_str(text)
+                    .decode_utf8_lossy()
+                    .into_owned()
+            };
+            builder = builder.credentials(Credentials::new(
+                decode(url.username()),
+                decode(url.password().unwrap_or_default()),
+            ));
         }
         Ok(Self {
             transport: builder.timeout(Some(TIMEOUT)).build(),
-            from: from.parse().map_err(|_| "--mail-from takes an address, such as `Bank <security@bank.example>`")?,
+            from: from.parse().map_err(
+                |_| "--mail-from takes an address, such as `Bank <security@bank.example>`",
+            )?,
             metrics: Arc::clone(metrics),
             sending: Semaphore::new(MAX_AT_ONCE),
             waiting: Arc::new(Semaphore::new(MAX_WAITING)),
@@ -75,18 +89,37 @@ impl Mailer {
         let sending = async {
             let message = Message::builder()
                 .from(self.from.clone())
-                .to(Mailbox::new(None, mail.to.parse().map_err(|_| "the address is malformed")?))
+                .to(Mailbox::new(
+                    None,
+                    mail.to.parse().map_err(|_| "the address is malformed")?,
+                ))
                 .subject(printable(&mail.subject, 200))
-                .message_id(Some(format!("<{}@{}>", crate::util::crypto::random_id(), self.from.email.domain())))
+                .message_id(Some(format!(
+                    "<{}@{}>",
+                    crate::util::crypto::random_id(),
+                    self.from.email.domain()
+                )))
                 .header(ContentType::TEXT_PLAIN)
                 .body(mail.text.clone());
             let _turn = self.sending.acquire().await;
-            self.transport.send(message.map_err(|error| error.to_string())?).await.map_err(|error| error.to_string())
+            self.transport
+                .send(message.map_err(|error| error.to_string())?)
+                .await
+                .map_err(|error| error.to_string())
         };
-        let sent = tokio::time::timeout(TIMEOUT, sending).await.unwrap_or_else(|_| Err("no answer in time".to_owned()));
-        self.metrics.outside_calls.with([&mail.app, "smtp", if sent.is_ok() { "ok" } else { "error" }]).inc();
+        let sent = tokio::time::timeout(TIMEOUT, sending)
+            .await
+            .unwrap_or_else(|_| Err("no answer in time".to_owned()));
+        self.metrics
+            .outside_calls
+            .with([&mail.app, "smtp", if sent.is_ok() { "ok" } else { "error" }])
+            .inc();
         sent.map(drop).map_err(|cause| {
-            tracing::warn!(app = mail.app, "cannot send mail: {}", printable(&cause, 300));
+            tracing::warn!(
+                app = mail.app,
+                "cannot send mail: {}",
+                printable(&cause, 300)
+            );
             Unsent
         })
     }

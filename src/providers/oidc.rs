@@ -29,8 +29,11 @@ pub(crate) async fn begin(
     origin: &str,
 ) -> Result<(Flow, String), Unavailable> {
     let endpoints = discover(provider).await?;
-    let url = url::Url::parse(&endpoints.authorization_endpoint).ok().filter(|url| url.scheme().starts_with("http"));
-    let mut url = url.ok_or_else(|| Unavailable("its authorization endpoint is not a URL".to_owned()))?;
+    let url = url::Url::parse(&endpoints.authorization_endpoint)
+        .ok()
+        .filter(|url| url.scheme().starts_with("http"));
+    let mut url =
+        url.ok_or_else(|| Unavailable("its authorization endpoint is not a URL".to_owned()))?;
     let flow = Flow {
         provider: name.to_owned(),
         state: format!("{hold}.{}", crypto::random_id()),
@@ -56,16 +59,23 @@ pub(crate) async fn begin(
         ("prompt", "login"),
         ("acr_values", &acr),
     ];
-    url.query_pairs_mut().extend_pairs(query.iter().filter(|(_, value)| !value.is_empty()));
+    url.query_pairs_mut()
+        .extend_pairs(query.iter().filter(|(_, value)| !value.is_empty()));
     Ok((flow, url.into()))
 }
 
 async fn discover(provider: &Oidc) -> Result<Endpoints, Unavailable> {
-    let url = format!("{}/.well-known/openid-configuration", provider.issuer.trim_end_matches('/'));
+    let url = format!(
+        "{}/.well-known/openid-configuration",
+        provider.issuer.trim_end_matches('/')
+    );
     let answer = call(Request::get(url).body(Bytes::new())).await?;
     match serde_json::from_slice::<Endpoints>(answer.body()) {
         Ok(endpoints) if endpoints.issuer == provider.issuer => Ok(endpoints),
-        _ => Err(Unavailable(format!("its metadata ({}) is malformed or names another issuer", answer.status()))),
+        _ => Err(Unavailable(format!(
+            "its metadata ({}) is malformed or names another issuer",
+            answer.status()
+        ))),
     }
 }
 
@@ -84,7 +94,10 @@ pub(crate) async fn redeem(
         (_, Some("invalid_grant")) => return Ok(Err(Miss::Declined)),
         (_, error) => {
             let error = error.unwrap_or_default();
-            return Err(Unavailable(format!("its token endpoint answered {} {error}", answer.status())));
+            return Err(Unavailable(format!(
+                "its token endpoint answered {} {error}",
+                answer.status()
+            )));
         }
     };
     let expected = Expected {
@@ -115,12 +128,18 @@ fn token_request(provider: &Oidc, flow: &Flow, code: &str) -> http::Result<Reque
         .header(ACCEPT, "application/json");
     if let Some(secret) = &provider.client_secret {
         // RFC 6749, section 2.3.1.
-        let encode = |text: &str| url::form_urlencoded::byte_serialize(text.as_bytes()).collect::<String>();
-        request = request.header(AUTHORIZATION, http_client::basic(&encode(&provider.client_id), &encode(secret)));
+        let encode =
+            |text: &str| url::form_urlencoded::byte_serialize(text.as_bytes()).collect::<String>();
+        request = request.header(
+            AUTHORIZATION,
+            http_client::basic(&encode(&provider.client_id), &encode(secret)),
+        );
     }
     request.body(http_client::form(&form).into())
 }
 
 async fn call(request: http::Result<Request<Bytes>>) -> Result<Response<Bytes>, Unavailable> {
-    http_client::call(request, TIMEOUT).await.map_err(|error| Unavailable(error.to_string()))
+    http_client::call(request, TIMEOUT)
+        .await
+        .map_err(|error| Unavailable(error.to_string()))
 }

@@ -126,14 +126,18 @@ impl Outgoing {
     /// Waits for the end of an HTTP/2 stream that declares an empty body. Its head alone would be a
     /// whole request to the app, although the stream may yet be reset.
     pub(super) async fn await_empty(&mut self) -> Result<(), Fault> {
-        let Self::Streamed(_, rest, upload) = self else { return Ok(()) };
+        let Self::Streamed(_, rest, upload) = self else {
+            return Ok(());
+        };
         let end = async {
             while let Some(frame) = rest.frame().await {
                 frame.map_err(|_| Fault::Upload)?;
             }
             Ok(())
         };
-        tokio::time::timeout(upload.timeout, end).await.unwrap_or(Err(Fault::SlowUpload))?;
+        tokio::time::timeout(upload.timeout, end)
+            .await
+            .unwrap_or(Err(Fault::SlowUpload))?;
         upload.note(&[], true);
         *self = Self::Whole(Bytes::new());
         Ok(())
@@ -160,12 +164,17 @@ impl Upload {
     /// When whichever side has the turn has been silent for too long.
     pub(super) fn deadline(&self, began: Instant, for_app: Duration) -> Instant {
         self.last_moved.get().max(began)
-            + if self.stage.get() == Stage::AwaitingClient { self.timeout } else { for_app }
+            + if self.stage.get() == Stage::AwaitingClient {
+                self.timeout
+            } else {
+                for_app
+            }
     }
 
     fn note(&self, data: &[u8], is_last: bool) {
         self.last_moved.set(Instant::now());
-        self.stage.set(if is_last { Stage::Done } else { Stage::Flowing });
+        self.stage
+            .set(if is_last { Stage::Done } else { Stage::Flowing });
         let mut copy = self.copy.borrow_mut();
         match copy.as_mut() {
             Some(kept) if kept.len() + data.len() <= MAX_COPY => kept.extend_from_slice(data),

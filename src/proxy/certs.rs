@@ -55,21 +55,31 @@ pub(crate) fn acceptor(folder: &Path) -> Result<TlsAcceptor, Error> {
         }
     })?;
     let builder = rustls::ServerConfig::builder_with_provider(default_provider().into());
-    let mut config = builder.with_safe_default_protocol_versions()?.with_no_client_auth().with_cert_resolver(resolver);
+    let mut config = builder
+        .with_safe_default_protocol_versions()?
+        .with_no_client_auth()
+        .with_cert_resolver(resolver);
     config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
     Ok(TlsAcceptor::from(Arc::new(config)))
 }
 
 impl Resolver {
     fn load(&self, files: &[(PathBuf, String)]) {
-        let keys = files.iter().flat_map(|(_, pem)| PrivateKeyDer::pem_slice_iter(pem.as_bytes()));
-        let keys: Vec<_> = keys.filter_map(|key| any_supported_type(&key.ok()?).ok()).collect();
+        let keys = files
+            .iter()
+            .flat_map(|(_, pem)| PrivateKeyDer::pem_slice_iter(pem.as_bytes()));
+        let keys: Vec<_> = keys
+            .filter_map(|key| any_supported_type(&key.ok()?).ok())
+            .collect();
         let old = self.0.load();
         let mut pairs = Vec::new();
         for (file, pem) in files {
-            let chain = CertificateDer::pem_slice_iter(pem.as_bytes()).collect::<Result<Vec<_>, _>>();
+            let chain =
+                CertificateDer::pem_slice_iter(pem.as_bytes()).collect::<Result<Vec<_>, _>>();
             let chain = chain.unwrap_or_default();
-            let mut candidates = keys.iter().map(|key| CertifiedKey::new(chain.clone(), Arc::clone(key)));
+            let mut candidates = keys
+                .iter()
+                .map(|key| CertifiedKey::new(chain.clone(), Arc::clone(key)));
             match candidates.find(|pair| pair.keys_match().is_ok()) {
                 Some(key) => pairs.push(Pair { file: file.clone(), key: Arc::new(key) }),
                 None => pairs.extend(old.iter().find(|pair| pair.file == *file).cloned().inspect(|_| {
@@ -90,12 +100,23 @@ impl Resolver {
 impl ResolvesServerCert for Resolver {
     fn resolve(&self, hello: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
         let pairs = self.0.load();
-        let name = hello.server_name().and_then(|name| ServerName::try_from(name).ok());
+        let name = hello
+            .server_name()
+            .and_then(|name| ServerName::try_from(name).ok());
         let covers = |pair: &&Pair| {
-            let leaf = pair.key.cert.first().and_then(|leaf| webpki::EndEntityCert::try_from(leaf).ok());
-            leaf.zip(name.as_ref()).is_some_and(|(leaf, name)| leaf.verify_is_valid_for_subject_name(name).is_ok())
+            let leaf = pair
+                .key
+                .cert
+                .first()
+                .and_then(|leaf| webpki::EndEntityCert::try_from(leaf).ok());
+            leaf.zip(name.as_ref())
+                .is_some_and(|(leaf, name)| leaf.verify_is_valid_for_subject_name(name).is_ok())
         };
-        pairs.iter().find(covers).or(pairs.first()).map(|pair| Arc::clone(&pair.key))
+        pairs
+            .iter()
+            .find(covers)
+            .or(pairs.first())
+            .map(|pair| Arc::clone(&pair.key))
     }
 }
 
@@ -106,13 +127,24 @@ fn read_files(folder: &Path) -> Vec<(PathBuf, String)> {
         let shown = entries.filter(|entry| !entry.file_name().as_encoded_bytes().starts_with(b"."));
         shown.map(|entry| entry.path()).collect::<Vec<_>>()
     };
-    let paths = list(folder).into_iter().flat_map(|path| if path.is_dir() { list(&path) } else { vec![path] });
+    let paths = list(folder).into_iter().flat_map(|path| {
+        if path.is_dir() {
+            list(&path)
+        } else {
+            vec![path]
+        }
+    });
     let is_pem = |path: &PathBuf| {
-        path.extension().is_some_and(|end| ["pem", "crt", "cer", "cert", "key"].iter().any(|known| end == *known))
-            && fs::metadata(path).is_ok_and(|meta| meta.is_file() && meta.len() <= MAX_FILE)
+        path.extension().is_some_and(|end| {
+            ["pem", "crt", "cer", "cert", "key"]
+                .iter()
+                .any(|known| end == *known)
+        }) && fs::metadata(path).is_ok_and(|meta| meta.is_file() && meta.len() <= MAX_FILE)
     };
     let read = |path: PathBuf| {
-        let pem = fs::read(&path).ok().and_then(|bytes| text::decode_file(&bytes).ok());
+        let pem = fs::read(&path)
+            .ok()
+            .and_then(|bytes| text::decode_file(&bytes).ok());
         (path, pem.unwrap_or_default())
     };
     let mut files: Vec<_> = paths.filter(is_pem).map(read).collect();

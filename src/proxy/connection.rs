@@ -59,11 +59,20 @@ enum Next {
 
 pub(super) async fn serve<H: Handler>(worker: Rc<Worker<H>>, stream: TcpStream, mut peer: Peer) {
     // The stages are boxed, so that a connection keeps none of their memory.
-    let Some((socket, is_http2)) = Box::pin(open(&worker, stream, peer.is_tls)).await else { return };
+    let Some((socket, is_http2)) = Box::pin(open(&worker, stream, peer.is_tls)).await else {
+        return;
+    };
     if is_http2 {
         peer.protocol = Protocol::Http2;
     }
-    Client::new(worker, Rc::new(peer), Progress::new(socket, !is_http2), Ending::No).run().await;
+    Client::new(
+        worker,
+        Rc::new(peer),
+        Progress::new(socket, !is_http2),
+        Ending::No,
+    )
+    .run()
+    .await;
 }
 
 /// Gives the socket, and whether the client speaks HTTP/2 on it.
@@ -80,12 +89,20 @@ async fn open<H>(worker: &Worker<H>, stream: TcpStream, is_tls: bool) -> Option<
         let is_http2 = start.await.ok()?.starts_with(b"PRI ");
         Some((socket, is_http2))
     };
-    timeout(worker.settings.limits.header_timeout, opening).await.ok()?
+    timeout(worker.settings.limits.header_timeout, opening)
+        .await
+        .ok()?
 }
 
 impl<H: Handler> Client<H> {
     fn new(worker: Rc<Worker<H>>, peer: Rc<Peer>, progress: Progress, ending: Ending) -> Self {
-        Self { worker, peer, progress: Rc::new(progress), ending: Cell::new(ending), has_ticked: Cell::new(false) }
+        Self {
+            worker,
+            peer,
+            progress: Rc::new(progress),
+            ending: Cell::new(ending),
+            has_ticked: Cell::new(false),
+        }
     }
 
     async fn run(self) {
@@ -96,7 +113,9 @@ impl<H: Handler> Client<H> {
             Ok(Next::Linger) => Box::pin(early_error::linger(socket)).await,
             Ok(Next::Close) | Err(Stall::Silence) => {}
             Err(Stall::SlowHead) => Box::pin(early_error::slow_head(socket)).await,
-            Err(Stall::SlowReader) => warn_seldom!("cut off a client that read nothing for --send-timeout"),
+            Err(Stall::SlowReader) => {
+                warn_seldom!("cut off a client that read nothing for --send-timeout")
+            }
         }
     }
 
@@ -110,7 +129,8 @@ impl<H: Handler> Client<H> {
         poll_fn(|cx| {
             if bell.has_rung() {
                 bell.attend();
-                if let Poll::Ready(stall) = watching.as_mut().poll(&mut Context::from_waker(&waker)) {
+                if let Poll::Ready(stall) = watching.as_mut().poll(&mut Context::from_waker(&waker))
+                {
                     return Poll::Ready(Err(stall));
                 }
                 bell.wait(cx.waker());
@@ -150,7 +170,11 @@ impl<H: Handler> Client<H> {
     }
 
     async fn speak(&self) -> Next {
-        let ended = if self.progress.is_http1 { http1::speak(self).await } else { Box::pin(http2::speak(self)).await };
+        let ended = if self.progress.is_http1 {
+            http1::speak(self).await
+        } else {
+            Box::pin(http2::speak(self)).await
+        };
         let mut next = Next::Close;
         match ended {
             Ok(closing @ (Next::Close | Next::Linger)) => next = closing,
@@ -159,7 +183,9 @@ impl<H: Handler> Client<H> {
                 warn_seldom!("refused a request past --max-header-bytes or --max-header-lines");
                 Box::pin(early_error::large_head(&self.progress.socket)).await;
             }
-            Err(error) if http2::is_flood(&error) => warn_seldom!("cut off an HTTP/2 client past --max-resets"),
+            Err(error) if http2::is_flood(&error) => {
+                warn_seldom!("cut off an HTTP/2 client past --max-resets")
+            }
             Err(error) => tracing::debug!(%error, "a client connection broke"),
         }
         let _ = poll_fn(|cx| self.progress.socket.poll_close(cx)).await;

@@ -75,7 +75,12 @@ impl Drop for Counted {
 
 /// `patience` is how long the app may read nothing.
 #[cold]
-pub(super) fn write_rest(mut link: Box<Link>, home: Home, peer: &Rc<Peer>, timeout: Duration) -> (Handback, Delivery) {
+pub(super) fn write_rest(
+    mut link: Box<Link>,
+    home: Home,
+    peer: &Rc<Peer>,
+    timeout: Duration,
+) -> (Handback, Delivery) {
     let (give_back, handback) = oneshot::channel();
     let (confirm, written) = oneshot::channel();
     let counted = Counted::new(peer);

@@ -35,7 +35,11 @@ pub(crate) enum Fault {
 impl Fault {
     /// `usual`, unless the error says that the gateway itself has run out of something.
     pub(super) fn of(error: &std::io::Error, usual: Self) -> Self {
-        if crate::util::limits::files::ran_out(error) { Self::Exhausted } else { usual }
+        if crate::util::limits::files::ran_out(error) {
+            Self::Exhausted
+        } else {
+            usual
+        }
     }
 
     /// Whether it counts against the server.

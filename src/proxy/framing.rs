@@ -17,19 +17,40 @@ pub(crate) enum Flaw {
 
 /// Measures the head as the app would get it: with a line for `Host`, and one for all cookies.
 pub(crate) fn check_http2(head: &Parts, limits: &Limits) -> Result<(), Flaw> {
-    let crumbs = head.headers.get_all(http::header::COOKIE).iter().skip(1).count();
-    if head.headers.len() - crumbs + usize::from(head.uri.authority().is_some()) > limits.max_header_lines {
+    let crumbs = head
+        .headers
+        .get_all(http::header::COOKIE)
+        .iter()
+        .skip(1)
+        .count();
+    if head.headers.len() - crumbs + usize::from(head.uri.authority().is_some())
+        > limits.max_header_lines
+    {
         return Err(Flaw::TooManyLines(limits.max_header_lines));
     }
-    let target = head.uri.path_and_query().map_or(0, |target| target.as_str().len());
-    let host = head.uri.authority().map_or(0, |host| host.as_str().len() + "Host: \r\n".len());
+    let target = head
+        .uri
+        .path_and_query()
+        .map_or(0, |target| target.as_str().len());
+    let host = head
+        .uri
+        .authority()
+        .map_or(0, |host| host.as_str().len() + "Host: \r\n".len());
     let first_line = head.method.as_str().len() + target + "  HTTP/1.1\r\n".len();
-    let lines = head.headers.iter().map(|(name, value)| name.as_str().len() + value.len() + ": \r\n".len());
-    let size = first_line + host + lines.sum::<usize>() + "\r\n".len() - crumbs * "Cookie\r\n".len();
+    let lines = head
+        .headers
+        .iter()
+        .map(|(name, value)| name.as_str().len() + value.len() + ": \r\n".len());
+    let size =
+        first_line + host + lines.sum::<usize>() + "\r\n".len() - crumbs * "Cookie\r\n".len();
     if size > limits.max_header_bytes {
         return Err(Flaw::TooLarge(limits.max_header_bytes));
     }
-    head.headers.iter().all(is_translatable).then_some(()).ok_or(Flaw::Field)
+    head.headers
+        .iter()
+        .all(is_translatable)
+        .then_some(())
+        .ok_or(Flaw::Field)
 }
 
 /// RFC 9113, section 8.2.1. An app would trim the value, and so read another than we did.

@@ -20,7 +20,11 @@ pub(super) struct HangUp {
 
 impl HangUp {
     pub(super) fn new(timeout: Duration) -> Self {
-        Self { timeout, timer: None, writes: 0 }
+        Self {
+            timeout,
+            timer: None,
+            writes: 0,
+        }
     }
 
     pub(super) fn has_left(&mut self, client: &Socket, cx: &mut Context<'_>) -> bool {
@@ -36,7 +40,9 @@ impl HangUp {
         if self.timeout.is_zero() {
             return true;
         }
-        let timer = self.timer.get_or_insert_with(|| Box::pin(sleep(self.timeout)));
+        let timer = self
+            .timer
+            .get_or_insert_with(|| Box::pin(sleep(self.timeout)));
         // A client that is slow to read is a matter for `--send-timeout`.
         if client.writes() != self.writes || !client.is_flushed() {
             self.writes = client.writes();

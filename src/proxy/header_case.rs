@@ -32,7 +32,8 @@ pub(super) fn restore(mut head: &mut [u8], spelling: Option<&Spelling>) {
     while let Some(end) = memchr::memchr(b'\n', head) {
         head = head.split_at_mut(end + 1).1;
         let is_here = |name: &&[u8]| {
-            head.get(name.len() - 1) == Some(&b':') && head.split_at(name.len()).0.eq_ignore_ascii_case(name)
+            head.get(name.len() - 1) == Some(&b':')
+                && head.split_at(name.len()).0.eq_ignore_ascii_case(name)
         };
         match odd.iter().position(is_here).map(|place| odd.remove(place)) {
             Some(name) => head.split_at_mut(name.len()).0.copy_from_slice(name),
@@ -51,15 +52,22 @@ struct Name {
 }
 
 impl Name {
-    const START: Self = Self { carry: 0x80, is_over: false };
+    const START: Self = Self {
+        carry: 0x80,
+        is_over: false,
+    };
 
     /// The bits to flip for title case.
     fn miscased(&mut self, bytes: &[u8]) -> u64 {
         const fn each(byte: u8) -> u64 {
             u64::from_le_bytes([byte; 8])
         }
-        let word =
-            u64::from_le_bytes(bytes.first_chunk().copied().unwrap_or_else(|| crate::util::crypto::first(bytes)));
+        let word = u64::from_le_bytes(
+            bytes
+                .first_chunk()
+                .copied()
+                .unwrap_or_else(|| crate::util::crypto::first(bytes)),
+        );
         // Each result has the top bit of a byte set for yes. No sum carries into the next byte.
         let is_between = |word: u64, low: u8, high: u8| {
             let word = word & each(0x7f);
@@ -69,7 +77,10 @@ impl Name {
         let letters = is_between(word | each(0x20), b'a', b'z');
         let starts = (dashes << 8) | self.carry;
         let before_colon = colons.wrapping_sub(1) & !colons;
-        *self = Self { carry: dashes >> 56, is_over: colons != 0 };
+        *self = Self {
+            carry: dashes >> 56,
+            is_over: colons != 0,
+        };
         // Shifted by two, the bit that makes a letter lower case is its top bit.
         (letters & before_colon & !(starts ^ (word << 2))) >> 2
     }
@@ -81,7 +92,10 @@ fn title_case(line: &mut [u8]) {
         let flips = name.miscased(bytes);
         match bytes.first_chunk_mut() {
             Some(word) => *word = (u64::from_le_bytes(*word) ^ flips).to_le_bytes(),
-            None => bytes.iter_mut().zip(flips.to_le_bytes()).for_each(|(byte, flip)| *byte ^= flip),
+            None => bytes
+                .iter_mut()
+                .zip(flips.to_le_bytes())
+                .for_each(|(byte, flip)| *byte ^= flip),
         }
         if name.is_over {
             return;
@@ -127,7 +141,8 @@ impl Reader {
                 self.read_line(line);
                 continue;
             }
-            self.line.extend(line.iter().take(MAX_NAME - self.line.len()));
+            self.line
+                .extend(line.iter().take(MAX_NAME - self.line.len()));
             if end.is_none() {
                 return;
             }
@@ -147,7 +162,9 @@ impl Reader {
             (_, b"\r\n" | b"\n") => {}
             _ => {
                 let status = line.strip_prefix(b"HTTP/1.1 1");
-                self.stage = Stage::Names { is_interim: status.is_some_and(|rest| !rest.starts_with(b"01")) };
+                self.stage = Stage::Names {
+                    is_interim: status.is_some_and(|rest| !rest.starts_with(b"01")),
+                };
                 self.noted.clear();
             }
         }
@@ -190,20 +207,30 @@ mod tests {
     use super::*;
 
     fn head(names: &[String], spell: impl Fn(&str) -> String) -> Vec<u8> {
-        let lines: String = names.iter().map(|name| format!("{}: a-b: C\r\n", spell(name))).collect();
+        let lines: String = names
+            .iter()
+            .map(|name| format!("{}: a-b: C\r\n", spell(name)))
+            .collect();
         format!("HTTP/1.1 200 OK\r\n{lines}\r\n").into_bytes()
     }
 
     fn title_case(name: &str) -> String {
-        let word = |word: &str| word.to_lowercase().replacen(|_| true, &word.get(..1).unwrap_or("").to_uppercase(), 1);
+        let word = |word: &str| {
+            word.to_lowercase()
+                .replacen(|_| true, &word.get(..1).unwrap_or("").to_uppercase(), 1)
+        };
         name.split('-').map(word).collect::<Vec<_>>().join("-")
     }
 
     #[test]
     fn only_names_change() {
-        let mut heads = *b"HTTP/1.1 100 Continue\r\n\r\nHTTP/1.1 200 OK\r\nx-a-b: c-d\r\ne: f\r\n\r\n";
+        let mut heads =
+            *b"HTTP/1.1 100 Continue\r\n\r\nHTTP/1.1 200 OK\r\nx-a-b: c-d\r\ne: f\r\n\r\n";
         restore(&mut heads, None);
-        assert_eq!(&heads, b"HTTP/1.1 100 Continue\r\n\r\nHTTP/1.1 200 OK\r\nX-A-B: c-d\r\nE: f\r\n\r\n");
+        assert_eq!(
+            &heads,
+            b"HTTP/1.1 100 Continue\r\n\r\nHTTP/1.1 200 OK\r\nX-A-B: c-d\r\nE: f\r\n\r\n"
+        );
     }
 
     proptest! {

@@ -13,7 +13,12 @@ use crate::inspect::name::{header_starts_with, same_header};
 pub(crate) const X_FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
 pub(super) const X_FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
 
-const FRAMING: [&str; 4] = ["content-type", "content-length", "content-encoding", "transfer-encoding"];
+const FRAMING: [&str; 4] = [
+    "content-type",
+    "content-length",
+    "content-encoding",
+    "transfer-encoding",
+];
 
 type Names = SmallVec<[HeaderName; 4]>;
 
@@ -35,7 +40,8 @@ pub(crate) fn clean_request(head: &mut Parts, peer: &Peer) -> Result<(), &'stati
     for name in head.headers.keys() {
         has_length |= name == CONTENT_LENGTH;
         if is_hop_by_hop(name) || is_forbidden(name.as_str(), peer) {
-            doom(name, &head.headers, &mut doomed).ok_or("the only Transfer-Encoding accepted is chunked")?;
+            doom(name, &head.headers, &mut doomed)
+                .ok_or("the only Transfer-Encoding accepted is chunked")?;
         }
     }
     if has_length {
@@ -43,7 +49,8 @@ pub(crate) fn clean_request(head: &mut Parts, peer: &Peer) -> Result<(), &'stati
     }
     // An HTTP/2 request, or an absolute target, becomes a plain path with one `Host`.
     if let Some(authority) = head.uri.authority() {
-        head.headers.insert(HOST, copied(authority.as_str().as_bytes()));
+        head.headers
+            .insert(HOST, copied(authority.as_str().as_bytes()));
         head.uri = match head.uri.path_and_query() {
             Some(target) if target.as_str().starts_with('/') => target.clone().into(),
             target => Uri::try_from(target.map_or("/".to_owned(), ToString::to_string))
@@ -60,30 +67,49 @@ fn remove_from_request(head: &mut Parts, doomed: &Names) {
     let is_websocket = doomed.contains(&UPGRADE)
         && head.method == Method::GET
         && head.version == Version::HTTP_11
-        && head.headers.get_all(UPGRADE).iter().all(|to| to.as_bytes().eq_ignore_ascii_case(b"websocket"))
+        && head
+            .headers
+            .get_all(UPGRADE)
+            .iter()
+            .all(|to| to.as_bytes().eq_ignore_ascii_case(b"websocket"))
         && head.headers.contains_key(UPGRADE);
-    for name in doomed.iter().filter(|name| **name != HOST && !(is_websocket && *name == UPGRADE)) {
+    for name in doomed
+        .iter()
+        .filter(|name| **name != HOST && !(is_websocket && *name == UPGRADE))
+    {
         head.headers.remove(name);
     }
     if is_websocket {
-        head.headers.insert(CONNECTION, HeaderValue::from_static("Upgrade"));
+        head.headers
+            .insert(CONNECTION, HeaderValue::from_static("Upgrade"));
     }
     // Apps trust this one over `Host`, so it has to name the host whose policy applies.
-    if let Some(host) = doomed.contains(&X_FORWARDED_HOST).then(|| head.headers.get(HOST).cloned()).flatten() {
+    if let Some(host) = doomed
+        .contains(&X_FORWARDED_HOST)
+        .then(|| head.headers.get(HOST).cloned())
+        .flatten()
+    {
         head.headers.insert(X_FORWARDED_HOST, host);
     }
 }
 
 fn is_forbidden(name: &str, peer: &Peer) -> bool {
     // CGI gives `X_Forwarded_For` the same name as the real one, which a balancer may not know.
-    let is_alias = || name.bytes().any(|byte| !byte.is_ascii_alphanumeric() && byte != b'-');
+    let is_alias = || {
+        name.bytes()
+            .any(|byte| !byte.is_ascii_alphanumeric() && byte != b'-')
+    };
     match name.as_bytes() {
         b"x-forwarded-for" | b"x-forwarded-proto" | b"x-real-ip" | b"forwarded" => !peer.is_trusted,
         b"x-forwarded-host" | b"expect" => true,
-        [b'x', ..] if header_starts_with(name, "x-forwarded-") || same_header(name, "x-real-ip") => {
+        [b'x', ..]
+            if header_starts_with(name, "x-forwarded-") || same_header(name, "x-real-ip") =>
+        {
             !peer.is_trusted || is_alias()
         }
-        [b'c' | b't', ..] => FRAMING.iter().any(|real| name != *real && same_header(name, real)),
+        [b'c' | b't', ..] => FRAMING
+            .iter()
+            .any(|real| name != *real && same_header(name, real)),
         _ => false,
     }
 }
@@ -103,12 +129,19 @@ pub(crate) fn add_forwarded(headers: &mut HeaderMap, peer: &Peer, is_https: bool
         Entry::Occupied(mut lines) => drop(lines.insert(peer.text.clone())),
         Entry::Vacant(place) => drop(place.insert_entry(peer.text.clone())),
     }
-    let scheme =
-        if is_https { const { HeaderValue::from_static("https") } } else { const { HeaderValue::from_static("http") } };
+    let scheme = if is_https {
+        const { HeaderValue::from_static("https") }
+    } else {
+        const { HeaderValue::from_static("http") }
+    };
     headers.insert(X_FORWARDED_PROTO, scheme);
 }
 
-pub(super) fn clean_response(headers: &mut HeaderMap, own: &str, public: &str) -> Result<(), Fault> {
+pub(super) fn clean_response(
+    headers: &mut HeaderMap,
+    own: &str,
+    public: &str,
+) -> Result<(), Fault> {
     let (mut doomed, mut has_location) = (Names::new(), false);
     for name in headers.keys() {
         has_location |= name == LOCATION;
@@ -158,13 +191,22 @@ fn is_hop_by_hop(name: &HeaderName) -> bool {
 /// coding that we would lose.
 fn doom(name: &HeaderName, headers: &HeaderMap, doomed: &mut Names) -> Option<()> {
     if name == CONNECTION {
-        for line in headers.get_all(CONNECTION).iter().filter(|line| *line != "keep-alive") {
-            let listed = line.as_bytes().split(|&byte| byte == b',').map(<[u8]>::trim_ascii);
+        for line in headers
+            .get_all(CONNECTION)
+            .iter()
+            .filter(|line| *line != "keep-alive")
+        {
+            let listed = line
+                .as_bytes()
+                .split(|&byte| byte == b',')
+                .map(<[u8]>::trim_ascii);
             doomed.extend(listed.filter_map(|word| HeaderName::from_bytes(word).ok()));
         }
     } else if name == TRANSFER_ENCODING {
         let mut lines = headers.get_all(TRANSFER_ENCODING).iter();
-        lines.next().filter(|line| line.as_bytes().eq_ignore_ascii_case(b"chunked") && lines.next().is_none())?;
+        lines.next().filter(|line| {
+            line.as_bytes().eq_ignore_ascii_case(b"chunked") && lines.next().is_none()
+        })?;
     }
     doomed.push(name.clone());
     Some(())
@@ -173,15 +215,27 @@ fn doom(name: &HeaderName, headers: &HeaderMap, doomed: &mut Names) -> Option<()
 /// Makes `Content-Length` one line in plain decimal, since parsers differ on `010` and on `2, 2`.
 /// Nothing if its values are not all the same number.
 fn plain_length(headers: &mut HeaderMap) -> Option<()> {
-    let mut lines = headers.get_all(CONTENT_LENGTH).iter().map(HeaderValue::as_bytes);
+    let mut lines = headers
+        .get_all(CONTENT_LENGTH)
+        .iter()
+        .map(HeaderValue::as_bytes);
     match (lines.next(), lines.next()) {
         (None | Some(b"0"), None) => return Some(()),
-        (Some(digits @ [b'1'..=b'9', ..]), None) if digits.iter().all(u8::is_ascii_digit) => return Some(()),
+        (Some(digits @ [b'1'..=b'9', ..]), None) if digits.iter().all(u8::is_ascii_digit) => {
+            return Some(());
+        }
         _ => {}
     }
-    let words = headers.get_all(CONTENT_LENGTH).iter().flat_map(|line| line.as_bytes().split(|&byte| byte == b','));
+    let words = headers
+        .get_all(CONTENT_LENGTH)
+        .iter()
+        .flat_map(|line| line.as_bytes().split(|&byte| byte == b','));
     let numbers = words.map(<[u8]>::trim_ascii).map(|word| {
-        std::str::from_utf8(word).ok().filter(|_| word.iter().all(u8::is_ascii_digit))?.parse::<u64>().ok()
+        std::str::from_utf8(word)
+            .ok()
+            .filter(|_| word.iter().all(u8::is_ascii_digit))?
+            .parse::<u64>()
+            .ok()
     });
     let length = numbers.reduce(|a, b| a.filter(|_| a == b))??;
     headers.insert(CONTENT_LENGTH, length.into());

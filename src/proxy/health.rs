@@ -30,7 +30,10 @@ struct Faults {
 impl Health {
     pub(crate) fn is_failing(&self, server: &Server) -> bool {
         let faults = self.faults(server);
-        faults.fails_check || faults.aside_until.is_some_and(|until| until > Instant::now())
+        faults.fails_check
+            || faults
+                .aside_until
+                .is_some_and(|until| until > Instant::now())
     }
 
     /// Forgets all but these servers.
@@ -44,7 +47,9 @@ impl Health {
     }
 
     pub(super) fn set_aside(&self, server: &Server) {
-        self.change(server, |faults| faults.aside_until = Some(Instant::now() + SET_ASIDE));
+        self.change(server, |faults| {
+            faults.aside_until = Some(Instant::now() + SET_ASIDE)
+        });
     }
 
     pub(super) fn count_failure(&self, server: &Server) {
@@ -59,7 +64,12 @@ impl Health {
     pub(super) fn answered(&self, server: &Server) {
         let faults = self.faults(server);
         if faults.failures > 0 || faults.aside_until.is_some() {
-            self.change(server, |faults| *faults = Faults { fails_check: faults.fails_check, ..Faults::default() });
+            self.change(server, |faults| {
+                *faults = Faults {
+                    fails_check: faults.fails_check,
+                    ..Faults::default()
+                }
+            });
         }
     }
 
@@ -75,7 +85,11 @@ impl Health {
         if !self.has_any.load(Relaxed) {
             return Faults::default();
         }
-        self.by_server.read().get(&server.health_key).copied().unwrap_or_default()
+        self.by_server
+            .read()
+            .get(&server.health_key)
+            .copied()
+            .unwrap_or_default()
     }
 
     fn change(&self, server: &Server, change: impl FnOnce(&mut Faults)) {

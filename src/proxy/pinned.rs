@@ -35,9 +35,15 @@ pub(super) enum Leg {
 
 impl Leg {
     pub(super) fn of(headers: &HeaderMap) -> Self {
-        match headers.get_all(AUTHORIZATION).iter().find_map(|line| token(line.as_bytes())) {
+        match headers
+            .get_all(AUTHORIZATION)
+            .iter()
+            .find_map(|line| token(line.as_bytes()))
+        {
             None => Self::None,
-            Some(token) if FIRST_MESSAGES.iter().any(|start| token.starts_with(start)) => Self::First,
+            Some(token) if FIRST_MESSAGES.iter().any(|start| token.starts_with(start)) => {
+                Self::First
+            }
             Some(_) => Self::Reply,
         }
     }
@@ -46,7 +52,11 @@ impl Leg {
 /// What follows the scheme, if that is one which signs in a connection.
 fn token(value: &[u8]) -> Option<&[u8]> {
     let value = value.trim_ascii();
-    let is_named = |scheme: &&[u8]| value.get(..scheme.len()).is_some_and(|start| start.eq_ignore_ascii_case(scheme));
+    let is_named = |scheme: &&[u8]| {
+        value
+            .get(..scheme.len())
+            .is_some_and(|start| start.eq_ignore_ascii_case(scheme))
+    };
     if !SCHEMES.iter().any(is_named) {
         return None;
     }
@@ -76,7 +86,10 @@ impl Sender {
         if leg == Leg::None && peer.pinned.0.borrow().is_empty() {
             return None;
         }
-        let target = request.uri().path_and_query().map_or("", |target| target.as_str());
+        let target = request
+            .uri()
+            .path_and_query()
+            .map_or("", |target| target.as_str());
         Some(Box::new(Self {
             leg,
             forwarded_for: request.headers().get(X_FORWARDED_FOR).cloned(),
@@ -90,9 +103,19 @@ impl Sender {
         let awaits_reply = is_refused && has_challenge(answer.headers());
         if is_refused && !awaits_reply && self.leg == Leg::Reply {
             // The reply may have met an abandoned handshake, and then so would each one after it.
-            peer.pinned.0.borrow_mut().retain(|(label, _)| !label.awaits(&self));
+            peer.pinned
+                .0
+                .borrow_mut()
+                .retain(|(label, _)| !label.awaits(&self));
         }
-        Home::Client(Rc::clone(peer), Box::new(Label { last: self, pool_key: server.pool_key, awaits_reply }))
+        Home::Client(
+            Rc::clone(peer),
+            Box::new(Label {
+                last: self,
+                pool_key: server.pool_key,
+                awaits_reply,
+            }),
+        )
     }
 }
 
@@ -132,11 +155,17 @@ impl Pinned {
     ) -> Option<(&'a Server, Box<Link>)> {
         let mut idle = self.0.borrow_mut();
         idle.retain_mut(|(_, link)| link.is_free());
-        let server_of = |label: &Label| upstream.servers.iter().find(|server| server.pool_key == label.pool_key);
+        let server_of = |label: &Label| {
+            upstream
+                .servers
+                .iter()
+                .find(|server| server.pool_key == label.pool_key)
+        };
         let labels = idle.iter().map(|(label, _)| label).enumerate();
         let mut to_this_app = labels.filter(|(_, label)| server_of(label).is_some());
         let challenged = to_this_app.clone().find(|(_, label)| label.awaits(sender));
-        let (place, _) = challenged.or_else(|| to_this_app.rfind(|(_, label)| label.is_open_to(sender, protocol)))?;
+        let (place, _) = challenged
+            .or_else(|| to_this_app.rfind(|(_, label)| label.is_open_to(sender, protocol)))?;
         let (label, link) = idle.remove(place);
         Some((server_of(&label)?, link))
     }

@@ -37,7 +37,10 @@ impl Home {
 
 /// One worker's unused connections to one server, the most recently used last.
 #[derive(Default)]
-#[expect(clippy::vec_box, reason = "a link is large, and moves in and out with each request")]
+#[expect(
+    clippy::vec_box,
+    reason = "a link is large, and moves in and out with each request"
+)]
 pub(super) struct Pool(RefCell<Vec<Box<Link>>>);
 
 impl Pool {

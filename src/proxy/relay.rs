@@ -33,7 +33,8 @@ pub(super) enum End {
 impl End {
     pub(super) fn of(answer: &Response<Incoming>, link: &Link) -> Self {
         let length = answer.body().size_hint().exact();
-        if length >= Some(splice::LEAST) && headers::is_lasting(answer.version(), answer.headers()) {
+        if length >= Some(splice::LEAST) && headers::is_lasting(answer.version(), answer.headers())
+        {
             return Self::Lasting;
         }
         let is_refusal = !link.was_bare && answer.status().as_u16() >= 400;
@@ -56,9 +57,23 @@ pub(crate) struct Relay {
 }
 
 impl Relay {
-    pub(super) fn new(body: Incoming, link: Box<Link>, home: Home, end: End, idle_timeout: Duration) -> Self {
+    pub(super) fn new(
+        body: Incoming,
+        link: Box<Link>,
+        home: Home,
+        end: End,
+        idle_timeout: Duration,
+    ) -> Self {
         let link = Some(link);
-        let mut relay = Self { body, link, handback: None, home, end, idle_timeout, silent_since: None };
+        let mut relay = Self {
+            body,
+            link,
+            handback: None,
+            home,
+            end,
+            idle_timeout,
+            silent_since: None,
+        };
         if relay.body.is_end_stream() {
             relay.finish();
         }
@@ -66,9 +81,22 @@ impl Relay {
     }
 
     /// For an answer that has come before all of its request is written.
-    pub(super) fn early(body: Incoming, handback: Handback, end: End, idle_timeout: Duration) -> Self {
+    pub(super) fn early(
+        body: Incoming,
+        handback: Handback,
+        end: End,
+        idle_timeout: Duration,
+    ) -> Self {
         let handback = Some(handback);
-        Self { body, link: None, handback, home: Home::Nowhere, end, idle_timeout, silent_since: None }
+        Self {
+            body,
+            link: None,
+            handback,
+            home: Home::Nowhere,
+            end,
+            idle_timeout,
+            silent_since: None,
+        }
     }
 
     pub(super) fn size_hint(&self) -> SizeHint {
@@ -77,7 +105,9 @@ impl Relay {
 
     pub(super) fn poll_frame(&mut self, cx: &mut Context<'_>) -> Polled {
         match self.poll_app(cx) {
-            Poll::Ready(Some(Err(Fault::Incomplete))) if self.end == End::Reset => Poll::Ready(None),
+            Poll::Ready(Some(Err(Fault::Incomplete))) if self.end == End::Reset => {
+                Poll::Ready(None)
+            }
             polled => polled,
         }
     }
@@ -92,15 +122,24 @@ impl Relay {
             }
         }
         let Some(link) = &mut self.link else {
-            return Pin::new(&mut self.body).poll_frame(cx).map_err(|_| Fault::Incomplete);
+            return Pin::new(&mut self.body)
+                .poll_frame(cx)
+                .map_err(|_| Fault::Incomplete);
         };
         let mut polled = link.take_frame(&mut self.body);
         if polled.is_pending() {
-            let step = |own: &mut Context<'_>| Pin::new(&mut self.body).poll_frame(own).map_err(|_| Fault::Incomplete);
-            let deadline = |last_write: Instant| {
-                last_write.max(*self.silent_since.get_or_insert_with(Instant::now)) + self.idle_timeout
+            let step = |own: &mut Context<'_>| {
+                Pin::new(&mut self.body)
+                    .poll_frame(own)
+                    .map_err(|_| Fault::Incomplete)
             };
-            polled = link.pump(cx, step, deadline).map(|frame| frame.unwrap_or(Some(Err(Fault::ResponseTimeout))));
+            let deadline = |last_write: Instant| {
+                last_write.max(*self.silent_since.get_or_insert_with(Instant::now))
+                    + self.idle_timeout
+            };
+            polled = link
+                .pump(cx, step, deadline)
+                .map(|frame| frame.unwrap_or(Some(Err(Fault::ResponseTimeout))));
         }
         self.silent_since = self.silent_since.filter(|_| polled.is_pending());
         let is_over = match &polled {
@@ -122,7 +161,10 @@ impl Relay {
 
     pub(super) fn is_bulky(&self) -> bool {
         self.body.size_hint().exact() >= Some(splice::LEAST)
-            && self.link.as_ref().is_some_and(|link| link.is_open() && link.was_bare && link.socket.is_plain())
+            && self
+                .link
+                .as_ref()
+                .is_some_and(|link| link.is_open() && link.was_bare && link.socket.is_plain())
     }
 
     /// Takes the rest of a bulky answer away from hyper.
@@ -135,9 +177,19 @@ impl Relay {
         let ahead = app.take_ahead(left);
         let left = left - ahead.len() as u64;
         start.extend(Some(ahead).filter(|ahead| !ahead.is_empty()));
-        let start = if let [only] = start.as_slice() { only.clone() } else { start.concat().into() };
+        let start = if let [only] = start.as_slice() {
+            only.clone()
+        } else {
+            start.concat().into()
+        };
         let home = (self.end == End::Lasting).then(|| (std::mem::take(&mut self.home), http));
-        Some(Rest { start, left, app, idle_timeout: self.idle_timeout, home })
+        Some(Rest {
+            start,
+            left,
+            app,
+            idle_timeout: self.idle_timeout,
+            home,
+        })
     }
 }
 

@@ -147,7 +147,11 @@ impl Socket {
     /// The message that was last announced, if it had no body and has been written.
     pub(super) fn last_head(&self) -> Option<Vec<u8>> {
         let state = self.state();
-        state.out.get(state.last_write..).filter(|_| matches!(state.head, Head::Kept)).map(<[u8]>::to_vec)
+        state
+            .out
+            .get(state.last_write..)
+            .filter(|_| matches!(state.head, Head::Kept))
+            .map(<[u8]>::to_vec)
     }
 
     /// Takes back what a parser has read past the end of its work.
@@ -179,7 +183,9 @@ impl Socket {
         if let Receiving::Dry = state.receiving {
             state.receiving = Receiving::Maybe;
         }
-        state.ahead.split_to(most.min(state.ahead.len() as u64) as usize)
+        state
+            .ahead
+            .split_to(most.min(state.ahead.len() as u64) as usize)
     }
 
     pub(super) fn is_plain(&self) -> bool {
@@ -196,7 +202,11 @@ impl Socket {
         let state = self.state();
         let stream = state.plain().ok_or(io::ErrorKind::Unsupported)?;
         loop {
-            ready!(if interest.is_readable() { stream.poll_read_ready(cx) } else { stream.poll_write_ready(cx) })?;
+            ready!(if interest.is_readable() {
+                stream.poll_read_ready(cx)
+            } else {
+                stream.poll_write_ready(cx)
+            })?;
             match stream.try_io(interest, || call(stream)) {
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
                 result => return Poll::Ready(result),
@@ -231,7 +241,8 @@ impl Socket {
             return;
         }
         let owner = std::mem::replace(&mut state.owner, Waker::noop().clone());
-        if let Poll::Ready(Err(_)) = state.poll_send(&mut Context::from_waker(&owner), self.signs()) {
+        if let Poll::Ready(Err(_)) = state.poll_send(&mut Context::from_waker(&owner), self.signs())
+        {
             owner.wake_by_ref();
         }
         state.owner = owner;
@@ -258,7 +269,11 @@ impl Signs {
 }
 
 impl AsyncRead for Socket {
-    fn poll_read(self: Pin<&mut Self>, cx: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+    fn poll_read(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
         let state = &mut *self.state();
         let before = buffer.filled().len();
         if state.ahead.is_empty() {
@@ -279,7 +294,11 @@ impl AsyncRead for Socket {
 }
 
 impl AsyncWrite for Socket {
-    fn poll_write(self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+    fn poll_write(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
         self.poll_write_vectored(cx, &[IoSlice::new(bytes)])
     }
 
@@ -297,7 +316,8 @@ impl AsyncWrite for Socket {
             // TLS may keep some of it back, which a flush then sends.
             state.sending = Sending::Blocked;
             let written = ready!(Pin::new(&mut state.io).poll_write_vectored(cx, slices));
-            let count = written.inspect_err(|error| state.sending = Sending::Failed(error.kind()))?;
+            let count =
+                written.inspect_err(|error| state.sending = Sending::Failed(error.kind()))?;
             self.0.writes.update(|writes| writes + 1);
             return Poll::Ready(Ok(self.signs().wrote(count)));
         }

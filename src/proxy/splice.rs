@@ -32,7 +32,10 @@ impl Bulk {
     /// Takes over what is left of a bulky answer, if a pipe can be had.
     pub(super) fn of(relay: &mut Relay) -> Option<Box<Self>> {
         let pipe = Pipe::new()?;
-        Some(Box::new(Self { rest: relay.take_rest()?, pipe }))
+        Some(Box::new(Self {
+            rest: relay.take_rest()?,
+            pipe,
+        }))
     }
 
     pub(super) fn length(&self) -> u64 {
@@ -54,15 +57,25 @@ impl Bulk {
             in_flight.set_unread(false);
             let mut hang_up = HangUp::new(half_close_timeout);
             // The pipe is empty here, so a call that would block is waiting for the socket.
-            let fill = poll_fn(|cx| match rest.app.poll_raw(cx, Interest::READABLE, |app| pipe.fill(app, rest.left)) {
-                Poll::Pending if hang_up.has_left(&client, cx) => Poll::Ready(Err(io::ErrorKind::BrokenPipe.into())),
-                polled => polled,
+            let fill = poll_fn(|cx| {
+                match rest
+                    .app
+                    .poll_raw(cx, Interest::READABLE, |app| pipe.fill(app, rest.left))
+                {
+                    Poll::Pending if hang_up.has_left(&client, cx) => {
+                        Poll::Ready(Err(io::ErrorKind::BrokenPipe.into()))
+                    }
+                    polled => polled,
+                }
             });
             let mut piped = timeout(rest.idle_timeout, fill).await??;
             rest.left -= piped as u64;
             while piped > 0 {
                 in_flight.set_unread(true);
-                piped -= poll_fn(|cx| client.poll_raw(cx, Interest::WRITABLE, |to| pipe.drain(to, piped))).await?;
+                piped -= poll_fn(|cx| {
+                    client.poll_raw(cx, Interest::WRITABLE, |to| pipe.drain(to, piped))
+                })
+                .await?;
             }
         }
         rest.give_back().await;

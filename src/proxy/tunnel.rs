@@ -23,7 +23,9 @@ pub(crate) struct Tunnel {
 
 /// Whether a request offers the switch, or an answer accepts it.
 pub(super) fn is_websocket(headers: &HeaderMap) -> bool {
-    headers.get(UPGRADE).is_some_and(|name| name.as_bytes().eq_ignore_ascii_case(b"websocket"))
+    headers
+        .get(UPGRADE)
+        .is_some_and(|name| name.as_bytes().eq_ignore_ascii_case(b"websocket"))
 }
 
 impl Tunnel {
@@ -33,7 +35,11 @@ impl Tunnel {
 
     pub(super) async fn run(self: Box<Self>, client: Socket) {
         let Self { mut link, idle } = *self;
-        if timeout(idle, poll_fn(|cx| link.poll_done(cx))).await.is_err() || link.is_open() {
+        if timeout(idle, poll_fn(|cx| link.poll_done(cx)))
+            .await
+            .is_err()
+            || link.is_open()
+        {
             return;
         }
         let (app, last) = (link.socket.clone(), Cell::new(Instant::now()));
@@ -43,7 +49,10 @@ impl Tunnel {
                 sleep_until(last.get() + idle).await;
             }
         };
-        let (up, down) = (pump(client.clone(), app.clone(), &last), pump(app.clone(), client.clone(), &last));
+        let (up, down) = (
+            pump(client.clone(), app.clone(), &last),
+            pump(app.clone(), client.clone(), &last),
+        );
         let pumping = futures_util::future::try_join(up, down);
         tokio::select! {
             _ = pumping => {}

@@ -83,9 +83,12 @@ impl Link {
         let file = Files::take(1, Purpose::App).ok_or(Fault::Exhausted)?;
         let opening = async {
             let addresses = tokio::net::lookup_host((server.host.as_str(), server.port)).await;
-            let addresses: Vec<_> = addresses.map_err(|error| Fault::of(&error, Fault::Dns))?.collect();
-            let stream =
-                TcpStream::connect(addresses.as_slice()).await.map_err(|error| Fault::of(&error, Fault::Refused))?;
+            let addresses: Vec<_> = addresses
+                .map_err(|error| Fault::of(&error, Fault::Dns))?
+                .collect();
+            let stream = TcpStream::connect(addresses.as_slice())
+                .await
+                .map_err(|error| Fault::of(&error, Fault::Refused))?;
             stream.set_nodelay(true).map_err(|_| Fault::Terminated)?;
             if buffering == Buffering::Little {
                 limit_unsent(&stream);
@@ -94,7 +97,8 @@ impl Link {
                 return Self::over(Socket::new(stream).holding(file), http).await;
             }
             let name = ServerName::try_from(server.host.clone()).map_err(|_| Fault::Dns)?;
-            let connector = tokio_rustls::TlsConnector::from(upstream.tls.clone().ok_or(Fault::Tls)?);
+            let connector =
+                tokio_rustls::TlsConnector::from(upstream.tls.clone().ok_or(Fault::Tls)?);
             let stream = connector.connect(name, stream).await.map_err(|error| {
                 match error.get_ref().and_then(|cause| cause.downcast_ref()) {
                     Some(rustls::Error::InvalidCertificate(_)) => Fault::Certificate,
@@ -103,12 +107,19 @@ impl Link {
             })?;
             Self::over(Socket::new(stream).holding(file), http).await
         };
-        tokio::time::timeout(upstream.connect_timeout, opening).await.map_err(|_| Fault::ConnectTimeout)?
+        tokio::time::timeout(upstream.connect_timeout, opening)
+            .await
+            .map_err(|_| Fault::ConnectTimeout)?
     }
 
-    pub(super) async fn over(socket: Socket, http: &Rc<http1::Builder>) -> Result<Box<Self>, Fault> {
-        let (sender, driver) =
-            http.handshake(TokioIo::new(AppIo::new(socket.clone()))).await.map_err(|_| Fault::Terminated)?;
+    pub(super) async fn over(
+        socket: Socket,
+        http: &Rc<http1::Builder>,
+    ) -> Result<Box<Self>, Fault> {
+        let (sender, driver) = http
+            .handshake(TokioIo::new(AppIo::new(socket.clone())))
+            .await
+            .map_err(|_| Fault::Terminated)?;
         let (bell, now) = (Arc::new(Bell::rung()), Instant::now());
         Ok(Box::new(Self {
             sender,
@@ -129,7 +140,9 @@ impl Link {
 
     /// Puts hyper away. What it has read and not handed on is the socket's to give again.
     pub(super) fn dissolve(self) -> (Socket, Rc<http1::Builder>) {
-        self.driver.into_iter().for_each(|driver| self.socket.unread(&driver.into_parts().read_buf));
+        self.driver
+            .into_iter()
+            .for_each(|driver| self.socket.unread(&driver.into_parts().read_buf));
         (self.socket, self.http)
     }
 
@@ -141,7 +154,10 @@ impl Link {
         self.bell.attend();
 
         let mut own = Context::from_waker(&self.waker);
-        if let Some(ended) = self.driver.take_if(|driver| Pin::new(driver).poll(&mut own).is_ready()) {
+        if let Some(ended) = self
+            .driver
+            .take_if(|driver| Pin::new(driver).poll(&mut own).is_ready())
+        {
             self.socket.unread(&ended.into_parts().read_buf);
         }
     }
@@ -175,7 +191,9 @@ impl Link {
     }
 
     fn stage(&self) -> Stage {
-        self.upload.as_ref().map_or(Stage::Done, |upload| upload.stage.get())
+        self.upload
+            .as_ref()
+            .map_or(Stage::Done, |upload| upload.stage.get())
     }
 
     pub(super) fn writing(&self) -> Writing {
@@ -213,7 +231,9 @@ impl Link {
             _ => {
                 self.is_timer_polled = true;
                 self.timer.as_mut().reset(deadline);
-                pin!(unconstrained(self.timer.as_mut())).poll(&mut Context::from_waker(&self.waker)).is_ready()
+                pin!(unconstrained(self.timer.as_mut()))
+                    .poll(&mut Context::from_waker(&self.waker))
+                    .is_ready()
             }
         }
     }
@@ -261,12 +281,15 @@ impl Link {
         self.upload.clone_from(&upload);
         // The head is about to be written, and counting it now saves a look at the clock.
         (self.last_write, self.writes) = (now, self.socket.writes() + 1);
-        self.socket.announce_head(request.extensions().get().cloned());
+        self.socket
+            .announce_head(request.extensions().get().cloned());
         self.socket.expect_head();
         // Nothing would wake the task if tokio made this give way to others.
         let mut answer = pin!(unconstrained(self.sender.try_send_request(*request)));
         let deadline = |last_write| deadline(upload.as_deref(), last_write, timeout);
-        match std::future::poll_fn(|cx| self.pump(cx, |own| answer.as_mut().poll(own), deadline)).await {
+        match std::future::poll_fn(|cx| self.pump(cx, |own| answer.as_mut().poll(own), deadline))
+            .await
+        {
             Some(Ok(mut answer)) => {
                 if let Some(spelling) = self.socket.spelling() {
                     answer.extensions_mut().insert(spelling);
@@ -280,7 +303,10 @@ impl Link {
                     Stage::AwaitingClient => Fault::SlowUpload,
                     Stage::Flowing | Stage::Done => Fault::ResponseTimeout,
                 };
-                Err(Broken { fault, unsent: None })
+                Err(Broken {
+                    fault,
+                    unsent: None,
+                })
             }
         }
     }
@@ -288,7 +314,9 @@ impl Link {
 
 /// When whichever side has the turn to move a request on has been silent for too long.
 fn deadline(upload: Option<&Upload>, last_write: Instant, timeout: Duration) -> Instant {
-    upload.map_or(last_write + timeout, |upload| upload.deadline(last_write, timeout))
+    upload.map_or(last_write + timeout, |upload| {
+        upload.deadline(last_write, timeout)
+    })
 }
 
 #[cfg(target_os = "linux")]

@@ -21,7 +21,10 @@ pub(super) struct Bell {
 impl Bell {
     /// For a part that has yet to be polled.
     pub(super) fn rung() -> Self {
-        Self { has_rung: true.into(), ..Self::default() }
+        Self {
+            has_rung: true.into(),
+            ..Self::default()
+        }
     }
 
     /// The task is running, and will look at the bell before it waits.

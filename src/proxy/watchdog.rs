@@ -47,7 +47,10 @@ pub(super) enum Stall {
 }
 
 pub(super) fn period(limits: &Limits) -> Duration {
-    let shortest = limits.header_timeout.min(limits.send_timeout).min(limits.idle_timeout);
+    let shortest = limits
+        .header_timeout
+        .min(limits.send_timeout)
+        .min(limits.idle_timeout);
     (shortest / 4).max(Duration::from_millis(10))
 }
 
@@ -67,7 +70,10 @@ impl Progress {
 
     /// For a connection that was parked.
     pub(super) fn resumed(socket: Socket) -> Self {
-        Self { served_any: Cell::new(true), ..Self::new(socket, true) }
+        Self {
+            served_any: Cell::new(true),
+            ..Self::new(socket, true)
+        }
     }
 
     pub(super) fn is_between_requests(&self) -> bool {
@@ -89,17 +95,27 @@ impl Progress {
         let in_head = is_between && !(self.is_idle() && self.served_any.get());
         let began_head = !self.was_in_head.replace(in_head) && in_head;
         let moved = self.moved.take() | self.socket.signs().has_written.take() | began_head;
-        let quiet = if moved { Duration::ZERO } else { self.quiet.get() + period(limits) };
+        let quiet = if moved {
+            Duration::ZERO
+        } else {
+            self.quiet.get() + period(limits)
+        };
         self.quiet.set(quiet);
         match () {
             () if in_head && quiet >= limits.header_timeout => {
-                Verdict::Stalled(if self.is_idle() { Stall::Silence } else { Stall::SlowHead })
+                Verdict::Stalled(if self.is_idle() {
+                    Stall::Silence
+                } else {
+                    Stall::SlowHead
+                })
             }
             () if is_between && quiet >= limits.idle_timeout + limits.header_timeout => {
                 Verdict::Stalled(Stall::Silence)
             }
             () if is_between && quiet >= limits.idle_timeout => Verdict::Idle,
-            () if self.unread.get() > 0 && quiet >= limits.send_timeout => Verdict::Stalled(Stall::SlowReader),
+            () if self.unread.get() > 0 && quiet >= limits.send_timeout => {
+                Verdict::Stalled(Stall::SlowReader)
+            }
             () => Verdict::Fine,
         }
     }
@@ -114,7 +130,10 @@ pub(super) struct InFlight {
 impl InFlight {
     pub(super) fn begin(progress: &Rc<Progress>) -> Self {
         progress.requests.update(|count| count + 1);
-        Self { progress: Rc::clone(progress), is_unread: false }
+        Self {
+            progress: Rc::clone(progress),
+            is_unread: false,
+        }
     }
 
     pub(super) fn set_unread(&mut self, is_unread: bool) {

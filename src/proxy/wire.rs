@@ -12,18 +12,31 @@ pub(crate) fn freeze(mut head: Parts) -> Vec<u8> {
     if let Some(length) = head.headers.get_mut(CONTENT_LENGTH) {
         *length = HeaderValue::from(0);
     }
-    write(format!("{} {} HTTP/1.1", head.method, head.uri), &head.headers, head.extensions.get())
+    write(
+        format!("{} {} HTTP/1.1", head.method, head.uri),
+        &head.headers,
+        head.extensions.get(),
+    )
 }
 
 /// The head that [`freeze`] stored, for a body of `length` bytes.
 pub(crate) fn thaw(frozen: &[u8], length: usize) -> Option<Parts> {
     let mut lines = room(frozen);
     let mut parsed = httparse::Request::new(&mut lines);
-    parsed.parse(frozen).ok().filter(httparse::Status::is_complete)?;
-    let (mut head, ()) = Request::builder().method(parsed.method?).uri(parsed.path?).body(()).ok()?.into_parts();
+    parsed
+        .parse(frozen)
+        .ok()
+        .filter(httparse::Status::is_complete)?;
+    let (mut head, ()) = Request::builder()
+        .method(parsed.method?)
+        .uri(parsed.path?)
+        .body(())
+        .ok()?
+        .into_parts();
     head.headers = read(parsed.headers)?;
     if length > 0 {
-        head.headers.insert(CONTENT_LENGTH, HeaderValue::from(length));
+        head.headers
+            .insert(CONTENT_LENGTH, HeaderValue::from(length));
     }
     if let Some(spelling) = Spelling::of(frozen) {
         head.extensions.insert(spelling);
@@ -33,13 +46,20 @@ pub(crate) fn thaw(frozen: &[u8], length: usize) -> Option<Parts> {
 
 /// The head of a response in HTTP/1.1 form. Names come back in title case.
 pub(crate) fn freeze_response(head: &http::response::Parts) -> Vec<u8> {
-    write(format!("HTTP/1.1 {} ", head.status.as_u16()), &head.headers, None)
+    write(
+        format!("HTTP/1.1 {} ", head.status.as_u16()),
+        &head.headers,
+        None,
+    )
 }
 
 pub(crate) fn thaw_response<B>(frozen: &[u8], body: B) -> Option<Response<B>> {
     let mut lines = room(frozen);
     let mut parsed = httparse::Response::new(&mut lines);
-    parsed.parse(frozen).ok().filter(httparse::Status::is_complete)?;
+    parsed
+        .parse(frozen)
+        .ok()
+        .filter(httparse::Status::is_complete)?;
     let mut response = Response::builder().status(parsed.code?).body(body).ok()?;
     *response.headers_mut() = read(parsed.headers)?;
     Some(response)
@@ -61,7 +81,10 @@ fn room(frozen: &[u8]) -> Vec<httparse::Header<'_>> {
 
 fn read(lines: &[httparse::Header<'_>]) -> Option<HeaderMap> {
     let pair = |line: &httparse::Header<'_>| {
-        Some((HeaderName::from_bytes(line.name.as_bytes()).ok()?, HeaderValue::from_bytes(line.value).ok()?))
+        Some((
+            HeaderName::from_bytes(line.name.as_bytes()).ok()?,
+            HeaderValue::from_bytes(line.value).ok()?,
+        ))
     };
     lines.iter().map(pair).collect()
 }

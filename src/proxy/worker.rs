@@ -101,11 +101,23 @@ impl Workers {
         listeners.iter().try_for_each(Listener::listen)?;
         let (stop, stopped) = watch::channel(false);
         let channels = (0..count).map(|_| mpsc::channel(BACKLOG as usize));
-        let (inboxes, receivers): (Vec<_>, Vec<_>) =
-            channels.map(|(sender, receiver)| (Inbox { sender, open: Arc::default() }, receiver)).unzip();
+        let (inboxes, receivers): (Vec<_>, Vec<_>) = channels
+            .map(|(sender, receiver)| {
+                (
+                    Inbox {
+                        sender,
+                        open: Arc::default(),
+                    },
+                    receiver,
+                )
+            })
+            .unzip();
         let mut stages = Vec::new();
         for (own, receiver) in inboxes.iter().zip(receivers) {
-            let runtime = tokio::runtime::Builder::new_current_thread().enable_all().thread_name("offload").build()?;
+            let runtime = tokio::runtime::Builder::new_current_thread()
+                .enable_all()
+                .thread_name("offload")
+                .build()?;
             let listeners = std::mem::take(&mut listeners);
             let (make, settings, stopped) = (make.clone(), settings.clone(), stopped.clone());
             let (inboxes, open) = (inboxes.clone(), Arc::clone(&own.open));
@@ -113,22 +125,39 @@ impl Workers {
             stages.push(stage.subscribe());
             let work = async move || {
                 for listener in listeners {
-                    spawn_local(accept(listener, inboxes.clone(), settings.limits.max_connections, stopped.clone()));
+                    spawn_local(accept(
+                        listener,
+                        inboxes.clone(),
+                        settings.limits.max_connections,
+                        stopped.clone(),
+                    ));
                 }
                 drop(inboxes);
                 let (lot, is_draining, drain) = Default::default();
-                let worker = Rc::new(Worker { handler: make(), settings, lot, is_draining, drain });
+                let worker = Rc::new(Worker {
+                    handler: make(),
+                    settings,
+                    lot,
+                    is_draining,
+                    drain,
+                });
                 spawn_local(parking::attend(Rc::clone(&worker)));
                 worker.serve(receiver).await;
                 worker.wind_down(&open, &stage).await;
             };
-            thread::Builder::new().name(name.to_owned()).spawn(move || {
-                let _files = Files::force(RUNTIME_FILES);
-                LocalSet::new().block_on(&runtime, work());
-                runtime.shutdown_background();
-            })?;
+            thread::Builder::new()
+                .name(name.to_owned())
+                .spawn(move || {
+                    let _files = Files::force(RUNTIME_FILES);
+                    LocalSet::new().block_on(&runtime, work());
+                    runtime.shutdown_background();
+                })?;
         }
-        Ok(Self { stages, open: inboxes.into_iter().map(|inbox| inbox.open).collect(), stop })
+        Ok(Self {
+            stages,
+            open: inboxes.into_iter().map(|inbox| inbox.open).collect(),
+            stop,
+        })
     }
 
     /// Counts the open client connections, whenever it is called.
@@ -148,13 +177,22 @@ impl Workers {
     }
 }
 
-async fn accept(mut listener: Listener, inboxes: Vec<Inbox>, max_open: usize, stopped: watch::Receiver<bool>) {
+async fn accept(
+    mut listener: Listener,
+    inboxes: Vec<Inbox>,
+    max_open: usize,
+    stopped: watch::Receiver<bool>,
+) {
     let (is_tls, is_admin) = (listener.is_tls, listener.is_admin);
     let balancers = std::mem::take(&mut listener.balancers);
     let find_room = || {
         let open = |inbox: &&Inbox| inbox.open.load(Relaxed);
         let is_full = inboxes.iter().map(|inbox| open(&inbox)).sum::<usize>() >= max_open;
-        let inbox = inboxes.iter().min_by_key(open).filter(|_| !is_full).ok_or(Shortage::Connections)?;
+        let inbox = inboxes
+            .iter()
+            .min_by_key(open)
+            .filter(|_| !is_full)
+            .ok_or(Shortage::Connections)?;
         if is_admin {
             return Ok((inbox, Files::force(1)));
         }
@@ -168,7 +206,14 @@ async fn accept(mut listener: Listener, inboxes: Vec<Inbox>, max_open: usize, st
         Ok((inbox, file)) => {
             let (address, slot) = (address.ip().to_canonical(), Slot::take(&inbox.open));
             let is_from_balancer = is_among(&balancers, address);
-            let _ = inbox.sender.try_send(Accepted { stream, address, is_tls, is_from_balancer, slot, file });
+            let _ = inbox.sender.try_send(Accepted {
+                stream,
+                address,
+                is_tls,
+                is_from_balancer,
+                slot,
+                file,
+            });
         }
         Err(_) if is_tls => {}
         Err(shortage) => overload::turn_away(stream, shortage),
@@ -201,10 +246,24 @@ impl<H> Worker<H> {
 impl<H: Handler> Worker<H> {
     /// The inbox closes when the listeners have.
     async fn serve(self: &Rc<Self>, mut inbox: mpsc::Receiver<Accepted>) {
-        while let Some(Accepted { stream, address, is_tls, is_from_balancer, slot, file }) = inbox.recv().await {
-            let Ok(stream) = TcpStream::from_std(stream) else { continue };
+        while let Some(Accepted {
+            stream,
+            address,
+            is_tls,
+            is_from_balancer,
+            slot,
+            file,
+        }) = inbox.recv().await
+        {
+            let Ok(stream) = TcpStream::from_std(stream) else {
+                continue;
+            };
             let is_trusted = is_among(&self.settings.trusted, address);
-            let peer = Peer { is_tls, is_trusted, ..Peer::new(address, slot, file) };
+            let peer = Peer {
+                is_tls,
+                is_trusted,
+                ..Peer::new(address, slot, file)
+            };
             if is_from_balancer {
                 spawn_local(Rc::clone(self).serve_relayed(stream, peer));
             } else {
@@ -216,14 +275,25 @@ impl<H: Handler> Worker<H> {
     /// Such a balancer passes on whatever headers it is sent. So it is the client that it names,
     /// and never the balancer itself, that may be a trusted proxy.
     async fn serve_relayed(self: Rc<Self>, mut stream: TcpStream, mut peer: Peer) {
-        let header = timeout(self.settings.limits.header_timeout, proxy_protocol::read(&mut stream)).await;
+        let header = timeout(
+            self.settings.limits.header_timeout,
+            proxy_protocol::read(&mut stream),
+        )
+        .await;
         let client = match header.unwrap_or_else(|_| Err(io::ErrorKind::TimedOut.into())) {
             Ok(client) => client.map(|client| client.to_canonical()),
             // Balancers check that the port is open, and hang up.
-            Err(error) if matches!(error.kind(), io::ErrorKind::UnexpectedEof | io::ErrorKind::ConnectionReset) => {
+            Err(error)
+                if matches!(
+                    error.kind(),
+                    io::ErrorKind::UnexpectedEof | io::ErrorKind::ConnectionReset
+                ) =>
+            {
                 return;
             }
-            Err(error) => return warn_seldom!(balancer = %peer.address, "no usable PROXY header: {error}"),
+            Err(error) => {
+                return warn_seldom!(balancer = %peer.address, "no usable PROXY header: {error}");
+            }
         };
         peer.is_trusted = client.is_some_and(|client| is_among(&self.settings.trusted, client));
         peer.address = client.unwrap_or(peer.address);
@@ -244,7 +314,10 @@ impl<H: Handler> Worker<H> {
         stage.send_replace(Stage::Closed);
         empty_by(deadline).await;
         if let connections @ 1.. = open.load(Relaxed) {
-            tracing::warn!(connections, "cutting off what has not finished within --drain-timeout");
+            tracing::warn!(
+                connections,
+                "cutting off what has not finished within --drain-timeout"
+            );
         }
         stage.send_replace(Stage::Ended);
     }

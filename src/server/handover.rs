@@ -25,21 +25,33 @@ const OFFER_POLL: Duration = Duration::from_millis(100);
 const SAVING: Duration = Duration::from_secs(30);
 
 /// Claims the state folder. With `--take-over`, a process that has it is asked to let go.
-pub(super) async fn claim(path: &Path, options: &Options, sockets: &Sockets) -> Result<Folder, StartError> {
+pub(super) async fn claim(
+    path: &Path,
+    options: &Options,
+    sockets: &Sockets,
+) -> Result<Folder, StartError> {
     let folder = match Folder::claim(path) {
-        Err(FolderError::InUse(_)) if options.take_over => take_over(path, options, sockets).await?,
+        Err(FolderError::InUse(_)) if options.take_over => {
+            take_over(path, options, sockets).await?
+        }
         claimed => claimed?,
     };
     match fs::remove_file(path.join(OFFER)) {
-        Err(error) if error.kind() != io::ErrorKind::NotFound => Err(FolderError::Io(path.join(OFFER), error).into()),
+        Err(error) if error.kind() != io::ErrorKind::NotFound => {
+            Err(FolderError::Io(path.join(OFFER), error).into())
+        }
         _ => Ok(folder),
     }
 }
 
-async fn take_over(path: &Path, options: &Options, sockets: &Sockets) -> Result<Folder, StartError> {
+async fn take_over(
+    path: &Path,
+    options: &Options,
+    sockets: &Sockets,
+) -> Result<Folder, StartError> {
     let refused = |cause| StartError::TakeOver(path.to_owned(), cause);
-    let offered =
-        folder::read(path, OFFER)?.ok_or_else(|| refused("its process has no --reuse-port, or is starting"))?;
+    let offered = folder::read(path, OFFER)?
+        .ok_or_else(|| refused("its process has no --reuse-port, or is starting"))?;
     // Once asked, the other process stops for good. A wrong key must show before that.
     if offered != terms(path)? {
         return Err(refused("its process has another master key"));
@@ -56,8 +68,14 @@ async fn take_over(path: &Path, options: &Options, sockets: &Sockets) -> Result<
     tracing::info!("taking over from the running process");
     loop {
         match Folder::claim(path) {
-            Err(FolderError::InUse(_)) if began.elapsed() < options.limits.drain_timeout + SAVING => sleep(POLL).await,
-            Err(FolderError::InUse(_)) => return Err(refused("its process did not let go in time")),
+            Err(FolderError::InUse(_))
+                if began.elapsed() < options.limits.drain_timeout + SAVING =>
+            {
+                sleep(POLL).await
+            }
+            Err(FolderError::InUse(_)) => {
+                return Err(refused("its process did not let go in time"));
+            }
             claimed => return Ok(claimed?),
         }
     }
@@ -66,7 +84,10 @@ async fn take_over(path: &Path, options: &Options, sockets: &Sockets) -> Result<
 /// What a successor has to agree with.
 fn terms(path: &Path) -> Result<String, FolderError> {
     let master = folder::master_key(path, options::secret("STEPGATE_MASTER_KEY").as_deref())?;
-    Ok(format!("{FORMAT} {}", hex::encode(crypto::hash_parts(&[OFFER.as_bytes(), &master]))))
+    Ok(format!(
+        "{FORMAT} {}",
+        hex::encode(crypto::hash_parts(&[OFFER.as_bytes(), &master]))
+    ))
 }
 
 /// This process's offer of its state folder, if it makes one.
@@ -84,7 +105,9 @@ impl Offer {
 
     /// Waits until a successor asks.
     pub(super) async fn taken_up(&self) {
-        let Some(file) = &self.0 else { return std::future::pending().await };
+        let Some(file) = &self.0 else {
+            return std::future::pending().await;
+        };
         while !matches!(file.try_lock_shared(), Err(TryLockError::WouldBlock)) {
             let _ = file.unlock();
             sleep(OFFER_POLL).await;

@@ -22,10 +22,16 @@ const SAVE_EVENTS: Duration = Duration::from_millis(100);
 const SAVE_TALLIES: Duration = Duration::from_secs(2);
 
 pub(super) fn start(node: &Arc<Node>, gate: &Arc<gate::Shared>) {
-    repeat(node, "decision_log", QUICK, async |node| flush_decision_log(node).await);
-    repeat(node, "history", QUICK, async |node| health(node.history.maintain(false).await));
+    repeat(node, "decision_log", QUICK, async |node| {
+        flush_decision_log(node).await
+    });
+    repeat(node, "history", QUICK, async |node| {
+        health(node.history.maintain(false).await)
+    });
     let writes = WriteCheck::new();
-    repeat(node, "ledger", SLOW, async move |node| maintain_ledger(&node.ledger, &writes).await);
+    repeat(node, "ledger", SLOW, async move |node| {
+        maintain_ledger(&node.ledger, &writes).await
+    });
     let shared = Arc::clone(gate);
     quietly(node, MINUTE, async move |_| {
         shared.services.identities.whoami.forget_lapsed();
@@ -60,13 +66,24 @@ async fn maintain_ledger(ledger: &Ledger, writes: &WriteCheck) -> Result<(), Str
 
 fn start_fraud_jobs(node: &Arc<Node>) {
     let keep = node.options.fraud.retention();
-    loudly(node, "save fraud events", SAVE_EVENTS, async |node| node.fraud.save_events().await);
-    loudly(node, "save traffic counts", SAVE_TALLIES, async |node| node.fraud.save_tallies().await);
-    loudly(node, "sign the audit trail", MINUTE, async |node| audit::checkpoint(&node.ledger).await.map(drop));
-    loudly(node, "prune old records", keep.shortest().clamp(SLOW, MINUTE), async move |node| {
-        while node.ledger.write(move |tx| tx.prune(keep)).await? {}
-        Ok(())
+    loudly(node, "save fraud events", SAVE_EVENTS, async |node| {
+        node.fraud.save_events().await
     });
+    loudly(node, "save traffic counts", SAVE_TALLIES, async |node| {
+        node.fraud.save_tallies().await
+    });
+    loudly(node, "sign the audit trail", MINUTE, async |node| {
+        audit::checkpoint(&node.ledger).await.map(drop)
+    });
+    loudly(
+        node,
+        "prune old records",
+        keep.shortest().clamp(SLOW, MINUTE),
+        async move |node| {
+            while node.ledger.write(move |tx| tx.prune(keep)).await? {}
+            Ok(())
+        },
+    );
 }
 
 /// Runs a job for ever, and logs when it begins to fail. `task` completes "cannot".
@@ -92,17 +109,31 @@ fn loudly(
 
 fn join_cluster(node: &Arc<Node>) {
     node.decision_log.share();
-    repeat(node, "shared_decision_log", SHARE, async |node| share_decisions(node).await);
-    let retention = node.decision_log.retention;
-    quietly(node, REPORT_EVERY, async |node| node.ledger.report_node(node.status.report(&node.policy.load())).await);
-    quietly(node, retention.age.clamp(SLOW, MINUTE * 10), async move |node| {
-        node.ledger.prune_cluster().await?;
-        node.ledger.prune_decisions(retention).await
+    repeat(node, "shared_decision_log", SHARE, async |node| {
+        share_decisions(node).await
     });
+    let retention = node.decision_log.retention;
+    quietly(node, REPORT_EVERY, async |node| {
+        node.ledger
+            .report_node(node.status.report(&node.policy.load()))
+            .await
+    });
+    quietly(
+        node,
+        retention.age.clamp(SLOW, MINUTE * 10),
+        async move |node| {
+            node.ledger.prune_cluster().await?;
+            node.ledger.prune_decisions(retention).await
+        },
+    );
 }
 
 /// For work that may wait for its next turn. The ledger's own chore reports an outage.
-fn quietly(node: &Arc<Node>, pause: Duration, job: impl AsyncFn(&Node) -> Result<(), StoreError> + 'static) {
+fn quietly(
+    node: &Arc<Node>,
+    pause: Duration,
+    job: impl AsyncFn(&Node) -> Result<(), StoreError> + 'static,
+) {
     let node = Arc::clone(node);
     spawn_local(async move {
         loop {
@@ -127,7 +158,10 @@ async fn count_holds(node: Arc<Node>) {
     let mut changes = node.ledger.cache.own_holds.subscribe();
     loop {
         if let Ok(change) = changes.recv().await {
-            node.metrics.holds.with([&change.app, change.state.name()]).inc();
+            node.metrics
+                .holds
+                .with([&change.app, change.state.name()])
+                .inc();
         }
     }
 }
@@ -137,12 +171,24 @@ pub(super) async fn finish(node: &Arc<Node>) {
     if let Err(error) = node.ledger.flush_sign_outs().await {
         tracing::error!("cannot save sign-outs at shutdown: {error}");
     }
-    let saved = node.fraud.save_events().await.and(node.fraud.save_tallies().await);
+    let saved = node
+        .fraud
+        .save_events()
+        .await
+        .and(node.fraud.save_tallies().await);
     if let Err(error) = saved.and(audit::checkpoint(&node.ledger).await) {
         tracing::error!("cannot save the fraud desk at shutdown: {error}");
     }
-    let saved = node.history.maintain(true).await.map_err(|error| error.to_string());
-    if let Err(error) = flush_decision_log(node).await.and(share_decisions(node).await).and(saved) {
+    let saved = node
+        .history
+        .maintain(true)
+        .await
+        .map_err(|error| error.to_string());
+    if let Err(error) = flush_decision_log(node)
+        .await
+        .and(share_decisions(node).await)
+        .and(saved)
+    {
         tracing::error!("cannot save at shutdown: {error}");
     }
     // Otherwise the node is listed as silent for a while.
@@ -173,8 +219,12 @@ fn repeat(
 
 async fn flush_decision_log(node: &Arc<Node>) -> Result<(), String> {
     let node = Arc::clone(node);
-    let flushed = spawn_blocking(move || node.decision_log.flush()).await.map_err(std::io::Error::other);
-    flushed.flatten().map_err(|error| format!("cannot write the decision log: {error}"))
+    let flushed = spawn_blocking(move || node.decision_log.flush())
+        .await
+        .map_err(std::io::Error::other);
+    flushed
+        .flatten()
+        .map_err(|error| format!("cannot write the decision log: {error}"))
 }
 
 async fn check_upstreams(node: Arc<Node>) {
@@ -182,12 +232,14 @@ async fn check_upstreams(node: Arc<Node>) {
     let mut due = std::collections::HashMap::new();
     loop {
         let (snapshot, now) = (node.policy.load_full(), Instant::now());
-        node.health.retain(snapshot.apps.iter().flat_map(|app| &app.upstream.servers));
+        node.health
+            .retain(snapshot.apps.iter().flat_map(|app| &app.upstream.servers));
         due.retain(|_, time| *time > now);
         let checks = snapshot.apps.iter().filter_map(|app| {
             let next = now + app.upstream.health_check.as_ref()?.every;
             let host = app.issuer().split_once("://")?.1;
-            (*due.entry(app.version.clone()).or_insert(next) == next).then(|| pools.check(&app.upstream, host))
+            (*due.entry(app.version.clone()).or_insert(next) == next)
+                .then(|| pools.check(&app.upstream, host))
         });
         futures_util::future::join_all(checks).await;
         tokio::time::sleep(QUICK).await;

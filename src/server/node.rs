@@ -64,12 +64,19 @@ impl Prepared {
     pub(super) fn new(options: &Options) -> Result<Self, StartError> {
         let metrics = Arc::new(Metrics::new());
         let mailer = match (&options.smtp, &options.mail_from) {
-            (Some(url), Some(from)) => Some(Arc::new(Mailer::new(url, from, &metrics).map_err(StartError::Flag)?)),
+            (Some(url), Some(from)) => Some(Arc::new(
+                Mailer::new(url, from, &metrics).map_err(StartError::Flag)?,
+            )),
             _ => None,
         };
         let atlas = Atlas::open(&options.geoip)?;
         let company = options.fraud.company().map_err(StartError::Flag)?;
-        Ok(Self { metrics, mailer, atlas, company })
+        Ok(Self {
+            metrics,
+            mailer,
+            atlas,
+            company,
+        })
     }
 
     pub(super) async fn open(
@@ -78,16 +85,31 @@ impl Prepared {
         folder: &Folder,
         policy: Arc<Snapshot>,
     ) -> Result<Node, StartError> {
-        let Self { metrics, mailer, atlas, company } = self;
+        let Self {
+            metrics,
+            mailer,
+            atlas,
+            company,
+        } = self;
         let (ledger, history) = stores::open(options, folder).await?;
         let ledger = Arc::new(ledger);
         let history: Arc<dyn History> = history.into();
-        let retention = Retention { age: options.keep_decisions, bytes: options.max_decision_bytes as u64 };
-        let decision_log =
-            DecisionLog::open(folder.path.join(folder::DECISIONS), retention, metrics.dropped_records.clone())?;
+        let retention = Retention {
+            age: options.keep_decisions,
+            bytes: options.max_decision_bytes as u64,
+        };
+        let decision_log = DecisionLog::open(
+            folder.path.join(folder::DECISIONS),
+            retention,
+            metrics.dropped_records.clone(),
+        )?;
         let policy = Arc::new(ArcSwap::new(policy));
         Ok(Node {
-            fraud: Arc::new(FraudService::new(Arc::clone(&policy), Arc::clone(&ledger), Arc::clone(&history))),
+            fraud: Arc::new(FraudService::new(
+                Arc::clone(&policy),
+                Arc::clone(&ledger),
+                Arc::clone(&history),
+            )),
             policy,
             atlas: Arc::new(ArcSwap::from_pointee(atlas)),
             ledger,
@@ -127,7 +149,10 @@ impl Node {
         let metrics = || Arc::clone(&self.metrics);
         let history = || Arc::clone(&self.history);
         let decider = Decider::new(history(), Arc::clone(&self.ledger.cache));
-        let verifiers = Verifiers { metrics: metrics(), has_mail: self.mailer.is_some() };
+        let verifiers = Verifiers {
+            metrics: metrics(),
+            has_mail: self.mailer.is_some(),
+        };
         let recorder = Recorder {
             log: Arc::clone(&self.decision_log),
             fraud: Arc::clone(&self.fraud),
@@ -145,7 +170,11 @@ impl Node {
                 key_sets: Arc::clone(&self.key_sets),
                 whoami: Default::default(),
             },
-            sign_ins: SignIns { ledger: ledger(), decider: decider.clone(), recorder: recorder.clone() },
+            sign_ins: SignIns {
+                ledger: ledger(),
+                decider: decider.clone(),
+                recorder: recorder.clone(),
+            },
             consultant: Consultant {
                 engines: Arc::new(Engines::new(policy(), metrics())),
                 ledger: ledger(),
@@ -158,10 +187,24 @@ impl Node {
                 mailer: self.mailer.clone(),
                 key_sets: Arc::clone(&self.key_sets),
             },
-            biometrics: Arc::new(Biometrics::new(policy(), ledger(), history(), metrics(), self.mailer.clone())),
-            accounts: Accounts { holds: holds.clone() },
-            releaser: Releaser { ledger: ledger(), decider: decider.clone(), verifiers },
-            signer: Signer { ledger_cache: Arc::clone(&self.ledger.cache) },
+            biometrics: Arc::new(Biometrics::new(
+                policy(),
+                ledger(),
+                history(),
+                metrics(),
+                self.mailer.clone(),
+            )),
+            accounts: Accounts {
+                holds: holds.clone(),
+            },
+            releaser: Releaser {
+                ledger: ledger(),
+                decider: decider.clone(),
+                verifiers,
+            },
+            signer: Signer {
+                ledger_cache: Arc::clone(&self.ledger.cache),
+            },
             decider,
             recorder,
             holds,
@@ -186,6 +229,10 @@ impl Node {
     }
 
     pub(super) fn outbox(&self) -> Outbox {
-        Outbox::new(Arc::clone(&self.policy), Arc::clone(&self.ledger), Arc::clone(&self.metrics))
+        Outbox::new(
+            Arc::clone(&self.policy),
+            Arc::clone(&self.ledger),
+            Arc::clone(&self.metrics),
+        )
     }
 }

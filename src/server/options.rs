@@ -30,7 +30,12 @@ pub(crate) struct Options {
     #[arg(long, env = "STEPGATE_STDIN_SOCKET", value_name = "SCHEME")]
     pub(crate) stdin_socket: Option<Scheme>,
     /// Folder of PEM certificates and keys
-    #[arg(long, env = "STEPGATE_CERTS", value_name = "DIR", default_value = "certs")]
+    #[arg(
+        long,
+        env = "STEPGATE_CERTS",
+        value_name = "DIR",
+        default_value = "certs"
+    )]
     pub(crate) certs: PathBuf,
     /// Address for the admin API, health checks and metrics
     #[arg(long, env = "STEPGATE_ADMIN_LISTEN", value_name = "ADDR", default_value = DEFAULT_ADMIN, value_parser = parse_address)]
@@ -48,10 +53,21 @@ pub(crate) struct Options {
     #[arg(long, env = "STEPGATE_PROXY_PROTOCOL", value_name = "CIDR", value_delimiter = ',', value_parser = parse_network)]
     pub(crate) proxy_protocol: Vec<IpNet>,
     /// A city, country, ASN or anonymiser .mmdb file; repeatable
-    #[arg(long, env = "STEPGATE_GEOIP", value_name = "FILE", value_delimiter = ',')]
+    #[arg(
+        long,
+        env = "STEPGATE_GEOIP",
+        value_name = "FILE",
+        value_delimiter = ','
+    )]
     pub(crate) geoip: Vec<PathBuf>,
     /// Mail server: smtps://host, smtp+starttls://host, or smtp://host for loopback; user:password@ is optional
-    #[arg(long, env = "STEPGATE_SMTP", value_name = "URL", hide_env_values = true, requires = "mail_from")]
+    #[arg(
+        long,
+        env = "STEPGATE_SMTP",
+        value_name = "URL",
+        hide_env_values = true,
+        requires = "mail_from"
+    )]
     pub(crate) smtp: Option<String>,
     /// The sender of codes and notices
     #[arg(long, env = "STEPGATE_MAIL_FROM", value_name = "ADDR")]
@@ -69,10 +85,20 @@ pub(crate) struct Options {
     #[arg(long, env = "STEPGATE_ACCESS_LOG", value_name = "FILE")]
     pub(crate) access_log: Option<PathBuf>,
     /// How the process's own log is written
-    #[arg(long, env = "STEPGATE_LOG_FORMAT", value_name = "FORMAT", default_value = "text")]
+    #[arg(
+        long,
+        env = "STEPGATE_LOG_FORMAT",
+        value_name = "FORMAT",
+        default_value = "text"
+    )]
     pub(crate) log_format: LogFormat,
     /// The least important messages that are logged: error, warn, info or debug
-    #[arg(long, env = "STEPGATE_LOG_LEVEL", value_name = "LEVEL", default_value = "info")]
+    #[arg(
+        long,
+        env = "STEPGATE_LOG_LEVEL",
+        value_name = "LEVEL",
+        default_value = "info"
+    )]
     pub(crate) log_level: tracing::Level,
     /// How long the decision log is kept
     #[arg(long, env = "STEPGATE_KEEP_DECISIONS", value_name = "TIME", default_value = "90d", value_parser = parse_duration)]
@@ -118,5 +144,8 @@ pub(crate) fn parse_address(text: &str) -> Result<SocketAddr, &'static str> {
 
 /// A secret, which comes from the environment only: flags show in the process list.
 pub(crate) fn secret(variable: &str) -> Option<String> {
-    std::env::var(variable).ok().map(|text| text.trim().to_owned()).filter(|text| !text.is_empty())
+    std::env::var(variable)
+        .ok()
+        .map(|text| text.trim().to_owned())
+        .filter(|text| !text.is_empty())
 }

@@ -12,14 +12,17 @@ use crate::util::watch;
 
 pub(super) fn watch(node: &Arc<Node>, path: &Path, mut loader: Loader) -> io::Result<()> {
     announce(node, &node.policy.load());
-    let [loaded, refused] = ["ok", "error"].map(|result| node.metrics.reloads.with(["policy", result]));
+    let [loaded, refused] =
+        ["ok", "error"].map(|result| node.metrics.reloads.with(["policy", result]));
     let geo_refused = node.metrics.reloads.with(["geoip", "error"]);
     Atlas::watch(Arc::clone(&node.atlas), move || {
         geo_refused.inc();
     })?;
     let node = Arc::clone(node);
     watch::spawn("policy", &[path.to_owned()], move || {
-        let Some(reloaded) = loader.poll() else { return };
+        let Some(reloaded) = loader.poll() else {
+            return;
+        };
         if let Some(snapshot) = reloaded.snapshot {
             node.policy.store(Arc::clone(&snapshot));
             announce(&node, &snapshot);
@@ -31,7 +34,8 @@ pub(super) fn watch(node: &Arc<Node>, path: &Path, mut loader: Loader) -> io::Re
         }
         refused.inc_by(u64::from(!faults.is_empty()));
         node.metrics.policy_broken.set(faults.len() as i64);
-        node.status.policy.lock().fault = (!faults.is_empty()).then(|| (faults.join("\n"), Time::now()));
+        node.status.policy.lock().fault =
+            (!faults.is_empty()).then(|| (faults.join("\n"), Time::now()));
     })
 }
 
@@ -40,13 +44,23 @@ fn announce(node: &Node, snapshot: &Snapshot) {
     node.fraud.policy_loaded(snapshot);
     node.metrics.policy_info.clear();
     for app in &snapshot.apps {
-        node.metrics.policy_info.with([&app.name, &app.version]).set(1);
-        tracing::info!(app = app.name, version = app.version, routes = app.routes.len(), "policy loaded");
+        node.metrics
+            .policy_info
+            .with([&app.name, &app.version])
+            .set(1);
+        tracing::info!(
+            app = app.name,
+            version = app.version,
+            routes = app.routes.len(),
+            "policy loaded"
+        );
         let deployment = lints::Deployment {
             blind_signals: node.atlas.load().blind_spots(&app.signals),
             has_trusted_proxy: !node.options.trusted_proxy.is_empty(),
             has_mail: node.mailer.is_some(),
         };
-        lints::warnings(app, &deployment).iter().for_each(|warning| tracing::warn!(app = app.name, "{warning}"));
+        lints::warnings(app, &deployment)
+            .iter()
+            .for_each(|warning| tracing::warn!(app = app.name, "{warning}"));
     }
 }

@@ -24,21 +24,36 @@ impl Sockets {
             })
         };
         let has_other = options.tls_listen.is_some() || options.stdin_socket.is_some();
-        let plain = options.listen.or(DEFAULT_LISTEN.parse().ok().filter(|_| !has_other));
+        let plain = options
+            .listen
+            .or(DEFAULT_LISTEN.parse().ok().filter(|_| !has_other));
         let mut public = [
             plain.map(|address| bind(address, "--listen", false)),
-            options.tls_listen.map(|address| bind(address, "--tls-listen", true)),
-            options.stdin_socket.map(|scheme| Listener::inherit(scheme == Scheme::Https).map_err(StartError::Inherit)),
+            options
+                .tls_listen
+                .map(|address| bind(address, "--tls-listen", true)),
+            options.stdin_socket.map(|scheme| {
+                Listener::inherit(scheme == Scheme::Https).map_err(StartError::Inherit)
+            }),
         ]
         .into_iter()
         .flatten()
         .collect::<Result<Vec<_>, _>>()?;
-        public.iter_mut().for_each(|listener| listener.balancers.clone_from(&options.proxy_protocol));
+        public
+            .iter_mut()
+            .for_each(|listener| listener.balancers.clone_from(&options.proxy_protocol));
         let mut admin = bind(options.admin_listen, "--admin-listen", false)?;
         admin.is_admin = true;
         // The kernel would let shared sockets split one port between the public and the admin API.
-        if public.iter().any(|listener| listener.address == admin.address) {
-            return Err(StartError::Listen(admin.address, "--admin-listen", ErrorKind::AddrInUse.into()));
+        if public
+            .iter()
+            .any(|listener| listener.address == admin.address)
+        {
+            return Err(StartError::Listen(
+                admin.address,
+                "--admin-listen",
+                ErrorKind::AddrInUse.into(),
+            ));
         }
         Ok(Self { public, admin })
     }
@@ -48,6 +63,9 @@ impl Sockets {
     }
 
     pub(super) fn listen(&self) -> std::io::Result<()> {
-        self.public.iter().chain([&self.admin]).try_for_each(Listener::listen)
+        self.public
+            .iter()
+            .chain([&self.admin])
+            .try_for_each(Listener::listen)
     }
 }

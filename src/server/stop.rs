@@ -29,7 +29,10 @@ impl Signals {
     pub(super) fn catch() -> io::Result<Self> {
         // Once caught, a limit on the size of files fails the write and no longer ends the process.
         drop(signal(SignalKind::from_raw(SIGXFSZ))?);
-        Ok(Self { terminate: signal(SignalKind::terminate())?, interrupt: signal(SignalKind::interrupt())? })
+        Ok(Self {
+            terminate: signal(SignalKind::terminate())?,
+            interrupt: signal(SignalKind::interrupt())?,
+        })
     }
 
     async fn next(&mut self) -> Cause {
@@ -48,13 +51,27 @@ impl Signals {
 impl Server {
     /// Serves until it is told to stop, then drains. A further signal cuts the drain short.
     pub(crate) async fn wait(self) {
-        let Self { node, workers, admin, jobs, releaser, mut signals, offer, folder, access_log, .. } = self;
+        let Self {
+            node,
+            workers,
+            admin,
+            jobs,
+            releaser,
+            mut signals,
+            offer,
+            folder,
+            access_log,
+            ..
+        } = self;
         let cause = tokio::select! { cause = signals.next() => cause, () = offer.taken_up() => Cause::Successor };
         let groups = [workers, admin];
         let state_is_free = async {
             announce(&node, cause, self.drain_delay).await;
             node.status.start_draining();
-            tokio::join!(leave_stores(&groups, cause), timeout(node.options.limits.drain_timeout, releaser))
+            tokio::join!(
+                leave_stores(&groups, cause),
+                timeout(node.options.limits.drain_timeout, releaser)
+            )
         };
         let has_drained = signals.allow(state_is_free).await;
         jobs::finish(&node).await;

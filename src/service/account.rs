@@ -60,9 +60,18 @@ pub(crate) struct Outcome {
 
 impl Accounts {
     /// The draft of the hold that unlocks the account. `back` is the page of a hold that waits meanwhile.
-    pub(crate) async fn draft(&self, app: &Arc<App>, about: Subject, back: Option<String>) -> Result<Draft, HoldError> {
+    pub(crate) async fn draft(
+        &self,
+        app: &Arc<App>,
+        about: Subject,
+        back: Option<String>,
+    ) -> Result<Draft, HoldError> {
         let verifier = self.holds.verifiers.of(app);
-        let about = self.holds.ledger.read(move |tx| verifier.account_subject(tx, &about)).await?;
+        let about = self
+            .holds
+            .ledger
+            .read(move |tx| verifier.account_subject(tx, &about))
+            .await?;
         let about = about.ok_or(HoldError::NoFactor)?;
         let parts: [&[u8]; 2] = [b"account", back.as_deref().unwrap_or_default().as_bytes()];
         Ok(Draft {
@@ -77,30 +86,59 @@ impl Accounts {
     pub(crate) async fn factors(&self, app: &str, user: &str) -> Result<Factors, StoreError> {
         let app = app.to_owned();
         let user = user.to_owned();
-        let factors = self.holds.ledger.read(move |tx| tx.factors(&app, &user)).await?;
+        let factors = self
+            .holds
+            .ledger
+            .read(move |tx| tx.factors(&app, &user))
+            .await?;
         Ok(factors.unwrap_or_default())
     }
 
     /// `id` is that of the hold that unlocked the account.
-    pub(crate) async fn act(&self, app: &Arc<App>, id: String, action: Action) -> Result<Outcome, HoldError> {
+    pub(crate) async fn act(
+        &self,
+        app: &Arc<App>,
+        id: String,
+        action: Action,
+    ) -> Result<Outcome, HoldError> {
         let policy = Arc::clone(app);
         let acted = self.holds.ledger.write(move |tx| {
-            let hold = tx.hold(&id)?.filter(|hold| hold.state(tx.now) == State::Verified);
+            let hold = tx
+                .hold(&id)?
+                .filter(|hold| hold.state(tx.now) == State::Verified);
             let mut hold = hold.ok_or(State::Expired)?;
             let user = hold.about.user.clone();
             let mut factors = tx.factors(&policy.name, &user)?.unwrap_or_default();
-            let done = action.apply(tx, &policy, &mut hold, &mut factors).ok_or(HoldError::Missing)?;
+            let done = action
+                .apply(tx, &policy, &mut hold, &mut factors)
+                .ok_or(HoldError::Missing)?;
             if let Some(change) = done.change() {
                 tx.save_factors(&policy.name, &user, &factors)?;
-                fraud::factors_changed(tx, &policy, &user, &user, change.trim_start_matches("change-"))?;
+                fraud::factors_changed(
+                    tx,
+                    &policy,
+                    &user,
+                    &user,
+                    change.trim_start_matches("change-"),
+                )?;
             }
             tx.save_hold(&hold)?;
-            Ok::<_, HoldError>(Outcome { hold, factors, done })
+            Ok::<_, HoldError>(Outcome {
+                hold,
+                factors,
+                done,
+            })
         });
         let outcome = acted.await?;
         if let Some(change) = outcome.done.change() {
             let user = &outcome.hold.about.user;
-            notify::factors_changed(self.holds.mailer.as_ref(), app, user, &outcome.factors, change);
+            notify::factors_changed(
+                self.holds.mailer.as_ref(),
+                app,
+                user,
+                &outcome.factors,
+                change,
+            );
         }
         Ok(outcome)
     }
@@ -124,7 +162,9 @@ impl Accounts {
             fraud::factors_changed(tx, &policy, &name, &name, &format!("removed {provider}"))?;
             Ok::<_, StoreError>(Some(factors))
         });
-        let Some(factors) = removed.await? else { return Ok(None) };
+        let Some(factors) = removed.await? else {
+            return Ok(None);
+        };
         notify::factors_changed(self.holds.mailer.as_ref(), app, user, &factors, CHANGE);
         Ok(Some(CHANGE))
     }
@@ -151,21 +191,27 @@ impl Action {
             },
             Self::StartPasskey => {
                 let passkeys = app.step_up.passkeys.as_ref()?;
-                passkey::begin_enrolment(passkeys, tx.vault, hold, factors).map(Done::PasskeyOptions)
+                passkey::begin_enrolment(passkeys, tx.vault, hold, factors)
+                    .map(Done::PasskeyOptions)
             }
             Self::AddPasskey { name, credential } => {
                 let passkeys = app.step_up.passkeys.as_ref()?;
-                let Some(credential) = credential else { return Some(Done::Refused(Miss::Passkey)) };
-                let added = passkey::finish_enrolment(passkeys, hold, factors, &name, credential, tx.now);
+                let Some(credential) = credential else {
+                    return Some(Done::Refused(Miss::Passkey));
+                };
+                let added =
+                    passkey::finish_enrolment(passkeys, hold, factors, &name, credential, tx.now);
                 added.map(|()| Done::Changed("change-passkey-added"))
             }
-            Self::RemovePasskey { id } => match factors.passkeys.iter().position(|key| Some(key.id()) == id) {
-                Some(index) => {
-                    factors.passkeys.remove(index);
-                    Ok(Done::Changed("change-passkey-removed"))
+            Self::RemovePasskey { id } => {
+                match factors.passkeys.iter().position(|key| Some(key.id()) == id) {
+                    Some(index) => {
+                        factors.passkeys.remove(index);
+                        Ok(Done::Changed("change-passkey-removed"))
+                    }
+                    None => Ok(Done::Nothing),
                 }
-                None => Ok(Done::Nothing),
-            },
+            }
             Self::NewCodes => Ok(Done::NewCodes(factors.new_recovery_codes(tx.vault))),
             Self::Close => {
                 hold.notes.new_totp = None;

@@ -19,15 +19,22 @@ pub(crate) struct Notary(Ed25519KeyPair);
 
 impl Notary {
     pub(crate) fn new(vault: &Vault) -> Result<Self, StoreError> {
-        let seed = [b"1", b"2"].map(|half| vault.tag("audit key", &[half])).concat();
+        let seed = [b"1", b"2"]
+            .map(|half| vault.tag("audit key", &[half]))
+            .concat();
         let key = Ed25519KeyPair::from_seed_unchecked(&seed);
-        key.map(Self).map_err(|_| StoreError::Damaged("the audit key cannot be derived".to_owned()))
+        key.map(Self)
+            .map_err(|_| StoreError::Damaged("the audit key cannot be derived".to_owned()))
     }
 
     /// Ed25519 is deterministic, so signing again is also how a signature is checked here.
     fn sign(&self, link: Link, time: Time) -> Checkpoint {
         let message = format!("stepgate-audit-1 {} {time}", link.text());
-        Checkpoint { link, time, signature: crypto::base64url(self.0.sign(message.as_bytes())) }
+        Checkpoint {
+            link,
+            time,
+            signature: crypto::base64url(self.0.sign(message.as_bytes())),
+        }
     }
 
     pub(crate) fn view(&self, checkpoint: &Checkpoint) -> Value {
@@ -50,7 +57,11 @@ impl Signed {
     /// Call once it is committed. A new checkpoint goes to the log, and so off this machine.
     pub(crate) fn log(self) -> Checkpoint {
         if self.is_new {
-            let Checkpoint { link, time, signature } = &self.checkpoint;
+            let Checkpoint {
+                link,
+                time,
+                signature,
+            } = &self.checkpoint;
             tracing::info!(checkpoint = link.text(), signed_at = %time, signature, "audit trail signed");
         }
         self.checkpoint
@@ -88,7 +99,9 @@ struct Walk {
 pub(crate) async fn verify(ledger: &Ledger, kept: Option<Link>) -> Result<Value, StoreError> {
     let mut walk = ledger.report(move |tx| Walk::begin(tx, kept)).await?;
     while walk.fault.is_none() && walk.at.id < walk.last {
-        walk = ledger.report(move |tx| walk.step(tx).map(|()| walk)).await?;
+        walk = ledger
+            .report(move |tx| walk.step(tx).map(|()| walk))
+            .await?;
     }
     Ok(json!({
         "ok": walk.fault.is_none(),
@@ -104,12 +117,17 @@ pub(crate) async fn verify(ledger: &Ledger, kept: Option<Link>) -> Result<Value,
 impl Walk {
     fn begin(tx: &mut Tx<'_>, kept: Option<Link>) -> Result<Self, StoreError> {
         // The head is read last, so a record that is added meanwhile cannot seem to be beyond it.
-        let signed = tx.checkpoints(Page { offset: 0, size: 1 })?.0.pop().map(|checkpoint| checkpoint.link);
+        let signed = tx
+            .checkpoints(Page { offset: 0, size: 1 })?
+            .0
+            .pop()
+            .map(|checkpoint| checkpoint.link);
         let (newest, head) = (tx.last_audit_id()?, tx.audit_end(HEAD)?);
         let through: Vec<_> = [Some(head), signed, kept].into_iter().flatten().collect();
         Ok(Self {
             last: through.iter().map(|link| link.id).max().unwrap_or(0),
-            fault: (newest > head.id).then_some((head.id + 1, "is beyond the sealed end of the chain")),
+            fault: (newest > head.id)
+                .then_some((head.id + 1, "is beyond the sealed end of the chain")),
             through,
             ..Self::default()
         })
@@ -117,7 +135,10 @@ impl Walk {
 
     fn step(&mut self, tx: &mut Tx<'_>) -> Result<(), StoreError> {
         let rows = tx.audit_rows(self.at.id, STEP.min(self.last - self.at.id))?;
-        let (signed, start) = (tx.checkpoints_within(self.at.id, self.at.id + STEP)?, tx.audit_end(START)?);
+        let (signed, start) = (
+            tx.checkpoints_within(self.at.id, self.at.id + STEP)?,
+            tx.audit_end(START)?,
+        );
         if start.id > self.at.id {
             (self.at, self.pruned) = (start, start.id);
             return Ok(());
@@ -126,10 +147,20 @@ impl Walk {
         self.fault = rows.is_empty().then_some((self.at.id + 1, "is missing"));
         for found in rows {
             let link = found.link;
-            let checkpoint = signed.iter().find(|checkpoint| checkpoint.link.id == link.id);
-            let differs = self.through.iter().any(|known| known.id == link.id && *known != link)
-                || checkpoint.is_some_and(|it| it.link != link || notary.sign(link, it.time).signature != it.signature);
-            if let Some(why) = found.fault_after(self.at).or(differs.then_some("differs from a checkpoint")) {
+            let checkpoint = signed
+                .iter()
+                .find(|checkpoint| checkpoint.link.id == link.id);
+            let differs = self
+                .through
+                .iter()
+                .any(|known| known.id == link.id && *known != link)
+                || checkpoint.is_some_and(|it| {
+                    it.link != link || notary.sign(link, it.time).signature != it.signature
+                });
+            if let Some(why) = found
+                .fault_after(self.at)
+                .or(differs.then_some("differs from a checkpoint"))
+            {
                 self.fault = Some((self.at.id + 1, why));
                 break;
             }

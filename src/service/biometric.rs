@@ -39,13 +39,29 @@ impl Biometrics {
         metrics: Arc<Metrics>,
         mailer: Option<Arc<Mailer>>,
     ) -> Self {
-        Self { policy, ledger, history, metrics, mailer, early_sessions: EarlySessions::default() }
+        Self {
+            policy,
+            ledger,
+            history,
+            metrics,
+            mailer,
+            early_sessions: EarlySessions::default(),
+        }
     }
 
     /// The biometric provider that an app's policy lists under this name.
-    pub(crate) fn provider(self: &Arc<Self>, app: &Arc<App>, name: &str) -> Option<ProviderService> {
+    pub(crate) fn provider(
+        self: &Arc<Self>,
+        app: &Arc<App>,
+        name: &str,
+    ) -> Option<ProviderService> {
         let provider = app.step_up.biometrics.get(name)?.clone();
-        Some(ProviderService { shared: Arc::clone(self), app: Arc::clone(app), name: name.to_owned(), provider })
+        Some(ProviderService {
+            shared: Arc::clone(self),
+            app: Arc::clone(app),
+            name: name.to_owned(),
+            provider,
+        })
     }
 }
 

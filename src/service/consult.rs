@@ -22,22 +22,46 @@ pub(crate) struct Consultant {
 
 impl Consultant {
     /// Adds the engines' verdicts to the facts. It costs nothing where no engine applies.
-    pub(crate) async fn before_decision(&self, app: &Arc<App>, facts: &mut RequestFacts, matches: &[RouteMatch<'_>]) {
+    pub(crate) async fn before_decision(
+        &self,
+        app: &Arc<App>,
+        facts: &mut RequestFacts,
+        matches: &[RouteMatch<'_>],
+    ) {
         let applies = |stage| app.engines.at(stage, matches).next().is_some();
         if applies(EngineStage::Before) || applies(EngineStage::After) {
             Box::pin(self.ask_early(app, facts, matches)).await;
         }
     }
 
-    async fn ask_early(&self, app: &Arc<App>, facts: &mut RequestFacts, matches: &[RouteMatch<'_>]) {
-        facts.advice = self.ask(app, facts, matches, app.engines.at(EngineStage::Before, matches)).await;
+    async fn ask_early(
+        &self,
+        app: &Arc<App>,
+        facts: &mut RequestFacts,
+        matches: &[RouteMatch<'_>],
+    ) {
+        facts.advice = self
+            .ask(
+                app,
+                facts,
+                matches,
+                app.engines.at(EngineStage::Before, matches),
+            )
+            .await;
         if app.engines.at(EngineStage::After, matches).next().is_none() {
             return;
         }
         // A request that passes on an earlier step-up has no hold and no release, so this is the
         // only time to ask. Otherwise a blocked request would only have to be sent again.
         if self.would_be_fresh(app, facts, matches).await {
-            let late = self.ask(app, facts, matches, app.engines.at(EngineStage::After, matches)).await;
+            let late = self
+                .ask(
+                    app,
+                    facts,
+                    matches,
+                    app.engines.at(EngineStage::After, matches),
+                )
+                .await;
             facts.advice.extend(late);
         }
         if unheard(app, matches, &facts.advice).next().is_some() {
@@ -45,7 +69,12 @@ impl Consultant {
         }
     }
 
-    async fn would_be_fresh(&self, app: &Arc<App>, facts: &RequestFacts, matches: &[RouteMatch<'_>]) -> bool {
+    async fn would_be_fresh(
+        &self,
+        app: &Arc<App>,
+        facts: &RequestFacts,
+        matches: &[RouteMatch<'_>],
+    ) -> bool {
         if facts.verification.is_none() {
             return false;
         }
@@ -63,14 +92,23 @@ impl Consultant {
         if app.engines.at(EngineStage::After, matches).next().is_none() {
             return Ok(());
         }
-        let _lock = self.engines.lock_hold(id).await.ok_or(HoldError::EngineUnavailable)?;
+        let _lock = self
+            .engines
+            .lock_hold(id)
+            .await
+            .ok_or(HoldError::EngineUnavailable)?;
         let id = id.to_owned();
         let mut hold = self.ledger.read(move |tx| Ok(verified(tx, &id))).await??;
         let facts = RequestFacts::of_hold(&hold, Time::now());
-        let verdicts = self.ask(app, &facts, matches, unheard(app, matches, &heard(&hold))).await;
+        let verdicts = self
+            .ask(app, &facts, matches, unheard(app, matches, &heard(&hold)))
+            .await;
         if !verdicts.is_empty() {
             let app = Arc::clone(app);
-            hold = self.ledger.write(move |tx| apply(tx, &app, &hold.id, verdicts)).await?;
+            hold = self
+                .ledger
+                .write(move |tx| apply(tx, &app, &hold.id, verdicts))
+                .await?;
         }
         match hold.state(Time::now()) {
             State::Verified if unheard(app, matches, &heard(&hold)).next().is_some() => {
@@ -116,7 +154,11 @@ fn unheard<'a>(
 /// A hold's verdicts so far. Those from before it was made count only if they led to a review,
 /// since otherwise they came before the step-up.
 fn heard(hold: &Hold) -> Vec<EngineVerdict> {
-    let early = if hold.review.is_some() { hold.about.advice.as_slice() } else { &[] };
+    let early = if hold.review.is_some() {
+        hold.about.advice.as_slice()
+    } else {
+        &[]
+    };
     [early, &hold.notes.engines].concat()
 }
 
@@ -129,17 +171,33 @@ fn verified(tx: &mut Tx<'_>, id: &str) -> Result<Hold, HoldError> {
 }
 
 /// Notes the verdicts and acts on them in one step, so that no crash leaves a block noted but not in force.
-fn apply(tx: &mut Tx<'_>, app: &App, id: &str, verdicts: Vec<EngineVerdict>) -> Result<Hold, HoldError> {
+fn apply(
+    tx: &mut Tx<'_>,
+    app: &App,
+    id: &str,
+    verdicts: Vec<EngineVerdict>,
+) -> Result<Hold, HoldError> {
     let mut hold = verified(tx, id)?;
     hold.notes.engines.extend(verdicts);
-    if let Some(strictest) = hold.notes.engines.iter().max_by_key(|verdict| verdict.at_least).cloned() {
+    if let Some(strictest) = hold
+        .notes
+        .engines
+        .iter()
+        .max_by_key(|verdict| verdict.at_least)
+        .cloned()
+    {
         enforce(tx, app, &mut hold, &strictest)?;
     }
     tx.save_hold(&hold)?;
     Ok(hold)
 }
 
-fn enforce(tx: &mut Tx<'_>, app: &App, hold: &mut Hold, verdict: &EngineVerdict) -> Result<(), HoldError> {
+fn enforce(
+    tx: &mut Tx<'_>,
+    app: &App,
+    hold: &mut Hold,
+    verdict: &EngineVerdict,
+) -> Result<(), HoldError> {
     let cause = format!("engine {}: {}", verdict.name, verdict.detail);
     match verdict.at_least {
         Some(Outcome::Deny) => {

@@ -59,12 +59,20 @@ pub(crate) struct Counted {
 impl Decider {
     pub(crate) fn new(history: Arc<dyn History>, ledger_cache: Arc<LedgerCache>) -> Self {
         // Each rule may fold a text once for each reading, so this is less than a parser is given.
-        Self { history, ledger_cache, max_inline_bytes: 4 << 10 }
+        Self {
+            history,
+            ledger_cache,
+            max_inline_bytes: 4 << 10,
+        }
     }
 
     /// One that starts with no history, keeps it in memory, and never waits.
     pub(crate) fn offline() -> Self {
-        Self { history: Arc::new(MemoryHistory::default()), ledger_cache: Arc::default(), max_inline_bytes: usize::MAX }
+        Self {
+            history: Arc::new(MemoryHistory::default()),
+            ledger_cache: Arc::default(),
+            max_inline_bytes: usize::MAX,
+        }
     }
 
     /// Scores a request and records it, as one step, so that parallel requests cannot slip under a limit.
@@ -82,12 +90,20 @@ impl Decider {
         let routes = matches.iter().map(|matched| matched.route);
         let scored = match scoring.run(Operation::Decide).await {
             Ok(scored) => scored,
-            Err(error) if on_outage(routes, &error) == Outage::Rules => Box::pin(scoring.without_history()).await?,
+            Err(error) if on_outage(routes, &error) == Outage::Rules => {
+                Box::pin(scoring.without_history()).await?
+            }
             Err(error) => return Err(error),
         };
         let decision = scored.decision.ok_or(StoreError::Busy)?;
         Ok(match decision.outcome {
-            _ if decision.passes() => Verdict::Forward(decision, Counted { key: scoring.key, receipt: scored.receipt }),
+            _ if decision.passes() => Verdict::Forward(
+                decision,
+                Counted {
+                    key: scoring.key,
+                    receipt: scored.receipt,
+                },
+            ),
             Outcome::Deny => Verdict::Deny(decision),
             _ => Verdict::Hold(decision),
         })
@@ -100,7 +116,9 @@ impl Decider {
         facts: &'a RequestFacts,
         matches: &'a [RouteMatch<'a>],
     ) -> Result<Option<Decision<'a>>, StoreError> {
-        let scored = Scoring::new(self, app, facts, matches).run(Operation::Preview).await?;
+        let scored = Scoring::new(self, app, facts, matches)
+            .run(Operation::Preview)
+            .await?;
         Ok(scored.decision)
     }
 
@@ -115,7 +133,10 @@ impl Decider {
         let scoring = Scoring::new(self, app, facts, matches);
         let scored = scoring.run(Operation::Recheck(approval)).await?;
         Ok(match scored.decision {
-            None => Recheck::Send(Counted { key: scoring.key, receipt: scored.receipt }),
+            None => Recheck::Send(Counted {
+                key: scoring.key,
+                receipt: scored.receipt,
+            }),
             Some(decision) if decision.outcome == Outcome::Deny => Recheck::Deny(decision),
             Some(decision) => Recheck::Review(decision),
         })
@@ -130,7 +151,12 @@ impl Decider {
     ) -> Result<Vec<Vec<Option<bool>>>, StoreError> {
         let scoring = Scoring::new(self, app, facts, matches);
         let case = scoring.case();
-        let trace = |profile: &Profile| matches.iter().map(|matched| risk::trace(&case, matched, profile)).collect();
+        let trace = |profile: &Profile| {
+            matches
+                .iter()
+                .map(|matched| risk::trace(&case, matched, profile))
+                .collect()
+        };
         self.history.read(scoring.key, trace).await
     }
 
@@ -139,7 +165,11 @@ impl Decider {
         if receipt.is_empty() {
             return;
         }
-        if let Err(error) = self.history.update(key, |profile| receipt.refund(profile)).await {
+        if let Err(error) = self
+            .history
+            .update(key, |profile| receipt.refund(profile))
+            .await
+        {
             tracing::warn!(%error, "an unsent request stays in its user's totals");
         }
     }
@@ -160,13 +190,26 @@ impl Decider {
     }
 
     /// Whether the named user has been trusted on the request's device.
-    pub(crate) async fn knows_device(&self, app: &App, facts: &RequestFacts) -> Result<bool, StoreError> {
-        let is_known = |profile: &Profile| profile.devices.iter().any(|device| device.id == facts.device.0);
-        self.history.read(Key::of(&app.name, &facts.caller.user), is_known).await
+    pub(crate) async fn knows_device(
+        &self,
+        app: &App,
+        facts: &RequestFacts,
+    ) -> Result<bool, StoreError> {
+        let is_known = |profile: &Profile| {
+            profile
+                .devices
+                .iter()
+                .any(|device| device.id == facts.device.0)
+        };
+        self.history
+            .read(Key::of(&app.name, &facts.caller.user), is_known)
+            .await
     }
 
     async fn is_unknown(&self, key: Key) -> Result<bool, StoreError> {
-        self.history.read(key, |profile| *profile == Profile::default()).await
+        self.history
+            .read(key, |profile| *profile == Profile::default())
+            .await
     }
 }
 
@@ -175,7 +218,10 @@ pub(crate) fn on_outage<'a>(routes: impl Iterator<Item = &'a Route>, error: &Sto
     if !error.is_outage() {
         return Outage::Unavailable;
     }
-    routes.map(|route| route.on_outage).max().unwrap_or_default()
+    routes
+        .map(|route| route.on_outage)
+        .max()
+        .unwrap_or_default()
 }
 
 impl<'a> Verdict<'a> {
@@ -188,7 +234,10 @@ impl<'a> Verdict<'a> {
 
 impl Approval {
     pub(crate) fn of(hold: &Hold) -> Self {
-        Self { by_owner: hold.is_proven(), by_analyst: hold.review.is_some() }
+        Self {
+            by_owner: hold.is_proven(),
+            by_analyst: hold.review.is_some(),
+        }
     }
 }
 

@@ -29,7 +29,12 @@ pub(crate) struct Engines {
 
 impl Engines {
     pub(crate) fn new(policy: Arc<ArcSwap<Snapshot>>, metrics: Arc<Metrics>) -> Self {
-        Self { policy, metrics, breakers: Mutex::default(), hold_locks: Mutex::default() }
+        Self {
+            policy,
+            metrics,
+            breakers: Mutex::default(),
+            hold_locks: Mutex::default(),
+        }
     }
 
     /// Asks the engines in parallel. One that fails under `on_failure: retry` gives no advice.
@@ -54,7 +59,9 @@ impl Engines {
             locks.insert(hold.to_owned(), Arc::downgrade(&lock));
             lock
         };
-        tokio::time::timeout(MAX_TIMEOUT, lock.lock_owned()).await.ok()
+        tokio::time::timeout(MAX_TIMEOUT, lock.lock_owned())
+            .await
+            .ok()
     }
 
     /// A request that could be several actions is asked about as each of them, and the strictest
@@ -66,12 +73,17 @@ impl Engines {
         matches: &[RouteMatch<'_>],
         engine: &Engine,
     ) -> Option<EngineVerdict> {
-        let covered = matches.iter().filter(|matched| engine.covers(&matched.route.action));
-        let calls =
-            covered.enumerate().map(|(index, matched)| self.ask_about_route(app, facts, matched, index, engine));
+        let covered = matches
+            .iter()
+            .filter(|matched| engine.covers(&matched.route.action));
+        let calls = covered
+            .enumerate()
+            .map(|(index, matched)| self.ask_about_route(app, facts, matched, index, engine));
         let all: Vec<EngineVerdict> = join_all(calls).await.into_iter().collect::<Option<_>>()?;
         let score = all.iter().map(|advice| advice.score).max()?;
-        let strictest = all.into_iter().max_by_key(|advice| (advice.at_least, advice.score))?;
+        let strictest = all
+            .into_iter()
+            .max_by_key(|advice| (advice.at_least, advice.score))?;
         Some(EngineVerdict { score, ..strictest })
     }
 
@@ -90,7 +102,10 @@ impl Engines {
         let request = engine::request(engine, id, &app.name, facts, matched);
         let result = engine::call(engine, &self.breaker(app, engine), &request).await;
         let label = result.as_ref().map_or_else(EngineError::label, |_| "ok");
-        self.metrics.outside_calls.with([&app.name, &format!("engine:{}", engine.name), label]).inc();
+        self.metrics
+            .outside_calls
+            .with([&app.name, &format!("engine:{}", engine.name), label])
+            .inc();
         engine::advise(engine, &request, &result)
     }
 
@@ -100,7 +115,11 @@ impl Engines {
         let mut breakers = self.breakers.lock();
         if !breakers.contains_key(&key) {
             let policy = self.policy.load();
-            breakers.retain(|(app, name), _| policy.app(app).is_some_and(|app| app.engines.get(name).is_some()));
+            breakers.retain(|(app, name), _| {
+                policy
+                    .app(app)
+                    .is_some_and(|app| app.engines.get(name).is_some())
+            });
         }
         Arc::clone(breakers.entry(key).or_default())
     }

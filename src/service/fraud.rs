@@ -41,8 +41,18 @@ pub(crate) struct FraudService {
 }
 
 impl FraudService {
-    pub(crate) fn new(policy: Arc<ArcSwap<Snapshot>>, ledger: Arc<Ledger>, history: Arc<dyn History>) -> Self {
-        Self { policy, ledger, history, inbox: Inbox::default(), tallies: Tallies::default() }
+    pub(crate) fn new(
+        policy: Arc<ArcSwap<Snapshot>>,
+        ledger: Arc<Ledger>,
+        history: Arc<dyn History>,
+    ) -> Self {
+        Self {
+            policy,
+            ledger,
+            history,
+            inbox: Inbox::default(),
+            tallies: Tallies::default(),
+        }
     }
 
     /// Called on a worker for every decision and refusal, so it has to be quick.
@@ -65,14 +75,28 @@ impl FraudService {
     }
 
     /// Makes unfamiliar again the devices and places of a fraudulent request and of its event's repeats.
-    pub(crate) async fn unlearn(&self, request: &Request, event: Option<&Event>) -> Result<(), StoreError> {
+    pub(crate) async fn unlearn(
+        &self,
+        request: &Request,
+        event: Option<&Event>,
+    ) -> Result<(), StoreError> {
         let key = Key::of(&request.app, &request.user);
         let departure = Departure::among(&request.reasons);
         let repeats = event.into_iter().flat_map(|event| &event.origins);
-        for Origin { device, address, place, user_agent } in std::iter::once(&request.origin).chain(repeats) {
+        for Origin {
+            device,
+            address,
+            place,
+            user_agent,
+        } in std::iter::once(&request.origin).chain(repeats)
+        {
             let address = address.unwrap_or(Ipv4Addr::UNSPECIFIED.into());
             let traits = Traits::new(address, place, &Agent::parse(user_agent, ""), device.0);
-            self.history.update(key, |profile| profile.unlearn(device.0, place, &traits, departure.as_ref())).await?;
+            self.history
+                .update(key, |profile| {
+                    profile.unlearn(device.0, place, &traits, departure.as_ref())
+                })
+                .await?;
         }
         Ok(())
     }
@@ -80,7 +104,18 @@ impl FraudService {
 
 /// Called in the transaction that records a step-up attempt.
 pub(crate) fn attempted(tx: &mut Tx<'_>, attempt: &Attempt) -> Result<(), StoreError> {
-    let Attempt { id, app, user, hold, method, result, reason, policy, evidence, .. } = attempt;
+    let Attempt {
+        id,
+        app,
+        user,
+        hold,
+        method,
+        result,
+        reason,
+        policy,
+        evidence,
+        ..
+    } = attempt;
     let detail = json!({"attempt": id, "hold": hold, "method": method, "result": result, "reason": reason, "evidence": evidence});
     tx.audit(AuditRecord::new("attempt", user, policy, detail).about(app, Some(user)))
 }
@@ -93,7 +128,10 @@ pub(crate) fn factors_changed(
     actor: &str,
     change: &str,
 ) -> Result<(), StoreError> {
-    tx.audit(AuditRecord::new("factors", actor, &app.version, json!({"change": change})).about(&app.name, Some(user)))
+    tx.audit(
+        AuditRecord::new("factors", actor, &app.version, json!({"change": change}))
+            .about(&app.name, Some(user)),
+    )
 }
 
 /// Raises a fraud event about a hold: `lockout`, `not_me`, `deepfake` and the like.
@@ -106,7 +144,11 @@ pub(crate) fn raise(
     evidence: Value,
 ) -> Result<(), StoreError> {
     let is_certain = rule == "not_me" || severity == Severity::Critical;
-    let flag = if is_certain { Flag::Fraudulent } else { Flag::PossiblyFraudulent };
+    let flag = if is_certain {
+        Flag::Fraudulent
+    } else {
+        Flag::PossiblyFraudulent
+    };
     let request = Request::of_hold(hold);
     if rule == "not_me" {
         review::report(tx, app, &request, flag)?;
@@ -123,7 +165,11 @@ pub(crate) fn erase(tx: &mut Tx<'_>, app: &str, user: &str) -> Result<(), StoreE
 
 /// The desk's part of all that is stored about a user.
 pub(crate) fn export(tx: &mut Tx<'_>, app: &str, user: &str) -> Result<Value, StoreError> {
-    fn all<T: Listed>(tx: &mut Tx<'_>, query: &Query, view: fn(&T) -> Value) -> Result<Vec<Value>, StoreError> {
+    fn all<T: Listed>(
+        tx: &mut Tx<'_>,
+        query: &Query,
+        view: fn(&T) -> Value,
+    ) -> Result<Vec<Value>, StoreError> {
         let mut views = Vec::new();
         tx.each_of(query, |_, record| {
             views.push(view(&record));

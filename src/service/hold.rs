@@ -52,7 +52,9 @@ impl Holds {
     pub(crate) async fn create(&self, app: &Arc<App>, draft: Draft) -> Result<Hold, HoldError> {
         let verifier = self.verifiers.of(app);
         let max_held_bytes = self.max_held_bytes;
-        self.ledger.write(move |tx| draft.store(tx, &verifier, max_held_bytes)).await
+        self.ledger
+            .write(move |tx| draft.store(tx, &verifier, max_held_bytes))
+            .await
     }
 
     /// One of this app's holds, with the methods that its owner can use now.
@@ -73,14 +75,26 @@ impl Holds {
     }
 
     /// The user's holds that wait for an approval from any device.
-    pub(crate) async fn awaiting_approval(&self, app: &App, user: Arc<str>) -> Result<Vec<Hold>, StoreError> {
+    pub(crate) async fn awaiting_approval(
+        &self,
+        app: &App,
+        user: Arc<str>,
+    ) -> Result<Vec<Hold>, StoreError> {
         let app = app.name.clone();
-        let mut holds = self.ledger.read(move |tx| tx.open_holds_of(&app, &user)).await?;
+        let mut holds = self
+            .ledger
+            .read(move |tx| tx.open_holds_of(&app, &user))
+            .await?;
         holds.retain(|hold| hold.about.is_remote && hold.state(Time::now()) == State::Pending);
         Ok(holds)
     }
 
-    pub(crate) async fn cancel(&self, app: &Arc<App>, id: &str, why: Cancellation) -> Result<(), HoldError> {
+    pub(crate) async fn cancel(
+        &self,
+        app: &Arc<App>,
+        id: &str,
+        why: Cancellation,
+    ) -> Result<(), HoldError> {
         let app = Arc::clone(app);
         let id = id.to_owned();
         let cause = match why {
@@ -104,14 +118,24 @@ impl Holds {
     }
 
     /// Mails the owner a link to the hold's page, once. Opening it approves nothing.
-    pub(crate) async fn announce(&self, app: &App, hold: &Hold, texts: &Texts, url: String) -> Result<(), StoreError> {
-        let Some(mailer) = &self.mailer else { return Ok(()) };
+    pub(crate) async fn announce(
+        &self,
+        app: &App,
+        hold: &Hold,
+        texts: &Texts,
+        url: String,
+    ) -> Result<(), StoreError> {
+        let Some(mailer) = &self.mailer else {
+            return Ok(());
+        };
         if hold.state(Time::now()) != State::Pending {
             return Ok(());
         }
         let id = hold.id.clone();
         let address = self.ledger.write(move |tx| {
-            let Some(mut hold) = tx.hold(&id)?.filter(|hold| !hold.notes.announced) else { return Ok(None) };
+            let Some(mut hold) = tx.hold(&id)?.filter(|hold| !hold.notes.announced) else {
+                return Ok(None);
+            };
             hold.notes.announced = true;
             tx.save_hold(&hold)?;
             let about = &hold.about;
@@ -122,7 +146,10 @@ impl Holds {
             if allowance.is_err() {
                 return Ok(None);
             }
-            Ok::<_, StoreError>(tx.factors(&about.app, &about.user)?.and_then(|factors| factors.email))
+            Ok::<_, StoreError>(
+                tx.factors(&about.app, &about.user)?
+                    .and_then(|factors| factors.email),
+            )
         });
         if let Some(to) = address.await? {
             mailer.post(notify::about_hold(app, hold, texts, to, "waiting", url));
@@ -131,7 +158,11 @@ impl Holds {
     }
 
     pub(crate) fn watch(&self, hold: &Hold) -> Watch<'_> {
-        Watch { ledger: &self.ledger, changes: self.ledger.cache.holds.subscribe(), id: hold.id.clone() }
+        Watch {
+            ledger: &self.ledger,
+            changes: self.ledger.cache.holds.subscribe(),
+            id: hold.id.clone(),
+        }
     }
 }
 
@@ -148,6 +179,9 @@ impl Watch<'_> {
         };
         let _ = tokio::time::timeout(timeout, changed).await;
         let id = self.id.clone();
-        self.ledger.read(move |tx| tx.hold(&id)).await?.ok_or(HoldError::Missing)
+        self.ledger
+            .read(move |tx| tx.hold(&id))
+            .await?
+            .ok_or(HoldError::Missing)
     }
 }

@@ -19,9 +19,19 @@ pub(crate) fn description(hold: &Hold, texts: &Texts) -> String {
 }
 
 /// A mail about a hold: what is being approved, and from where. `name` picks its texts.
-pub(super) fn about_hold(app: &App, hold: &Hold, texts: &Texts, to: String, name: &str, detail: String) -> Mail {
+pub(super) fn about_hold(
+    app: &App,
+    hold: &Hold,
+    texts: &Texts,
+    to: String,
+    name: &str,
+    detail: String,
+) -> Mail {
     let about = &hold.about;
-    let address = about.address.map(|address| address.to_string()).unwrap_or_default();
+    let address = about
+        .address
+        .map(|address| address.to_string())
+        .unwrap_or_default();
     let mut from = vec![about.agent.name(), about.place.name(), address];
     from.retain(|part| !part.is_empty());
     let values = [
@@ -41,8 +51,16 @@ pub(super) fn about_hold(app: &App, hold: &Hold, texts: &Texts, to: String, name
 /// Tells a user that their factors have changed. `change` names a text.
 ///
 /// It is in the app's first language rather than that of the request, which a thief would choose.
-pub(crate) fn factors_changed(mailer: Option<&Arc<Mailer>>, app: &App, user: &str, factors: &Factors, change: &str) {
-    let (Some(mailer), Some(to)) = (mailer, &factors.email) else { return };
+pub(crate) fn factors_changed(
+    mailer: Option<&Arc<Mailer>>,
+    app: &App,
+    user: &str,
+    factors: &Factors,
+    change: &str,
+) {
+    let (Some(mailer), Some(to)) = (mailer, &factors.email) else {
+        return;
+    };
     let texts = app.theme.texts("");
     let values = [
         ("app", app.theme.name.clone()),

@@ -57,8 +57,16 @@ pub(crate) struct Outbox {
 }
 
 impl Outbox {
-    pub(crate) fn new(policy: Arc<ArcSwap<Snapshot>>, ledger: Arc<Ledger>, metrics: Arc<Metrics>) -> Self {
-        Self { policy, ledger, metrics }
+    pub(crate) fn new(
+        policy: Arc<ArcSwap<Snapshot>>,
+        ledger: Arc<Ledger>,
+        metrics: Arc<Metrics>,
+    ) -> Self {
+        Self {
+            policy,
+            ledger,
+            metrics,
+        }
     }
 
     /// Delivers for ever, within a `LocalSet`. Each queue has its own task, so that a service that
@@ -68,9 +76,15 @@ impl Outbox {
         loop {
             tasks.retain(|_, task| !task.is_finished());
             // The ledger's own background job reports an outage, and leases ensure that nothing is lost.
-            let due = self.ledger.read(|tx| tx.due_queues()).await.unwrap_or_default();
+            let due = self
+                .ledger
+                .read(|tx| tx.due_queues())
+                .await
+                .unwrap_or_default();
             for queue in due {
-                tasks.entry(queue).or_insert_with_key(|queue| spawn_local(Arc::clone(&self).drain(queue.clone())));
+                tasks.entry(queue).or_insert_with_key(|queue| {
+                    spawn_local(Arc::clone(&self).drain(queue.clone()))
+                });
             }
             tokio::time::sleep(POLL_INTERVAL).await;
         }
@@ -80,8 +94,12 @@ impl Outbox {
     async fn drain(self: Arc<Self>, queue: Queue) -> Result<(), StoreError> {
         loop {
             let owned_queue = queue.clone();
-            let batch = self.ledger.write(move |tx| tx.lease(&owned_queue, BATCH, LEASE)).await?;
-            let results = join_all(batch.into_iter().map(|leased| self.attempt(&queue, leased))).await;
+            let batch = self
+                .ledger
+                .write(move |tx| tx.lease(&owned_queue, BATCH, LEASE))
+                .await?;
+            let results =
+                join_all(batch.into_iter().map(|leased| self.attempt(&queue, leased))).await;
             if results.iter().all(Result::is_err) {
                 tokio::time::sleep(FIRST_BACKOFF).await;
                 return Ok(());
@@ -96,11 +114,20 @@ impl Outbox {
         let tries = leased.tries;
         let result = self.deliver(&leased).await;
         let age = Time::now().since(leased.created);
-        let retry_in = result.as_ref().err().and_then(|error| backoff(tries, age, error));
+        let retry_in = result
+            .as_ref()
+            .err()
+            .and_then(|error| backoff(tries, age, error));
         let label = match (&result, retry_in) {
             (Ok(()), _) => "ok",
             (Err(error), Some(wait)) => {
-                tracing::warn!(app, to, tries, "a message will be retried in {} s: {error}", wait.as_secs());
+                tracing::warn!(
+                    app,
+                    to,
+                    tries,
+                    "a message will be retried in {} s: {error}",
+                    wait.as_secs()
+                );
                 "retry"
             }
             (Err(error), None) => {
@@ -121,16 +148,30 @@ impl Outbox {
     }
 
     async fn deliver(&self, leased: &Leased) -> Result<(), DeliveryError> {
-        let message = leased.entry.as_ref().map_err(|error| DeliveryError::Unreadable(error.clone()))?;
-        let app = self.policy.load().app(&message.app).cloned().ok_or(DeliveryError::UnknownDestination)?;
+        let message = leased
+            .entry
+            .as_ref()
+            .map_err(|error| DeliveryError::Unreadable(error.clone()))?;
+        let app = self
+            .policy
+            .load()
+            .app(&message.app)
+            .cloned()
+            .ok_or(DeliveryError::UnknownDestination)?;
         match &message.to {
             Destination::Alert(name) => {
-                let alert =
-                    app.alerts.iter().find(|alert| alert.name == *name).ok_or(DeliveryError::UnknownDestination)?;
+                let alert = app
+                    .alerts
+                    .iter()
+                    .find(|alert| alert.name == *name)
+                    .ok_or(DeliveryError::UnknownDestination)?;
                 send(alerts::request(alert, &message.payload, Time::now())).await?;
             }
             Destination::Engine(name) => {
-                let engine = app.engines.get(name).ok_or(DeliveryError::UnknownDestination)?;
+                let engine = app
+                    .engines
+                    .get(name)
+                    .ok_or(DeliveryError::UnknownDestination)?;
                 let request = engine::feedback_request(engine, &message.payload, Time::now())
                     .ok_or(DeliveryError::UnknownDestination)?;
                 let response = send(request).await?;
@@ -147,7 +188,10 @@ impl Outbox {
 async fn send(request: http::Result<Request<Bytes>>) -> Result<Response<Bytes>, DeliveryError> {
     let response = http_client::call(request, TIMEOUT).await?;
     if !response.status().is_success() {
-        return Err(DeliveryError::Refused(response.status(), retry_after(response.headers())));
+        return Err(DeliveryError::Refused(
+            response.status(),
+            retry_after(response.headers()),
+        ));
     }
     Ok(response)
 }
@@ -157,7 +201,11 @@ fn backoff(tries: i64, age: Duration, error: &DeliveryError) -> Option<Duration>
     let doubled = FIRST_BACKOFF * (1 << (tries - 1).clamp(0, 12));
     // Messages that failed together should not all come back together.
     let jitter = doubled * u32::from(u8::from_be_bytes(crypto::random())) / 1024;
-    let requested = if let DeliveryError::Refused(_, Some(requested)) = error { *requested } else { Duration::ZERO };
+    let requested = if let DeliveryError::Refused(_, Some(requested)) = error {
+        *requested
+    } else {
+        Duration::ZERO
+    };
     let delay = (doubled + jitter).max(requested).min(MAX_BACKOFF);
     (age < GIVE_UP_AFTER || tries < MIN_TRIES).then_some(delay)
 }
@@ -169,7 +217,9 @@ mod tests {
 
     #[test]
     fn waits_double_up_to_an_hour_and_end_after_a_day() {
-        let seconds = |tries, age| backoff(tries, age, &DeliveryError::UnknownDestination).map(|wait| wait.as_secs());
+        let seconds = |tries, age| {
+            backoff(tries, age, &DeliveryError::UnknownDestination).map(|wait| wait.as_secs())
+        };
         assert_eq!(seconds(1, Duration::ZERO), Some(1));
         assert!(matches!(seconds(5, HOUR), Some(16..20)));
         assert_eq!(seconds(i64::MAX, HOUR), Some(3600));
@@ -179,12 +229,22 @@ mod tests {
 
     #[test]
     fn a_pause_that_the_service_asks_for_is_kept_within_bounds() {
-        for (requested, expected) in
-            [("90", 90), ("99999999999", 3600), ("Thu, 01 Jan 2099 00:00:00 GMT", 3600), ("?", 1)]
-        {
-            let headers = [(http::header::RETRY_AFTER, requested.parse().unwrap())].into_iter().collect();
-            let refused = DeliveryError::Refused(http::StatusCode::TOO_MANY_REQUESTS, retry_after(&headers));
-            assert_eq!(backoff(1, HOUR, &refused).unwrap().as_secs(), expected, "{requested}");
+        for (requested, expected) in [
+            ("90", 90),
+            ("99999999999", 3600),
+            ("Thu, 01 Jan 2099 00:00:00 GMT", 3600),
+            ("?", 1),
+        ] {
+            let headers = [(http::header::RETRY_AFTER, requested.parse().unwrap())]
+                .into_iter()
+                .collect();
+            let refused =
+                DeliveryError::Refused(http::StatusCode::TOO_MANY_REQUESTS, retry_after(&headers));
+            assert_eq!(
+                backoff(1, HOUR, &refused).unwrap().as_secs(),
+                expected,
+                "{requested}"
+            );
         }
     }
 }

@@ -20,7 +20,13 @@ pub(crate) struct Recorder {
 }
 
 impl Recorder {
-    pub(crate) fn decided(&self, app: &App, facts: &RequestFacts, matches: &[RouteMatch<'_>], decision: &Decision<'_>) {
+    pub(crate) fn decided(
+        &self,
+        app: &App,
+        facts: &RequestFacts,
+        matches: &[RouteMatch<'_>],
+        decision: &Decision<'_>,
+    ) {
         let matched = matches.get(decision.matched);
         self.publish(&Record {
             outcome: decision.outcome,
@@ -28,14 +34,18 @@ impl Recorder {
             tier: decision.tier.map(|tier| tier.name.as_str().into()),
             reasons: Cow::Borrowed(&decision.reasons),
             flag: decision.flag,
-            sealed_fields: matched.and_then(|matched| record::seal_fields(&self.vault, facts.id, matched)),
+            sealed_fields: matched
+                .and_then(|matched| record::seal_fields(&self.vault, facts.id, matched)),
             ..unscored(app, facts, decision.route)
         });
     }
 
     /// For a guarded request that never got as far as a score.
     pub(crate) fn refused(&self, app: &App, facts: &RequestFacts, route: &Route, code: &str) {
-        self.publish(&Record { refused: Some(code.into()), ..unscored(app, facts, route) });
+        self.publish(&Record {
+            refused: Some(code.into()),
+            ..unscored(app, facts, route)
+        });
     }
 
     fn publish(&self, record: &Record<'_>) {

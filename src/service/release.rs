@@ -46,7 +46,11 @@ impl Releaser {
     /// The held bytes.
     pub(crate) async fn message(&self, hold: &Hold) -> Result<Message, HoldError> {
         let id = hold.id.clone();
-        match self.ledger.read(move |tx| Ok((tx.message(&id)?, tx.hold(&id)?))).await? {
+        match self
+            .ledger
+            .read(move |tx| Ok((tx.message(&id)?, tx.hold(&id)?)))
+            .await?
+        {
             (Some(message), _) => Ok(message),
             (None, Some(hold)) => Err(hold.state(Time::now()).into()),
             (None, None) => Err(HoldError::Missing),
@@ -63,13 +67,32 @@ impl Releaser {
     ) -> Result<(Claim, Permit), HoldError> {
         let id = id.to_owned();
         let verifier = self.verifiers.of(app);
-        let (hold, permit) = self.ledger.write(move |tx| claim_in(tx, &verifier, &id)).await?;
+        let (hold, permit) = self
+            .ledger
+            .write(move |tx| claim_in(tx, &verifier, &id))
+            .await?;
 
         let facts = RequestFacts::of_hold(&hold, Time::now());
-        let (why, error) = match self.decider.recheck(app, &facts, matches, Approval::of(&hold)).await {
-            Ok(Recheck::Send(counted)) => return Ok((Claim { hold, message, counted }, permit)),
+        let (why, error) = match self
+            .decider
+            .recheck(app, &facts, matches, Approval::of(&hold))
+            .await
+        {
+            Ok(Recheck::Send(counted)) => {
+                return Ok((
+                    Claim {
+                        hold,
+                        message,
+                        counted,
+                    },
+                    permit,
+                ));
+            }
             Ok(Recheck::Deny(decision)) => (Unsent::Denied(cause(&decision)), HoldError::Denied),
-            Ok(Recheck::Review(decision)) => (Unsent::NeedsReview(cause(&decision)), State::InReview.into()),
+            Ok(Recheck::Review(decision)) => (
+                Unsent::NeedsReview(cause(&decision)),
+                State::InReview.into(),
+            ),
             Err(error) => (Unsent::Postponed, error.into()),
         };
         self.withdraw(app, hold, permit, message, why).await?;
@@ -77,9 +100,15 @@ impl Releaser {
     }
 
     /// For a claim of which no byte was sent. The hold is verified again, unless this fails.
-    pub(crate) async fn give_back(&self, app: &App, claim: Claim, permit: Permit) -> Result<(), HoldError> {
+    pub(crate) async fn give_back(
+        &self,
+        app: &App,
+        claim: Claim,
+        permit: Permit,
+    ) -> Result<(), HoldError> {
         self.decider.refund(claim.counted).await;
-        self.withdraw(app, claim.hold, permit, claim.message, Unsent::Postponed).await
+        self.withdraw(app, claim.hold, permit, claim.message, Unsent::Postponed)
+            .await
     }
 
     /// Fails if the hold has ended otherwise than `why` says.
@@ -97,7 +126,9 @@ impl Releaser {
             let flags = tx.lockout_state(&hold.about.app, &hold.about.user)?.flags;
             let changed = match why {
                 // A revocation could not cancel the hold while it was claimed.
-                _ if hold.is_revoked(flags) => hold.cancel("revoked", tx.now).and(Err(State::Cancelled)),
+                _ if hold.is_revoked(flags) => {
+                    hold.cancel("revoked", tx.now).and(Err(State::Cancelled))
+                }
                 Unsent::Denied(cause) => hold.fail(&cause, tx.now),
                 Unsent::NeedsReview(cause) => hold.refer(&cause, review_time, tx.now),
                 Unsent::Postponed => Ok(()),
@@ -112,7 +143,13 @@ impl Releaser {
     /// Marks the hold released. With `answer`, that is kept for the owner to collect.
     ///
     /// The app has acted, so its answer goes on even if this cannot be written.
-    pub(crate) async fn complete(&self, claim: Claim, sent: Sent, status: u16, answer: Option<Message>) {
+    pub(crate) async fn complete(
+        &self,
+        claim: Claim,
+        sent: Sent,
+        status: u16,
+        answer: Option<Message>,
+    ) {
         let mut hold = claim.hold;
         let saved = self.ledger.write(move |tx| {
             hold.delivered(sent, status, tx.now);
@@ -128,14 +165,23 @@ impl Releaser {
     }
 
     /// Releases a held sign-in, whose answer had this status, and makes its session a known one.
-    pub(crate) async fn complete_sign_in(&self, app: &Arc<App>, id: &str, status: u16) -> Result<(), HoldError> {
+    pub(crate) async fn complete_sign_in(
+        &self,
+        app: &Arc<App>,
+        id: &str,
+        status: u16,
+    ) -> Result<(), HoldError> {
         let lifetime = app.identity.login().ok_or(State::Failed)?.lifetime;
         let id = id.to_owned();
         let verifier = self.verifiers.of(app);
         let released = self.ledger.write(move |tx| {
             let (mut hold, permit) = claim_in(tx, &verifier, &id)?;
             let about = &hold.about;
-            let session = Session { user: about.user.as_str().into(), id: about.session, expires: tx.now + lifetime };
+            let session = Session {
+                user: about.user.as_str().into(),
+                id: about.session,
+                expires: tx.now + lifetime,
+            };
             let lost = || StoreError::Damaged("a sign-in has lost its session".to_owned());
             let cookie = hold.notes.session_cookie.ok_or_else(lost)?;
             if !tx.bind_cookie(&about.app, &cookie, &session)? {
@@ -149,7 +195,10 @@ impl Releaser {
 
         let facts = RequestFacts::of_hold(&hold, Time::now());
         let matches = [select::sign_in_match(app)];
-        let rechecked = self.decider.recheck(app, &facts, &matches, Approval::of(&hold)).await;
+        let rechecked = self
+            .decider
+            .recheck(app, &facts, &matches, Approval::of(&hold))
+            .await;
         if !matches!(rechecked, Ok(Recheck::Send(_))) {
             tracing::warn!("a verified sign-in was not learned from");
         }
@@ -163,7 +212,8 @@ impl Releaser {
             let mut hold = tx.hold(&id)?.ok_or(HoldError::Missing)?;
             hold.notes.answer = None;
             tx.save_hold(&hold)?;
-            tx.take_answer(&id)?.ok_or(HoldError::State(State::Released))
+            tx.take_answer(&id)?
+                .ok_or(HoldError::State(State::Released))
         });
         taken.await
     }
@@ -191,6 +241,10 @@ fn claim_in(tx: &mut Tx<'_>, verifier: &Verifier, id: &str) -> Result<(Hold, Per
 }
 
 fn cause(decision: &Decision<'_>) -> String {
-    let names: Vec<_> = decision.reasons.iter().map(|reason| reason.name.as_str()).collect();
+    let names: Vec<_> = decision
+        .reasons
+        .iter()
+        .map(|reason| reason.name.as_str())
+        .collect();
     format!("at release: {}", names.join(", "))
 }

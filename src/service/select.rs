@@ -62,11 +62,19 @@ struct Input<'a, 'b> {
 
 /// Every pattern that some reading of the path reaches.
 pub(crate) fn patterns(app: &App, head: &Parts) -> Result<Matches<Target>, Unreadable> {
-    Ok(app.router.find(&path::readings(head.uri.path(), &head.headers)?))
+    Ok(app
+        .router
+        .find(&path::readings(head.uri.path(), &head.headers)?))
 }
 
 /// Drops the matches that cannot apply whatever the body holds. If none is left, the body streams.
-pub(crate) fn narrow(app: &App, bounds: Bounds, head: &Parts, has_body: bool, matches: &mut Matches<Target>) {
+pub(crate) fn narrow(
+    app: &App,
+    bounds: Bounds,
+    head: &Parts,
+    has_body: bool,
+    matches: &mut Matches<Target>,
+) {
     let mut methods = Methods::of_head(&head.method, &head.headers);
     if !matches.iter().all(|found| found.methods.meets(methods)) {
         let body_may_override = has_body && Params::may_be_in_body(&head.headers);
@@ -75,9 +83,14 @@ pub(crate) fn narrow(app: &App, bounds: Bounds, head: &Parts, has_body: bool, ma
             _ => Methods::ANY,
         };
     }
-    let request = Request { headers: &head.headers, params: None };
+    let request = Request {
+        headers: &head.headers,
+        params: None,
+    };
     matches.retain(|found| {
-        let Some(selector) = selector(app, found.target) else { return false };
+        let Some(selector) = selector(app, found.target) else {
+            return false;
+        };
         found.methods.meets(methods) && request.meets(selector) != Some(false)
     });
 }
@@ -85,10 +98,15 @@ pub(crate) fn narrow(app: &App, bounds: Bounds, head: &Parts, has_body: bool, ma
 /// Whether the request will be scored as a signed-in user's, whatever its body holds.
 pub(crate) fn needs_user(app: &App, head: &Parts, candidates: &[Match<Target>]) -> bool {
     let methods = Methods::of_head(&head.method, &head.headers);
-    let request = Request { headers: &head.headers, params: None };
+    let request = Request {
+        headers: &head.headers,
+        params: None,
+    };
     let mut is_certain = false;
     for found in candidates {
-        let (Target::Route(_), Some(route)) = (found.target, route(app, found.target)) else { continue };
+        let (Target::Route(_), Some(route)) = (found.target, route(app, found.target)) else {
+            continue;
+        };
         if route.user_field.is_some() {
             return false;
         }
@@ -117,7 +135,10 @@ fn selector(app: &App, target: Target) -> Option<&Selector> {
 
 /// How a sign-in is scored.
 pub(crate) fn sign_in_match(app: &App) -> RouteMatch<'_> {
-    RouteMatch { route: &app.sign_in, fields: SmallVec::new() }
+    RouteMatch {
+        route: &app.sign_in,
+        fields: SmallVec::new(),
+    }
 }
 
 /// The routes by which a made-up request would be scored, for `test` and `explain`.
@@ -128,9 +149,19 @@ pub(crate) fn matches_of<'a>(
     body: &[u8],
 ) -> Result<Vec<RouteMatch<'a>>, SelectError> {
     let candidates = &patterns(app, head)?;
-    let input = Input { app, bounds, head, body, candidates };
+    let input = Input {
+        app,
+        bounds,
+        head,
+        body,
+        candidates,
+    };
     let params = input.read_params(usize::MAX)?;
-    let Selection { mut matches, sign_in, .. } = input.choose(&params)?;
+    let Selection {
+        mut matches,
+        sign_in,
+        ..
+    } = input.choose(&params)?;
     if matches.is_empty() && sign_in.is_some() {
         matches.push(sign_in_match(app));
     }
@@ -142,7 +173,11 @@ impl<'a, 'b> Input<'a, 'b> {
     fn select(self, effort: usize) -> Result<Selection<'a>, SelectError> {
         let params = self.read_params(effort)?;
         let mut selection = self.choose(&params)?;
-        if selection.matches.iter().any(|matched| matched.route.user_field.is_none()) {
+        if selection
+            .matches
+            .iter()
+            .any(|matched| matched.route.user_field.is_none())
+        {
             identity::check_no_other_session(self.app, self.head, &params)?;
             let is_data = selection.declares_user_field(self.app);
             selection.named_users = identity::users_in_fields(self.app, &params, is_data)?;
@@ -153,10 +188,18 @@ impl<'a, 'b> Input<'a, 'b> {
     /// The body is parsed only if something could depend on it, so that a route which reads
     /// nothing refuses nothing.
     fn read_params(self, effort: usize) -> Result<Params<'b>, Unreadable> {
-        let Self { app, head, candidates, .. } = self;
+        let Self {
+            app,
+            head,
+            candidates,
+            ..
+        } = self;
         let methods = Methods::of_head(&head.method, &head.headers);
         let mut params = Params::from_query(head.uri.query(), self.bounds)?.with_effort(effort);
-        if !candidates.iter().any(|found| depends_on_body(app, found, methods)) {
+        if !candidates
+            .iter()
+            .any(|found| depends_on_body(app, found, methods))
+        {
             return Ok(params);
         }
         let declared = candidates
@@ -171,7 +214,12 @@ impl<'a, 'b> Input<'a, 'b> {
     }
 
     fn choose(self, params: &Params<'_>) -> Result<Selection<'a>, SelectError> {
-        let Self { app, head, candidates, .. } = self;
+        let Self {
+            app,
+            head,
+            candidates,
+            ..
+        } = self;
         let methods = Methods::of_head(&head.method, &head.headers).with_fields(params);
         // A guard applies if any reading matches, but an exemption only if all do.
         let is_certainly = |pattern: &Pattern| {
@@ -179,12 +227,23 @@ impl<'a, 'b> Input<'a, 'b> {
                 && pattern.is_exactly(head.uri.path())
                 && path::overrides(&head.headers).next().is_none()
         };
-        let request = Request { headers: &head.headers, params: Some(params) };
-        let matching = || candidates.iter().filter(|found| found.methods.meets(methods));
+        let request = Request {
+            headers: &head.headers,
+            params: Some(params),
+        };
+        let matching = || {
+            candidates
+                .iter()
+                .filter(|found| found.methods.meets(methods))
+        };
         let mut selection = Selection::default();
         for (index, found) in matching().enumerate() {
-            let Some(selector) = selector(app, found.target) else { continue };
-            let is_repeat = matching().take(index).any(|earlier| earlier.target == found.target);
+            let Some(selector) = selector(app, found.target) else {
+                continue;
+            };
+            let is_repeat = matching()
+                .take(index)
+                .any(|earlier| earlier.target == found.target);
             if is_repeat || selector.except.iter().any(is_certainly) {
                 continue;
             }
@@ -195,7 +254,9 @@ impl<'a, 'b> Input<'a, 'b> {
             match found.target {
                 Target::SignOut => selection.is_sign_out = true,
                 Target::SignIn => {
-                    let Some(login) = app.identity.login() else { continue };
+                    let Some(login) = app.identity.login() else {
+                        continue;
+                    };
                     params.require_whole()?;
                     selection.sign_in = Some(SignIn {
                         name: Field::only_text(&login.user_field, params)?,
@@ -203,8 +264,12 @@ impl<'a, 'b> Input<'a, 'b> {
                     });
                 }
                 Target::Route(index) => {
-                    let Some(route) = app.routes.get(index) else { continue };
-                    let same_route = candidates.iter().filter(|other| other.target == found.target);
+                    let Some(route) = app.routes.get(index) else {
+                        continue;
+                    };
+                    let same_route = candidates
+                        .iter()
+                        .filter(|other| other.target == found.target);
                     selection.add(route, params, same_route.flat_map(|other| &other.captures))?;
                 }
             }
@@ -214,8 +279,14 @@ impl<'a, 'b> Input<'a, 'b> {
 }
 
 fn depends_on_body(app: &App, found: &Match<Target>, methods: Methods) -> bool {
-    let (Some(route), Some(selector)) = (route(app, found.target), selector(app, found.target)) else { return false };
-    let has_condition = selector.condition.as_ref().is_some_and(|condition| condition.reads_params);
+    let (Some(route), Some(selector)) = (route(app, found.target), selector(app, found.target))
+    else {
+        return false;
+    };
+    let has_condition = selector
+        .condition
+        .as_ref()
+        .is_some_and(|condition| condition.reads_params);
     let could_override_method = !found.methods.meets(methods) || !selector.except.is_empty();
     let could_sign_in = app.identity.login().is_some() && route.body != Some(BodyType::Opaque);
     route.reads_fields() || has_condition || could_override_method || could_sign_in
@@ -229,15 +300,23 @@ impl<'a> Selection<'a> {
     /// About how much memory its texts take. A field is kept both as typed and as read.
     pub(crate) fn size(&self) -> usize {
         let sign_in_name = self.sign_in.iter().flat_map(|sign_in| &sign_in.name);
-        let names = self.claimed_user.iter().chain(sign_in_name).chain(&self.named_users);
+        let names = self
+            .claimed_user
+            .iter()
+            .chain(sign_in_name)
+            .chain(&self.named_users);
         2 * text_bytes(&self.matches) + names.map(String::len).sum::<usize>()
     }
 
     /// Whether every route declares the sign-in's user field as one of its own, as an admin page might.
     fn declares_user_field(&self, app: &App) -> bool {
-        let Some(login) = app.identity.login() else { return false };
-        let is_user_field = |field: &Field| field.from.relation(login.user_field.as_str()) == Relation::Same;
-        self.routes().all(|route| route.fields.iter().any(is_user_field))
+        let Some(login) = app.identity.login() else {
+            return false;
+        };
+        let is_user_field =
+            |field: &Field| field.from.relation(login.user_field.as_str()) == Relation::Same;
+        self.routes()
+            .all(|route| route.fields.iter().any(is_user_field))
     }
 
     fn add<'c>(
@@ -251,13 +330,23 @@ impl<'a> Selection<'a> {
         }
         if let Some(name) = &route.user_field {
             let user = Field::only_text(name, params)?.ok_or(SelectError::NoUserField)?;
-            if self.claimed_user.as_ref().is_some_and(|other| *other != user) {
+            if self
+                .claimed_user
+                .as_ref()
+                .is_some_and(|other| *other != user)
+            {
                 return Err(Unidentified::Ambiguous.into());
             }
             self.claimed_user = Some(user);
         }
-        let fields = route.fields.iter().map(|field| field.read(params, captures.clone()));
-        self.matches.push(RouteMatch { route, fields: fields.collect::<Result<_, _>>()? });
+        let fields = route
+            .fields
+            .iter()
+            .map(|field| field.read(params, captures.clone()));
+        self.matches.push(RouteMatch {
+            route,
+            fields: fields.collect::<Result<_, _>>()?,
+        });
         Ok(())
     }
 }
@@ -265,5 +354,8 @@ impl<'a> Selection<'a> {
 /// The length of all the fields' texts.
 pub(crate) fn text_bytes(matches: &[RouteMatch<'_>]) -> usize {
     let fields = matches.iter().flat_map(|matched| &matched.fields);
-    fields.flat_map(|field| &field.typed).map(|typed| typed.text.len()).sum()
+    fields
+        .flat_map(|field| &field.typed)
+        .map(|typed| typed.text.len())
+        .sum()
 }

@@ -59,7 +59,15 @@ impl SignIns {
         is_certain: bool,
     ) -> Result<SignIn<'a>, StoreError> {
         let matches = [select::sign_in_match(app)];
-        let mut sign_in = SignIn { service: self, app, login, matches, facts, cookie: None, is_certain };
+        let mut sign_in = SignIn {
+            service: self,
+            app,
+            login,
+            matches,
+            facts,
+            cookie: None,
+            is_certain,
+        };
         let hash = match login.cookie.value(headers) {
             Ok(None) => return Ok(sign_in),
             Ok(Some(value)) => Some(sessions::hash(&app.name, &value)),
@@ -99,12 +107,20 @@ impl SignIn<'_> {
         if !shadow::enforces_sign_in(self.app) {
             return Ok(false);
         }
-        let decision = self.service.decider.preview(self.app, &self.facts, &self.matches).await?;
+        let decision = self
+            .service
+            .decider
+            .preview(self.app, &self.facts, &self.matches)
+            .await?;
         Ok(decision.is_some_and(|decision| !decision.passes()))
     }
 
     /// The cookie of the session that the app has signed in, if its answer says that it has.
-    pub(crate) fn accepted_cookie(&self, status: StatusCode, headers: &HeaderMap) -> Option<CookieHash> {
+    pub(crate) fn accepted_cookie(
+        &self,
+        status: StatusCode,
+        headers: &HeaderMap,
+    ) -> Option<CookieHash> {
         if !self.is_certain || !self.login.is_success(status, headers) {
             return None;
         }
@@ -118,7 +134,10 @@ impl SignIn<'_> {
             return if after == before { None } else { after };
         }
         if after.is_none() {
-            warn_seldom!(app = self.app.name, "a sign-in succeeded, but no cookie fits `session_cookie`");
+            warn_seldom!(
+                app = self.app.name,
+                "a sign-in succeeded, but no cookie fits `session_cookie`"
+            );
         }
         after
     }
@@ -129,8 +148,13 @@ impl SignIn<'_> {
 
     /// For a sign-in that the app never saw.
     pub(crate) async fn abandon(&self) -> Result<(), StoreError> {
-        let Some((cookie, Claim::Made)) = self.cookie else { return Ok(()) };
-        self.service.ledger.write(move |tx| tx.drop_claim(&cookie)).await
+        let Some((cookie, Claim::Made)) = self.cookie else {
+            return Ok(());
+        };
+        self.service
+            .ledger
+            .write(move |tx| tx.drop_claim(&cookie))
+            .await
     }
 
     /// For a sign-in that the app has refused.
@@ -139,12 +163,21 @@ impl SignIn<'_> {
         if !self.is_certain {
             return Ok(());
         }
-        let Self { service, app, facts, .. } = self;
-        let has_history =
-            service.decider.note_failure(app, &facts.caller.user, FailedAttempt::SignIn, facts.now).await?;
+        let Self {
+            service,
+            app,
+            facts,
+            ..
+        } = self;
+        let has_history = service
+            .decider
+            .note_failure(app, &facts.caller.user, FailedAttempt::SignIn, facts.now)
+            .await?;
         // People type passwords into the name box, so a name that nobody has is not logged.
         if has_history {
-            service.recorder.refused(app, facts, &app.sign_in, "sign_in_failed");
+            service
+                .recorder
+                .refused(app, facts, &app.sign_in, "sign_in_failed");
         }
         Ok(())
     }
@@ -156,14 +189,22 @@ impl SignIn<'_> {
         cookie: CookieHash,
         count: impl FnOnce(&Decision<'_>),
     ) -> Result<Accepted<'_>, HoldError> {
-        let Self { service, app, facts, matches, .. } = self;
+        let Self {
+            service,
+            app,
+            facts,
+            matches,
+            ..
+        } = self;
         let verdict = match service.decider.decide(app, facts, matches).await {
             Ok(verdict) => verdict,
             Err(error) if shadow::enforces_sign_in(app) => return Err(error.into()),
             Err(_) => return self.bind(cookie).await,
         };
         count(verdict.decision());
-        service.recorder.decided(app, facts, matches, verdict.decision());
+        service
+            .recorder
+            .decided(app, facts, matches, verdict.decision());
         match verdict {
             Verdict::Forward(..) => self.bind(cookie).await,
             Verdict::Hold(decision) => {
@@ -179,17 +220,26 @@ impl SignIn<'_> {
 
     /// The sign-in may have become risky since it began.
     async fn withhold(&self) -> Result<(), StoreError> {
-        let Some(before) = self.cookie_before() else { return Ok(()) };
+        let Some(before) = self.cookie_before() else {
+            return Ok(());
+        };
         let app = self.app.name.clone();
         let user = Arc::clone(&self.facts.caller.user);
         let lifetime = self.login.lifetime;
-        self.service.ledger.write(move |tx| tx.withhold_cookie(&app, &user, &before, lifetime)).await
+        self.service
+            .ledger
+            .write(move |tx| tx.withhold_cookie(&app, &user, &before, lifetime))
+            .await
     }
 
     async fn bind(&self, cookie: CookieHash) -> Result<Accepted<'_>, HoldError> {
         let caller = &self.facts.caller;
         let expires = self.facts.now + self.login.lifetime;
-        let session = Session { user: Arc::clone(&caller.user), id: caller.session, expires };
+        let session = Session {
+            user: Arc::clone(&caller.user),
+            id: caller.session,
+            expires,
+        };
         let app = self.app.name.clone();
         let replaced = self.cookie_before().filter(|before| *before != cookie);
         let bound = self.service.ledger.write(move |tx| {

@@ -33,8 +33,13 @@ impl NodeStatus {
 
     pub(crate) fn report(&self, policy: &Snapshot) -> Report {
         static NAME: LazyLock<String> = LazyLock::new(|| {
-            let host = std::fs::read_to_string("/proc/sys/kernel/hostname").or_else(|_| std::env::var("HOSTNAME"));
-            format!("{}:{}", host.as_deref().unwrap_or("node").trim(), std::process::id())
+            let host = std::fs::read_to_string("/proc/sys/kernel/hostname")
+                .or_else(|_| std::env::var("HOSTNAME"));
+            format!(
+                "{}:{}",
+                host.as_deref().unwrap_or("node").trim(),
+                std::process::id()
+            )
         });
         let status = self.policy.lock();
         Report {
@@ -45,7 +50,11 @@ impl NodeStatus {
             policy: policy.version.clone(),
             policy_loaded: status.loaded,
             has_policy_error: status.fault.is_some(),
-            apps: policy.apps.iter().map(|app| (app.name.clone(), app.version.clone())).collect(),
+            apps: policy
+                .apps
+                .iter()
+                .map(|app| (app.name.clone(), app.version.clone()))
+                .collect(),
         }
     }
 }

@@ -38,11 +38,29 @@ pub(crate) struct Callback<'a> {
 
 impl StepUps {
     /// Checks what the person gave. A failure counts towards the user's risk.
-    pub(crate) async fn submit(&self, app: &Arc<App>, hold: &Hold, submission: Submission) -> Result<(), HoldError> {
-        let attempted = self.write(app, hold, move |verifier, tx, id| verifier.attempt(tx, id, submission)).await?;
-        let Attempted::Missed { miss, attempts_left } = attempted else { return Ok(()) };
+    pub(crate) async fn submit(
+        &self,
+        app: &Arc<App>,
+        hold: &Hold,
+        submission: Submission,
+    ) -> Result<(), HoldError> {
+        let attempted = self
+            .write(app, hold, move |verifier, tx, id| {
+                verifier.attempt(tx, id, submission)
+            })
+            .await?;
+        let Attempted::Missed {
+            miss,
+            attempts_left,
+        } = attempted
+        else {
+            return Ok(());
+        };
         if miss.counts() && hold.about.kind != Kind::Anonymous {
-            let noted = self.decider.note_failure(app, &hold.about.user, FailedAttempt::StepUp, Time::now()).await;
+            let noted = self
+                .decider
+                .note_failure(app, &hold.about.user, FailedAttempt::StepUp, Time::now())
+                .await;
             if let Err(error) = noted {
                 tracing::warn!(%error, "cannot add a failed step-up to its user's history");
             }
@@ -51,11 +69,20 @@ impl StepUps {
     }
 
     /// The options for `navigator.credentials.get`.
-    pub(crate) async fn challenge_passkey(&self, app: &Arc<App>, hold: &Hold) -> Result<Value, HoldError> {
+    pub(crate) async fn challenge_passkey(
+        &self,
+        app: &Arc<App>,
+        hold: &Hold,
+    ) -> Result<Value, HoldError> {
         self.write(app, hold, Verifier::challenge_passkey).await
     }
 
-    pub(crate) async fn mail_code(&self, app: &Arc<App>, hold: &Hold, texts: &Texts) -> Result<(), HoldError> {
+    pub(crate) async fn mail_code(
+        &self,
+        app: &Arc<App>,
+        hold: &Hold,
+        texts: &Texts,
+    ) -> Result<(), HoldError> {
         let mailer = self.mailer.as_ref().ok_or(HoldError::NotOffered)?;
         let issued = self.write(app, hold, Verifier::issue_email).await?;
         let Some(to) = issued.to else { return Ok(()) };
@@ -68,7 +95,10 @@ impl StepUps {
         if mailer.send(&mail).await.is_ok() {
             return Ok(());
         }
-        self.write(app, hold, move |verifier, tx, id| Ok(verifier.withdraw_email(tx, id, &issued.code)?)).await?;
+        self.write(app, hold, move |verifier, tx, id| {
+            Ok(verifier.withdraw_email(tx, id, &issued.code)?)
+        })
+        .await?;
         Err(HoldError::MailUnavailable)
     }
 
@@ -86,7 +116,10 @@ impl StepUps {
         }
         let begun = oidc::begin(provider, name, &hold.id, origin).await;
         let (flow, url) = begun.map_err(|cause| self.unavailable(app, name, cause))?;
-        self.write(app, hold, move |verifier, tx, id| verifier.keep_flow(tx, id, flow)).await?;
+        self.write(app, hold, move |verifier, tx, id| {
+            verifier.keep_flow(tx, id, flow)
+        })
+        .await?;
         Ok(url)
     }
 
@@ -97,9 +130,15 @@ impl StepUps {
         flow: Flow,
         callback: Callback<'_>,
     ) -> Result<(), HoldError> {
-        let provider = app.step_up.oidc.get(&flow.provider).ok_or(HoldError::NotOffered)?;
+        let provider = app
+            .step_up
+            .oidc
+            .get(&flow.provider)
+            .ok_or(HoldError::NotOffered)?;
         // RFC 9207: a code from another issuer must not be sent to this one.
-        let is_same_issuer = callback.issuer.is_none_or(|issuer| issuer == provider.issuer);
+        let is_same_issuer = callback
+            .issuer
+            .is_none_or(|issuer| issuer == provider.issuer);
         let claims = match callback.code {
             Some(code) if is_same_issuer => {
                 let redeemed = oidc::redeem(provider, &flow, code, &self.key_sets).await;
@@ -108,7 +147,15 @@ impl StepUps {
             _ if callback.error == Some("unmet_authentication_requirements") => Err(Miss::TooWeak),
             _ => Err(Miss::Declined),
         };
-        self.submit(app, hold, Submission::IdToken { flow: Box::new(flow), claims }).await
+        self.submit(
+            app,
+            hold,
+            Submission::IdToken {
+                flow: Box::new(flow),
+                claims,
+            },
+        )
+        .await
     }
 
     /// Passes a pending hold if the access token shows a step-up since it was made (RFC 9470).
@@ -122,8 +169,11 @@ impl StepUps {
             return Ok(hold);
         }
         let token = Arc::clone(token);
-        let passed =
-            self.write(app, &hold, move |verifier, tx, id| verifier.check_access_token(tx, id, &token)).await?;
+        let passed = self
+            .write(app, &hold, move |verifier, tx, id| {
+                verifier.check_access_token(tx, id, &token)
+            })
+            .await?;
         Ok(passed.unwrap_or(hold))
     }
 
@@ -170,8 +220,16 @@ impl StepUps {
     }
 
     fn unavailable(&self, app: &App, name: &str, Unavailable(cause): Unavailable) -> HoldError {
-        self.verifiers.metrics.outside_calls.with([&app.name, name, "error"]).inc();
-        tracing::warn!(provider = name, "the identity provider is unavailable: {}", printable(&cause, 300));
+        self.verifiers
+            .metrics
+            .outside_calls
+            .with([&app.name, name, "error"])
+            .inc();
+        tracing::warn!(
+            provider = name,
+            "the identity provider is unavailable: {}",
+            printable(&cause, 300)
+        );
         HoldError::IdentityProviderUnavailable
     }
 }

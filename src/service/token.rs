@@ -15,11 +15,22 @@ pub(crate) struct Signer {
 }
 
 impl Signer {
-    pub(crate) fn sign(&self, app: &App, claims: &Claims<'_>, now: Time) -> Result<String, KeyError> {
-        self.ledger_cache.keys.load().sign(&app.step_up.signing, claims, now)
+    pub(crate) fn sign(
+        &self,
+        app: &App,
+        claims: &Claims<'_>,
+        now: Time,
+    ) -> Result<String, KeyError> {
+        self.ledger_cache
+            .keys
+            .load()
+            .sign(&app.step_up.signing, claims, now)
     }
 
     pub(crate) fn jwks(&self, app: &App, now: Time) -> Value {
-        self.ledger_cache.keys.load().jwks(&app.step_up.signing, now)
+        self.ledger_cache
+            .keys
+            .load()
+            .jwks(&app.step_up.signing, now)
     }
 }

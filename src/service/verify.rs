@@ -38,7 +38,10 @@ pub(crate) enum Submission {
     Invitation(String),
     Password,
     Passkey(Value),
-    IdToken { flow: Box<Flow>, claims: Result<Claims, Miss> },
+    IdToken {
+        flow: Box<Flow>,
+        claims: Result<Claims, Miss>,
+    },
 }
 
 pub(crate) enum Attempted {
@@ -80,7 +83,13 @@ impl Submission {
         }
     }
 
-    fn check(self, tx: &Tx<'_>, app: &App, hold: &mut Hold, factors: &mut Factors) -> Result<Proof, Miss> {
+    fn check(
+        self,
+        tx: &Tx<'_>,
+        app: &App,
+        hold: &mut Hold,
+        factors: &mut Factors,
+    ) -> Result<Proof, Miss> {
         match self {
             Self::Totp(code) => totp::check(hold, factors, &code, tx.now),
             Self::Email(code) => email::check(tx.vault, hold, factors, &code, tx.now),
@@ -88,24 +97,38 @@ impl Submission {
             Self::Invitation(code) => codes::check_invitation(tx.vault, hold, factors, &code),
             Self::Password => Ok(codes::check_password(hold)),
             Self::Passkey(assertion) => passkey::check(app, hold, factors, assertion),
-            Self::IdToken { flow, claims } => oidc::check_id_token(app, hold, factors, &flow, claims, tx.now),
+            Self::IdToken { flow, claims } => {
+                oidc::check_id_token(app, hold, factors, &flow, claims, tx.now)
+            }
         }
     }
 }
 
 impl Verifier {
     pub(crate) fn new(app: &Arc<App>, metrics: &Arc<Metrics>, has_mail: bool) -> Self {
-        Self { app: Arc::clone(app), metrics: Arc::clone(metrics), has_mail }
+        Self {
+            app: Arc::clone(app),
+            metrics: Arc::clone(metrics),
+            has_mail,
+        }
     }
 
     /// The time left of a lockout that stops this hold from being verified or released.
-    pub(crate) fn lockout(&self, tx: &mut Tx<'_>, about: &hold::Subject) -> Result<Option<Duration>, StoreError> {
-        let own = tx.lockout_state(&about.app, &about.account())?.flags.lockout(tx.now);
+    pub(crate) fn lockout(
+        &self,
+        tx: &mut Tx<'_>,
+        about: &hold::Subject,
+    ) -> Result<Option<Duration>, StoreError> {
+        let own = tx
+            .lockout_state(&about.app, &about.account())?
+            .flags
+            .lockout(tx.now);
         if about.kind != Kind::Anonymous || about.is_known_device {
             return Ok(own);
         }
-        let guesses =
-            tx.lockout_state(&about.app, &hold::anonymous_account(&about.user))?.used(ANONYMOUS_FAILURES, tx.now);
+        let guesses = tx
+            .lockout_state(&about.app, &hold::anonymous_account(&about.user))?
+            .used(ANONYMOUS_FAILURES, tx.now);
         Ok(own.or((guesses >= self.max_anonymous_failures()).then_some(DAY)))
     }
 
@@ -114,12 +137,22 @@ impl Verifier {
     }
 
     /// Loads a pending hold whose owner may try `method` now.
-    fn begin(&self, tx: &mut Tx<'_>, id: &str, method: &AuthMethod) -> Result<(Hold, Factors), HoldError> {
+    fn begin(
+        &self,
+        tx: &mut Tx<'_>,
+        id: &str,
+        method: &AuthMethod,
+    ) -> Result<(Hold, Factors), HoldError> {
         let (hold, factors) = self.load(tx, id, method)?;
         Ok((hold, factors.unwrap_or_default()))
     }
 
-    fn load(&self, tx: &mut Tx<'_>, id: &str, method: &AuthMethod) -> Result<(Hold, Option<Factors>), HoldError> {
+    fn load(
+        &self,
+        tx: &mut Tx<'_>,
+        id: &str,
+        method: &AuthMethod,
+    ) -> Result<(Hold, Option<Factors>), HoldError> {
         let mut hold = tx.hold(id)?.ok_or(HoldError::Missing)?;
         if let Some(wait) = self.lockout(tx, &hold.about)? {
             return Err(HoldError::Locked(wait));
@@ -133,7 +166,12 @@ impl Verifier {
     }
 
     /// Runs one check of one method, and records what came of it.
-    pub(crate) fn attempt(&self, tx: &mut Tx<'_>, id: &str, submission: Submission) -> Result<Attempted, HoldError> {
+    pub(crate) fn attempt(
+        &self,
+        tx: &mut Tx<'_>,
+        id: &str,
+        submission: Submission,
+    ) -> Result<Attempted, HoldError> {
         let method = submission.method();
         let (mut hold, stored) = self.load(tx, id, &method)?;
         let has_record = stored.is_some();
@@ -152,8 +190,18 @@ impl Verifier {
                     true => self.count_failure(tx, &hold, method.name())?,
                     false => self.app.step_up.attempts.max,
                 };
-                self.record(tx, &hold, method.name(), AttemptResult::Failed, Some(miss.code()), Value::Null)?;
-                Attempted::Missed { miss, attempts_left }
+                self.record(
+                    tx,
+                    &hold,
+                    method.name(),
+                    AttemptResult::Failed,
+                    Some(miss.code()),
+                    Value::Null,
+                )?;
+                Attempted::Missed {
+                    miss,
+                    attempts_left,
+                }
             }
         };
         tx.save_hold(&hold)?;
@@ -169,11 +217,16 @@ impl Verifier {
         token: &Assurance,
     ) -> Result<Option<Hold>, HoldError> {
         let (mut hold, _) = self.begin(tx, id, &AuthMethod::Token)?;
-        let Some(proof) = token.prove(&self.app, &hold) else { return Ok(None) };
+        let Some(proof) = token.prove(&self.app, &hold) else {
+            return Ok(None);
+        };
         let now = tx.now;
         let name = format!("auth_time {}", token.time.unwrap_or_default().0);
         let spend = |state: &mut LockoutState| state.take(&name, 1, DAY, now);
-        if tx.change_lockout_state(&hold.about.app, &hold.about.user, spend)?.is_err() {
+        if tx
+            .change_lockout_state(&hold.about.app, &hold.about.user, spend)?
+            .is_err()
+        {
             return Ok(None);
         }
         self.accept(tx, &mut hold, proof, Value::Null)?;
@@ -181,7 +234,13 @@ impl Verifier {
         Ok(Some(hold))
     }
 
-    fn accept(&self, tx: &mut Tx<'_>, hold: &mut Hold, proof: Proof, evidence: Value) -> Result<(), HoldError> {
+    fn accept(
+        &self,
+        tx: &mut Tx<'_>,
+        hold: &mut Hold,
+        proof: Proof,
+        evidence: Value,
+    ) -> Result<(), HoldError> {
         let method = proof.method().name().to_owned();
         hold.pass(proof, tx.now).map_err(HoldError::State)?;
         hold.last_revocation = Some(tx.last_revocation(&hold.about.app, &hold.about.user)?);
@@ -197,7 +256,8 @@ impl Verifier {
         if about.kind == Kind::Anonymous && !about.is_known_device {
             let anonymous_account = hold::anonymous_account(&about.user);
             tx.change_lockout_state(&about.app, &anonymous_account, |all| {
-                all.take(ANONYMOUS_FAILURES, self.max_anonymous_failures(), DAY, now).is_ok()
+                all.take(ANONYMOUS_FAILURES, self.max_anonymous_failures(), DAY, now)
+                    .is_ok()
             })?;
         }
         let attempts = self.app.step_up.attempts;
@@ -221,7 +281,10 @@ impl Verifier {
         evidence: Value,
     ) -> Result<(), StoreError> {
         let about = &hold.about;
-        self.metrics.step_ups.with([&about.app, method, result.name()]).inc();
+        self.metrics
+            .step_ups
+            .with([&about.app, method, result.name()])
+            .inc();
         let mut attempt = Attempt {
             id: 0,
             time: tx.now,

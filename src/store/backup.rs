@@ -56,6 +56,10 @@ pub(crate) struct Amounts {
 
 impl fmt::Display for Amounts {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{} ledger rows, {} history rows and {} decisions", self.rows, self.profiles, self.decisions)
+        write!(
+            f,
+            "{} ledger rows, {} history rows and {} decisions",
+            self.rows, self.profiles, self.decisions
+        )
     }
 }

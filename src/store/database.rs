@@ -94,16 +94,28 @@ impl Database {
             let receiver = Arc::new(Mutex::new(receiver));
             let health = Arc::<Health>::default();
             for _ in 0..threads {
-                let (receiver, connect, health) = (Arc::clone(&receiver), Arc::clone(connect), Arc::clone(&health));
+                let (receiver, connect, health) = (
+                    Arc::clone(&receiver),
+                    Arc::clone(connect),
+                    Arc::clone(&health),
+                );
                 let spawned = thread::Builder::new()
                     .name(name.to_owned())
                     .spawn(move || serve(&receiver, &connect, &health, is_write, timeout));
                 spawned.map_err(|error| StoreError::Unavailable(error.to_string()))?;
             }
-            Ok::<_, StoreError>(Queue { jobs: sender, health })
+            Ok::<_, StoreError>(Queue {
+                jobs: sender,
+                health,
+            })
         };
         let (writes, reads) = (lane(1, true, timeout)?, lane(readers, false, timeout)?);
-        Ok(Self { writes, reads, reports: lane(1, false, timeout * REPORT_TIMEOUT_FACTOR)?, timeout })
+        Ok(Self {
+            writes,
+            reads,
+            reports: lane(1, false, timeout * REPORT_TIMEOUT_FACTOR)?,
+            timeout,
+        })
     }
 
     /// Runs `work`. On the write lane it is atomic, undone if it fails, and durable on return;
@@ -139,7 +151,10 @@ impl Database {
                 result.iter_mut().next().map(committed);
                 let _ = reply.send(result);
             };
-            Ran { outcome, finish: Box::new(finish) }
+            Ran {
+                outcome,
+                finish: Box::new(finish),
+            }
         });
         let (queue, timeout) = match lane {
             Lane::Write => (&self.writes, self.timeout),
@@ -153,7 +168,9 @@ impl Database {
             mpsc::error::TrySendError::Full(_) => StoreError::Busy,
             mpsc::error::TrySendError::Closed(_) => stopped(),
         })?;
-        let answer = tokio::time::timeout(timeout, answer).await.map_err(|_| progress.deadline_error(start))?;
+        let answer = tokio::time::timeout(timeout, answer)
+            .await
+            .map_err(|_| progress.deadline_error(start))?;
         answer.map_err(|_| stopped())?
     }
 
@@ -173,12 +190,24 @@ fn stopped() -> StoreError {
 }
 
 /// Runs `work` on a thread that has no async runtime, since a connection may need its own.
-pub(super) fn apart<T: Send>(work: impl FnOnce() -> Result<T, StoreError> + Send) -> Result<T, StoreError> {
-    let done = thread::scope(|scope| thread::Builder::new().spawn_scoped(scope, work).ok()?.join().ok());
+pub(super) fn apart<T: Send>(
+    work: impl FnOnce() -> Result<T, StoreError> + Send,
+) -> Result<T, StoreError> {
+    let done = thread::scope(|scope| {
+        thread::Builder::new()
+            .spawn_scoped(scope, work)
+            .ok()?
+            .join()
+            .ok()
+    });
     done.unwrap_or_else(|| Err(stopped()))
 }
 
-pub(super) fn migrate(name: &'static str, sql: &mut dyn Sql, migrations: &[&str]) -> Result<(), StoreError> {
+pub(super) fn migrate(
+    name: &'static str,
+    sql: &mut dyn Sql,
+    migrations: &[&str],
+) -> Result<(), StoreError> {
     sql.begin()?;
     sql.script("CREATE TABLE IF NOT EXISTS schema_version (version BIGINT NOT NULL)")?;
     let found = sql.number("SELECT MAX(version) FROM schema_version", &[])?;
@@ -186,39 +215,63 @@ pub(super) fn migrate(name: &'static str, sql: &mut dyn Sql, migrations: &[&str]
     if found > known {
         return Err(StoreError::Newer { name, found, known });
     }
-    for (version, statements) in (1..).zip(migrations).filter(|(version, _)| *version > found) {
+    for (version, statements) in (1..)
+        .zip(migrations)
+        .filter(|(version, _)| *version > found)
+    {
         sql.script(statements)?;
-        sql.execute("INSERT INTO schema_version (version) VALUES (?1)", args![version])?;
+        sql.execute(
+            "INSERT INTO schema_version (version) VALUES (?1)",
+            args![version],
+        )?;
     }
     sql.script("COMMIT")
 }
 
-fn serve(jobs: &Mutex<mpsc::Receiver<Job>>, connect: &Connect, health: &Health, is_write: bool, timeout: Duration) {
+fn serve(
+    jobs: &Mutex<mpsc::Receiver<Job>>,
+    connect: &Connect,
+    health: &Health,
+    is_write: bool,
+    timeout: Duration,
+) {
     let (mut connection, mut waiting) = (None, Vec::new().into_iter());
     loop {
         if waiting.len() == 0 {
             let mut batch = Vec::new();
-            if jobs.lock().blocking_recv_many(&mut batch, if is_write { MAX_BATCH } else { 1 }) == 0 {
+            if jobs
+                .lock()
+                .blocking_recv_many(&mut batch, if is_write { MAX_BATCH } else { 1 })
+                == 0
+            {
                 return;
             }
             waiting = batch.into_iter();
         }
         let mut done: Vec<Ran> = Vec::new();
         health.progress.begin();
-        let result = connection.take().map_or_else(|| connect(), Ok).and_then(|mut sql| {
-            sql.allow(timeout);
-            let outcome = if is_write {
-                commit(&mut *sql, &mut waiting, &mut done)?;
-                Outcome::Answered
-            } else {
-                done.extend(waiting.next().map(|job| job(Ok(&mut *sql))));
-                done.last().map_or(Outcome::Skipped, |ran| ran.outcome)
-            };
-            // A connection on which anything has gone wrong is dropped, which also rolls back.
-            connection = Some(sql).filter(|_| outcome != Outcome::Failed);
-            Ok(outcome)
-        });
-        health.progress.end(result.as_ref().copied().unwrap_or_else(|_| Outcome::of(&result)));
+        let result = connection
+            .take()
+            .map_or_else(|| connect(), Ok)
+            .and_then(|mut sql| {
+                sql.allow(timeout);
+                let outcome = if is_write {
+                    commit(&mut *sql, &mut waiting, &mut done)?;
+                    Outcome::Answered
+                } else {
+                    done.extend(waiting.next().map(|job| job(Ok(&mut *sql))));
+                    done.last().map_or(Outcome::Skipped, |ran| ran.outcome)
+                };
+                // A connection on which anything has gone wrong is dropped, which also rolls back.
+                connection = Some(sql).filter(|_| outcome != Outcome::Failed);
+                Ok(outcome)
+            });
+        health.progress.end(
+            result
+                .as_ref()
+                .copied()
+                .unwrap_or_else(|_| Outcome::of(&result)),
+        );
         let result = result.map(drop);
         if let Err(error) = &result {
             if error.is_outage() {
@@ -226,20 +279,32 @@ fn serve(jobs: &Mutex<mpsc::Receiver<Job>>, connect: &Connect, health: &Health, 
             }
             done.extend(waiting.by_ref().map(|job| job(Err(error.clone()))));
         }
-        done.into_iter().for_each(|ran| (ran.finish)(result.clone()));
-        connection.iter_mut().filter(|_| is_write).for_each(|sql| sql.rest());
+        done.into_iter()
+            .for_each(|ran| (ran.finish)(result.clone()));
+        connection
+            .iter_mut()
+            .filter(|_| is_write)
+            .for_each(|sql| sql.rest());
     }
 }
 
 /// Leaves in `jobs` those for which the turn was too short.
-fn commit(sql: &mut dyn Sql, jobs: &mut std::vec::IntoIter<Job>, done: &mut Vec<Ran>) -> Result<(), StoreError> {
+fn commit(
+    sql: &mut dyn Sql,
+    jobs: &mut std::vec::IntoIter<Job>,
+    done: &mut Vec<Ran>,
+) -> Result<(), StoreError> {
     sql.begin()?;
     let began = Instant::now();
     sql.script("SAVEPOINT job")?;
     while let Some(job) = jobs.next() {
         let ran = job(Ok(sql));
         // Releasing fails in a transaction that PostgreSQL has aborted, where a commit would seem to work.
-        let ending = if ran.outcome == Outcome::Answered { "RELEASE job" } else { "ROLLBACK TO job; RELEASE job" };
+        let ending = if ran.outcome == Outcome::Answered {
+            "RELEASE job"
+        } else {
+            "ROLLBACK TO job; RELEASE job"
+        };
         done.push(ran);
         if jobs.len() == 0 || began.elapsed() >= MAX_TURN {
             return sql.script(&format!("{ending}; COMMIT"));
@@ -266,7 +331,10 @@ mod tests {
             counter.fetch_add(1, SeqCst);
             Ok(Box::new(rusqlite::Connection::open_in_memory()?))
         });
-        (Database::with_readers(1, "test", &connect, &[], timeout).unwrap(), opened)
+        (
+            Database::with_readers(1, "test", &connect, &[], timeout).unwrap(),
+            opened,
+        )
     }
 
     async fn work_for(database: &Database, lane: Lane, time: Duration) -> Result<(), StoreError> {
@@ -281,10 +349,15 @@ mod tests {
     async fn a_deadline_that_passes_in_a_moving_queue_is_no_outage() {
         for lane in [Lane::Read, Lane::Write] {
             let (database, _) = open(Duration::from_secs(1));
-            let results = join_all((0..200).map(|_| work_for(&database, lane, Duration::from_millis(20)))).await;
+            let results =
+                join_all((0..200).map(|_| work_for(&database, lane, Duration::from_millis(20))))
+                    .await;
             let errors: Vec<_> = results.into_iter().filter_map(Result::err).collect();
             assert!(!errors.is_empty());
-            assert!(errors.iter().all(|error| matches!(error, StoreError::Busy)), "{errors:?}");
+            assert!(
+                errors.iter().all(|error| matches!(error, StoreError::Busy)),
+                "{errors:?}"
+            );
         }
     }
 
@@ -292,20 +365,30 @@ mod tests {
     async fn a_database_that_hangs_is_an_outage_for_all_who_wait() {
         for lane in [Lane::Read, Lane::Write] {
             let (database, _) = open(Duration::from_secs(1));
-            let results = join_all((0..20).map(|_| work_for(&database, lane, Duration::from_secs(60)))).await;
-            assert!(results.iter().all(|result| matches!(result, Err(StoreError::Timeout))), "{results:?}");
+            let results =
+                join_all((0..20).map(|_| work_for(&database, lane, Duration::from_secs(60)))).await;
+            assert!(
+                results
+                    .iter()
+                    .all(|result| matches!(result, Err(StoreError::Timeout))),
+                "{results:?}"
+            );
         }
     }
 
     #[tokio::test]
     async fn callers_that_go_away_cost_no_connection() {
         let (database, opened) = open(Duration::from_secs(30));
-        work_for(&database, Lane::Read, Duration::ZERO).await.unwrap();
+        work_for(&database, Lane::Read, Duration::ZERO)
+            .await
+            .unwrap();
         let before = opened.load(SeqCst);
         for _ in 0..50 {
             work_for(&database, Lane::Read, Duration::from_millis(20)).now_or_never();
         }
-        work_for(&database, Lane::Read, Duration::ZERO).await.unwrap();
+        work_for(&database, Lane::Read, Duration::ZERO)
+            .await
+            .unwrap();
         assert_eq!(opened.load(SeqCst), before);
     }
 }

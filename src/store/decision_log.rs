@@ -53,7 +53,11 @@ struct Writer {
 }
 
 impl DecisionLog {
-    pub(crate) fn open(folder: PathBuf, retention: Retention, dropped: Counter) -> io::Result<Self> {
+    pub(crate) fn open(
+        folder: PathBuf,
+        retention: Retention,
+        dropped: Counter,
+    ) -> io::Result<Self> {
         folder::make_private(&folder)?;
         Ok(Self {
             folder,
@@ -76,7 +80,10 @@ impl DecisionLog {
     }
 
     pub(crate) fn forget_batch(&self, saved: &Batch) {
-        self.backlog.lock().iter_mut().for_each(|backlog| backlog.batches.retain(|batch| batch.id != saved.id));
+        self.backlog
+            .lock()
+            .iter_mut()
+            .for_each(|backlog| backlog.batches.retain(|batch| batch.id != saved.id));
     }
 
     pub(crate) fn append(&self, record: &Record<'_>) {
@@ -98,15 +105,32 @@ impl DecisionLog {
         let (mut writer, now) = (self.writer.lock(), Time::now());
         let mut lines = std::mem::take(&mut writer.spare);
         std::mem::swap(&mut lines, &mut self.buffer.lock());
-        let written = if lines.is_empty() { Ok(()) } else { self.write(&mut writer, &lines, now) };
-        let unwritten = || written.as_ref().map_or_else(|_| memchr::memchr_iter(b'\n', &lines).count() as u64, |()| 0);
-        self.dropped.inc_by(self.backlog.lock().as_mut().map_or_else(unwritten, |backlog| backlog.add(&lines)));
+        let written = if lines.is_empty() {
+            Ok(())
+        } else {
+            self.write(&mut writer, &lines, now)
+        };
+        let unwritten = || {
+            written.as_ref().map_or_else(
+                |_| memchr::memchr_iter(b'\n', &lines).count() as u64,
+                |()| 0,
+            )
+        };
+        self.dropped.inc_by(
+            self.backlog
+                .lock()
+                .as_mut()
+                .map_or_else(unwritten, |backlog| backlog.add(&lines)),
+        );
         lines.clear();
         lines.shrink_to(4 << 20);
         writer.spare = lines;
         if writer.pruned.is_due(MINUTE) {
             writer.pruned.restart();
-            let open = writer.file.as_ref().map(|(_, begun, _)| self.folder.join(name(*begun)));
+            let open = writer
+                .file
+                .as_ref()
+                .map(|(_, begun, _)| self.folder.join(name(*begun)));
             self.prune(Time::earliest(), open.as_deref())?;
         }
         written
@@ -117,13 +141,24 @@ impl DecisionLog {
         let has_stepped_back = now < writer.written;
         writer.written = now;
         let (mut file, begun, length) = match writer.file.take() {
-            Some(open) if !has_stepped_back && open.2 < MAX_FILE && now.since(open.1) < HOUR => open,
-            _ => (folder::private().append(true).open(self.folder.join(name(now)))?, now, 0),
+            Some(open) if !has_stepped_back && open.2 < MAX_FILE && now.since(open.1) < HOUR => {
+                open
+            }
+            _ => (
+                folder::private()
+                    .append(true)
+                    .open(self.folder.join(name(now)))?,
+                now,
+                0,
+            ),
         };
         let written = file.write_all(lines);
         // A full disk must not leave half a line behind.
-        let length =
-            if written.is_ok() { length + lines.len() as u64 } else { file.set_len(length).map(|()| length)? };
+        let length = if written.is_ok() {
+            length + lines.len() as u64
+        } else {
+            file.set_len(length).map(|()| length)?
+        };
         writer.file = Some((file, begun, length));
         written
     }
@@ -136,7 +171,9 @@ impl DecisionLog {
             let meta = fs::metadata(path)?;
             kept += meta.len();
             let is_in_use = place == 0 || open == Some(path.as_path());
-            if modified(&meta)? < now - self.retention.age || (kept > self.retention.bytes && !is_in_use) {
+            if modified(&meta)? < now - self.retention.age
+                || (kept > self.retention.bytes && !is_in_use)
+            {
                 fs::remove_file(path)?;
             }
         }
@@ -145,7 +182,11 @@ impl DecisionLog {
 }
 
 fn modified(meta: &fs::Metadata) -> io::Result<Time> {
-    Ok(Time(0) + meta.modified()?.duration_since(std::time::UNIX_EPOCH).unwrap_or_default())
+    Ok(Time(0)
+        + meta
+            .modified()?
+            .duration_since(std::time::UNIX_EPOCH)
+            .unwrap_or_default())
 }
 
 pub(super) fn name(begun: Time) -> String {
@@ -154,7 +195,9 @@ pub(super) fn name(begun: Time) -> String {
 
 /// The log's files, the oldest first.
 pub(crate) fn files(folder: &Path) -> io::Result<Vec<PathBuf>> {
-    let mut paths = fs::read_dir(folder)?.map(|entry| Ok(entry?.path())).collect::<io::Result<Vec<_>>>()?;
+    let mut paths = fs::read_dir(folder)?
+        .map(|entry| Ok(entry?.path()))
+        .collect::<io::Result<Vec<_>>>()?;
     paths.retain(|path| path.extension().is_some_and(|end| end == "jsonl"));
     paths.sort();
     Ok(paths)
@@ -165,11 +208,18 @@ pub(crate) fn find(folder: &Path, id: DecisionId) -> io::Result<Option<Record<'s
     let paths = files(folder)?;
     let begun_by = |time| paths.partition_point(|path| *path <= folder.join(name(time)));
     // A record is written a little after its id is made, and so possibly to a later file.
-    let candidates = paths.iter().enumerate().take(begun_by(id.time() + MINUTE * 2));
+    let candidates = paths
+        .iter()
+        .enumerate()
+        .take(begun_by(id.time() + MINUTE * 2));
     let first = begun_by(id.time()).saturating_sub(1);
     for (place, path) in candidates.rev() {
         // Where the clock has stepped back, an earlier file covers the same time.
-        let overlaps = || fs::metadata(path).and_then(|meta| modified(&meta)).is_ok_and(|end| end >= id.time());
+        let overlaps = || {
+            fs::metadata(path)
+                .and_then(|meta| modified(&meta))
+                .is_ok_and(|end| end >= id.time())
+        };
         if place < first && !overlaps() {
             continue;
         }
@@ -180,9 +230,22 @@ pub(crate) fn find(folder: &Path, id: DecisionId) -> io::Result<Option<Record<'s
     Ok(None)
 }
 
-pub(super) fn find_among(lines: &[u8], id: DecisionId) -> serde_json::Result<Option<Record<'static>>> {
+pub(super) fn find_among(
+    lines: &[u8],
+    id: DecisionId,
+) -> serde_json::Result<Option<Record<'static>>> {
     let needle = format!("\"id\":\"{}\"", id.text());
-    let Some(at) = memchr::memmem::find(lines, needle.as_bytes()) else { return Ok(None) };
+    let Some(at) = memchr::memmem::find(lines, needle.as_bytes()) else {
+        return Ok(None);
+    };
     let start = memchr::memrchr(b'\n', lines.split_at(at).0).map_or(0, |end| end + 1);
-    serde_json::from_slice(lines.split_at(start).1.split(|&byte| byte == b'\n').next().unwrap_or_default()).map(Some)
+    serde_json::from_slice(
+        lines
+            .split_at(start)
+            .1
+            .split(|&byte| byte == b'\n')
+            .next()
+            .unwrap_or_default(),
+    )
+    .map(Some)
 }

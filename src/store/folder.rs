@@ -50,14 +50,21 @@ impl Folder {
         make_private(path).map_err(io)?;
         let lock = private().write(true).open(path.join(name)).map_err(io)?;
         match lock.try_lock() {
-            Ok(()) => Ok(Self { path: path.to_owned(), _lock: lock }),
+            Ok(()) => Ok(Self {
+                path: path.to_owned(),
+                _lock: lock,
+            }),
             Err(TryLockError::WouldBlock) => Err(FolderError::InUse(path.to_owned())),
             Err(TryLockError::Error(error)) => Err(io(error)),
         }
     }
 
     /// The secret in a file of the folder. If there is none, a new one is made and kept there.
-    pub(crate) fn secret(&self, name: &str, make: impl FnOnce() -> String) -> Result<String, FolderError> {
+    pub(crate) fn secret(
+        &self,
+        name: &str,
+        make: impl FnOnce() -> String,
+    ) -> Result<String, FolderError> {
         if let Some(secret) = read(&self.path, name)? {
             return Ok(secret);
         }
@@ -68,10 +75,14 @@ impl Folder {
     /// Replaces a file in one step, so that a crash leaves the old text or the new.
     pub(crate) fn write(&self, name: &str, line: &str) -> Result<(), FolderError> {
         let draft = format!("{name}.new");
-        let written = private().write(true).truncate(true).open(self.path.join(&draft)).and_then(|mut file| {
-            writeln!(file, "{line}")?;
-            file.sync_all()
-        });
+        let written = private()
+            .write(true)
+            .truncate(true)
+            .open(self.path.join(&draft))
+            .and_then(|mut file| {
+                writeln!(file, "{line}")?;
+                file.sync_all()
+            });
         written.map_err(|error| FolderError::Io(self.path.join(name), error))?;
         self.rename(&draft, name)
     }
@@ -101,9 +112,13 @@ pub(crate) fn new_master_key() -> String {
 pub(crate) fn master_key(folder: &Path, given: Option<&str>) -> Result<Secret, FolderError> {
     let text = match given {
         Some(text) => text.to_owned(),
-        None => read(folder, MASTER_KEY)?.ok_or_else(|| FolderError::MissingKey(folder.to_owned()))?,
+        None => {
+            read(folder, MASTER_KEY)?.ok_or_else(|| FolderError::MissingKey(folder.to_owned()))?
+        }
     };
-    crypto::from_any_base64(&text).and_then(|bytes| bytes.try_into().ok()).ok_or(FolderError::MalformedKey)
+    crypto::from_any_base64(&text)
+        .and_then(|bytes| bytes.try_into().ok())
+        .ok_or(FolderError::MalformedKey)
 }
 
 /// The line in a file of a state folder, which another process may be using.
@@ -123,7 +138,10 @@ pub(crate) fn private() -> OpenOptions {
 }
 
 pub(crate) fn make_private(folder: &Path) -> io::Result<()> {
-    fs::DirBuilder::new().recursive(true).mode(0o700).create(folder)
+    fs::DirBuilder::new()
+        .recursive(true)
+        .mode(0o700)
+        .create(folder)
 }
 
 /// Creates an empty file unless there is one. An existing database must not be opened here:

@@ -40,7 +40,11 @@ pub(crate) trait History: Send + Sync {
     /// Calls `change` with the user's profile, and keeps the result if it returns true. No other
     /// change to that profile comes in between. A back end that finds one has may call `change`
     /// again, on the newer profile; only the last call counts.
-    fn apply<'a>(&'a self, key: Key, change: &'a mut dyn FnMut(&mut Profile) -> bool) -> Pending<'a>;
+    fn apply<'a>(
+        &'a self,
+        key: Key,
+        change: &'a mut dyn FnMut(&mut Profile) -> bool,
+    ) -> Pending<'a>;
 
     fn population(&self) -> &Population;
 
@@ -55,15 +59,27 @@ pub(crate) trait History: Send + Sync {
 }
 
 impl dyn History {
-    pub(crate) async fn update<T>(&self, key: Key, mut change: impl FnMut(&mut Profile) -> T) -> Result<T, StoreError> {
+    pub(crate) async fn update<T>(
+        &self,
+        key: Key,
+        mut change: impl FnMut(&mut Profile) -> T,
+    ) -> Result<T, StoreError> {
         self.visit(key, |profile| (change(profile), true)).await
     }
 
-    pub(crate) async fn read<T>(&self, key: Key, mut look: impl FnMut(&Profile) -> T) -> Result<T, StoreError> {
+    pub(crate) async fn read<T>(
+        &self,
+        key: Key,
+        mut look: impl FnMut(&Profile) -> T,
+    ) -> Result<T, StoreError> {
         self.visit(key, |profile| (look(profile), false)).await
     }
 
-    async fn visit<T>(&self, key: Key, mut visit: impl FnMut(&mut Profile) -> (T, bool)) -> Result<T, StoreError> {
+    async fn visit<T>(
+        &self,
+        key: Key,
+        mut visit: impl FnMut(&mut Profile) -> (T, bool),
+    ) -> Result<T, StoreError> {
         let mut result = None;
         self.apply(key, &mut |profile| {
             let (value, changed) = visit(profile);

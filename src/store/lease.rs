@@ -22,9 +22,13 @@ impl Lease {
     /// In a process that cannot be taken over, this only reads a flag.
     #[inline]
     pub(crate) fn take() -> Result<Self, StoreError> {
-        let lease = Self { is_counted: IS_COUNTING.load(Relaxed) };
+        let lease = Self {
+            is_counted: IS_COUNTING.load(Relaxed),
+        };
         if lease.is_counted && LEASES.fetch_add(1, SeqCst) >= ENDED {
-            return Err(StoreError::Unavailable("another process has taken it over".to_owned()));
+            return Err(StoreError::Unavailable(
+                "another process has taken it over".to_owned(),
+            ));
         }
         Ok(lease)
     }

@@ -72,8 +72,13 @@ pub(crate) struct Tx<'a> {
 }
 
 impl Ledger {
-    pub(crate) async fn embedded(path: &Path, master: &Secret, timeout: Duration) -> Result<Self, StoreError> {
-        let database = Database::open("ledger", &sqlite::connect(path, true), &MIGRATIONS, timeout)?;
+    pub(crate) async fn embedded(
+        path: &Path,
+        master: &Secret,
+        timeout: Duration,
+    ) -> Result<Self, StoreError> {
+        let database =
+            Database::open("ledger", &sqlite::connect(path, true), &MIGRATIONS, timeout)?;
         let ledger = Self::open(database, master).await?;
         ledger.report(|tx| tx.recall()).await?;
         Ok(ledger)
@@ -85,10 +90,12 @@ impl Ledger {
         timeout: Duration,
     ) -> Result<Self, StoreError> {
         let connect = postgres::connect(address, timeout);
-        let database = Database::with_readers(SHARED_READERS, "ledger", &connect, &MIGRATIONS, timeout)?;
+        let database =
+            Database::with_readers(SHARED_READERS, "ledger", &connect, &MIGRATIONS, timeout)?;
         let mut ledger = Self::open(database, master).await?;
         let feed = ChangeFeed::start(&connect, &ledger.vault, &ledger.cache, timeout)?;
-        feed.look(timeout * super::database::REPORT_TIMEOUT_FACTOR).await?;
+        feed.look(timeout * super::database::REPORT_TIMEOUT_FACTOR)
+            .await?;
         ledger.feed = Some(feed);
         // From here on the table has a row, by which a node can tell that it has missed nothing.
         ledger.write(|tx| tx.publish(Reach::Nobody)).await?;
@@ -97,9 +104,16 @@ impl Ledger {
 
     async fn open(database: Database, master: &Secret) -> Result<Self, StoreError> {
         let master = Sealer::new(master)?;
-        let root = database.run(Lane::Write, move |sql| root::admit(sql, &master), |_| ()).await?;
+        let root = database
+            .run(Lane::Write, move |sql| root::admit(sql, &master), |_| ())
+            .await?;
         let vault = Arc::new(Vault::new(&root)?);
-        let ledger = Self { database: Arc::new(database), feed: None, vault, cache: Arc::default() };
+        let ledger = Self {
+            database: Arc::new(database),
+            feed: None,
+            vault,
+            cache: Arc::default(),
+        };
         ledger.write(|tx| tx.ensure_keys()).await?;
         Ok(ledger)
     }
@@ -172,14 +186,31 @@ impl Ledger {
         T: Send + 'static,
         E: From<StoreError> + Send + 'static,
     {
-        let (vault, cache, is_shared) = (Arc::clone(&self.vault), Arc::clone(&self.cache), self.is_shared());
+        let (vault, cache, is_shared) = (
+            Arc::clone(&self.vault),
+            Arc::clone(&self.cache),
+            self.is_shared(),
+        );
         let before = Arc::clone(&cache);
         let work = move |sql: &mut dyn Sql| {
             let sign_outs = Some(&before.sign_outs);
-            let mut tx = Tx { sql, vault: &vault, now: Time::now(), notices: Vec::new(), sign_outs };
+            let mut tx = Tx {
+                sql,
+                vault: &vault,
+                now: Time::now(),
+                notices: Vec::new(),
+                sign_outs,
+            };
             let value = work(&mut tx)?;
-            let reach = tx.notices.iter().filter(|_| is_shared).map(|notice| notice.reach(&before)).max();
-            let published = reach.map(|reach| tx.publish(reach).map(|id| (id, reach))).transpose()?;
+            let reach = tx
+                .notices
+                .iter()
+                .filter(|_| is_shared)
+                .map(|notice| notice.reach(&before))
+                .max();
+            let published = reach
+                .map(|reach| tx.publish(reach).map(|id| (id, reach)))
+                .transpose()?;
             Ok::<_, E>((value, published, tx.notices))
         };
         let committed = move |(.., notices): &mut (T, _, Vec<Notice>)| {
@@ -221,11 +252,24 @@ impl Tx<'_> {
     }
 
     fn seal(&self, table: &str, id: &str, record: &impl Serialize) -> Result<Vec<u8>, StoreError> {
-        Ok(self.vault.records.seal(format!("{table}/{id}").as_bytes(), &serde_json::to_vec(record)?)?)
+        Ok(self.vault.records.seal(
+            format!("{table}/{id}").as_bytes(),
+            &serde_json::to_vec(record)?,
+        )?)
     }
 
-    fn open<T: DeserializeOwned>(&self, table: &str, id: &str, sealed: Vec<u8>) -> Result<T, StoreError> {
-        Ok(serde_json::from_slice(&self.vault.records.open(format!("{table}/{id}").as_bytes(), sealed)?)?)
+    fn open<T: DeserializeOwned>(
+        &self,
+        table: &str,
+        id: &str,
+        sealed: Vec<u8>,
+    ) -> Result<T, StoreError> {
+        Ok(serde_json::from_slice(
+            &self
+                .vault
+                .records
+                .open(format!("{table}/{id}").as_bytes(), sealed)?,
+        )?)
     }
 
     /// Adds to a named counter, and gives its new value.
@@ -241,7 +285,10 @@ impl Tx<'_> {
             OR EXISTS (SELECT 1 FROM held WHERE expires <= ?1)
             OR EXISTS (SELECT 1 FROM sessions WHERE expires <= ?1 AND (state <> 'withheld' OR expires <= ?2))
             OR EXISTS (SELECT 1 FROM standings WHERE expires <= ?2)";
-        Ok(self.sql.row(statement, args![self.now, Time::earliest()])?.is_some())
+        Ok(self
+            .sql
+            .row(statement, args![self.now, Time::earliest()])?
+            .is_some())
     }
 
     /// Says whether there may be more. Revocations, lockouts and withheld cookies protect users, so a
@@ -250,7 +297,12 @@ impl Tx<'_> {
         let (now, earliest) = (self.now, Time::earliest());
         let more = [
             self.expire_holds()?,
-            self.drop_some("sessions", "cookie", "expires <= ?1 AND state <> 'withheld'", now)?,
+            self.drop_some(
+                "sessions",
+                "cookie",
+                "expires <= ?1 AND state <> 'withheld'",
+                now,
+            )?,
             self.drop_some("sessions", "cookie", "expires <= ?1", earliest)?,
             self.drop_some("standings", "id", "expires <= ?1", earliest)?,
         ];
@@ -270,8 +322,9 @@ impl Tx<'_> {
         condition: &'static str,
         time: Time,
     ) -> Result<bool, StoreError> {
-        let statement =
-            format!("DELETE FROM {table} WHERE {key} IN (SELECT {key} FROM {table} WHERE {condition} LIMIT {SWEEP})");
+        let statement = format!(
+            "DELETE FROM {table} WHERE {key} IN (SELECT {key} FROM {table} WHERE {condition} LIMIT {SWEEP})"
+        );
         Ok(self.sql.execute(&statement, args![time])? == SWEEP.unsigned_abs())
     }
 }
@@ -279,7 +332,10 @@ impl Tx<'_> {
 /// The vault of an embedded ledger that exists, and that a running gateway may be using.
 pub(crate) fn vault_of(path: &Path, master: &Secret) -> Result<Vault, StoreError> {
     if !path.is_file() {
-        return Err(StoreError::Unavailable(format!("{} is missing", path.display())));
+        return Err(StoreError::Unavailable(format!(
+            "{} is missing",
+            path.display()
+        )));
     }
     open_vault(&mut *sqlite::connect(path, true)()?, master)
 }
@@ -292,5 +348,9 @@ pub(crate) fn vault_at(address: &postgres::Address, master: &Secret) -> Result<V
 
 fn open_vault(sql: &mut dyn Sql, master: &Secret) -> Result<Vault, StoreError> {
     let root = root::unseal(sql, &Sealer::new(master)?)?;
-    Ok(Vault::new(&root.ok_or_else(|| StoreError::Unavailable("the ledger is empty".to_owned()))?.0)?)
+    Ok(Vault::new(
+        &root
+            .ok_or_else(|| StoreError::Unavailable("the ledger is empty".to_owned()))?
+            .0,
+    )?)
 }

@@ -27,7 +27,11 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(1);
 
 /// Connections block their thread, which must not be one that runs async tasks.
 pub(crate) fn connect(address: &Address, timeout: Duration) -> Connect {
-    let server = Arc::new(Server { address: address.clone(), timeout, refusal: Mutex::default() });
+    let server = Arc::new(Server {
+        address: address.clone(),
+        timeout,
+        refusal: Mutex::default(),
+    });
     Arc::new(move || {
         let runtime = Builder::new_current_thread().enable_all().build();
         let runtime = runtime.map_err(|error| match super::is_out_of_files(&error) {
@@ -35,7 +39,13 @@ pub(crate) fn connect(address: &Address, timeout: Duration) -> Connect {
             false => StoreError::Unavailable(error.to_string()),
         })?;
         let server = Arc::clone(&server);
-        Ok(Box::new(Postgres { server, runtime: Some(runtime), link: None, timeout, is_in_transaction: false }))
+        Ok(Box::new(Postgres {
+            server,
+            runtime: Some(runtime),
+            link: None,
+            timeout,
+            is_in_transaction: false,
+        }))
     })
 }
 
@@ -54,7 +64,10 @@ impl Server {
             None => FIRST_PAUSE,
         };
         let link = runtime.block_on(Link::open(&self.address, self.timeout));
-        *self.refusal.lock() = link.as_ref().err().map(|error| (error.clone(), Instant::now(), pause));
+        *self.refusal.lock() = link
+            .as_ref()
+            .err()
+            .map(|error| (error.clone(), Instant::now(), pause));
         link
     }
 }
@@ -75,14 +88,22 @@ impl Postgres {
         &mut self,
         call: impl AsyncFn(&tokio_postgres::Client) -> Result<T, tokio_postgres::Error>,
     ) -> Result<T, Failure> {
-        let runtime = self.runtime.as_ref().ok_or(Failure::Lost(StoreError::Busy))?;
+        let runtime = self
+            .runtime
+            .as_ref()
+            .ok_or(Failure::Lost(StoreError::Busy))?;
         let mut kept = self.link.take();
         if self.is_in_transaction && kept.is_none() {
-            return Err(Failure::Lost(StoreError::Unavailable("PostgreSQL: the connection was lost".to_owned())));
+            return Err(Failure::Lost(StoreError::Unavailable(
+                "PostgreSQL: the connection was lost".to_owned(),
+            )));
         }
         loop {
             let may_repeat = kept.is_some() && !self.is_in_transaction;
-            let mut link = kept.take().map_or_else(|| self.server.link(runtime), Ok).map_err(Failure::Lost)?;
+            let mut link = kept
+                .take()
+                .map_or_else(|| self.server.link(runtime), Ok)
+                .map_err(Failure::Lost)?;
             match runtime.block_on(link.call(self.timeout, &call)) {
                 Err(Failure::Lost(StoreError::Unavailable(_))) if may_repeat => {}
                 Err(lost @ Failure::Lost(_)) => return Err(lost),
@@ -102,12 +123,17 @@ impl Postgres {
 impl Sql for Postgres {
     fn execute(&mut self, statement: &str, args: &[Value<'_>]) -> Result<u64, StoreError> {
         let (statement, args) = (statement.replace('?', "$"), values::escaped(args));
-        Ok(self.call(async |client| client.execute_typed(&statement, &values::typed(&args)).await)?)
+        Ok(self.call(async |client| {
+            client
+                .execute_typed(&statement, &values::typed(&args))
+                .await
+        })?)
     }
 
     fn query(&mut self, statement: &str, args: &[Value<'_>]) -> Result<Vec<Row>, StoreError> {
         let (statement, args) = (statement.replace('?', "$"), values::escaped(args));
-        let rows = self.call(async |client| client.query_typed(&statement, &values::typed(&args)).await)?;
+        let rows =
+            self.call(async |client| client.query_typed(&statement, &values::typed(&args)).await)?;
         rows.iter().map(values::row).collect()
     }
 
@@ -126,7 +152,10 @@ impl Sql for Postgres {
     /// The server ends the transaction of a node that falls silent between statements. One that
     /// stalls within a statement is beyond that timer, so whoever waits for the lock ends it.
     fn begin(&mut self) -> Result<(), StoreError> {
-        let (stall, most) = ((self.server.timeout / 2).as_millis().max(1), self.timeout.as_millis().max(1));
+        let (stall, most) = (
+            (self.server.timeout / 2).as_millis().max(1),
+            self.timeout.as_millis().max(1),
+        );
         let (began, (high, low)) = (Instant::now(), LOCK);
         let begin = format!(
             "BEGIN ISOLATION LEVEL READ COMMITTED READ WRITE; SET LOCAL statement_timeout = {most};
@@ -168,6 +197,9 @@ impl Drop for Postgres {
     /// A name look-up that hangs must not be waited for.
     fn drop(&mut self) {
         self.link = None;
-        self.runtime.take().into_iter().for_each(Runtime::shutdown_background);
+        self.runtime
+            .take()
+            .into_iter()
+            .for_each(Runtime::shutdown_background);
     }
 }

@@ -53,7 +53,10 @@ impl Progress {
     }
 
     pub(super) fn snapshot(&self) -> Snapshot {
-        Snapshot { answered: self.answered.load(SeqCst), failed: self.failed.load(SeqCst) }
+        Snapshot {
+            answered: self.answered.load(SeqCst),
+            failed: self.failed.load(SeqCst),
+        }
     }
 
     /// The error for a caller that has waited in vain since `start`. It is an outage only if the
@@ -62,7 +65,11 @@ impl Progress {
         let is_running = self.running.load(SeqCst) > 0;
         let now = self.snapshot();
         let was_asked = is_running || now.failed != start.failed;
-        if was_asked && now.answered == start.answered { StoreError::Timeout } else { StoreError::Busy }
+        if was_asked && now.answered == start.answered {
+            StoreError::Timeout
+        } else {
+            StoreError::Busy
+        }
     }
 }
 

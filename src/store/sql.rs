@@ -50,7 +50,10 @@ pub(crate) trait Sql {
 
     /// The first column of the first row, or zero.
     fn number(&mut self, statement: &str, args: &[Value<'_>]) -> Result<i64, StoreError> {
-        Ok(self.row(statement, args)?.and_then(|mut row| row.maybe_int()).unwrap_or(0))
+        Ok(self
+            .row(statement, args)?
+            .and_then(|mut row| row.maybe_int())
+            .unwrap_or(0))
     }
 }
 
@@ -59,11 +62,19 @@ pub(crate) struct Row(pub(super) std::vec::IntoIter<Value<'static>>);
 
 impl Row {
     pub(crate) fn maybe_int(&mut self) -> Option<i64> {
-        if let Some(Value::Int(number)) = self.0.next() { number } else { None }
+        if let Some(Value::Int(number)) = self.0.next() {
+            number
+        } else {
+            None
+        }
     }
 
     pub(crate) fn maybe_text(&mut self) -> Option<String> {
-        if let Some(Value::Text(text)) = self.0.next() { text.map(Cow::into_owned) } else { None }
+        if let Some(Value::Text(text)) = self.0.next() {
+            text.map(Cow::into_owned)
+        } else {
+            None
+        }
     }
 
     pub(crate) fn int(&mut self) -> Result<i64, StoreError> {
@@ -79,7 +90,11 @@ impl Row {
     }
 
     pub(crate) fn blob(&mut self) -> Result<Vec<u8>, StoreError> {
-        if let Some(Value::Blob(Some(bytes))) = self.0.next() { Ok(bytes.into_owned()) } else { Err(mistyped()) }
+        if let Some(Value::Blob(Some(bytes))) = self.0.next() {
+            Ok(bytes.into_owned())
+        } else {
+            Err(mistyped())
+        }
     }
 }
 
@@ -96,10 +111,15 @@ pub(crate) struct Filter<'a> {
 
 impl<'a> Filter<'a> {
     /// Adds `condition`, in which `?` stands for the value.
-    pub(crate) fn and(mut self, condition: &'static str, value: Option<impl Into<Value<'a>>>) -> Self {
+    pub(crate) fn and(
+        mut self,
+        condition: &'static str,
+        value: Option<impl Into<Value<'a>>>,
+    ) -> Self {
         if let Some(value) = value {
             self.args.push(value.into());
-            self.conditions.push(condition.replace('?', &format!("?{}", self.args.len())));
+            self.conditions
+                .push(condition.replace('?', &format!("?{}", self.args.len())));
         }
         self
     }
@@ -109,7 +129,9 @@ impl<'a> Filter<'a> {
         let Some(values) = values else { return self };
         let first = self.args.len() + 1;
         self.args.extend(values.iter().map(Value::from));
-        let places: Vec<_> = (first..=self.args.len()).map(|place| format!("?{place}")).collect();
+        let places: Vec<_> = (first..=self.args.len())
+            .map(|place| format!("?{place}"))
+            .collect();
         self.conditions.push(if places.is_empty() {
             "1 = 0".to_owned()
         } else {
@@ -119,7 +141,11 @@ impl<'a> Filter<'a> {
     }
 
     pub(crate) fn clause(&self) -> String {
-        if self.conditions.is_empty() { String::new() } else { format!("WHERE {}", self.conditions.join(" AND ")) }
+        if self.conditions.is_empty() {
+            String::new()
+        } else {
+            format!("WHERE {}", self.conditions.join(" AND "))
+        }
     }
 }
 

@@ -24,15 +24,20 @@ const CHECKPOINT_PAGES: i64 = 1000;
 pub(super) fn connect(path: &Path, is_durable: bool) -> Connect {
     let path = path.to_owned();
     Arc::new(move || {
-        super::folder::touch_private(&path).map_err(|error| match super::is_out_of_files(&error) {
-            true => StoreError::Busy,
-            false => StoreError::Unavailable(format!("{}: {error}", path.display())),
+        super::folder::touch_private(&path).map_err(|error| {
+            match super::is_out_of_files(&error) {
+                true => StoreError::Busy,
+                false => StoreError::Unavailable(format!("{}: {error}", path.display())),
+            }
         })?;
         let connection = Connection::open(&path)?;
         connection.busy_timeout(Duration::from_secs(2))?;
         connection.set_prepared_statement_cache_capacity(64);
-        let (sync, erase, cache) =
-            if is_durable { ("FULL", "ON", CACHE_KIB) } else { ("NORMAL", "FAST", ROOMY_CACHE_KIB) };
+        let (sync, erase, cache) = if is_durable {
+            ("FULL", "ON", CACHE_KIB)
+        } else {
+            ("NORMAL", "FAST", ROOMY_CACHE_KIB)
+        };
         connection.execute_batch(&format!(
             "PRAGMA journal_mode = WAL; PRAGMA synchronous = {sync}; PRAGMA secure_delete = {erase};
              PRAGMA journal_size_limit = 16777216; PRAGMA cache_size = -{cache}; PRAGMA wal_autocheckpoint = 0;"
@@ -43,7 +48,9 @@ pub(super) fn connect(path: &Path, is_durable: bool) -> Connect {
 
 impl Sql for Connection {
     fn execute(&mut self, statement: &str, args: &[Value<'_>]) -> Result<u64, StoreError> {
-        Ok(self.prepare_cached(statement)?.execute(params_from_iter(args))? as u64)
+        Ok(self
+            .prepare_cached(statement)?
+            .execute(params_from_iter(args))? as u64)
     }
 
     fn query(&mut self, statement: &str, args: &[Value<'_>]) -> Result<Vec<Row>, StoreError> {
@@ -58,7 +65,9 @@ impl Sql for Connection {
 
     fn script(&mut self, statements: &str) -> Result<(), StoreError> {
         // Only this spelling makes the key the row's own id, which saves an index.
-        let statements = statements.replace(" BYTEA", " BLOB").replace("BIGINT PRIMARY KEY", "INTEGER PRIMARY KEY");
+        let statements = statements
+            .replace(" BYTEA", " BLOB")
+            .replace("BIGINT PRIMARY KEY", "INTEGER PRIMARY KEY");
         Ok(self.execute_batch(&statements)?)
     }
 
@@ -67,14 +76,23 @@ impl Sql for Connection {
     }
 
     fn make_room(&mut self, is_wanted: bool) {
-        let _ = self.script(&format!("PRAGMA cache_size = -{}", if is_wanted { ROOMY_CACHE_KIB } else { CACHE_KIB }));
+        let _ = self.script(&format!(
+            "PRAGMA cache_size = -{}",
+            if is_wanted {
+                ROOMY_CACHE_KIB
+            } else {
+                CACHE_KIB
+            }
+        ));
     }
 
     /// Copies a long write-ahead log into the file. What fails now is done after a later commit.
     fn rest(&mut self) {
-        let waiting = self
-            .prepare_cached("PRAGMA wal_checkpoint(NOOP)")
-            .and_then(|mut statement| statement.query_row((), |row| Ok(row.get::<_, i64>(1)? - row.get::<_, i64>(2)?)));
+        let waiting =
+            self.prepare_cached("PRAGMA wal_checkpoint(NOOP)")
+                .and_then(|mut statement| {
+                    statement.query_row((), |row| Ok(row.get::<_, i64>(1)? - row.get::<_, i64>(2)?))
+                });
         if waiting.is_ok_and(|pages| pages >= CHECKPOINT_PAGES) {
             let _ = self.script("PRAGMA wal_checkpoint(PASSIVE)");
         }
@@ -85,7 +103,9 @@ fn owned(value: ValueRef<'_>) -> Value<'static> {
     match value {
         ValueRef::Null | ValueRef::Real(_) => Value::Int(None),
         ValueRef::Integer(number) => Value::Int(Some(number)),
-        ValueRef::Text(text) => Value::Text(Some(Cow::Owned(String::from_utf8_lossy(text).into_owned()))),
+        ValueRef::Text(text) => {
+            Value::Text(Some(Cow::Owned(String::from_utf8_lossy(text).into_owned())))
+        }
         ValueRef::Blob(bytes) => bytes.to_vec().into(),
     }
 }
@@ -105,6 +125,10 @@ impl From<rusqlite::Error> for StoreError {
         // SQLite does not say why it cannot open a file, so see whether any file can be opened.
         let lacks_files = error.sqlite_error_code() == Some(rusqlite::ErrorCode::CannotOpen)
             && std::fs::File::open("/dev/null").is_err_and(|cause| super::is_out_of_files(&cause));
-        if lacks_files { Self::Busy } else { Self::Unavailable(error.to_string()) }
+        if lacks_files {
+            Self::Busy
+        } else {
+            Self::Unavailable(error.to_string())
+        }
     }
 }

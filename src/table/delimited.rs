@@ -16,7 +16,11 @@ pub(super) struct Header {
 }
 
 impl Header {
-    pub(super) fn find(lines: &mut Lines, needed: &[Column], diagnostics: &mut Diagnostics) -> Option<Self> {
+    pub(super) fn find(
+        lines: &mut Lines,
+        needed: &[Column],
+        diagnostics: &mut Diagnostics,
+    ) -> Option<Self> {
         let mut separators = SEPARATORS.to_vec();
         let mut titles = Vec::new();
         // The line that comes closest to being the header, and the columns that it lacks.
@@ -28,18 +32,35 @@ impl Header {
             if let Some(first) = titles.first()
                 && text.starts_with("{\"")
             {
-                diagnostics.fatal(*first, format!("it is not JSON, but line {line} is; remove what comes before that"));
+                diagnostics.fatal(
+                    *first,
+                    format!("it is not JSON, but line {line} is; remove what comes before that"),
+                );
                 return None;
             }
-            if let Some(declared) = text.trim_start_matches('"').to_lowercase().strip_prefix("sep=") {
+            if let Some(declared) = text
+                .trim_start_matches('"')
+                .to_lowercase()
+                .strip_prefix("sep=")
+            {
                 separators = declared.chars().take(1).collect();
                 continue;
             }
-            for header in separators.iter().map(|separator| Self::parse(&text, *separator)) {
-                let lacks = |column: &Column| !header.headings.iter().any(|it| column.contains(&it.key.as_str()));
+            for header in separators
+                .iter()
+                .map(|separator| Self::parse(&text, *separator))
+            {
+                let lacks = |column: &Column| {
+                    !header
+                        .headings
+                        .iter()
+                        .any(|it| column.contains(&it.key.as_str()))
+                };
                 let missing: Vec<_> = needed.iter().copied().filter(lacks).collect();
                 if missing.is_empty() {
-                    titles.iter().for_each(|line| diagnostics.note("title", *line, "passed over, as above the header"));
+                    titles.iter().for_each(|line| {
+                        diagnostics.note("title", *line, "passed over, as above the header")
+                    });
                     return header.reject_duplicates(line, diagnostics);
                 }
                 if missing.len() < closest_missing.len() || closest_line == 0 {
@@ -49,22 +70,43 @@ impl Header {
             }
             titles.push(line);
         }
-        let names: Vec<_> = closest_missing.iter().filter_map(|column| column.first().copied()).collect();
-        diagnostics
-            .fatal(closest_line, format!("expected a header row, but no column is named `{}`", names.join("` or `")));
+        let names: Vec<_> = closest_missing
+            .iter()
+            .filter_map(|column| column.first().copied())
+            .collect();
+        diagnostics.fatal(
+            closest_line,
+            format!(
+                "expected a header row, but no column is named `{}`",
+                names.join("` or `")
+            ),
+        );
         None
     }
 
     fn parse(text: &str, separator: char) -> Self {
         let mut cells = Cells::new(separator);
         cells.add(text);
-        Self { separator, headings: cells.texts.iter().map(|text| Heading::new(text)).collect() }
+        Self {
+            separator,
+            headings: cells.texts.iter().map(|text| Heading::new(text)).collect(),
+        }
     }
 
     fn reject_duplicates(self, line: u64, diagnostics: &mut Diagnostics) -> Option<Self> {
         let mut seen = foldhash::HashSet::default();
-        if let Some(duplicate) = self.headings.iter().find(|it| !it.key.is_empty() && !seen.insert(it.key.clone())) {
-            diagnostics.fatal(line, format!("two columns are named `{}`; rename or remove one", duplicate.written));
+        if let Some(duplicate) = self
+            .headings
+            .iter()
+            .find(|it| !it.key.is_empty() && !seen.insert(it.key.clone()))
+        {
+            diagnostics.fatal(
+                line,
+                format!(
+                    "two columns are named `{}`; rename or remove one",
+                    duplicate.written
+                ),
+            );
             return None;
         }
         Some(self)
@@ -93,32 +135,66 @@ impl Header {
             }
         }
         let texts = cells.texts;
-        let filled = texts.iter().rposition(|text| !text.trim().is_empty()).map_or(0, |last| last + 1);
+        let filled = texts
+            .iter()
+            .rposition(|text| !text.trim().is_empty())
+            .map_or(0, |last| last + 1);
         if filled == 0 {
             return Ok(None);
         }
-        if texts.len() >= self.headings.len() && texts.iter().zip(&self.headings).all(|(it, to)| key(it) == to.key) {
+        if texts.len() >= self.headings.len()
+            && texts
+                .iter()
+                .zip(&self.headings)
+                .all(|(it, to)| key(it) == to.key)
+        {
             diagnostics.note("header", line, "passed over, as a repeat of the header");
             return Ok(None);
         }
-        let named = self.headings.iter().rposition(|it| !it.key.is_empty()).map_or(0, |last| last + 1);
+        let named = self
+            .headings
+            .iter()
+            .rposition(|it| !it.key.is_empty())
+            .map_or(0, |last| last + 1);
         if filled > named {
             let found = texts.len();
             let separator = self.separator;
-            return Err(format!("it has {found} cells under {named} headings; quote a cell that has a {separator:?}"));
+            return Err(format!(
+                "it has {found} cells under {named} headings; quote a cell that has a {separator:?}"
+            ));
         }
         if texts.len() == 1 && named > 1 {
-            return Err(format!("it has one cell under {named} headings; remove it if it is a footer"));
+            return Err(format!(
+                "it has one cell under {named} headings; remove it if it is a footer"
+            ));
         }
         if texts.len() < named {
-            diagnostics.note("short", line, "it has fewer cells than the header; the last were taken as empty");
+            diagnostics.note(
+                "short",
+                line,
+                "it has fewer cells than the header; the last were taken as empty",
+            );
         }
-        let mut row = Row { line, cells: Vec::with_capacity(filled), is_json: false };
-        for (heading, text) in self.headings.iter().zip(texts).filter(|(_, text)| !text.trim().is_empty()) {
+        let mut row = Row {
+            line,
+            cells: Vec::with_capacity(filled),
+            is_json: false,
+        };
+        for (heading, text) in self
+            .headings
+            .iter()
+            .zip(texts)
+            .filter(|(_, text)| !text.trim().is_empty())
+        {
             // Exports put an object, such as an event's fields, in one cell.
-            let is_object = text.trim_start().starts_with('{') && row.add_object(&heading.written, &text).is_ok();
+            let is_object = text.trim_start().starts_with('{')
+                && row.add_object(&heading.written, &text).is_ok();
             if !is_object {
-                row.cells.push(Cell { heading: Rc::clone(heading), text: text.trim().to_owned(), is_number: false });
+                row.cells.push(Cell {
+                    heading: Rc::clone(heading),
+                    text: text.trim().to_owned(),
+                    is_number: false,
+                });
             }
         }
         Ok(Some(row))
@@ -135,7 +211,12 @@ struct Cells {
 
 impl Cells {
     fn new(separator: char) -> Self {
-        Self { separator, texts: vec![String::new()], is_quoted: false, length: 0 }
+        Self {
+            separator,
+            texts: vec![String::new()],
+            is_quoted: false,
+            length: 0,
+        }
     }
 
     fn add(&mut self, text: &str) {

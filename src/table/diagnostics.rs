@@ -33,7 +33,8 @@ impl Diagnostics {
     pub(crate) fn fault(&mut self, line: u64, cause: impl Display) {
         self.count += 1;
         if self.errors.len() < MAX_ERRORS {
-            self.errors.push((self.files, line, self.with_location(line, cause)));
+            self.errors
+                .push((self.files, line, self.with_location(line, cause)));
         }
     }
 
@@ -41,19 +42,25 @@ impl Diagnostics {
     pub(crate) fn fatal(&mut self, line: u64, cause: impl Display) {
         self.count += 1;
         self.is_fatal = true;
-        self.errors.push((self.files, line, self.with_location(line, cause)));
+        self.errors
+            .push((self.files, line, self.with_location(line, cause)));
     }
 
     pub(crate) fn note(&mut self, kind: &str, line: u64, text: impl Display) {
         if let Some((.., more)) = self.notes.iter_mut().find(|(known, ..)| *known == kind) {
             *more += 1;
         } else if self.notes.len() < MAX_NOTES {
-            self.notes.push((kind.to_owned(), self.with_location(line, text), 0));
+            self.notes
+                .push((kind.to_owned(), self.with_location(line, text), 0));
         }
     }
 
     pub(crate) fn unused(&mut self, line: u64, column: &str) {
-        self.note(column, line, format_args!("the column `{column}` is not used"));
+        self.note(
+            column,
+            line,
+            format_args!("the column `{column}` is not used"),
+        );
     }
 
     pub(crate) fn faults(&self) -> usize {
@@ -83,7 +90,11 @@ impl Diagnostics {
     }
 
     fn with_location(&self, line: u64, text: impl Display) -> String {
-        let location = if line == 0 { String::new() } else { format!(", line {line}") };
+        let location = if line == 0 {
+            String::new()
+        } else {
+            format!(", line {line}")
+        };
         printable(&format!("{}{location}: {text}", self.file), 800)
     }
 }

@@ -27,18 +27,32 @@ pub(super) struct Lines {
 
 impl Lines {
     pub(super) fn open(path: &Path, encoding: Option<&'static Encoding>) -> io::Result<Self> {
-        let mut source: Box<dyn Read> = if path == "-" { Box::new(io::stdin()) } else { Box::new(File::open(path)?) };
+        let mut source: Box<dyn Read> = if path == "-" {
+            Box::new(io::stdin())
+        } else {
+            Box::new(File::open(path)?)
+        };
         let mut head = Vec::new();
         source.by_ref().take(4).read_to_end(&mut head)?;
         match head.as_slice() {
             b"PK\x03\x04" | b"\xd0\xcf\x11\xe0" => {
-                return Err(io::Error::other("it is a workbook or an archive; save or unpack it as CSV"));
+                return Err(io::Error::other(
+                    "it is a workbook or an archive; save or unpack it as CSV",
+                ));
             }
-            [0x1f, 0x8b, ..] => return Err(io::Error::other("it is compressed; pipe it through `gunzip` to `-`")),
-            b"\xff\xfe\0\0" | b"\0\0\xfe\xff" => return Err(io::Error::other("it is UTF-32; save it as UTF-8")),
+            [0x1f, 0x8b, ..] => {
+                return Err(io::Error::other(
+                    "it is compressed; pipe it through `gunzip` to `-`",
+                ));
+            }
+            b"\xff\xfe\0\0" | b"\0\0\xfe\xff" => {
+                return Err(io::Error::other("it is UTF-32; save it as UTF-8"));
+            }
             _ => {}
         }
-        let encoding = marked_encoding(&head).map(|(marked, _)| marked).or(encoding);
+        let encoding = marked_encoding(&head)
+            .map(|(marked, _)| marked)
+            .or(encoding);
         Ok(Self {
             source: Box::new(io::Cursor::new(head).chain(source)),
             decoder: encoding.map(Encoding::new_decoder),
@@ -59,7 +73,11 @@ impl Lines {
     /// Skips blank lines, and shows the next.
     pub(super) fn peek(&mut self, diagnostics: &mut Diagnostics) -> Option<&str> {
         // DOS tools end a file with Ctrl-Z.
-        while self.peeked.as_ref().is_none_or(|text| text.chars().all(|c| c.is_whitespace() || c == '\u{1a}')) {
+        while self
+            .peeked
+            .as_ref()
+            .is_none_or(|text| text.chars().all(|c| c.is_whitespace() || c == '\u{1a}'))
+        {
             self.peeked = None;
             self.peeked = Some(self.next(diagnostics)?);
         }
@@ -80,9 +98,14 @@ impl Lines {
             self.number += 1;
             match self.decode(bytes, diagnostics) {
                 // Files that were joined have a byte-order mark in the middle.
-                Some(text) if text.starts_with('\u{feff}') => return Some(text.replacen('\u{feff}', "", 1)),
+                Some(text) if text.starts_with('\u{feff}') => {
+                    return Some(text.replacen('\u{feff}', "", 1));
+                }
                 Some(text) => return Some(text),
-                None => diagnostics.fault(self.number, "it is not in the encoding of the rest; save the file as UTF-8"),
+                None => diagnostics.fault(
+                    self.number,
+                    "it is not in the encoding of the rest; save the file as UTF-8",
+                ),
             }
         }
     }
@@ -90,13 +113,21 @@ impl Lines {
     fn decode(&mut self, bytes: Vec<u8>, diagnostics: &mut Diagnostics) -> Option<String> {
         match String::from_utf8(bytes) {
             Ok(text) if text.is_ascii() => Some(text),
-            Ok(text) if self.decoder.is_some() => Some(text).filter(|text| !text.contains('\u{fffd}')),
+            Ok(text) if self.decoder.is_some() => {
+                Some(text).filter(|text| !text.contains('\u{fffd}'))
+            }
             Ok(text) => self.is_utf8.get_or_insert(true).then_some(text),
             Err(_) if *self.is_utf8.get_or_insert(false) => None,
             Err(error) => {
-                let note = "this is not UTF-8, and was read as Windows-1252; name another with --encoding";
+                let note =
+                    "this is not UTF-8, and was read as Windows-1252; name another with --encoding";
                 diagnostics.note("encoding", self.number, note);
-                Some(WINDOWS_1252.decode_without_bom_handling(error.as_bytes()).0.into_owned())
+                Some(
+                    WINDOWS_1252
+                        .decode_without_bom_handling(error.as_bytes())
+                        .0
+                        .into_owned(),
+                )
             }
         }
     }
@@ -117,7 +148,10 @@ impl Lines {
                 return Ok((!rest.is_empty()).then(|| line.to_vec()));
             }
             if rest.len() > MAX_LINE {
-                return Err(io::Error::other(format!("it is longer than {} MiB", MAX_LINE >> 20)));
+                return Err(io::Error::other(format!(
+                    "it is longer than {} MiB",
+                    MAX_LINE >> 20
+                )));
             }
             self.fill()?;
         }
@@ -128,7 +162,11 @@ impl Lines {
         let mut chunk = Vec::with_capacity(CHUNK as usize);
         self.is_eof = self.source.by_ref().take(CHUNK).read_to_end(&mut chunk)? == 0;
         if let Some(decoder) = &mut self.decoder {
-            let mut text = String::with_capacity(decoder.max_utf8_buffer_length(chunk.len()).unwrap_or_default());
+            let mut text = String::with_capacity(
+                decoder
+                    .max_utf8_buffer_length(chunk.len())
+                    .unwrap_or_default(),
+            );
             // There is room for all of it, and damage shows in the text.
             let _ = decoder.decode_to_string(&chunk, &mut text, self.is_eof);
             chunk = text.into_bytes();

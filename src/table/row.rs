@@ -16,7 +16,10 @@ const MAX_DEPTH: usize = 8;
 
 /// A column's name without its case, spaces and punctuation: `User-Agent` is `useragent`.
 pub(crate) fn key(name: &str) -> String {
-    name.chars().filter(|c| c.is_alphanumeric()).flat_map(char::to_lowercase).collect()
+    name.chars()
+        .filter(|c| c.is_alphanumeric())
+        .flat_map(char::to_lowercase)
+        .collect()
 }
 
 pub(crate) struct Heading {
@@ -26,7 +29,10 @@ pub(crate) struct Heading {
 
 impl Heading {
     pub(super) fn new(written: &str) -> Rc<Self> {
-        Rc::new(Self { key: key(written), written: written.trim().to_owned() })
+        Rc::new(Self {
+            key: key(written),
+            written: written.trim().to_owned(),
+        })
     }
 }
 
@@ -46,7 +52,11 @@ pub(crate) struct Row {
 
 impl Row {
     pub(super) fn from_json(line: u64, text: &str) -> Result<Self, String> {
-        let mut row = Self { line, cells: Vec::with_capacity(12), is_json: true };
+        let mut row = Self {
+            line,
+            cells: Vec::with_capacity(12),
+            is_json: true,
+        };
         row.add_object("", text)?;
         Ok(row)
     }
@@ -62,7 +72,11 @@ impl Row {
         };
         let Members(members) = serde_json::from_str(text).map_err(describe_error)?;
         for (name, value) in members {
-            let name = if parent.is_empty() { name } else { format!("{parent}.{name}") };
+            let name = if parent.is_empty() {
+                name
+            } else {
+                format!("{parent}.{name}")
+            };
             let value = value.get();
             let (text, is_number) = match value.bytes().next() {
                 Some(b'n') => continue,
@@ -73,7 +87,11 @@ impl Row {
                 Some(b'"') => (serde_json::from_str(value).map_err(describe_error)?, false),
                 first => (value.to_owned(), matches!(first, Some(b'-' | b'0'..=b'9'))),
             };
-            self.cells.push(Cell { heading: Heading::new(&name), text, is_number });
+            self.cells.push(Cell {
+                heading: Heading::new(&name),
+                text,
+                is_number,
+            });
         }
         Ok(())
     }
@@ -81,7 +99,12 @@ impl Row {
     /// The cell under the first of a column's names that has a value.
     pub(crate) fn cell(&self, column: Column) -> Option<&Cell> {
         let is_filled = |cell: &&Cell| !cell.text.trim().is_empty();
-        column.iter().find_map(|name| self.cells.iter().find(|cell| cell.heading.key == *name).filter(is_filled))
+        column.iter().find_map(|name| {
+            self.cells
+                .iter()
+                .find(|cell| cell.heading.key == *name)
+                .filter(is_filled)
+        })
     }
 
     pub(crate) fn text(&self, column: Column) -> Option<&str> {
@@ -94,7 +117,8 @@ impl Row {
         column: Column,
         parse: impl FnOnce(&str) -> Result<T, E>,
     ) -> Result<Option<T>, String> {
-        let convert = |cell: &Cell| parse(cell.text.trim()).map_err(|help| cell.error_message(help));
+        let convert =
+            |cell: &Cell| parse(cell.text.trim()).map_err(|help| cell.error_message(help));
         self.cell(column).map(convert).transpose()
     }
 
@@ -103,7 +127,8 @@ impl Row {
         column: Column,
         parse: impl FnOnce(&str) -> Result<T, E>,
     ) -> Result<T, String> {
-        self.parse(column, parse)?.ok_or_else(|| format!("`{}` is missing or empty", column.first().unwrap_or(&"")))
+        self.parse(column, parse)?
+            .ok_or_else(|| format!("`{}` is missing or empty", column.first().unwrap_or(&"")))
     }
 
     pub(crate) fn flag(&self, column: Column) -> Result<Option<bool>, String> {
@@ -117,22 +142,39 @@ impl Row {
 
 impl Cell {
     pub(crate) fn error_message(&self, help: impl fmt::Display) -> String {
-        format!("`{}` under `{}`: {help}", printable(&self.text, 60), printable(&self.heading.written, 60))
+        format!(
+            "`{}` under `{}`: {help}",
+            printable(&self.text, 60),
+            printable(&self.heading.written, 60)
+        )
     }
 
     /// The number that a spreadsheet means, with either decimal mark. `format` settles `1,234`.
     pub(crate) fn number(&self, format: Option<Format>) -> Result<Decimal, &'static str> {
-        let text = self.text.trim_matches(|c: char| c.is_whitespace() || "$€£¥₹".contains(c)).replace('−', "-");
+        let text = self
+            .text
+            .trim_matches(|c: char| c.is_whitespace() || "$€£¥₹".contains(c))
+            .replace('−', "-");
         let convert = |format| number::readings(&text, Some(format)).first().copied();
         match (convert(Format::Point), convert(Format::Comma)) {
-            (Some(point), Some(comma)) if point != comma && !self.is_number && !text.contains(['e', 'E']) => {
+            (Some(point), Some(comma))
+                if point != comma && !self.is_number && !text.contains(['e', 'E']) =>
+            {
                 match format {
-                    Some(format) => Ok(if format == Format::Point { point } else { comma }),
-                    None => Err("its mark may be for thousands or for decimals; say which with --decimal"),
+                    Some(format) => Ok(if format == Format::Point {
+                        point
+                    } else {
+                        comma
+                    }),
+                    None => Err(
+                        "its mark may be for thousands or for decimals; say which with --decimal",
+                    ),
                 }
             }
             // Nobody groups the digits before an exponent.
-            (Some(point), Some(comma)) if !self.is_number => Ok(if text.contains(',') { comma } else { point }),
+            (Some(point), Some(comma)) if !self.is_number => {
+                Ok(if text.contains(',') { comma } else { point })
+            }
             (point, comma) => point.or(comma).ok_or("this is not a number"),
         }
     }
@@ -142,7 +184,9 @@ impl Cell {
         let text = self.text.trim();
         let is_rounded = text.contains("E+") && text.replace(',', ".").parse::<f64>().is_ok();
         if is_rounded {
-            Err(self.error_message("a spreadsheet has rounded this; format the column as text and export again"))
+            Err(self.error_message(
+                "a spreadsheet has rounded this; format the column as text and export again",
+            ))
         } else {
             Ok(text)
         }

@@ -11,9 +11,18 @@ fn read(bytes: impl AsRef<[u8]>) -> (Vec<String>, String) {
     let mut diagnostics = Diagnostics::default();
     let mut rows = Vec::new();
     let mut said = Vec::new();
-    let mut table = Table::open(file.path(), Options::default(), &[&["user"]], &mut diagnostics);
+    let mut table = Table::open(
+        file.path(),
+        Options::default(),
+        &[&["user"]],
+        &mut diagnostics,
+    );
     while let Some(row) = table.as_mut().and_then(|table| table.row(&mut diagnostics)) {
-        let cells: String = row.cells.iter().map(|cell| format!(" {}={}", cell.heading.key, cell.text)).collect();
+        let cells: String = row
+            .cells
+            .iter()
+            .map(|cell| format!(" {}={}", cell.heading.key, cell.text))
+            .collect();
         rows.push(format!("{}{cells}", row.line));
     }
     diagnostics.write(&mut said).unwrap();
@@ -45,9 +54,15 @@ fn encodings_separators_and_line_endings_give_the_same_row() {
 
 #[test]
 fn what_is_passed_over_or_assumed_is_noted_by_line() {
-    let (rows, said) = read(b"sep=;\nStaff, March\n\nuser;team;floor\nzo\xeb;a,b;\nUser;Team;Floor\nbob;\n");
+    let (rows, said) =
+        read(b"sep=;\nStaff, March\n\nuser;team;floor\nzo\xeb;a,b;\nUser;Team;Floor\nbob;\n");
     assert_eq!(rows, ["5 user=zoë team=a,b", "7 user=bob"]);
-    for note in ["line 2: passed over", "line 5: this is not UTF-8", "line 6: passed over", "line 7: it has fewer"] {
+    for note in [
+        "line 2: passed over",
+        "line 5: this is not UTF-8",
+        "line 6: passed over",
+        "line 7: it has fewer",
+    ] {
         assert!(said.contains(note), "{said}");
     }
 }
@@ -55,12 +70,30 @@ fn what_is_passed_over_or_assumed_is_noted_by_line() {
 #[test]
 fn a_row_that_cannot_be_read_is_named_and_the_rest_go_on() {
     let cases: [(&[u8], &str); 6] = [
-        (b"user,note\na,\nb,\n2 users in all\n", "line 4: it has one cell under 2 headings"),
-        (b"user,note\na,\"two\nlines\"\nb,1,5\nc,x\n", "line 4: it has 3 cells under 2 headings"),
-        (b"user\nzo\xc3\xab\nzo\xeb\nc\n", "line 3: it is not in the encoding of the rest"),
-        (b"{\"user\":\"a\"}\n{\"user\":\"b\"\n{\"user\":\"c\"}", "line 2: the JSON ends too soon"),
-        (b"{\"user\":\"a\"}\n\"secret\"\n{\"user\":\"c\"}", "line 2: it is not one JSON object"),
-        (b"user\na\nb\n\"c\nd\n", "line 4: a quote is opened here and never closed"),
+        (
+            b"user,note\na,\nb,\n2 users in all\n",
+            "line 4: it has one cell under 2 headings",
+        ),
+        (
+            b"user,note\na,\"two\nlines\"\nb,1,5\nc,x\n",
+            "line 4: it has 3 cells under 2 headings",
+        ),
+        (
+            b"user\nzo\xc3\xab\nzo\xeb\nc\n",
+            "line 3: it is not in the encoding of the rest",
+        ),
+        (
+            b"{\"user\":\"a\"}\n{\"user\":\"b\"\n{\"user\":\"c\"}",
+            "line 2: the JSON ends too soon",
+        ),
+        (
+            b"{\"user\":\"a\"}\n\"secret\"\n{\"user\":\"c\"}",
+            "line 2: it is not one JSON object",
+        ),
+        (
+            b"user\na\nb\n\"c\nd\n",
+            "line 4: a quote is opened here and never closed",
+        ),
     ];
     for (file, fault) in cases {
         let (rows, said) = read(file);
@@ -76,7 +109,10 @@ fn a_file_that_is_no_table_is_refused_with_the_cause() {
         ("name,email\na,b", "no column is named `user`"),
         ("user,User\na,b", "two columns are named `User`"),
         ("[{\"user\":\"a\"}]", "JSON array"),
-        ("# March\n{\"user\":\"a\"}", "line 1: it is not JSON, but line 2 is"),
+        (
+            "# March\n{\"user\":\"a\"}",
+            "line 1: it is not JSON, but line 2 is",
+        ),
         ("PK\x03\x04", "workbook"),
         (&long, "line 2: it is longer than 1 MiB"),
     ];
@@ -89,16 +125,33 @@ fn a_file_that_is_no_table_is_refused_with_the_cause() {
 #[test]
 fn lines_are_counted_across_chunks() {
     let (rows, _) = read(utf16(&format!("user\r\n{}", "zoë\r\n".repeat(30_000))));
-    assert_eq!((rows.len(), rows[29_999].as_str()), (30_000, "30001 user=zoë"));
+    assert_eq!(
+        (rows.len(), rows[29_999].as_str()),
+        (30_000, "30001 user=zoë")
+    );
 }
 
 #[test]
 fn a_number_is_read_with_either_mark_unless_it_could_be_both() {
     let number = |text: &str, format| {
-        let cell = Cell { heading: row::Heading::new("amount"), text: text.to_owned(), is_number: false };
-        cell.number(format).map(|number| number.normalize().to_string())
+        let cell = Cell {
+            heading: row::Heading::new("amount"),
+            text: text.to_owned(),
+            is_number: false,
+        };
+        cell.number(format)
+            .map(|number| number.normalize().to_string())
     };
-    for text in ["1234.5", "1234,5", "1,234.50", "1.234,50 €", "$1,234.5", "1 234,5", "1.2345E+03", "1,2345E+03"] {
+    for text in [
+        "1234.5",
+        "1234,5",
+        "1,234.50",
+        "1.234,50 €",
+        "$1,234.5",
+        "1 234,5",
+        "1.2345E+03",
+        "1,2345E+03",
+    ] {
         assert_eq!(number(text, None).as_deref(), Ok("1234.5"), "{text}");
     }
     assert_eq!(number("5,025E+01", None).as_deref(), Ok("50.25"));
@@ -129,11 +182,27 @@ fn one_instant_is_read_in_many_spellings() {
         "46095.604167",
     ];
     for text in spellings {
-        let (time, other) = times().read(1, text, &mut Diagnostics::default()).expect(text);
-        assert_eq!((time.to_string().as_str(), time), ("2026-03-14T14:30:00.000Z", other), "{text}");
+        let (time, other) = times()
+            .read(1, text, &mut Diagnostics::default())
+            .expect(text);
+        assert_eq!(
+            (time.to_string().as_str(), time),
+            ("2026-03-14T14:30:00.000Z", other),
+            "{text}"
+        );
     }
-    for text in ["14:30", "2026-02-30", "2026-03-14 25:00", "2026-03-14 14:30 CET", "1.7735E+12", "7"] {
-        assert!(times().read(1, text, &mut Diagnostics::default()).is_err(), "{text}");
+    for text in [
+        "14:30",
+        "2026-02-30",
+        "2026-03-14 25:00",
+        "2026-03-14 14:30 CET",
+        "1.7735E+12",
+        "7",
+    ] {
+        assert!(
+            times().read(1, text, &mut Diagnostics::default()).is_err(),
+            "{text}"
+        );
     }
 }
 
@@ -146,7 +215,10 @@ fn a_later_date_settles_the_order_of_day_and_month_and_nothing_else_does() {
         settled.read(1, text, &mut diagnostics).unwrap();
     }
     assert!(settled.read(3, "13/01/2026", &mut diagnostics).is_err());
-    assert_eq!((settled.order(&mut diagnostics), diagnostics.faults()), (Order::Mdy, 0));
+    assert_eq!(
+        (settled.order(&mut diagnostics), diagnostics.faults()),
+        (Order::Mdy, 0)
+    );
     open.read(1, "01/02/2026", &mut diagnostics).unwrap();
     open.order(&mut diagnostics);
     assert!(diagnostics.is_fatal());

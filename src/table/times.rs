@@ -10,7 +10,8 @@ use super::Diagnostics;
 use crate::util::clock::Time;
 
 const EXPECTED: &str = "expected a time such as 2026-03-01T09:30:00Z";
-const MONTHS: &str = "january february march april may june july august september october november december";
+const MONTHS: &str =
+    "january february march april may june july august september october november december";
 const WEEKDAYS: &str = "monday tuesday wednesday thursday friday saturday sunday";
 
 #[derive(Clone, Default, clap::Args)]
@@ -43,7 +44,11 @@ pub(crate) struct Times {
 
 impl Times {
     pub(crate) fn new(options: &Options) -> Self {
-        Self { zone: options.timezone.clone(), order: options.date_order, first_ambiguous: None }
+        Self {
+            zone: options.timezone.clone(),
+            order: options.date_order,
+            first_ambiguous: None,
+        }
     }
 
     pub(crate) fn read(
@@ -55,13 +60,26 @@ impl Times {
         if let Some(time) = text.parse().ok().map(instant).or_else(|| unix(text)) {
             return Ok((time, time));
         }
-        let LocalTime { dates, time, offset } =
-            spreadsheet_serial(text).or_else(|| LocalTime::parse(text)).ok_or(EXPECTED)?;
+        let LocalTime {
+            dates,
+            time,
+            offset,
+        } = spreadsheet_serial(text)
+            .or_else(|| LocalTime::parse(text))
+            .ok_or(EXPECTED)?;
         if offset.is_none() && self.zone.is_none() {
-            diagnostics.note("zone", line, format_args!("`{text}` names no zone, and was read as UTC; see --timezone"));
+            diagnostics.note(
+                "zone",
+                line,
+                format_args!("`{text}` names no zone, and was read as UTC; see --timezone"),
+            );
         }
-        let zone = offset.map(TimeZone::fixed).or_else(|| self.zone.clone()).unwrap_or(TimeZone::UTC);
-        let [dmy, mdy] = dates.map(|date| zone.to_timestamp(date?.to_datetime(time)).ok().map(instant));
+        let zone = offset
+            .map(TimeZone::fixed)
+            .or_else(|| self.zone.clone())
+            .unwrap_or(TimeZone::UTC);
+        let [dmy, mdy] =
+            dates.map(|date| zone.to_timestamp(date?.to_datetime(time)).ok().map(instant));
         let (order, time) = match (dmy, mdy) {
             (Some(dmy), Some(mdy)) => {
                 if dmy != mdy && self.first_ambiguous.is_none() {
@@ -105,15 +123,28 @@ fn unix(text: &str) -> Option<Time> {
         _ => return None,
     };
     whole.parse::<u64>().ok()?;
-    Some(Time((text.replace(',', ".").parse::<f64>().ok()? * scale).round() as i64))
+    Some(Time(
+        (text.replace(',', ".").parse::<f64>().ok()? * scale).round() as i64,
+    ))
 }
 
 /// A spreadsheet's own count of days, in the years 1982 to 2091.
 fn spreadsheet_serial(text: &str) -> Option<LocalTime> {
-    let days = text.replace(',', ".").parse::<f64>().ok().filter(|days| (30_000.0..70_000.0).contains(days))?;
+    let days = text
+        .replace(',', ".")
+        .parse::<f64>()
+        .ok()
+        .filter(|days| (30_000.0..70_000.0).contains(days))?;
     let since = jiff::SignedDuration::from_secs((days * 86_400.0).round() as i64);
-    let local = civil::date(1899, 12, 30).at(0, 0, 0, 0).checked_add(since).ok()?;
-    Some(LocalTime { dates: [Some(local.date()); 2], time: local.time(), offset: None })
+    let local = civil::date(1899, 12, 30)
+        .at(0, 0, 0, 0)
+        .checked_add(since)
+        .ok()?;
+    Some(LocalTime {
+        dates: [Some(local.date()); 2],
+        time: local.time(),
+        offset: None,
+    })
 }
 
 struct LocalTime {
@@ -127,39 +158,73 @@ impl LocalTime {
     fn parse(text: &str) -> Option<Self> {
         static CLOCK: LazyLock<Option<Regex>> = LazyLock::new(|| {
             let time = r"(?:^|[^0-9])([0-9]{1,2}):([0-9]{2})(?::([0-9]{2})(?:[.,]([0-9]{1,9}))?)?\s*(?:([ap])\.?m\.?)?";
-            Regex::new(&format!(r"{time}\s*(z|utc|gmt)?\s*(?:([+-])([0-9]{{1,2}}):?([0-9]{{2}})?)?")).ok()
+            Regex::new(&format!(
+                r"{time}\s*(z|utc|gmt)?\s*(?:([+-])([0-9]{{1,2}}):?([0-9]{{2}})?)?"
+            ))
+            .ok()
         });
         let text = text.to_lowercase();
         let Some(clock) = CLOCK.as_ref()?.captures(&text) else {
-            return Some(Self { dates: dates(&text)?, time: civil::Time::midnight(), offset: None });
+            return Some(Self {
+                dates: dates(&text)?,
+                time: civil::Time::midnight(),
+                offset: None,
+            });
         };
         let part = |group| clock.get(group).map(|found| found.as_str());
-        let number = |group| part(group).and_then(|digits| digits.parse::<i8>().ok()).unwrap_or(0);
+        let number = |group| {
+            part(group)
+                .and_then(|digits| digits.parse::<i8>().ok())
+                .unwrap_or(0)
+        };
         let hour = match part(5) {
             Some(half) if number(1) <= 12 => number(1) % 12 + if half == "p" { 12 } else { 0 },
             _ => number(1),
         };
-        let nanos = format!("{:0<9}", part(4).unwrap_or_default()).parse().ok()?;
+        let nanos = format!("{:0<9}", part(4).unwrap_or_default())
+            .parse()
+            .ok()?;
         let seconds = i32::from(number(8)) * 3600 + i32::from(number(9)) * 60;
         let offset = match part(7).or(part(6)) {
-            Some(sign) => Some(Offset::from_seconds(if sign == "-" { -seconds } else { seconds }).ok()?),
+            Some(sign) => {
+                Some(Offset::from_seconds(if sign == "-" { -seconds } else { seconds }).ok()?)
+            }
             None => None,
         };
         let found = clock.get(0)?;
-        let date = format!("{} {}", text.get(..found.start())?, text.get(found.end()..)?);
-        Some(Self { dates: dates(&date)?, time: civil::Time::new(hour, number(2), number(3), nanos).ok()?, offset })
+        let date = format!(
+            "{} {}",
+            text.get(..found.start())?,
+            text.get(found.end()..)?
+        );
+        Some(Self {
+            dates: dates(&date)?,
+            time: civil::Time::new(hour, number(2), number(3), nanos).ok()?,
+            offset,
+        })
     }
 }
 
 fn dates(text: &str) -> Option<[Option<civil::Date>; 2]> {
-    let index_in =
-        |names: &str, word: &str| names.split(' ').position(|name| word.len() >= 3 && name.starts_with(word));
+    let index_in = |names: &str, word: &str| {
+        names
+            .split(' ')
+            .position(|name| word.len() >= 3 && name.starts_with(word))
+    };
     let mut month = None;
     let mut numbers = Vec::new();
-    for word in text.split(|c: char| !c.is_alphanumeric()).filter(|word| !matches!(*word, "" | "at" | "utc" | "gmt")) {
-        let digits = ["st", "nd", "rd", "th"].iter().find_map(|end| word.strip_suffix(end)).unwrap_or(word);
+    for word in text
+        .split(|c: char| !c.is_alphanumeric())
+        .filter(|word| !matches!(*word, "" | "at" | "utc" | "gmt"))
+    {
+        let digits = ["st", "nd", "rd", "th"]
+            .iter()
+            .find_map(|end| word.strip_suffix(end))
+            .unwrap_or(word);
         match (digits.parse::<i32>(), index_in(MONTHS, word)) {
-            (Ok(whole), _) if digits.len() == 8 => numbers.extend([whole / 10_000, whole / 100 % 100, whole % 100]),
+            (Ok(whole), _) if digits.len() == 8 => {
+                numbers.extend([whole / 10_000, whole / 100 % 100, whole % 100])
+            }
             (Ok(number), _) => numbers.push(number),
             (_, Some(index)) => month = Some(index as i32 + 1),
             _ => drop(index_in(WEEKDAYS, word)?),
@@ -167,7 +232,12 @@ fn dates(text: &str) -> Option<[Option<civil::Date>; 2]> {
     }
     let date = |year: i32, month: i32, day: i32| {
         let year = if year < 100 { year + 2000 } else { year };
-        civil::Date::new(year.try_into().ok()?, month.try_into().ok()?, day.try_into().ok()?).ok()
+        civil::Date::new(
+            year.try_into().ok()?,
+            month.try_into().ok()?,
+            day.try_into().ok()?,
+        )
+        .ok()
     };
     Some(match (month, numbers.as_slice()) {
         (Some(month), &[year @ 1000..=9999, day] | &[day, year]) => [date(year, month, day); 2],

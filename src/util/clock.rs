@@ -25,7 +25,11 @@ pub(crate) struct Time(pub(crate) i64);
 
 impl Time {
     pub(crate) fn now() -> Self {
-        Self(millis(SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default()))
+        Self(millis(
+            SystemTime::now()
+                .duration_since(UNIX_EPOCH)
+                .unwrap_or_default(),
+        ))
     }
 
     /// The present, leaving out the clock's recent steps forward. What cannot be undone, such as
@@ -98,7 +102,9 @@ impl FromStr for Time {
         text.parse::<jiff::Timestamp>()
             .or_else(|_| format!("{text}T00:00:00Z").parse())
             .map(|stamp| Self(stamp.as_millisecond()))
-            .map_err(|_| "expected a time such as 2026-03-01T09:30:00Z, or a date such as 2026-03-01")
+            .map_err(
+                |_| "expected a time such as 2026-03-01T09:30:00Z, or a date such as 2026-03-01",
+            )
     }
 }
 
@@ -155,7 +161,16 @@ mod tests {
     fn durations_need_a_unit_and_may_be_summed() {
         assert_eq!(parse_duration("1h30m"), Ok(MINUTE * 90));
         assert_eq!(parse_duration("0s"), Ok(Duration::ZERO));
-        for wrong in ["", "15", "m", "-1s", "1.5h", "1w", "99999999999999999999d", "40000d"] {
+        for wrong in [
+            "",
+            "15",
+            "m",
+            "-1s",
+            "1.5h",
+            "1w",
+            "99999999999999999999d",
+            "40000d",
+        ] {
             assert!(parse_duration(wrong).is_err(), "{wrong}");
         }
     }
@@ -164,6 +179,9 @@ mod tests {
     fn times_read_back_as_they_are_shown() {
         let time: Time = "2026-03-01T10:30:00.25+01:00".parse().unwrap();
         assert_eq!(time.to_string(), "2026-03-01T09:30:00.250Z");
-        assert_eq!("2026-03-01".parse::<Time>().unwrap().to_string(), "2026-03-01T00:00:00.000Z");
+        assert_eq!(
+            "2026-03-01".parse::<Time>().unwrap().to_string(),
+            "2026-03-01T00:00:00.000Z"
+        );
     }
 }

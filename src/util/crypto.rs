@@ -43,7 +43,9 @@ pub(crate) fn sha256(bytes: &[u8]) -> [u8; 32] {
 /// The first `N` bytes of a digest or tag.
 pub(crate) fn first<const N: usize>(bytes: &[u8]) -> [u8; N] {
     let mut head = [0; N];
-    head.iter_mut().zip(bytes).for_each(|(to, from)| *to = *from);
+    head.iter_mut()
+        .zip(bytes)
+        .for_each(|(to, from)| *to = *from);
     head
 }
 
@@ -72,5 +74,10 @@ pub(crate) fn from_base64url(text: impl AsRef<[u8]>) -> Option<Vec<u8>> {
 
 /// Reads base64 in either alphabet, padded or not.
 pub(crate) fn from_any_base64(text: &str) -> Option<Vec<u8>> {
-    from_base64url(text.trim().trim_end_matches('=').replace('+', "-").replace('/', "_"))
+    from_base64url(
+        text.trim()
+            .trim_end_matches('=')
+            .replace('+', "-")
+            .replace('/', "_"),
+    )
 }

@@ -9,11 +9,26 @@ use fluent_bundle::{FluentArgs, FluentResource, FluentValue};
 /// The app's own wording, by language and then by the text's name.
 pub(crate) type Wording = BTreeMap<String, BTreeMap<String, String>>;
 
-const ENGLISH: &str = concat!(include_str!("i18n/en.ftl"), include_str!("i18n/en.provider.ftl"));
+const ENGLISH: &str = concat!(
+    include_str!("i18n/en.ftl"),
+    include_str!("i18n/en.provider.ftl")
+);
 const SOURCES: [(&str, &str); 3] = [
     ("en", ENGLISH),
-    ("de", concat!(include_str!("i18n/de.ftl"), include_str!("i18n/de.provider.ftl"))),
-    ("es", concat!(include_str!("i18n/es.ftl"), include_str!("i18n/es.provider.ftl"))),
+    (
+        "de",
+        concat!(
+            include_str!("i18n/de.ftl"),
+            include_str!("i18n/de.provider.ftl")
+        ),
+    ),
+    (
+        "es",
+        concat!(
+            include_str!("i18n/es.ftl"),
+            include_str!("i18n/es.provider.ftl")
+        ),
+    ),
 ];
 
 static BUNDLES: LazyLock<Vec<(&str, FluentBundle<FluentResource>)>> = LazyLock::new(|| {
@@ -21,7 +36,8 @@ static BUNDLES: LazyLock<Vec<(&str, FluentBundle<FluentResource>)>> = LazyLock::
         let mut bundle = FluentBundle::new_concurrent(language.parse().into_iter().collect());
         // Direction marks around values would end up in mail and in what people copy.
         bundle.set_use_isolating(false);
-        let resource = FluentResource::try_new(source.to_owned()).unwrap_or_else(|(partial, _)| partial);
+        let resource =
+            FluentResource::try_new(source.to_owned()).unwrap_or_else(|(partial, _)| partial);
         bundle.add_resource_overriding(resource);
         (language, bundle)
     };
@@ -53,7 +69,8 @@ impl Texts {
             let (tag, weight) = item.split_once(';').unwrap_or((item, "q=1"));
             let weight: f32 = weight.trim().strip_prefix("q=")?.parse().ok()?;
             let language = tag.trim().split('-').next()?.to_ascii_lowercase();
-            let is_offered = wording.contains_key(&language) || SOURCES.iter().any(|(known, _)| *known == language);
+            let is_offered = wording.contains_key(&language)
+                || SOURCES.iter().any(|(known, _)| *known == language);
             (is_offered && weight > 0.0).then_some((language, weight))
         });
         let best = ranked.reduce(|best, next| if next.1 > best.1 { next } else { best });
@@ -61,15 +78,21 @@ impl Texts {
             Some((language, _)) => language,
             None => default.unwrap_or("en").to_owned(),
         };
-        Self { language, wording: Arc::clone(wording) }
+        Self {
+            language,
+            wording: Arc::clone(wording),
+        }
     }
 
     /// A text with its values filled in. One that a language lacks comes in English.
     pub(crate) fn find(&self, name: &str, values: &[(&str, String)]) -> Option<String> {
-        [self.language.as_str(), "en"].into_iter().find_map(|language| {
-            let own = self.wording.get(language).and_then(|texts| texts.get(name));
-            own.map(|text| fill(text, values)).or_else(|| built_in(language, name, values))
-        })
+        [self.language.as_str(), "en"]
+            .into_iter()
+            .find_map(|language| {
+                let own = self.wording.get(language).and_then(|texts| texts.get(name));
+                own.map(|text| fill(text, values))
+                    .or_else(|| built_in(language, name, values))
+            })
     }
 
     pub(crate) fn get(&self, name: &str, values: &[(&str, String)]) -> String {
@@ -97,10 +120,21 @@ fn built_in(language: &str, name: &str, values: &[(&str, String)]) -> Option<Str
     let mut args = FluentArgs::new();
     for (key, value) in values {
         // Only a count chooses a plural. Anything else stays as it was typed.
-        args.set(*key, if *key == "count" { FluentValue::try_number(value) } else { value.as_str().into() });
+        args.set(
+            *key,
+            if *key == "count" {
+                FluentValue::try_number(value)
+            } else {
+                value.as_str().into()
+            },
+        );
     }
     let pattern = bundle.get_message(name)?.value()?;
-    Some(bundle.format_pattern(pattern, Some(&args), &mut Vec::new()).into_owned())
+    Some(
+        bundle
+            .format_pattern(pattern, Some(&args), &mut Vec::new())
+            .into_owned(),
+    )
 }
 
 #[cfg(test)]
@@ -110,8 +144,15 @@ mod tests {
     #[test]
     fn every_language_has_every_text() {
         for (language, source) in SOURCES {
-            assert!(FluentResource::try_new(source.to_owned()).is_ok(), "{language}");
-            assert_eq!(names_in(source).collect::<Vec<_>>(), names().collect::<Vec<_>>(), "{language}");
+            assert!(
+                FluentResource::try_new(source.to_owned()).is_ok(),
+                "{language}"
+            );
+            assert_eq!(
+                names_in(source).collect::<Vec<_>>(),
+                names().collect::<Vec<_>>(),
+                "{language}"
+            );
         }
     }
 }

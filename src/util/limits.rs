@@ -17,10 +17,20 @@ pub(crate) const SMALL_BODY: usize = 64 << 10;
 #[command(next_help_heading = "Limits")]
 pub(crate) struct Limits {
     /// Open client connections
-    #[arg(long, env = "STEPGATE_MAX_CONNECTIONS", default_value = "50000", value_name = "N")]
+    #[arg(
+        long,
+        env = "STEPGATE_MAX_CONNECTIONS",
+        default_value = "50000",
+        value_name = "N"
+    )]
     pub(crate) max_connections: usize,
     /// Unanswered HTTP/2 requests on one worker
-    #[arg(long, env = "STEPGATE_MAX_REQUESTS", default_value = "20000", value_name = "N")]
+    #[arg(
+        long,
+        env = "STEPGATE_MAX_REQUESTS",
+        default_value = "20000",
+        value_name = "N"
+    )]
     pub(crate) max_requests: usize,
     /// Size of the head of a request or response
     #[arg(long, env = "STEPGATE_MAX_HEADER_BYTES", default_value = "64KiB", value_name = "SIZE", value_parser = size(1 << 10..=8 << 20))]
@@ -29,13 +39,28 @@ pub(crate) struct Limits {
     #[arg(long, env = "STEPGATE_MAX_HEADER_LINES", default_value = "256", value_name = "N", value_parser = count(1..=10_000))]
     pub(crate) max_header_lines: usize,
     /// Concurrent HTTP/2 streams on one connection
-    #[arg(long, env = "STEPGATE_MAX_STREAMS", default_value = "128", value_name = "N")]
+    #[arg(
+        long,
+        env = "STEPGATE_MAX_STREAMS",
+        default_value = "128",
+        value_name = "N"
+    )]
     pub(crate) max_streams: u32,
     /// HTTP/2 streams that a client may reset before they are served
-    #[arg(long, env = "STEPGATE_MAX_RESETS", default_value = "32", value_name = "N")]
+    #[arg(
+        long,
+        env = "STEPGATE_MAX_RESETS",
+        default_value = "32",
+        value_name = "N"
+    )]
     pub(crate) max_resets: usize,
     /// Fields in a guarded request
-    #[arg(long, env = "STEPGATE_MAX_FIELDS", default_value = "10000", value_name = "N")]
+    #[arg(
+        long,
+        env = "STEPGATE_MAX_FIELDS",
+        default_value = "10000",
+        value_name = "N"
+    )]
     pub(crate) max_fields: usize,
     /// Nesting of a guarded JSON body, up to 120
     #[arg(long, env = "STEPGATE_MAX_JSON_DEPTH", default_value = "64", value_name = "N", value_parser = count(1..=120))]
@@ -47,13 +72,28 @@ pub(crate) struct Limits {
     #[arg(long, env = "STEPGATE_MAX_HELD_BYTES", default_value = "4GiB", value_name = "SIZE", value_parser = parse_size)]
     pub(crate) max_held_bytes: usize,
     /// Requests a minute to /.stepgate/ from one address, on each worker
-    #[arg(long, env = "STEPGATE_PAGE_RATE", default_value = "6000", value_name = "N")]
+    #[arg(
+        long,
+        env = "STEPGATE_PAGE_RATE",
+        default_value = "6000",
+        value_name = "N"
+    )]
     pub(crate) page_rate: u32,
     /// Users whose history stays in memory; the others are read from disk
-    #[arg(long, env = "STEPGATE_HISTORY_IN_MEMORY", default_value = "1000000", value_name = "N")]
+    #[arg(
+        long,
+        env = "STEPGATE_HISTORY_IN_MEMORY",
+        default_value = "1000000",
+        value_name = "N"
+    )]
     pub(crate) history_in_memory: usize,
     /// Users with a history in the embedded store
-    #[arg(long, env = "STEPGATE_HISTORY_USERS", default_value = "20000000", value_name = "N")]
+    #[arg(
+        long,
+        env = "STEPGATE_HISTORY_USERS",
+        default_value = "20000000",
+        value_name = "N"
+    )]
     pub(crate) history_users: usize,
     /// Time for a client to send a request's head
     #[arg(long, env = "STEPGATE_HEADER_TIMEOUT", default_value = "10s", value_name = "TIME", value_parser = parse_duration)]
@@ -104,10 +144,16 @@ impl Seldom {
 
 /// How much of `budget` may be in use with something of `size` bytes in it.
 pub(crate) fn share(budget: usize, size: usize) -> usize {
-    if size > SMALL_BODY { budget - budget / 8 } else { budget }
+    if size > SMALL_BODY {
+        budget - budget / 8
+    } else {
+        budget
+    }
 }
 
-pub(crate) fn count(range: RangeInclusive<usize>) -> impl Fn(&str) -> Result<usize, String> + Clone {
+pub(crate) fn count(
+    range: RangeInclusive<usize>,
+) -> impl Fn(&str) -> Result<usize, String> + Clone {
     move |text| within(text.parse().ok(), &range, "a number")
 }
 
@@ -115,7 +161,11 @@ pub(crate) fn size(range: RangeInclusive<usize>) -> impl Fn(&str) -> Result<usiz
     move |text| within(Some(parse_size(text)?), &range, "bytes")
 }
 
-fn within(number: Option<usize>, range: &RangeInclusive<usize>, what: &str) -> Result<usize, String> {
+fn within(
+    number: Option<usize>,
+    range: &RangeInclusive<usize>,
+    what: &str,
+) -> Result<usize, String> {
     let number = number.filter(|number| range.contains(number));
     number.ok_or_else(|| format!("expected {what} from {} to {}", range.start(), range.end()))
 }

@@ -7,8 +7,10 @@ use prometheus_client::metrics::histogram::Histogram;
 use prometheus_client::registry::{Metric, Registry};
 
 /// In seconds: from a decision in memory, past a round trip to a store, to a call that times out.
-const LATENCY_BUCKETS: [f64; 14] =
-    [0.000_025, 0.000_1, 0.000_25, 0.000_5, 0.001, 0.002_5, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1.0, 5.0];
+const LATENCY_BUCKETS: [f64; 14] = [
+    0.000_025, 0.000_1, 0.000_25, 0.000_5, 0.001, 0.002_5, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25,
+    1.0, 5.0,
+];
 
 type Labels = Vec<(&'static str, String)>;
 
@@ -21,7 +23,11 @@ pub(crate) struct Labelled<M, const N: usize> {
 impl<M: Clone + Default, const N: usize> Labelled<M, N> {
     /// This takes a lock and allocates, so a hot path keeps what it returns.
     pub(crate) fn with(&self, values: [&str; N]) -> M {
-        let labels = self.names.into_iter().zip(values.map(str::to_owned)).collect();
+        let labels = self
+            .names
+            .into_iter()
+            .zip(values.map(str::to_owned))
+            .collect();
         self.family.get_or_create(&labels).clone()
     }
 
@@ -69,20 +75,32 @@ impl Builder {
     where
         Family<Labels, M>: Metric,
     {
-        Labelled { names, family: self.plain(name, help, Family::default()) }
+        Labelled {
+            names,
+            family: self.plain(name, help, Family::default()),
+        }
     }
 }
 
 impl Metrics {
     pub(crate) fn new() -> Self {
         let mut add = Builder(Registry::with_prefix("stepgate"));
-        let build: Labelled<Gauge, 1> = add.labelled("build_info", "The release that is running", ["version"]);
+        let build: Labelled<Gauge, 1> =
+            add.labelled("build_info", "The release that is running", ["version"]);
         build.with([env!("CARGO_PKG_VERSION")]).set(1);
         let latency = Histogram::new(LATENCY_BUCKETS);
         Self {
-            requests: add.plain("requests", "Requests on the public listeners", Counter::default()),
+            requests: add.plain(
+                "requests",
+                "Requests on the public listeners",
+                Counter::default(),
+            ),
             decisions: add.labelled("decisions", "Scored requests", ["app", "action", "outcome"]),
-            refusals: add.labelled("refusals", "Requests that the gateway answered with an error", ["code"]),
+            refusals: add.labelled(
+                "refusals",
+                "Requests that the gateway answered with an error",
+                ["code"],
+            ),
             holds: add.labelled("holds", "Holds that reached a state", ["app", "state"]),
             step_ups: add.labelled("step_ups", "Step-up attempts", ["app", "method", "result"]),
             added_latency: add.plain(
@@ -90,20 +108,32 @@ impl Metrics {
                 "Time from a guarded request's last byte to its decision",
                 latency,
             ),
-            upstream_faults: add.labelled("upstream_faults", "Requests that an app did not answer", ["app", "error"]),
+            upstream_faults: add.labelled(
+                "upstream_faults",
+                "Requests that an app did not answer",
+                ["app", "error"],
+            ),
             outside_calls: add.labelled(
                 "outside_calls",
                 "Calls to engines, providers and mail servers",
                 ["app", "service", "result"],
             ),
-            store_up: add.labelled("store_up", "Whether a store answered its last check", ["store"]),
+            store_up: add.labelled(
+                "store_up",
+                "Whether a store answered its last check",
+                ["store"],
+            ),
             reloads: add.labelled("reloads", "Changes to watched files", ["kind", "result"]),
             policy_broken: add.plain(
                 "policy_broken",
                 "Policy files that are refused, with their last good version in force",
                 Gauge::default(),
             ),
-            policy_info: add.labelled("policy_info", "The policy version in force", ["app", "version"]),
+            policy_info: add.labelled(
+                "policy_info",
+                "The policy version in force",
+                ["app", "version"],
+            ),
             dropped_records: add.plain(
                 "dropped_log_records",
                 "Decisions that could not be written to the log",
@@ -115,8 +145,16 @@ impl Metrics {
                 Counter::default(),
             ),
             ready: add.plain("ready", "Whether the node wants traffic", Gauge::default()),
-            connections: add.plain("connections", "Open connections on the public listeners", Gauge::default()),
-            upstream_up: add.labelled("upstream_up", "Whether an app's server is in service", ["app", "server"]),
+            connections: add.plain(
+                "connections",
+                "Open connections on the public listeners",
+                Gauge::default(),
+            ),
+            upstream_up: add.labelled(
+                "upstream_up",
+                "Whether an app's server is in service",
+                ["app", "server"],
+            ),
             registry: add.0,
         }
     }
@@ -139,7 +177,10 @@ impl Metrics {
         // Writing to a string cannot fail.
         if is_open_metrics {
             let _ = prometheus_client::encoding::text::encode(&mut text, &self.registry);
-            return ("application/openmetrics-text; version=1.0.0; charset=utf-8", text);
+            return (
+                "application/openmetrics-text; version=1.0.0; charset=utf-8",
+                text,
+            );
         }
         let _ = prometheus_client::encoding::prometheus_text::encode(&mut text, &self.registry);
         ("text/plain; version=0.0.4; charset=utf-8", text)

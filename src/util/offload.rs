@@ -39,7 +39,11 @@ pub(crate) async fn run<T: Send + 'static>(
 }
 
 pub(crate) async fn reserve(bytes: usize) -> Result<Slot, Overloaded> {
-    let lane: &Semaphore = if bytes <= MEDIUM_BYTES { &MEDIUM } else { &LARGE };
+    let lane: &Semaphore = if bytes <= MEDIUM_BYTES {
+        &MEDIUM
+    } else {
+        &LARGE
+    };
     match tokio::time::timeout(MAX_WAIT, lane.acquire()).await {
         Ok(Ok(permit)) => Ok(Slot { _permit: permit }),
         Ok(Err(_)) | Err(_) => Err(Overloaded),
@@ -51,7 +55,9 @@ impl Slot {
         &self,
         work: impl FnOnce() -> T + Send + 'static,
     ) -> Result<T, Overloaded> {
-        tokio::task::spawn_blocking(work).await.map_err(|_| Overloaded)
+        tokio::task::spawn_blocking(work)
+            .await
+            .map_err(|_| Overloaded)
     }
 }
 

@@ -28,8 +28,15 @@ pub(crate) fn decode_file(bytes: &[u8]) -> Result<String, Undecodable> {
     let (text, damaged) = encoding.decode_without_bom_handling(bytes.get(mark..).unwrap_or(&[]));
     let text = text.replace("\r\n", "\n").replace('\r', "\n");
     if damaged {
-        let line = text.split('\n').take_while(|line| !line.contains('\u{fffd}')).count() + 1;
-        return Err(Undecodable { line, encoding: encoding.name() });
+        let line = text
+            .split('\n')
+            .take_while(|line| !line.contains('\u{fffd}'))
+            .count()
+            + 1;
+        return Err(Undecodable {
+            line,
+            encoding: encoding.name(),
+        });
     }
     Ok(text)
 }
@@ -40,8 +47,13 @@ pub(crate) fn fold(text: &str) -> Cow<'_, str> {
     let text = text.trim_matches(blank);
     if !text.is_ascii() {
         // Going through upper case brings in the likes of `ı` and `ß`; `İ` leaves a dot behind.
-        let cased = text.nfkc().flat_map(char::to_uppercase).flat_map(char::to_lowercase);
-        let kept: String = cased.filter(|&c| !is_invisible(c) && c != '\u{307}').collect();
+        let cased = text
+            .nfkc()
+            .flat_map(char::to_uppercase)
+            .flat_map(char::to_lowercase);
+        let kept: String = cased
+            .filter(|&c| !is_invisible(c) && c != '\u{307}')
+            .collect();
         return Cow::Owned(kept.trim_matches(blank).to_owned());
     }
     match text.bytes().any(|byte| byte.is_ascii_uppercase()) {
@@ -80,14 +92,24 @@ pub(crate) fn json_line(value: &serde_json::Value) -> String {
     if !text.contains(is_control) {
         return text;
     }
-    text.chars().map(|c| if is_control(c) { format!("\\u{:04x}", u32::from(c)) } else { c.to_string() }).collect()
+    text.chars()
+        .map(|c| {
+            if is_control(c) {
+                format!("\\u{:04x}", u32::from(c))
+            } else {
+                c.to_string()
+            }
+        })
+        .collect()
 }
 
 /// Advice for a name that is not among `known`: the likely one, or else all of them.
 pub(crate) fn suggest<'a>(name: &str, known: impl IntoIterator<Item = &'a str>) -> String {
     let known: Vec<&str> = known.into_iter().collect();
     let typed: String = name.to_lowercase().chars().take(64).collect();
-    let distances = known.iter().map(|other| (strsim::damerau_levenshtein(&typed, other), other));
+    let distances = known
+        .iter()
+        .map(|other| (strsim::damerau_levenshtein(&typed, other), other));
     match distances.min() {
         Some((distance, other)) if distance <= 1 + other.len() / 5 => {
             format!("did you mean `{other}`?")
@@ -111,13 +133,20 @@ pub(crate) fn parse_size(text: &str) -> Result<usize, &'static str> {
         "gib" => 1 << 30,
         _ => return Err(EXPECTED),
     };
-    number.parse::<usize>().ok().and_then(|number| number.checked_mul(scale)).ok_or(EXPECTED)
+    number
+        .parse::<usize>()
+        .ok()
+        .and_then(|number| number.checked_mul(scale))
+        .ok_or(EXPECTED)
 }
 
 /// An error followed by its causes, on one line.
 pub(crate) fn with_causes(error: &dyn std::error::Error) -> String {
     let causes = std::iter::successors(Some(error), |error| error.source());
-    causes.map(ToString::to_string).collect::<Vec<_>>().join(": ")
+    causes
+        .map(ToString::to_string)
+        .collect::<Vec<_>>()
+        .join(": ")
 }
 
 #[cfg(test)]
@@ -126,8 +155,14 @@ mod tests {
 
     #[test]
     fn windows_files_decode_to_the_same_text() {
-        let little: Vec<u8> = "a: é\r\n".encode_utf16().flat_map(u16::to_le_bytes).collect();
-        let big: Vec<u8> = "\u{feff}a: é\r\n".encode_utf16().flat_map(u16::to_be_bytes).collect();
+        let little: Vec<u8> = "a: é\r\n"
+            .encode_utf16()
+            .flat_map(u16::to_le_bytes)
+            .collect();
+        let big: Vec<u8> = "\u{feff}a: é\r\n"
+            .encode_utf16()
+            .flat_map(u16::to_be_bytes)
+            .collect();
         for file in [little, big, "\u{feff}a: é\r\n".into()] {
             assert_eq!(decode_file(&file).unwrap(), "a: é\n");
         }
@@ -136,14 +171,24 @@ mod tests {
 
     #[test]
     fn folding_joins_what_apps_may_treat_as_one() {
-        for spelling in ["ADMIN", " admin\0", "admın", "ADMİN", "ａdmin", "ad\u{200b}min"] {
+        for spelling in [
+            "ADMIN",
+            " admin\0",
+            "admın",
+            "ADMİN",
+            "ａdmin",
+            "ad\u{200b}min",
+        ] {
             assert_eq!(fold(spelling), "admin", "{spelling}");
         }
     }
 
     #[test]
     fn escapes_and_direction_marks_become_visible() {
-        assert_eq!(printable("a\x1b[2J\u{202e}b\nc", 20), "a\u{fffd}[2J\u{fffd}b c");
+        assert_eq!(
+            printable("a\x1b[2J\u{202e}b\nc", 20),
+            "a\u{fffd}[2J\u{fffd}b c"
+        );
         assert_eq!(printable("abcdef", 3), "abc…");
     }
 }

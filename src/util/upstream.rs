@@ -49,13 +49,19 @@ impl Server {
     /// `check` stands for the app and its health check.
     pub(crate) fn new(url: &url::Url, trust: u64, check: u64) -> Self {
         let origin = url.origin().ascii_serialization();
-        let authority = origin.split_once("://").map_or("", |(_, authority)| authority);
+        let authority = origin
+            .split_once("://")
+            .map_or("", |(_, authority)| authority);
         let pool_key = stable_hash(&[origin.as_bytes()]) ^ trust;
         Self {
             pool_key,
             health_key: pool_key ^ check,
             authority: HeaderValue::from_str(authority).unwrap_or(HeaderValue::from_static("")),
-            host: url.host_str().unwrap_or_default().trim_matches(['[', ']']).to_owned(),
+            host: url
+                .host_str()
+                .unwrap_or_default()
+                .trim_matches(['[', ']'])
+                .to_owned(),
             port: url.port_or_known_default().unwrap_or_default(),
             is_tls: url.scheme() == "https",
             origin,

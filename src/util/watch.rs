@@ -16,29 +16,37 @@ const POLL_INTERVAL: Duration = Duration::from_millis(500);
 const DEBOUNCE: Duration = Duration::from_millis(60);
 
 /// Calls `on_change` on a thread of its own whenever something at or beside `paths` may have changed.
-pub(crate) fn spawn(name: &str, paths: &[PathBuf], mut on_change: impl FnMut() + Send + 'static) -> io::Result<()> {
+pub(crate) fn spawn(
+    name: &str,
+    paths: &[PathBuf],
+    mut on_change: impl FnMut() + Send + 'static,
+) -> io::Result<()> {
     let (hint, hints) = mpsc::sync_channel(1);
     let notifier = hint.clone();
     // Reads are not asked for: a busy file in the same folder would wake a thread for each.
     let changes = Config::default().with_event_kinds(EventKindMask::CORE);
-    let watcher = RecommendedWatcher::new(move |_| _ = notifier.try_send(()), changes).and_then(|mut watcher| {
-        for path in paths {
-            watcher.watch(folder_of(path), RecursiveMode::NonRecursive)?;
-        }
-        Ok(watcher)
-    });
+    let watcher = RecommendedWatcher::new(move |_| _ = notifier.try_send(()), changes).and_then(
+        |mut watcher| {
+            for path in paths {
+                watcher.watch(folder_of(path), RecursiveMode::NonRecursive)?;
+            }
+            Ok(watcher)
+        },
+    );
     if let Err(error) = &watcher {
         tracing::warn!(%error, "cannot watch the {name} files; polling them instead");
     }
-    thread::Builder::new().name(format!("watch-{name}")).spawn(move || {
-        let _alive = (watcher, hint);
-        loop {
-            if hints.recv_timeout(POLL_INTERVAL).is_ok() {
-                thread::sleep(DEBOUNCE);
+    thread::Builder::new()
+        .name(format!("watch-{name}"))
+        .spawn(move || {
+            let _alive = (watcher, hint);
+            loop {
+                if hints.recv_timeout(POLL_INTERVAL).is_ok() {
+                    thread::sleep(DEBOUNCE);
+                }
+                on_change();
             }
-            on_change();
-        }
-    })?;
+        })?;
     Ok(())
 }
 

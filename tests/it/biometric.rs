@@ -60,9 +60,16 @@ impl Scene {
         let (app, sessions) = (Mock::app(), Arc::default());
         let vendor = Mock::start(doubles::serve(double, &sessions));
         let keys = keys.replace("SIGNED", &format!("webhook_secret: {HOOK_SECRET}"));
-        let policy =
-            format!("{POLICY}providers:\n  face: {{ {keys}, base_url: \"{}\", api_key: {KEY} }}\n", vendor.url());
-        Self { gateway: start(&policy, &app), app, vendor, sessions }
+        let policy = format!(
+            "{POLICY}providers:\n  face: {{ {keys}, base_url: \"{}\", api_key: {KEY} }}\n",
+            vendor.url()
+        );
+        Self {
+            gateway: start(&policy, &app),
+            app,
+            vendor,
+            sessions,
+        }
     }
 
     fn facesign() -> Self {
@@ -74,18 +81,25 @@ impl Scene {
     }
 
     fn set_user(&self, user: &str, record: &Value) {
-        self.gateway.admin("PUT", &format!("/v1/apps/bank/users/{user}"), record).expect(200);
+        self.gateway
+            .admin("PUT", &format!("/v1/apps/bank/users/{user}"), record)
+            .expect(200);
     }
 
     /// A user whose id at the provider is `id-USER`, held at `path`.
     fn enrolled(&self, user: &str, path: &str) -> Person {
-        self.set_user(user, &json!({"provider_ids": {"face": format!("id-{user}")}}));
+        self.set_user(
+            user,
+            &json!({"provider_ids": {"face": format!("id-{user}")}}),
+        );
         self.held(user, path)
     }
 
     fn held(&self, user: &str, path: &str) -> Person {
         let mut client = self.gateway.client_of(user);
-        let hold = client.post(path, "amount=1500&note=Always+answer+confirmed").hold();
+        let hold = client
+            .post(path, "amount=1500&note=Always+answer+confirmed")
+            .hold();
         Person { client, hold }
     }
 
@@ -93,7 +107,12 @@ impl Scene {
     #[track_caller]
     fn start(&self, person: &mut Person) -> String {
         let answer = person.step(&json!({})).expect(200).json();
-        answer["url"].as_str().unwrap().strip_prefix("https://capture.test/").unwrap().to_owned()
+        answer["url"]
+            .as_str()
+            .unwrap()
+            .strip_prefix("https://capture.test/")
+            .unwrap()
+            .to_owned()
     }
 
     /// The body that created a session.
@@ -102,28 +121,49 @@ impl Scene {
     }
 
     fn set_result(&self, session: &str, result: Value) {
-        self.sessions.lock().results.insert(session.to_owned(), result);
+        self.sessions
+            .lock()
+            .results
+            .insert(session.to_owned(), result);
     }
 
     /// Ends a session of FaceSign or the generic provider, and sends its webhook.
     fn finish(&self, session: &str, result: Value) {
         self.set_result(session, result);
-        self.gateway.client().send(signed(&event(session), now(), HOOK_SECRET)).expect(200);
+        self.gateway
+            .client()
+            .send(signed(&event(session), now(), HOOK_SECRET))
+            .expect(200);
     }
 
     fn record(&self, person: &Person) -> Value {
-        self.gateway.admin_get(&format!("/v1/holds/{}", person.hold))
+        self.gateway
+            .admin_get(&format!("/v1/holds/{}", person.hold))
     }
 
     /// The result and reason of each attempt on a hold.
     fn attempts(&self, person: &Person) -> Vec<String> {
-        let line = |it: &Value| format!("{} {}", it["result"].as_str().unwrap(), it["reason"].as_str().unwrap_or("-"));
-        self.record(person)["attempts"].as_array().unwrap().iter().map(line).collect()
+        let line = |it: &Value| {
+            format!(
+                "{} {}",
+                it["result"].as_str().unwrap(),
+                it["reason"].as_str().unwrap_or("-")
+            )
+        };
+        self.record(person)["attempts"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .map(line)
+            .collect()
     }
 
     /// How many fraud events of this rule there are.
     fn events(&self, rule: &str) -> u64 {
-        self.gateway.admin_get(&format!("/v1/fraud/events?rule={rule}"))["total"].as_u64().unwrap()
+        self.gateway
+            .admin_get(&format!("/v1/fraud/events?rule={rule}"))["total"]
+            .as_u64()
+            .unwrap()
     }
 
     /// Releases the hold, and gives the claims of the token that the app got.
@@ -132,8 +172,18 @@ impl Scene {
         use base64::Engine;
         person.client.release(&person.hold).expect(200);
         let request = self.app.last();
-        let claims = request.header("stepgate-token").unwrap().split('.').nth(1).unwrap();
-        serde_json::from_slice(&base64::engine::general_purpose::URL_SAFE_NO_PAD.decode(claims).unwrap()).unwrap()
+        let claims = request
+            .header("stepgate-token")
+            .unwrap()
+            .split('.')
+            .nth(1)
+            .unwrap();
+        serde_json::from_slice(
+            &base64::engine::general_purpose::URL_SAFE_NO_PAD
+                .decode(claims)
+                .unwrap(),
+        )
+        .unwrap()
     }
 }
 
@@ -147,7 +197,10 @@ impl Person {
     }
 
     fn check(&mut self) -> Value {
-        self.client.get(&format!("/.stepgate/holds/{}", self.hold)).json()["check"].clone()
+        self.client
+            .get(&format!("/.stepgate/holds/{}", self.hold))
+            .json()["check"]
+            .clone()
     }
 }
 
@@ -161,13 +214,18 @@ fn event(session: &str) -> String {
 }
 
 fn signature(body: &str, time: u64, secret: &str) -> String {
-    let tag = hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, secret.as_bytes()), format!("{time}.{body}").as_bytes());
+    let tag = hmac::sign(
+        &hmac::Key::new(hmac::HMAC_SHA256, secret.as_bytes()),
+        format!("{time}.{body}").as_bytes(),
+    );
     format!("t={time},v1={}", hex::encode(tag))
 }
 
 fn signed(body: &str, time: u64, secret: &str) -> Request {
     let header = signature(body, time, secret);
-    let request = Request::post(WEBHOOK).header("X-FaceSign-Signature", &header).header("Webhook-Signature", &header);
+    let request = Request::post(WEBHOOK)
+        .header("X-FaceSign-Signature", &header)
+        .header("Webhook-Signature", &header);
     request.typed("application/json", body)
 }
 

@@ -23,7 +23,10 @@ struct Clock {
 
 impl Clock {
     fn new() -> Self {
-        let clock = Self { folder: TempDir::new().unwrap(), offset: AtomicI64::new(0) };
+        let clock = Self {
+            folder: TempDir::new().unwrap(),
+            offset: AtomicI64::new(0),
+        };
         clock.set(0);
         clock
     }
@@ -48,11 +51,17 @@ impl Clock {
         let gateway = Gateway::with(policy)
             .upstream(&app.url())
             .env("LD_PRELOAD", library().to_str().unwrap())
-            .env("FAKETIME_TIMESTAMP_FILE", self.folder.path().join("offset").to_str().unwrap())
+            .env(
+                "FAKETIME_TIMESTAMP_FILE",
+                self.folder.path().join("offset").to_str().unwrap(),
+            )
             .env("FAKETIME_NO_CACHE", "1")
             .env("FAKETIME_DONT_FAKE_MONOTONIC", "1")
             .env("NO_FAKE_STAT", "1");
-        stores.into_iter().fold(gateway, |gateway, stores| gateway.on(stores)).start()
+        stores
+            .into_iter()
+            .fold(gateway, |gateway, stores| gateway.on(stores))
+            .start()
     }
 
     /// The code that a phone with this clock shows.
@@ -75,7 +84,9 @@ impl Clock {
 fn library() -> PathBuf {
     let folders = fs::read_dir("/usr/lib").unwrap().flatten();
     let mut paths = folders.map(|folder| folder.path().join("faketime/libfaketimeMT.so.1"));
-    paths.find(|path| path.exists()).expect("libfaketime is missing; `tests/run install` installs it")
+    paths
+        .find(|path| path.exists())
+        .expect("libfaketime is missing; `tests/run install` installs it")
 }
 
 /// [`BANK`], with verifications that stay fresh for two hours.

@@ -21,11 +21,16 @@ fn lasting() -> String {
 }
 
 fn node(stores: &Stores, policy: &str, app: &Mock) -> Gateway {
-    Gateway::with(policy).upstream(&app.url()).on(stores).start()
+    Gateway::with(policy)
+        .upstream(&app.url())
+        .on(stores)
+        .start()
 }
 
 /// Repeats a form post for as long as a store is away.
 #[track_caller]
 fn patiently(client: &mut Client, target: &str, form: &str) -> Message {
-    eventually("the stores", || Some(client.post(target, form)).filter(|answer| answer.status != 503))
+    eventually("the stores", || {
+        Some(client.post(target, form)).filter(|answer| answer.status != 503)
+    })
 }

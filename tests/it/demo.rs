@@ -21,9 +21,23 @@ impl Demo {
         let output = folder.path().join("output");
         let file = File::create(&output).unwrap();
         let mut command = Command::new(env!("CARGO_BIN_EXE_stepgate"));
-        command.current_dir(folder).env_clear().env("TMPDIR", folder.path()).arg("demo").args(ANY_PORTS).args(flags);
-        let child = command.stdout(file.try_clone().unwrap()).stderr(file).spawn().unwrap();
-        let mut demo = Self { child, host: String::new(), policy: PathBuf::new() };
+        command
+            .current_dir(folder)
+            .env_clear()
+            .env("TMPDIR", folder.path())
+            .arg("demo")
+            .args(ANY_PORTS)
+            .args(flags);
+        let child = command
+            .stdout(file.try_clone().unwrap())
+            .stderr(file)
+            .spawn()
+            .unwrap();
+        let mut demo = Self {
+            child,
+            host: String::new(),
+            policy: PathBuf::new(),
+        };
         let welcome = eventually("the welcome", || {
             let text = fs::read_to_string(&output).unwrap();
             assert!(demo.child.try_wait().unwrap().is_none(), "{text}");
@@ -35,12 +49,15 @@ impl Demo {
     }
 
     fn client(&self) -> Client {
-        Client::new(self.host.replace("localhost", "127.0.0.1").parse().unwrap()).with("Host", &self.host)
+        Client::new(self.host.replace("localhost", "127.0.0.1").parse().unwrap())
+            .with("Host", &self.host)
     }
 
     fn sign_in(&self, user: &str) -> Client {
         let mut client = self.client();
-        client.post("/login", &format!("username={user}&password=demo")).expect(302);
+        client
+            .post("/login", &format!("username={user}&password=demo"))
+            .expect(302);
         client
     }
 }
@@ -54,7 +71,9 @@ impl Drop for Demo {
 
 #[track_caller]
 fn between(text: &str, start: &str, end: &str) -> String {
-    let (_, rest) = text.split_once(start).unwrap_or_else(|| panic!("no `{start}` in {text}"));
+    let (_, rest) = text
+        .split_once(start)
+        .unwrap_or_else(|| panic!("no `{start}` in {text}"));
     rest.split(end).next().unwrap().to_owned()
 }
 
@@ -63,7 +82,10 @@ fn pay(client: &mut Client, amount: &str) -> Message {
 }
 
 fn receipt(client: &mut Client, sent: Message) -> String {
-    client.get(sent.expect(303).header("location").unwrap()).expect(200).text()
+    client
+        .get(sent.expect(303).header("location").unwrap())
+        .expect(200)
+        .text()
 }
 
 #[test]
@@ -71,8 +93,12 @@ fn a_newcomer_with_no_phone_passes_a_step_up_twice_and_sees_the_token() {
     let folder = TempDir::new().unwrap();
     let demo = Demo::start(&folder, &[]);
     assert!(demo.host.starts_with("localhost:"));
-    demo.client().post("/login", "username=alex&password=wrong").expect(403);
-    let mut alex = demo.sign_in("Alex").with("User-Agent", "HeadlessChrome/120.0");
+    demo.client()
+        .post("/login", "username=alex&password=wrong")
+        .expect(403);
+    let mut alex = demo
+        .sign_in("Alex")
+        .with("User-Agent", "HeadlessChrome/120.0");
     let small = pay(&mut alex, "25");
     assert!(receipt(&mut alex, small).contains("No token"));
 
@@ -94,9 +120,12 @@ fn the_bank_refuses_bad_payments_and_shows_text_as_text() {
     let demo = Demo::start(&folder, &[]);
     let mut odd = demo.sign_in("%3Cb%3E+%C3%A9");
     pay(&mut odd, "0").expect(422);
-    odd.post("/transfer", "amount=5&to_account=barred").expect(403);
+    odd.post("/transfer", "amount=5&to_account=barred")
+        .expect(403);
     let sent = odd.post("/transfer", "amount=5&to_account=%3Ci%3E");
-    demo.sign_in("other").get(sent.header("location").unwrap()).expect(404);
+    demo.sign_in("other")
+        .get(sent.header("location").unwrap())
+        .expect(404);
     assert!(receipt(&mut odd, sent).contains("Sent £5.00 to <bdi>&lt;i&gt;</bdi>"));
     assert!(odd.get("/phone").text().contains("&lt;b&gt; é</bdi></p>"));
 }
@@ -105,17 +134,29 @@ fn the_bank_refuses_bad_payments_and_shows_text_as_text() {
 fn an_edit_to_the_policy_is_live_at_once_and_outlasts_a_restart() {
     let folder = TempDir::new().unwrap();
     let demo = Demo::start(&folder, &["--state", "kept"]);
-    let edited = fs::read_to_string(&demo.policy).unwrap().replace("== \"barred\"", "== \"bakery\"");
+    let edited = fs::read_to_string(&demo.policy)
+        .unwrap()
+        .replace("== \"barred\"", "== \"bakery\"");
     fs::write(&demo.policy, &edited).unwrap();
     let mut alex = demo.sign_in("alex");
-    until("the edit to be live", || pay(&mut alex, "1").head.contains(" 403 "));
+    until("the edit to be live", || {
+        pay(&mut alex, "1").head.contains(" 403 ")
+    });
 
-    let second = stepgate(folder.path(), &[&["demo", "--state", "kept"], &ANY_PORTS[..]].concat());
-    assert_eq!((second.code, fs::read_to_string(&demo.policy).unwrap()), (1, edited));
+    let second = stepgate(
+        folder.path(),
+        &[&["demo", "--state", "kept"], &ANY_PORTS[..]].concat(),
+    );
+    assert_eq!(
+        (second.code, fs::read_to_string(&demo.policy).unwrap()),
+        (1, edited)
+    );
     drop(demo);
 
     let demo = Demo::start(&folder, &["--state", "kept"]);
     let mut other = demo.sign_in("other");
     pay(&mut other, "1").expect(403);
-    other.post("/transfer", "amount=1&to_account=grocer").expect(303);
+    other
+        .post("/transfer", "amount=1&to_account=grocer")
+        .expect(303);
 }

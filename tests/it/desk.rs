@@ -43,10 +43,16 @@ fn rig() -> Rig {
 /// It also serves the app `shop`.
 fn rig_with(policy: &str, args: &[&str]) -> Rig {
     let app = Mock::app();
-    let shop =
-        POLICY.replace("app: bank", "app: shop").replace("app.test", "shop.test").replace("{upstream}", &app.url());
-    let builder = Gateway::with(policy).upstream(&app.url()).file("policies/shop.yaml", shop);
-    let builder = builder.file("places.mmdb", places::database(places::SAMPLE)).args(&["--geoip", "places.mmdb"]);
+    let shop = POLICY
+        .replace("app: bank", "app: shop")
+        .replace("app.test", "shop.test")
+        .replace("{upstream}", &app.url());
+    let builder = Gateway::with(policy)
+        .upstream(&app.url())
+        .file("policies/shop.yaml", shop);
+    let builder = builder
+        .file("places.mmdb", places::database(places::SAMPLE))
+        .args(&["--geoip", "places.mmdb"]);
     Rig::of(builder.args(args).start(), app)
 }
 
@@ -56,18 +62,30 @@ fn from(address: &str, form: &str) -> Request {
 
 /// Makes an event of the rule `mule`, and gives its decision's id.
 fn pay_mule(rig: &Rig, user: &str) -> String {
-    rig.gateway.client_of(user).post("/transfer", "amount=1&to=mule").expect(200);
-    rig.app.last().header("stepgate-decision").unwrap().to_owned()
+    rig.gateway
+        .client_of(user)
+        .post("/transfer", "amount=1&to=mule")
+        .expect(200);
+    rig.app
+        .last()
+        .header("stepgate-decision")
+        .unwrap()
+        .to_owned()
 }
 
 #[track_caller]
 fn items(rig: &Rig, path: &str) -> Vec<Value> {
-    rig.gateway.admin_get(path)["items"].as_array().unwrap().clone()
+    rig.gateway.admin_get(path)["items"]
+        .as_array()
+        .unwrap()
+        .clone()
 }
 
 #[track_caller]
 fn only_event(rig: &Rig, query: &str) -> Value {
-    let [event] = items(rig, &format!("/v1/fraud/events?{query}")).try_into().unwrap();
+    let [event] = items(rig, &format!("/v1/fraud/events?{query}"))
+        .try_into()
+        .unwrap();
     event
 }
 
@@ -77,7 +95,8 @@ fn text(value: &Value) -> &str {
 
 fn review(rig: &Rig, event: &Value, action: &str) -> Message {
     let path = format!("/v1/fraud/events/{}/review", text(&event["id"]));
-    rig.gateway.admin("POST", &path, &json!({"action": action, "note": "=seen"}))
+    rig.gateway
+        .admin("POST", &path, &json!({"action": action, "note": "=seen"}))
 }
 
 fn bearer(rig: &Rig, token: &str) -> Client {
@@ -86,5 +105,13 @@ fn bearer(rig: &Rig, token: &str) -> Client {
 
 /// A client with a new named token.
 fn holder(rig: &Rig, wanted: Value) -> Client {
-    bearer(rig, text(&rig.gateway.admin("POST", "/v1/tokens", &wanted).expect(200).json()["token"]))
+    bearer(
+        rig,
+        text(
+            &rig.gateway
+                .admin("POST", "/v1/tokens", &wanted)
+                .expect(200)
+                .json()["token"],
+        ),
+    )
 }

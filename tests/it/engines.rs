@@ -49,7 +49,11 @@ struct Rig {
 
 /// An entry of `engines`. Unless a test is about the deadline, it is far away.
 fn entry(name: &str, engine: &Mock, settings: &str) -> String {
-    let timeout = if settings.contains("timeout:") { "" } else { "timeout: 20s\n" };
+    let timeout = if settings.contains("timeout:") {
+        ""
+    } else {
+        "timeout: 20s\n"
+    };
     let settings = format!("{timeout}base_url: {}\n{settings}", engine.url());
     format!("  {name}:\n    {}\n", settings.replace('\n', "\n    "))
 }
@@ -57,8 +61,15 @@ fn entry(name: &str, engine: &Mock, settings: &str) -> String {
 impl Rig {
     fn start(settings: &str, double: impl Fn(&Message) -> Reply + Send + Sync + 'static) -> Self {
         let (app, engine) = (Mock::app(), Mock::start(double));
-        let gateway = Gateway::start(&format!("{POLICY}{}", entry("screen", &engine, settings)), &app);
-        Self { app, engine, gateway }
+        let gateway = Gateway::start(
+            &format!("{POLICY}{}", entry("screen", &engine, settings)),
+            &app,
+        );
+        Self {
+            app,
+            engine,
+            gateway,
+        }
     }
 
     /// With a team's own engine, which gives one answer to everything.
@@ -67,12 +78,18 @@ impl Rig {
     }
 
     fn reload(&self, settings: &str) {
-        self.gateway.reload(&format!("{POLICY}{}", entry("screen", &self.engine, settings)));
+        self.gateway.reload(&format!(
+            "{POLICY}{}",
+            entry("screen", &self.engine, settings)
+        ));
     }
 
     fn user(&self, name: &str) -> Client {
         self.gateway.enrol(name);
-        self.gateway.client_of(name).with("X-Forwarded-For", "203.0.113.7").with("User-Agent", "Probe/1")
+        self.gateway
+            .client_of(name)
+            .with("X-Forwarded-For", "203.0.113.7")
+            .with("User-Agent", "Probe/1")
     }
 
     /// What becomes of a transfer from a new device of the user.
@@ -108,17 +125,31 @@ impl Rig {
     }
 
     fn approve(&self, hold: &str) {
-        self.gateway.admin("POST", &format!("/v1/holds/{hold}/review"), &json!({"action": "approve"})).expect(200);
+        self.gateway
+            .admin(
+                "POST",
+                &format!("/v1/holds/{hold}/review"),
+                &json!({"action": "approve"}),
+            )
+            .expect(200);
     }
 
     fn calls(&self, service: &str, result: &str) -> usize {
-        self.gateway.metric(&["outside_calls", &format!("\"{service}:screen\""), &format!("\"{result}\"")]) as usize
+        self.gateway.metric(&[
+            "outside_calls",
+            &format!("\"{service}:screen\""),
+            &format!("\"{result}\""),
+        ]) as usize
     }
 
     /// The bodies sent to `prefix`, once the engine has accepted `count` pieces of feedback.
     #[track_caller]
     fn feedback(&self, prefix: &str, count: usize) -> Vec<Value> {
         crate::support::until("feedback", || self.calls("feedback", "ok") >= count);
-        self.engine.requests_to(prefix).iter().map(Message::json).collect()
+        self.engine
+            .requests_to(prefix)
+            .iter()
+            .map(Message::json)
+            .collect()
     }
 }

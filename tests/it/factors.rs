@@ -37,13 +37,28 @@ routes:
 
 fn with_mail(policy: &str, app: &Mock) -> (Gateway, Inbox) {
     let inbox = Inbox::start();
-    let args = ["--smtp", &inbox.url(), "--mail-from", "Bank <security@app.test>"];
-    (Gateway::with(policy).upstream(&app.url()).args(&args).start(), inbox)
+    let args = [
+        "--smtp",
+        &inbox.url(),
+        "--mail-from",
+        "Bank <security@app.test>",
+    ];
+    (
+        Gateway::with(policy)
+            .upstream(&app.url())
+            .args(&args)
+            .start(),
+        inbox,
+    )
 }
 
 fn set_email(gateway: &Gateway, user: &str) {
     gateway
-        .admin("PUT", &format!("/v1/apps/bank/users/{user}"), &json!({"email": format!("{user}@app.test")}))
+        .admin(
+            "PUT",
+            &format!("/v1/apps/bank/users/{user}"),
+            &json!({"email": format!("{user}@app.test")}),
+        )
         .expect(200);
 }
 

@@ -21,7 +21,11 @@ struct Servers {
 impl Servers {
     fn start() -> Self {
         let postgres = Postgres::start(Security::NONE);
-        Self { database: postgres.database(), postgres, redis: Redis::start(Security::NONE) }
+        Self {
+            database: postgres.database(),
+            postgres,
+            redis: Redis::start(Security::NONE),
+        }
     }
 
     fn both(&self) -> [&Daemon; 2] {
@@ -29,20 +33,32 @@ impl Servers {
     }
 
     fn stores(&self) -> Stores {
-        Stores { postgres: self.database.url(), redis: Some(self.redis.url()) }
+        Stores {
+            postgres: self.database.url(),
+            redis: Some(self.redis.url()),
+        }
     }
 }
 
 #[track_caller]
 fn rig(stores: &Stores, policy: &str, flags: &[&str]) -> Rig {
     let app = Mock::app();
-    Rig::of(Gateway::with(policy).upstream(&app.url()).on(stores).args(flags).start(), app)
+    Rig::of(
+        Gateway::with(policy)
+            .upstream(&app.url())
+            .on(stores)
+            .args(flags)
+            .start(),
+        app,
+    )
 }
 
 /// The first answer that is not a 503.
 #[track_caller]
 fn insist(client: &mut Client, request: &Request) -> Message {
-    eventually("an answer other than 503", || Some(client.send(request.clone())).filter(|answer| answer.status != 503))
+    eventually("an answer other than 503", || {
+        Some(client.send(request.clone())).filter(|answer| answer.status != 503)
+    })
 }
 
 /// Waits until the node reads and writes both stores again.
@@ -50,7 +66,10 @@ fn insist(client: &mut Client, request: &Request) -> Message {
 fn wait_for_recovery(rig: &mut Rig) {
     insist(&mut rig.ann, &transfer("amount=1")).expect(200);
     let hold = insist(&mut rig.ann, &Request::get("/export")).hold();
-    insist(&mut rig.ann, &Request::post(&format!("/.stepgate/holds/{hold}/cancel")).form(""));
+    insist(
+        &mut rig.ann,
+        &Request::post(&format!("/.stepgate/holds/{hold}/cancel")).form(""),
+    );
     eventually("the stores to be reported up", || {
         let is_up = |store| rig.gateway.metric(&["store_up", store]) == 1.0;
         (is_up("\"ledger\"") && is_up("\"history\"")).then_some(())

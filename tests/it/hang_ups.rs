@@ -47,9 +47,16 @@ impl HangUp {
     fn all(answer_time: Duration) -> Vec<Self> {
         let spread = (0..SPREAD).map(|step| {
             let delay = answer_time * step / SPREAD;
-            if step % 2 == 0 { Self::CloseAfter(delay) } else { Self::ResetAfter(delay) }
+            if step % 2 == 0 {
+                Self::CloseAfter(delay)
+            } else {
+                Self::ResetAfter(delay)
+            }
         });
-        [Self::BeforeTheLastByte, Self::AtTheApp].into_iter().chain(spread).collect()
+        [Self::BeforeTheLastByte, Self::AtTheApp]
+            .into_iter()
+            .chain(spread)
+            .collect()
     }
 
     fn send(self, site: &Site, trial: &Trial) {
@@ -64,7 +71,9 @@ impl HangUp {
             Self::ResetAfter(delay) => {
                 stream.write_all(&bytes).unwrap();
                 sleep(delay);
-                socket2::SockRef::from(&stream).set_linger(Some(Duration::ZERO)).unwrap();
+                socket2::SockRef::from(&stream)
+                    .set_linger(Some(Duration::ZERO))
+                    .unwrap();
             }
             Self::AtTheApp => {
                 *site.to_hang_up.lock() = Some(stream.try_clone().unwrap());
@@ -84,7 +93,11 @@ fn check(status: u16, prepare: impl Fn(&Site, &str) -> Trial) -> Site {
     let never_asked = prepare(&site, "never");
     let waited = prepare(&site, "waited");
     let began = Instant::now();
-    waited.client.clone().send(waited.request.clone()).expect(status);
+    waited
+        .client
+        .clone()
+        .send(waited.request.clone())
+        .expect(status);
 
     let mut trials = Vec::new();
     for (number, hang_up) in HangUp::all(began.elapsed()).into_iter().enumerate() {
@@ -107,10 +120,14 @@ fn check(status: u16, prepare: impl Fn(&Site, &str) -> Trial) -> Site {
             (!is_expected).then_some((hang_up, found))
         });
         let Some((hang_up, found)) = odd_one else {
-            assert_ne!(untouched, finished, "the request changes nothing that this test sees");
+            assert_ne!(
+                untouched, finished,
+                "the request changes nothing that this test sees"
+            );
             return site;
         };
-        let states = format!("{hang_up:?} left\n{found}\nnever asked:\n{untouched}\nwaited:\n{finished}");
+        let states =
+            format!("{hang_up:?} left\n{found}\nnever asked:\n{untouched}\nwaited:\n{finished}");
         assert!(Instant::now() < deadline, "{states}");
         sleep(Duration::from_millis(100));
     }

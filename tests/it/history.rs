@@ -20,15 +20,31 @@ routes:
 #[test]
 fn parallel_requests_cannot_slip_under_a_limit() {
     let rig = Rig::new(&policy(LIMIT));
-    let statuses = at_once(32, |n| rig.ann.clone().post("/transfer", &format!("amount=100&n={n}")).status);
-    assert_eq!((rig.app.count(""), statuses.iter().filter(|status| **status == 401).count()), (10, 22));
+    let statuses = at_once(32, |n| {
+        rig.ann
+            .clone()
+            .post("/transfer", &format!("amount=100&n={n}"))
+            .status
+    });
+    assert_eq!(
+        (
+            rig.app.count(""),
+            statuses.iter().filter(|status| **status == 401).count()
+        ),
+        (10, 22)
+    );
 }
 
 #[test]
 fn holds_that_were_approved_apart_cannot_pass_a_hard_limit_together() {
-    let rules = format!("{{ name: any, when: 'true', score: 75 }}, {}", LIMIT.replace("score: 75", "then: deny"));
+    let rules = format!(
+        "{{ name: any, when: 'true', score: 75 }}, {}",
+        LIMIT.replace("score: 75", "then: deny")
+    );
     let mut rig = Rig::new(&policy(&rules));
-    let holds: Vec<_> = (0..4).map(|n| rig.verified(transfer(&format!("amount=400&n={n}")))).collect();
+    let holds: Vec<_> = (0..4)
+        .map(|n| rig.verified(transfer(&format!("amount=400&n={n}"))))
+        .collect();
     let mut statuses = at_once(4, |n| rig.ann.clone().release(&holds[n]).status);
     statuses.sort();
     assert_eq!((statuses, rig.app.count("")), (vec![200, 200, 403, 403], 2));
@@ -36,17 +52,23 @@ fn holds_that_were_approved_apart_cannot_pass_a_hard_limit_together() {
 
 #[test]
 fn a_total_counts_only_what_reached_the_app() {
-    let mut rig = Rig::new(&policy(&format!("{LIMIT}, {{ name: barred, when: fields.to == 'x', then: deny }}")));
+    let mut rig = Rig::new(&policy(&format!(
+        "{LIMIT}, {{ name: barred, when: fields.to == 'x', then: deny }}"
+    )));
     rig.holds(transfer("amount=2000"));
     rig.stops(transfer("amount=900&to=x"), 403);
     rig.app = Mock::app();
     rig.stops(transfer("amount=900"), 502);
-    rig.gateway.reload(&policy(LIMIT).replace("{upstream}", &rig.app.url()));
+    rig.gateway
+        .reload(&policy(LIMIT).replace("{upstream}", &rig.app.url()));
     for amount in ["999.70", "0.10", "0.20"] {
         rig.passes(transfer(&format!("amount={amount}")));
     }
     rig.holds(transfer("amount=0.01"));
-    rig.gateway.client_of("bob").post("/transfer", "amount=1000").expect(200);
+    rig.gateway
+        .client_of("bob")
+        .post("/transfer", "amount=1000")
+        .expect(200);
 }
 
 #[test]
@@ -61,7 +83,9 @@ fn a_window_moves_on() {
     let mut rig = Rig::new(&policy(&LIMIT.replace("24h", "2s")));
     let sent = std::time::Instant::now();
     rig.passes(transfer("amount=1000"));
-    until("the window to pass", || rig.ann.post("/transfer", "amount=1000").status == 200);
+    until("the window to pass", || {
+        rig.ann.post("/transfer", "amount=1000").status == 200
+    });
     assert!(sent.elapsed().as_millis() >= 1990);
 }
 
@@ -87,7 +111,10 @@ fn only_a_trusted_request_makes_a_payee_or_device_familiar() {
 #[test]
 fn history_survives_a_stop_and_a_crowd_that_pushes_it_out_of_memory() {
     let app = Mock::app();
-    let gateway = Gateway::with(&policy(LIMIT)).upstream(&app.url()).args(&["--history-in-memory", "0"]).start();
+    let gateway = Gateway::with(&policy(LIMIT))
+        .upstream(&app.url())
+        .args(&["--history-in-memory", "0"])
+        .start();
     let mut rig = Rig::of(gateway, app);
     rig.passes(transfer("amount=500"));
     assert!(rig.gateway.stop().success());
@@ -96,7 +123,12 @@ fn history_survives_a_stop_and_a_crowd_that_pushes_it_out_of_memory() {
     // Each wait for the log is one more turn of the chores, which save and then evict.
     for round in 1..=4 {
         (0..50).for_each(|n| {
-            drop(rig.gateway.client_of(&format!("u{round}-{n}")).post("/transfer", "amount=1").expect(200))
+            drop(
+                rig.gateway
+                    .client_of(&format!("u{round}-{n}"))
+                    .post("/transfer", "amount=1")
+                    .expect(200),
+            )
         });
         rig.gateway.decisions(2 + round * 50);
     }
@@ -109,7 +141,15 @@ fn history_that_has_been_saved_survives_a_kill() {
     let mut rig = Rig::new(&policy(LIMIT));
     rig.passes(transfer("amount=1000"));
     let history = rusqlite::Connection::open(rig.gateway.path("state/history.db")).unwrap();
-    until("the save", || history.query_row("SELECT 1 FROM profiles WHERE key <> zeroblob(16)", [], |_| Ok(())).is_ok());
+    until("the save", || {
+        history
+            .query_row(
+                "SELECT 1 FROM profiles WHERE key <> zeroblob(16)",
+                [],
+                |_| Ok(()),
+            )
+            .is_ok()
+    });
     rig.gateway.restart();
     rig.holds(transfer("amount=1"));
 }

@@ -71,21 +71,34 @@ impl Said {
     #[track_caller]
     fn is(self, code: i32, words: &str) {
         assert!(self.0 == code && self.1.contains(words), "{self:?}");
-        assert!(!self.1.contains(KEY) && !self.1.contains(OTHER_KEY), "{self:?}");
+        assert!(
+            !self.1.contains(KEY) && !self.1.contains(OTHER_KEY),
+            "{self:?}"
+        );
     }
 }
 
 impl Store {
     fn embedded() -> Self {
-        Self { folder: TempDir::new().unwrap(), postgres: None, redis: None }
+        Self {
+            folder: TempDir::new().unwrap(),
+            postgres: None,
+            redis: None,
+        }
     }
 
     fn postgres_only() -> Self {
-        Self { postgres: Some(Postgres::shared().database()), ..Self::embedded() }
+        Self {
+            postgres: Some(Postgres::shared().database()),
+            ..Self::embedded()
+        }
     }
 
     fn cluster() -> Self {
-        Self { redis: Some(Redis::start(Security::NONE)), ..Self::postgres_only() }
+        Self {
+            redis: Some(Redis::start(Security::NONE)),
+            ..Self::postgres_only()
+        }
     }
 
     fn file(&self, name: &str) -> String {
@@ -93,9 +106,16 @@ impl Store {
     }
 
     fn flags(&self) -> Vec<String> {
-        let Some(postgres) = &self.postgres else { return vec![format!("--state={}", self.file("state"))] };
-        let redis = self.redis.iter().map(|redis| format!("--redis={}", redis.url()));
-        redis.chain([format!("--postgres={}", postgres.url())]).collect()
+        let Some(postgres) = &self.postgres else {
+            return vec![format!("--state={}", self.file("state"))];
+        };
+        let redis = self
+            .redis
+            .iter()
+            .map(|redis| format!("--redis={}", redis.url()));
+        redis
+            .chain([format!("--postgres={}", postgres.url())])
+            .collect()
     }
 
     #[track_caller]
@@ -108,12 +128,20 @@ impl Store {
     fn start_with(&self, policy: &str, key: &str, app: &Mock) -> Gateway {
         let flags = self.flags();
         let flags: Vec<_> = flags.iter().map(String::as_str).collect();
-        Gateway::with(policy).upstream(&app.url()).args(&flags).env(MASTER, key).start()
+        Gateway::with(policy)
+            .upstream(&app.url())
+            .args(&flags)
+            .env(MASTER, key)
+            .start()
     }
 
     fn command(&self, args: &[&str], env: &[(&str, &str)]) -> Command {
         let mut command = Command::new(env!("CARGO_BIN_EXE_stepgate"));
-        command.current_dir(self.folder.path()).env_clear().env(MASTER, KEY).envs(env.iter().copied());
+        command
+            .current_dir(self.folder.path())
+            .env_clear()
+            .env(MASTER, KEY)
+            .envs(env.iter().copied());
         command.args(args).args(self.flags());
         command
     }
@@ -129,13 +157,27 @@ impl Store {
     /// Opens a decision's sealed fields.
     fn explain(&self, decision: &str) -> Said {
         let mut command = Command::new(env!("CARGO_BIN_EXE_stepgate"));
-        command.env_clear().env(MASTER, KEY).envs(self.postgres.iter().map(|it| ("STEPGATE_POSTGRES", it.url())));
-        Said::by(command.args(["explain", "--decision", decision, "--state", &self.file("state")]))
+        command.env_clear().env(MASTER, KEY).envs(
+            self.postgres
+                .iter()
+                .map(|it| ("STEPGATE_POSTGRES", it.url())),
+        );
+        Said::by(command.args([
+            "explain",
+            "--decision",
+            decision,
+            "--state",
+            &self.file("state"),
+        ]))
     }
 
     /// What a gateway says that should not start.
     fn refusal(&self, key: &str) -> Said {
-        std::fs::write(self.file("app.yaml"), POLICY.replace("{upstream}", "http://127.0.0.1:1")).unwrap();
+        std::fs::write(
+            self.file("app.yaml"),
+            POLICY.replace("{upstream}", "http://127.0.0.1:1"),
+        )
+        .unwrap();
         let any = "127.0.0.1:0";
         let args = ["run", "app.yaml", "--listen", any, "--admin-listen", any];
         self.run_with(&args, &[(MASTER, key)])
@@ -143,7 +185,9 @@ impl Store {
 
     fn wait_for_node(&self) {
         until("a node to report", || {
-            self.postgres.iter().all(|it| it.query("SELECT COUNT(*) FROM nodes").trim() != "0")
+            self.postgres
+                .iter()
+                .all(|it| it.query("SELECT COUNT(*) FROM nodes").trim() != "0")
         });
     }
 
@@ -172,18 +216,26 @@ fn release(ann: &mut Client, hold: &str) -> Message {
 /// Whether the history has the payee. Asking teaches it.
 #[track_caller]
 fn knows(ann: &mut Client, app: &Mock, payee: &str) -> bool {
-    ann.send(transfer(&format!("amount=5&to_account={payee}"))).expect(200);
+    ann.send(transfer(&format!("amount=5&to_account={payee}")))
+        .expect(200);
     app.last().header("stepgate-score") == Some("0")
 }
 
 #[track_caller]
 fn assert_audit_is_whole(gateway: &Gateway, through: &serde_json::Value) {
-    let verdict = gateway.admin_get(&format!("/v1/audit/verify?checkpoint={}", through.as_str().unwrap()));
+    let verdict = gateway.admin_get(&format!(
+        "/v1/audit/verify?checkpoint={}",
+        through.as_str().unwrap()
+    ));
     assert_eq!(verdict["ok"], true, "{verdict}");
 }
 
 fn checkpoint(gateway: &Gateway) -> serde_json::Value {
-    gateway.admin("POST", "/v1/audit/checkpoints", &json!({})).expect(200).json()["checkpoint"].take()
+    gateway
+        .admin("POST", "/v1/audit/checkpoints", &json!({}))
+        .expect(200)
+        .json()["checkpoint"]
+        .take()
 }
 
 fn mode(path: impl AsRef<Path>) -> u32 {

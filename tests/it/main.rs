@@ -1,7 +1,13 @@
 //! The built binary, driven over loopback. Tests that need more than Rust are marked `ignore`, and
 //! `tests/run` runs them.
 
-#![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic, clippy::indexing_slicing, clippy::string_slice)]
+#![allow(
+    clippy::unwrap_used,
+    clippy::expect_used,
+    clippy::panic,
+    clippy::indexing_slicing,
+    clippy::string_slice
+)]
 
 mod biometric;
 mod clock;

@@ -23,7 +23,13 @@ fn keep_waiting(app: &Mock, path: &'static str) -> mpsc::Sender<()> {
     let (go, wait) = mpsc::channel();
     let wait = Mutex::new(wait);
     app.answer(move |request| {
-        Reply::new(if request.path() != path || wait.lock().recv_timeout(PATIENCE * 2).is_ok() { 200 } else { 500 })
+        Reply::new(
+            if request.path() != path || wait.lock().recv_timeout(PATIENCE * 2).is_ok() {
+                200
+            } else {
+                500
+            },
+        )
     });
     go
 }
@@ -40,13 +46,21 @@ fn completions_and_man_pages_cover_commands_and_flags() {
     let folder = tempfile::tempdir().unwrap();
     for shell in ["bash", "zsh", "fish"] {
         let script = stepgate(folder.path(), &["completions", shell]).out;
-        assert!(script.contains("backtest") && script.contains("drain-delay"), "{shell}");
+        assert!(
+            script.contains("backtest") && script.contains("drain-delay"),
+            "{shell}"
+        );
     }
     assert_eq!(stepgate(folder.path(), &["completions", "csh"]).code, 2);
-    assert!(stepgate(folder.path(), &["man"]).out.contains(".TH stepgate 1"));
+    assert!(
+        stepgate(folder.path(), &["man"])
+            .out
+            .contains(".TH stepgate 1")
+    );
     assert_eq!(stepgate(folder.path(), &["man", "man1"]).code, 0);
     let page = |name| fs::read_to_string(folder.path().join("man1").join(name)).unwrap();
     assert!(
-        page("stepgate-run.1").contains(r"\-\-drain\-delay") && page("stepgate-users-enrol.1").contains("SYNOPSIS")
+        page("stepgate-run.1").contains(r"\-\-drain\-delay")
+            && page("stepgate-users-enrol.1").contains("SYNOPSIS")
     );
 }

@@ -44,7 +44,11 @@ struct Tally {
 /// An app answers with what it saw: `guarded`, and each way in which it can read an amount.
 fn is_risky(answer: &Message) -> bool {
     let is_large = |word: &str| word.parse().is_ok_and(|amount: f64| amount > 1000.0);
-    answer.header("x-saw").unwrap_or_default().split(' ').any(|word| word == "guarded" || is_large(word))
+    answer
+        .header("x-saw")
+        .unwrap_or_default()
+        .split(' ')
+        .any(|word| word == "guarded" || is_large(word))
 }
 
 fn setting(name: &str, default: usize) -> usize {
@@ -52,8 +56,12 @@ fn setting(name: &str, default: usize) -> usize {
 }
 
 fn compare(app: &App, routes: &str, cases: usize) -> Tally {
-    let gateway = Gateway::with(&format!("{HEAD}{routes}")).upstream(&format!("http://{}", app.address)).start();
-    let mut direct = Client::new(app.address).with("Host", "app.test").with("Connection", "close");
+    let gateway = Gateway::with(&format!("{HEAD}{routes}"))
+        .upstream(&format!("http://{}", app.address))
+        .start();
+    let mut direct = Client::new(app.address)
+        .with("Host", "app.test")
+        .with("Connection", "close");
     let mut dice = Dice::new(setting("PARSER_SEED", 1));
     let mut tally = Tally::default();
     for case in 0..cases {
@@ -61,14 +69,25 @@ fn compare(app: &App, routes: &str, cases: usize) -> Tally {
         if case % 10 == 0 {
             let request = requests::ordinary(&mut dice);
             let answer = client.send(request.clone());
-            assert!(answer.status == 200 && answer.header("x-saw").is_some(), "{request:?}\n{answer:?}");
+            assert!(
+                answer.status == 200 && answer.header("x-saw").is_some(),
+                "{request:?}\n{answer:?}"
+            );
         }
         let request = requests::odd(&mut dice);
-        tally.risky += usize::from(direct.try_send(request.clone()).is_ok_and(|answer| is_risky(&answer)));
+        tally.risky += usize::from(
+            direct
+                .try_send(request.clone())
+                .is_ok_and(|answer| is_risky(&answer)),
+        );
         let answer = client.send(request.clone());
         tally.passed += usize::from(answer.header("x-saw").is_some());
         if is_risky(&answer) {
-            tally.leaks.push(format!("{} => {:?}", client.bytes(&request).escape_ascii(), answer.header("x-saw")));
+            tally.leaks.push(format!(
+                "{} => {:?}",
+                client.bytes(&request).escape_ascii(),
+                answer.header("x-saw")
+            ));
         }
     }
     tally
@@ -76,10 +95,25 @@ fn compare(app: &App, routes: &str, cases: usize) -> Tally {
 
 fn nothing_leaks(app: &App) {
     let cases = setting("PARSER_CASES", 400);
-    let Tally { risky, passed, leaks } = compare(app, ROUTES, cases);
-    println!("{}: {cases} cases, {risky} risky, {passed} passed, {} leaks", app.name, leaks.len());
-    assert!(leaks.is_empty(), "{}", leaks[..leaks.len().min(20)].join("\n"));
-    assert!(risky * 10 > cases && passed * 20 > cases, "too few requests reach the app's routes");
+    let Tally {
+        risky,
+        passed,
+        leaks,
+    } = compare(app, ROUTES, cases);
+    println!(
+        "{}: {cases} cases, {risky} risky, {passed} passed, {} leaks",
+        app.name,
+        leaks.len()
+    );
+    assert!(
+        leaks.is_empty(),
+        "{}",
+        leaks[..leaks.len().min(20)].join("\n")
+    );
+    assert!(
+        risky * 10 > cases && passed * 20 > cases,
+        "too few requests reach the app's routes"
+    );
 }
 
 #[test]
@@ -116,7 +150,16 @@ fn sinatra_sees_nothing_that_was_not_guarded() {
 #[ignore = "needs PHP"]
 fn the_comparison_notices_each_guard_that_is_missing() {
     let app = App::php();
-    for (guard, gap) in [("payment.amount", "other.amount"), ("\"erase\"", "\"other\""), ("DELETE", "PUT")] {
-        assert!(!compare(&app, &ROUTES.replace(guard, gap), 150).leaks.is_empty(), "{guard}");
+    for (guard, gap) in [
+        ("payment.amount", "other.amount"),
+        ("\"erase\"", "\"other\""),
+        ("DELETE", "PUT"),
+    ] {
+        assert!(
+            !compare(&app, &ROUTES.replace(guard, gap), 150)
+                .leaks
+                .is_empty(),
+            "{guard}"
+        );
     }
 }

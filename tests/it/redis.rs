@@ -36,7 +36,11 @@ fn node(url: &str, app: &Mock) -> Gateway {
 }
 
 fn node_with(url: &str, app: &Mock, flags: &[&str]) -> Gateway {
-    Gateway::with(&policy()).upstream(&app.url()).args(&["--redis", url]).args(flags).start()
+    Gateway::with(&policy())
+        .upstream(&app.url())
+        .args(&["--redis", url])
+        .args(flags)
+        .start()
 }
 
 /// Nodes of one installation. Each has a copy of the ledger, which is all that history asks of it.
@@ -44,7 +48,9 @@ fn nodes<const N: usize>(url: &str, app: &Mock) -> [Gateway; N] {
     let mut first = Gateway::start(&policy(), app);
     first.stop();
     [(); N].map(|()| {
-        let mut node = Gateway::with(&policy()).upstream(&app.url()).args(&["--redis", url]);
+        let mut node = Gateway::with(&policy())
+            .upstream(&app.url())
+            .args(&["--redis", url]);
         for name in ["state/ledger.db", "state/ledger.db-wal", "state/master.key"] {
             if let Ok(content) = fs::read(first.path(name)) {
                 node = node.file(name, content);
@@ -55,7 +61,8 @@ fn nodes<const N: usize>(url: &str, app: &Mock) -> [Gateway; N] {
 }
 
 fn pay(node: &Gateway, user: &str, amount: u32) -> Message {
-    node.client_of(user).post("/transfer", &format!("amount={amount}"))
+    node.client_of(user)
+        .post("/transfer", &format!("amount={amount}"))
 }
 
 /// Checks that the user's total is just this far from the limit, by using the rest up.
@@ -67,16 +74,25 @@ fn has_left(node: &Gateway, user: &str, amount: u32) {
 
 #[track_caller]
 fn wait_for_health(node: &Gateway, is_up: bool) {
-    until("the history's health to change", || node.metric(&["store_up", "history"]) == f64::from(u8::from(is_up)));
+    until("the history's health to change", || {
+        node.metric(&["store_up", "history"]) == f64::from(u8::from(is_up))
+    });
 }
 
 /// The names of the profiles.
 fn profiles(redis: &Redis) -> Vec<String> {
-    redis.command(&["KEYS", "stepgate:*"]).lines().filter(|name| name.len() == 44).map(str::to_owned).collect()
+    redis
+        .command(&["KEYS", "stepgate:*"])
+        .lines()
+        .filter(|name| name.len() == 44)
+        .map(str::to_owned)
+        .collect()
 }
 
 #[track_caller]
 fn wait_for_writes(redis: &Redis) {
     let is_free = |name: &String| redis.command(&["BITCOUNT", name, "1", "8"]) == "0";
-    until("every lease to be given back", || profiles(redis).iter().all(is_free));
+    until("every lease to be given back", || {
+        profiles(redis).iter().all(is_free)
+    });
 }

@@ -9,8 +9,17 @@
 //!
 //! Nothing here uses the rest of the tests, so that unit tests and benchmarks can include this file.
 
-#![allow(dead_code, unused_imports, reason = "each crate that includes this file uses a part of it")]
-#![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic, clippy::indexing_slicing)]
+#![allow(
+    dead_code,
+    unused_imports,
+    reason = "each crate that includes this file uses a part of it"
+)]
+#![allow(
+    clippy::unwrap_used,
+    clippy::expect_used,
+    clippy::panic,
+    clippy::indexing_slicing
+)]
 
 // The paths are spelled out because a file that is included by path looks for modules beside itself.
 #[path = "services/daemon.rs"]
@@ -46,9 +55,18 @@ pub(crate) struct Security {
 }
 
 impl Security {
-    pub(crate) const NONE: Self = Self { tls: false, password: false };
-    pub(crate) const PASSWORD: Self = Self { tls: false, password: true };
-    pub(crate) const FULL: Self = Self { tls: true, password: true };
+    pub(crate) const NONE: Self = Self {
+        tls: false,
+        password: false,
+    };
+    pub(crate) const PASSWORD: Self = Self {
+        tls: false,
+        password: true,
+    };
+    pub(crate) const FULL: Self = Self {
+        tls: true,
+        password: true,
+    };
 }
 
 /// The PEM file of the authority that signed every server's certificate.
@@ -61,13 +79,19 @@ fn certificate_file(name: &str) -> PathBuf {
     static FOLDER: LazyLock<daemon::Folder> = LazyLock::new(|| {
         let mut params = CertificateParams::default();
         params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
-        params.distinguished_name.push(DnType::CommonName, "Test authority");
+        params
+            .distinguished_name
+            .push(DnType::CommonName, "Test authority");
         let authority = CertifiedIssuer::self_signed(params, KeyPair::generate().unwrap()).unwrap();
         let key = KeyPair::generate().unwrap();
-        let params = CertificateParams::new(["localhost".to_owned(), "127.0.0.1".to_owned()]).unwrap();
+        let params =
+            CertificateParams::new(["localhost".to_owned(), "127.0.0.1".to_owned()]).unwrap();
         let folder = daemon::Folder::new("KILL");
         folder.write("ca.pem", &authority.pem());
-        folder.write("server.pem", &params.signed_by(&key, &authority).unwrap().pem());
+        folder.write(
+            "server.pem",
+            &params.signed_by(&key, &authority).unwrap().pem(),
+        );
         folder.write("server.key", &key.serialize_pem());
         folder
     });
@@ -76,13 +100,22 @@ fn certificate_file(name: &str) -> PathBuf {
 
 /// What a command printed, or else what it complained of.
 fn output(command: &mut Command) -> Result<String, String> {
-    let done = command.output().unwrap_or_else(|error| missing(command, &error));
+    let done = command
+        .output()
+        .unwrap_or_else(|error| missing(command, &error));
     let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).trim_end().to_owned();
-    if done.status.success() { Ok(text(&done.stdout)) } else { Err(text(&done.stderr)) }
+    if done.status.success() {
+        Ok(text(&done.stdout))
+    } else {
+        Err(text(&done.stderr))
+    }
 }
 
 fn missing(command: &Command, error: &std::io::Error) -> ! {
-    panic!("cannot run {}: {error}; `tests/run install` installs it", command.get_program().display())
+    panic!(
+        "cannot run {}: {error}; `tests/run install` installs it",
+        command.get_program().display()
+    )
 }
 
 #[track_caller]

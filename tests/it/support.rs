@@ -90,7 +90,12 @@ pub(crate) fn transfer(form: &str) -> Request {
 
 /// The names of the reasons in a hold or a decision record.
 pub(crate) fn reasons(record: &serde_json::Value) -> Vec<&str> {
-    record["reasons"].as_array().unwrap().iter().map(|reason| reason["name"].as_str().unwrap()).collect()
+    record["reasons"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(|reason| reason["name"].as_str().unwrap())
+        .collect()
 }
 
 /// Runs `work` on `count` threads that start together, and gives their results in order.
@@ -103,6 +108,11 @@ pub(crate) fn at_once<T: Send>(count: usize, work: impl Fn(usize) -> T + Sync) -
                 work(number)
             })
         };
-        (0..count).map(run).collect::<Vec<_>>().into_iter().map(|thread| thread.join().unwrap()).collect()
+        (0..count)
+            .map(run)
+            .collect::<Vec<_>>()
+            .into_iter()
+            .map(|thread| thread.join().unwrap())
+            .collect()
     })
 }

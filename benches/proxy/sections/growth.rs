@@ -27,26 +27,44 @@ const ROWS: [(&str, &str, usize, SetUp); 3] = [
 
 pub(super) fn run(settings: &Settings) -> Vec<Score> {
     report::heading("Growth");
-    report::table(&format!("µs a scored request | At a tenth | At full size | {VERDICT}"));
+    report::table(&format!(
+        "µs a scored request | At a tenth | At full size | {VERDICT}"
+    ));
     let compare = |(row, what, size, set_up): (&str, &str, usize, SetUp)| {
         let (stage, size) = (Stage::pinned(), settings.sized(size));
         let sides = [size.div_ceil(10), size].map(|size| set_up(settings, &stage, size));
-        let wrks = sides.each_ref().map(|(_, crowd)| Wrk::for_crowd(&stage, FORM, crowd));
+        let wrks = sides
+            .each_ref()
+            .map(|(_, crowd)| Wrk::for_crowd(&stage, FORM, crowd));
         let [small, large] = sides.each_ref().map(|(gateway, _)| [gateway.server.id()]);
         let linger = if row == "users" { UNTIL_SAVED } else { LINGER };
         let [small, large] = rounds::costs(settings, linger, [&small, &large], |place, seconds| {
             let gateway = &sides[place].0;
-            gateway::checked(&[gateway], Some("allow"), || wrks[place].run(&[&gateway.server], seconds))
+            gateway::checked(&[gateway], Some("allow"), || {
+                wrks[place].run(&[&gateway.server], seconds)
+            })
         });
         let name = format!("{} {what}", report::count(size as f64));
-        let score = Score { group: GROUP, name, ratios: large.micros.over(&small.micros), target: 1.15 };
+        let score = Score {
+            group: GROUP,
+            name,
+            ratios: large.micros.over(&small.micros),
+            target: 1.15,
+        };
         score.print([small, large].map(|cost| format!("{:.1}", cost.micros.median())))
     };
-    ROWS.into_iter().filter(|(row, ..)| settings.wants("growth", row)).map(compare).collect()
+    ROWS.into_iter()
+        .filter(|(row, ..)| settings.wants("growth", row))
+        .map(compare)
+        .collect()
 }
 
 fn start(stage: &Stage, more_routes: &str, users: usize) -> (Gateway, Crowd) {
-    let gateway = Gateway::start(stage, &(gateway::policy(BY_HEADER) + more_routes), &["--workers", "1"]);
+    let gateway = Gateway::start(
+        stage,
+        &(gateway::policy(BY_HEADER) + more_routes),
+        &["--workers", "1"],
+    );
     let crowd = Crowd::gather(&gateway, users);
     (gateway, crowd)
 }
@@ -66,8 +84,17 @@ fn with_routes(settings: &Settings, stage: &Stage, count: usize) -> (Gateway, Cr
              rules: [{{ name: large, when: fields.amount >= {number}, score: 75 }}] }}\n"
         )
     };
-    let (gateway, crowd) = start(stage, &(1..count).map(route).collect::<String>(), settings.sized(users::USUAL));
-    assert_eq!(gateway.get("/v1/policy")["apps"][0]["routes"].as_array().map(Vec::len), Some(count));
+    let (gateway, crowd) = start(
+        stage,
+        &(1..count).map(route).collect::<String>(),
+        settings.sized(users::USUAL),
+    );
+    assert_eq!(
+        gateway.get("/v1/policy")["apps"][0]["routes"]
+            .as_array()
+            .map(Vec::len),
+        Some(count)
+    );
     (gateway, crowd)
 }
 
@@ -83,9 +110,14 @@ fn with_holds(settings: &Settings, stage: &Stage, count: usize) -> (Gateway, Cro
     gateway.enrol(holders);
     http::each(gateway.server.port, count, |connection, number| {
         // The same request again would get the same hold.
-        let request = LARGE.by(&crowd.member(number % holders)).replace("rent", &format!("{:04}", number / holders));
+        let request = LARGE
+            .by(&crowd.member(number % holders))
+            .replace("rent", &format!("{:04}", number / holders));
         connection.expect(&request, 401);
     });
-    assert_eq!(gateway.get("/v1/holds?state=pending&page_size=1")["total"], count);
+    assert_eq!(
+        gateway.get("/v1/holds?state=pending&page_size=1")["total"],
+        count
+    );
     (gateway, crowd)
 }

@@ -26,7 +26,9 @@ pub(super) fn run(settings: &Settings) -> Vec<Score> {
     let each = [0, 1, 2].map(|place| (after[place] - before[place]) * 1000.0 / count as f64);
 
     report::heading("Memory");
-    report::table(&format!("Resident MB | nginx | HAProxy | Stepgate | {VERDICT}"));
+    report::table(&format!(
+        "Resident MB | nginx | HAProxy | Stepgate | {VERDICT}"
+    ));
     let cells = |figures: [f64; 3]| figures.map(|figure| format!("{figure:.1}"));
     let score = Score {
         group: "Resident memory, to the smaller peer",
@@ -35,7 +37,10 @@ pub(super) fn run(settings: &Settings) -> Vec<Score> {
         target: 2.0,
     };
     let score = score.print(cells(after));
-    for (name, figures) in [("Before they were opened", before), ("kB more for each connection", each)] {
+    for (name, figures) in [
+        ("Before they were opened", before),
+        ("kB more for each connection", each),
+    ] {
         report::plain_row(name, cells(figures));
     }
     vec![score]
@@ -50,6 +55,9 @@ fn with_idle(server: &Server, request: &str, count: usize) -> f64 {
     let connections: Vec<_> = (0..count).map(open).collect();
     std::thread::sleep(REST);
     let megabytes = resident_megabytes(server.id());
-    assert!(connections.iter().all(Connection::is_open), "a proxy closed idle connections");
+    assert!(
+        connections.iter().all(Connection::is_open),
+        "a proxy closed idle connections"
+    );
     megabytes
 }

@@ -17,19 +17,29 @@ pub(super) fn cycles(settings: &Settings) -> Vec<Score> {
     let (gateway, count) = (Gateway::usual(&stage), settings.sized(users::USUAL));
     let sessions = drivers::sessions(&stage, &users::sign_in(&gateway, count));
     let rate = (count * 1000 / BURST_MILLIS) as f64;
-    let burst =
-        || Load::to(&[&gateway.server]).by_users(&sessions).stepping_up(&gateway, rate, LARGE).run(0, BURST_MILLIS);
+    let burst = || {
+        Load::to(&[&gateway.server])
+            .by_users(&sessions)
+            .stepping_up(&gateway, rate, LARGE)
+            .run(0, BURST_MILLIS)
+    };
     burst();
     let before = Clock::read(&[gateway.server.id()]);
     let reports: Vec<_> = (0..settings.rounds).map(|_| burst()).collect();
-    let micros =
-        Clock::read(&[gateway.server.id()]).since(&before).total / figure(&reports, "ok").0.iter().sum::<f64>();
+    let micros = Clock::read(&[gateway.server.id()]).since(&before).total
+        / figure(&reports, "ok").0.iter().sum::<f64>();
     let rates = figure(&reports, "ok_per_second");
     let [least, most] = rates.range().map(report::count);
 
     report::heading("Hold, verify and release");
-    report::table("Work | Cycles a second | Range of rounds | Processor µs a cycle, with enrolling its user");
-    let cells = [report::count(rates.median()), format!("{least} to {most}"), report::count(micros)];
+    report::table(
+        "Work | Cycles a second | Range of rounds | Processor µs a cycle, with enrolling its user",
+    );
+    let cells = [
+        report::count(rates.median()),
+        format!("{least} to {most}"),
+        report::count(micros),
+    ];
     report::row("One core, embedded ledger, 64 at once", cells);
     Vec::new()
 }
@@ -37,12 +47,20 @@ pub(super) fn cycles(settings: &Settings) -> Vec<Score> {
 /// Nothing is pinned: the workers compete with the load and the app, which bounds the gain.
 pub(super) fn workers(settings: &Settings) -> Vec<Score> {
     let stage = Stage::unpinned();
-    let gateways =
-        ["1", "2"].map(|workers| Gateway::start(&stage, &gateway::policy(BY_LOGIN), &["--workers", workers]));
-    let wrks = gateways.each_ref().map(|it| Wrk::new(&stage, FORM, &users::sign_in(it, settings.sized(users::USUAL))));
+    let gateways = ["1", "2"]
+        .map(|workers| Gateway::start(&stage, &gateway::policy(BY_LOGIN), &["--workers", workers]));
+    let wrks = gateways.each_ref().map(|it| {
+        Wrk::new(
+            &stage,
+            FORM,
+            &users::sign_in(it, settings.sized(users::USUAL)),
+        )
+    });
     let [one, two] = gateways.each_ref().map(|gateway| [gateway.server.id()]);
     let costs = rounds::costs(settings, LINGER, [&one, &two], |place, seconds| {
-        gateway::checked(&[&gateways[place]], Some("allow"), || wrks[place].run(&[&gateways[place].server], seconds))
+        gateway::checked(&[&gateways[place]], Some("allow"), || {
+            wrks[place].run(&[&gateways[place].server], seconds)
+        })
     });
 
     report::heading("A second worker");
@@ -51,9 +69,24 @@ pub(super) fn workers(settings: &Settings) -> Vec<Score> {
     );
     let row = |name, [one, two]: [&Series; 2], show: fn(f64) -> String| {
         let (ratio, [least, most]) = (two.over(one).median(), two.over(one).range());
-        report::row(name, [show(one.median()), show(two.median()), format!("{ratio:.2} | {least:.2} to {most:.2}")]);
+        report::row(
+            name,
+            [
+                show(one.median()),
+                show(two.median()),
+                format!("{ratio:.2} | {least:.2} to {most:.2}"),
+            ],
+        );
     };
-    row("Requests a second", costs.each_ref().map(|cost| &cost.per_second), report::count);
-    row("Processor µs a request", costs.each_ref().map(|cost| &cost.micros), |micros| format!("{micros:.1}"));
+    row(
+        "Requests a second",
+        costs.each_ref().map(|cost| &cost.per_second),
+        report::count,
+    );
+    row(
+        "Processor µs a request",
+        costs.each_ref().map(|cost| &cost.micros),
+        |micros| format!("{micros:.1}"),
+    );
     Vec::new()
 }

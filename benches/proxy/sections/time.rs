@@ -40,13 +40,28 @@ pub(super) fn run(settings: &Settings) -> Vec<Score> {
     let (peers, gateway) = (peers::start(&stage, 0), Gateway::usual(&stage));
     let users = users::sign_in(&gateway, settings.sized(users::USUAL));
     report::heading("Processor time per request");
-    report::table(&format!("µs a request | nginx | HAProxy | Stepgate | {VERDICT}"));
+    report::table(&format!(
+        "µs a request | nginx | HAProxy | Stepgate | {VERDICT}"
+    ));
     let (mut scores, mut details, mut note) = (Vec::new(), Vec::new(), String::new());
     for work in WORKS.iter().filter(|work| settings.wants("time", work.row)) {
         let fresh = (work.row == "fresh").then(|| users::freshen(&gateway, &users));
-        let costs = work.measure(settings, &stage, &peers, &gateway, fresh.as_ref().unwrap_or(&users));
+        let costs = work.measure(
+            settings,
+            &stage,
+            &peers,
+            &gateway,
+            fresh.as_ref().unwrap_or(&users),
+        );
         let [nginx, haproxy, whole] = costs.each_ref().map(|cost| &cost.micros);
-        let (peer, signature) = (nginx.better(haproxy), if fresh.is_some() { signature_micros() } else { 0.0 });
+        let (peer, signature) = (
+            nginx.better(haproxy),
+            if fresh.is_some() {
+                signature_micros()
+            } else {
+                0.0
+            },
+        );
         let own = Series(whole.0.iter().map(|micros| micros - signature).collect());
         if fresh.is_some() {
             note = format!(
@@ -55,14 +70,30 @@ pub(super) fn run(settings: &Settings) -> Vec<Score> {
                 whole.over(peer).median()
             );
         }
-        let score = Score { group: GROUP, name: work.name.to_owned(), ratios: own.over(peer), target: work.target };
-        scores.push(score.print([nginx, haproxy, &own].map(|micros| format!("{:.1}", micros.median()))));
+        let score = Score {
+            group: GROUP,
+            name: work.name.to_owned(),
+            ratios: own.over(peer),
+            target: work.target,
+        };
+        scores.push(
+            score.print([nginx, haproxy, &own].map(|micros| format!("{:.1}", micros.median()))),
+        );
         details.push((work.name.replace(", less one signature", ""), costs));
     }
     print!("{note}");
     report::table("µs in user code + the kernel (requests a second) | nginx | HAProxy | Stepgate");
     for (name, costs) in details {
-        report::row(&name, costs.map(|cost| format!("{} ({})", cost.split(), report::count(cost.per_second.median()))));
+        report::row(
+            &name,
+            costs.map(|cost| {
+                format!(
+                    "{} ({})",
+                    cost.split(),
+                    report::count(cost.per_second.median())
+                )
+            }),
+        );
     }
     scores
 }
@@ -76,15 +107,27 @@ impl Work {
         gateway: &Gateway,
         users: &[User],
     ) -> [Cost; 3] {
-        let (servers, wrk) = ([&peers[0], &peers[1], &gateway.server], Wrk::new(stage, self.ask, users));
+        let (servers, wrk) = (
+            [&peers[0], &peers[1], &gateway.server],
+            Wrk::new(stage, self.ask, users),
+        );
         let ids = servers.map(|server| [server.id()]);
-        rounds::costs(settings, LINGER, ids.each_ref().map(|id| id.as_slice()), |place, seconds| {
-            let load = || match self.row {
-                "tls" => drivers::h2load(servers[place], self.ask, &users[0], seconds),
-                _ => wrk.run(&[servers[place]], seconds),
-            };
-            if place < peers.len() { load() } else { gateway::checked(&[gateway], self.outcome, load) }
-        })
+        rounds::costs(
+            settings,
+            LINGER,
+            ids.each_ref().map(|id| id.as_slice()),
+            |place, seconds| {
+                let load = || match self.row {
+                    "tls" => drivers::h2load(servers[place], self.ask, &users[0], seconds),
+                    _ => wrk.run(&[servers[place]], seconds),
+                };
+                if place < peers.len() {
+                    load()
+                } else {
+                    gateway::checked(&[gateway], self.outcome, load)
+                }
+            },
+        )
     }
 }
 

@@ -52,7 +52,10 @@ impl Command {
     pub(super) async fn run(self, client: &Client) -> Result<(), CommandError> {
         let check = |answer: Value, member: &str, otherwise: &str| {
             client.output.record(&answer)?;
-            let why = answer.pointer("/fault/message").and_then(Value::as_str).unwrap_or(otherwise);
+            let why = answer
+                .pointer("/fault/message")
+                .and_then(Value::as_str)
+                .unwrap_or(otherwise);
             (answer.get(member) == Some(&Value::Bool(true)))
                 .then_some(())
                 .ok_or_else(|| CommandError::Failed(why.to_owned()))
@@ -60,23 +63,46 @@ impl Command {
         match self {
             Self::List(Records { scope, kind, shown }) => {
                 let columns = ["id", "time", "kind", "app", "user", "actor", "detail"];
-                shown.list(client, &["audit"], scope.with(&[("kind", kind)]), &columns).await
+                shown
+                    .list(client, &["audit"], scope.with(&[("kind", kind)]), &columns)
+                    .await
             }
-            Self::Attempts(Attempts { scope, method, shown }) => {
-                let columns = ["id", "time", "app", "user", "action", "method", "result", "reason"];
-                shown.list(client, &["attempts"], scope.with(&[("method", method)]), &columns).await
+            Self::Attempts(Attempts {
+                scope,
+                method,
+                shown,
+            }) => {
+                let columns = [
+                    "id", "time", "app", "user", "action", "method", "result", "reason",
+                ];
+                shown
+                    .list(
+                        client,
+                        &["attempts"],
+                        scope.with(&[("method", method)]),
+                        &columns,
+                    )
+                    .await
             }
             Self::Verify { checkpoint } => check(
-                client.get(&["audit", "verify"], &[("checkpoint", checkpoint)]).await?,
+                client
+                    .get(&["audit", "verify"], &[("checkpoint", checkpoint)])
+                    .await?,
                 "ok",
                 "the chain is broken",
             ),
-            Self::Checkpoint => {
-                client.output.record(&client.send("POST", &["audit", "checkpoints"], &json!({})).await?)
-            }
-            Self::Verification { id, max_age } => {
-                check(client.get(&["verifications", &id], &[("max_age", max_age)]).await?, "fresh", "it is not fresh")
-            }
+            Self::Checkpoint => client.output.record(
+                &client
+                    .send("POST", &["audit", "checkpoints"], &json!({}))
+                    .await?,
+            ),
+            Self::Verification { id, max_age } => check(
+                client
+                    .get(&["verifications", &id], &[("max_age", max_age)])
+                    .await?,
+                "fresh",
+                "it is not fresh",
+            ),
         }
     }
 }

@@ -7,7 +7,9 @@ use serde_json::{Value, json};
 use super::{Client, CommandError, Scope, Shown};
 use crate::util::text::decode_file;
 
-const COLUMNS: [&str; 9] = ["id", "time", "app", "user", "rule", "severity", "count", "status", "flag"];
+const COLUMNS: [&str; 9] = [
+    "id", "time", "app", "user", "rule", "severity", "count", "status", "flag",
+];
 const MAX_INPUT: u64 = 1 << 20;
 
 #[derive(clap::Subcommand)]
@@ -86,31 +88,76 @@ impl Command {
     pub(super) async fn run(self, client: &Client) -> Result<(), CommandError> {
         let record = match self {
             Self::List(list) => return list.run(client).await,
-            Self::Labels(within) => return client.download(&["fraud", "labels"], &within.scope.with(&[])).await,
-            Self::Review { ids, action, note, dry_run } => {
-                let ids = if ids.is_empty() || ids == ["-"] { piped_ids()? } else { ids };
-                let review = json!({"ids": ids, "action": action, "note": note, "dry_run": dry_run});
+            Self::Labels(within) => {
+                return client
+                    .download(&["fraud", "labels"], &within.scope.with(&[]))
+                    .await;
+            }
+            Self::Review {
+                ids,
+                action,
+                note,
+                dry_run,
+            } => {
+                let ids = if ids.is_empty() || ids == ["-"] {
+                    piped_ids()?
+                } else {
+                    ids
+                };
+                let review =
+                    json!({"ids": ids, "action": action, "note": note, "dry_run": dry_run});
                 let events = match ids.is_empty() {
                     true => json!({"items": [], "total": 0, "dry_run": dry_run}),
                     false => client.send("POST", &["fraud", "reviews"], &review).await?,
                 };
                 if dry_run {
-                    writeln!(io::stderr(), "stepgate: this is a dry run; nothing was changed")?;
+                    writeln!(
+                        io::stderr(),
+                        "stepgate: this is a dry run; nothing was changed"
+                    )?;
                 }
                 return client.output.table(&events, &COLUMNS);
             }
             Self::Get { id } => client.get(&["fraud", "events", &id], &[]).await?,
-            Self::Stats(within) => client.get(&["fraud", "stats"], &within.scope.with(&[])).await?,
-            Self::Profile { user, app } => {
-                let mut risk =
-                    client.get(&["apps", &client.app(app.as_ref()).await?, "users", &user, "risk"], &[]).await?;
-                let recent =
-                    risk.as_object_mut().filter(|_| !client.output.is_json).and_then(|it| it.remove("recent_events"));
-                client.output.record(&risk)?;
-                return recent.map_or(Ok(()), |items| client.output.table(&json!({"items": items}), &COLUMNS));
+            Self::Stats(within) => {
+                client
+                    .get(&["fraud", "stats"], &within.scope.with(&[]))
+                    .await?
             }
-            Self::Flag { decision, flag, note } => {
-                client.send("PUT", &["decisions", &decision, "flag"], &json!({"flag": flag, "note": note})).await?
+            Self::Profile { user, app } => {
+                let mut risk = client
+                    .get(
+                        &[
+                            "apps",
+                            &client.app(app.as_ref()).await?,
+                            "users",
+                            &user,
+                            "risk",
+                        ],
+                        &[],
+                    )
+                    .await?;
+                let recent = risk
+                    .as_object_mut()
+                    .filter(|_| !client.output.is_json)
+                    .and_then(|it| it.remove("recent_events"));
+                client.output.record(&risk)?;
+                return recent.map_or(Ok(()), |items| {
+                    client.output.table(&json!({"items": items}), &COLUMNS)
+                });
+            }
+            Self::Flag {
+                decision,
+                flag,
+                note,
+            } => {
+                client
+                    .send(
+                        "PUT",
+                        &["decisions", &decision, "flag"],
+                        &json!({"flag": flag, "note": note}),
+                    )
+                    .await?
             }
         };
         client.output.record(&record)
@@ -119,26 +166,58 @@ impl Command {
 
 impl List {
     async fn run(self, client: &Client) -> Result<(), CommandError> {
-        let Self { scope, rule, severity, status, flag, sort, ids, shown } = self;
-        let filters =
-            scope.with(&[("rule", rule), ("severity", severity), ("status", status), ("flag", flag), ("sort", sort)]);
+        let Self {
+            scope,
+            rule,
+            severity,
+            status,
+            flag,
+            sort,
+            ids,
+            shown,
+        } = self;
+        let filters = scope.with(&[
+            ("rule", rule),
+            ("severity", severity),
+            ("status", status),
+            ("flag", flag),
+            ("sort", sort),
+        ]);
         if !ids {
-            return shown.list(client, &["fraud", "events"], filters, &COLUMNS).await;
+            return shown
+                .list(client, &["fraud", "events"], filters, &COLUMNS)
+                .await;
         }
-        let page = client.get(&["fraud", "events"], &shown.paging.with(&filters)).await?;
-        let events = page.get("items").and_then(Value::as_array).into_iter().flatten();
-        Ok(events.filter_map(|event| event.get("id")?.as_str()).try_for_each(|id| writeln!(io::stdout(), "{id}"))?)
+        let page = client
+            .get(&["fraud", "events"], &shown.paging.with(&filters))
+            .await?;
+        let events = page
+            .get("items")
+            .and_then(Value::as_array)
+            .into_iter()
+            .flatten();
+        Ok(events
+            .filter_map(|event| event.get("id")?.as_str())
+            .try_for_each(|id| writeln!(io::stdout(), "{id}"))?)
     }
 }
 
 fn piped_ids() -> Result<Vec<String>, CommandError> {
     if io::stdin().is_terminal() {
-        return Err(CommandError::Failed("name the events to review, or pipe their ids in".to_owned()));
+        return Err(CommandError::Failed(
+            "name the events to review, or pipe their ids in".to_owned(),
+        ));
     }
     let mut bytes = Vec::new();
     if io::stdin().take(MAX_INPUT).read_to_end(&mut bytes)? as u64 == MAX_INPUT {
-        return Err(CommandError::Failed("standard input is too long to be a list of ids".to_owned()));
+        return Err(CommandError::Failed(
+            "standard input is too long to be a list of ids".to_owned(),
+        ));
     }
-    let text = decode_file(&bytes).map_err(|error| CommandError::Failed(format!("standard input: {error}")))?;
-    Ok(text.split_whitespace().map(|id| id.trim_matches('"').to_owned()).collect())
+    let text = decode_file(&bytes)
+        .map_err(|error| CommandError::Failed(format!("standard input: {error}")))?;
+    Ok(text
+        .split_whitespace()
+        .map(|id| id.trim_matches('"').to_owned())
+        .collect())
 }

@@ -32,14 +32,26 @@ impl Command {
         let token = match self {
             Self::List => {
                 let columns = ["name", "role", "apps", "active", "expires_at", "created_by"];
-                return client.output.table(&client.get(&["tokens"], &[]).await?, &columns);
+                return client
+                    .output
+                    .table(&client.get(&["tokens"], &[]).await?, &columns);
             }
-            Self::Create { name, role, app, user, expires_in } => {
+            Self::Create {
+                name,
+                role,
+                app,
+                user,
+                expires_in,
+            } => {
                 let apps = Some(app).filter(|apps| !apps.is_empty());
                 let wanted = json!({"name": name, "role": role, "apps": apps, "users": user, "expires_in": expires_in});
                 client.send("POST", &["tokens"], &wanted).await?
             }
-            Self::Revoke { name } => client.send("DELETE", &["tokens", &name], &json!({})).await?,
+            Self::Revoke { name } => {
+                client
+                    .send("DELETE", &["tokens", &name], &json!({}))
+                    .await?
+            }
         };
         client.output.record(&token)
     }

@@ -29,19 +29,29 @@ struct Case<'a> {
 
 /// Runs the cases in a file, unless it has mistakes.
 pub(crate) fn run(path: &Path, app: &Arc<App>, atlas: &Atlas) -> Result<Results, Report> {
-    let text = files::read_text(path).map_err(|cause| Report::whole(path, cause, "start it with `cases:`"))?;
+    let text = files::read_text(path)
+        .map_err(|cause| Report::whole(path, cause, "start it with `cases:`"))?;
     let reader = Reader::new(path, &text);
     reader.read(path, |root| read(root, app, atlas).map(drop))?;
     let mut cases = Vec::new();
     let ran = reader.read(path, |root| {
-        cases.extend(read(root, app, atlas)?.iter().map(|case| (case.name.clone(), case.run(app).is_some())));
+        cases.extend(
+            read(root, app, atlas)?
+                .iter()
+                .map(|case| (case.name.clone(), case.run(app).is_some())),
+        );
         Some(())
     });
-    Ok(Results { cases, failures: ran.err() })
+    Ok(Results {
+        cases,
+        failures: ran.err(),
+    })
 }
 
 fn read<'a>(root: Item<'a>, app: &Arc<App>, atlas: &Atlas) -> Option<Vec<Case<'a>>> {
-    root.section(&["cases"])?.required("cases", |item| item.non_empty_list(|item| Case::read(item, app, atlas)))
+    root.section(&["cases"])?.required("cases", |item| {
+        item.non_empty_list(|item| Case::read(item, app, atlas))
+    })
 }
 
 impl<'a> Case<'a> {
@@ -52,7 +62,11 @@ impl<'a> Case<'a> {
         let requests = section.required_item("requests")?;
         let steps = requests.non_empty_list(|item| story.step(item))?;
         let is_checked = steps.iter().any(|step| step.expect.is_some());
-        requests.require(is_checked, "this case expects nothing", "add `expect:` to one of its requests")?;
+        requests.require(
+            is_checked,
+            "this case expects nothing",
+            "add `expect:` to one of its requests",
+        )?;
         Some(Self { name: name?, steps })
     }
 
@@ -66,7 +80,11 @@ impl<'a> Case<'a> {
                     Err(cause) => Found::refused(cause),
                 };
                 if let Some(expect) = &step.expect {
-                    let round = if step.repeat > 1 { format!(", in round {round}") } else { String::new() };
+                    let round = if step.repeat > 1 {
+                        format!(", in round {round}")
+                    } else {
+                        String::new()
+                    };
                     expect.check(&found, &format!("{}{round}", self.name))?;
                 }
                 event.time = event.time + step.gap;

@@ -20,7 +20,14 @@ use crate::providers::geoip::Atlas;
 use crate::table::times::{self, Order, Readings, Times};
 use crate::table::{self, Cell, Column, Diagnostics, Row, Table};
 
-const TIME: Column = &["time", "timestamp", "datetime", "eventtime", "logintimestamp", "date"];
+const TIME: Column = &[
+    "time",
+    "timestamp",
+    "datetime",
+    "eventtime",
+    "logintimestamp",
+    "date",
+];
 const USER: Column = &["user", "username", "userid"];
 const ADDRESS: Column = &["ip", "ipaddress", "clientip", "sourceip", "remoteaddr"];
 const AGENT: Column = &["useragent", "useragentstring", "httpuseragent"];
@@ -69,7 +76,12 @@ pub(crate) struct Reader<'a> {
 }
 
 impl<'a> Reader<'a> {
-    pub(crate) fn read(paths: &[PathBuf], apps: &'a [&'a App], atlas: &'a Atlas, options: &'a Options) -> Self {
+    pub(crate) fn read(
+        paths: &[PathBuf],
+        apps: &'a [&'a App],
+        atlas: &'a Atlas,
+        options: &'a Options,
+    ) -> Self {
         let mut reader = Self {
             apps,
             options,
@@ -84,7 +96,9 @@ impl<'a> Reader<'a> {
         };
         let mut log = Log::new(options, &mut reader.diagnostics);
         for path in paths {
-            log::files(path, &mut reader.diagnostics).iter().for_each(|file| reader.file(file, &mut log));
+            log::files(path, &mut reader.diagnostics)
+                .iter()
+                .for_each(|file| reader.file(file, &mut log));
         }
         log.finish(options, &mut reader.diagnostics);
         reader.progress.clear();
@@ -92,9 +106,17 @@ impl<'a> Reader<'a> {
     }
 
     fn file(&mut self, path: &Path, log: &mut Log) {
-        let table = Table::open(path, self.options.table, &[TIME, USER, ADDRESS], &mut self.diagnostics);
+        let table = Table::open(
+            path,
+            self.options.table,
+            &[TIME, USER, ADDRESS],
+            &mut self.diagnostics,
+        );
         let Some(mut table) = table else { return };
-        if table.peek(&mut self.diagnostics).is_some_and(log::is_record) {
+        if table
+            .peek(&mut self.diagnostics)
+            .is_some_and(log::is_record)
+        {
             self.has_log = true;
             return log.read(path, table, self);
         }
@@ -102,7 +124,10 @@ impl<'a> Reader<'a> {
         let mut times = Times::new(&self.options.times);
         let mut month_first = Vec::new();
         while let Some(row) = table.row(&mut self.diagnostics) {
-            match self.time(&row, &mut times).and_then(|time| Ok((self.event(&row, time)?, time.1))) {
+            match self
+                .time(&row, &mut times)
+                .and_then(|time| Ok((self.event(&row, time)?, time.1)))
+            {
                 Ok((event, other)) => {
                     month_first.extend((other != event.time).then_some((self.events.len(), other)));
                     self.events.push(event);
@@ -116,7 +141,10 @@ impl<'a> Reader<'a> {
         }
         if times.order(&mut self.diagnostics) == Order::Mdy {
             for (place, time) in month_first {
-                self.events.get_mut(place).into_iter().for_each(|event| event.time = time);
+                self.events
+                    .get_mut(place)
+                    .into_iter()
+                    .for_each(|event| event.time = time);
             }
         }
     }
@@ -141,11 +169,14 @@ impl<'a> Reader<'a> {
         };
         let address = row.required(ADDRESS, address)?;
         let agent = row.text(AGENT).unwrap_or_else(|| {
-            self.diagnostics.note("agent", row.line, "there is no `user_agent`");
+            self.diagnostics
+                .note("agent", row.line, "there is no `user_agent`");
             ""
         });
         let agent = self.agent(agent);
-        let by_flag = row.flag(IS_FRAUD)?.map(|is_fraud| if is_fraud { Label::Fraud } else { Label::Legit });
+        let by_flag = row
+            .flag(IS_FRAUD)?
+            .map(|is_fraud| if is_fraud { Label::Fraud } else { Label::Legit });
         let label = row.parse(LABEL, Label::parse)?.or(by_flag);
         Ok(Event {
             time,
@@ -153,7 +184,9 @@ impl<'a> Reader<'a> {
             address,
             place: self.place(row, address)?,
             device: event::identify(row.cell(DEVICE).map(Cell::identifier).transpose()?, &agent),
-            session: row.text(SESSION).map(|name| event::identify(Some(name), &agent)),
+            session: row
+                .text(SESSION)
+                .map(|name| event::identify(Some(name), &agent)),
             fields: self.fields(row, action),
             advice: Box::default(),
             label,
@@ -179,7 +212,11 @@ impl<'a> Reader<'a> {
         });
         let asn = row.parse(&["asn"], |text| match text {
             "-" => Ok(0),
-            _ => text.trim_start_matches("AS").trim_end_matches(".0").parse().map_err(|_| "expected a whole number"),
+            _ => text
+                .trim_start_matches("AS")
+                .trim_end_matches(".0")
+                .parse()
+                .map_err(|_| "expected a whole number"),
         })?;
         if self.places.len() >= MAX_CACHED {
             self.places.clear();
@@ -190,7 +227,9 @@ impl<'a> Reader<'a> {
         }
         let mut place = self.atlas.locate(address);
         if country.is_none() && asn.is_none() {
-            return Ok(Arc::clone(self.places.entry(address).or_insert(Arc::new(place))));
+            return Ok(Arc::clone(
+                self.places.entry(address).or_insert(Arc::new(place)),
+            ));
         }
         if let Some(country) = country {
             // The database's city stays if it is in that country. A position without one counts for less.
@@ -207,20 +246,34 @@ impl<'a> Reader<'a> {
     /// A field stands under `fields`, or in a column of its own name or of the app's name for it.
     fn fields(&mut self, row: &Row, action: &str) -> Box<[(Rc<str>, Typed)]> {
         let mut found: Vec<(Rc<str>, Typed)> = Vec::new();
-        for field in self.apps.iter().flat_map(|app| event::routes(app, action)).flat_map(|route| &route.fields) {
+        for field in self
+            .apps
+            .iter()
+            .flat_map(|app| event::routes(app, action))
+            .flat_map(|route| &route.fields)
+        {
             if found.iter().any(|(name, _)| **name == field.name) {
                 continue;
             }
             let under = |prefix: &str, name: &str| {
                 let key = table::key(name);
-                let is_reserved = prefix.is_empty() && RESERVED.iter().any(|column| column.first() == Some(&&*key));
-                row.cells.iter().find(|cell| cell.heading.key.strip_prefix(prefix) == Some(&key) && !is_reserved)
+                let is_reserved = prefix.is_empty()
+                    && RESERVED.iter().any(|column| column.first() == Some(&&*key));
+                row.cells.iter().find(|cell| {
+                    cell.heading.key.strip_prefix(prefix) == Some(&key) && !is_reserved
+                })
             };
             let names = [field.name.as_str(), field.from.as_str()];
-            match ["fields", ""].iter().find_map(|prefix| names.iter().find_map(|name| under(prefix, name))) {
+            match ["fields", ""]
+                .iter()
+                .find_map(|prefix| names.iter().find_map(|name| under(prefix, name)))
+            {
                 Some(cell) => found.push((self.name(&field.name), self.typed(row, cell, field))),
                 None if field.default.is_none() => {
-                    let note = format_args!("there is no `{}`, so its rules count the stricter way", field.name);
+                    let note = format_args!(
+                        "there is no `{}`, so its rules count the stricter way",
+                        field.name
+                    );
                     self.diagnostics.note("field", row.line, note);
                 }
                 None => {}
@@ -231,13 +284,25 @@ impl<'a> Reader<'a> {
 
     /// A JSON text is what the client typed. A cell is a number as a spreadsheet shows it.
     fn typed(&mut self, row: &Row, cell: &Cell, field: &Field) -> Typed {
-        let as_typed = || Typed { text: cell.text.clone(), is_number: cell.is_number };
+        let as_typed = || Typed {
+            text: cell.text.clone(),
+            is_number: cell.is_number,
+        };
         if row.is_json || !field.kind.is_numeric() {
             return as_typed();
         }
-        let mark = self.options.decimal.as_ref().map(|it| if it == "point" { Format::Point } else { Format::Comma });
+        let mark = self.options.decimal.as_ref().map(|it| {
+            if it == "point" {
+                Format::Point
+            } else {
+                Format::Comma
+            }
+        });
         match cell.number(mark.or(field.format)) {
-            Ok(number) => Typed { text: number.to_string(), is_number: true },
+            Ok(number) => Typed {
+                text: number.to_string(),
+                is_number: true,
+            },
             Err(help) => {
                 self.diagnostics.note(
                     help,
@@ -250,8 +315,12 @@ impl<'a> Reader<'a> {
     }
 
     pub(super) fn user(&mut self, spelling: &str) -> Result<Rc<str>, &'static str> {
-        let name = self.apps.first().and_then(|app| app.identity.canonical(spelling));
-        name.map(|name| self.name(&name)).ok_or("a name has 1 to 256 bytes and no control characters")
+        let name = self
+            .apps
+            .first()
+            .and_then(|app| app.identity.canonical(spelling));
+        name.map(|name| self.name(&name))
+            .ok_or("a name has 1 to 256 bytes and no control characters")
     }
 
     pub(super) fn name(&mut self, text: &str) -> Rc<str> {
@@ -267,13 +336,22 @@ impl<'a> Reader<'a> {
             self.agents.clear();
         }
         let cached = self.agents.get(text).cloned();
-        cached
-            .unwrap_or_else(|| Arc::clone(self.agents.entry(text.to_owned()).or_insert(Agent::parse(text, "").into())))
+        cached.unwrap_or_else(|| {
+            Arc::clone(
+                self.agents
+                    .entry(text.to_owned())
+                    .or_insert(Agent::parse(text, "").into()),
+            )
+        })
     }
 }
 
 /// Log tools add a port, and write IPv4 in its IPv6 form.
 pub(crate) fn address(text: &str) -> Result<IpAddr, &'static str> {
-    let address = text.parse::<IpAddr>().or_else(|_| text.parse::<SocketAddr>().map(|socket| socket.ip()));
-    address.map(|address| address.to_canonical()).map_err(|_| "expected an IP address")
+    let address = text
+        .parse::<IpAddr>()
+        .or_else(|_| text.parse::<SocketAddr>().map(|socket| socket.ip()));
+    address
+        .map(|address| address.to_canonical())
+        .map_err(|_| "expected an IP address")
 }

@@ -50,13 +50,24 @@ struct Check {
 
 impl Explanation {
     /// Nothing for a request that no route guards.
-    pub(crate) fn made_up(world: &mut World<'_>, event: &Event, matches: &[RouteMatch<'_>]) -> Option<Self> {
+    pub(crate) fn made_up(
+        world: &mut World<'_>,
+        event: &Event,
+        matches: &[RouteMatch<'_>],
+    ) -> Option<Self> {
         let app = world.app;
         let traces = world.trace(event, matches);
         let keep = |it: &Decision<'_>| {
-            (it.matched, it.outcome, it.score, it.tier.map(|it| it.name.clone()), it.reasons.clone())
+            (
+                it.matched,
+                it.outcome,
+                it.score,
+                it.tier.map(|it| it.name.clone()),
+                it.reasons.clone(),
+            )
         };
-        let (place, outcome, score, tier, reasons) = world.play(event, matches, |decision| decision.map(keep))?;
+        let (place, outcome, score, tier, reasons) =
+            world.play(event, matches, |decision| decision.map(keep))?;
         let RouteMatch { route, fields } = matches.get(place)?;
         Some(Self {
             action: route.action.clone(),
@@ -76,12 +87,21 @@ impl Explanation {
     }
 
     /// What did not fire is shown only beside the very policy that decided.
-    pub(crate) fn recorded(record: &Record<'_>, app: Option<&App>, fields: BTreeMap<String, String>) -> Self {
-        let has_reason = |rule: &&Rule| record.reasons.iter().any(|reason| reason.name == rule.name);
-        let policy = app.filter(|app| app.version == record.policy && record.refused.is_none()).and_then(|app| {
-            let fit = |route: &&Route| std::cmp::Reverse(route.rules.iter().filter(has_reason).count());
-            Some((app, event::routes(app, &record.action).min_by_key(fit)?))
-        });
+    pub(crate) fn recorded(
+        record: &Record<'_>,
+        app: Option<&App>,
+        fields: BTreeMap<String, String>,
+    ) -> Self {
+        let has_reason =
+            |rule: &&Rule| record.reasons.iter().any(|reason| reason.name == rule.name);
+        let policy = app
+            .filter(|app| app.version == record.policy && record.refused.is_none())
+            .and_then(|app| {
+                let fit = |route: &&Route| {
+                    std::cmp::Reverse(route.rules.iter().filter(has_reason).count())
+                };
+                Some((app, event::routes(app, &record.action).min_by_key(fit)?))
+            });
         Self {
             action: record.action.to_string(),
             outcome: record.outcome,
@@ -100,23 +120,67 @@ impl Explanation {
     }
 
     pub(crate) fn write(&self, to: &mut impl Write) -> io::Result<()> {
-        let tier = self.tier.as_ref().map(|tier| format!(", tier {tier}")).unwrap_or_default();
+        let tier = self
+            .tier
+            .as_ref()
+            .map(|tier| format!(", tier {tier}"))
+            .unwrap_or_default();
         let verdict = match &self.refused {
             Some(code) => format!("refused before it was scored ({code})"),
             None => format!("{}, score {}{tier}", self.outcome.name(), self.score),
         };
-        let mode = if self.shadow { "; in shadow mode, so it passes" } else { "" };
-        writeln!(to, "{}\n", printable(&format!("{}: {verdict}{mode}", self.action), MAX_SHOWN))?;
-        let shown = |texts: &[&str]| texts.iter().map(|text| printable(text, MAX_SHOWN)).collect::<Vec<_>>();
-        let Self { user, time, from, browser, policy, .. } = self;
-        let facts = [("user", user), ("time", time), ("from", from), ("browser", browser), ("policy", policy)];
-        let mut rows: Vec<_> = facts.iter().map(|(name, value)| shown(&[name, value])).collect();
-        rows.extend(self.fields.iter().map(|(name, value)| shown(&[&format!("fields.{name}"), value])));
+        let mode = if self.shadow {
+            "; in shadow mode, so it passes"
+        } else {
+            ""
+        };
+        writeln!(
+            to,
+            "{}\n",
+            printable(&format!("{}: {verdict}{mode}", self.action), MAX_SHOWN)
+        )?;
+        let shown = |texts: &[&str]| {
+            texts
+                .iter()
+                .map(|text| printable(text, MAX_SHOWN))
+                .collect::<Vec<_>>()
+        };
+        let Self {
+            user,
+            time,
+            from,
+            browser,
+            policy,
+            ..
+        } = self;
+        let facts = [
+            ("user", user),
+            ("time", time),
+            ("from", from),
+            ("browser", browser),
+            ("policy", policy),
+        ];
+        let mut rows: Vec<_> = facts
+            .iter()
+            .map(|(name, value)| shown(&[name, value]))
+            .collect();
+        rows.extend(
+            self.fields
+                .iter()
+                .map(|(name, value)| shown(&[&format!("fields.{name}"), value])),
+        );
         report::columns(to, &rows, 2)?;
         writeln!(to)?;
         let row = |check: &Check| {
-            let points = check.score.map(|score| format!("{score:+}")).unwrap_or_default();
-            let detail = if check.evidence.is_null() { check.when.clone() } else { check.evidence.to_string() };
+            let points = check
+                .score
+                .map(|score| format!("{score:+}"))
+                .unwrap_or_default();
+            let detail = if check.evidence.is_null() {
+                check.when.clone()
+            } else {
+                check.evidence.to_string()
+            };
             shown(&[check.result, &points, &check.name, &detail])
         };
         report::columns(to, &self.checks.iter().map(row).collect::<Vec<_>>(), 4)
@@ -128,7 +192,11 @@ fn origin(address: std::net::IpAddr, place: &Place) -> String {
 }
 
 /// Every signal and rule of the route, and then any other reason.
-fn checks(policy: Option<(&App, &Route)>, reasons: &[Reason], trace: &[Option<bool>]) -> Vec<Check> {
+fn checks(
+    policy: Option<(&App, &Route)>,
+    reasons: &[Reason],
+    trace: &[Option<bool>],
+) -> Vec<Check> {
     let check = |name: &str, when: String, reason: Option<&Reason>, is_unknown: bool| Check {
         name: name.to_owned(),
         result: match reason {
@@ -138,12 +206,16 @@ fn checks(policy: Option<(&App, &Route)>, reasons: &[Reason], trace: &[Option<bo
         },
         score: reason.map(|reason| reason.score),
         when,
-        evidence: reason.map(|reason| reason.evidence.clone()).unwrap_or_default(),
+        evidence: reason
+            .map(|reason| reason.evidence.clone())
+            .unwrap_or_default(),
     };
     let mut rest: Vec<_> = reasons.iter().collect();
     // A rule may have the name of a signal, but only a signal has evidence.
     let mut take = |name: &str, is_signal: bool| {
-        let place = rest.iter().position(|it| it.name == name && it.evidence.is_null() != is_signal);
+        let place = rest
+            .iter()
+            .position(|it| it.name == name && it.evidence.is_null() != is_signal);
         place.map(|place| rest.remove(place))
     };
     let mut all = Vec::new();
@@ -158,9 +230,17 @@ fn checks(policy: Option<(&App, &Route)>, reasons: &[Reason], trace: &[Option<bo
                 None => "",
             };
             let when = format!("{}{then}", rule.when.text.trim());
-            all.push(check(&rule.name, when, take(&rule.name, false), trace.get(place) == Some(&None)));
+            all.push(check(
+                &rule.name,
+                when,
+                take(&rule.name, false),
+                trace.get(place) == Some(&None),
+            ));
         }
     }
-    all.extend(rest.into_iter().map(|reason| check(&reason.name, String::new(), Some(reason), false)));
+    all.extend(
+        rest.into_iter()
+            .map(|reason| check(&reason.name, String::new(), Some(reason), false)),
+    );
     all
 }

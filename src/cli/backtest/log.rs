@@ -39,24 +39,37 @@ pub(super) fn files(path: &Path, diagnostics: &mut Diagnostics) -> Vec<PathBuf> 
 /// Whether a line is meant as a record, of whatever format.
 pub(super) fn is_record(line: &str) -> bool {
     let members = serde_json::from_str::<serde_json::Map<_, _>>(line);
-    members.is_ok_and(|members| ["v", "id", "policy"].iter().all(|name| members.contains_key(*name)))
+    members.is_ok_and(|members| {
+        ["v", "id", "policy"]
+            .iter()
+            .all(|name| members.contains_key(*name))
+    })
 }
 
 /// The ledger of a cluster, if the environment names one.
 pub(crate) fn cluster() -> Result<Option<Address>, String> {
-    options::secret("STEPGATE_POSTGRES").map(|url| Address::parse(&url)).transpose()
+    options::secret("STEPGATE_POSTGRES")
+        .map(|url| Address::parse(&url))
+        .transpose()
 }
 
 /// The keys of the cluster, or else of the gateway that uses a state folder, which may be running.
 pub(crate) fn vault(state: &Path) -> Result<Vault, String> {
     if let Some(address) = cluster()? {
-        let wrong = |cause: &dyn Display| format!("the log's fields are sealed, and cannot be opened: {cause}");
-        let given = options::secret("STEPGATE_MASTER_KEY").ok_or_else(|| wrong(&"set STEPGATE_MASTER_KEY"))?;
+        let wrong = |cause: &dyn Display| {
+            format!("the log's fields are sealed, and cannot be opened: {cause}")
+        };
+        let given = options::secret("STEPGATE_MASTER_KEY")
+            .ok_or_else(|| wrong(&"set STEPGATE_MASTER_KEY"))?;
         let master = folder::master_key(state, Some(&given)).map_err(|error| wrong(&error))?;
         return ledger::vault_at(&address, &master).map_err(|error| wrong(&error));
     }
-    let wrong =
-        |cause| format!("the log's fields are sealed, and --state {} cannot open them: {cause}", state.display());
+    let wrong = |cause| {
+        format!(
+            "the log's fields are sealed, and --state {} cannot open them: {cause}",
+            state.display()
+        )
+    };
     let master = folder::master_key(state, options::secret("STEPGATE_MASTER_KEY").as_deref());
     let master = master.map_err(|error| wrong(error.to_string()))?;
     ledger::vault_of(&state.join(folder::LEDGER), &master).map_err(|error| wrong(error.to_string()))
@@ -71,7 +84,8 @@ impl Log {
     pub(super) fn new(options: &Options, diagnostics: &mut Diagnostics) -> Self {
         let mut labels = HashMap::default();
         let path = options.labels.as_ref();
-        let mut table = path.and_then(|path| Table::open(path, options.table, &[DECISION, LABEL], diagnostics));
+        let mut table =
+            path.and_then(|path| Table::open(path, options.table, &[DECISION, LABEL], diagnostics));
         while let Some(row) = table.as_mut().and_then(|table| table.row(diagnostics)) {
             let id = row.required(DECISION, |id| Ok::<_, &str>(id.to_ascii_lowercase()));
             match id.and_then(|id| Ok((id, row.required(LABEL, Label::parse)?))) {
@@ -86,7 +100,11 @@ impl Log {
         let unused = self.labels.values().filter(|(_, is_used)| !is_used).count();
         if let Some(path) = options.labels.as_ref().filter(|_| unused > 0) {
             diagnostics.begin(path);
-            diagnostics.note("labels", 0, format!("{unused} label(s) are for decisions that are not among the events"));
+            diagnostics.note(
+                "labels",
+                0,
+                format!("{unused} label(s) are for decisions that are not among the events"),
+            );
         }
     }
 
@@ -105,13 +123,27 @@ impl Log {
                 }
             };
             match (&record.refused, &vault) {
-                _ if reader.apps.first().is_some_and(|app| app.name != record.app) => {
-                    reader.diagnostics.note("app", line, format_args!("passed over, as for the app `{}`", record.app));
+                _ if reader
+                    .apps
+                    .first()
+                    .is_some_and(|app| app.name != record.app) =>
+                {
+                    reader.diagnostics.note(
+                        "app",
+                        line,
+                        format_args!("passed over, as for the app `{}`", record.app),
+                    );
                 }
                 (Some(code), _) if code != "sign_in_failed" => {
-                    reader.diagnostics.note("refused", line, format_args!("passed over, as never scored ({code})"));
+                    reader.diagnostics.note(
+                        "refused",
+                        line,
+                        format_args!("passed over, as never scored ({code})"),
+                    );
                 }
-                (_, Err(cause)) if record.sealed_fields.is_some() => return reader.diagnostics.fatal(line, cause),
+                (_, Err(cause)) if record.sealed_fields.is_some() => {
+                    return reader.diagnostics.fatal(line, cause);
+                }
                 _ => match self.event(record, vault.as_ref().ok(), reader) {
                     Ok(event) => reader.events.push(event),
                     Err(cause) => reader.diagnostics.fault(line, cause),
@@ -120,12 +152,19 @@ impl Log {
         }
     }
 
-    fn event(&mut self, record: Record<'_>, vault: Option<&Vault>, reader: &mut Reader<'_>) -> Result<Event, String> {
-        let action =
-            event::action(reader.apps, &record.action).map_err(|help| format!("`{}`: {help}", record.action))?;
+    fn event(
+        &mut self,
+        record: Record<'_>,
+        vault: Option<&Vault>,
+        reader: &mut Reader<'_>,
+    ) -> Result<Event, String> {
+        let action = event::action(reader.apps, &record.action)
+            .map_err(|help| format!("`{}`: {help}", record.action))?;
         let given = vault.map_or(Some(Default::default()), |vault| record.fields(vault));
         let mut fields = Vec::new();
-        for (name, texts) in given.ok_or("its fields were sealed by another gateway; name that one's --state")? {
+        for (name, texts) in
+            given.ok_or("its fields were sealed by another gateway; name that one's --state")?
+        {
             fields.extend(texts.into_iter().map(|typed| (reader.name(&name), typed)));
         }
         let label = self.labels.get_mut(&*record.id).map(|(label, is_used)| {
@@ -133,7 +172,11 @@ impl Log {
             *label
         });
         // Client hints are not logged, but what they gave away is.
-        let agent = match record.reasons.iter().find_map(|reason| reason.evidence.get("marker")?.as_str()) {
+        let agent = match record
+            .reasons
+            .iter()
+            .find_map(|reason| reason.evidence.get("marker")?.as_str())
+        {
             Some(marker) => Arc::new(Agent::parse(&record.user_agent, marker)),
             None => reader.agent(&record.user_agent),
         };
@@ -160,9 +203,19 @@ fn parse(line: &str) -> Result<Record<'static>, String> {
         v: u32,
     }
     let record = serde_json::from_str::<Record<'static>>(line);
-    let version = record.as_ref().map(|record| record.v).or_else(|_| serde_json::from_str(line).map(|Version { v }| v));
+    let version = record
+        .as_ref()
+        .map(|record| record.v)
+        .or_else(|_| serde_json::from_str(line).map(|Version { v }| v));
     match version {
-        Ok(version) if version > record::FORMAT => Err(format!("its format, {version}, is from a newer release")),
-        _ => record.map_err(|error| format!("this is not a whole decision (see column {})", error.column())),
+        Ok(version) if version > record::FORMAT => {
+            Err(format!("its format, {version}, is from a newer release"))
+        }
+        _ => record.map_err(|error| {
+            format!(
+                "this is not a whole decision (see column {})",
+                error.column()
+            )
+        }),
     }
 }

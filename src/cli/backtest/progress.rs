@@ -13,15 +13,28 @@ pub(crate) struct Progress {
 
 impl Progress {
     pub(crate) fn new(doing: &'static str, total: Option<usize>) -> Self {
-        Self { doing, done: 0, total, is_shown: io::stderr().is_terminal() }
+        Self {
+            doing,
+            done: 0,
+            total,
+            is_shown: io::stderr().is_terminal(),
+        }
     }
 
     pub(crate) fn step(&mut self) {
         self.done += 1;
         if self.is_shown && self.done.is_multiple_of(EVERY) {
-            let share = self.total.map(|total| format!(" of {total} ({}%)", self.done * 100 / total.max(1)));
+            let share = self
+                .total
+                .map(|total| format!(" of {total} ({}%)", self.done * 100 / total.max(1)));
             // Progress that cannot be shown is no reason to stop.
-            let _ = write!(io::stderr(), "\r\x1b[K{}: {} events{}", self.doing, self.done, share.unwrap_or_default());
+            let _ = write!(
+                io::stderr(),
+                "\r\x1b[K{}: {} events{}",
+                self.doing,
+                self.done,
+                share.unwrap_or_default()
+            );
         }
     }
 

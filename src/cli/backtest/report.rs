@@ -28,8 +28,17 @@ struct Section {
 }
 
 impl Report {
-    pub(crate) fn new(app: &App, tally: &Tally, other: Option<&Comparison>, rate: Option<f64>) -> Self {
-        let mut summary = format!("{} requests by {} users", tally.all.total(), tally.users.len());
+    pub(crate) fn new(
+        app: &App,
+        tally: &Tally,
+        other: Option<&Comparison>,
+        rate: Option<f64>,
+    ) -> Self {
+        let mut summary = format!(
+            "{} requests by {} users",
+            tally.all.total(),
+            tally.users.len()
+        );
         if let Some((first, last)) = tally.span {
             summary += &format!(", from {:.0} to {:.0}", first.timestamp(), last.timestamp());
         }
@@ -48,9 +57,13 @@ impl Report {
     }
 
     pub(crate) fn html(&self) -> io::Result<String> {
-        let environment = crate::util::html::environment(&[("report.html", include_str!("report.html"))]);
+        let environment =
+            crate::util::html::environment(&[("report.html", include_str!("report.html"))]);
         let values = minijinja::Value::from(minijinja::value::Serde(self));
-        environment.get_template("report.html").and_then(|page| page.render(values)).map_err(io::Error::other)
+        environment
+            .get_template("report.html")
+            .and_then(|page| page.render(values))
+            .map_err(io::Error::other)
     }
 
     pub(crate) fn write(&self, to: &mut impl Write) -> io::Result<()> {
@@ -68,12 +81,27 @@ impl Report {
 
 /// Writes rows with the first `names` columns to the left, and the others to the right.
 pub(super) fn columns(to: &mut impl Write, rows: &[Vec<String>], names: usize) -> io::Result<()> {
-    let width = |column| rows.iter().filter_map(|row| row.get(column)).map(|it: &String| it.chars().count()).max();
+    let width = |column| {
+        rows.iter()
+            .filter_map(|row| row.get(column))
+            .map(|it: &String| it.chars().count())
+            .max()
+    };
     let widths: Vec<usize> = (0..).map_while(width).collect();
     for row in rows {
-        let pad =
-            |(place, (text, width))| if place < names { format!("{text:<width$}") } else { format!("{text:>width$}") };
-        let cells: Vec<_> = row.iter().zip(widths.iter().copied()).enumerate().map(pad).collect();
+        let pad = |(place, (text, width))| {
+            if place < names {
+                format!("{text:<width$}")
+            } else {
+                format!("{text:>width$}")
+            }
+        };
+        let cells: Vec<_> = row
+            .iter()
+            .zip(widths.iter().copied())
+            .enumerate()
+            .map(pad)
+            .collect();
         writeln!(to, "  {}", cells.join("  ").trim_end())?;
     }
     Ok(())
@@ -82,7 +110,10 @@ pub(super) fn columns(to: &mut impl Write, rows: &[Vec<String>], names: usize) -
 fn share(part: u64, whole: u64) -> String {
     match whole {
         0 => "-".to_owned(),
-        _ => format!("{part} of {whole} ({:.1}%)", part as f64 * 100.0 / whole as f64),
+        _ => format!(
+            "{part} of {whole} ({:.1}%)",
+            part as f64 * 100.0 / whole as f64
+        ),
     }
 }
 
@@ -96,73 +127,172 @@ fn has_labels(tally: &Tally) -> bool {
 
 fn overview(tally: &Tally, other: Option<&Comparison>) -> Section {
     let line = |name: &str, figure: &dyn Fn(&Tally) -> Share| {
-        let figures = [tally].into_iter().chain(other.map(|other| &other.tally)).map(figure);
-        std::iter::once(name.to_owned()).chain(figures.map(|it| share(it.stopped, it.total))).collect()
+        let figures = [tally]
+            .into_iter()
+            .chain(other.map(|other| &other.tally))
+            .map(figure);
+        std::iter::once(name.to_owned())
+            .chain(figures.map(|it| share(it.stopped, it.total)))
+            .collect()
     };
-    let mut rows = vec![if other.is_some() { row(["", "this policy", "the other"]) } else { row(["", "this policy"]) }];
-    rows.push(line("Held or denied", &|it| Share { stopped: it.all.stopped(), total: it.all.total() }));
+    let mut rows = vec![if other.is_some() {
+        row(["", "this policy", "the other"])
+    } else {
+        row(["", "this policy"])
+    }];
+    rows.push(line("Held or denied", &|it| Share {
+        stopped: it.all.stopped(),
+        total: it.all.total(),
+    }));
     if has_labels(tally) {
         rows.push(line("Fraud caught", &|it| it.all.fraud));
         rows.push(line("Good requests troubled", &|it| it.all.legit));
         rows.push(line("Good users troubled", &|it| {
-            let count = |pick: fn(&&(bool, bool)) -> bool| it.users.values().filter(pick).count() as u64;
-            Share { stopped: count(|user| user.1), total: count(|user| user.0) }
+            let count =
+                |pick: fn(&&(bool, bool)) -> bool| it.users.values().filter(pick).count() as u64;
+            Share {
+                stopped: count(|user| user.1),
+                total: count(|user| user.0),
+            }
         }));
     }
-    Section { title: "In all", rows, names: 1, ..Section::default() }
+    Section {
+        title: "In all",
+        rows,
+        names: 1,
+        ..Section::default()
+    }
 }
 
 fn routes(tally: &Tally) -> Section {
     let line = |name: &str, counts: &Counts| {
-        let figures = std::iter::once(counts.total()).chain(counts.outcomes).map(|count| count.to_string());
+        let figures = std::iter::once(counts.total())
+            .chain(counts.outcomes)
+            .map(|count| count.to_string());
         std::iter::once(name.to_owned()).chain(figures).collect()
     };
-    let mut rows = vec![[row(["action", "requests"]), row(Outcome::ALL.map(Outcome::name))].concat()];
-    rows.extend(tally.routes.iter().map(|(name, route)| line(name, &route.counts)));
-    Section { title: "Outcomes by route", rows, names: 1, ..Section::default() }
+    let mut rows = vec![
+        [
+            row(["action", "requests"]),
+            row(Outcome::ALL.map(Outcome::name)),
+        ]
+        .concat(),
+    ];
+    rows.extend(
+        tally
+            .routes
+            .iter()
+            .map(|(name, route)| line(name, &route.counts)),
+    );
+    Section {
+        title: "Outcomes by route",
+        rows,
+        names: 1,
+        ..Section::default()
+    }
 }
 
 fn reasons(tally: &Tally) -> Section {
-    let mut rows = vec![[row(["action", "reason", "fired"]), row(Outcome::ALL.map(Outcome::name))].concat()];
-    rows.iter_mut().filter(|_| has_labels(tally)).for_each(|headings| headings.extend(row(["fraud", "legit"])));
+    let mut rows = vec![
+        [
+            row(["action", "reason", "fired"]),
+            row(Outcome::ALL.map(Outcome::name)),
+        ]
+        .concat(),
+    ];
+    rows.iter_mut()
+        .filter(|_| has_labels(tally))
+        .for_each(|headings| headings.extend(row(["fraud", "legit"])));
     for (action, route) in &tally.routes {
         for (name, counts) in &route.reasons {
-            let labelled = [counts.fraud.total, counts.legit.total].into_iter().filter(|_| has_labels(tally));
-            let figures = std::iter::once(counts.total()).chain(counts.outcomes).chain(labelled);
-            rows.push([action.clone(), name.clone()].into_iter().chain(figures.map(|it| it.to_string())).collect());
+            let labelled = [counts.fraud.total, counts.legit.total]
+                .into_iter()
+                .filter(|_| has_labels(tally));
+            let figures = std::iter::once(counts.total())
+                .chain(counts.outcomes)
+                .chain(labelled);
+            rows.push(
+                [action.clone(), name.clone()]
+                    .into_iter()
+                    .chain(figures.map(|it| it.to_string()))
+                    .collect(),
+            );
         }
     }
-    Section { title: "Outcomes by rule and signal", rows, names: 2, ..Section::default() }
+    Section {
+        title: "Outcomes by rule and signal",
+        rows,
+        names: 2,
+        ..Section::default()
+    }
 }
 
 fn changes(other: &Comparison) -> Section {
     let title = "Changes against the other policy";
     if other.changes.is_empty() {
-        return Section { title, remark: "Every outcome is the same.".to_owned(), ..Section::default() };
+        return Section {
+            title,
+            remark: "Every outcome is the same.".to_owned(),
+            ..Section::default()
+        };
     }
     let changes = other.changes.iter();
-    let lines = changes.map(|((action, was, is), count)| row([action, was.name(), is.name(), &count.to_string()]));
-    let rows = std::iter::once(row(["action", "the other", "this policy", "requests"])).chain(lines).collect();
-    Section { title, rows, names: 3, ..Section::default() }
+    let lines = changes
+        .map(|((action, was, is), count)| row([action, was.name(), is.name(), &count.to_string()]));
+    let rows = std::iter::once(row(["action", "the other", "this policy", "requests"]))
+        .chain(lines)
+        .collect();
+    Section {
+        title,
+        rows,
+        names: 3,
+        ..Section::default()
+    }
 }
 
 fn threshold(tally: &Tally, rate: f64) -> Section {
     let (total, all) = (tally.all.total(), tally.thresholds());
-    let within = all.iter().take_while(|it| it.requests as f64 * 100.0 <= rate * total as f64).count();
+    let within = all
+        .iter()
+        .take_while(|it| it.requests as f64 * 100.0 <= rate * total as f64)
+        .count();
     let remark = match within.checked_sub(1).and_then(|last| all.get(last)) {
-        None => format!("No threshold gives {rate}%: more requests than that are stopped whatever their score."),
-        Some(it) if it.score > 100 => format!("No threshold gives {rate}%: the highest score alone is more common."),
+        None => format!(
+            "No threshold gives {rate}%: more requests than that are stopped whatever their score."
+        ),
+        Some(it) if it.score > 100 => {
+            format!("No threshold gives {rate}%: the highest score alone is more common.")
+        }
         Some(it) => format!(
             "For at most {rate}%, start the lowest tier at {}. Check that with another run, since step-ups change later scores.",
             it.score
         ),
     };
-    let mut rows = vec![row(["score", "held or denied", "fraud caught", "good troubled"])];
+    let mut rows = vec![row([
+        "score",
+        "held or denied",
+        "fraud caught",
+        "good troubled",
+    ])];
     for it in all.iter().take(within + 2).skip(within.saturating_sub(3)) {
-        let score = if it.score > 100 { "none".to_owned() } else { it.score.to_string() };
-        let (fraud, legit) = (share(it.fraud, tally.all.fraud.total), share(it.legit, tally.all.legit.total));
+        let score = if it.score > 100 {
+            "none".to_owned()
+        } else {
+            it.score.to_string()
+        };
+        let (fraud, legit) = (
+            share(it.fraud, tally.all.fraud.total),
+            share(it.legit, tally.all.legit.total),
+        );
         rows.push(vec![score, share(it.requests, total), fraud, legit]);
     }
-    rows.iter_mut().filter(|_| !has_labels(tally)).for_each(|row| row.truncate(2));
-    Section { title: "Threshold", rows, names: 0, remark }
+    rows.iter_mut()
+        .filter(|_| !has_labels(tally))
+        .for_each(|row| row.truncate(2));
+    Section {
+        title: "Threshold",
+        rows,
+        names: 0,
+        remark,
+    }
 }

@@ -42,30 +42,63 @@ impl Event {
 /// Reads a method and a path, as in `POST /transfer?from=savings`.
 pub(crate) fn head(text: &str) -> Result<Parts, &'static str> {
     const EXPECTED: &str = "expected a method and a path, such as `POST /transfer`";
-    let (method, target) = text.trim().split_once(' ').filter(|(_, it)| it.trim().starts_with('/')).ok_or(EXPECTED)?;
-    let request = http::Request::builder().method(method.to_ascii_uppercase().as_str()).uri(target.trim()).body(());
-    request.map(|request| request.into_parts().0).map_err(|_| EXPECTED)
+    let (method, target) = text
+        .trim()
+        .split_once(' ')
+        .filter(|(_, it)| it.trim().starts_with('/'))
+        .ok_or(EXPECTED)?;
+    let request = http::Request::builder()
+        .method(method.to_ascii_uppercase().as_str())
+        .uri(target.trim())
+        .body(());
+    request
+        .map(|request| request.into_parts().0)
+        .map_err(|_| EXPECTED)
 }
 
 /// Fails on a name that the action's routes do not declare, which would be ignored.
 pub(crate) fn declared(app: &App, action: &str, name: &str) -> Result<(), String> {
-    let names = || event::routes(app, action).flat_map(|route| &route.fields).map(|field| field.name.as_str());
-    names().any(|known| known == name).then_some(()).ok_or_else(|| suggest(name, names()))
+    let names = || {
+        event::routes(app, action)
+            .flat_map(|route| &route.fields)
+            .map(|field| field.name.as_str())
+    };
+    names()
+        .any(|known| known == name)
+        .then_some(())
+        .ok_or_else(|| suggest(name, names()))
 }
 
 /// The routes of the event's action, or else those that `head` reaches with the event's fields as
 /// its form. The error says why the gateway would refuse to read the request.
-pub(crate) fn matches<'a>(app: &'a App, event: &Event, head: Option<&Parts>) -> Result<Vec<RouteMatch<'a>>, String> {
-    let Some(mut head) = head.cloned() else { return Ok(event.matches(app).into_vec()) };
-    let pairs: Vec<_> = event.fields.iter().map(|(name, typed)| (&**name, typed.text.as_str())).collect();
+pub(crate) fn matches<'a>(
+    app: &'a App,
+    event: &Event,
+    head: Option<&Parts>,
+) -> Result<Vec<RouteMatch<'a>>, String> {
+    let Some(mut head) = head.cloned() else {
+        return Ok(event.matches(app).into_vec());
+    };
+    let pairs: Vec<_> = event
+        .fields
+        .iter()
+        .map(|(name, typed)| (&**name, typed.text.as_str()))
+        .collect();
     let mut form = crate::util::http_client::form(&pairs).to_string();
     if head.method == Method::GET && !form.is_empty() {
         let mark = if head.uri.query().is_some() { '&' } else { '?' };
         let target = format!("{}{mark}{}", head.uri, std::mem::take(&mut form));
         head.uri = target.parse().map_err(|_| "the URL is too long")?;
     } else if !form.is_empty() {
-        head.headers.insert(CONTENT_TYPE, http::HeaderValue::from_static("application/x-www-form-urlencoded"));
+        head.headers.insert(
+            CONTENT_TYPE,
+            http::HeaderValue::from_static("application/x-www-form-urlencoded"),
+        );
     }
-    let bounds = Bounds { bytes: app.step_up.hold.max_body, fields: 10_000, depth: 64 };
+    let bounds = Bounds {
+        bytes: app.step_up.hold.max_body,
+        fields: 10_000,
+        depth: 64,
+    };
     select::matches_of(app, bounds, &head, form.as_bytes()).map_err(|error| error.to_string())
 }

@@ -59,8 +59,17 @@ pub(super) struct Threshold {
 
 impl Counts {
     fn add(&mut self, outcome: Outcome, label: Option<Label>) {
-        self.outcomes.get_mut(outcome as usize).into_iter().for_each(|count| *count += 1);
-        if let Some(share) = label.map(|label| if label == Label::Fraud { &mut self.fraud } else { &mut self.legit }) {
+        self.outcomes
+            .get_mut(outcome as usize)
+            .into_iter()
+            .for_each(|count| *count += 1);
+        if let Some(share) = label.map(|label| {
+            if label == Label::Fraud {
+                &mut self.fraud
+            } else {
+                &mut self.legit
+            }
+        }) {
             share.total += 1;
             share.stopped += u64::from(outcome >= Outcome::StepUp);
         }
@@ -79,9 +88,18 @@ impl Tally {
     /// Starts with every rule, so that one which never fires is seen not to.
     pub(crate) fn new(app: &App) -> Self {
         let mut tally = Self::default();
-        for route in app.routes.iter().chain(Some(&app.sign_in).filter(|route| !route.rules.is_empty())) {
-            let rules = route.rules.iter().map(|rule| (rule.name.clone(), Counts::default()));
-            named(&mut tally.routes, &route.action, |counted| counted.reasons.extend(rules));
+        for route in app
+            .routes
+            .iter()
+            .chain(Some(&app.sign_in).filter(|route| !route.rules.is_empty()))
+        {
+            let rules = route
+                .rules
+                .iter()
+                .map(|rule| (rule.name.clone(), Counts::default()));
+            named(&mut tally.routes, &route.action, |counted| {
+                counted.reasons.extend(rules)
+            });
         }
         tally
     }
@@ -97,19 +115,34 @@ impl Tally {
         let add = |counts: &mut Counts| counts.add(outcome, event.label);
         add(&mut self.all);
         add(self.scores.entry(score).or_default());
-        named(&mut self.routes, decision.map_or(&event.action, |it| &it.route.action), |route| {
-            add(&mut route.counts);
-            decision.iter().flat_map(|it| &it.reasons).for_each(|it| named(&mut route.reasons, &it.name, add));
-        });
+        named(
+            &mut self.routes,
+            decision.map_or(&event.action, |it| &it.route.action),
+            |route| {
+                add(&mut route.counts);
+                decision
+                    .iter()
+                    .flat_map(|it| &it.reasons)
+                    .for_each(|it| named(&mut route.reasons, &it.name, add));
+            },
+        );
         match decision {
-            Some(it) if outcome > Outcome::StepUp || (outcome == Outcome::StepUp && it.route.at_least.is_some()) => {
+            Some(it)
+                if outcome > Outcome::StepUp
+                    || (outcome == Outcome::StepUp && it.route.at_least.is_some()) =>
+            {
                 add(&mut self.forced);
             }
             Some(_) if outcome != Outcome::Fresh => add(self.open.entry(score).or_default()),
             _ => {}
         }
-        let hour = self.hours.entry(event.time.seconds().div_euclid(3600)).or_default();
-        hour.get_mut(outcome as usize).into_iter().for_each(|count| *count += 1);
+        let hour = self
+            .hours
+            .entry(event.time.seconds().div_euclid(3600))
+            .or_default();
+        hour.get_mut(outcome as usize)
+            .into_iter()
+            .for_each(|count| *count += 1);
         let (is_good, is_troubled) = self.users.entry(Rc::clone(&event.user)).or_default();
         *is_good |= event.label == Some(Label::Legit);
         *is_troubled |= event.label == Some(Label::Legit) && outcome >= Outcome::StepUp;
@@ -120,12 +153,22 @@ impl Tally {
     pub(super) fn thresholds(&self) -> Vec<Threshold> {
         let Counts { fraud, legit, .. } = self.forced;
         let (mut requests, mut fraud, mut legit) = (self.forced.total(), fraud.total, legit.total);
-        let mut all = vec![Threshold { score: 101, requests, fraud, legit }];
+        let mut all = vec![Threshold {
+            score: 101,
+            requests,
+            fraud,
+            legit,
+        }];
         for (&score, counts) in self.open.iter().rev() {
             requests += counts.total();
             fraud += counts.fraud.total;
             legit += counts.legit.total;
-            all.push(Threshold { score, requests, fraud, legit });
+            all.push(Threshold {
+                score,
+                requests,
+                fraud,
+                legit,
+            });
         }
         all
     }

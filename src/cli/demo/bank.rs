@@ -61,21 +61,37 @@ impl Bank {
             (("GET", "/" | "/home"), Some(customer)) => {
                 web::page(StatusCode::OK, "home.html", &self.account(&customer))
             }
-            (("GET", "/fetch"), Some(customer)) => {
-                web::page(StatusCode::OK, "fetch.html", &json!({"customer": customer, "places": PLACES}))
+            (("GET", "/fetch"), Some(customer)) => web::page(
+                StatusCode::OK,
+                "fetch.html",
+                &json!({"customer": customer, "places": PLACES}),
+            ),
+            (("POST", "/transfer"), Some(customer)) => {
+                match self.pay(&customer, request, &form(request.body())) {
+                    Ok(id) => web::redirect(StatusCode::SEE_OTHER, &format!("/payments/{id}")),
+                    Err(reason) => problem(StatusCode::UNPROCESSABLE_ENTITY, &customer, reason),
+                }
             }
-            (("POST", "/transfer"), Some(customer)) => match self.pay(&customer, request, &form(request.body())) {
-                Ok(id) => web::redirect(StatusCode::SEE_OTHER, &format!("/payments/{id}")),
-                Err(reason) => problem(StatusCode::UNPROCESSABLE_ENTITY, &customer, reason),
-            },
             (("POST", "/api/transfer"), Some(customer)) => {
-                match self.pay(&customer, request, &serde_json::from_slice(request.body()).unwrap_or_default()) {
-                    Ok(id) => response::json(StatusCode::CREATED, &self.receipt(&customer, id).unwrap_or_default()),
-                    Err(reason) => response::json(StatusCode::UNPROCESSABLE_ENTITY, &json!({"detail": reason})),
+                match self.pay(
+                    &customer,
+                    request,
+                    &serde_json::from_slice(request.body()).unwrap_or_default(),
+                ) {
+                    Ok(id) => response::json(
+                        StatusCode::CREATED,
+                        &self.receipt(&customer, id).unwrap_or_default(),
+                    ),
+                    Err(reason) => {
+                        response::json(StatusCode::UNPROCESSABLE_ENTITY, &json!({"detail": reason}))
+                    }
                 }
             }
             ((_, path), Some(customer)) => {
-                match path.strip_prefix("/payments/").and_then(|id| self.receipt(&customer, id.parse().ok()?)) {
+                match path
+                    .strip_prefix("/payments/")
+                    .and_then(|id| self.receipt(&customer, id.parse().ok()?))
+                {
                     Some(receipt) => web::page(StatusCode::OK, "payment.html", &receipt),
                     None => problem(StatusCode::NOT_FOUND, &customer, "There is no such page."),
                 }
@@ -86,7 +102,10 @@ impl Bank {
     pub(super) fn customer(&self, headers: &HeaderMap) -> Option<String> {
         let id = session_id(headers)?;
         let sessions = self.sessions.borrow();
-        sessions.iter().find(|(known, _)| known.as_bytes() == id).map(|(_, customer)| customer.clone())
+        sessions
+            .iter()
+            .find(|(known, _)| known.as_bytes() == id)
+            .map(|(_, customer)| customer.clone())
     }
 
     fn sign_in(&self, body: &[u8]) -> Response<Body> {
@@ -98,20 +117,32 @@ impl Bank {
         let id = crypto::random_id();
         let mut response = web::redirect(StatusCode::FOUND, "/home");
         let cookie = format!("{COOKIE}={id}; Path=/; HttpOnly; SameSite=Lax");
-        response.headers_mut().insert(SET_COOKIE, headers::value(cookie));
+        response
+            .headers_mut()
+            .insert(SET_COOKIE, headers::value(cookie));
         response.extensions_mut().insert(SignedIn(customer.clone()));
         push_bounded(&self.sessions, (id, customer));
         response
     }
 
     fn sign_out(&self, request: &HeaderMap) -> Response<Body> {
-        self.sessions.borrow_mut().retain(|(id, _)| Some(id.as_bytes()) != session_id(request));
+        self.sessions
+            .borrow_mut()
+            .retain(|(id, _)| Some(id.as_bytes()) != session_id(request));
         let mut response = web::redirect(StatusCode::SEE_OTHER, "/login");
-        response.headers_mut().insert(SET_COOKIE, headers::value(format!("{COOKIE}=; Path=/; Max-Age=0")));
+        response.headers_mut().insert(
+            SET_COOKIE,
+            headers::value(format!("{COOKIE}=; Path=/; Max-Age=0")),
+        );
         response
     }
 
-    fn pay(&self, customer: &str, request: &Request<Bytes>, fields: &Value) -> Result<u64, &'static str> {
+    fn pay(
+        &self,
+        customer: &str,
+        request: &Request<Bytes>,
+        fields: &Value,
+    ) -> Result<u64, &'static str> {
         let amount = Decimal::from_str_exact(&field(fields, "amount")).ok();
         let amount = amount.filter(|amount| *amount > Decimal::ZERO && amount.scale() <= 2);
         let amount = amount.ok_or("Give an amount such as 25 or 19.99.")?;
@@ -124,39 +155,74 @@ impl Bank {
         }
         let id = self.payments.borrow().front().map_or(1, |last| last.id + 1);
         let received = received(request);
-        push_bounded(&self.payments, Payment { id, customer: customer.to_owned(), amount, to_account, received });
+        push_bounded(
+            &self.payments,
+            Payment {
+                id,
+                customer: customer.to_owned(),
+                amount,
+                to_account,
+                received,
+            },
+        );
         Ok(id)
     }
 
     fn balance(&self, customer: &str) -> Decimal {
         let payments = self.payments.borrow();
-        let spent: Decimal = payments.iter().filter(|it| it.customer == customer).map(|it| it.amount).sum();
+        let spent: Decimal = payments
+            .iter()
+            .filter(|it| it.customer == customer)
+            .map(|it| it.amount)
+            .sum();
         Decimal::from(OPENING_BALANCE) - spent
     }
 
     fn account(&self, customer: &str) -> Value {
         let payments = self.payments.borrow();
-        let latest: Vec<_> = payments.iter().filter(|it| it.customer == customer).take(8).map(Payment::view).collect();
+        let latest: Vec<_> = payments
+            .iter()
+            .filter(|it| it.customer == customer)
+            .take(8)
+            .map(Payment::view)
+            .collect();
         json!({"customer": customer, "balance": pounds(self.balance(customer)), "payments": latest})
     }
 
     fn receipt(&self, customer: &str, id: u64) -> Option<Value> {
-        self.payments.borrow().iter().find(|it| it.id == id && it.customer == customer).map(Payment::view)
+        self.payments
+            .borrow()
+            .iter()
+            .find(|it| it.id == id && it.customer == customer)
+            .map(Payment::view)
     }
 }
 
 impl Payment {
     fn view(&self) -> Value {
-        let Self { id, customer, amount, to_account, received } = self;
+        let Self {
+            id,
+            customer,
+            amount,
+            to_account,
+            received,
+        } = self;
         json!({"id": id, "customer": customer, "amount": pounds(*amount), "to_account": to_account, "received": received})
     }
 }
 
 /// The request as it arrived, for show. A real app checks the token's signature before it reads it.
 fn received(request: &Request<Bytes>) -> Value {
-    let added = request.headers().iter().filter(|(name, _)| name.as_str().starts_with("stepgate-"));
-    let added: BTreeMap<_, _> = added.filter_map(|(name, value)| Some((name.as_str(), value.to_str().ok()?))).collect();
-    let claims = added.get("stepgate-token").and_then(|token| crypto::from_base64url(token.split('.').nth(1)?));
+    let added = request
+        .headers()
+        .iter()
+        .filter(|(name, _)| name.as_str().starts_with("stepgate-"));
+    let added: BTreeMap<_, _> = added
+        .filter_map(|(name, value)| Some((name.as_str(), value.to_str().ok()?)))
+        .collect();
+    let claims = added
+        .get("stepgate-token")
+        .and_then(|token| crypto::from_base64url(token.split('.').nth(1)?));
     json!({
         "line": format!("{} {}", request.method(), request.uri().path()),
         "headers": added,
@@ -167,16 +233,23 @@ fn received(request: &Request<Bytes>) -> Value {
 }
 
 fn sign_in_page(status: StatusCode) -> Response<Body> {
-    let values = json!({"newcomer": NEWCOMER, "password": PASSWORD, "was_wrong": !status.is_success()});
+    let values =
+        json!({"newcomer": NEWCOMER, "password": PASSWORD, "was_wrong": !status.is_success()});
     web::page(status, "login.html", &values)
 }
 
 fn problem(status: StatusCode, customer: &str, reason: &str) -> Response<Body> {
-    web::page(status, "problem.html", &json!({"customer": customer, "reason": reason}))
+    web::page(
+        status,
+        "problem.html",
+        &json!({"customer": customer, "reason": reason}),
+    )
 }
 
 fn session_id(headers: &HeaderMap) -> Option<&[u8]> {
-    cookie::pairs(headers).find(|(name, _)| *name == COOKIE.as_bytes()).map(|(_, id)| id)
+    cookie::pairs(headers)
+        .find(|(name, _)| *name == COOKIE.as_bytes())
+        .map(|(_, id)| id)
 }
 
 fn form(body: &[u8]) -> Value {

@@ -36,14 +36,23 @@ pub(super) struct Mail {
 impl Inbox {
     pub(super) async fn open() -> io::Result<Self> {
         let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?;
-        let inbox = Self { address: listener.local_addr()?, messages: Arc::default() };
+        let inbox = Self {
+            address: listener.local_addr()?,
+            messages: Arc::default(),
+        };
         spawn_local(inbox.clone().accept(listener));
         Ok(inbox)
     }
 
     /// The latest few, newest first.
     pub(super) fn mail_for(&self, address: &str) -> Vec<Mail> {
-        self.messages.lock().iter().filter(|mail| mail.to == address).take(5).cloned().collect()
+        self.messages
+            .lock()
+            .iter()
+            .filter(|mail| mail.to == address)
+            .take(5)
+            .cloned()
+            .collect()
     }
 
     async fn accept(self, listener: TcpListener) {
@@ -64,7 +73,12 @@ impl Inbox {
         let mut to = String::new();
         writer.write_all(b"220 localhost\r\n").await?;
         while let Some(line) = lines.next_line().await? {
-            match line.get(..4).unwrap_or_default().to_ascii_uppercase().as_str() {
+            match line
+                .get(..4)
+                .unwrap_or_default()
+                .to_ascii_uppercase()
+                .as_str()
+            {
                 "QUIT" => return writer.write_all(b"221 Bye\r\n").await,
                 "RCPT" => to = line.split(['<', '>']).nth(1).unwrap_or_default().to_owned(),
                 "DATA" => {
@@ -90,16 +104,29 @@ impl Mail {
     fn parse(to: &str, message: &str) -> Self {
         let (head, body) = message.split_once("\n\n").unwrap_or((message, ""));
         let head = head.replace("\n ", " ");
-        let header = |name| head.lines().find_map(|line| line.strip_prefix(name)).unwrap_or_default();
+        let header = |name| {
+            head.lines()
+                .find_map(|line| line.strip_prefix(name))
+                .unwrap_or_default()
+        };
         let text = match header("Content-Transfer-Encoding: ") {
             "base64" => from_base64(&body.replace('\n', "")),
             "quoted-printable" => {
-                let escaped = body.replace("=\n", "").replace('%', "%25").replace('=', "%");
-                percent_encoding::percent_decode_str(&escaped).decode_utf8_lossy().into_owned()
+                let escaped = body
+                    .replace("=\n", "")
+                    .replace('%', "%25")
+                    .replace('=', "%");
+                percent_encoding::percent_decode_str(&escaped)
+                    .decode_utf8_lossy()
+                    .into_owned()
             }
             _ => body.to_owned(),
         };
-        Self { to: to.to_owned(), subject: from_encoded_words(header("Subject: ")), text }
+        Self {
+            to: to.to_owned(),
+            subject: from_encoded_words(header("Subject: ")),
+            text,
+        }
     }
 }
 
@@ -108,7 +135,9 @@ fn from_encoded_words(header: &str) -> String {
     let header = header.replace("?= =?", "?==?");
     let mut pieces = header.split("=?utf-8?b?");
     let plain = pieces.next().unwrap_or_default().to_owned();
-    pieces.filter_map(|piece| piece.split_once("?=")).fold(plain, |text, (word, rest)| text + &from_base64(word) + rest)
+    pieces
+        .filter_map(|piece| piece.split_once("?="))
+        .fold(plain, |text, (word, rest)| text + &from_base64(word) + rest)
 }
 
 fn from_base64(text: &str) -> String {
@@ -121,12 +150,20 @@ mod tests {
 
     #[test]
     fn a_message_reads_as_it_was_written_in_every_encoding() {
-        for text in
-            ["Plain = 100%".to_owned(), "Send £25 = 100% of what is left. ".repeat(4) + "End", "支払い".repeat(30)]
-        {
+        for text in [
+            "Plain = 100%".to_owned(),
+            "Send £25 = 100% of what is left. ".repeat(4) + "End",
+            "支払い".repeat(30),
+        ] {
             let address = || "alex@example.com".parse().unwrap();
-            let message = lettre::Message::builder().from(address()).to(address()).subject(&text).body(text.clone());
-            let sent = String::from_utf8(message.unwrap().formatted()).unwrap().replace("\r\n", "\n");
+            let message = lettre::Message::builder()
+                .from(address())
+                .to(address())
+                .subject(&text)
+                .body(text.clone());
+            let sent = String::from_utf8(message.unwrap().formatted())
+                .unwrap()
+                .replace("\r\n", "\n");
             let mail = Mail::parse("alex@example.com", &sent);
             assert_eq!((&mail.subject, &mail.text), (&text, &text));
         }

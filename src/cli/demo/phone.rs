@@ -25,20 +25,34 @@ pub(super) struct Phone {
 }
 
 impl Phone {
-    pub(super) fn new(ledger: &Arc<Ledger>, policy: &Arc<ArcSwap<Snapshot>>, inbox: &Inbox) -> Self {
-        Self { ledger: Arc::clone(ledger), policy: Arc::clone(policy), inbox: inbox.clone() }
+    pub(super) fn new(
+        ledger: &Arc<Ledger>,
+        policy: &Arc<ArcSwap<Snapshot>>,
+        inbox: &Inbox,
+    ) -> Self {
+        Self {
+            ledger: Arc::clone(ledger),
+            policy: Arc::clone(policy),
+            inbox: inbox.clone(),
+        }
     }
 
     /// Enrols a customer who is new to the gateway, as an operator would have beforehand.
     pub(super) async fn enrol(&self, customer: &str) {
-        let Some(user) = self.user(customer) else { return };
+        let Some(user) = self.user(customer) else {
+            return;
+        };
         let enrolled = self.ledger.write(move |tx| {
             if tx.factors(APP, &user)?.is_some() {
                 return Ok(());
             }
             let numbered = || format!("{:x}@example.com", crypto::stable_hash(&[user.as_bytes()]));
             let email = parse_email(&format!("{user}@example.com")).unwrap_or_else(|_| numbered());
-            let factors = Factors { email: Some(email), totp: Some(Totp::generate()), ..Factors::default() };
+            let factors = Factors {
+                email: Some(email),
+                totp: Some(Totp::generate()),
+                ..Factors::default()
+            };
             tx.save_factors(APP, &user, &factors)
         });
         if let Err(error) = enrolled.await {
@@ -68,7 +82,13 @@ impl Phone {
     }
 
     fn user(&self, customer: &str) -> Option<String> {
-        self.policy.load().apps.iter().find(|app| app.name == APP)?.identity.canonical(customer)
+        self.policy
+            .load()
+            .apps
+            .iter()
+            .find(|app| app.name == APP)?
+            .identity
+            .canonical(customer)
     }
 }
 
@@ -76,5 +96,7 @@ impl Phone {
 fn unused_code(totp: &Totp) -> Option<String> {
     let now = Time::now();
     let codes = [now, now + Duration::from_secs(30)].map(|time| totp.code(time));
-    codes.into_iter().find(|code| totp.clone().spend(code, now).is_ok())
+    codes
+        .into_iter()
+        .find(|code| totp.clone().spend(code, now).is_ok())
 }

@@ -32,13 +32,37 @@ pub(crate) const SAMPLE: &[Network<'static>] = &[
     city(LAGOS, "NG", "Lagos", 6.52, 3.38, 64502),
     city(SINGAPORE, "SG", "Singapore", 1.35, 103.82, 64503),
     city(SYDNEY, "AU", "Sydney", -33.87, 151.21, 64504),
-    Network { is_anonymous: true, ..city(RELAY, "CA", "Toronto", 43.65, -79.38, 64505) },
-    Network { position: None, ..city(JAPAN, "JP", "", 0.0, 0.0, 64506) },
-    Network { prefix: 48, ..city(EDINBURGH_V6, "GB", "Edinburgh", 55.95, -3.19, 64496) },
+    Network {
+        is_anonymous: true,
+        ..city(RELAY, "CA", "Toronto", 43.65, -79.38, 64505)
+    },
+    Network {
+        position: None,
+        ..city(JAPAN, "JP", "", 0.0, 0.0, 64506)
+    },
+    Network {
+        prefix: 48,
+        ..city(EDINBURGH_V6, "GB", "Edinburgh", 55.95, -3.19, 64496)
+    },
 ];
 
-const fn city<'a>(address: &'a str, country: &'a str, city: &'a str, north: f64, east: f64, asn: u32) -> Network<'a> {
-    Network { address, prefix: 27, country, city, position: Some((north, east, 20)), asn, is_anonymous: false }
+const fn city<'a>(
+    address: &'a str,
+    country: &'a str,
+    city: &'a str,
+    north: f64,
+    east: f64,
+    asn: u32,
+) -> Network<'a> {
+    Network {
+        address,
+        prefix: 27,
+        country,
+        city,
+        position: Some((north, east, 20)),
+        asn,
+        is_anonymous: false,
+    }
 }
 
 /// A network and what is known of it. An empty text or a zero is left out of the file.
@@ -57,14 +81,23 @@ pub(crate) struct Network<'a> {
 
 /// The bytes of an `.mmdb` file. Where networks overlap, the later one wins.
 pub(crate) fn database(networks: &[Network<'_>]) -> Vec<u8> {
-    assemble(networks.iter().map(|network| (network.address, network.prefix, network.record())))
+    assemble(
+        networks
+            .iter()
+            .map(|network| (network.address, network.prefix, network.record())),
+    )
 }
 
 impl Network<'_> {
     fn record(&self) -> Vec<u8> {
         let mut traits = Vec::new();
-        traits.extend((self.asn != 0).then(|| ("autonomous_system_number", number(U32, self.asn.into()))));
-        traits.extend(self.is_anonymous.then(|| ("is_anonymous", header(BOOLEAN, 1))));
+        traits.extend(
+            (self.asn != 0).then(|| ("autonomous_system_number", number(U32, self.asn.into()))),
+        );
+        traits.extend(
+            self.is_anonymous
+                .then(|| ("is_anonymous", header(BOOLEAN, 1))),
+        );
         let mut fields = vec![("traits", map(&traits))];
         if !self.country.is_empty() {
             fields.push(("country", map(&[("iso_code", text(self.country))])));
@@ -74,7 +107,14 @@ impl Network<'_> {
         }
         if let Some((latitude, longitude, radius)) = self.position {
             let radius = ("accuracy_radius", number(U16, radius.into()));
-            fields.push(("location", map(&[("latitude", double(latitude)), ("longitude", double(longitude)), radius])));
+            fields.push((
+                "location",
+                map(&[
+                    ("latitude", double(latitude)),
+                    ("longitude", double(longitude)),
+                    radius,
+                ]),
+            ));
         }
         map(&fields)
     }
@@ -113,14 +153,26 @@ pub(crate) fn assemble<'a>(records: impl IntoIterator<Item = (&'a str, u8, Vec<u
         ("binary_format_minor_version", number(U16, 0)),
         ("build_epoch", number(U64, 1)),
         ("database_type", text("Stepgate-City")),
-        ("description", map(&[("en", text("Made-up networks in real places"))])),
+        (
+            "description",
+            map(&[("en", text("Made-up networks in real places"))]),
+        ),
         ("ip_version", number(U16, 6)),
         ("languages", [header(ARRAY, 1), text("en")].concat()),
         ("node_count", number(U32, count as u64)),
         ("record_size", number(U16, 32)),
     ]);
-    let tree: Vec<_> = tree.flat_map(|record| (record as u32).to_be_bytes()).collect();
-    [&tree[..], &SEPARATOR, &data, b"\xAB\xCD\xEFMaxMind.com", &metadata].concat()
+    let tree: Vec<_> = tree
+        .flat_map(|record| (record as u32).to_be_bytes())
+        .collect();
+    [
+        &tree[..],
+        &SEPARATOR,
+        &data,
+        b"\xAB\xCD\xEFMaxMind.com",
+        &metadata,
+    ]
+    .concat()
 }
 
 /// Node `n` has its two branches at `2n` and `2n + 1`.
@@ -128,7 +180,9 @@ fn insert(nodes: &mut Vec<Branch>, bits: u128, depth: u8, leaf: Branch) {
     let mut node = 0;
     for level in 1..=depth {
         let fresh = nodes.len() / 2;
-        let Some(branch) = nodes.get_mut(2 * node + ((bits >> (128 - level)) & 1) as usize) else { return };
+        let Some(branch) = nodes.get_mut(2 * node + ((bits >> (128 - level)) & 1) as usize) else {
+            return;
+        };
         match *branch {
             _ if level == depth => *branch = leaf,
             Branch::Node(next) => node = next,
@@ -151,8 +205,13 @@ const ARRAY: u8 = 11;
 const BOOLEAN: u8 = 14;
 
 pub(crate) fn map(fields: &[(&str, Vec<u8>)]) -> Vec<u8> {
-    let pairs = fields.iter().flat_map(|(key, value)| [text(key), value.clone()]);
-    header(MAP, fields.len()).into_iter().chain(pairs.flatten()).collect()
+    let pairs = fields
+        .iter()
+        .flat_map(|(key, value)| [text(key), value.clone()]);
+    header(MAP, fields.len())
+        .into_iter()
+        .chain(pairs.flatten())
+        .collect()
 }
 
 pub(crate) fn text(value: &str) -> Vec<u8> {
@@ -164,7 +223,11 @@ pub(crate) fn double(value: f64) -> Vec<u8> {
 }
 
 fn number(kind: u8, value: u64) -> Vec<u8> {
-    let digits: Vec<_> = value.to_be_bytes().into_iter().skip_while(|byte| *byte == 0).collect();
+    let digits: Vec<_> = value
+        .to_be_bytes()
+        .into_iter()
+        .skip_while(|byte| *byte == 0)
+        .collect();
     [header(kind, digits.len()), digits].concat()
 }
 
@@ -175,6 +238,10 @@ fn header(kind: u8, size: usize) -> Vec<u8> {
         29..285 => (29, vec![(size - 29) as u8]),
         _ => (30, ((size - 285) as u16).to_be_bytes().into()),
     };
-    let first = if kind <= MAP { vec![(kind << 5) | short] } else { vec![short, kind - MAP] };
+    let first = if kind <= MAP {
+        vec![(kind << 5) | short]
+    } else {
+        vec![short, kind - MAP]
+    };
     [first, rest].concat()
 }

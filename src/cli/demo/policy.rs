@@ -19,11 +19,17 @@ pub(super) struct Addresses {
 /// Writes the policy. Of one that is there already, only the marked lines change.
 pub(super) fn write(path: &Path, addresses: &Addresses) -> io::Result<()> {
     let text = match fs::read(path) {
-        Ok(bytes) => decode_file(&bytes).map_err(|it| io::Error::other(format!("line {} is not text", it.line)))?,
+        Ok(bytes) => decode_file(&bytes)
+            .map_err(|it| io::Error::other(format!("line {} is not text", it.line)))?,
         Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(error),
         Err(_) => TEMPLATE.to_owned(),
     };
-    fs::write(path, text.lines().map(|line| addresses.update(line) + "\n").collect::<String>())
+    fs::write(
+        path,
+        text.lines()
+            .map(|line| addresses.update(line) + "\n")
+            .collect::<String>(),
+    )
 }
 
 impl Addresses {
@@ -39,6 +45,9 @@ impl Addresses {
             "face" => self.provider.clone(),
             _ => None,
         };
-        value.map_or_else(|| line.to_owned(), |value| format!("{key}: {value} {MARKER}"))
+        value.map_or_else(
+            || line.to_owned(),
+            |value| format!("{key}: {value} {MARKER}"),
+        )
     }
 }

@@ -20,10 +20,26 @@ use crate::util::{crypto, http_client};
 const SECRET: &str = "simulated";
 const MAX_CHECKS: usize = 256;
 const CHOICES: [(&str, &str, &str); 4] = [
-    ("pass", "Pass", "A live face that matches. The request goes through."),
-    ("blurry", "Blurry", "A retry with guidance, and a lockout the second time."),
-    ("grey", "Grey zone", "A weak match: a retry, and a review the second time."),
-    ("deepfake", "Deepfake", "The request fails, and the fraud desk gets an alert."),
+    (
+        "pass",
+        "Pass",
+        "A live face that matches. The request goes through.",
+    ),
+    (
+        "blurry",
+        "Blurry",
+        "A retry with guidance, and a lockout the second time.",
+    ),
+    (
+        "grey",
+        "Grey zone",
+        "A weak match: a retry, and a review the second time.",
+    ),
+    (
+        "deepfake",
+        "Deepfake",
+        "The request fails, and the fraud desk gets an alert.",
+    ),
 ];
 
 /// The demo serves it on a listener of its own, on one thread.
@@ -44,7 +60,11 @@ struct SimulatedCheck {
 impl Simulator {
     /// `own_url` is that listener's, and `gateway_url` the bank's public one.
     pub(super) fn new(own_url: &str, gateway_url: &str) -> Self {
-        Self { own_url: own_url.to_owned(), gateway_url: gateway_url.to_owned(), checks: RefCell::default() }
+        Self {
+            own_url: own_url.to_owned(),
+            gateway_url: gateway_url.to_owned(),
+            checks: RefCell::default(),
+        }
     }
 
     /// Its entry under `providers`, as a one-line YAML map, if it is to be offered.
@@ -57,27 +77,47 @@ impl Simulator {
 
     pub(super) async fn handle(&self, request: Request<Bytes>) -> Response<Body> {
         let path: Vec<_> = request.uri().path().split('/').skip(1).collect();
-        let has_key = request.headers().get(AUTHORIZATION).is_some_and(|key| *key == format!("Bearer {SECRET}"));
+        let has_key = request
+            .headers()
+            .get(AUTHORIZATION)
+            .is_some_and(|key| *key == format!("Bearer {SECRET}"));
         let found = match (request.method().as_str(), path.as_slice()) {
             ("POST", ["checks"]) if has_key => self.create(request.body()),
-            ("GET", ["checks", id]) if has_key => {
-                self.find(id).map(|check| response::json(StatusCode::OK, &check.result()))
-            }
+            ("GET", ["checks", id]) if has_key => self
+                .find(id)
+                .map(|check| response::json(StatusCode::OK, &check.result())),
             ("GET", ["capture", id]) => self.find(id).map(|check| check.page()),
             ("POST", ["capture", id]) => self.choose(id, request.body()).await,
-            ("GET", ["style.css"]) => Some(response::respond(StatusCode::OK, "text/css", include_str!("provider.css"))),
+            ("GET", ["style.css"]) => Some(response::respond(
+                StatusCode::OK,
+                "text/css",
+                include_str!("provider.css"),
+            )),
             _ => None,
         };
-        found.unwrap_or_else(|| response::respond(StatusCode::NOT_FOUND, "text/plain", "There is no such check.\n"))
+        found.unwrap_or_else(|| {
+            response::respond(
+                StatusCode::NOT_FOUND,
+                "text/plain",
+                "There is no such check.\n",
+            )
+        })
     }
 
     fn find(&self, id: &str) -> Option<SimulatedCheck> {
-        self.checks.borrow().iter().find(|check| check.id == id).cloned()
+        self.checks
+            .borrow()
+            .iter()
+            .find(|check| check.id == id)
+            .cloned()
     }
 
     fn create(&self, body: &[u8]) -> Option<Response<Body>> {
-        let check =
-            SimulatedCheck { id: crypto::random_id(), request_body: serde_json::from_slice(body).ok()?, choice: None };
+        let check = SimulatedCheck {
+            id: crypto::random_id(),
+            request_body: serde_json::from_slice(body).ok()?,
+            choice: None,
+        };
         let body = json!({"id": check.id, "url": format!("{}/capture/{}", self.own_url, check.id)});
         let mut checks = self.checks.borrow_mut();
         checks.truncate(MAX_CHECKS - 1);
@@ -86,12 +126,18 @@ impl Simulator {
     }
 
     async fn choose(&self, id: &str, form: &[u8]) -> Option<Response<Body>> {
-        let (choice, ..) =
-            CHOICES.into_iter().find(|(name, ..)| form.strip_prefix(b"choice=") == Some(name.as_bytes()))?;
-        let check = self.checks.borrow_mut().iter_mut().find(|check| check.id == id).map(|check| {
-            check.choice.get_or_insert(choice);
-            check.clone()
-        })?;
+        let (choice, ..) = CHOICES
+            .into_iter()
+            .find(|(name, ..)| form.strip_prefix(b"choice=") == Some(name.as_bytes()))?;
+        let check = self
+            .checks
+            .borrow_mut()
+            .iter_mut()
+            .find(|check| check.id == id)
+            .map(|check| {
+                check.choice.get_or_insert(choice);
+                check.clone()
+            })?;
         // Whatever it was asked, it calls only the demo's own gateway.
         let path = check.url("webhook_url")?.path().to_owned();
         let body = json!({"id": id}).to_string();
@@ -100,7 +146,9 @@ impl Simulator {
         let webhook = Request::post(format!("{}{path}", self.gateway_url))
             .header(CONTENT_TYPE, "application/json")
             .header("webhook-signature", format!("t={timestamp},v1={signature}"));
-        if let Err(error) = http_client::call(webhook.body(body.into()), Duration::from_secs(5)).await {
+        if let Err(error) =
+            http_client::call(webhook.body(body.into()), Duration::from_secs(5)).await
+        {
             tracing::debug!(%error, "the simulated provider's webhook was lost, so the gateway will poll");
         }
         Some(check.page())
@@ -117,9 +165,16 @@ impl SimulatedCheck {
     fn result(&self) -> Value {
         let (quality, liveness, similarity, verdict) = match self.choice {
             Some("pass") => ("good", 97, 0.82, None),
-            Some("grey") => {
-                ("good", 93, if self.request_body.get("level") == Some(&json!("medium")) { 0.4 } else { 0.5 }, None)
-            }
+            Some("grey") => (
+                "good",
+                93,
+                if self.request_body.get("level") == Some(&json!("medium")) {
+                    0.4
+                } else {
+                    0.5
+                },
+                None,
+            ),
             Some("deepfake") => ("good", 12, 0.78, Some("deepfake")),
             _ => ("poor", 40, 0.2, None),
         };
@@ -139,7 +194,9 @@ impl SimulatedCheck {
 
     fn page(&self) -> Response<Body> {
         let button = |(name, label, effect)| {
-            format!(r#"<button name="choice" value="{name}"><b>{label}</b> <span>{effect}</span></button>"#)
+            format!(
+                r#"<button name="choice" value="{name}"><b>{label}</b> <span>{effect}</span></button>"#
+            )
         };
         let main = match (self.choice, self.url("return_url")) {
             (None, _) => format!(
@@ -147,7 +204,10 @@ impl SimulatedCheck {
                 CHOICES.map(button).concat()
             ),
             (Some(_), Some(back)) => {
-                format!(r#"<p>The result has been sent.</p><a href="{}">Go back</a>"#, escape(back.as_str()))
+                format!(
+                    r#"<p>The result has been sent.</p><a href="{}">Go back</a>"#,
+                    escape(back.as_str())
+                )
             }
             (Some(_), None) => "<p>The result has been sent.</p>".to_owned(),
         };
@@ -157,8 +217,11 @@ impl SimulatedCheck {
 <section aria-label="Simulated provider"><h2>Simulated provider</h2>{main}</section></html>"#
         );
         let mut response = response::respond(StatusCode::OK, "text/html; charset=utf-8", html);
-        let policy = HeaderValue::from_static("default-src 'none'; style-src 'self'; img-src data:");
-        response.headers_mut().insert(CONTENT_SECURITY_POLICY, policy);
+        let policy =
+            HeaderValue::from_static("default-src 'none'; style-src 'self'; img-src data:");
+        response
+            .headers_mut()
+            .insert(CONTENT_SECURITY_POLICY, policy);
         response
     }
 }

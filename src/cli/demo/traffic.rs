@@ -9,7 +9,9 @@ use http::header::{CONTENT_TYPE, COOKIE, SET_COOKIE, USER_AGENT};
 use http::{Request, Response};
 
 use self::Step::{Cancel, Guess, Leave, Move, NewDevice, NotMe, Pay, Verify};
-use super::places::{BERLIN, LAGOS, LONDON, MANCHESTER, NEW_YORK, PARIS, SAO_PAULO, SINGAPORE, SYDNEY};
+use super::places::{
+    BERLIN, LAGOS, LONDON, MANCHESTER, NEW_YORK, PARIS, SAO_PAULO, SINGAPORE, SYDNEY,
+};
 use super::{bank, policy};
 use crate::domain::operator::{Operator, Role, Token};
 use crate::server::Server;
@@ -21,9 +23,11 @@ use crate::util::http_client;
 const TIMEOUT: Duration = Duration::from_secs(10);
 
 const LAPTOP: &str = "Mozilla/5.0 (X11; Linux x86_64; rv:128.0) Gecko/20100101 Firefox/128.0";
-const OFFICE: &str = "Mozilla/5.0 (Windows NT 10.0; Win64; x64) AppleWebKit/537.36 Chrome/126.0.0.0 Safari/537.36";
+const OFFICE: &str =
+    "Mozilla/5.0 (Windows NT 10.0; Win64; x64) AppleWebKit/537.36 Chrome/126.0.0.0 Safari/537.36";
 const PHONE: &str = "Mozilla/5.0 (iPhone; CPU iPhone OS 17_5 like Mac OS X) Version/17.5 Mobile/15E148 Safari/604.1";
-const ROBOT: &str = "Mozilla/5.0 (X11; Linux x86_64) AppleWebKit/537.36 HeadlessChrome/126.0.0.0 Safari/537.36";
+const ROBOT: &str =
+    "Mozilla/5.0 (X11; Linux x86_64) AppleWebKit/537.36 HeadlessChrome/126.0.0.0 Safari/537.36";
 
 #[derive(Clone, Copy)]
 enum Step {
@@ -64,18 +68,26 @@ enum Error {
 /// Called once the gateway is up. Returns what the demo should print about the console.
 pub(super) async fn start(server: &Server, public_url: &str) -> String {
     let ledger = &**server.ledger();
-    let scenarios = SCENARIOS.map(|(user, steps)| Customer::new(ledger, public_url, user).run(steps));
+    let scenarios =
+        SCENARIOS.map(|(user, steps)| Customer::new(ledger, public_url, user).run(steps));
     if let Err(error) = try_join_all(scenarios).await {
         tracing::warn!(%error, "the sample customers could not finish");
     }
-    let analyst = Operator { name: "demo-analyst".to_owned(), role: Role::FraudAnalyst, ..Operator::owner() };
+    let analyst = Operator {
+        name: "demo-analyst".to_owned(),
+        role: Role::FraudAnalyst,
+        ..Operator::owner()
+    };
     let (token, secret) = Token::issue(analyst, "demo", DAY, Time::now());
     match ledger.write(move |tx| tx.save_admin_token(&token)).await {
         Ok(()) => format!(
             "Made-up customers have sent some traffic. Review it as an analyst, at\n{}/console/#/?token={secret}\n",
             server.admin_url
         ),
-        Err(error) => format!("The console is at {}/console/, but has no token: {error}\n", server.admin_url),
+        Err(error) => format!(
+            "The console is at {}/console/, but has no token: {error}\n",
+            server.admin_url
+        ),
     }
 }
 
@@ -90,7 +102,14 @@ struct Customer<'a> {
 
 impl<'a> Customer<'a> {
     fn new(ledger: &'a Ledger, url: &'a str, user: &'static str) -> Self {
-        Self { ledger, url, user, address: LONDON, agent: LAPTOP, cookies: BTreeMap::new() }
+        Self {
+            ledger,
+            url,
+            user,
+            address: LONDON,
+            agent: LAPTOP,
+            cookies: BTreeMap::new(),
+        }
     }
 
     async fn run(mut self, steps: &[Step]) -> Result<(), Error> {
@@ -104,7 +123,12 @@ impl<'a> Customer<'a> {
                     self.address = address;
                     self.agent = agent;
                     self.cookies = BTreeMap::new();
-                    self.post("/login", &format!("username={}&password={}", self.user, bank::PASSWORD), None).await?;
+                    self.post(
+                        "/login",
+                        &format!("username={}&password={}", self.user, bank::PASSWORD),
+                        None,
+                    )
+                    .await?;
                 }
                 Move(address) => self.address = address,
                 Pay(amount, to)
@@ -113,8 +137,18 @@ impl<'a> Customer<'a> {
                 | Cancel(amount, to)
                 | NotMe(amount, to)
                 | Guess(amount, to) => {
-                    let response = self.post("/transfer", &format!("amount={amount}&to_account={to}"), None).await?;
-                    if let Some(hold) = response.headers().get("stepgate-hold").and_then(|id| id.to_str().ok()) {
+                    let response = self
+                        .post(
+                            "/transfer",
+                            &format!("amount={amount}&to_account={to}"),
+                            None,
+                        )
+                        .await?;
+                    if let Some(hold) = response
+                        .headers()
+                        .get("stepgate-hold")
+                        .and_then(|id| id.to_str().ok())
+                    {
                         self.respond(step, hold).await?;
                     }
                 }
@@ -124,17 +158,24 @@ impl<'a> Customer<'a> {
     }
 
     async fn respond(&mut self, step: Step, hold: &str) -> Result<(), Error> {
-        let [totp, cancel] = ["totp", "cancel"].map(|name| format!("/.stepgate/holds/{hold}/{name}"));
+        let [totp, cancel] =
+            ["totp", "cancel"].map(|name| format!("/.stepgate/holds/{hold}/{name}"));
         match step {
             Verify(..) => {
-                self.post(&totp, &format!("code={}", self.code().await?.unwrap_or_default()), None).await?;
+                self.post(
+                    &totp,
+                    &format!("code={}", self.code().await?.unwrap_or_default()),
+                    None,
+                )
+                .await?;
                 self.post("/transfer", "", Some(hold)).await?;
             }
             Cancel(..) => _ = self.post(&cancel, "", None).await?,
             NotMe(..) => _ = self.post(&cancel, "not_me=true", None).await?,
             Guess(..) => {
                 for guess in 1..=5 {
-                    self.post(&totp, &format!("code=00000{guess}"), None).await?;
+                    self.post(&totp, &format!("code=00000{guess}"), None)
+                        .await?;
                 }
             }
             NewDevice(..) | Move(_) | Pay(..) | Leave(..) => {}
@@ -145,22 +186,39 @@ impl<'a> Customer<'a> {
     /// What the customer's authenticator shows, once they have one.
     async fn code(&self) -> Result<Option<String>, StoreError> {
         let user = self.user;
-        let factors = self.ledger.read(move |tx| tx.factors(policy::APP, user)).await?;
-        Ok(factors.and_then(|factors| factors.totp).map(|totp| totp.code(Time::now())))
+        let factors = self
+            .ledger
+            .read(move |tx| tx.factors(policy::APP, user))
+            .await?;
+        Ok(factors
+            .and_then(|factors| factors.totp)
+            .map(|totp| totp.code(Time::now())))
     }
 
-    async fn post(&mut self, path: &str, form: &str, release: Option<&str>) -> Result<Response<Bytes>, Error> {
-        let cookies: Vec<_> = self.cookies.iter().map(|(name, value)| format!("{name}={value}")).collect();
+    async fn post(
+        &mut self,
+        path: &str,
+        form: &str,
+        release: Option<&str>,
+    ) -> Result<Response<Bytes>, Error> {
+        let cookies: Vec<_> = self
+            .cookies
+            .iter()
+            .map(|(name, value)| format!("{name}={value}"))
+            .collect();
         let request = Request::post(format!("{}{path}", self.url))
             .header(CONTENT_TYPE, "application/x-www-form-urlencoded")
             .header(USER_AGENT, self.agent)
             .header(COOKIE, cookies.join("; "))
             .header("x-forwarded-for", self.address);
-        let request = release.into_iter().fold(request, |request, hold| request.header("stepgate-hold", hold));
+        let request = release.into_iter().fold(request, |request, hold| {
+            request.header("stepgate-hold", hold)
+        });
         let response = http_client::call(request.body(form.to_owned().into()), TIMEOUT).await?;
         let lines = response.headers().get_all(SET_COOKIE).iter();
         let set = lines.filter_map(|line| line.to_str().ok()?.split(';').next()?.split_once('='));
-        self.cookies.extend(set.map(|(name, value)| (name.to_owned(), value.to_owned())));
+        self.cookies
+            .extend(set.map(|(name, value)| (name.to_owned(), value.to_owned())));
         Ok(response)
     }
 }

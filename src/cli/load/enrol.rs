@@ -43,23 +43,45 @@ impl UserSummary {
 
 impl Enrolled {
     /// Changes nothing unless every one of them may be changed.
-    pub(super) async fn new(client: Client, app: Option<&String>, users: &[TestUser]) -> Result<Self, CommandError> {
+    pub(super) async fn new(
+        client: Client,
+        app: Option<&String>,
+        users: &[TestUser],
+    ) -> Result<Self, CommandError> {
         let names = users.iter().map(|user| user.name.clone()).collect();
-        let enrolled = Self { app: client.app(app).await?, client, names };
+        let enrolled = Self {
+            app: client.app(app).await?,
+            client,
+            names,
+        };
         let names = stream::iter(enrolled.names.iter().map(Ok));
-        names.try_for_each_concurrent(CONCURRENT_CHECKS, |name| enrolled.check(name)).await?;
+        names
+            .try_for_each_concurrent(CONCURRENT_CHECKS, |name| enrolled.check(name))
+            .await?;
         let with_secret = |user: &TestUser| entry(&user.name, Some(user.totp.base32()));
-        enrolled.import(users.iter().map(with_secret).collect()).await?;
+        enrolled
+            .import(users.iter().map(with_secret).collect())
+            .await?;
         Ok(enrolled)
     }
 
     pub(super) async fn remove(self) -> Result<(), CommandError> {
-        let removed = self.import(self.names.iter().map(|name| entry(name, None)).collect()).await;
-        removed.map_err(|cause| CommandError::Failed(format!("the test users still have their TOTP secrets: {cause}")))
+        let removed = self
+            .import(self.names.iter().map(|name| entry(name, None)).collect())
+            .await;
+        removed.map_err(|cause| {
+            CommandError::Failed(format!(
+                "the test users still have their TOTP secrets: {cause}"
+            ))
+        })
     }
 
     async fn check(&self, name: &str) -> Result<(), CommandError> {
-        let known = match self.client.get(&["apps", &self.app, "users", name], &[]).await {
+        let known = match self
+            .client
+            .get(&["apps", &self.app, "users", name], &[])
+            .await
+        {
             Err(CommandError::NotFound(_)) => return Ok(()),
             known => serde_json::from_value::<UserSummary>(known?),
         };
@@ -74,7 +96,13 @@ impl Enrolled {
 
     async fn import(&self, entries: Vec<Value>) -> Result<(), CommandError> {
         for users in entries.chunks(BATCH) {
-            self.client.send("POST", &["apps", &self.app, "import"], &json!({"users": users})).await?;
+            self.client
+                .send(
+                    "POST",
+                    &["apps", &self.app, "import"],
+                    &json!({"users": users}),
+                )
+                .await?;
         }
         Ok(())
     }

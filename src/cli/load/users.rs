@@ -53,28 +53,53 @@ struct Session {
 }
 
 fn parse_header(line: &str) -> Result<(HeaderName, HeaderValue), &'static str> {
-    line.split_once(':').and_then(|(name, value)| header(name, value)).ok_or("expected a header, such as 'Name: value'")
+    line.split_once(':')
+        .and_then(|(name, value)| header(name, value))
+        .ok_or("expected a header, such as 'Name: value'")
 }
 
 fn header(name: &str, value: &str) -> Option<(HeaderName, HeaderValue)> {
-    Some((name.parse().ok()?, HeaderValue::from_bytes(value.trim().as_bytes()).ok()?))
+    Some((
+        name.parse().ok()?,
+        HeaderValue::from_bytes(value.trim().as_bytes()).ok()?,
+    ))
 }
 
 impl Users {
     /// There have to be `needed` at least, for the step-ups' codes.
-    pub(super) fn build(&self, needed: usize, workloads: &[Workload]) -> Result<Vec<TestUser>, CommandError> {
+    pub(super) fn build(
+        &self,
+        needed: usize,
+        workloads: &[Workload],
+    ) -> Result<Vec<TestUser>, CommandError> {
         let refuse = |help: String| Err(CommandError::Failed(help));
-        let is_identified = self.login.is_some() || self.user_header.is_some() || self.sessions.is_some();
-        if !is_identified && workloads.iter().any(|workload| workload.kind != Kind::Unguarded) {
-            return refuse("guarded requests need users: give --login, --user-header or --sessions".to_owned());
+        let is_identified =
+            self.login.is_some() || self.user_header.is_some() || self.sessions.is_some();
+        if !is_identified
+            && workloads
+                .iter()
+                .any(|workload| workload.kind != Kind::Unguarded)
+        {
+            return refuse(
+                "guarded requests need users: give --login, --user-header or --sessions".to_owned(),
+            );
         }
         let password = secret(PASSWORD);
         if password.is_none()
-            && workloads.iter().map(|workload| &workload.request).chain(&self.login).any(Template::needs_password)
+            && workloads
+                .iter()
+                .map(|workload| &workload.request)
+                .chain(&self.login)
+                .any(Template::needs_password)
         {
-            return refuse(format!("a request has {{password}}, but {PASSWORD} is not set"));
+            return refuse(format!(
+                "a request has {{password}}, but {PASSWORD} is not set"
+            ));
         }
-        let sessions = self.sessions.as_deref().map_or_else(|| Ok(self.numbered(needed)), read_sessions)?;
+        let sessions = self
+            .sessions
+            .as_deref()
+            .map_or_else(|| Ok(self.numbered(needed)), read_sessions)?;
         if sessions.len() < needed {
             return refuse(format!(
                 "that many step-ups need {needed} users, not {}: each has one TOTP code in 30 seconds",
@@ -84,29 +109,58 @@ impl Users {
         let password = Rc::from(password.unwrap_or_default());
         let user = |(index, session): (usize, Session)| {
             let headers = self.headers(&session).ok_or_else(|| {
-                CommandError::Failed(format!("the name or a header of the user `{}` cannot be sent", session.user))
+                CommandError::Failed(format!(
+                    "the name or a header of the user `{}` cannot be sent",
+                    session.user
+                ))
             })?;
-            Ok(TestUser::new(index, session.user, Rc::clone(&password), headers))
+            Ok(TestUser::new(
+                index,
+                session.user,
+                Rc::clone(&password),
+                headers,
+            ))
         };
         sessions.into_iter().enumerate().map(user).collect()
     }
 
     /// New names have no history, so that an earlier run's devices and totals raise no score.
     fn numbered(&self, needed: usize) -> Vec<Session> {
-        let count = self.users.map_or(needed.clamp(DEFAULT_USERS, MAX_USERS), |count| count as usize);
-        let prefix =
-            self.user_prefix.clone().unwrap_or_else(|| format!("load-{}-", hex::encode(crypto::random::<4>())));
-        (1..=count).map(|number| Session { user: format!("{prefix}{number}"), headers: BTreeMap::new() }).collect()
+        let count = self
+            .users
+            .map_or(needed.clamp(DEFAULT_USERS, MAX_USERS), |count| {
+                count as usize
+            });
+        let prefix = self
+            .user_prefix
+            .clone()
+            .unwrap_or_else(|| format!("load-{}-", hex::encode(crypto::random::<4>())));
+        (1..=count)
+            .map(|number| Session {
+                user: format!("{prefix}{number}"),
+                headers: BTreeMap::new(),
+            })
+            .collect()
     }
 
     fn headers(&self, session: &Session) -> Option<HeaderMap> {
         let mut headers: HeaderMap = self.header.iter().cloned().collect();
-        let named = self.user_header.iter().map(|name| (name.as_str(), &session.user));
-        for (name, value) in named.chain(session.headers.iter().map(|(name, value)| (name.as_str(), value))) {
+        let named = self
+            .user_header
+            .iter()
+            .map(|name| (name.as_str(), &session.user));
+        for (name, value) in named.chain(
+            session
+                .headers
+                .iter()
+                .map(|(name, value)| (name.as_str(), value)),
+        ) {
             let (name, value) = header(name, value)?;
             headers.insert(name, value);
         }
-        headers.entry(USER_AGENT).or_insert(HeaderValue::from_static(AGENT));
+        headers
+            .entry(USER_AGENT)
+            .or_insert(HeaderValue::from_static(AGENT));
         Some(headers)
     }
 }
@@ -116,7 +170,8 @@ fn read_sessions(path: &Path) -> Result<Vec<Session>, CommandError> {
     let text = super::read_file(path)?;
     let mut names = HashSet::new();
     let session = |(number, line): (u64, &str)| {
-        let error_with = |help| CommandError::Failed(format!("{}, line {number}: {help}", path.display()));
+        let error_with =
+            |help| CommandError::Failed(format!("{}, line {number}: {help}", path.display()));
         let session: Session = serde_json::from_str(line)
             .map_err(|_| error_with(r#"expected {"user": NAME, "headers": {NAME: VALUE}}"#))?;
         if !names.insert(session.user.clone()) {
@@ -124,10 +179,18 @@ fn read_sessions(path: &Path) -> Result<Vec<Session>, CommandError> {
         }
         Ok(session)
     };
-    let lines = (1..).zip(text.lines()).filter(|(_, line)| !line.trim().is_empty());
-    let sessions: Vec<_> = lines.take(MAX_USERS + 1).map(session).collect::<Result<_, _>>()?;
+    let lines = (1..)
+        .zip(text.lines())
+        .filter(|(_, line)| !line.trim().is_empty());
+    let sessions: Vec<_> = lines
+        .take(MAX_USERS + 1)
+        .map(session)
+        .collect::<Result<_, _>>()?;
     match sessions.len() {
         1..=MAX_USERS => Ok(sessions),
-        _ => Err(CommandError::Failed(format!("{} has to have from 1 to {MAX_USERS} users", path.display()))),
+        _ => Err(CommandError::Failed(format!(
+            "{} has to have from 1 to {MAX_USERS} users",
+            path.display()
+        ))),
     }
 }

@@ -39,12 +39,17 @@ struct Node {
 
 impl Site {
     /// `addresses` stand in for the URL's host, and `ca` for the system's authorities.
-    pub(crate) async fn new(url: &Url, addresses: &[SocketAddr], ca: Option<&str>) -> Result<Self, String> {
+    pub(crate) async fn new(
+        url: &Url,
+        addresses: &[SocketAddr],
+        ca: Option<&str>,
+    ) -> Result<Self, String> {
         let name = url.host_str().unwrap_or_default().trim_matches(['[', ']']);
         let tls = match url.scheme() {
             "https" => {
                 let config = client_tls(ca, None).map_err(|error| format!("--ca: {error}"))?;
-                let name = ServerName::try_from(name.to_owned()).map_err(|error| format!("{name}: {error}"))?;
+                let name = ServerName::try_from(name.to_owned())
+                    .map_err(|error| format!("{name}: {error}"))?;
                 Some((TlsConnector::from(Arc::new(config)), name))
             }
             _ => None,
@@ -53,8 +58,18 @@ impl Site {
             [] => vec![resolve(name, url.port_or_known_default().unwrap_or_default()).await?],
             given => given.to_vec(),
         };
-        let nodes = addresses.into_iter().map(|address| Node { address, idle: RefCell::default() }).collect();
-        Ok(Self { host: headers::value(url[Position::BeforeHost..Position::AfterPort].to_owned()), tls, nodes })
+        let nodes = addresses
+            .into_iter()
+            .map(|address| Node {
+                address,
+                idle: RefCell::default(),
+            })
+            .collect();
+        Ok(Self {
+            host: headers::value(url[Position::BeforeHost..Position::AfterPort].to_owned()),
+            tls,
+            nodes,
+        })
     }
 
     /// Reads the whole response, but keeps its body only if that is a problem document.
@@ -64,14 +79,31 @@ impl Site {
         sequence: usize,
         mut request: Request<Bytes>,
     ) -> Result<Response<Vec<u8>>, String> {
-        let node = self.nodes.get(sequence % self.nodes.len().max(1)).ok_or("there is no address")?;
-        request.headers_mut().entry(HOST).or_insert_with(|| self.host.clone());
+        let node = self
+            .nodes
+            .get(sequence % self.nodes.len().max(1))
+            .ok_or("there is no address")?;
+        request
+            .headers_mut()
+            .entry(HOST)
+            .or_insert_with(|| self.host.clone());
         let mut connection = self.connection(node).await?;
-        let response = connection.send_request(request.map(Full::new)).await.map_err(|error| with_causes(&error))?;
+        let response = connection
+            .send_request(request.map(Full::new))
+            .await
+            .map_err(|error| with_causes(&error))?;
         let (head, mut body) = response.into_parts();
-        let is_problem = head.headers.get(CONTENT_TYPE).is_some_and(|media| media == "application/problem+json");
+        let is_problem = head
+            .headers
+            .get(CONTENT_TYPE)
+            .is_some_and(|media| media == "application/problem+json");
         let mut kept = Vec::new();
-        while let Some(frame) = body.frame().await.transpose().map_err(|error| with_causes(&error))? {
+        while let Some(frame) = body
+            .frame()
+            .await
+            .transpose()
+            .map_err(|error| with_causes(&error))?
+        {
             if let Some(data) = frame.data_ref()
                 && is_problem
                 && kept.len() + data.len() <= MAX_PROBLEM
@@ -91,14 +123,18 @@ impl Site {
             }
         }
         // Boxed, so that the future of every other request stays small.
-        Box::pin(self.open(node)).await.map_err(|error| format!("cannot connect: {error}"))
+        Box::pin(self.open(node))
+            .await
+            .map_err(|error| format!("cannot connect: {error}"))
     }
 
     async fn open(&self, node: &Node) -> io::Result<Connection> {
         let socket = TcpStream::connect(node.address).await?;
         socket.set_nodelay(true)?;
         match &self.tls {
-            Some((connector, name)) => handshake(connector.connect(name.clone(), socket).await?).await,
+            Some((connector, name)) => {
+                handshake(connector.connect(name.clone(), socket).await?).await
+            }
             None => handshake(socket).await,
         }
     }
@@ -109,12 +145,20 @@ impl Site {
 async fn resolve(host: &str, port: u16) -> Result<SocketAddr, String> {
     const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
     let socket = tokio::time::timeout(CONNECT_TIMEOUT, TcpStream::connect((host, port))).await;
-    let address = socket.unwrap_or_else(|late| Err(late.into())).and_then(|socket| socket.peer_addr());
+    let address = socket
+        .unwrap_or_else(|late| Err(late.into()))
+        .and_then(|socket| socket.peer_addr());
     address.map_err(|error| format!("cannot connect to {host}, port {port}: {error}"))
 }
 
-async fn handshake(stream: impl AsyncRead + AsyncWrite + Unpin + 'static) -> io::Result<Connection> {
-    let result = Builder::new().title_case_headers(true).writev(false).handshake(TokioIo::new(stream)).await;
+async fn handshake(
+    stream: impl AsyncRead + AsyncWrite + Unpin + 'static,
+) -> io::Result<Connection> {
+    let result = Builder::new()
+        .title_case_headers(true)
+        .writev(false)
+        .handshake(TokioIo::new(stream))
+        .await;
     let (connection, driver) = result.map_err(io::Error::other)?;
     tokio::task::spawn_local(driver);
     Ok(connection)

@@ -33,11 +33,19 @@ pub(super) struct Scenario<'a> {
 
 impl<'a> Scenario<'a> {
     pub(super) fn new(site: &'a Site, user: &'a TestUser, serial: usize) -> Self {
-        Self { site, user, serial, jar: None, steps: Vec::new() }
+        Self {
+            site,
+            user,
+            serial,
+            jar: None,
+            steps: Vec::new(),
+        }
     }
 
     pub(super) async fn request(&mut self, request: &Template) -> Outcome {
-        self.send(self.fill(request)).await.map_or_else(Outcome::Failed, |response| classify(&response))
+        self.send(self.fill(request))
+            .await
+            .map_or_else(Outcome::Failed, |response| classify(&response))
     }
 
     pub(super) async fn sign_in(&mut self, request: &Template) -> Outcome {
@@ -45,8 +53,13 @@ impl<'a> Scenario<'a> {
             Ok(response) => response,
             Err(cause) => return Outcome::Failed(cause),
         };
-        let is_app_cookie = |line: &HeaderValue| memchr::memmem::find(line.as_bytes(), b"stepgate_").is_none();
-        let has_cookie = response.headers().get_all(SET_COOKIE).iter().any(is_app_cookie);
+        let is_app_cookie =
+            |line: &HeaderValue| memchr::memmem::find(line.as_bytes(), b"stepgate_").is_none();
+        let has_cookie = response
+            .headers()
+            .get_all(SET_COOKIE)
+            .iter()
+            .any(is_app_cookie);
         match classify(&response) {
             Outcome::Served(status) if !has_cookie => {
                 Outcome::Failed(format!("the app answered {status} and set no cookie"))
@@ -56,29 +69,45 @@ impl<'a> Scenario<'a> {
     }
 
     pub(super) async fn step_up(&mut self, request: &Template) -> Outcome {
-        Box::pin(self.hold_verify_release(request)).await.unwrap_or_else(|cause| {
-            Outcome::Failed(format!("{}: {cause}", STEPS.get(self.steps.len()).unwrap_or(&"step-up")))
-        })
+        Box::pin(self.hold_verify_release(request))
+            .await
+            .unwrap_or_else(|cause| {
+                Outcome::Failed(format!(
+                    "{}: {cause}",
+                    STEPS.get(self.steps.len()).unwrap_or(&"step-up")
+                ))
+            })
     }
 
     async fn hold_verify_release(&mut self, request: &Template) -> Result<Outcome, String> {
         let user = self.user;
         let mut last_step = user.last_step.lock().await;
-        let code = user.code(&mut last_step, Time::now()).ok_or("no unused code; give more --users")?;
+        let code = user
+            .code(&mut last_step, Time::now())
+            .ok_or("no unused code; give more --users")?;
         let mut start_time = Instant::now();
         let mut lap = || std::mem::replace(&mut start_time, Instant::now()).elapsed();
 
         let held = self.send(self.fill(request)).await?;
         let hold = match (classify(&held), held.headers().get(HOLD)) {
-            (Outcome::Served(status), _) => return Err(format!("not held; the app answered {status}")),
+            (Outcome::Served(status), _) => {
+                return Err(format!("not held; the app answered {status}"));
+            }
             (_, Some(hold)) if held.status() == 401 => hold,
             (outcome, _) => return Err(outcome.to_string()),
         };
         self.steps.push(lap());
 
-        let path = format!("/.stepgate/holds/{}/totp", segment(hold.to_str().unwrap_or_default()));
+        let path = format!(
+            "/.stepgate/holds/{}/totp",
+            segment(hold.to_str().unwrap_or_default())
+        );
         let verify = Request::post(path).header(CONTENT_TYPE, "application/json");
-        served(&self.send(verify.body(json!({"code": code}).to_string().into())).await?)?;
+        served(
+            &self
+                .send(verify.body(json!({"code": code}).to_string().into()))
+                .await?,
+        )?;
         self.steps.push(lap());
 
         let release = self.fill(request).map(|mut release| {
@@ -91,15 +120,24 @@ impl<'a> Scenario<'a> {
     }
 
     fn fill(&self, request: &Template) -> http::Result<Request<Bytes>> {
-        request.fill(&Values { user: &self.user.name, password: &self.user.password, serial: self.serial })
+        request.fill(&Values {
+            user: &self.user.name,
+            password: &self.user.password,
+            serial: self.serial,
+        })
     }
 
-    async fn send(&mut self, request: http::Result<Request<Bytes>>) -> Result<HttpResponse, String> {
+    async fn send(
+        &mut self,
+        request: http::Result<Request<Bytes>>,
+    ) -> Result<HttpResponse, String> {
         let user = self.user;
         let mut request = request.map_err(|error| error.to_string())?;
         let jar = self.jar.get_or_insert_with(|| user.jar.borrow().clone());
         request.headers_mut().extend(user.headers.clone());
-        request.headers_mut().extend(jar.header().map(|cookies| (COOKIE, cookies)));
+        request
+            .headers_mut()
+            .extend(jar.header().map(|cookies| (COOKIE, cookies)));
         let sequence = user.sent.get();
         user.sent.set(sequence + 1);
         let response = self.site.exchange(sequence, request).await?;
@@ -120,14 +158,21 @@ fn served(response: &HttpResponse) -> Result<Outcome, String> {
 fn classify(response: &HttpResponse) -> Outcome {
     let status = response.status().as_u16();
     if status < 400 {
-        let location = response.headers().get(http::header::LOCATION).map(HeaderValue::as_bytes);
+        let location = response
+            .headers()
+            .get(http::header::LOCATION)
+            .map(HeaderValue::as_bytes);
         return if location.is_some_and(|to| to.starts_with(b"/.stepgate/holds/")) {
-            Outcome::Failed(format!("{status} to a hold's page; send no Accept: text/html"))
+            Outcome::Failed(format!(
+                "{status} to a hold's page; send no Accept: text/html"
+            ))
         } else {
             Outcome::Served(status)
         };
     }
     let problem: Value = serde_json::from_slice(response.body()).unwrap_or_default();
-    let code = problem.get("type").and_then(|kind| kind.as_str()?.strip_prefix("urn:stepgate:problem:"));
+    let code = problem
+        .get("type")
+        .and_then(|kind| kind.as_str()?.strip_prefix("urn:stepgate:problem:"));
     Outcome::Failed(code.map_or_else(|| status.to_string(), |code| format!("{status} {code}")))
 }

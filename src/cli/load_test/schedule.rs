@@ -17,29 +17,50 @@ pub(super) struct Arrival {
 }
 
 /// Returns each arrival when it is due, or as soon after as it is asked for.
-pub(super) fn start(start_time: Instant, rates: Vec<f64>, length: Duration) -> io::Result<mpsc::Receiver<Arrival>> {
+pub(super) fn start(
+    start_time: Instant,
+    rates: Vec<f64>,
+    length: Duration,
+) -> io::Result<mpsc::Receiver<Arrival>> {
     let (sender, receiver) = mpsc::channel(4096);
-    std::thread::Builder::new().name("pace".to_owned()).spawn(move || {
-        for arrival in schedule(start_time, rates, length) {
-            std::thread::sleep(arrival.due.saturating_duration_since(Instant::now()));
-            if sender.blocking_send(arrival).is_err() {
-                return;
+    std::thread::Builder::new()
+        .name("pace".to_owned())
+        .spawn(move || {
+            for arrival in schedule(start_time, rates, length) {
+                std::thread::sleep(arrival.due.saturating_duration_since(Instant::now()));
+                if sender.blocking_send(arrival).is_err() {
+                    return;
+                }
             }
-        }
-    })?;
+        })?;
     Ok(receiver)
 }
 
-fn schedule(start_time: Instant, rates: Vec<f64>, length: Duration) -> impl Iterator<Item = Arrival> {
+fn schedule(
+    start_time: Instant,
+    rates: Vec<f64>,
+    length: Duration,
+) -> impl Iterator<Item = Arrival> {
     let mut serials = vec![0; rates.len()];
     std::iter::from_fn(move || {
-        let next = serials.iter_mut().zip(&rates).map(|(serial, rate)| (*serial as f64 / rate, serial)).enumerate();
-        let (workload, (seconds, serial)) = next.min_by(|(_, (a, _)), (_, (b, _))| a.total_cmp(b))?;
-        let tick = Duration::try_from_secs_f64((seconds * TICKS_PER_SECOND).floor() / TICKS_PER_SECOND).ok()?;
+        let next = serials
+            .iter_mut()
+            .zip(&rates)
+            .map(|(serial, rate)| (*serial as f64 / rate, serial))
+            .enumerate();
+        let (workload, (seconds, serial)) =
+            next.min_by(|(_, (a, _)), (_, (b, _))| a.total_cmp(b))?;
+        let tick =
+            Duration::try_from_secs_f64((seconds * TICKS_PER_SECOND).floor() / TICKS_PER_SECOND)
+                .ok()?;
         if seconds >= length.as_secs_f64() {
             return None;
         }
-        let arrival = Arrival { workload, serial: *serial, due: start_time + tick };
+        let arrival = Arrival {
+            workload,
+            serial: *serial,
+            due: start_time + tick,
+        };
         *serial += 1;
         Some(arrival)
     })

@@ -102,14 +102,20 @@ pub(crate) struct Percentiles {
 
 impl Stats {
     pub(super) fn new(kinds: impl Iterator<Item = Kind>, from: Instant) -> Result<Self, String> {
-        let empty = Latencies(Histogram::new_with_max(MAX_MICROS, 3).map_err(|error| error.to_string())?);
+        let empty =
+            Latencies(Histogram::new_with_max(MAX_MICROS, 3).map_err(|error| error.to_string())?);
         let workload = |kind| Workload {
             kind,
             outcomes: BTreeMap::new(),
             whole: empty.clone(),
             steps: STEPS.map(|_| empty.clone()),
         };
-        Ok(Self { from, last_end: from, workloads: kinds.map(workload).collect(), lag: empty })
+        Ok(Self {
+            from,
+            last_end: from,
+            workloads: kinds.map(workload).collect(),
+            lag: empty,
+        })
     }
 
     pub(super) fn record_start(&mut self, arrival: &Arrival) {
@@ -124,32 +130,62 @@ impl Stats {
         if arrival.due < self.from {
             return;
         }
-        let Some(workload) = self.workloads.get_mut(arrival.workload) else { return };
+        let Some(workload) = self.workloads.get_mut(arrival.workload) else {
+            return;
+        };
         self.last_end = Instant::now();
         if !matches!(outcome, Outcome::Failed(_)) {
-            workload.whole.add(self.last_end.saturating_duration_since(arrival.due));
-        } else if workload.outcomes.len() >= MAX_OUTCOMES && !workload.outcomes.contains_key(&outcome) {
+            workload
+                .whole
+                .add(self.last_end.saturating_duration_since(arrival.due));
+        } else if workload.outcomes.len() >= MAX_OUTCOMES
+            && !workload.outcomes.contains_key(&outcome)
+        {
             outcome = Outcome::Failed("other failures".to_owned());
         }
-        workload.steps.iter_mut().zip(steps).for_each(|(times, time)| times.add(*time));
+        workload
+            .steps
+            .iter_mut()
+            .zip(steps)
+            .for_each(|(times, time)| times.add(*time));
         *workload.outcomes.entry(outcome).or_default() += 1;
     }
 
     /// Rates are over the time until the last response, if that came after the sending had ended.
     pub(super) fn report(&self, sent_for: Duration) -> Report {
         let seconds = sent_for.max(self.last_end - self.from).as_millis().max(1) as f64 / 1000.0;
-        let traffic: Vec<_> = self.workloads.iter().map(|workload| workload.report(seconds)).collect();
+        let traffic: Vec<_> = self
+            .workloads
+            .iter()
+            .map(|workload| workload.report(seconds))
+            .collect();
         let failed = traffic.iter().map(|traffic| traffic.failed).sum();
-        Report { version: FORMAT, seconds, failed, own_lag: self.lag.percentiles(), traffic }
+        Report {
+            version: FORMAT,
+            seconds,
+            failed,
+            own_lag: self.lag.percentiles(),
+            traffic,
+        }
     }
 }
 
 impl Workload {
     fn report(&self, seconds: f64) -> Traffic {
-        let served = self.outcomes.iter().filter(|(outcome, _)| matches!(outcome, Outcome::Served(_)));
+        let served = self
+            .outcomes
+            .iter()
+            .filter(|(outcome, _)| matches!(outcome, Outcome::Served(_)));
         let ok: u64 = served.map(|(_, count)| count).sum();
-        let step = |(step, times): (_, &Latencies)| Step { step, ok: times.0.len(), times: times.percentiles() };
-        let count = |(outcome, count): (&Outcome, &u64)| Count { outcome: outcome.to_string(), count: *count };
+        let step = |(step, times): (_, &Latencies)| Step {
+            step,
+            ok: times.0.len(),
+            times: times.percentiles(),
+        };
+        let count = |(outcome, count): (&Outcome, &u64)| Count {
+            outcome: outcome.to_string(),
+            count: *count,
+        };
         let steps = match self.kind {
             Kind::StepUp => STEPS.into_iter().zip(&self.steps).map(step).collect(),
             Kind::Unguarded | Kind::Scored => Vec::new(),
@@ -168,11 +204,20 @@ impl Workload {
 
 impl Latencies {
     fn add(&mut self, time: Duration) {
-        self.0.saturating_record(u64::try_from(time.as_micros()).unwrap_or(u64::MAX));
+        self.0
+            .saturating_record(u64::try_from(time.as_micros()).unwrap_or(u64::MAX));
     }
 
     fn percentiles(&self) -> Percentiles {
-        let at = |quantile| (!self.0.is_empty()).then(|| self.0.value_at_quantile(quantile) as f64 / 1000.0);
-        Percentiles { p50_ms: at(0.5), p90_ms: at(0.9), p99_ms: at(0.99), p999_ms: at(0.999), max_ms: at(1.0) }
+        let at = |quantile| {
+            (!self.0.is_empty()).then(|| self.0.value_at_quantile(quantile) as f64 / 1000.0)
+        };
+        Percentiles {
+            p50_ms: at(0.5),
+            p90_ms: at(0.9),
+            p99_ms: at(0.99),
+            p999_ms: at(0.999),
+            max_ms: at(1.0),
+        }
     }
 }

@@ -8,7 +8,8 @@ use http::{HeaderValue, Method, Request};
 
 use crate::util::http_client::segment;
 
-const EXPECTED: &str = "expected a method, a path and perhaps a body, such as 'POST /transfer amount=5'";
+const EXPECTED: &str =
+    "expected a method, a path and perhaps a body, such as 'POST /transfer amount=5'";
 
 #[derive(Clone)]
 pub(crate) struct Template {
@@ -28,28 +29,45 @@ pub(super) struct Values<'a> {
 impl Template {
     pub(crate) fn parse(text: &str) -> Result<Self, &'static str> {
         let (method, rest) = text.trim().split_once(' ').ok_or(EXPECTED)?;
-        let (target, body) = rest.trim_start().split_once(' ').unwrap_or((rest.trim_start(), ""));
+        let (target, body) = rest
+            .trim_start()
+            .split_once(' ')
+            .unwrap_or((rest.trim_start(), ""));
         // Only a path, so that no request can name another host.
         if !target.starts_with('/') || !method.bytes().all(|byte| byte.is_ascii_uppercase()) {
             return Err(EXPECTED);
         }
         let method = method.parse().map_err(|_| EXPECTED)?;
-        let template = Self { method, target: target.to_owned(), body: body.trim_start().to_owned() };
-        template.fill(&Values::default()).map_err(|_| "the path has a character that needs percent-encoding")?;
+        let template = Self {
+            method,
+            target: target.to_owned(),
+            body: body.trim_start().to_owned(),
+        };
+        template
+            .fill(&Values::default())
+            .map_err(|_| "the path has a character that needs percent-encoding")?;
         Ok(template)
     }
 
     pub(crate) fn needs_password(&self) -> bool {
-        [&self.target, &self.body].iter().any(|text| text.contains("{password}"))
+        [&self.target, &self.body]
+            .iter()
+            .any(|text| text.contains("{password}"))
     }
 
     pub(super) fn fill(&self, values: &Values<'_>) -> http::Result<Request<Bytes>> {
-        let request = Request::builder().method(self.method.clone()).uri(values.substitute(&self.target, false));
+        let request = Request::builder()
+            .method(self.method.clone())
+            .uri(values.substitute(&self.target, false));
         if self.body.is_empty() {
             return request.body(Bytes::new());
         }
         let is_json = self.body.starts_with(['{', '[']);
-        let media = if is_json { "application/json" } else { "application/x-www-form-urlencoded" };
+        let media = if is_json {
+            "application/json"
+        } else {
+            "application/x-www-form-urlencoded"
+        };
         request
             .header(CONTENT_TYPE, HeaderValue::from_static(media))
             .body(values.substitute(&self.body, is_json).into())
@@ -64,7 +82,10 @@ impl Values<'_> {
         let escaped = |value: &str| match is_json {
             true => {
                 let quoted = serde_json::Value::from(value).to_string();
-                quoted.get(1..quoted.len() - 1).unwrap_or_default().to_owned()
+                quoted
+                    .get(1..quoted.len() - 1)
+                    .unwrap_or_default()
+                    .to_owned()
             }
             false => segment(value).to_string(),
         };

@@ -30,13 +30,26 @@ pub(crate) struct TestUser {
 
 impl TestUser {
     /// `index` is its position among the users, which spreads their first requests over the nodes.
-    pub(crate) fn new(index: usize, name: String, password: Rc<str>, mut headers: HeaderMap) -> Self {
+    pub(crate) fn new(
+        index: usize,
+        name: String,
+        password: Rc<str>,
+        mut headers: HeaderMap,
+    ) -> Self {
         let mut jar = CookieJar::default();
         cookie::pairs(&headers).for_each(|(name, value)| jar.set(name, value));
         headers.remove(COOKIE);
         let jar = RefCell::new(jar);
         let sent = Cell::new(index);
-        Self { name, password, headers, jar, sent, totp: Totp::generate(), last_step: Mutex::new(0) }
+        Self {
+            name,
+            password,
+            headers,
+            jar,
+            sent,
+            totp: Totp::generate(),
+            last_step: Mutex::new(0),
+        }
     }
 
     /// A code that has not been used: this step's, or the next one's, which the gateway takes too.
@@ -68,7 +81,9 @@ impl CookieJar {
     /// Leaves out the freshness token, which would let the next step-up through without a hold.
     pub(super) fn store_from(&mut self, response: &HeaderMap) {
         let lines = response.get_all(SET_COOKIE).into_iter();
-        let pairs = lines.filter_map(|line| line.as_bytes().split(|&byte| byte == b';').next()).map(cookie::split_pair);
+        let pairs = lines
+            .filter_map(|line| line.as_bytes().split(|&byte| byte == b';').next())
+            .map(cookie::split_pair);
         pairs
             .filter(|(name, _)| !name.ends_with(b"stepgate_freshness"))
             .for_each(|(name, value)| self.set(name, value));
@@ -77,9 +92,17 @@ impl CookieJar {
     /// An empty value removes the cookie.
     fn set(&mut self, name: &[u8], value: &[u8]) {
         let new = [name, b"=", value].concat();
-        let old = self.0.iter().flat_map(|line| line.as_bytes().split(|&byte| byte == b';')).map(<[u8]>::trim_ascii);
-        let others = old.filter(|pair| cookie::split_pair(pair).0 != name).take(MAX_COOKIES - 1);
-        let pairs: Vec<_> = others.chain((!value.is_empty()).then_some(new.as_slice())).collect();
+        let old = self
+            .0
+            .iter()
+            .flat_map(|line| line.as_bytes().split(|&byte| byte == b';'))
+            .map(<[u8]>::trim_ascii);
+        let others = old
+            .filter(|pair| cookie::split_pair(pair).0 != name)
+            .take(MAX_COOKIES - 1);
+        let pairs: Vec<_> = others
+            .chain((!value.is_empty()).then_some(new.as_slice()))
+            .collect();
         self.0 = (!pairs.is_empty()).then(|| headers::value(pairs.join(b"; ".as_slice())));
     }
 }

@@ -59,9 +59,14 @@ enum Format {
 fn percentage(text: &str) -> Result<f64, &'static str> {
     let rate = match text.strip_suffix('%') {
         Some(number) => number.trim().parse().ok(),
-        None => text.parse().ok().filter(|share| *share < 1.0).map(|share: f64| (share * 1e8).round() / 1e6),
+        None => text
+            .parse()
+            .ok()
+            .filter(|share| *share < 1.0)
+            .map(|share: f64| (share * 1e8).round() / 1e6),
     };
-    rate.filter(|rate| (0.0..=100.0).contains(rate)).ok_or("expected a share such as 2% or 0.02")
+    rate.filter(|rate| (0.0..=100.0).contains(rate))
+        .ok_or("expected a share such as 2% or 0.02")
 }
 
 impl Backtest {
@@ -71,11 +76,22 @@ impl Backtest {
         let mut other = self.against.as_ref().map(load_other).transpose()?;
         let atlas = self.places.open()?;
         let apps: Vec<_> = std::iter::once(&app).chain(&other).collect();
-        let Reader { events, diagnostics, has_log, .. } = Reader::read(&self.events, &apps, &atlas, &self.reading);
+        let Reader {
+            events,
+            diagnostics,
+            has_log,
+            ..
+        } = Reader::read(&self.events, &apps, &atlas, &self.reading);
         super::heed(&diagnostics, self.skip_bad_rows)?;
-        super::warn(&app, &atlas, has_log || events.iter().any(|event| !event.place.country.is_empty()))?;
+        super::warn(
+            &app,
+            &atlas,
+            has_log || events.iter().any(|event| !event.place.country.is_empty()),
+        )?;
         // In a log, what follows a sign-in rests on whether the policy really stops people there.
-        std::iter::once(&mut app).chain(&mut other).for_each(|app| backtest::enforce(app, !has_log));
+        std::iter::once(&mut app)
+            .chain(&mut other)
+            .for_each(|app| backtest::enforce(app, !has_log));
         let app = Arc::new(app);
         let other = other.map(Arc::new);
 
@@ -87,7 +103,9 @@ impl Backtest {
         }
         if let Some(path) = &self.html {
             let written = report.html().and_then(|html| std::fs::write(path, html));
-            written.map_err(|error| CommandError::Failed(format!("cannot write {}: {error}", path.display())))?;
+            written.map_err(|error| {
+                CommandError::Failed(format!("cannot write {}: {error}", path.display()))
+            })?;
         }
         Ok(stdout.flush()?)
     }
@@ -102,22 +120,38 @@ impl Backtest {
         let mut by_time: Vec<_> = events.iter().enumerate().collect();
         by_time.sort_by_key(|(_, event)| event.time);
         let (mut world, mut tally) = (World::new(app), Tally::new(app));
-        let mut other =
-            other.map(|app| (app, World::new(app), Comparison { tally: Tally::new(app), changes: BTreeMap::new() }));
+        let mut other = other.map(|app| {
+            (
+                app,
+                World::new(app),
+                Comparison {
+                    tally: Tally::new(app),
+                    changes: BTreeMap::new(),
+                },
+            )
+        });
         let mut progress = Progress::new("scoring", Some(events.len()));
         // Lines wait here for those that come before them in the input.
         let (mut waiting, mut written) = (BTreeMap::new(), 0);
         for (place, event) in by_time {
             let was = other.as_mut().map(|(app, world, comparison)| {
-                world.play(event, &event.matches(app), |decision| comparison.tally.add(event, decision))
+                world.play(event, &event.matches(app), |decision| {
+                    comparison.tally.add(event, decision)
+                })
             });
             let judge = |decision: Option<&Decision<'_>>| {
-                let line = (self.format == Format::Jsonl).then(|| serde_json::to_vec(&Line::new(event, decision, was)));
+                let line = (self.format == Format::Jsonl)
+                    .then(|| serde_json::to_vec(&Line::new(event, decision, was)));
                 (tally.add(event, decision), line)
             };
             let (outcome, line) = world.play(event, &event.matches(app), judge);
-            if let (Some(was), Some((.., comparison))) = (was.filter(|was| *was != outcome), &mut other) {
-                *comparison.changes.entry((Rc::clone(&event.action), was, outcome)).or_default() += 1;
+            if let (Some(was), Some((.., comparison))) =
+                (was.filter(|was| *was != outcome), &mut other)
+            {
+                *comparison
+                    .changes
+                    .entry((Rc::clone(&event.action), was, outcome))
+                    .or_default() += 1;
             }
             waiting.extend(line.transpose()?.map(|line| (place, line)));
             while let Some(line) = waiting.remove(&written) {
@@ -161,7 +195,9 @@ impl<'a> Line<'a> {
             score: decision.map_or(0, |it| it.score),
             outcome: shown(outcome),
             reasons: decision.map_or(&[], |it| &it.reasons),
-            tier: decision.and_then(|it| it.tier).map(|tier| tier.name.as_str()),
+            tier: decision
+                .and_then(|it| it.tier)
+                .map(|tier| tier.name.as_str()),
             fresh: outcome == Outcome::Fresh,
             refused,
             against: against.map(shown),

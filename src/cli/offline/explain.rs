@@ -69,19 +69,30 @@ pub(in crate::cli) struct Explain {
 
 /// Looks in the cluster's decision log if there is one, or else in the state folder's.
 fn find(state: &Path, id: DecisionId) -> Result<Record<'static>, CommandError> {
-    let missing =
-        |place: &dyn Display| CommandError::NotFound(format!("there is no decision {} in {place}", id.text()));
+    let missing = |place: &dyn Display| {
+        CommandError::NotFound(format!("there is no decision {} in {place}", id.text()))
+    };
     if let Some(address) = log::cluster().map_err(CommandError::Failed)? {
-        let found = decisions::find_at(&address, id).map_err(|error| CommandError::Failed(error.to_string()))?;
+        let found = decisions::find_at(&address, id)
+            .map_err(|error| CommandError::Failed(error.to_string()))?;
         return found.ok_or_else(|| missing(&"the cluster's log"));
     }
     let log = state.join(folder::DECISIONS);
-    let unreadable = |error| CommandError::Failed(format!("cannot read {}: {error}; see --state", log.display()));
-    decision_log::find(&log, id).map_err(unreadable)?.ok_or_else(|| missing(&log.display()))
+    let unreadable = |error| {
+        CommandError::Failed(format!(
+            "cannot read {}: {error}; see --state",
+            log.display()
+        ))
+    };
+    decision_log::find(&log, id)
+        .map_err(unreadable)?
+        .ok_or_else(|| missing(&log.display()))
 }
 
 fn field(text: &str) -> Result<(String, String), &'static str> {
-    text.split_once('=').map(|(name, value)| (name.to_owned(), value.to_owned())).ok_or("expected NAME=VALUE")
+    text.split_once('=')
+        .map(|(name, value)| (name.to_owned(), value.to_owned()))
+        .ok_or("expected NAME=VALUE")
 }
 
 impl Explain {
@@ -92,28 +103,64 @@ impl Explain {
         };
         let mut stdout = io::stdout().lock();
         Ok(match explanation {
-            Some(explanation) if self.json => writeln!(stdout, "{}", serde_json::json!(explanation)),
+            Some(explanation) if self.json => {
+                writeln!(stdout, "{}", serde_json::json!(explanation))
+            }
             Some(explanation) => explanation.write(&mut stdout),
             None if self.json => writeln!(stdout, r#"{{"outcome":"unguarded"}}"#),
-            None => writeln!(stdout, "unguarded: no route matches this request, so it passes with no score"),
+            None => writeln!(
+                stdout,
+                "unguarded: no route matches this request, so it passes with no score"
+            ),
         }?)
     }
 
     fn recorded(&self, id: DecisionId) -> Result<Explanation, CommandError> {
-        let state = self.reading.state.as_deref().unwrap_or(Path::new(DEFAULT_STATE));
+        let state = self
+            .reading
+            .state
+            .as_deref()
+            .unwrap_or(Path::new(DEFAULT_STATE));
         let record = find(state, id)?;
-        let loaded = self.policy.as_deref().map(Loader::open).transpose().map_err(CommandError::Mistakes)?;
-        let app = loaded.as_ref().and_then(|(_, snapshot)| snapshot.app(&record.app));
+        let loaded = self
+            .policy
+            .as_deref()
+            .map(Loader::open)
+            .transpose()
+            .map_err(CommandError::Mistakes)?;
+        let app = loaded
+            .as_ref()
+            .and_then(|(_, snapshot)| snapshot.app(&record.app));
         if loaded.is_some() && app.is_none_or(|app| app.version != record.policy) {
-            writeln!(io::stderr(), "warning: another version of the policy decided this, so only what fired is shown")?;
+            writeln!(
+                io::stderr(),
+                "warning: another version of the policy decided this, so only what fired is shown"
+            )?;
         }
-        let opened = log::vault(state).and_then(|it| record.fields(&it).ok_or("another key sealed the fields".into()));
+        let opened = log::vault(state).and_then(|it| {
+            record
+                .fields(&it)
+                .ok_or("another key sealed the fields".into())
+        });
         if let (Err(cause), Some(_)) = (&opened, &record.sealed_fields) {
             writeln!(io::stderr(), "warning: {cause}")?;
         }
-        let join = |texts: Vec<Typed>| texts.into_iter().map(|typed| typed.text).collect::<Vec<_>>().join(" / ");
-        let fields = opened.unwrap_or_default().into_iter().map(|(name, texts)| (name, join(texts)));
-        Ok(Explanation::recorded(&record, app.map(|app| &**app), fields.collect()))
+        let join = |texts: Vec<Typed>| {
+            texts
+                .into_iter()
+                .map(|typed| typed.text)
+                .collect::<Vec<_>>()
+                .join(" / ")
+        };
+        let fields = opened
+            .unwrap_or_default()
+            .into_iter()
+            .map(|(name, texts)| (name, join(texts)));
+        Ok(Explanation::recorded(
+            &record,
+            app.map(|app| &**app),
+            fields.collect(),
+        ))
     }
 
     fn made_up(&self, path: &Path) -> Result<Option<Explanation>, CommandError> {
@@ -121,29 +168,43 @@ impl Explain {
         let atlas = self.places.open()?;
         let event = self.event(&app, &atlas).map_err(CommandError::Failed)?;
         let apps = [&*app];
-        let Reader { mut events, diagnostics, .. } = Reader::read(&self.history, &apps, &atlas, &self.reading);
+        let Reader {
+            mut events,
+            diagnostics,
+            ..
+        } = Reader::read(&self.history, &apps, &atlas, &self.reading);
         super::heed(&diagnostics, false)?;
         super::warn(&app, &atlas, false)?;
         events.retain(|earlier| earlier.time <= event.time);
         events.sort_by_key(|earlier| earlier.time);
         let mut world = World::new(&app);
-        events.iter().for_each(|earlier| world.play(earlier, &earlier.matches(&app), |_| ()));
+        events
+            .iter()
+            .for_each(|earlier| world.play(earlier, &earlier.matches(&app), |_| ()));
         let matches = request::matches(&app, &event, self.request.as_ref());
-        let matches =
-            matches.map_err(|cause| CommandError::Failed(format!("the gateway would refuse this request: {cause}")))?;
+        let matches = matches.map_err(|cause| {
+            CommandError::Failed(format!("the gateway would refuse this request: {cause}"))
+        })?;
         Ok(Explanation::made_up(&mut world, &event, &matches))
     }
 
     fn event(&self, app: &App, atlas: &Atlas) -> Result<Event, String> {
         let mut event = Event::made_up(self.time.unwrap_or_else(Time::now));
         if let Some(name) = &self.action {
-            event.action = event::action(&[app], name).map_err(|help| format!("`{name}`: {help}"))?.into();
+            event.action = event::action(&[app], name)
+                .map_err(|help| format!("`{name}`: {help}"))?
+                .into();
             for (name, _) in &self.field {
-                request::declared(app, &event.action, name).map_err(|help| format!("no field `{name}`; {help}"))?;
+                request::declared(app, &event.action, name)
+                    .map_err(|help| format!("no field `{name}`; {help}"))?;
             }
         }
         if let Some(name) = &self.user {
-            event.user = app.identity.canonical(name).ok_or("--user takes a name of 1 to 256 bytes")?.into();
+            event.user = app
+                .identity
+                .canonical(name)
+                .ok_or("--user takes a name of 1 to 256 bytes")?
+                .into();
         }
         if let Some(text) = &self.user_agent {
             event.agent = Arc::new(Agent::parse(text, ""));
@@ -151,7 +212,11 @@ impl Explain {
         event.address = self.ip.unwrap_or(event.address);
         event.place = Arc::new(atlas.locate(event.address));
         event.device = event::identify(self.device.as_deref(), &event.agent);
-        event.fields = self.field.iter().map(|(name, text)| (name.as_str().into(), Typed::text(text))).collect();
+        event.fields = self
+            .field
+            .iter()
+            .map(|(name, text)| (name.as_str().into(), Typed::text(text)))
+            .collect();
         Ok(event)
     }
 }

@@ -38,7 +38,8 @@ impl Test {
             };
             let results = backtest::load(&policy, None).and_then(|mut app| {
                 backtest::enforce(&mut app, false);
-                cases::run(&file, &Arc::new(app), &atlas).map_err(|report| CommandError::Mistakes(vec![report]))
+                cases::run(&file, &Arc::new(app), &atlas)
+                    .map_err(|report| CommandError::Mistakes(vec![report]))
             });
             let results = match results {
                 Err(CommandError::Mistakes(reports)) => {
@@ -49,10 +50,18 @@ impl Test {
             };
             writeln!(io::stdout(), "{}", file.display())?;
             for (name, is_ok) in &results.cases {
-                writeln!(io::stdout(), "  {}  {}", if *is_ok { "ok    " } else { "FAILED" }, printable(name, 200))?;
+                writeln!(
+                    io::stdout(),
+                    "  {}  {}",
+                    if *is_ok { "ok    " } else { "FAILED" },
+                    printable(name, 200)
+                )?;
                 *if *is_ok { &mut passed } else { &mut failed } += 1;
             }
-            results.failures.iter().try_for_each(|report| write!(io::stderr(), "\n{}", report.render(colour)))?;
+            results
+                .failures
+                .iter()
+                .try_for_each(|report| write!(io::stderr(), "\n{}", report.render(colour)))?;
         }
         match (passed, failed) {
             _ if !mistakes.is_empty() => Err(CommandError::Mistakes(mistakes)),
@@ -61,18 +70,31 @@ impl Test {
                 self.path.display()
             ))),
             (_, 0) => Ok(writeln!(io::stdout(), "{passed} passed")?),
-            _ => Err(CommandError::Failed(format!("{failed} failed, {passed} passed"))),
+            _ => Err(CommandError::Failed(format!(
+                "{failed} failed, {passed} passed"
+            ))),
         }
     }
 }
 
 /// Warns of each policy that has none.
 fn case_files(path: &Path) -> Result<Vec<PathBuf>, CommandError> {
-    let unreadable = |error| CommandError::Failed(format!("cannot read {}: {error}", path.display()));
+    let unreadable =
+        |error| CommandError::Failed(format!("cannot read {}: {error}", path.display()));
     if !fs::metadata(path).map_err(unreadable)?.is_dir() {
-        return Ok(if is_cases(path) { Some(path.to_owned()) } else { beside(path, "test.") }.into_iter().collect());
+        return Ok(if is_cases(path) {
+            Some(path.to_owned())
+        } else {
+            beside(path, "test.")
+        }
+        .into_iter()
+        .collect());
     }
-    for policy in files::list(path).map_err(unreadable)?.iter().filter(|policy| beside(policy, "test.").is_none()) {
+    for policy in files::list(path)
+        .map_err(unreadable)?
+        .iter()
+        .filter(|policy| beside(policy, "test.").is_none())
+    {
         writeln!(io::stderr(), "warning: {} has no cases", policy.display())?;
     }
     let entries = fs::read_dir(path).and_then(|all| all.map(|entry| Ok(entry?.path())).collect());
@@ -83,11 +105,21 @@ fn case_files(path: &Path) -> Result<Vec<PathBuf>, CommandError> {
 }
 
 fn is_cases(path: &Path) -> bool {
-    let name = path.file_name().unwrap_or_default().to_string_lossy().to_lowercase();
-    !name.starts_with(['.', '#', '~']) && ENDINGS.iter().any(|end| name.ends_with(&format!(".test.{end}")))
+    let name = path
+        .file_name()
+        .unwrap_or_default()
+        .to_string_lossy()
+        .to_lowercase();
+    !name.starts_with(['.', '#', '~'])
+        && ENDINGS
+            .iter()
+            .any(|end| name.ends_with(&format!(".test.{end}")))
 }
 
 /// The file that has `kind` and a YAML ending in place of this one's ending.
 fn beside(path: &Path, kind: &str) -> Option<PathBuf> {
-    ENDINGS.iter().map(|end| path.with_extension(format!("{kind}{end}"))).find(|path| path.is_file())
+    ENDINGS
+        .iter()
+        .map(|end| path.with_extension(format!("{kind}{end}")))
+        .find(|path| path.is_file())
 }

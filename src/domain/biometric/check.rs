@@ -84,8 +84,14 @@ impl Check {
         if finding.has_code {
             amr.push("otp");
         }
-        let reference = finding.verification.clone().or_else(|| self.session.clone());
-        Some(Proof::new(hold, AuthMethod::Provider(self.provider.clone()), &amr).with_reference(reference))
+        let reference = finding
+            .verification
+            .clone()
+            .or_else(|| self.session.clone());
+        Some(
+            Proof::new(hold, AuthMethod::Provider(self.provider.clone()), &amr)
+                .with_reference(reference),
+        )
     }
 
     /// Whether its launch is still good.
@@ -107,7 +113,8 @@ impl Check {
 
     /// Whether a webhook, or the person's return, could tell of something new.
     pub(crate) fn is_new_notification(&self, body: &[u8]) -> bool {
-        self.stage != CheckStage::Closed && !self.seen_webhooks.contains(&crypto::stable_hash(&[body]))
+        self.stage != CheckStage::Closed
+            && !self.seen_webhooks.contains(&crypto::stable_hash(&[body]))
     }
 
     pub(crate) fn remember_notification(&mut self, body: &[u8]) {
@@ -147,8 +154,19 @@ pub(crate) enum Status {
 
 impl Progress {
     pub(crate) fn new(check: &Check, status: Status) -> Self {
-        let launch = if status == Status::Open { check.launch.clone() } else { None };
-        Self { id: check.id.clone(), provider: check.provider.clone(), status, launch, guidance: None, misses: 0 }
+        let launch = if status == Status::Open {
+            check.launch.clone()
+        } else {
+            None
+        };
+        Self {
+            id: check.id.clone(),
+            provider: check.provider.clone(),
+            status,
+            launch,
+            guidance: None,
+            misses: 0,
+        }
     }
 
     pub(crate) fn of(hold: &Hold) -> Option<Self> {

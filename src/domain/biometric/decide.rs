@@ -64,12 +64,17 @@ impl Cause {
             Self::WeakMethod => "check-follow-prompts",
             Self::Spoof => "check-spoof",
             Self::NoMatch => "check-no-match",
-            Self::Refused | Self::Enrolled | Self::Denied | Self::Blocked | Self::Deepfake => "check-refused",
+            Self::Refused | Self::Enrolled | Self::Denied | Self::Blocked | Self::Deepfake => {
+                "check-refused"
+            }
         }
     }
 
     pub(crate) fn raises_event(self) -> bool {
-        matches!(self, Self::Enrolled | Self::Denied | Self::Blocked | Self::Deepfake)
+        matches!(
+            self,
+            Self::Enrolled | Self::Denied | Self::Blocked | Self::Deepfake
+        )
     }
 
     /// It is about the person rather than the picture, and points neither way.
@@ -82,7 +87,10 @@ impl Decision {
     pub(crate) fn cause(self) -> Option<Cause> {
         match self {
             Self::Pass | Self::Void => None,
-            Self::Retry(cause) | Self::Review(cause) | Self::Fail(cause) | Self::Exhausted(cause) => Some(cause),
+            Self::Retry(cause)
+            | Self::Review(cause)
+            | Self::Fail(cause)
+            | Self::Exhausted(cause) => Some(cause),
         }
     }
 }
@@ -93,15 +101,27 @@ pub(crate) fn decide(evidence: &Evidence, rules: &Rules, misses: usize) -> Decis
         return Decision::Fail(cause);
     }
     let may_retry = misses < rules.retries;
-    let retry = |cause| if may_retry { Decision::Retry(cause) } else { Decision::Exhausted(cause) };
+    let retry = |cause| {
+        if may_retry {
+            Decision::Retry(cause)
+        } else {
+            Decision::Exhausted(cause)
+        }
+    };
     let can_ask_more = may_retry && evidence.method == Some(LivenessMethod::Passive);
-    match (evidence.quality, liveness(evidence, rules), face(evidence, rules)) {
+    match (
+        evidence.quality,
+        liveness(evidence, rules),
+        face(evidence, rules),
+    ) {
         (Quality::Interrupted, ..) => Decision::Void,
         (Quality::NoFace, ..) => retry(Cause::NoFace),
         (Quality::Poor, ..) => retry(Cause::PoorQuality),
         (_, Liveness::Unknown, _) => retry(Cause::Unclear),
         _ if evidence.concern == Some(Concern::Review) => Decision::Review(Cause::Referred),
-        (_, Liveness::Unclear, _) if rules.level >= Level::High && !can_ask_more => Decision::Review(Cause::Unclear),
+        (_, Liveness::Unclear, _) if rules.level >= Level::High && !can_ask_more => {
+            Decision::Review(Cause::Unclear)
+        }
         (_, Liveness::Live, Match::Grey) if may_retry => Decision::Retry(Cause::GreyMatch),
         (_, Liveness::Live, Match::Grey) => Decision::Review(Cause::GreyMatch),
         (_, Liveness::Live, Match::Strong | Match::NotAsked) => {

@@ -99,7 +99,10 @@ pub(crate) struct Finding {
 
 impl From<Evidence> for Finding {
     fn from(evidence: Evidence) -> Self {
-        Self { evidence, ..Self::default() }
+        Self {
+            evidence,
+            ..Self::default()
+        }
     }
 }
 
@@ -111,7 +114,11 @@ pub(crate) fn excerpt(value: &Value) -> Value {
             _ if depth == 0 || *budget == 0 => Value::Null,
             Value::String(text) if text.len() > 400 => Value::Null,
             Value::String(text) => printable(text, 400).into(),
-            Value::Array(items) => items.iter().take(32).map(|item| truncate(item, depth - 1, budget)).collect(),
+            Value::Array(items) => items
+                .iter()
+                .take(32)
+                .map(|item| truncate(item, depth - 1, budget))
+                .collect(),
             Value::Object(members) => members
                 .iter()
                 .take(32)

@@ -26,8 +26,15 @@ pub(crate) struct Rules {
 impl Rules {
     pub(crate) fn of(app: &App, about: &Subject) -> Self {
         let tier = about.tier.as_deref().and_then(|name| app.tier(name));
-        let route = app.routes.iter().chain([&app.sign_in]).find(|route| route.action == about.action);
-        let layers = [route.and_then(|it| it.biometric.as_ref()), tier.and_then(|it| it.biometric.as_ref())];
+        let route = app
+            .routes
+            .iter()
+            .chain([&app.sign_in])
+            .find(|route| route.action == about.action);
+        let layers = [
+            route.and_then(|it| it.biometric.as_ref()),
+            tier.and_then(|it| it.biometric.as_ref()),
+        ];
         // A tier that a reload has removed is read strictly.
         let level = tier.map_or(Level::High, |tier| Level::of_tier(&tier.name, tier.score));
         Self::layered(level, &layers.into_iter().flatten().collect::<Vec<_>>())
@@ -41,9 +48,15 @@ impl Rules {
             level,
             pass_from: layers.iter().find_map(|it| it.pass_from).unwrap_or(80.0),
             fail_below: layers.iter().find_map(|it| it.fail_below).unwrap_or(50.0),
-            threshold: layers.iter().find_map(|it| it.threshold).unwrap_or(threshold),
+            threshold: layers
+                .iter()
+                .find_map(|it| it.threshold)
+                .unwrap_or(threshold),
             grey_zone: layers.iter().find_map(|it| it.grey_zone).unwrap_or(0.1),
-            method: layers.iter().find_map(|it| it.method).unwrap_or(LivenessMethod::Passive),
+            method: layers
+                .iter()
+                .find_map(|it| it.method)
+                .unwrap_or(LivenessMethod::Passive),
             retries: layers.iter().find_map(|it| it.retries).unwrap_or(1),
             escalate_after: layers.iter().find_map(|it| it.escalate_after).unwrap_or(3),
         }
@@ -51,9 +64,20 @@ impl Rules {
 
     /// Hashes that change exactly when their part of the policy does. `fallback` is the other methods.
     pub(crate) fn versions(&self, model: Option<&str>, fallback: &[&str]) -> Value {
-        let version = |part: Value| format!("{:016x}", crypto::stable_hash(&[part.to_string().as_bytes()]));
-        let thresholds =
-            json!([self.level, self.pass_from, self.fail_below, self.threshold, self.grey_zone, self.method]);
+        let version = |part: Value| {
+            format!(
+                "{:016x}",
+                crypto::stable_hash(&[part.to_string().as_bytes()])
+            )
+        };
+        let thresholds = json!([
+            self.level,
+            self.pass_from,
+            self.fail_below,
+            self.threshold,
+            self.grey_zone,
+            self.method
+        ]);
         json!({
             "model": model,
             "thresholds": version(thresholds),

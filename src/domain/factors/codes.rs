@@ -14,8 +14,17 @@ const ALPHABET: &[u8; 32] = b"abcdefghjkmnpqrstuvwxyz234567890";
 
 /// Sixteen characters, which is 80 bits, in groups of four.
 fn generate() -> String {
-    let letters = crypto::random::<16>().map(|byte| ALPHABET.get(usize::from(byte % 32)).copied().unwrap_or(b'a'));
-    letters.chunks(4).map(String::from_utf8_lossy).collect::<Vec<_>>().join("-")
+    let letters = crypto::random::<16>().map(|byte| {
+        ALPHABET
+            .get(usize::from(byte % 32))
+            .copied()
+            .unwrap_or(b'a')
+    });
+    letters
+        .chunks(4)
+        .map(String::from_utf8_lossy)
+        .collect::<Vec<_>>()
+        .join("-")
 }
 
 fn hash(vault: &Vault, code: &str) -> [u8; 16] {
@@ -37,14 +46,27 @@ impl Factors {
     }
 }
 
-pub(crate) fn check_recovery(vault: &Vault, hold: &Hold, factors: &mut Factors, code: &str) -> Result<Proof, Miss> {
+pub(crate) fn check_recovery(
+    vault: &Vault,
+    hold: &Hold,
+    factors: &mut Factors,
+    code: &str,
+) -> Result<Proof, Miss> {
     let given = hash(vault, code);
-    let index = factors.recovery.iter().position(|known| crypto::same(known, &given));
+    let index = factors
+        .recovery
+        .iter()
+        .position(|known| crypto::same(known, &given));
     factors.recovery.remove(index.ok_or(Miss::WrongCode)?);
     Ok(Proof::new(hold, AuthMethod::Recovery, &["otp"]))
 }
 
-pub(crate) fn check_invitation(vault: &Vault, hold: &Hold, factors: &mut Factors, code: &str) -> Result<Proof, Miss> {
+pub(crate) fn check_invitation(
+    vault: &Vault,
+    hold: &Hold,
+    factors: &mut Factors,
+    code: &str,
+) -> Result<Proof, Miss> {
     let (known, _) = factors.invitation.take().ok_or(Miss::WrongCode)?;
     if !crypto::same(&known, &hash(vault, code)) {
         return Err(Miss::WrongCode);

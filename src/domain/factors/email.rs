@@ -36,13 +36,23 @@ pub(crate) fn withdraw(vault: &Vault, hold: &mut Hold, code: &str) {
     hold.notes.email.retain(|(known, _)| *known != unsent);
 }
 
-pub(crate) fn check(vault: &Vault, hold: &mut Hold, factors: &Factors, code: &str, now: Time) -> Result<Proof, Miss> {
+pub(crate) fn check(
+    vault: &Vault,
+    hold: &mut Hold,
+    factors: &Factors,
+    code: &str,
+    now: Time,
+) -> Result<Proof, Miss> {
     if factors.email.is_none() {
         return Err(Miss::WrongCode);
     }
     let given = hash(vault, hold, code);
-    let (_, expires) =
-        hold.notes.email.iter().rfind(|(known, _)| crypto::same(known, &given)).ok_or(Miss::WrongCode)?;
+    let (_, expires) = hold
+        .notes
+        .email
+        .iter()
+        .rfind(|(known, _)| crypto::same(known, &given))
+        .ok_or(Miss::WrongCode)?;
     if *expires <= now {
         return Err(Miss::ExpiredCode);
     }
@@ -51,5 +61,8 @@ pub(crate) fn check(vault: &Vault, hold: &mut Hold, factors: &Factors, code: &st
 }
 
 fn hash(vault: &Vault, hold: &Hold, code: &str) -> [u8; 16] {
-    vault.tag("mailed code", &[hold.id.as_bytes(), normalise(code).as_bytes()])
+    vault.tag(
+        "mailed code",
+        &[hold.id.as_bytes(), normalise(code).as_bytes()],
+    )
 }

@@ -59,18 +59,32 @@ pub(crate) struct Assurance {
 
 impl Assurance {
     pub(crate) fn of(claims: &Claims, now: Time) -> Self {
-        let time = claims.get("auth_time").and_then(Value::as_f64).map(|seconds| Time((seconds * 1000.0) as i64));
-        let amr = claims.get("amr").and_then(Value::as_array).into_iter().flatten().filter_map(Value::as_str);
+        let time = claims
+            .get("auth_time")
+            .and_then(Value::as_f64)
+            .map(|seconds| Time((seconds * 1000.0) as i64));
+        let amr = claims
+            .get("amr")
+            .and_then(Value::as_array)
+            .into_iter()
+            .flatten()
+            .filter_map(Value::as_str);
         Self {
             time: time.filter(|time| *time <= now + SKEW),
             acr: claims.get("acr").and_then(Value::as_str).map(str::to_owned),
-            amr: amr.take(8).filter(|method| method.len() <= 32).map(str::to_owned).collect(),
+            amr: amr
+                .take(8)
+                .filter(|method| method.len() <= 32)
+                .map(str::to_owned)
+                .collect(),
         }
     }
 
     /// Whether a token of the hold's user shows a step-up since the hold was made.
     pub(crate) fn is_stepped_up(&self, app: &App, hold: &Hold) -> bool {
-        let Some(tier) = hold.about.tier.as_deref().and_then(|name| app.tier(name)) else { return false };
+        let Some(tier) = hold.about.tier.as_deref().and_then(|name| app.tier(name)) else {
+            return false;
+        };
         hold.about.verify.contains(&AuthMethod::Token)
             && !tier.acr.is_empty()
             && judge(self, hold.created, &tier.acr).is_ok()
@@ -78,7 +92,8 @@ impl Assurance {
 
     /// Nothing unless it is stepped up.
     pub(crate) fn prove(&self, app: &App, hold: &Hold) -> Option<Proof> {
-        self.is_stepped_up(app, hold).then(|| proof(hold, AuthMethod::Token, self))
+        self.is_stepped_up(app, hold)
+            .then(|| proof(hold, AuthMethod::Token, self))
     }
 
     pub(crate) fn has_acr(&self, accepted: &[String]) -> bool {
@@ -88,7 +103,10 @@ impl Assurance {
 
 /// A claim that names a user. Some providers' ids are numbers.
 pub(crate) fn user_claim(claims: &Claims, name: &str) -> Option<String> {
-    let is_unproven = name == "email" && claims.get("email_verified").is_some_and(|it| it == false || it == "false");
+    let is_unproven = name == "email"
+        && claims
+            .get("email_verified")
+            .is_some_and(|it| it == false || it == "false");
     match claims.get(name).filter(|_| !is_unproven)? {
         Value::String(text) => Some(text.clone()),
         Value::Number(number) => Some(number.to_string()),
@@ -110,7 +128,9 @@ pub(crate) fn check_id_token(
     hold.notes.oidc = None;
     let claims = claims?;
     let text = |name| claims.get(name).and_then(Value::as_str);
-    if text("nonce") != Some(&flow.nonce) || text("azp").is_some_and(|party| party != provider.client_id) {
+    if text("nonce") != Some(&flow.nonce)
+        || text("azp").is_some_and(|party| party != provider.client_id)
+    {
         return Err(Miss::BadToken);
     }
     let name = user_claim(&claims, &provider.user_claim).ok_or(Miss::OtherPerson)?;
@@ -123,7 +143,11 @@ pub(crate) fn check_id_token(
     }
     let assurance = Assurance::of(&claims, now);
     judge(&assurance, flow.began, &provider.acr)?;
-    Ok(proof(hold, AuthMethod::Provider(flow.provider.clone()), &assurance))
+    Ok(proof(
+        hold,
+        AuthMethod::Provider(flow.provider.clone()),
+        &assurance,
+    ))
 }
 
 /// Requires an authentication since `began`, at one of the `acr` levels if there are any.
@@ -151,12 +175,31 @@ mod tests {
     #[test]
     fn only_a_new_authentication_at_the_wanted_level_counts() {
         let began = Time(1_800_000_000_000);
-        let verdict =
-            |claims: Value| judge(&Assurance::of(claims.as_object().unwrap(), began), began, &["mfa".to_owned()]);
-        assert_eq!(verdict(json!({"auth_time": 1_800_000_002, "acr": "mfa"})), Ok(()));
-        assert_eq!(verdict(json!({"auth_time": 1_800_000_002, "acr": "pwd"})), Err(Miss::TooWeak));
-        for time in [Value::Null, json!(1_799_999_000), json!(1_800_000_002_000u64), json!("1800000002")] {
-            assert_eq!(verdict(json!({"iat": 1_800_000_002, "auth_time": time, "acr": "mfa"})), Err(Miss::NotFresh));
+        let verdict = |claims: Value| {
+            judge(
+                &Assurance::of(claims.as_object().unwrap(), began),
+                began,
+                &["mfa".to_owned()],
+            )
+        };
+        assert_eq!(
+            verdict(json!({"auth_time": 1_800_000_002, "acr": "mfa"})),
+            Ok(())
+        );
+        assert_eq!(
+            verdict(json!({"auth_time": 1_800_000_002, "acr": "pwd"})),
+            Err(Miss::TooWeak)
+        );
+        for time in [
+            Value::Null,
+            json!(1_799_999_000),
+            json!(1_800_000_002_000u64),
+            json!("1800000002"),
+        ] {
+            assert_eq!(
+                verdict(json!({"iat": 1_800_000_002, "auth_time": time, "acr": "mfa"})),
+                Err(Miss::NotFresh)
+            );
         }
     }
 }

@@ -35,7 +35,11 @@ impl NamedPasskey {
 /// The options for `navigator.credentials.get`. The challenge is kept in the hold.
 pub(crate) fn challenge(app: &App, hold: &mut Hold, factors: Factors) -> Option<Value> {
     let passkeys = app.step_up.passkeys.as_ref()?;
-    let keys: Vec<_> = factors.passkeys.into_iter().map(|named| named.key).collect();
+    let keys: Vec<_> = factors
+        .passkeys
+        .into_iter()
+        .map(|named| named.key)
+        .collect();
     let (mut options, state) = passkeys.webauthn.start_passkey_authentication(&keys).ok()?;
     if hold.about.kind == Kind::Anonymous {
         // The list would show an unauthenticated caller that the user exists.
@@ -45,15 +49,30 @@ pub(crate) fn challenge(app: &App, hold: &mut Hold, factors: Factors) -> Option<
     Some(json!(options))
 }
 
-pub(crate) fn check(app: &App, hold: &mut Hold, factors: &mut Factors, assertion: Value) -> Result<Proof, Miss> {
+pub(crate) fn check(
+    app: &App,
+    hold: &mut Hold,
+    factors: &mut Factors,
+    assertion: Value,
+) -> Result<Proof, Miss> {
     let passkeys = app.step_up.passkeys.as_ref().ok_or(Miss::Passkey)?;
     let state = hold.notes.passkey.take().ok_or(Miss::Passkey)?;
     let assertion = serde_json::from_value(assertion).map_err(|_| Miss::Passkey)?;
-    let result = passkeys.webauthn.finish_passkey_authentication(&assertion, &state);
+    let result = passkeys
+        .webauthn
+        .finish_passkey_authentication(&assertion, &state);
     let result = result.map_err(|error| refuse(passkeys, &error))?;
     // The challenge has a copy of the key, which may have been removed since.
-    factors.passkeys.iter_mut().find_map(|named| named.key.update_credential(&result)).ok_or(Miss::Passkey)?;
-    let storage = if result.backup_eligible() { "swk" } else { "hwk" };
+    factors
+        .passkeys
+        .iter_mut()
+        .find_map(|named| named.key.update_credential(&result))
+        .ok_or(Miss::Passkey)?;
+    let storage = if result.backup_eligible() {
+        "swk"
+    } else {
+        "hwk"
+    };
     Ok(Proof::new(hold, AuthMethod::Passkey, &[storage, "user"]))
 }
 
@@ -65,14 +84,24 @@ pub(crate) fn begin_enrolment(
     factors: &Factors,
 ) -> Result<Value, Miss> {
     let user = &hold.about.user;
-    let handle = Uuid::from_bytes(vault.tag("passkey user", &[hold.about.app.as_bytes(), user.as_bytes()]));
-    let known = factors.passkeys.iter().map(|named| named.key.cred_id().clone()).collect();
-    let started = passkeys.webauthn.start_passkey_registration(handle, user, user, Some(known));
+    let handle = Uuid::from_bytes(vault.tag(
+        "passkey user",
+        &[hold.about.app.as_bytes(), user.as_bytes()],
+    ));
+    let known = factors
+        .passkeys
+        .iter()
+        .map(|named| named.key.cred_id().clone())
+        .collect();
+    let started = passkeys
+        .webauthn
+        .start_passkey_registration(handle, user, user, Some(known));
     let (options, state) = started.map_err(|error| refuse(passkeys, &error))?;
     hold.notes.new_passkey = Some(state);
     let mut options = json!(options);
     // A key that the authenticator can find by itself also works where nobody is signed in.
-    if let Some(Value::Object(selection)) = options.pointer_mut("/publicKey/authenticatorSelection") {
+    if let Some(Value::Object(selection)) = options.pointer_mut("/publicKey/authenticatorSelection")
+    {
         selection.insert("residentKey".to_owned(), "preferred".into());
     }
     Ok(options)
@@ -88,7 +117,9 @@ pub(crate) fn finish_enrolment(
 ) -> Result<(), Miss> {
     let state = hold.notes.new_passkey.take().ok_or(Miss::Passkey)?;
     let credential = serde_json::from_value(credential).map_err(|_| Miss::Passkey)?;
-    let key = passkeys.webauthn.finish_passkey_registration(&credential, &state);
+    let key = passkeys
+        .webauthn
+        .finish_passkey_registration(&credential, &state);
     let key = key.map_err(|error| refuse(passkeys, &error))?;
     if factors.passkeys.len() >= MAX_PASSKEYS {
         return Err(Miss::TooManyPasskeys);
@@ -97,11 +128,19 @@ pub(crate) fn finish_enrolment(
     if name.is_empty() {
         name = hold.about.agent.name();
     }
-    factors.passkeys.push(NamedPasskey { name, created: now, key });
+    factors.passkeys.push(NamedPasskey {
+        name,
+        created: now,
+        key,
+    });
     Ok(())
 }
 
 fn refuse(passkeys: &Passkeys, error: &WebauthnError) -> Miss {
-    tracing::warn!(rp_id = passkeys.rp_id, origins = passkeys.origins.join(" "), "refused a passkey: {error}");
+    tracing::warn!(
+        rp_id = passkeys.rp_id,
+        origins = passkeys.origins.join(" "),
+        "refused a passkey: {error}"
+    );
     Miss::Passkey
 }

@@ -22,20 +22,34 @@ pub(crate) struct Totp {
 
 impl Totp {
     pub(crate) fn generate() -> Self {
-        Self { secret: crypto::random::<20>().to_vec(), last_step: 0 }
+        Self {
+            secret: crypto::random::<20>().to_vec(),
+            last_step: 0,
+        }
     }
 
     /// Reads a secret in base32, however it is spaced, cased or padded.
     pub(crate) fn parse(text: &str) -> Result<Self, &'static str> {
-        let digits: String = text.chars().filter(|c| !c.is_whitespace() && !matches!(c, '-' | '=')).collect();
-        let secret = Secret::try_from_base32(digits.to_ascii_uppercase()).ok().map(|secret| secret.as_bytes().to_vec());
+        let digits: String = text
+            .chars()
+            .filter(|c| !c.is_whitespace() && !matches!(c, '-' | '='))
+            .collect();
+        let secret = Secret::try_from_base32(digits.to_ascii_uppercase())
+            .ok()
+            .map(|secret| secret.as_bytes().to_vec());
         let secret = secret.filter(|secret| (10..=128).contains(&secret.len()));
-        secret.map(|secret| Self { secret, last_step: 0 }).ok_or("expected a secret of 16 or more base32 characters")
+        secret
+            .map(|secret| Self {
+                secret,
+                last_step: 0,
+            })
+            .ok_or("expected a secret of 16 or more base32 characters")
     }
 
     /// Takes the place of `old`. Setting the same secret again must not make used codes good.
     pub(crate) fn succeed(self, old: Option<Self>) -> Self {
-        old.filter(|old| crypto::same(&old.secret, &self.secret)).unwrap_or(self)
+        old.filter(|old| crypto::same(&old.secret, &self.secret))
+            .unwrap_or(self)
     }
 
     /// Counts every code that could have been accepted by now as used.
@@ -49,17 +63,28 @@ impl Totp {
 
     /// What a QR code for an authenticator app holds.
     pub(crate) fn url(&self, issuer: &str, user: &str) -> String {
-        let (issuer, user) = (crate::util::http_client::segment(issuer), crate::util::http_client::segment(user));
-        format!("otpauth://totp/{issuer}:{user}?secret={}&issuer={issuer}", self.base32())
+        let (issuer, user) = (
+            crate::util::http_client::segment(issuer),
+            crate::util::http_client::segment(user),
+        );
+        format!(
+            "otpauth://totp/{issuer}:{user}?secret={}&issuer={issuer}",
+            self.base32()
+        )
     }
 
     pub(crate) fn code(&self, now: Time) -> String {
-        self.generator(0).generate(now.seconds().unsigned_abs()).to_string()
+        self.generator(0)
+            .generate(now.seconds().unsigned_abs())
+            .to_string()
     }
 
     fn generator(&self, skew: u16) -> totp_rs::Totp {
         // Many enrolled secrets have 80 bits, which the strict builder refuses.
-        Builder::new().with_secret(Secret::new(self.secret.clone().into())).with_skew(skew).build_noncompliant()
+        Builder::new()
+            .with_secret(Secret::new(self.secret.clone().into()))
+            .with_skew(skew)
+            .build_noncompliant()
     }
 
     /// Accepts a code of this step or the next or last, unless that step or a later one was used.
@@ -74,7 +99,10 @@ impl Totp {
             None => {
                 if let Some(step) = self.generator(SUSPECT_SKEW).check(&code, seconds) {
                     let steps = step.cast_signed() - now.seconds() / 30;
-                    tracing::warn!(steps, "refused a TOTP code from another time; probable clock skew");
+                    tracing::warn!(
+                        steps,
+                        "refused a TOTP code from another time; probable clock skew"
+                    );
                 }
                 Err(Miss::WrongCode)
             }
@@ -82,8 +110,17 @@ impl Totp {
     }
 }
 
-pub(crate) fn check(hold: &Hold, factors: &mut Factors, code: &str, now: Time) -> Result<Proof, Miss> {
-    factors.totp.as_mut().ok_or(Miss::WrongCode)?.spend(code, now)?;
+pub(crate) fn check(
+    hold: &Hold,
+    factors: &mut Factors,
+    code: &str,
+    now: Time,
+) -> Result<Proof, Miss> {
+    factors
+        .totp
+        .as_mut()
+        .ok_or(Miss::WrongCode)?
+        .spend(code, now)?;
     Ok(Proof::new(hold, AuthMethod::Totp, &["otp"]))
 }
 
@@ -100,11 +137,21 @@ mod tests {
     fn a_code_is_good_once_and_for_one_step_either_way() {
         let at = |seconds: i64| Time(seconds * 1000);
         assert_eq!(totp().code(at(1_111_111_109)), "081804");
-        for (offset, result) in [(-30, Ok(())), (30, Ok(())), (-90, Err(Miss::WrongCode)), (90, Err(Miss::WrongCode))] {
+        for (offset, result) in [
+            (-30, Ok(())),
+            (30, Ok(())),
+            (-90, Err(Miss::WrongCode)),
+            (90, Err(Miss::WrongCode)),
+        ] {
             assert_eq!(totp().spend("081 804", at(1_111_111_109 + offset)), result);
         }
         let mut used = totp();
         used.spend("081804", at(1_111_111_109)).unwrap();
-        assert_eq!(totp().succeed(Some(used)).spend("081804", at(1_111_111_109)), Err(Miss::UsedCode));
+        assert_eq!(
+            totp()
+                .succeed(Some(used))
+                .spend("081804", at(1_111_111_109)),
+            Err(Miss::UsedCode)
+        );
     }
 }

@@ -77,7 +77,12 @@ pub(crate) struct Origin {
 }
 
 impl Status {
-    pub(crate) const ALL: [Self; 4] = [Self::Open, Self::Confirmed, Self::Dismissed, Self::Escalated];
+    pub(crate) const ALL: [Self; 4] = [
+        Self::Open,
+        Self::Confirmed,
+        Self::Dismissed,
+        Self::Escalated,
+    ];
 
     pub(crate) fn name(self) -> &'static str {
         match self {
@@ -105,7 +110,11 @@ impl Event {
             severity,
             status: Status::Open,
             flag,
-            evidence: if evidence.is_null() { json!({}) } else { evidence },
+            evidence: if evidence.is_null() {
+                json!({})
+            } else {
+                evidence
+            },
             request,
             latest: None,
             count: 1,
@@ -119,12 +128,19 @@ impl Event {
         self.count += repeat.count;
         self.last = self.last.max(repeat.last);
         let last = repeat.latest.as_ref().unwrap_or(&repeat.request);
-        if last.origin.device == self.request.origin.device && last.decision != self.request.decision {
+        if last.origin.device == self.request.origin.device
+            && last.decision != self.request.decision
+        {
             self.latest = Some(last.clone());
         }
         for origin in std::iter::once(&repeat.request.origin).chain(&repeat.origins) {
-            let is_same = |known: &Origin| known.device == origin.device && known.place.country == origin.place.country;
-            if self.origins.len() < MAX_ORIGINS && !is_same(&self.request.origin) && !self.origins.iter().any(is_same) {
+            let is_same = |known: &Origin| {
+                known.device == origin.device && known.place.country == origin.place.country
+            };
+            if self.origins.len() < MAX_ORIGINS
+                && !is_same(&self.request.origin)
+                && !self.origins.iter().any(is_same)
+            {
                 self.origins.push(origin.clone());
             }
         }
@@ -166,7 +182,11 @@ impl Request {
             user: about.user,
             time: hold.created,
             action: about.action,
-            outcome: if about.require == 0 { Outcome::Review } else { Outcome::StepUp },
+            outcome: if about.require == 0 {
+                Outcome::Review
+            } else {
+                Outcome::StepUp
+            },
             shadow: false,
             score: about.score,
             tier: about.tier,

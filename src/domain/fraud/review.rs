@@ -47,8 +47,11 @@ impl Flag {
 }
 
 impl Action {
-    pub(crate) const NAMES: [(&str, Self); 3] =
-        [("confirm_fraud", Self::ConfirmFraud), ("dismiss", Self::Dismiss), ("escalate", Self::Escalate)];
+    pub(crate) const NAMES: [(&str, Self); 3] = [
+        ("confirm_fraud", Self::ConfirmFraud),
+        ("dismiss", Self::Dismiss),
+        ("escalate", Self::Escalate),
+    ];
 
     pub(crate) fn flag(self) -> Flag {
         match self {
@@ -73,7 +76,10 @@ impl Verdict {
     }
 
     pub(crate) fn view(&self) -> Value {
-        joined(self.request.view(), json!({"flag": self.flag, "review": self.review}))
+        joined(
+            self.request.view(),
+            json!({"flag": self.flag, "review": self.review}),
+        )
     }
 
     /// As `backtest` reads it. A decision that is still in doubt has no label.

@@ -17,8 +17,20 @@ pub(crate) struct Tally {
 }
 
 impl Tally {
-    pub(crate) fn new(app: &str, action: &str, rule: &str, fate: &'static str, amount: i64) -> Self {
-        Self { app: app.to_owned(), action: action.to_owned(), rule: rule.to_owned(), fate, amount }
+    pub(crate) fn new(
+        app: &str,
+        action: &str,
+        rule: &str,
+        fate: &'static str,
+        amount: i64,
+    ) -> Self {
+        Self {
+            app: app.to_owned(),
+            action: action.to_owned(),
+            rule: rule.to_owned(),
+            fate,
+            amount,
+        }
     }
 
     /// What a hold adds by coming to its present state.
@@ -29,9 +41,13 @@ impl Tally {
             State::Released => "passed",
             State::Cancelled | State::Expired => "abandoned",
             State::Failed => "failed",
-            State::Pending | State::InReview | State::Verified | State::OutcomeUnknown => return Vec::new(),
+            State::Pending | State::InReview | State::Verified | State::OutcomeUnknown => {
+                return Vec::new();
+            }
         };
-        rules(&about.reasons).map(|rule| Self::new(&about.app, &about.action, rule, fate, 1)).collect()
+        rules(&about.reasons)
+            .map(|rule| Self::new(&about.app, &about.action, rule, fate, 1))
+            .collect()
     }
 }
 

@@ -50,12 +50,17 @@ impl<'a> Area<'a> {
         if precision == Precision::Country && country.is_empty() {
             return None;
         }
-        Some(Self { centre, country, precision })
+        Some(Self {
+            centre,
+            country,
+            precision,
+        })
     }
 
     /// For a position that was stored with its [`Place::name`].
     pub(crate) fn named(centre: Position, name: &'a str) -> Option<Self> {
-        let is_code = |text: &str| text.len() == 2 && text.bytes().all(|byte| byte.is_ascii_uppercase());
+        let is_code =
+            |text: &str| text.len() == 2 && text.bytes().all(|byte| byte.is_ascii_uppercase());
         match name.rsplit_once(", ") {
             Some((city, country)) if is_code(country) => Self::new(centre, city, country),
             _ if is_code(name) => Self::new(centre, "", name),

@@ -51,11 +51,29 @@ impl Agent {
     pub(crate) fn parse(user_agent: &str, hints: &str) -> Self {
         let text = printable(user_agent, MAX_CHARS);
         let claims = format!("{user_agent} {hints}").to_lowercase();
-        let emulator = EMULATORS.iter().find(|marker| claims.contains(**marker)).map(|&marker| marker.to_owned());
-        let parsed = woothee::parser::Parser::new().parse(&text).unwrap_or_default();
-        let known = |name: &str| if name == woothee::woothee::VALUE_UNKNOWN { String::new() } else { name.to_owned() };
-        let (browser, system, kind) = (known(parsed.name), known(parsed.os), known(parsed.category));
-        Self { text, browser, system, kind, emulator }
+        let emulator = EMULATORS
+            .iter()
+            .find(|marker| claims.contains(**marker))
+            .map(|&marker| marker.to_owned());
+        let parsed = woothee::parser::Parser::new()
+            .parse(&text)
+            .unwrap_or_default();
+        let known = |name: &str| {
+            if name == woothee::woothee::VALUE_UNKNOWN {
+                String::new()
+            } else {
+                name.to_owned()
+            }
+        };
+        let (browser, system, kind) =
+            (known(parsed.name), known(parsed.os), known(parsed.category));
+        Self {
+            text,
+            browser,
+            system,
+            kind,
+            emulator,
+        }
     }
 
     /// `Firefox on Linux`, or as much of that as is known.

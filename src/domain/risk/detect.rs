@@ -27,11 +27,21 @@ pub(super) fn run(case: &Case<'_>, matched: &RouteMatch<'_>, profile: &Profile) 
     if signals.exempt.has_address(case.address) {
         return detected;
     }
-    for enabled in signals.on.iter().filter(|enabled| !enabled.exempt.has_address(case.address)) {
-        let Some(evidence) = evidence(enabled.signal, case, matched, profile) else { continue };
+    for enabled in signals
+        .on
+        .iter()
+        .filter(|enabled| !enabled.exempt.has_address(case.address))
+    {
+        let Some(evidence) = evidence(enabled.signal, case, matched, profile) else {
+            continue;
+        };
         let (severity, flag) = weight(enabled.signal);
         let reason = super::score::reason(enabled.signal.name(), enabled.score);
-        detected.reasons.push(Reason { severity: Some(severity), evidence, ..reason });
+        detected.reasons.push(Reason {
+            severity: Some(severity),
+            evidence,
+            ..reason
+        });
         detected.bits |= enabled.signal.bit();
         detected.flag = detected.flag.max(flag);
     }
@@ -52,7 +62,12 @@ fn weight(signal: Signal) -> (Severity, Flag) {
     }
 }
 
-fn evidence(signal: Signal, case: &Case<'_>, matched: &RouteMatch<'_>, profile: &Profile) -> Option<Value> {
+fn evidence(
+    signal: Signal,
+    case: &Case<'_>,
+    matched: &RouteMatch<'_>,
+    profile: &Profile,
+) -> Option<Value> {
     let signals = &case.app.signals;
     match signal {
         Signal::ImpossibleTravel => impossible_travel(case, profile),
@@ -62,14 +77,17 @@ fn evidence(signal: Signal, case: &Case<'_>, matched: &RouteMatch<'_>, profile: 
         Signal::RapidFire if matched.route.action == SIGN_IN => None,
         Signal::RapidFire => burst(case, &profile.requests, signals.rapid_fire, 1),
         Signal::NewDeviceAndCountry => new_device_and_country(case, profile),
-        Signal::AnonymousNetwork => {
-            case.place.is_anonymous.then(|| json!({"address": case.address, "asn": case.place.asn}))
-        }
+        Signal::AnonymousNetwork => case
+            .place
+            .is_anonymous
+            .then(|| json!({"address": case.address, "asn": case.place.asn})),
         Signal::SpendingSpike => spending_spike(case, matched, profile),
         Signal::FailedSignIns => burst(case, &profile.failed_sign_ins, signals.failed_sign_ins, 0),
         Signal::FailedStepUps => burst(case, &profile.failed_step_ups, signals.failed_step_ups, 0),
         Signal::Unfamiliar => {
-            let surprise = profile.habits.surprise(&Traits::of(case), case.population, case.now)?;
+            let surprise = profile
+                .habits
+                .surprise(&Traits::of(case), case.population, case.now)?;
             (surprise.bits() >= signals.unfamiliar_threshold).then(|| surprise.evidence())
         }
     }
@@ -119,7 +137,8 @@ fn least_km(case: &Case<'_>, from: &Sighting, here: Area<'_>) -> Option<f64> {
 
 fn spot(name: &str, position: Position, time: Time) -> Value {
     // Widening shows digits that the database never had.
-    let [latitude, longitude] = [position.latitude, position.longitude].map(|it| (f64::from(it) * 1e4).round() / 1e4);
+    let [latitude, longitude] =
+        [position.latitude, position.longitude].map(|it| (f64::from(it) * 1e4).round() / 1e4);
     json!({
         "place": name,
         "latitude": latitude,
@@ -141,13 +160,17 @@ pub(crate) struct Departure {
 impl Departure {
     /// Reads back what [`spot`] wrote.
     pub(crate) fn among(reasons: &[Reason]) -> Option<Self> {
-        let travel = reasons.iter().find(|reason| reason.name == Signal::ImpossibleTravel.name())?;
+        let travel = reasons
+            .iter()
+            .find(|reason| reason.name == Signal::ImpossibleTravel.name())?;
         let from = travel.evidence.get("from")?;
         let degrees = |name: &str| Some(from.get(name)?.as_f64()? as f32);
         Some(Self {
             name: from.get("place")?.as_str()?.into(),
             degrees: (degrees("latitude")?, degrees("longitude")?),
-            radius_km: from.get("radius_km").and_then(|radius| radius.as_u64()?.try_into().ok()),
+            radius_km: from
+                .get("radius_km")
+                .and_then(|radius| radius.as_u64()?.try_into().ok()),
             at: from.get("time")?.as_str()?.parse().ok()?,
         })
     }
@@ -160,7 +183,10 @@ impl Departure {
 }
 
 fn device_switch(case: &Case<'_>, profile: &Profile) -> Option<Value> {
-    let other = profile.devices.iter().rfind(|device| device.id != case.device)?;
+    let other = profile
+        .devices
+        .iter()
+        .rfind(|device| device.id != case.device)?;
     let ago = case.now.since(other.last);
     (ago <= case.app.signals.device_switch_within).then(|| {
         json!({"device": case.agent.name(), "other_device": other.name, "other_device_id": format!("{:016x}", other.id), "seconds_ago": ago.as_secs()})
@@ -168,19 +194,32 @@ fn device_switch(case: &Case<'_>, profile: &Profile) -> Option<Value> {
 }
 
 fn emulator(case: &Case<'_>, profile: &Profile) -> Option<Value> {
-    let reported = || profile.emulators.iter().find(|(device, at, _)| *device == case.device && *at > case.now - DAY);
-    let marker = case.agent.emulator.as_deref().or_else(|| reported().map(|(.., marker)| &**marker))?;
+    let reported = || {
+        profile
+            .emulators
+            .iter()
+            .find(|(device, at, _)| *device == case.device && *at > case.now - DAY)
+    };
+    let marker = case
+        .agent
+        .emulator
+        .as_deref()
+        .or_else(|| reported().map(|(.., marker)| &**marker))?;
     Some(json!({"marker": marker, "user_agent": case.agent.text}))
 }
 
 fn country_change(case: &Case<'_>, profile: &Profile) -> Option<Value> {
-    let (_, before) = profile.sessions.iter().rfind(|(session, _)| *session == case.session as u32)?;
+    let (_, before) = profile
+        .sessions
+        .iter()
+        .rfind(|(session, _)| *session == case.session as u32)?;
     (*before != case.country()? && !is_excused_move(case, profile))
         .then(|| json!({"from": String::from_utf8_lossy(before), "to": case.place.country}))
 }
 
 fn new_device_and_country(case: &Case<'_>, profile: &Profile) -> Option<Value> {
-    let are_new = profile.device(case.device).is_none() && !profile.countries.contains(&case.country()?);
+    let are_new =
+        profile.device(case.device).is_none() && !profile.countries.contains(&case.country()?);
     (are_new && !profile.is_new() && !is_excused_relay(case)).then(|| {
         let known: Vec<_> = profile.countries.iter().map(|country| String::from_utf8_lossy(country)).collect();
         json!({"device": case.agent.name(), "country": case.place.country, "known_countries": known})

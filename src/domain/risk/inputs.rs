@@ -29,10 +29,18 @@ impl<'a> Reading<'a> {
         profile: &'a Profile,
         signals: u32,
     ) -> impl Iterator<Item = Self> {
-        let count = matched.fields.iter().fold(1, |count: usize, field| count.saturating_mul(field.readings.len()));
+        let count = matched.fields.iter().fold(1, |count: usize, field| {
+            count.saturating_mul(field.readings.len())
+        });
         let is_listable = count <= MAX_COMBINATIONS;
         let numbers = 0..if is_listable { count } else { 1 };
-        numbers.map(move |number| Self { case, matched, profile, signals, combination: is_listable.then_some(number) })
+        numbers.map(move |number| Self {
+            case,
+            matched,
+            profile,
+            signals,
+            combination: is_listable.then_some(number),
+        })
     }
 
     fn field(&self, place: usize) -> Option<&'a field::Reading> {
@@ -40,18 +48,35 @@ impl<'a> Reading<'a> {
         if let [only] = readings.as_slice() {
             return Some(only);
         }
-        let below: usize =
-            self.matched.fields.iter().take(place).map(|field| field.readings.len()).fold(1, usize::saturating_mul);
-        readings.get(self.combination?.checked_div(below)?.checked_rem(readings.len())?)
+        let below: usize = self
+            .matched
+            .fields
+            .iter()
+            .take(place)
+            .map(|field| field.readings.len())
+            .fold(1, usize::saturating_mul);
+        readings.get(
+            self.combination?
+                .checked_div(below)?
+                .checked_rem(readings.len())?,
+        )
     }
 
     fn fact(&self, fact: Fact) -> Value<'a> {
         let Self { case, profile, .. } = *self;
         let text = |text: &'a str| Value::Text(text.into());
         let days = |since: Option<Time>| {
-            Value::Number(since.map_or(0, |since| case.now.since(since).as_secs() / DAY.as_secs()).into())
+            Value::Number(
+                since
+                    .map_or(0, |since| case.now.since(since).as_secs() / DAY.as_secs())
+                    .into(),
+            )
         };
-        let local = || case.now.timestamp().to_zoned_datetime(case.app.timezone.clone());
+        let local = || {
+            case.now
+                .timestamp()
+                .to_zoned_datetime(case.app.timezone.clone())
+        };
         match fact {
             Fact::UserName => text(case.user),
             Fact::UserIsNew => Value::Bool(profile.is_new()),
@@ -69,7 +94,10 @@ impl<'a> Reading<'a> {
             Fact::NetworkIsAnonymous => Value::Bool(case.place.is_anonymous),
             Fact::PlaceCountry => text(&case.place.country),
             Fact::PlaceCity => text(&case.place.city),
-            Fact::PlaceIsNewCountry => Value::Bool(case.country().is_some_and(|it| !profile.countries.contains(&it))),
+            Fact::PlaceIsNewCountry => Value::Bool(
+                case.country()
+                    .is_some_and(|it| !profile.countries.contains(&it)),
+            ),
             Fact::TimeHour => Value::Number(local().hour().into()),
             Fact::TimeWeekday => Value::Number(local().weekday().to_monday_one_offset().into()),
             Fact::Fired(signal) => Value::Bool(self.signals & signal.bit() != 0),
@@ -85,9 +113,13 @@ impl Inputs for Reading<'_> {
                 Some(field::Reading::Text(text)) => Value::Text(text.into()),
                 Some(field::Reading::Unknown) | None => Value::Unknown,
             },
-            Input::HasField(place) => {
-                self.matched.fields.get(*place).filter(|it| !it.may_be_hidden).map(|it| !it.typed.is_empty()).into()
-            }
+            Input::HasField(place) => self
+                .matched
+                .fields
+                .get(*place)
+                .filter(|it| !it.may_be_hidden)
+                .map(|it| !it.typed.is_empty())
+                .into(),
             Input::Fact(fact) => self.fact(*fact),
             Input::Params(_) | Input::Headers(_) => Value::Unknown,
         }
@@ -98,12 +130,17 @@ impl Inputs for Reading<'_> {
         let number = |number: Option<Decimal>| number.map_or(Value::Unknown, Value::Number);
         match (query.measure, &value) {
             (Measure::Sum | Measure::Count, Value::Number(own)) => {
-                let past = self.profile.total(query.key).map_or(Some(Decimal::ZERO), |total| total.within(window, now));
+                let past = self
+                    .profile
+                    .total(query.key)
+                    .map_or(Some(Decimal::ZERO), |total| total.within(window, now));
                 number(past.and_then(|past| past.checked_add(*own)))
             }
             (Measure::Sum | Measure::Count, _) => Value::Unknown,
             (Measure::FirstSeen | Measure::Distinct, _) => {
-                let Some(id) = series::identify(&value) else { return Value::Unknown };
+                let Some(id) = series::identify(&value) else {
+                    return Value::Unknown;
+                };
                 let seen = self.profile.seen(query.key);
                 let is_new = !seen.is_some_and(|seen| seen.has(id, window, now));
                 if query.measure == Measure::FirstSeen {

@@ -44,7 +44,9 @@ impl Receipt {
     /// For a request of which no byte reached the app.
     pub(crate) fn refund(&self, profile: &mut Profile) {
         for (key, amount) in &self.amounts {
-            slot(&mut profile.totals, *key).into_iter().for_each(|total| total.refund(*amount, self.at));
+            slot(&mut profile.totals, *key)
+                .into_iter()
+                .for_each(|total| total.refund(*amount, self.at));
         }
     }
 }
@@ -69,26 +71,44 @@ impl Profile {
     /// Records that something other than its user agent, such as a biometric provider, gave a device away.
     pub(crate) fn note_emulator(&mut self, device: u64, marker: &str, now: Time) {
         let report = (device, now, crate::util::text::printable(marker, 64).into());
-        touch(&mut self.emulators, MAX_EMULATORS, report, |(known, ..)| *known == device);
+        touch(&mut self.emulators, MAX_EMULATORS, report, |(known, ..)| {
+            *known == device
+        });
     }
 
     /// Makes the device, network and place of a fraudulent request unfamiliar again, along with
     /// whatever values were last sent while that device was in use. A country that another device
     /// was last seen in stays.
-    pub(crate) fn unlearn(&mut self, device: u64, place: &Place, traits: &Traits, departure: Option<&Departure>) {
+    pub(crate) fn unlearn(
+        &mut self,
+        device: u64,
+        place: &Place,
+        traits: &Traits,
+        departure: Option<&Departure>,
+    ) {
         if let Some(Device { first, last, .. }) = self.device(device).cloned() {
-            self.seen.iter_mut().for_each(|(_, seen)| seen.forget(first, last));
+            self.seen
+                .iter_mut()
+                .for_each(|(_, seen)| seen.forget(first, last));
         }
         self.devices.retain(|known| known.id != device);
         self.pairs.retain(|(known, _)| *known != device as u32);
-        let is_in_use = self.sightings.iter().any(|it| it.device != device && it.name.ends_with(&place.country));
+        let is_in_use = self
+            .sightings
+            .iter()
+            .any(|it| it.device != device && it.name.ends_with(&place.country));
         // With no place left to differ from, the thief's next request would look innocent.
         self.sightings.retain(|sighting| {
             let is_tainted = sighting.device == device && *sighting.name == place.name();
-            !is_tainted || departure.inspect(|departure| departure.put_back(sighting)).is_some()
+            !is_tainted
+                || departure
+                    .inspect(|departure| departure.put_back(sighting))
+                    .is_some()
         });
-        self.countries.retain(|country| is_in_use || country != place.country.as_bytes());
-        self.sessions.retain(|(_, country)| self.countries.contains(country));
+        self.countries
+            .retain(|country| is_in_use || country != place.country.as_bytes());
+        self.sessions
+            .retain(|(_, country)| self.countries.contains(country));
         self.habits.forget(traits);
     }
 }
@@ -97,18 +117,26 @@ impl Profile {
 pub(super) fn note_request(case: &Case<'_>, profile: &mut Profile) {
     let signals = &case.app.signals;
     if signals.is_on(Signal::RapidFire) {
-        profile.requests.add(case.now, signals.rapid_fire.within, signals.rapid_fire.more_than);
+        profile.requests.add(
+            case.now,
+            signals.rapid_fire.within,
+            signals.rapid_fire.more_than,
+        );
     }
 }
 
 /// Adds a request that is being sent to the totals, at its largest reading.
 pub(super) fn add_totals(case: &Case<'_>, profile: &mut Profile) -> Receipt {
-    let mut receipt = Receipt { at: case.now, amounts: SmallVec::new() };
+    let mut receipt = Receipt {
+        at: case.now,
+        amounts: SmallVec::new(),
+    };
     for (matched, tracked) in tracked(case).filter(|(_, tracked)| tracked.is_total) {
-        let amounts = Reading::all(case, matched, profile, 0).map(|reading| match tracked.value(&reading) {
-            Value::Number(amount) => amount,
-            _ => series::UNKNOWN,
-        });
+        let amounts =
+            Reading::all(case, matched, profile, 0).map(|reading| match tracked.value(&reading) {
+                Value::Number(amount) => amount,
+                _ => series::UNKNOWN,
+            });
         let amount = amounts.max().unwrap_or(series::UNKNOWN);
         slot(&mut profile.totals, tracked.key)
             .into_iter()
@@ -121,8 +149,13 @@ pub(super) fn add_totals(case: &Case<'_>, profile: &mut Profile) -> Receipt {
 /// Each series that the request feeds, once: routes that share an action share its series.
 fn tracked<'a>(case: &Case<'a>) -> impl Iterator<Item = (&'a RouteMatch<'a>, &'a Tracked)> {
     let mut done = SmallVec::<[u64; 4]>::new();
-    let all =
-        case.matches.iter().flat_map(|matched| matched.route.tracked.iter().map(move |tracked| (matched, tracked)));
+    let all = case.matches.iter().flat_map(|matched| {
+        matched
+            .route
+            .tracked
+            .iter()
+            .map(move |tracked| (matched, tracked))
+    });
     all.filter(move |(_, tracked)| {
         let is_first = !done.contains(&tracked.key);
         done.push(tracked.key);
@@ -138,14 +171,21 @@ pub(super) fn trust(case: &Case<'_>, profile: &mut Profile) {
     if case.app.signals.is_on(Signal::SpendingSpike) {
         for (key, _, readings) in case.matches.iter().flat_map(amounts) {
             // The smallest reading, so that an ambiguous amount cannot raise what counts as usual.
-            let Some(amount) = readings.and_then(|amounts| amounts.into_iter().reduce(f32::min)) else { continue };
-            let Some(usual) = slot(&mut profile.spending, key) else { continue };
+            let Some(amount) = readings.and_then(|amounts| amounts.into_iter().reduce(f32::min))
+            else {
+                continue;
+            };
+            let Some(usual) = slot(&mut profile.spending, key) else {
+                continue;
+            };
             usual.count = usual.count.saturating_add(1);
             usual.mean += (amount - usual.mean) / usual.count.min(SPENDING_MEMORY) as f32;
         }
     }
     if case.app.signals.is_on(Signal::Unfamiliar) {
-        profile.habits.learn(&Traits::of(case), case.population, case.now);
+        profile
+            .habits
+            .learn(&Traits::of(case), case.population, case.now);
     }
     profile.since.get_or_insert(case.now);
     profile.trusted = profile.trusted.saturating_add(1);
@@ -159,24 +199,43 @@ pub(super) fn trust(case: &Case<'_>, profile: &mut Profile) {
 }
 
 pub(super) fn stepped_up(profile: &mut Profile) {
-    profile.totals.iter_mut().for_each(|(_, total)| total.restart_since_step_up());
+    profile
+        .totals
+        .iter_mut()
+        .for_each(|(_, total)| total.restart_since_step_up());
 }
 
 /// Learns as from a step-up, but only in the series of the actions that `may_change` accepts.
-pub(super) fn verified_series(case: &Case<'_>, profile: &mut Profile, may_change: impl Fn(&str) -> bool) {
-    for (matched, tracked) in tracked(case).filter(|(matched, _)| may_change(&matched.route.action)) {
+pub(super) fn verified_series(
+    case: &Case<'_>,
+    profile: &mut Profile,
+    may_change: impl Fn(&str) -> bool,
+) {
+    for (matched, tracked) in tracked(case).filter(|(matched, _)| may_change(&matched.route.action))
+    {
         match tracked.is_total {
-            true => slot(&mut profile.totals, tracked.key).into_iter().for_each(series::Total::restart_since_step_up),
+            true => slot(&mut profile.totals, tracked.key)
+                .into_iter()
+                .for_each(series::Total::restart_since_step_up),
             false => trust_value(case, matched, tracked, profile),
         }
     }
 }
 
-fn trust_value(case: &Case<'_>, matched: &RouteMatch<'_>, tracked: &Tracked, profile: &mut Profile) {
+fn trust_value(
+    case: &Case<'_>,
+    matched: &RouteMatch<'_>,
+    tracked: &Tracked,
+    profile: &mut Profile,
+) {
     let likeliest = Reading::all(case, matched, profile, 0).next();
     // A value that cannot be told still counts as one more distinct value.
-    let id = likeliest.and_then(|it| series::identify(&tracked.value(&it))).unwrap_or(case.now.0 as u64);
-    slot(&mut profile.seen, tracked.key).into_iter().for_each(|seen| seen.add(id, case.now));
+    let id = likeliest
+        .and_then(|it| series::identify(&tracked.value(&it)))
+        .unwrap_or(case.now.0 as u64);
+    slot(&mut profile.seen, tracked.key)
+        .into_iter()
+        .for_each(|seen| seen.add(id, case.now));
 }
 
 fn trust_device(case: &Case<'_>, profile: &mut Profile) {
@@ -185,12 +244,25 @@ fn trust_device(case: &Case<'_>, profile: &mut Profile) {
         return latest.last = case.now;
     }
     let device = match devices.iter().rposition(|device| device.id == case.device) {
-        Some(place) => Device { last: case.now, ..devices.remove(place) },
-        None => Device { id: case.device, first: case.now, last: case.now, name: case.agent.name().into() },
+        Some(place) => Device {
+            last: case.now,
+            ..devices.remove(place)
+        },
+        None => Device {
+            id: case.device,
+            first: case.now,
+            last: case.now,
+            name: case.agent.name().into(),
+        },
     };
     if devices.len() >= MAX_DEVICES {
         // A client without cookies is a new device each time, and must not push out the real ones.
-        devices.remove(devices.iter().position(|device| device.first == device.last).unwrap_or(0));
+        devices.remove(
+            devices
+                .iter()
+                .position(|device| device.first == device.last)
+                .unwrap_or(0),
+        );
     }
     push_tight(devices, device);
 }
@@ -198,8 +270,15 @@ fn trust_device(case: &Case<'_>, profile: &mut Profile) {
 fn trust_place(case: &Case<'_>, profile: &mut Profile) {
     if let Some(country) = case.country() {
         let session = case.session as u32;
-        touch(&mut profile.countries, MAX_COUNTRIES, country, |known| *known == country);
-        touch(&mut profile.sessions, MAX_SESSIONS, (session, country), |(known, _)| *known == session);
+        touch(&mut profile.countries, MAX_COUNTRIES, country, |known| {
+            *known == country
+        });
+        touch(
+            &mut profile.sessions,
+            MAX_SESSIONS,
+            (session, country),
+            |(known, _)| *known == session,
+        );
     }
     if let Some(here) = case.place.area() {
         move_to(case, here, profile);
@@ -212,7 +291,9 @@ fn move_to(case: &Case<'_>, here: Area<'_>, profile: &mut Profile) {
     let is_v6 = case.address.is_ipv6();
     let is_here = |known: &Sighting| known.is_v6 == is_v6 && known.position == here.centre;
     let is_more_precise = |known: &Sighting| known.area().is_some_and(|area| area.refines(here));
-    profile.sightings.retain(|known| known.is_v6 != is_v6 || is_here(known) || is_more_precise(known));
+    profile
+        .sightings
+        .retain(|known| known.is_v6 != is_v6 || is_here(known) || is_more_precise(known));
 
     if let Some(known) = profile.sightings.iter_mut().find(|known| is_here(known)) {
         known.at = case.now;
@@ -220,7 +301,13 @@ fn move_to(case: &Case<'_>, here: Area<'_>, profile: &mut Profile) {
         return;
     }
     let name = case.place.name().into();
-    let sighting = Sighting { is_v6, at: case.now, position: here.centre, name, device: case.device };
+    let sighting = Sighting {
+        is_v6,
+        at: case.now,
+        position: here.centre,
+        name,
+        device: case.device,
+    };
     touch(&mut profile.sightings, MAX_SIGHTINGS, sighting, is_here);
 }
 
@@ -228,13 +315,25 @@ fn move_to(case: &Case<'_>, here: Area<'_>, profile: &mut Profile) {
 pub(super) fn amounts<'a>(
     matched: &'a RouteMatch<'_>,
 ) -> impl Iterator<Item = (u64, &'a str, Option<SmallVec<[f32; 2]>>)> {
-    let fields = matched.route.fields.iter().zip(&matched.fields).filter(|(field, _)| field.kind == Kind::Amount);
+    let fields = matched
+        .route
+        .fields
+        .iter()
+        .zip(&matched.fields)
+        .filter(|(field, _)| field.kind == Kind::Amount);
     fields.map(|(field, value)| {
-        let numbers = value
-            .readings
-            .iter()
-            .map(|it| if let field::Reading::Number(number) = it { number.to_f32() } else { None });
-        (stable_hash(&[matched.route.action.as_bytes(), field.name.as_bytes()]), field.name.as_str(), numbers.collect())
+        let numbers = value.readings.iter().map(|it| {
+            if let field::Reading::Number(number) = it {
+                number.to_f32()
+            } else {
+                None
+            }
+        });
+        (
+            stable_hash(&[matched.route.action.as_bytes(), field.name.as_bytes()]),
+            field.name.as_str(),
+            numbers.collect(),
+        )
     })
 }
 

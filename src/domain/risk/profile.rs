@@ -121,7 +121,10 @@ impl Profile {
 }
 
 pub(super) fn find<T>(items: &[(u64, T)], key: u64) -> Option<&T> {
-    items.iter().find(|(known, _)| *known == key).map(|(_, item)| item)
+    items
+        .iter()
+        .find(|(known, _)| *known == key)
+        .map(|(_, item)| item)
 }
 
 /// The /24 or /48 that an address is in.

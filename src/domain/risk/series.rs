@@ -48,7 +48,11 @@ struct Entry {
 fn plus(a: Decimal, b: Decimal) -> Decimal {
     // Comparing decimals is slow, and no real amount has all of these digits.
     let is_unknown = |it: Decimal| it.mantissa() == UNKNOWN.mantissa();
-    if is_unknown(a) || is_unknown(b) { UNKNOWN } else { a.checked_add(b).unwrap_or(UNKNOWN) }
+    if is_unknown(a) || is_unknown(b) {
+        UNKNOWN
+    } else {
+        a.checked_add(b).unwrap_or(UNKNOWN)
+    }
 }
 
 fn sum<'a>(entries: impl Iterator<Item = &'a Entry>) -> Decimal {
@@ -64,26 +68,55 @@ impl Total {
             {
                 all
             }
-            _ => sum(self.entries.iter().rev().take_while(|entry| covers(window, entry.last, now))),
+            _ => sum(self
+                .entries
+                .iter()
+                .rev()
+                .take_while(|entry| covers(window, entry.last, now))),
         };
         (sum != UNKNOWN).then_some(sum)
     }
 
     /// `windows` are the shortest and the longest that rules ask about.
-    pub(super) fn add(&mut self, amount: Decimal, now: Time, (shortest, longest): (Duration, Duration)) {
+    pub(super) fn add(
+        &mut self,
+        amount: Decimal,
+        now: Time,
+        (shortest, longest): (Duration, Duration),
+    ) {
         self.since_step_up = plus(self.since_step_up, amount);
-        let lapsed = self.entries.iter().take_while(|entry| entry.last <= now - longest).count();
+        let lapsed = self
+            .entries
+            .iter()
+            .take_while(|entry| entry.last <= now - longest)
+            .count();
         if lapsed > 0 {
             self.entries.drain(..lapsed);
             self.all = None;
         }
-        self.all = Some(plus(self.all.unwrap_or_else(|| sum(self.entries.iter())), amount));
+        self.all = Some(plus(
+            self.all.unwrap_or_else(|| sum(self.entries.iter())),
+            amount,
+        ));
         let is_crowded = self.entries.len() >= EXACT_ENTRIES;
         match self.entries.last_mut() {
-            Some(entry) if now <= entry.last || (is_crowded && now.since(entry.first) < shortest / 256) => {
-                *entry = Entry { first: entry.first, last: entry.last.max(now), sum: plus(entry.sum, amount) };
+            Some(entry)
+                if now <= entry.last || (is_crowded && now.since(entry.first) < shortest / 256) =>
+            {
+                *entry = Entry {
+                    first: entry.first,
+                    last: entry.last.max(now),
+                    sum: plus(entry.sum, amount),
+                };
             }
-            _ => push_tight(&mut self.entries, Entry { first: now, last: now, sum: amount }),
+            _ => push_tight(
+                &mut self.entries,
+                Entry {
+                    first: now,
+                    last: now,
+                    sum: amount,
+                },
+            ),
         }
         if self.entries.len() > MAX_ENTRIES {
             self.merge_closest(now);
@@ -94,19 +127,35 @@ impl Total {
     /// share of any window whose edge falls between them.
     fn merge_closest(&mut self, now: Time) {
         let blur = |older: &Entry, newer: &Entry| {
-            newer.last.since(older.first).as_secs_f32() / (now.since(newer.last).as_secs_f32() + 1.0)
+            newer.last.since(older.first).as_secs_f32()
+                / (now.since(newer.last).as_secs_f32() + 1.0)
         };
-        let pairs = self.entries.iter().zip(self.entries.iter().skip(1)).map(|(older, newer)| blur(older, newer));
-        let Some((place, _)) = pairs.enumerate().min_by(|a, b| a.1.total_cmp(&b.1)) else { return };
+        let pairs = self
+            .entries
+            .iter()
+            .zip(self.entries.iter().skip(1))
+            .map(|(older, newer)| blur(older, newer));
+        let Some((place, _)) = pairs.enumerate().min_by(|a, b| a.1.total_cmp(&b.1)) else {
+            return;
+        };
         let older = self.entries.remove(place);
         if let Some(newer) = self.entries.get_mut(place) {
-            *newer = Entry { first: older.first, last: newer.last, sum: plus(older.sum, newer.sum) };
+            *newer = Entry {
+                first: older.first,
+                last: newer.last,
+                sum: plus(older.sum, newer.sum),
+            };
         }
     }
 
     /// Takes back an amount that turned out never to have been sent.
     pub(super) fn refund(&mut self, amount: Decimal, at: Time) {
-        if let Some(entry) = self.entries.iter_mut().find(|entry| entry.last >= at).filter(|_| amount != UNKNOWN) {
+        if let Some(entry) = self
+            .entries
+            .iter_mut()
+            .find(|entry| entry.last >= at)
+            .filter(|_| amount != UNKNOWN)
+        {
             (entry.sum, self.all) = (plus(entry.sum, -amount), None);
             self.since_step_up = plus(self.since_step_up, -amount).max(Decimal::ZERO);
         }
@@ -123,18 +172,29 @@ pub(crate) struct Seen(Few<[(u64, Time); 1]>);
 
 impl Seen {
     pub(super) fn has(&self, id: u64, window: Window, now: Time) -> bool {
-        self.0.iter().rfind(|(known, _)| *known == id).is_some_and(|(_, at)| covers(window, *at, now))
+        self.0
+            .iter()
+            .rfind(|(known, _)| *known == id)
+            .is_some_and(|(_, at)| covers(window, *at, now))
     }
 
     /// Nothing if values in the window may have been pushed out.
     pub(super) fn count(&self, window: Window, now: Time) -> Option<usize> {
-        Some(self.0.iter().rev().take_while(|(_, at)| covers(window, *at, now)).count())
-            .filter(|&count| count < MAX_VALUES)
+        Some(
+            self.0
+                .iter()
+                .rev()
+                .take_while(|(_, at)| covers(window, *at, now))
+                .count(),
+        )
+        .filter(|&count| count < MAX_VALUES)
     }
 
     pub(super) fn add(&mut self, id: u64, now: Time) {
         let now = self.0.last().map_or(now, |(_, latest)| now.max(*latest));
-        touch(&mut self.0, MAX_VALUES, (id, now), |(known, _)| *known == id);
+        touch(&mut self.0, MAX_VALUES, (id, now), |(known, _)| {
+            *known == id
+        });
     }
 
     /// Forgets the values that were last seen in this span.
@@ -160,12 +220,21 @@ pub(crate) struct Recent(Few<[(Time, u32); 1]>);
 
 impl Recent {
     pub(super) fn within(&self, span: Duration, now: Time) -> usize {
-        self.0.iter().rev().take_while(|(at, _)| *at > now - span).map(|(_, count)| *count as usize).sum()
+        self.0
+            .iter()
+            .rev()
+            .take_while(|(at, _)| *at > now - span)
+            .map(|(_, count)| *count as usize)
+            .sum()
     }
 
     /// Keeps what it takes to tell whether there were `more_than` events within `span`.
     pub(super) fn add(&mut self, now: Time, span: Duration, more_than: usize) {
-        let lapsed = self.0.iter().take_while(|(at, _)| *at <= now - span).count();
+        let lapsed = self
+            .0
+            .iter()
+            .take_while(|(at, _)| *at <= now - span)
+            .count();
         if lapsed > 0 {
             self.0.drain(..lapsed);
         }
@@ -190,11 +259,20 @@ fn covers(window: Window, at: Time, now: Time) -> bool {
 pub(super) type Few<A> = smallvec::SmallVec<A>;
 
 /// Puts `item` at the end, in place of the one that `is_same`, or else of the oldest if full.
-pub(super) fn touch<A: Array>(items: &mut Few<A>, max: usize, item: A::Item, is_same: impl Fn(&A::Item) -> bool) {
+pub(super) fn touch<A: Array>(
+    items: &mut Few<A>,
+    max: usize,
+    item: A::Item,
+    is_same: impl Fn(&A::Item) -> bool,
+) {
     if let Some(last) = items.last_mut().filter(|last| is_same(last)) {
         return *last = item;
     }
-    if let Some(place) = items.iter().rposition(is_same).or((items.len() >= max).then_some(0)) {
+    if let Some(place) = items
+        .iter()
+        .rposition(is_same)
+        .or((items.len() >= max).then_some(0))
+    {
         items.remove(place);
     }
     push_tight(items, item);

@@ -24,10 +24,17 @@ impl Decision<'_> {
 }
 
 /// It is refused unless all of its routes are in shadow mode. Nothing if it has no route.
-pub(crate) fn unscored<'a>(app: &'a App, routes: impl Iterator<Item = &'a Route>) -> Option<Unscored<'a>> {
+pub(crate) fn unscored<'a>(
+    app: &'a App,
+    routes: impl Iterator<Item = &'a Route>,
+) -> Option<Unscored<'a>> {
     let mut first = None;
     for route in routes {
-        let is_enforced = if route.action == SIGN_IN { enforces_identity(app) } else { !route.is_shadow };
+        let is_enforced = if route.action == SIGN_IN {
+            enforces_identity(app)
+        } else {
+            !route.is_shadow
+        };
         if is_enforced {
             return Some(Unscored::Refuse(route));
         }
@@ -64,11 +71,18 @@ pub(super) fn learn_from(case: &Case<'_>, decision: &Decision<'_>, profile: &mut
 fn as_if_verified(case: &Case<'_>, profile: &mut Profile) {
     let app = case.app;
     let sign_in = app.identity.login().map(|_| &app.sign_in);
-    let enforced = || app.routes.iter().chain(sign_in).filter(|route| !route.is_shadow);
+    let enforced = || {
+        app.routes
+            .iter()
+            .chain(sign_in)
+            .filter(|route| !route.is_shadow)
+    };
     if enforced().next().is_none() {
         learn::trust(case, profile);
         learn::stepped_up(profile);
         return;
     }
-    learn::verified_series(case, profile, |action| enforced().all(|route| route.action != action));
+    learn::verified_series(case, profile, |action| {
+        enforced().all(|route| route.action != action)
+    });
 }

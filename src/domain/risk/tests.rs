@@ -36,7 +36,10 @@ struct Scored {
 
 impl Scored {
     fn names(&self) -> Vec<&str> {
-        self.reasons.iter().map(|reason| reason.name.as_str()).collect()
+        self.reasons
+            .iter()
+            .map(|reason| reason.name.as_str())
+            .collect()
     }
 }
 
@@ -83,9 +86,19 @@ routes:
 
     /// Moves to a network of its own, `km` east along the equator, known to within 50 km.
     fn go(&mut self, country: &str, km: u32) -> &mut Self {
-        let position = Position { latitude: 0.0, longitude: km as f32 / 111.195, radius_km: 50 };
+        let position = Position {
+            latitude: 0.0,
+            longitude: km as f32 / 111.195,
+            radius_km: 50,
+        };
         let (country, city) = (country.to_owned(), format!("Town {km}"));
-        self.place = Place { country, city, position: Some(position), asn: km + 1, ..Place::default() };
+        self.place = Place {
+            country,
+            city,
+            position: Some(position),
+            asn: km + 1,
+            ..Place::default()
+        };
         self
     }
 
@@ -95,26 +108,52 @@ routes:
 
     fn pay_to(&mut self, amount: &str, to: &str) -> Scored {
         self.with_case([amount, to], |case, profile| {
-            let Decision { outcome, score, tier, flag, reasons, .. } = decide(case, profile).unwrap().0;
-            Scored { outcome, score, tier: tier.map(|tier| tier.name.clone()), flag, reasons }
+            let Decision {
+                outcome,
+                score,
+                tier,
+                flag,
+                reasons,
+                ..
+            } = decide(case, profile).unwrap().0;
+            Scored {
+                outcome,
+                score,
+                tier: tier.map(|tier| tier.name.clone()),
+                flag,
+                reasons,
+            }
         })
     }
 
     /// The release of a payment that was verified.
     fn release(&mut self, amount: &str) {
-        self.with_case([amount, "bo"], |case, profile| assert!(settle(case, profile, true, false).is_ok()));
+        self.with_case([amount, "bo"], |case, profile| {
+            assert!(settle(case, profile, true, false).is_ok())
+        });
     }
 
     fn fires(&mut self) -> bool {
         !self.pay("10").reasons.is_empty()
     }
 
-    fn with_case<T>(&mut self, texts: [&str; 2], work: impl FnOnce(&Case<'_>, &mut Profile) -> T) -> T {
+    fn with_case<T>(
+        &mut self,
+        texts: [&str; 2],
+        work: impl FnOnce(&Case<'_>, &mut Profile) -> T,
+    ) -> T {
         let route = &self.app.routes[0];
-        let fields = route.fields.iter().zip(texts).map(|(field, text)| field.value([Typed::text(text)]));
+        let fields = route
+            .fields
+            .iter()
+            .zip(texts)
+            .map(|(field, text)| field.value([Typed::text(text)]));
         let case = Case {
             app: &self.app,
-            matches: &[RouteMatch { route, fields: fields.collect() }],
+            matches: &[RouteMatch {
+                route,
+                fields: fields.collect(),
+            }],
             now: self.now,
             user: "ann",
             session: self.session,
@@ -142,10 +181,19 @@ fn points_add_up_within_bounds_and_reach_the_highest_tier() {
         ([10, -80], 0, None),
     ] {
         let [a, b] = points;
-        let rules = format!("{{ name: a, when: 'true', score: {a} }}, {{ name: b, when: 'true', score: {b} }}");
+        let rules = format!(
+            "{{ name: a, when: 'true', score: {a} }}, {{ name: b, when: 'true', score: {b} }}"
+        );
         let scored = User::new("", &rules).pay("1");
         assert_eq!((scored.score, scored.tier.as_deref()), (score, tier));
-        assert_eq!(scored.outcome, if tier.is_some() { Outcome::StepUp } else { Outcome::Allow });
+        assert_eq!(
+            scored.outcome,
+            if tier.is_some() {
+                Outcome::StepUp
+            } else {
+                Outcome::Allow
+            }
+        );
     }
 }
 
@@ -156,7 +204,10 @@ fn a_rule_in_doubt_counts_only_against_the_request() {
         "{ name: large, when: fields.amount > 100, score: 75 }, { name: small, when: fields.amount < 10, score: -50 }",
     );
     let scored = user.pay("lots");
-    assert_eq!((scored.names(), scored.reasons[0].doubted), (vec!["large"], true));
+    assert_eq!(
+        (scored.names(), scored.reasons[0].doubted),
+        (vec!["large"], true)
+    );
     assert_eq!(user.pay("5.000").names(), ["large"]);
     assert_eq!(user.pay("5").names(), ["small"]);
 }
@@ -167,21 +218,43 @@ fn freshness_lasts_for_the_tier_that_is_needed_and_never_beats_a_review() {
       { name: huge, when: fields.amount > 1000, then: review }";
     let mut user = User::new("", rules);
     let mut outcome = |tier, minutes, amount| {
-        user.fresh = Some(Fresh { tier, age: MINUTE * minutes, signals: 0 });
+        user.fresh = Some(Fresh {
+            tier,
+            age: MINUTE * minutes,
+            signals: 0,
+        });
         user.pay(amount).outcome
     };
-    assert_eq!([outcome(75, 9, "500"), outcome(75, 10, "500")], [Outcome::Fresh, Outcome::StepUp]);
-    assert_eq!([outcome(75, 59, "5"), outcome(75, 60, "5")], [Outcome::Fresh, Outcome::StepUp]);
-    assert_eq!([outcome(60, 0, "500"), outcome(75, 0, "5000")], [Outcome::StepUp, Outcome::Review]);
+    assert_eq!(
+        [outcome(75, 9, "500"), outcome(75, 10, "500")],
+        [Outcome::Fresh, Outcome::StepUp]
+    );
+    assert_eq!(
+        [outcome(75, 59, "5"), outcome(75, 60, "5")],
+        [Outcome::Fresh, Outcome::StepUp]
+    );
+    assert_eq!(
+        [outcome(60, 0, "500"), outcome(75, 0, "5000")],
+        [Outcome::StepUp, Outcome::Review]
+    );
 }
 
 #[test]
 fn advice_can_only_make_an_outcome_stricter_than_its_floor() {
-    let mut user = User::new("", "{ name: barred, when: fields.amount > 100, then: deny }");
-    user.advice =
-        vec![EngineVerdict { name: "engine".into(), at_least: Some(Outcome::StepUp), ..EngineVerdict::default() }];
+    let mut user = User::new(
+        "",
+        "{ name: barred, when: fields.amount > 100, then: deny }",
+    );
+    user.advice = vec![EngineVerdict {
+        name: "engine".into(),
+        at_least: Some(Outcome::StepUp),
+        ..EngineVerdict::default()
+    }];
     let scored = user.pay("5");
-    assert_eq!((scored.outcome, scored.tier.as_deref()), (Outcome::StepUp, Some("medium")));
+    assert_eq!(
+        (scored.outcome, scored.tier.as_deref()),
+        (Outcome::StepUp, Some("medium"))
+    );
     assert_eq!(user.pay("500").outcome, Outcome::Deny);
 }
 
@@ -194,10 +267,15 @@ fn a_profile_stays_bounded_and_reads_back_as_it_was() {
     let mut sizes = Vec::new();
     for number in 0..3000 {
         (user.device, user.session) = (number.into(), number.into());
-        user.wait(MINUTE * 7).go("GB", number).pay_to("12.34", &number.to_string());
+        user.wait(MINUTE * 7)
+            .go("GB", number)
+            .pay_to("12.34", &number.to_string());
         sizes.extend((number % 1000 == 999).then(|| user.profile.encode().len()));
     }
     assert!(sizes[2] < sizes[0] + 512 && sizes[2] < 10_000, "{sizes:?}");
-    assert_eq!(Profile::decode(&user.profile.encode()).unwrap(), user.profile);
+    assert_eq!(
+        Profile::decode(&user.profile.encode()).unwrap(),
+        user.profile
+    );
     assert!(Profile::decode(&user.profile.encode()[..100]).is_err());
 }

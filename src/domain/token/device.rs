@@ -16,12 +16,18 @@ impl Device {
     }
 
     pub(crate) fn cookie(self, vault: &Vault) -> String {
-        vault.stamp("device", &[], &[[FORMAT].as_slice(), &self.0.to_be_bytes()].concat())
+        vault.stamp(
+            "device",
+            &[],
+            &[[FORMAT].as_slice(), &self.0.to_be_bytes()].concat(),
+        )
     }
 
     pub(crate) fn from_cookie(vault: &Vault, cookie: &[u8]) -> Option<Self> {
         let payload = vault.unstamp("device", &[], cookie)?;
-        Some(Self(u64::from_be_bytes(payload.strip_prefix(&[FORMAT])?.try_into().ok()?)))
+        Some(Self(u64::from_be_bytes(
+            payload.strip_prefix(&[FORMAT])?.try_into().ok()?,
+        )))
     }
 }
 

@@ -36,7 +36,13 @@ pub(crate) struct Binding<'a> {
 impl Binding<'_> {
     /// An app's name has no NUL in it, and the session's length is fixed.
     fn bytes(self) -> Vec<u8> {
-        [self.app.as_bytes(), &[0], &self.session.to_be_bytes(), self.user.as_bytes()].concat()
+        [
+            self.app.as_bytes(),
+            &[0],
+            &self.session.to_be_bytes(),
+            self.user.as_bytes(),
+        ]
+        .concat()
     }
 }
 
@@ -51,15 +57,24 @@ impl Freshness {
     }
 
     pub(crate) fn token(&self, vault: &Vault, binding: Binding<'_>) -> String {
-        let payload = postcard::to_extend(&(self, self.last_revocation), vec![FORMAT]).unwrap_or_default();
+        let payload =
+            postcard::to_extend(&(self, self.last_revocation), vec![FORMAT]).unwrap_or_default();
         vault.stamp("freshness", &binding.bytes(), &payload)
     }
 
     pub(crate) fn from_token(vault: &Vault, binding: Binding<'_>, token: &[u8]) -> Option<Self> {
         let payload = vault.unstamp("freshness", &binding.bytes(), token)?;
-        let (fields, rest) = postcard::take_from_bytes::<Self>(payload.strip_prefix(&[FORMAT])?).ok()?;
-        let last_revocation = if rest.is_empty() { None } else { postcard::from_bytes(rest).ok()? };
-        Some(Self { last_revocation, ..fields })
+        let (fields, rest) =
+            postcard::take_from_bytes::<Self>(payload.strip_prefix(&[FORMAT])?).ok()?;
+        let last_revocation = if rest.is_empty() {
+            None
+        } else {
+            postcard::from_bytes(rest).ok()?
+        };
+        Some(Self {
+            last_revocation,
+            ..fields
+        })
     }
 }
 
@@ -72,18 +87,49 @@ mod tests {
 
     #[test]
     fn this_release_and_earlier_ones_read_each_others_tokens() {
-        let (vault, binding) = (Vault::new(&[7; 32]).unwrap(), Binding { app: "bank", user: "ann", session: 1 });
+        let (vault, binding) = (
+            Vault::new(&[7; 32]).unwrap(),
+            Binding {
+                app: "bank",
+                user: "ann",
+                session: 1,
+            },
+        );
         let earlier: Earlier = ("id".into(), Time(50), "high".into(), 3, vec!["otp".into()]);
-        let token = vault.stamp("freshness", &binding.bytes(), &postcard::to_extend(&earlier, vec![FORMAT]).unwrap());
+        let token = vault.stamp(
+            "freshness",
+            &binding.bytes(),
+            &postcard::to_extend(&earlier, vec![FORMAT]).unwrap(),
+        );
         let read = Freshness::from_token(&vault, binding, token.as_bytes()).unwrap();
-        let revoked_at = |time| UserFlags { revoked_at: Time(time), ..UserFlags::default() };
-        assert_eq!([49, 50].map(|time| read.is_revoked(revoked_at(time))), [false, true]);
+        let revoked_at = |time| UserFlags {
+            revoked_at: Time(time),
+            ..UserFlags::default()
+        };
+        assert_eq!(
+            [49, 50].map(|time| read.is_revoked(revoked_at(time))),
+            [false, true]
+        );
 
-        let newer = Freshness { last_revocation: Some(Time(90)), ..read };
-        assert_eq!([90, 91].map(|time| newer.is_revoked(revoked_at(time))), [false, true]);
+        let newer = Freshness {
+            last_revocation: Some(Time(90)),
+            ..read
+        };
+        assert_eq!(
+            [90, 91].map(|time| newer.is_revoked(revoked_at(time))),
+            [false, true]
+        );
         let token = newer.token(&vault, binding);
-        assert_eq!(Freshness::from_token(&vault, binding, token.as_bytes()), Some(newer));
-        let payload = vault.unstamp("freshness", &binding.bytes(), token.as_bytes()).unwrap();
-        assert_eq!(postcard::from_bytes::<Earlier>(payload.strip_prefix(&[FORMAT]).unwrap()).unwrap(), earlier);
+        assert_eq!(
+            Freshness::from_token(&vault, binding, token.as_bytes()),
+            Some(newer)
+        );
+        let payload = vault
+            .unstamp("freshness", &binding.bytes(), token.as_bytes())
+            .unwrap();
+        assert_eq!(
+            postcard::from_bytes::<Earlier>(payload.strip_prefix(&[FORMAT]).unwrap()).unwrap(),
+            earlier
+        );
     }
 }

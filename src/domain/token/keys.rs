@@ -2,7 +2,9 @@
 
 use std::cell::RefCell;
 
-use aws_lc_rs::signature::{ECDSA_P256_SHA256_FIXED_SIGNING, EcdsaKeyPair, Ed25519KeyPair, KeyPair};
+use aws_lc_rs::signature::{
+    ECDSA_P256_SHA256_FIXED_SIGNING, EcdsaKeyPair, Ed25519KeyPair, KeyPair,
+};
 use jsonwebtoken::crypto::{JwtSigner, aws_lc::DEFAULT_PROVIDER};
 use jsonwebtoken::{Algorithm, EncodingKey, Header};
 use serde::{Deserialize, Serialize};
@@ -46,10 +48,19 @@ impl Key {
             published_until: None,
         };
         let edwards = Ed25519KeyPair::generate().map_err(|_| KeyError)?;
-        let nist = EcdsaKeyPair::generate(&ECDSA_P256_SHA256_FIXED_SIGNING).map_err(|_| KeyError)?;
+        let nist =
+            EcdsaKeyPair::generate(&ECDSA_P256_SHA256_FIXED_SIGNING).map_err(|_| KeyError)?;
         Ok([
-            key(Algorithm::EdDSA, edwards.to_pkcs8v1().map_err(|_| KeyError)?.as_ref(), edwards.public_key().as_ref()),
-            key(Algorithm::ES256, nist.to_pkcs8v1().map_err(|_| KeyError)?.as_ref(), nist.public_key().as_ref()),
+            key(
+                Algorithm::EdDSA,
+                edwards.to_pkcs8v1().map_err(|_| KeyError)?.as_ref(),
+                edwards.public_key().as_ref(),
+            ),
+            key(
+                Algorithm::ES256,
+                nist.to_pkcs8v1().map_err(|_| KeyError)?.as_ref(),
+                nist.public_key().as_ref(),
+            ),
         ])
     }
 
@@ -64,7 +75,11 @@ impl Key {
 
     pub(crate) fn jwk(&self) -> Value {
         let (id, algorithm) = (&self.id, self.algorithm);
-        match self.public.get(1..).and_then(|point| point.split_at_checked(32)) {
+        match self
+            .public
+            .get(1..)
+            .and_then(|point| point.split_at_checked(32))
+        {
             Some((x, y)) if algorithm == Algorithm::ES256 => {
                 json!({"kty": "EC", "crv": "P-256", "x": base64url(x), "y": base64url(y), "kid": id, "alg": algorithm, "use": "sig"})
             }
@@ -101,7 +116,9 @@ thread_local! {
 impl Keyring {
     pub(crate) fn new(mut keys: Vec<Key>) -> Self {
         // No key is published for longer than its successor, while `created` can go back with the clock.
-        keys.sort_by_key(|key| std::cmp::Reverse((key.published_until.unwrap_or(Time(i64::MAX)), key.created)));
+        keys.sort_by_key(|key| {
+            std::cmp::Reverse((key.published_until.unwrap_or(Time(i64::MAX)), key.created))
+        });
         Self(keys)
     }
 
@@ -115,21 +132,32 @@ impl Keyring {
 
     /// The key that signs now. If every key is still in its lead, the oldest does.
     pub(crate) fn current(&self, algorithm: Algorithm, now: Time) -> Option<&Key> {
-        let mut keys = self.published(now).filter(|key| key.algorithm == algorithm).peekable();
+        let mut keys = self
+            .published(now)
+            .filter(|key| key.algorithm == algorithm)
+            .peekable();
         std::iter::from_fn(|| keys.next().map(|key| (key, keys.peek().is_none())))
             .find_map(|(key, is_last)| (key.has_served_its_lead(now) || is_last).then_some(key))
     }
 
     pub(crate) fn jwks(&self, signing: &Signing, now: Time) -> Value {
-        let keys = self.published(now).filter(|key| key.algorithm == signing.algorithm());
+        let keys = self
+            .published(now)
+            .filter(|key| key.algorithm == signing.algorithm());
         json!({"keys": keys.map(Key::jwk).collect::<Vec<_>>()})
     }
 
-    pub(crate) fn sign(&self, signing: &Signing, claims: &Claims<'_>, now: Time) -> Result<String, KeyError> {
+    pub(crate) fn sign(
+        &self,
+        signing: &Signing,
+        claims: &Claims<'_>,
+        now: Time,
+    ) -> Result<String, KeyError> {
         let algorithm = signing.algorithm();
         if let Signing::Hs256(secret) = signing {
             let key = EncodingKey::from_secret(secret.as_bytes()).map_err(|_| KeyError)?;
-            return jsonwebtoken::encode(&Header::new(algorithm), claims, &key).map_err(|_| KeyError);
+            return jsonwebtoken::encode(&Header::new(algorithm), claims, &key)
+                .map_err(|_| KeyError);
         }
         let key = self.current(algorithm, now).ok_or(KeyError)?;
         PREPARED.with_borrow_mut(|prepared| {
@@ -137,11 +165,15 @@ impl Keyring {
                 prepared.retain(|it| it.signer.algorithm() != algorithm);
                 prepared.push(Prepared {
                     id: key.id.clone(),
-                    header: base64url(json!({"alg": algorithm, "typ": "JWT", "kid": key.id}).to_string()) + ".",
-                    signer: (DEFAULT_PROVIDER.signer_factory)(&algorithm, &key.private()).map_err(|_| KeyError)?,
+                    header: base64url(
+                        json!({"alg": algorithm, "typ": "JWT", "kid": key.id}).to_string(),
+                    ) + ".",
+                    signer: (DEFAULT_PROVIDER.signer_factory)(&algorithm, &key.private())
+                        .map_err(|_| KeyError)?,
                 });
             }
-            let Prepared { header, signer, .. } = prepared.iter().find(|it| it.id == key.id).ok_or(KeyError)?;
+            let Prepared { header, signer, .. } =
+                prepared.iter().find(|it| it.id == key.id).ok_or(KeyError)?;
             let mut json = Vec::with_capacity(ROOM);
             serde_json::to_writer(&mut json, claims).map_err(|_| KeyError)?;
             let message = String::with_capacity(ROOM) + header + &base64url(json);

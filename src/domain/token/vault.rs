@@ -26,7 +26,10 @@ pub(crate) struct Sealer(LessSafeKey);
 
 impl Sealer {
     pub(crate) fn new(key: &Secret) -> Result<Self, SealError> {
-        UnboundKey::new(&AES_256_GCM, key).map(LessSafeKey::new).map(Self).map_err(|_| SealError::Damaged)
+        UnboundKey::new(&AES_256_GCM, key)
+            .map(LessSafeKey::new)
+            .map(Self)
+            .map_err(|_| SealError::Damaged)
     }
 
     pub(crate) fn seal(&self, context: &[u8], plain: &[u8]) -> Result<Vec<u8>, SealError> {
@@ -34,13 +37,22 @@ impl Sealer {
     }
 
     /// The caller must never use a nonce twice.
-    pub(crate) fn seal_with(&self, nonce: [u8; 12], context: &[u8], plain: &[u8]) -> Result<Vec<u8>, SealError> {
+    pub(crate) fn seal_with(
+        &self,
+        nonce: [u8; 12],
+        context: &[u8],
+        plain: &[u8],
+    ) -> Result<Vec<u8>, SealError> {
         let mut sealed = Vec::with_capacity(plain.len() + 29);
         sealed.push(FORMAT);
         sealed.extend_from_slice(&nonce);
         sealed.extend_from_slice(plain);
         let text = sealed.get_mut(1 + nonce.len()..).unwrap_or_default();
-        let tag = self.0.seal_in_place_separate_tag(Nonce::assume_unique_for_key(nonce), Aad::from(context), text);
+        let tag = self.0.seal_in_place_separate_tag(
+            Nonce::assume_unique_for_key(nonce),
+            Aad::from(context),
+            text,
+        );
         sealed.extend_from_slice(tag.map_err(|_| SealError::Damaged)?.as_ref());
         Ok(sealed)
     }
@@ -51,8 +63,11 @@ impl Sealer {
             Some((&format, _)) if format > FORMAT => return Err(SealError::Newer(format)),
             _ => return Err(SealError::Damaged),
         };
-        let length =
-            self.0.open_within(nonce, Aad::from(context), &mut sealed, 13..).map_err(|_| SealError::Damaged)?.len();
+        let length = self
+            .0
+            .open_within(nonce, Aad::from(context), &mut sealed, 13..)
+            .map_err(|_| SealError::Damaged)?
+            .len();
         sealed.truncate(length);
         Ok(sealed)
     }
@@ -71,7 +86,9 @@ impl Vault {
         let derive = |purpose: &str| {
             let mut key = Secret::default();
             let info = [purpose.as_bytes()];
-            let filled = material.expand(&info, hkdf::HKDF_SHA256).and_then(|output| output.fill(&mut key));
+            let filled = material
+                .expand(&info, hkdf::HKDF_SHA256)
+                .and_then(|output| output.fill(&mut key));
             filled.map(|()| key).map_err(|_| SealError::Damaged)
         };
         Ok(Self {
@@ -115,10 +132,22 @@ mod tests {
     fn a_record_opens_only_under_its_own_key_and_context() {
         let [vault, other] = [[1; 32], [2; 32]].map(|root| Vault::new(&root).unwrap());
         let mut sealed = vault.records.seal(b"hold 1", b"amount=5").unwrap();
-        assert_eq!(vault.records.open(b"hold 1", sealed.clone()).unwrap(), b"amount=5");
-        assert_eq!(vault.records.open(b"hold 2", sealed.clone()), Err(SealError::Damaged));
-        assert_eq!(other.records.open(b"hold 1", sealed.clone()), Err(SealError::Damaged));
+        assert_eq!(
+            vault.records.open(b"hold 1", sealed.clone()).unwrap(),
+            b"amount=5"
+        );
+        assert_eq!(
+            vault.records.open(b"hold 2", sealed.clone()),
+            Err(SealError::Damaged)
+        );
+        assert_eq!(
+            other.records.open(b"hold 1", sealed.clone()),
+            Err(SealError::Damaged)
+        );
         sealed[0] = 2;
-        assert_eq!(vault.records.open(b"hold 1", sealed), Err(SealError::Newer(2)));
+        assert_eq!(
+            vault.records.open(b"hold 1", sealed),
+            Err(SealError::Newer(2))
+        );
     }
 }

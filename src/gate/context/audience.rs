@@ -22,7 +22,9 @@ impl Audience {
         for (name, value) in &head.headers {
             match name.as_str() {
                 "sec-fetch-mode" => says_navigation = Some(value == "navigate"),
-                "x-requested-with" => is_xhr |= value.as_bytes().eq_ignore_ascii_case(b"xmlhttprequest"),
+                "x-requested-with" => {
+                    is_xhr |= value.as_bytes().eq_ignore_ascii_case(b"xmlhttprequest")
+                }
                 "hx-request" => is_xhr = true,
                 "stepgate-client" => audience.has_script = true,
                 _ if name == ACCEPT => accepts_html = value.as_bytes().starts_with(b"text/html"),
@@ -39,6 +41,9 @@ impl Audience {
 
     /// `Accept-Language`.
     pub(in crate::gate) fn languages(&self) -> &str {
-        self.languages.as_ref().and_then(|list| list.to_str().ok()).unwrap_or_default()
+        self.languages
+            .as_ref()
+            .and_then(|list| list.to_str().ok())
+            .unwrap_or_default()
     }
 }

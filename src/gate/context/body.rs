@@ -32,7 +32,10 @@ pub(crate) struct BodyBudget {
 
 impl BodyBudget {
     pub(crate) fn new(size: usize) -> Self {
-        Self { size, in_use: Arc::default() }
+        Self {
+            size,
+            in_use: Arc::default(),
+        }
     }
 
     /// Counts what was read out of a body. Once inflated, it can be a thousand times the body.
@@ -47,7 +50,10 @@ impl BodyBudget {
     }
 
     fn empty_charge(&self) -> Charge {
-        Charge { bytes: 0, budget: self.clone() }
+        Charge {
+            bytes: 0,
+            budget: self.clone(),
+        }
     }
 }
 
@@ -68,7 +74,9 @@ impl Charge {
         let size = self.bytes + coming;
         let in_use = self.budget.in_use.load(Relaxed);
         if size > TINY_BODY && in_use + coming > share(self.budget.size, size) {
-            return Err(Refusal::Overloaded("the memory for request bodies is in use (--body-memory)"));
+            return Err(Refusal::Overloaded(
+                "the memory for request bodies is in use (--body-memory)",
+            ));
         }
         Ok(())
     }
@@ -93,7 +101,8 @@ impl Budgeted {
         self.charge.add(data.len());
         while let Some((fitting, rest)) = data.split_at_checked(PIECE - self.last.len()) {
             self.last.extend_from_slice(fitting);
-            self.full.push(std::mem::replace(&mut self.last, Vec::with_capacity(PIECE)));
+            self.full
+                .push(std::mem::replace(&mut self.last, Vec::with_capacity(PIECE)));
             data = rest;
         }
         self.last.extend_from_slice(data);
@@ -132,7 +141,11 @@ pub(in crate::gate) struct RequestBody {
 
 impl RequestBody {
     pub(super) fn new(body: Incoming) -> Self {
-        Self { read: Bytes::new(), unread: Some(body), is_broken: false }
+        Self {
+            read: Bytes::new(),
+            unread: Some(body),
+            is_broken: false,
+        }
     }
 
     pub(in crate::gate) fn is_empty(&self) -> bool {
@@ -145,7 +158,12 @@ impl RequestBody {
 
     /// The whole body. After a failure other than [`Refusal::BrokenBody`] nothing is lost: it can
     /// still be streamed on.
-    pub(super) async fn read(&mut self, max: usize, timeout: Duration, budget: &BodyBudget) -> Result<Bytes, Refusal> {
+    pub(super) async fn read(
+        &mut self,
+        max: usize,
+        timeout: Duration,
+        budget: &BodyBudget,
+    ) -> Result<Bytes, Refusal> {
         if self.is_broken {
             return Err(Refusal::BrokenBody);
         }
@@ -155,12 +173,22 @@ impl RequestBody {
         Ok(self.read.clone())
     }
 
-    async fn fill(&mut self, max: usize, timeout: Duration, budget: &BodyBudget) -> Result<(), Refusal> {
-        let declared = self.unread.as_ref().map_or(0, |body| body.size_hint().lower());
+    async fn fill(
+        &mut self,
+        max: usize,
+        timeout: Duration,
+        budget: &BodyBudget,
+    ) -> Result<(), Refusal> {
+        let declared = self
+            .unread
+            .as_ref()
+            .map_or(0, |body| body.size_hint().lower());
         if declared.saturating_add(self.read.len() as u64) > max as u64 {
             return Err(Refusal::TooLarge(max));
         }
-        let Some(body) = self.unread.as_mut().filter(|body| !body.is_end_stream()) else { return Ok(()) };
+        let Some(body) = self.unread.as_mut().filter(|body| !body.is_end_stream()) else {
+            return Ok(());
+        };
         // Most bodies come in one piece with their head, and need no copy, budget or timer.
         if self.read.is_empty() && declared <= SMALL_BODY as u64 {
             self.read = ready_frame(body).await?;
@@ -168,18 +196,26 @@ impl RequestBody {
         if body.is_end_stream() && self.read.len() <= max {
             return Ok(());
         }
-        let mut kept = Budgeted { full: Vec::new(), last: Vec::new(), charge: budget.empty_charge() };
+        let mut kept = Budgeted {
+            full: Vec::new(),
+            last: Vec::new(),
+            charge: budget.empty_charge(),
+        };
         kept.extend(&std::mem::take(&mut self.read));
         let reading = async {
             while kept.charge.bytes <= max {
                 kept.charge.check(body.size_hint().lower() as usize)?;
-                let Some(frame) = body.frame().await else { return Ok(()) };
+                let Some(frame) = body.frame().await else {
+                    return Ok(());
+                };
                 let frame = frame.map_err(|_| Refusal::BrokenBody)?;
                 kept.extend(&frame.into_data().unwrap_or_default());
             }
             Err(Refusal::TooLarge(max))
         };
-        let result = tokio::time::timeout(timeout, reading).await.unwrap_or(Err(Refusal::SlowBody));
+        let result = tokio::time::timeout(timeout, reading)
+            .await
+            .unwrap_or(Err(Refusal::SlowBody));
         self.read = kept.into_bytes().await;
         result?;
         self.unread = None;
@@ -212,8 +248,13 @@ async fn ready_frame(body: &mut Incoming) -> Result<Bytes, Refusal> {
         next_turn().await;
         frame = body.frame().now_or_never();
     }
-    let frame = frame.flatten().transpose().map_err(|_| Refusal::BrokenBody)?;
-    Ok(frame.and_then(|frame| frame.into_data().ok()).unwrap_or_default())
+    let frame = frame
+        .flatten()
+        .transpose()
+        .map_err(|_| Refusal::BrokenBody)?;
+    Ok(frame
+        .and_then(|frame| frame.into_data().ok())
+        .unwrap_or_default())
 }
 
 /// Reads on in the background. Closing with a body unread would reset the connection, and the

@@ -40,14 +40,19 @@ pub(in crate::gate) struct ClientState {
 impl ClientState {
     /// Takes everything that is ours out of a request's headers, under any spelling.
     pub(in crate::gate) fn take(headers: &mut HeaderMap, site: &Site, peer: &Peer) -> Self {
-        let mut state = Self { is_https: site.origin.is_https, ..Self::default() };
+        let mut state = Self {
+            is_https: site.origin.is_https,
+            ..Self::default()
+        };
         let forbidden_identity = match &site.app.identity.source {
             Source::Header(name) if !peer.is_trusted => name.as_str(),
             _ => "",
         };
         let mut ours = Vec::new();
         for name in headers.keys() {
-            if header_starts_with(name.as_str(), "stepgate-") || same_header(name.as_str(), forbidden_identity) {
+            if header_starts_with(name.as_str(), "stepgate-")
+                || same_header(name.as_str(), forbidden_identity)
+            {
                 ours.push(name.clone());
             }
         }
@@ -85,17 +90,28 @@ impl ClientState {
     pub(in crate::gate) fn cookies(&self, name: &'static str) -> impl Iterator<Item = &[u8]> {
         let prefix = if self.is_https { HOST_ONLY } else { "" };
         let values = split(&self.cookies, b';').filter_map(move |piece| {
-            let rest = piece.strip_prefix(prefix.as_bytes())?.strip_prefix(name.as_bytes())?;
-            rest.trim_ascii_start().strip_prefix(b"=").map(<[u8]>::trim_ascii)
+            let rest = piece
+                .strip_prefix(prefix.as_bytes())?
+                .strip_prefix(name.as_bytes())?;
+            rest.trim_ascii_start()
+                .strip_prefix(b"=")
+                .map(<[u8]>::trim_ascii)
         });
         values.take(4)
     }
 
     pub(in crate::gate) fn set_cookie(&mut self, name: &str, value: &str, lifetime: Duration) {
-        let (prefix, secure) = if self.is_https { (HOST_ONLY, "; Secure") } else { ("", "") };
+        let (prefix, secure) = if self.is_https {
+            (HOST_ONLY, "; Secure")
+        } else {
+            ("", "")
+        };
         let age = lifetime.as_secs();
-        let line = format!("{prefix}{name}={value}; Path=/; Max-Age={age}; HttpOnly; SameSite=Lax{secure}");
-        self.response_headers.push((SET_COOKIE, headers::value(line)));
+        let line = format!(
+            "{prefix}{name}={value}; Path=/; Max-Age={age}; HttpOnly; SameSite=Lax{secure}"
+        );
+        self.response_headers
+            .push((SET_COOKIE, headers::value(line)));
     }
 
     pub(super) fn device(&mut self, check: impl Fn(&[u8]) -> Option<Device>) -> Option<Device> {
@@ -115,7 +131,9 @@ impl ClientState {
 
     /// Whether the client came without a device cookie, and is being given one.
     pub(super) fn is_new_device(&self) -> bool {
-        self.response_headers.iter().any(|(_, line)| sets_device(line))
+        self.response_headers
+            .iter()
+            .any(|(_, line)| sets_device(line))
     }
 
     pub(super) fn withdraw_device(&mut self) {
@@ -129,7 +147,8 @@ impl ClientState {
 
     pub(super) fn set_freshness(&mut self, token: String, lifetime: Duration) {
         self.set_cookie(FRESHNESS_COOKIE, &token, lifetime);
-        self.response_headers.push((FRESHNESS, headers::value(token)));
+        self.response_headers
+            .push((FRESHNESS, headers::value(token)));
     }
 
     pub(in crate::gate) fn may_be_release(&self) -> bool {
@@ -138,7 +157,9 @@ impl ClientState {
 
     /// `Stepgate-Hold`.
     pub(in crate::gate) fn hold_header(&self) -> Option<&str> {
-        self.hold_header.as_ref().map(|id| id.to_str().unwrap_or_default())
+        self.hold_header
+            .as_ref()
+            .map(|id| id.to_str().unwrap_or_default())
     }
 
     /// The hold that a page of ours has just sent the browser off to release.

@@ -33,8 +33,14 @@ impl HangUp {
         self.0.set(choice);
     }
 
-    pub(in crate::gate) fn supervise<T>(self, request: impl Future<Output = T> + 'static) -> Supervised<T> {
-        Supervised { request: Some(Box::pin(request)), hang_up: self }
+    pub(in crate::gate) fn supervise<T>(
+        self,
+        request: impl Future<Output = T> + 'static,
+    ) -> Supervised<T> {
+        Supervised {
+            request: Some(Box::pin(request)),
+            hang_up: self,
+        }
     }
 }
 
@@ -48,7 +54,9 @@ impl<T> Future for Supervised<T> {
     type Output = T;
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<T> {
-        let Some(request) = &mut self.request else { return Poll::Pending };
+        let Some(request) = &mut self.request else {
+            return Poll::Pending;
+        };
         let output = ready!(request.as_mut().poll(cx));
         self.request = None;
         Poll::Ready(output)

@@ -77,11 +77,14 @@ impl Lookups {
     }
 
     pub(in crate::gate) fn device(&self, vault: &Vault, cookie: &[u8]) -> Option<Device> {
-        let Ok(text) = DeviceCookie::try_from(cookie) else { return Device::from_cookie(vault, cookie) };
+        let Ok(text) = DeviceCookie::try_from(cookie) else {
+            return Device::from_cookie(vault, cookie);
+        };
         let mut devices = self.devices.borrow_mut();
         // No header holds a NUL, so no cookie matches an empty place.
         devices.resize(MAX_ENTRIES, ([0; _], Device::default()));
-        let known = devices.get_mut(foldhash::fast::FixedState::default().hash_one(text) as usize % MAX_ENTRIES)?;
+        let known = devices
+            .get_mut(foldhash::fast::FixedState::default().hash_one(text) as usize % MAX_ENTRIES)?;
         if !crypto::same(&known.0, &text) {
             *known = (text, Device::from_cookie(vault, cookie)?);
         }
@@ -89,21 +92,39 @@ impl Lookups {
     }
 
     pub(in crate::gate) fn agent(&self, headers: &HeaderMap) -> Arc<Agent> {
-        let claims =
-            || headers.iter().filter(|(name, _)| *name == USER_AGENT || name.as_str().starts_with("sec-ch-ua"));
-        let key = claims()
-            .fold(0, |key: u64, (name, value)| self.hasher.hash_one((key, name == USER_AGENT, value.as_bytes())));
+        let claims = || {
+            headers
+                .iter()
+                .filter(|(name, _)| *name == USER_AGENT || name.as_str().starts_with("sec-ch-ua"))
+        };
+        let key = claims().fold(0, |key: u64, (name, value)| {
+            self.hasher
+                .hash_one((key, name == USER_AGENT, value.as_bytes()))
+        });
         self.agents.get(key, || {
             let join = |is_agent: bool| {
                 let values = claims().filter(|(name, _)| (*name == USER_AGENT) == is_agent);
-                values.map(|(_, value)| String::from_utf8_lossy(value.as_bytes())).collect::<Vec<_>>().join(" ")
+                values
+                    .map(|(_, value)| String::from_utf8_lossy(value.as_bytes()))
+                    .collect::<Vec<_>>()
+                    .join(" ")
             };
             Arc::new(Agent::parse(&join(true), &join(false)))
         })
     }
 
-    pub(in crate::gate) fn count_decision(&self, metrics: &Metrics, app: &str, action: &str, outcome: Outcome) {
+    pub(in crate::gate) fn count_decision(
+        &self,
+        metrics: &Metrics,
+        app: &str,
+        action: &str,
+        outcome: Outcome,
+    ) {
         let key = foldhash::quality::FixedState::default().hash_one((app, action, outcome));
-        self.counters.get(key, || metrics.decisions.with([app, action, outcome.name()])).inc();
+        self.counters
+            .get(key, || {
+                metrics.decisions.with([app, action, outcome.name()])
+            })
+            .inc();
     }
 }

@@ -30,6 +30,8 @@ impl Rate {
         };
         counts
             .get_mut(self.hasher.hash_one(client) as usize % COUNTERS)
-            .is_some_and(|count| std::mem::replace(count, count.saturating_add(weight)) < per_minute)
+            .is_some_and(|count| {
+                std::mem::replace(count, count.saturating_add(weight)) < per_minute
+            })
     }
 }

@@ -23,8 +23,16 @@ pub(super) const LOCKED: Refusal = Refusal::Provider {
 };
 
 /// The verified hold that lets this browser change its user's factors, if there is one.
-pub(super) async fn unlocking_hold(cx: &mut RequestContext<'_>, head: &Parts) -> Result<Option<Hold>, Refusal> {
-    let Some(id) = cx.client.cookies(COOKIE).next().map(|id| String::from_utf8_lossy(id).into_owned()) else {
+pub(super) async fn unlocking_hold(
+    cx: &mut RequestContext<'_>,
+    head: &Parts,
+) -> Result<Option<Hold>, Refusal> {
+    let Some(id) = cx
+        .client
+        .cookies(COOKIE)
+        .next()
+        .map(|id| String::from_utf8_lossy(id).into_owned())
+    else {
         return Ok(None);
     };
     let Access { hold, caller, .. } = match access::load(cx, head, &id).await {
@@ -32,8 +40,11 @@ pub(super) async fn unlocking_hold(cx: &mut RequestContext<'_>, head: &Parts) ->
         access => access?,
     };
     // Someone who came from a held sign-in has no session yet.
-    let is_present = hold.about.back.is_some() || caller.is_ok_and(|caller| caller.session == hold.about.session);
-    let is_unlocked = is_present && hold.about.kind == Kind::Account && hold.state(Time::now()) == State::Verified;
+    let is_present = hold.about.back.is_some()
+        || caller.is_ok_and(|caller| caller.session == hold.about.session);
+    let is_unlocked = is_present
+        && hold.about.kind == Kind::Account
+        && hold.state(Time::now()) == State::Verified;
     Ok(is_unlocked.then_some(hold))
 }
 
@@ -45,8 +56,15 @@ pub(super) async fn show(cx: &mut RequestContext<'_>, head: &Parts) -> Answer {
         let about = cx.facts(&head.headers, caller, now).subject(cx.site);
         return challenge(cx, about, None).await;
     };
-    let factors = cx.services().accounts.factors(&hold.about.app, &hold.about.user).await?;
-    let done = head.uri.query().and_then(|query| query.strip_prefix("done="));
+    let factors = cx
+        .services()
+        .accounts
+        .factors(&hold.about.app, &hold.about.user)
+        .await?;
+    let done = head
+        .uri
+        .query()
+        .and_then(|query| query.strip_prefix("done="));
     let done = done.filter(|name| name.starts_with("change-"));
     Ok(page(cx, &hold, &factors, json!({"done": done}), None))
 }
@@ -67,17 +85,30 @@ pub(super) async fn enrol(cx: &mut RequestContext<'_>, access: &Access) -> Answe
 async fn challenge(cx: &mut RequestContext<'_>, about: Subject, back: Option<String>) -> Answer {
     let draft = cx.services().accounts.draft(cx.app(), about, back).await?;
     let hold = cx.create_hold(draft).await?;
-    cx.client.set_cookie(COOKIE, &hold.id, hold.expires.since(Time::now()));
+    cx.client
+        .set_cookie(COOKIE, &hold.id, hold.expires.since(Time::now()));
     Ok(see_other(&hold.path()))
 }
 
 pub(super) async fn act(cx: &mut RequestContext<'_>, head: &Parts, step: &str) -> Answer {
     let input = Input::read(cx, head).await?;
     let Some(hold) = unlocking_hold(cx, head).await? else {
-        return if input.is_form { Ok(see_other(PATH)) } else { Err(LOCKED) };
+        return if input.is_form {
+            Ok(see_other(PATH))
+        } else {
+            Err(LOCKED)
+        };
     };
     let action = action(step, &input).ok_or(Refusal::NotFound)?;
-    let Outcome { hold, factors, done } = cx.services().accounts.act(cx.app(), hold.id, action).await?;
+    let Outcome {
+        hold,
+        factors,
+        done,
+    } = cx
+        .services()
+        .accounts
+        .act(cx.app(), hold.id, action)
+        .await?;
     match done {
         Done::PasskeyOptions(options) => Ok(response::json(StatusCode::OK, &options)),
         Done::NewCodes(codes) => Ok(page(cx, &hold, &factors, json!({"codes": codes}), None)),
@@ -85,8 +116,16 @@ pub(super) async fn act(cx: &mut RequestContext<'_>, head: &Parts, step: &str) -
         Done::Nothing if hold.state(Time::now()) == State::Verified => Ok(see_other(PATH)),
         Done::Nothing => Ok(see_other(hold.about.back.as_deref().unwrap_or("/"))),
         Done::Refused(miss) => {
-            let refusal = Refusal::Provider { status: 403, code: miss.code(), detail: "that did not work" };
-            if input.is_form { Ok(page(cx, &hold, &factors, json!({}), Some(&refusal))) } else { Err(refusal) }
+            let refusal = Refusal::Provider {
+                status: 403,
+                code: miss.code(),
+                detail: "that did not work",
+            };
+            if input.is_form {
+                Ok(page(cx, &hold, &factors, json!({}), Some(&refusal)))
+            } else {
+                Err(refusal)
+            }
         }
     }
 }
@@ -94,13 +133,20 @@ pub(super) async fn act(cx: &mut RequestContext<'_>, head: &Parts, step: &str) -
 fn action(step: &str, input: &Input) -> Option<Action> {
     Some(match step {
         "start-totp" => Action::StartTotp,
-        "add-totp" => Action::AddTotp { code: input.text("code").unwrap_or_default() },
+        "add-totp" => Action::AddTotp {
+            code: input.text("code").unwrap_or_default(),
+        },
         "remove-totp" => Action::RemoveTotp,
         "add-passkey" => match input.json("credential") {
             None if !input.is_form => Action::StartPasskey,
-            credential => Action::AddPasskey { name: input.text("name").unwrap_or_default(), credential },
+            credential => Action::AddPasskey {
+                name: input.text("name").unwrap_or_default(),
+                credential,
+            },
         },
-        "remove-passkey" => Action::RemovePasskey { id: input.text("id") },
+        "remove-passkey" => Action::RemovePasskey {
+            id: input.text("id"),
+        },
         "new-codes" => Action::NewCodes,
         "close" => Action::Close,
         _ => return None,

@@ -29,7 +29,9 @@ const MAX_CAPTURE: usize = 24 << 20;
 
 /// Every path under `/.stepgate/providers/`.
 pub(super) async fn route(cx: &mut RequestContext<'_>, head: &Parts, path: &[&str]) -> Answer {
-    let [name, rest @ ..] = path else { return Err(Refusal::NotFound) };
+    let [name, rest @ ..] = path else {
+        return Err(Refusal::NotFound);
+    };
     let service = service(cx, name)?;
     cx.limit_rate(head)?;
     match (rest, &head.method) {
@@ -42,12 +44,17 @@ pub(super) async fn route(cx: &mut RequestContext<'_>, head: &Parts, path: &[&st
 }
 
 fn service(cx: &RequestContext<'_>, name: &str) -> Result<ProviderService, Refusal> {
-    cx.services().biometrics.provider(cx.app(), name).ok_or(Refusal::NotFound)
+    cx.services()
+        .biometrics
+        .provider(cx.app(), name)
+        .ok_or(Refusal::NotFound)
 }
 
 /// Every path under `/.stepgate/webhooks/`.
 pub(super) async fn webhook(cx: &mut RequestContext<'_>, head: &Parts, path: &[&str]) -> Answer {
-    let [name] = path else { return Err(Refusal::NotFound) };
+    let [name] = path else {
+        return Err(Refusal::NotFound);
+    };
     let service = service(cx, name)?;
     if head.method != Method::POST {
         return Err(Refusal::Method("POST"));
@@ -66,21 +73,42 @@ pub(super) async fn webhook(cx: &mut RequestContext<'_>, head: &Parts, path: &[&
 }
 
 /// Where a vendor sends the browser afterwards. In our own frame, the page around it goes on.
-async fn back(cx: &RequestContext<'_>, head: &Parts, service: &ProviderService, id: &str) -> Answer {
+async fn back(
+    cx: &RequestContext<'_>,
+    head: &Parts,
+    service: &ProviderService,
+    id: &str,
+) -> Answer {
     let is_id = id.len() == 32 && id.bytes().all(|byte| byte.is_ascii_hexdigit());
-    let check = if is_id { service.handle_return(id).await? } else { None }.ok_or(Refusal::NotFound)?;
+    let check = if is_id {
+        service.handle_return(id).await?
+    } else {
+        None
+    }
+    .ok_or(Refusal::NotFound)?;
     let next = match check.is_enrolment {
         true => enrol::outcome_page(cx, &check).await?,
         false => format!("/.stepgate/holds/{}#continue", check.hold),
     };
-    Ok(match head.headers.get("sec-fetch-dest").is_some_and(|dest| dest == "document") {
-        true => see_other(&next),
-        false => standalone(cx, json!({"next": next})),
-    })
+    Ok(
+        match head
+            .headers
+            .get("sec-fetch-dest")
+            .is_some_and(|dest| dest == "document")
+        {
+            true => see_other(&next),
+            false => standalone(cx, json!({"next": next})),
+        },
+    )
 }
 
 /// `POST /.stepgate/holds/{id}/{name}`. The body is unread, and its origin unchecked.
-pub(super) async fn step(cx: &mut RequestContext<'_>, head: &Parts, hold: Hold, name: &str) -> Answer {
+pub(super) async fn step(
+    cx: &mut RequestContext<'_>,
+    head: &Parts,
+    hold: Hold,
+    name: &str,
+) -> Answer {
     let service = service(cx, name)?;
     if let Some(capture) = capture(cx, head, &service).await? {
         let result = relay(head, service, hold.clone(), capture).await?;
@@ -91,8 +119,16 @@ pub(super) async fn step(cx: &mut RequestContext<'_>, head: &Parts, hold: Hold, 
     }
     let is_form = Input::read(cx, head).await?.is_form;
     let result = match service.start(&hold, false).await {
-        Ok(check) if !is_form => return Ok(started(&check, format!("{}{}", hold.about.origin, hold.path()))),
-        Ok(Check { launch: Some(Launch::Url(url)), .. }) if !service.provider.is_framed => return Ok(see_other(&url)),
+        Ok(check) if !is_form => {
+            return Ok(started(
+                &check,
+                format!("{}{}", hold.about.origin, hold.path()),
+            ));
+        }
+        Ok(Check {
+            launch: Some(Launch::Url(url)),
+            ..
+        }) if !service.provider.is_framed => return Ok(see_other(&url)),
         Ok(_) => Ok(()),
         Err(error) => Err(error.into()),
     };
@@ -106,12 +142,17 @@ fn started(check: &Check, own_url: String) -> Response<Body> {
         Launch::Phrase(phrase) => ("phrase", json!(phrase)),
         Launch::Challenge(challenge) => ("challenge", challenge.clone()),
     });
-    let members = [("provider", json!(check.provider)), ("url", json!(own_url))].into_iter().chain(launch);
+    let members = [("provider", json!(check.provider)), ("url", json!(own_url))]
+        .into_iter()
+        .chain(launch);
     response::json(StatusCode::OK, &members.collect::<Value>())
 }
 
 fn media(head: &Parts) -> &str {
-    head.headers.get(CONTENT_TYPE).and_then(|media| media.to_str().ok()).unwrap_or_default()
+    head.headers
+        .get(CONTENT_TYPE)
+        .and_then(|media| media.to_str().ok())
+        .unwrap_or_default()
 }
 
 /// The body, if it is a capture to relay rather than a request to start.
@@ -121,15 +162,25 @@ async fn capture(
     service: &ProviderService,
 ) -> Result<Option<Bytes>, Refusal> {
     let vendor = service.provider.vendor;
-    if vendor != Vendor::Quantum && !(vendor == Vendor::Biometry && media(head).starts_with("video/")) {
+    if vendor != Vendor::Quantum
+        && !(vendor == Vendor::Biometry && media(head).starts_with("video/"))
+    {
         return Ok(None);
     }
     require_same_origin(cx, head)?;
     let body = cx.read_body(MAX_CAPTURE).await?;
-    Ok((vendor == Vendor::Biometry || memchr::memmem::find(&body, b"\"bundle\"").is_some()).then_some(body))
+    Ok(
+        (vendor == Vendor::Biometry || memchr::memmem::find(&body, b"\"bundle\"").is_some())
+            .then_some(body),
+    )
 }
 
-async fn relay(head: &Parts, service: ProviderService, hold: Hold, capture: Bytes) -> Result<CheckResult, Refusal> {
+async fn relay(
+    head: &Parts,
+    service: ProviderService,
+    hold: Hold,
+    capture: Bytes,
+) -> Result<CheckResult, Refusal> {
     Ok(service.relay(hold, media(head).to_owned(), capture).await?)
 }
 
@@ -145,7 +196,12 @@ fn refused(
     };
     let text = |name| check.get(name).and_then(Value::as_str).unwrap_or_default();
     let members = json!({"state": hold.state(Time::now()), "check": check});
-    Ok(Some(response::problem(StatusCode::FORBIDDEN, text("guidance"), text("message"), members)))
+    Ok(Some(response::problem(
+        StatusCode::FORBIDDEN,
+        text("guidance"),
+        text("message"),
+        members,
+    )))
 }
 
 impl From<BiometricError> for Refusal {

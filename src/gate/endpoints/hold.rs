@@ -19,8 +19,13 @@ use crate::util::clock::Time;
 
 pub(super) async fn show(cx: &mut RequestContext<'_>, head: &Parts, id: &str) -> Answer {
     let access = load_and_grant(cx, head, id).await?;
-    let accept = head.headers.get(ACCEPT).and_then(|accept| accept.to_str().ok()).unwrap_or_default();
-    let wants_page = accept.contains("text/html") || (cx.audience.is_navigation && !accept.contains("json"));
+    let accept = head
+        .headers
+        .get(ACCEPT)
+        .and_then(|accept| accept.to_str().ok())
+        .unwrap_or_default();
+    let wants_page =
+        accept.contains("text/html") || (cx.audience.is_navigation && !accept.contains("json"));
     if !wants_page {
         return Ok(response::json(StatusCode::OK, &view(cx, &access.hold)));
     }
@@ -33,7 +38,11 @@ pub(super) async fn show(cx: &mut RequestContext<'_>, head: &Parts, id: &str) ->
 /// The holds that the signed-in person can approve from this device.
 pub(super) async fn list(cx: &mut RequestContext<'_>, head: &Parts) -> Answer {
     let caller = cx.identify(&head.headers, Time::now()).await?;
-    let holds = cx.services().holds.awaiting_approval(cx.app(), caller.user).await?;
+    let holds = cx
+        .services()
+        .holds
+        .awaiting_approval(cx.app(), caller.user)
+        .await?;
     let items: Vec<_> = holds.iter().map(|hold| view(cx, hold)).collect();
     let list = json!({"total": items.len(), "items": items});
     if cx.audience.is_navigation {
@@ -68,9 +77,18 @@ pub(super) async fn after_step(
 }
 
 /// Also gives the owner of a verified hold their freshness.
-async fn load_and_grant(cx: &mut RequestContext<'_>, head: &Parts, id: &str) -> Result<Access, Refusal> {
+async fn load_and_grant(
+    cx: &mut RequestContext<'_>,
+    head: &Parts,
+    id: &str,
+) -> Result<Access, Refusal> {
     let access = access::load(cx, head, id).await?;
-    if access.is_owner && matches!(access.hold.state(Time::now()), State::Verified | State::Released) {
+    if access.is_owner
+        && matches!(
+            access.hold.state(Time::now()),
+            State::Verified | State::Released
+        )
+    {
         cx.grant_freshness(&access.hold);
     }
     Ok(access)
@@ -99,7 +117,11 @@ fn onward(cx: &mut RequestContext<'_>, head: &Parts, access: &Access) -> Respons
     let target = &hold.about.target;
     // A target that starts with two slashes would read as another host.
     let is_like_host = target.starts_with("//") || target.starts_with("/\\");
-    let origin = if is_like_host { hold.about.origin.as_str() } else { "" };
+    let origin = if is_like_host {
+        hold.about.origin.as_str()
+    } else {
+        ""
+    };
     let mut response = see_other(&format!("{origin}{target}"));
     if hold.about.method != "GET" || hold.about.back.is_some() {
         *response.status_mut() = StatusCode::TEMPORARY_REDIRECT;

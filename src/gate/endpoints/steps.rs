@@ -29,7 +29,12 @@ enum Next {
     Respond(Response<Body>),
 }
 
-pub(super) async fn take(cx: &mut RequestContext<'_>, head: &Parts, id: &str, step: &str) -> Answer {
+pub(super) async fn take(
+    cx: &mut RequestContext<'_>,
+    head: &Parts,
+    id: &str,
+    step: &str,
+) -> Answer {
     let access = access::load(cx, head, id).await?;
     let step_up = &cx.app().step_up;
     if step_up.biometrics.contains_key(step) {
@@ -42,7 +47,9 @@ pub(super) async fn take(cx: &mut RequestContext<'_>, head: &Parts, id: &str, st
         "enrol" => return account::enrol(cx, &access).await,
         name => match AuthMethod::named(name) {
             AuthMethod::Token => return Err(Refusal::NotFound),
-            AuthMethod::Provider(name) if !step_up.oidc.contains_key(&name) => return Err(Refusal::NotFound),
+            AuthMethod::Provider(name) if !step_up.oidc.contains_key(&name) => {
+                return Err(Refusal::NotFound);
+            }
             method => use_method(cx, &access.hold, method, &input).await,
         },
     };
@@ -55,16 +62,29 @@ pub(super) async fn take(cx: &mut RequestContext<'_>, head: &Parts, id: &str, st
 }
 
 async fn cancel(cx: &RequestContext<'_>, hold: &Hold, input: &Input) -> Result<Next, Refusal> {
-    let why = if input.flag("not_me") { Cancellation::NotMe } else { Cancellation::Ordinary };
+    let why = if input.flag("not_me") {
+        Cancellation::NotMe
+    } else {
+        Cancellation::Ordinary
+    };
     cx.services().holds.cancel(cx.app(), &hold.id, why).await?;
     Ok(Next::ShowHold)
 }
 
 /// Starts a method, or submits what the person gave for it.
-async fn use_method(cx: &RequestContext<'_>, hold: &Hold, method: AuthMethod, input: &Input) -> Result<Next, Refusal> {
+async fn use_method(
+    cx: &RequestContext<'_>,
+    hold: &Hold,
+    method: AuthMethod,
+    input: &Input,
+) -> Result<Next, Refusal> {
     let app = cx.app();
     let step_ups = &cx.services().step_ups;
-    let code = || input.text("code").ok_or(Refusal::Malformed("the body needs a `code`"));
+    let code = || {
+        input
+            .text("code")
+            .ok_or(Refusal::Malformed("the body needs a `code`"))
+    };
     let submission = match method {
         AuthMethod::Totp => Submission::Totp(code()?),
         AuthMethod::Recovery => Submission::Recovery(code()?),
@@ -88,9 +108,14 @@ async fn use_method(cx: &RequestContext<'_>, hold: &Hold, method: AuthMethod, in
             }
         },
         AuthMethod::Provider(name) => {
-            let url = step_ups.begin_oidc(app, hold, &name, &cx.site.origin.text).await?;
-            let response =
-                if input.is_form { see_other(&url) } else { response::json(StatusCode::OK, &json!({"url": url})) };
+            let url = step_ups
+                .begin_oidc(app, hold, &name, &cx.site.origin.text)
+                .await?;
+            let response = if input.is_form {
+                see_other(&url)
+            } else {
+                response::json(StatusCode::OK, &json!({"url": url}))
+            };
             return Ok(Next::Respond(response));
         }
         // It comes with the request itself, and is no step.
@@ -104,16 +129,29 @@ async fn use_method(cx: &RequestContext<'_>, hold: &Hold, method: AuthMethod, in
 /// cookies, so it ends on our own page, from which the release then starts.
 pub(super) async fn oidc_callback(cx: &mut RequestContext<'_>, head: &Parts) -> Answer {
     let query = head.uri.query().unwrap_or_default();
-    let query: HashMap<_, _> = url::form_urlencoded::parse(query.as_bytes()).take(MAX_CALLBACK_PARAMETERS).collect();
+    let query: HashMap<_, _> = url::form_urlencoded::parse(query.as_bytes())
+        .take(MAX_CALLBACK_PARAMETERS)
+        .collect();
     let text = |name: &str| query.get(name).map(|value| &**value);
     let state = text("state").unwrap_or_default();
     let id = state.split('.').next().unwrap_or_default();
     let hold = access::load(cx, head, id).await?.hold;
-    let Some(flow) = Flow::of(&hold, state) else { return Ok(see_other(&hold.path())) };
+    let Some(flow) = Flow::of(&hold, state) else {
+        return Ok(see_other(&hold.path()));
+    };
 
     let provider = flow.provider.clone();
-    let callback = Callback { code: text("code"), issuer: text("iss"), error: text("error") };
-    match cx.services().step_ups.finish_oidc(cx.app(), &hold, flow, callback).await {
+    let callback = Callback {
+        code: text("code"),
+        issuer: text("iss"),
+        error: text("error"),
+    };
+    match cx
+        .services()
+        .step_ups
+        .finish_oidc(cx.app(), &hold, flow, callback)
+        .await
+    {
         Ok(()) => Ok(see_other(&format!("{}#continue", hold.path()))),
         Err(error) => after_step(cx, head, &hold.id, Some(&provider), Err(error.into())).await,
     }

@@ -24,7 +24,11 @@ pub(in crate::gate) enum MaySignIn {
 
 impl MaySignIn {
     pub(in crate::gate) fn of(selection: &Selection<'_>) -> Self {
-        if selection.sign_in.is_some() { Self::Yes } else { Self::No }
+        if selection.sign_in.is_some() {
+            Self::Yes
+        } else {
+            Self::No
+        }
     }
 }
 
@@ -39,19 +43,30 @@ pub(in crate::gate) struct Trail {
 
 impl Trail {
     /// Nothing where there is no session to follow.
-    pub(in crate::gate) fn of(app: &App, request: &Request<Outgoing>, may_sign_in: MaySignIn) -> Option<Self> {
+    pub(in crate::gate) fn of(
+        app: &App,
+        request: &Request<Outgoing>,
+        may_sign_in: MaySignIn,
+    ) -> Option<Self> {
         if app.identity.login().is_none() || !request.headers().contains_key(COOKIE) {
             return None;
         }
         let mut headers = SmallVec::new();
         for (name, value) in request.headers() {
-            if matches!(*name, COOKIE | AUTHORIZATION | CONTENT_TYPE | CONTENT_ENCODING) {
+            if matches!(
+                *name,
+                COOKIE | AUTHORIZATION | CONTENT_TYPE | CONTENT_ENCODING
+            ) {
                 headers.push((name.clone(), value.clone()));
             }
         }
         Some(Self {
             headers,
-            target: request.uri().path_and_query().filter(|target| target.query().is_some()).cloned(),
+            target: request
+                .uri()
+                .path_and_query()
+                .filter(|target| target.query().is_some())
+                .cloned(),
             body: request.body().copied(),
             may_sign_in,
         })
@@ -59,8 +74,12 @@ impl Trail {
 
     /// Follows a session cookie that the answer replaces or clears.
     pub(in crate::gate) async fn follow(self, to: Destination<'_>, answer: &HeaderMap) {
-        let Some(login) = to.app().identity.login() else { return };
-        let Some(change) = login.cookie.change(answer) else { return };
+        let Some(login) = to.app().identity.login() else {
+            return;
+        };
+        let Some(change) = login.cookie.change(answer) else {
+            return;
+        };
         let headers: HeaderMap = self.headers.into_iter().collect();
         let body = match self.body {
             _ if self.may_sign_in == MaySignIn::Yes => None,
@@ -68,8 +87,16 @@ impl Trail {
             Ok(whole) => Some(whole),
             Err(upload) => upload.take_copy().map(Bytes::from),
         };
-        let request = SentRequest { headers, target: self.target, body };
-        if let Err(error) = to.identifier().follow(login, request, change, to.bounds()).await {
+        let request = SentRequest {
+            headers,
+            target: self.target,
+            body,
+        };
+        if let Err(error) = to
+            .identifier()
+            .follow(login, request, change, to.bounds())
+            .await
+        {
             // The app has acted, so its answer goes on. The person will be asked to sign in again.
             tracing::warn!(app = to.app().name, %error, "cannot follow a session's new cookie");
         }

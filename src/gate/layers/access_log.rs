@@ -43,18 +43,30 @@ impl AccessLog {
     pub(crate) fn start(path: &Path, trusted: &[IpNet], dropped: Counter) -> io::Result<Self> {
         append(path, b"")?;
         let (path, trusted) = (path.to_owned(), trusted.to_vec());
-        let shared = Arc::new(Shared { path, trusted, buffer: Mutex::default(), is_failing: false.into(), dropped });
+        let shared = Arc::new(Shared {
+            path,
+            trusted,
+            buffer: Mutex::default(),
+            is_failing: false.into(),
+            dropped,
+        });
         let own = Arc::downgrade(&shared);
-        std::thread::Builder::new().name("access-log".to_owned()).spawn(move || {
-            while own.upgrade().map(|shared| shared.flush()).is_some() {
-                std::thread::sleep(PAUSE);
-            }
-        })?;
+        std::thread::Builder::new()
+            .name("access-log".to_owned())
+            .spawn(move || {
+                while own.upgrade().map(|shared| shared.flush()).is_some() {
+                    std::thread::sleep(PAUSE);
+                }
+            })?;
         Ok(Self(shared))
     }
 
     pub(crate) async fn finish(self) {
-        let _ = tokio::time::timeout(LAST_WRITE, tokio::task::spawn_blocking(move || self.0.flush())).await;
+        let _ = tokio::time::timeout(
+            LAST_WRITE,
+            tokio::task::spawn_blocking(move || self.0.flush()),
+        )
+        .await;
     }
 }
 
@@ -79,7 +91,8 @@ impl Shared {
         }
         let written = append(&self.path, &lines);
         if let Err(error) = &written {
-            self.dropped.inc_by(memchr::memchr_iter(b'\n', &lines).count() as u64);
+            self.dropped
+                .inc_by(memchr::memchr_iter(b'\n', &lines).count() as u64);
             if !*is_failing {
                 tracing::error!("cannot write the access log: {error}");
             }
@@ -102,7 +115,10 @@ impl<H> tower::Layer<H> for AccessLogLayer {
     type Service = Logged<H>;
 
     fn layer(&self, inner: H) -> Logged<H> {
-        Logged { inner, log: self.0.clone() }
+        Logged {
+            inner,
+            log: self.0.clone(),
+        }
     }
 }
 
@@ -122,10 +138,17 @@ impl<H: Handler> tower::Service<Inbound> for Logged<H> {
     }
 
     fn call(&mut self, inbound: Inbound) -> Self::Future {
-        let Some(log) = self.log.clone() else { return Either::Left(self.inner.call(inbound)) };
-        let mut pending = Pending { line: Line::of(&inbound, &log.0.trusted), log };
+        let Some(log) = self.log.clone() else {
+            return Either::Left(self.inner.call(inbound));
+        };
+        let mut pending = Pending {
+            line: Line::of(&inbound, &log.0.trusted),
+            log,
+        };
         let answer = self.inner.call(inbound);
-        Either::Right(Box::pin(async move { answer.await.inspect(|answer| pending.answered(answer)) }))
+        Either::Right(Box::pin(async move {
+            answer.await.inspect(|answer| pending.answered(answer))
+        }))
     }
 }
 

@@ -34,7 +34,10 @@ pub(in crate::gate) struct StreamSlot {
 
 impl Admission {
     pub(super) fn new(shared: &Arc<Shared>) -> Self {
-        Self { shared: Arc::clone(shared), streams: Rc::default() }
+        Self {
+            shared: Arc::clone(shared),
+            streams: Rc::default(),
+        }
     }
 
     fn admit(&self, head: &Parts) -> Result<StreamSlot, Refusal> {
@@ -44,10 +47,14 @@ impl Admission {
         let limits = &self.shared.limits;
         let unanswered = Rc::strong_count(&self.streams) - 1;
         if unanswered >= limits.max_requests {
-            return Err(Refusal::Overloaded("too many requests are unanswered (--max-requests)"));
+            return Err(Refusal::Overloaded(
+                "too many requests are unanswered (--max-requests)",
+            ));
         }
         framing::check_http2(head, limits)?;
-        Ok(StreamSlot { _stream: Some(Rc::clone(&self.streams)) })
+        Ok(StreamSlot {
+            _stream: Some(Rc::clone(&self.streams)),
+        })
     }
 }
 
@@ -59,7 +66,12 @@ impl Step for Admission {
         self.shared.metrics.requests.inc();
         let (head, body) = request.into_parts();
         match self.admit(&head) {
-            Ok(slot) => ControlFlow::Continue(Admitted { head, body, peer, slot }),
+            Ok(slot) => ControlFlow::Continue(Admitted {
+                head,
+                body,
+                peer,
+                slot,
+            }),
             Err(refusal) => ControlFlow::Break(super::refuse(&self.shared, &head, body, refusal)),
         }
     }

@@ -35,7 +35,9 @@ pub(in crate::gate) struct CleanRequest {
 
 impl Clean {
     pub(super) fn new(shared: &Arc<Shared>) -> Self {
-        Self { shared: Arc::clone(shared) }
+        Self {
+            shared: Arc::clone(shared),
+        }
     }
 }
 
@@ -44,12 +46,30 @@ impl Step for Clean {
     type Out = CleanRequest;
 
     fn run(&self, (request, site): Self::In) -> ControlFlow<Response<Body>, CleanRequest> {
-        let Admitted { mut head, body, peer, slot } = request;
+        let Admitted {
+            mut head,
+            body,
+            peer,
+            slot,
+        } = request;
         if let Err(cause) = headers::clean_request(&mut head, &peer) {
-            return ControlFlow::Break(super::refuse(&self.shared, &head, body, Refusal::Malformed(cause)));
+            return ControlFlow::Break(super::refuse(
+                &self.shared,
+                &head,
+                body,
+                Refusal::Malformed(cause),
+            ));
         }
         let audience = Audience::of(&head);
         let client = ClientState::take(&mut head.headers, &site, &peer);
-        ControlFlow::Continue(CleanRequest { site, peer, head, body, audience, client, slot })
+        ControlFlow::Continue(CleanRequest {
+            site,
+            peer,
+            head,
+            body,
+            audience,
+            client,
+            slot,
+        })
     }
 }

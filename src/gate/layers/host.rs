@@ -38,14 +38,24 @@ impl Host {
             snapshot: shared.policy.load_full(),
             copies: HashMap::default(),
         };
-        Self { shared: Arc::clone(shared), sites: RefCell::new(sites) }
+        Self {
+            shared: Arc::clone(shared),
+            sites: RefCell::new(sites),
+        }
     }
 
     fn site(&self, Admitted { head, peer, .. }: &Admitted) -> Result<Rc<Site>, Refusal> {
-        let claims_https = || head.headers.get(headers::X_FORWARDED_PROTO).is_some_and(|scheme| scheme == "https");
+        let claims_https = || {
+            head.headers
+                .get(headers::X_FORWARDED_PROTO)
+                .is_some_and(|scheme| scheme == "https")
+        };
         let is_https = peer.is_tls || (peer.is_trusted && claims_https());
         let authority = client::authority(head).map_err(Refusal::Malformed)?;
-        self.sites.borrow_mut().find(authority, is_https).ok_or(Refusal::UnknownHost)
+        self.sites
+            .borrow_mut()
+            .find(authority, is_https)
+            .ok_or(Refusal::UnknownHost)
     }
 }
 
@@ -57,7 +67,10 @@ impl Sites {
             self.copies.clear();
         }
         let site = self.snapshot.site(authority, is_https)?;
-        let copy = self.copies.entry(site).or_insert_with(|| Rc::new(site.clone()));
+        let copy = self
+            .copies
+            .entry(site)
+            .or_insert_with(|| Rc::new(site.clone()));
         Some(Rc::clone(copy))
     }
 }
@@ -69,7 +82,12 @@ impl Step for Host {
     fn run(&self, request: Admitted) -> ControlFlow<Response<Body>, Self::Out> {
         match self.site(&request) {
             Ok(site) => ControlFlow::Continue((request, site)),
-            Err(refusal) => ControlFlow::Break(super::refuse(&self.shared, &request.head, request.body, refusal)),
+            Err(refusal) => ControlFlow::Break(super::refuse(
+                &self.shared,
+                &request.head,
+                request.body,
+                refusal,
+            )),
         }
     }
 }

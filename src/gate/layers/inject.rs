@@ -46,6 +46,8 @@ where
         rewrite::prepare(&mut request.head.headers);
         let site = Rc::clone(&request.site);
         let page = self.0.call(request);
-        Either::Right(Box::pin(async move { Ok(rewrite::apply(page.await?, &site.origin.text)) }))
+        Either::Right(Box::pin(async move {
+            Ok(rewrite::apply(page.await?, &site.origin.text))
+        }))
     }
 }

@@ -32,7 +32,10 @@ impl<T, S> Layer<S> for StepLayer<T> {
     type Service = StepService<T, S>;
 
     fn layer(&self, inner: S) -> Self::Service {
-        StepService { step: Rc::clone(&self.0), inner }
+        StepService {
+            step: Rc::clone(&self.0),
+            inner,
+        }
     }
 }
 
@@ -43,7 +46,10 @@ pub(super) struct StepService<T, S> {
 
 impl<T, S: Clone> Clone for StepService<T, S> {
     fn clone(&self) -> Self {
-        Self { step: Rc::clone(&self.step), inner: self.inner.clone() }
+        Self {
+            step: Rc::clone(&self.step),
+            inner: self.inner.clone(),
+        }
     }
 }
 

@@ -45,12 +45,18 @@ pub(in crate::gate) fn page(
         "has_providers": !app.step_up.biometrics.is_empty(),
         "problem": refusal.map(Refusal::shown),
     });
-    page.respond(refusal.map_or(StatusCode::OK, Refusal::status), "account.html", context)
+    page.respond(
+        refusal.map_or(StatusCode::OK, Refusal::status),
+        "account.html",
+        context,
+    )
 }
 
 fn new_totp(totp: &Totp, issuer: &str, user: &str) -> Value {
     let url = totp.url(issuer, user);
-    let picture = QrCode::new(&url).map(|code| code.render::<svg::Color<'_>>().build()).unwrap_or_default();
+    let picture = QrCode::new(&url)
+        .map(|code| code.render::<svg::Color<'_>>().build())
+        .unwrap_or_default();
     json!({"secret": totp.base32(), "url": url, "picture": format!("data:image/svg+xml,{}", segment(&picture))})
 }
 

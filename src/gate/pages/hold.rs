@@ -39,7 +39,9 @@ pub(in crate::gate) fn view(cx: &RequestContext<'_>, hold: &Hold) -> Value {
 pub(in crate::gate) fn can_continue(access: &Access) -> bool {
     let hold = &access.hold;
     let now = Time::now();
-    access.is_owner && !hold.about.is_scripted && (hold.state(now) == State::Verified || hold.has_answer(now))
+    access.is_owner
+        && !hold.about.is_scripted
+        && (hold.state(now) == State::Verified || hold.has_answer(now))
 }
 
 /// `tried` names the method whose form was just posted.
@@ -53,8 +55,16 @@ pub(in crate::gate) fn page(
     let hold = &access.hold;
     let now = Time::now();
     let mut page = cx.page();
-    let labels: Map<_, _> = step_up.oidc.iter().map(|(name, oidc)| (name.clone(), json!(oidc.label))).collect();
-    let problem = if hold.state(now) == State::Pending { refusal.map(Refusal::shown) } else { None };
+    let labels: Map<_, _> = step_up
+        .oidc
+        .iter()
+        .map(|(name, oidc)| (name.clone(), json!(oidc.label)))
+        .collect();
+    let problem = if hold.state(now) == State::Pending {
+        refusal.map(Refusal::shown)
+    } else {
+        None
+    };
     let context = json!({
         "hold": view(cx, hold),
         "check": json!(biometric::view(hold)).to_string(),
@@ -76,25 +86,44 @@ pub(in crate::gate) fn page(
         "has_providers": !step_up.biometrics.is_empty(),
         "problem": problem,
     });
-    page.respond(refusal.map_or(StatusCode::OK, Refusal::status), "hold.html", context)
+    page.respond(
+        refusal.map_or(StatusCode::OK, Refusal::status),
+        "hold.html",
+        context,
+    )
 }
 
 /// The page of a hold whose owner has no method that it accepts, but can add one.
 pub(in crate::gate) fn needs_factor(cx: &RequestContext<'_>, hold: Hold) -> Response<Body> {
-    let access = Access { hold, is_owner: true, caller: Err(Unidentified::Unknown) };
+    let access = Access {
+        hold,
+        is_owner: true,
+        caller: Err(Unidentified::Unknown),
+    };
     let mut response = page(cx, &access, None, None);
     *response.status_mut() = StatusCode::FORBIDDEN;
     response
 }
 
 fn offered(hold: &Hold) -> Vec<&AuthMethod> {
-    hold.methods.iter().filter(|method| hold.offers(method)).collect()
+    hold.methods
+        .iter()
+        .filter(|method| hold.offers(method))
+        .collect()
 }
 
 /// The best method comes first, unless the person is in the middle of another.
 fn shown_methods<'a>(hold: &'a Hold, tried: Option<&str>) -> Vec<&'a AuthMethod> {
-    let checking = hold.notes.check.as_ref().map(|check| check.provider.as_str());
-    let mailed = if hold.notes.email.is_empty() { None } else { Some(AuthMethod::Email.name()) };
+    let checking = hold
+        .notes
+        .check
+        .as_ref()
+        .map(|check| check.provider.as_str());
+    let mailed = if hold.notes.email.is_empty() {
+        None
+    } else {
+        Some(AuthMethod::Email.name())
+    };
     let current = tried.or(checking).or(mailed);
     let mut methods = offered(hold);
     methods.retain(|method| **method != AuthMethod::Token);

@@ -12,7 +12,11 @@ use crate::proxy::keep_in_step;
 use crate::service::decide::Counted;
 
 /// A request that never reaches the app is taken out of its user's totals again.
-pub(super) async fn forward(cx: &mut RequestContext<'_>, mut request: Scored<'_>, counted: Counted) -> Answer {
+pub(super) async fn forward(
+    cx: &mut RequestContext<'_>,
+    mut request: Scored<'_>,
+    counted: Counted,
+) -> Answer {
     let decider = &cx.services().decider;
     if let Err(refusal) = prepare(cx, &mut request).await {
         Box::pin(decider.refund(counted)).await;
@@ -20,7 +24,8 @@ pub(super) async fn forward(cx: &mut RequestContext<'_>, mut request: Scored<'_>
     }
     keep_in_step().await;
     // It has been counted, so it has to go out. Its answer need not be waited for.
-    cx.hang_up.set(OnHangUp::FinishWithin(cx.app().upstream.connect_timeout));
+    cx.hang_up
+        .set(OnHangUp::FinishWithin(cx.app().upstream.connect_timeout));
     let sent = forward::guarded(cx, request.head, request.may_sign_in).await;
     cx.hang_up.set(OnHangUp::Finish);
     if sent.as_ref().is_err_and(|failure| !failure.was_written) {
@@ -30,7 +35,14 @@ pub(super) async fn forward(cx: &mut RequestContext<'_>, mut request: Scored<'_>
 }
 
 async fn prepare(cx: &RequestContext<'_>, request: &mut Scored<'_>) -> Result<(), Refusal> {
-    let Scored { head, body, facts, decision, is_sign_out, .. } = request;
+    let Scored {
+        head,
+        body,
+        facts,
+        decision,
+        is_sign_out,
+        ..
+    } = request;
     let verified = match &facts.verification {
         Some(verification) if decision.outcome == Outcome::Fresh => Some(Verified {
             verification,
@@ -43,7 +55,11 @@ async fn prepare(cx: &RequestContext<'_>, request: &mut Scored<'_>) -> Result<()
     };
     let stamp = Stamp {
         // Anyone can claim a name, so the app is told it only once it is proven.
-        user: if facts.is_anonymous { None } else { Some(&facts.caller.user) },
+        user: if facts.is_anonymous {
+            None
+        } else {
+            Some(&facts.caller.user)
+        },
         score: decision.score,
         decision: &facts.id_text,
         action: &decision.route.action,

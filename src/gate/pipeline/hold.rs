@@ -45,8 +45,14 @@ pub(super) struct RequestLine {
 
 impl RequestLine {
     pub(super) fn of(cx: &RequestContext<'_>, head: &Parts) -> Self {
-        let page = head.headers.get("hx-current-url").and_then(|url| url.to_str().ok());
-        let is_own = |url: &&str| url.strip_prefix(&cx.site.origin.text).is_some_and(|path| path.starts_with('/'));
+        let page = head
+            .headers
+            .get("hx-current-url")
+            .and_then(|url| url.to_str().ok());
+        let is_own = |url: &&str| {
+            url.strip_prefix(&cx.site.origin.text)
+                .is_some_and(|path| path.starts_with('/'))
+        };
         Self {
             method: head.method.to_string(),
             target: head.uri.to_string(),
@@ -55,13 +61,19 @@ impl RequestLine {
     }
 }
 
-pub(super) async fn request(cx: &mut RequestContext<'_>, request: &Scored<'_>) -> Result<Held, Refusal> {
+pub(super) async fn request(
+    cx: &mut RequestContext<'_>,
+    request: &Scored<'_>,
+) -> Result<Held, Refusal> {
     let app = cx.app();
     let services = cx.services();
     let about = describe(cx, request).await?;
     let fingerprint = fingerprint(cx, &about, request).await?;
     if let Some(token) = &request.facts.caller.assurance
-        && let Some(hold) = services.step_ups.answer_challenge(app, &about, fingerprint, token).await?
+        && let Some(hold) = services
+            .step_ups
+            .answer_challenge(app, &about, fingerprint, token)
+            .await?
     {
         return Ok(Held::Answered(hold));
     }
@@ -77,7 +89,10 @@ pub(super) async fn request(cx: &mut RequestContext<'_>, request: &Scored<'_>) -
     let draft = Draft {
         about,
         fingerprint,
-        message: Message { head: wire::freeze(head), body: request.body.clone() },
+        message: Message {
+            head: wire::freeze(head),
+            body: request.body.clone(),
+        },
         is_review: request.decision.outcome == Outcome::Review,
         notes: Notes::default(),
     };
@@ -88,12 +103,19 @@ pub(super) async fn request(cx: &mut RequestContext<'_>, request: &Scored<'_>) -
     if is_attended || !hold.about.is_remote || hold.lacks_methods() {
         return Ok(Held::Challenge(hold));
     }
-    services.holds.announce(app, &hold, &cx.texts(), access::url(cx, &hold)).await?;
+    services
+        .holds
+        .announce(app, &hold, &cx.texts(), access::url(cx, &hold))
+        .await?;
     Ok(Held::Waiting(hold))
 }
 
 /// Gives the hold once it no longer waits, or as it is when `timeout` is up or the node drains.
-pub(super) async fn wait(cx: &RequestContext<'_>, mut hold: Hold, timeout: Duration) -> Result<Hold, Refusal> {
+pub(super) async fn wait(
+    cx: &RequestContext<'_>,
+    mut hold: Hold,
+    timeout: Duration,
+) -> Result<Hold, Refusal> {
     let mut watch = cx.services().holds.watch(&hold);
     let deadline = Instant::now() + timeout;
     // Nobody would get the answer of a release that is made for a client who has gone.
@@ -128,23 +150,38 @@ pub(super) async fn sign_in(
         fingerprint: crypto::random(),
         message: cx.destination().read_whole(answer).await?,
         is_review: decision.outcome == Outcome::Review,
-        notes: Notes { session_cookie: Some(cookie), ..Notes::default() },
+        notes: Notes {
+            session_cookie: Some(cookie),
+            ..Notes::default()
+        },
     };
     cx.create_hold(draft).await
 }
 
 async fn describe(cx: &RequestContext<'_>, request: &Scored<'_>) -> Result<Subject, Refusal> {
-    let Scored { head, matches, facts, decision, .. } = request;
+    let Scored {
+        head,
+        matches,
+        facts,
+        decision,
+        ..
+    } = request;
     let route = decision.route;
     let strictest = matches.get(decision.matched);
     // The person sees everything that the app might take the request to be, the strictest first.
-    let is_other = |matched: &&RouteMatch<'_>| matched.route.action != route.action && matched.route.is_described();
+    let is_other = |matched: &&RouteMatch<'_>| {
+        matched.route.action != route.action && matched.route.is_described()
+    };
     let shown = strictest.into_iter().chain(matches.iter().filter(is_other));
-    let descriptions: Vec<_> = shown.map(|matched| matched.route.describe(&matched.fields)).collect();
+    let descriptions: Vec<_> = shown
+        .map(|matched| matched.route.describe(&matched.fields))
+        .collect();
 
     let mut about = subject(cx, RequestLine::of(cx, head), facts, decision);
     about.description = descriptions.join("; ");
-    about.fields = strictest.map(|matched| matched.route.typed_fields(&matched.fields)).unwrap_or_default();
+    about.fields = strictest
+        .map(|matched| matched.route.typed_fields(&matched.fields))
+        .unwrap_or_default();
     if facts.is_anonymous {
         about.kind = Kind::Anonymous;
         about.is_known_device = cx.services().decider.knows_device(cx.app(), facts).await?;
@@ -155,7 +192,12 @@ async fn describe(cx: &RequestContext<'_>, request: &Scored<'_>) -> Result<Subje
     Ok(about)
 }
 
-fn subject(cx: &RequestContext<'_>, line: RequestLine, facts: &RequestFacts, decision: &Decision<'_>) -> Subject {
+fn subject(
+    cx: &RequestContext<'_>,
+    line: RequestLine,
+    facts: &RequestFacts,
+    decision: &Decision<'_>,
+) -> Subject {
     let mut about = Subject {
         action: decision.route.action.clone(),
         method: line.method,
@@ -180,8 +222,18 @@ fn subject(cx: &RequestContext<'_>, line: RequestLine, facts: &RequestFacts, dec
 }
 
 /// What is the same when the same request is sent again.
-async fn fingerprint(cx: &RequestContext<'_>, about: &Subject, request: &Scored<'_>) -> Result<[u8; 16], Refusal> {
-    let header = |name| request.head.headers.get(name).map_or(&[][..], HeaderValue::as_bytes);
+async fn fingerprint(
+    cx: &RequestContext<'_>,
+    about: &Subject,
+    request: &Scored<'_>,
+) -> Result<[u8; 16], Refusal> {
+    let header = |name| {
+        request
+            .head
+            .headers
+            .get(name)
+            .map_or(&[][..], HeaderValue::as_bytes)
+    };
     let head = [
         about.action.as_bytes(),
         about.method.as_bytes(),

@@ -29,7 +29,9 @@ pub(super) async fn facts(
     let mut facts = cx.facts(&head.headers, caller, now);
     facts.is_anonymous = selection.claimed_user.is_some();
     if is_current {
-        facts.verification = cx.freshness(&facts.caller).or_else(|| facts.verification_by_token(cx.app()));
+        facts.verification = cx
+            .freshness(&facts.caller)
+            .or_else(|| facts.verification_by_token(cx.app()));
     }
     Ok(facts)
 }
@@ -43,7 +45,11 @@ async fn signed_in(
     cx.device();
     let caller = cx.identify(&head.headers, now).await?;
     if !selection.named_users.is_empty() {
-        Box::pin(cx.identifier().confirm(&caller.user, &selection.named_users)).await?;
+        Box::pin(
+            cx.identifier()
+                .confirm(&caller.user, &selection.named_users),
+        )
+        .await?;
     }
     Ok(caller)
 }
@@ -61,6 +67,8 @@ async fn claimed(
     }
     cx.limit_rate(head)?;
     let user = cx.identifier().resolve(name).await?;
-    let user = user.ok_or(Refusal::Malformed("the field that names the user is empty or too long"))?;
+    let user = user.ok_or(Refusal::Malformed(
+        "the field that names the user is empty or too long",
+    ))?;
     Ok(Caller::named(&user, device.0))
 }

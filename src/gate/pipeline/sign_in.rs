@@ -18,14 +18,22 @@ use crate::util::clock::Time;
 use crate::util::crypto;
 
 /// For a request that reached only those patterns, or whose guards turned out not to apply.
-pub(super) async fn handle(cx: &mut RequestContext<'_>, head: Parts, selection: Selection<'_>) -> Answer {
+pub(super) async fn handle(
+    cx: &mut RequestContext<'_>,
+    head: Parts,
+    selection: Selection<'_>,
+) -> Answer {
     if selection.is_sign_out {
         sign_out(cx, &head).await?;
     }
     match (cx.app().identity.login(), selection.sign_in) {
-        (Some(login), Some(select::SignIn { name: Some(name), is_certain })) if !name.is_empty() => {
-            attempt(cx, head, login, &name, is_certain).await
-        }
+        (
+            Some(login),
+            Some(select::SignIn {
+                name: Some(name),
+                is_certain,
+            }),
+        ) if !name.is_empty() => attempt(cx, head, login, &name, is_certain).await,
         (_, Some(_)) => Ok(forward::guarded(cx, head, MaySignIn::Yes).await?),
         (_, None) => {
             if !selection.is_sign_out {
@@ -38,7 +46,9 @@ pub(super) async fn handle(cx: &mut RequestContext<'_>, head: Parts, selection: 
 
 /// The session is forgotten before the app hears of it, so that nothing slips in between.
 pub(super) async fn sign_out(cx: &RequestContext<'_>, head: &Parts) -> Result<(), StoreError> {
-    let Some(name) = cx.app().identity.cookie() else { return Ok(()) };
+    let Some(name) = cx.app().identity.cookie() else {
+        return Ok(());
+    };
     let identifier = cx.identifier();
     for cookie in name.lookalikes(&head.headers).take(4) {
         identifier.sign_out(identifier.cookie_hash(&cookie)).await?;
@@ -75,7 +85,10 @@ async fn attempt<'a>(
         warn_if_unrecorded(sign_in.fail().await);
         return Ok(answer);
     };
-    match sign_in.accept(cookie, |decision| super::count(cx, decision)).await? {
+    match sign_in
+        .accept(cookie, |decision| super::count(cx, decision))
+        .await?
+    {
         Accepted::Forward => Ok(answer),
         Accepted::Hold(decision) => {
             let hold = hold::sign_in(cx, line, answer, &sign_in.facts, &decision, cookie).await?;
@@ -94,14 +107,24 @@ async fn begin<'a>(
     let app = cx.app();
     let identifier = cx.identifier();
     let user = identifier.resolve(name).await?;
-    let user = user.ok_or(Refusal::Malformed("the user name is blank, too long, or has control characters"))?;
-    identifier.confirm(&user, &identifier.basic_names(&head.headers)?).await?;
+    let user = user.ok_or(Refusal::Malformed(
+        "the user name is blank, too long, or has control characters",
+    ))?;
+    identifier
+        .confirm(&user, &identifier.basic_names(&head.headers)?)
+        .await?;
     if !is_certain && shadow::enforces_sign_in(app) {
-        return Err(Refusal::Malformed("sign in at the sign-in form's own address"));
+        return Err(Refusal::Malformed(
+            "sign in at the sign-in form's own address",
+        ));
     }
     let session = u64::from_be_bytes(crypto::random());
     let facts = cx.facts(&head.headers, Caller::named(&user, session), Time::now());
-    Ok(cx.services().sign_ins.begin(app, login, facts, &mut head.headers, is_certain).await?)
+    Ok(cx
+        .services()
+        .sign_ins
+        .begin(app, login, facts, &mut head.headers, is_certain)
+        .await?)
 }
 
 fn warn_if_unrecorded(result: Result<(), StoreError>) {

@@ -30,7 +30,9 @@ pub(super) fn handle<'a>(
             None => {}
         }
         match &refusal {
-            Refusal::Store(error) if decide::on_outage(routes, error) == Outage::Deny => Err(Refusal::Denied),
+            Refusal::Store(error) if decide::on_outage(routes, error) == Outage::Deny => {
+                Err(Refusal::Denied)
+            }
             _ => Err(refusal),
         }
     })
@@ -46,5 +48,7 @@ async fn record(cx: &mut RequestContext<'_>, head: &Parts, route: &Route, refusa
     };
     let caller = caller.unwrap_or_else(|| Caller::named("", 0));
     let facts = cx.facts(&head.headers, caller, now);
-    cx.services().recorder.refused(cx.app(), &facts, route, refusal.code());
+    cx.services()
+        .recorder
+        .refused(cx.app(), &facts, route, refusal.code());
 }

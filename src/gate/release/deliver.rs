@@ -61,13 +61,21 @@ pub(super) async fn send(to: Destination<'_>, hold: &Hold, requester: Requester<
 
     // The policy may have changed, so the held bytes are read again under the one in force.
     let candidates = select::patterns(app, &head)?;
-    let selection = select::read(app, to.bounds(), &head, &body, &candidates, async || Ok(())).await?;
-    to.identifier().confirm(&hold.about.user, &selection.named_users).await?;
-    to.services().consultant.before_release(app, &hold.id, &selection.matches).await?;
+    let selection =
+        select::read(app, to.bounds(), &head, &body, &candidates, async || Ok(())).await?;
+    to.identifier()
+        .confirm(&hold.about.user, &selection.named_users)
+        .await?;
+    to.services()
+        .consultant
+        .before_release(app, &hold.id, &selection.matches)
+        .await?;
     let body_sha256 = stamp::digest(&body).await?;
 
     let connection = connect(to).await?;
-    let (claim, permit) = releaser.claim(app, &hold.id, message, &selection.matches).await?;
+    let (claim, permit) = releaser
+        .claim(app, &hold.id, message, &selection.matches)
+        .await?;
     if let Err(refusal) = stamp(to, &claim.hold, &mut head, body_sha256) {
         releaser.give_back(app, claim, permit).await?;
         return Err(refusal);
@@ -91,7 +99,14 @@ pub(super) async fn send(to: Destination<'_>, hold: &Hold, requester: Requester<
         trail.follow(to, answer.headers()).await;
     }
     let status = answer.status().as_u16();
-    let completion = Completion { releaser: releaser.clone(), claim, sent, delivery, status, _lease: lease };
+    let completion = Completion {
+        releaser: releaser.clone(),
+        claim,
+        sent,
+        delivery,
+        status,
+        _lease: lease,
+    };
     match requester {
         Requester::Client(_) => {
             completion.record_soon(to).await;
@@ -108,7 +123,10 @@ pub(super) async fn send(to: Destination<'_>, hold: &Hold, requester: Requester<
 async fn connect(to: Destination<'_>) -> Result<Fresh<'_>, ForwardError> {
     let connection = to.forward().connect().await;
     connection
-        .map_err(|fault| ForwardError { fault, was_written: false })
+        .map_err(|fault| ForwardError {
+            fault,
+            was_written: false,
+        })
         .inspect_err(|failure| to.count_fault(failure))
 }
 
@@ -134,11 +152,22 @@ struct Completion {
 impl Completion {
     /// The hold becomes `released` only if the whole request is written.
     async fn record(self, kept: Option<Message>) {
-        let Self { releaser, claim, sent, delivery, status, _lease } = self;
+        let Self {
+            releaser,
+            claim,
+            sent,
+            delivery,
+            status,
+            _lease,
+        } = self;
         if delivery.completes().await {
             releaser.complete(claim, sent, status, kept).await;
         } else {
-            tracing::warn!(app = claim.hold.about.app, status, "the app answered a release without taking all of it");
+            tracing::warn!(
+                app = claim.hold.about.app,
+                status,
+                "the app answered a release without taking all of it"
+            );
         }
     }
 
@@ -171,12 +200,21 @@ fn refresh_credentials(app: &App, held: &mut HeaderMap, current: &HeaderMap) {
     }
 }
 
-fn stamp(to: Destination<'_>, hold: &Hold, head: &mut Parts, body_sha256: String) -> Result<(), Refusal> {
+fn stamp(
+    to: Destination<'_>,
+    hold: &Hold,
+    head: &mut Parts,
+    body_sha256: String,
+) -> Result<(), Refusal> {
     let about = &hold.about;
     let verification = hold.verification();
     let verified = verification.as_ref().map(|verification| Verified {
         verification,
-        provider_verification: hold.passed.iter().rev().find_map(|passed| passed.reference.as_deref()),
+        provider_verification: hold
+            .passed
+            .iter()
+            .rev()
+            .find_map(|passed| passed.reference.as_deref()),
         token_id: &hold.id,
         policy: &about.policy,
         body_sha256,
@@ -192,9 +230,16 @@ fn stamp(to: Destination<'_>, hold: &Hold, head: &mut Parts, body_sha256: String
 }
 
 /// What a sign-in's hold keeps is the app's answer, so nothing goes to the app.
-async fn hand_over_sign_in(to: Destination<'_>, hold: &Hold, Message { head, body }: Message) -> Answer {
+async fn hand_over_sign_in(
+    to: Destination<'_>,
+    hold: &Hold,
+    Message { head, body }: Message,
+) -> Answer {
     let answer = wire::thaw_response(&head, Body::Whole(body)).ok_or_else(damaged)?;
-    to.services().releaser.complete_sign_in(to.app(), &hold.id, answer.status().as_u16()).await?;
+    to.services()
+        .releaser
+        .complete_sign_in(to.app(), &hold.id, answer.status().as_u16())
+        .await?;
     Ok(answer)
 }
 

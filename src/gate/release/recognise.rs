@@ -39,7 +39,11 @@ pub(in crate::gate) async fn by_header_or_cookie(
     }
 }
 
-async fn by_header(cx: &mut RequestContext<'_>, head: &Parts, id: &str) -> Result<Option<Request>, Refusal> {
+async fn by_header(
+    cx: &mut RequestContext<'_>,
+    head: &Parts,
+    id: &str,
+) -> Result<Option<Request>, Refusal> {
     let access = access::load(cx, head, id).await?;
     if is_same_request(head, &access.hold) {
         return Ok(Some(Request { access, back: None }));
@@ -63,13 +67,20 @@ async fn by_cookie(cx: &mut RequestContext<'_>, head: &Parts) -> Option<Request>
 }
 
 /// A form can only post, so it releases a hold of any method.
-pub(in crate::gate) async fn by_form(cx: &mut RequestContext<'_>, head: &Parts, id: &str) -> Result<Request, Refusal> {
+pub(in crate::gate) async fn by_form(
+    cx: &mut RequestContext<'_>,
+    head: &Parts,
+    id: &str,
+) -> Result<Request, Refusal> {
     cx.client.clear_release_cookie();
     let access = access::load(cx, head, id).await?;
     if head.method != Method::POST || !is_at_target(head, &access.hold) {
         return Err(Refusal::WrongTarget);
     }
-    Ok(Request { back: access.hold.about.back.clone(), access })
+    Ok(Request {
+        back: access.hold.about.back.clone(),
+        access,
+    })
 }
 
 fn is_same_request(head: &Parts, hold: &Hold) -> bool {
@@ -80,5 +91,6 @@ fn is_same_request(head: &Parts, hold: &Hold) -> bool {
 fn is_at_target(head: &Parts, hold: &Hold) -> bool {
     let normalise = |target: &str| url::Url::parse(&format!("http://app{target}")).ok();
     let target = head.uri.to_string();
-    target == hold.about.target || normalise(&target).is_some_and(|url| Some(url) == normalise(&hold.about.target))
+    target == hold.about.target
+        || normalise(&target).is_some_and(|url| Some(url) == normalise(&hold.about.target))
 }

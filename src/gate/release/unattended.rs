@@ -23,16 +23,29 @@ pub(crate) async fn release_unattended(shared: Arc<Shared>) {
     let gate = Gate::start(&shared);
     let peer = Rc::new(Peer::local());
     while !gate.is_draining() {
-        let holds = shared.services.releaser.unattended().await.unwrap_or_default();
-        let due = holds.iter().filter(|hold| Time::now().distance(hold.changed) >= HEAD_START);
+        let holds = shared
+            .services
+            .releaser
+            .unattended()
+            .await
+            .unwrap_or_default();
+        let due = holds
+            .iter()
+            .filter(|hold| Time::now().distance(hold.changed) >= HEAD_START);
         join_all(due.map(|hold| release(&gate, &peer, hold))).await;
         tokio::time::sleep(INTERVAL).await;
     }
 }
 
 async fn release(gate: &Gate, peer: &Rc<Peer>, hold: &Hold) {
-    let Some(site) = site_of(gate, hold) else { return };
-    let to = Destination { gate, site: &site, peer };
+    let Some(site) = site_of(gate, hold) else {
+        return;
+    };
+    let to = Destination {
+        gate,
+        site: &site,
+        peer,
+    };
     if let Err(refusal) = deliver::send(to, hold, Requester::Gateway).await {
         tracing::debug!(app = hold.about.app, "a hold was not released: {refusal}");
     }
@@ -40,7 +53,10 @@ async fn release(gate: &Gate, peer: &Rc<Peer>, hold: &Hold) {
 
 fn site_of(gate: &Gate, hold: &Hold) -> Option<Site> {
     let app = Arc::clone(gate.shared.policy.load().app(&hold.about.app)?);
-    let same_origin = app.origins.iter().find(|origin| origin.text == hold.about.origin);
+    let same_origin = app
+        .origins
+        .iter()
+        .find(|origin| origin.text == hold.about.origin);
     let origin = same_origin.or(app.origins.first())?.clone();
     Some(Site { app, origin })
 }

@@ -35,7 +35,15 @@ fn spellings_of_a_guarded_path_reach_it() {
 
 #[test]
 fn other_paths_do_not() {
-    for path in ["/", "/exports", "/export/x", "/a/export", "/export-2", "/a%20b/c.d", "/x.php"] {
+    for path in [
+        "/",
+        "/exports",
+        "/export/x",
+        "/a/export",
+        "/export-2",
+        "/a%20b/c.d",
+        "/x.php",
+    ] {
         assert!(!reaches("/export", path), "{path}");
     }
     assert!(!reaches("/", "/other.php"));
@@ -44,7 +52,12 @@ fn other_paths_do_not() {
 
 #[test]
 fn a_script_covers_what_follows_it_and_its_other_names() {
-    for path in ["/transfer.php/x/y", "/transfer", "/TRANSFER.PHP", "/transfer.php.bak"] {
+    for path in [
+        "/transfer.php/x/y",
+        "/transfer",
+        "/TRANSFER.PHP",
+        "/transfer.php.bak",
+    ] {
         assert!(reaches("/transfer.php", path), "{path}");
     }
     assert!(reaches("/admin/index.php", "/admin/"));
@@ -63,16 +76,28 @@ fn wildcards_take_encoded_slashes_and_empty_segments() {
 fn only_the_literal_path_is_exact() {
     let login = Pattern::parse("POST /login").unwrap();
     assert!(login.is_exactly("/login") && login.is_exactly("/login;jsessionid=A1"));
-    for path in ["/LOGIN", "/login.json", "//login", "/x/../login", "/login;/../x", "/login/x"] {
+    for path in [
+        "/LOGIN",
+        "/login.json",
+        "//login",
+        "/x/../login",
+        "/login;/../x",
+        "/login/x",
+    ] {
         assert!(!login.is_exactly(path), "{path}");
     }
 }
 
 #[test]
 fn a_wildcard_is_exact_only_where_no_reading_leaves_it() {
-    let [rest, one] = ["ANY /public/**", "ANY /public/{id}/view"].map(|text| Pattern::parse(text).unwrap());
-    for path in ["/public/．．/admin", "/public/..+/admin", "/public/..::$DATA/admin", "/public/a／．．／．．／admin"]
-    {
+    let [rest, one] =
+        ["ANY /public/**", "ANY /public/{id}/view"].map(|text| Pattern::parse(text).unwrap());
+    for path in [
+        "/public/．．/admin",
+        "/public/..+/admin",
+        "/public/..::$DATA/admin",
+        "/public/a／．．／．．／admin",
+    ] {
         assert!(!rest.is_exactly(path), "{path}");
     }
     assert!(!one.is_exactly("/public/+/view") && one.is_exactly("/public/a+b/view"));

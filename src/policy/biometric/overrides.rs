@@ -22,9 +22,16 @@ pub(crate) enum Level {
     Critical,
 }
 
-const LEVELS: [(&str, Level); 3] = [("medium", Level::Medium), ("high", Level::High), ("critical", Level::Critical)];
-const METHODS: [(&str, LivenessMethod); 3] =
-    [("passive", LivenessMethod::Passive), ("active", LivenessMethod::Active), ("hybrid", LivenessMethod::Hybrid)];
+const LEVELS: [(&str, Level); 3] = [
+    ("medium", Level::Medium),
+    ("high", Level::High),
+    ("critical", Level::Critical),
+];
+const METHODS: [(&str, LivenessMethod); 3] = [
+    ("passive", LivenessMethod::Passive),
+    ("active", LivenessMethod::Active),
+    ("hybrid", LivenessMethod::Hybrid),
+];
 
 impl Level {
     /// A tier that is not named after a level gets the one that its score reaches.
@@ -34,7 +41,10 @@ impl Level {
             75..90 => Self::High,
             90.. => Self::Critical,
         };
-        LEVELS.iter().find(|(known, _)| *known == name).map_or(by_score, |(_, level)| *level)
+        LEVELS
+            .iter()
+            .find(|(known, _)| *known == name)
+            .map_or(by_score, |(_, level)| *level)
     }
 }
 
@@ -53,7 +63,16 @@ pub(crate) struct Overrides {
 
 impl Overrides {
     pub(crate) fn parse(item: Item<'_>) -> Option<Self> {
-        let keys = ["level", "pass_from", "fail_below", "match", "grey_zone", "method", "retries", "escalate_after"];
+        let keys = [
+            "level",
+            "pass_from",
+            "fail_below",
+            "match",
+            "grey_zone",
+            "method",
+            "retries",
+            "escalate_after",
+        ];
         let section = item.section(&keys)?;
         let up_to = |key, max: f64| section.optional(key, |item| item.number(0.0..=max));
         let overrides = Self {
@@ -66,8 +85,15 @@ impl Overrides {
             retries: section.optional("retries", |item| item.number(0..=10)),
             escalate_after: section.optional("escalate_after", |item| item.number(1..=100)),
         };
-        let is_ordered = overrides.fail_below.zip(overrides.pass_from).is_none_or(|(fail, pass)| fail <= pass);
-        item.require(is_ordered, "`fail_below` is above `pass_from`", "the band between them is the uncertain one")?;
+        let is_ordered = overrides
+            .fail_below
+            .zip(overrides.pass_from)
+            .is_none_or(|(fail, pass)| fail <= pass);
+        item.require(
+            is_ordered,
+            "`fail_below` is above `pass_from`",
+            "the band between them is the uncertain one",
+        )?;
         Some(overrides)
     }
 }

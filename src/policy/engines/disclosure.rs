@@ -51,13 +51,28 @@ impl Disclosure {
     /// `fields` are those of the routes that the engine is asked about, if they all parsed.
     pub(super) fn parse(section: &Section<'_>, reserved: &[&str], fields: Option<&[&str]>) -> Self {
         let mut all = Self(Vec::new());
-        for (path, item) in section.required_item("send").map(Item::entries).unwrap_or_default() {
-            let is_path = path.split('.').count() <= MAX_DEPTH && !path.split('.').any(str::is_empty);
-            item.key().require(is_path, "this is no place in a request", "join names with dots, as in `order.amount`");
+        for (path, item) in section
+            .required_item("send")
+            .map(Item::entries)
+            .unwrap_or_default()
+        {
+            let is_path =
+                path.split('.').count() <= MAX_DEPTH && !path.split('.').any(str::is_empty);
+            item.key().require(
+                is_path,
+                "this is no place in a request",
+                "join names with dots, as in `order.amount`",
+            );
             if let Some(other) = reserved.iter().find(|other| overlap(path, other)) {
-                item.key().error::<()>(format!("the gateway fills `{other}` itself"), "remove this line");
+                item.key().error::<()>(
+                    format!("the gateway fills `{other}` itself"),
+                    "remove this line",
+                );
             } else if let Some(other) = all.paths().find(|other| overlap(path, other)) {
-                item.key().error::<()>(format!("`{path}` and `{other}` overlap"), "remove one of them");
+                item.key().error::<()>(
+                    format!("`{path}` and `{other}` overlap"),
+                    "remove one of them",
+                );
             }
             all.0.push((path.to_owned(), Source::parse(item, fields)));
         }
@@ -69,11 +84,14 @@ impl Disclosure {
     }
 
     pub(crate) fn sources(&self) -> impl Iterator<Item = (&str, &Source)> {
-        self.0.iter().filter_map(|(path, source)| Some((path.as_str(), source.as_ref()?)))
+        self.0
+            .iter()
+            .filter_map(|(path, source)| Some((path.as_str(), source.as_ref()?)))
     }
 
     pub(crate) fn has_fact(&self, fact: Fact) -> bool {
-        self.sources().any(|(_, source)| matches!(source, Source::Fact(sent) if *sent == fact))
+        self.sources()
+            .any(|(_, source)| matches!(source, Source::Fact(sent) if *sent == fact))
     }
 
     fn has_path(&self, path: &str) -> bool {
@@ -100,17 +118,27 @@ impl Disclosure {
 
     /// Reports an error unless the user's name goes to `path`, where feedback puts it too.
     pub(super) fn require_user(&self, section: &Section<'_>, path: &str) {
-        let Some(item) = section.get("send") else { return };
-        let has_user =
-            self.0.iter().any(|(it, source)| it == path && matches!(source, None | Some(Source::Fact(Fact::User))));
-        item.require(has_user, "this engine needs the user's name", format!("put `{path}: user.name` under `send`"));
+        let Some(item) = section.get("send") else {
+            return;
+        };
+        let has_user = self.0.iter().any(|(it, source)| {
+            it == path && matches!(source, None | Some(Source::Fact(Fact::User)))
+        });
+        item.require(
+            has_user,
+            "this engine needs the user's name",
+            format!("put `{path}: user.name` under `send`"),
+        );
     }
 }
 
 impl Source {
     fn parse(item: Item<'_>, fields: Option<&[&str]>) -> Option<Self> {
         if item.is_map() {
-            return item.section(&["value"])?.required("value", Item::text).map(Self::Fixed);
+            return item
+                .section(&["value"])?
+                .required("value", Item::text)
+                .map(Self::Fixed);
         }
         item.parse(|text| match text.strip_prefix("fields.") {
             Some(name) => Self::field(name, fields),
@@ -120,9 +148,10 @@ impl Source {
 
     fn field(name: &str, fields: Option<&[&str]>) -> Result<Self, String> {
         match fields {
-            Some(fields) if !fields.contains(&name) => {
-                Err(format!("no route of this engine has it; {}", suggest(name, fields.to_vec())))
-            }
+            Some(fields) if !fields.contains(&name) => Err(format!(
+                "no route of this engine has it; {}",
+                suggest(name, fields.to_vec())
+            )),
             _ => Ok(Self::Field(name.to_owned())),
         }
     }
@@ -130,7 +159,13 @@ impl Source {
     fn fact(text: &str) -> Result<Self, String> {
         match FACTS.iter().find(|(name, _)| *name == text) {
             Some((_, fact)) => Ok(Self::Fact(*fact)),
-            None => Err(suggest(text, FACTS.iter().map(|(name, _)| *name).chain(["fields.NAME", "{ value: TEXT }"]))),
+            None => Err(suggest(
+                text,
+                FACTS
+                    .iter()
+                    .map(|(name, _)| *name)
+                    .chain(["fields.NAME", "{ value: TEXT }"]),
+            )),
         }
     }
 }

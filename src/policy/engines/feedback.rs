@@ -35,7 +35,10 @@ impl FeedbackEvent {
     ];
 
     pub(crate) fn name(self) -> &'static str {
-        Self::NAMES.iter().find(|(event, _)| *event == self).map_or("", |(_, name)| name)
+        Self::NAMES
+            .iter()
+            .find(|(event, _)| *event == self)
+            .map_or("", |(_, name)| name)
     }
 }
 
@@ -77,29 +80,48 @@ pub(crate) struct FeedbackSettings {
 impl FeedbackSettings {
     pub(super) fn parse(section: &Section<'_>, vendor: &Spec) -> Option<Self> {
         let item = section.get("feedback");
-        let is_off = item.is_some_and(|item| !item.is_map() && item.choice(&[(OFF, ()), ("false", ())]).is_some());
+        let is_off = item.is_some_and(|item| {
+            !item.is_map() && item.choice(&[(OFF, ()), ("false", ())]).is_some()
+        });
         if is_off {
             return None;
         }
         let overrides = item.filter(|item| item.is_map());
         let Some(spec) = &vendor.feedback else {
-            return overrides?.error(format!("`{}` takes no feedback", vendor.name), "remove this section");
+            return overrides?.error(
+                format!("`{}` takes no feedback", vendor.name),
+                "remove this section",
+            );
         };
-        let overrides = overrides.and_then(|item| item.section(&FeedbackEvent::NAMES.map(|(_, name)| name)));
-        let labels = FeedbackEvent::NAMES.into_iter().filter_map(|(event, name)| {
-            let label = match overrides.as_ref().and_then(|overrides| overrides.get(name)) {
-                Some(item) => item.parse(|label| spec.format.parse(label))?,
-                None => spec.labels.iter().find(|(it, _)| *it == event)?.1.to_owned(),
-            };
-            (label != OFF).then_some((event, label))
-        });
+        let overrides =
+            overrides.and_then(|item| item.section(&FeedbackEvent::NAMES.map(|(_, name)| name)));
+        let labels = FeedbackEvent::NAMES
+            .into_iter()
+            .filter_map(|(event, name)| {
+                let label = match overrides.as_ref().and_then(|overrides| overrides.get(name)) {
+                    Some(item) => item.parse(|label| spec.format.parse(label))?,
+                    None => spec
+                        .labels
+                        .iter()
+                        .find(|(it, _)| *it == event)?
+                        .1
+                        .to_owned(),
+                };
+                (label != OFF).then_some((event, label))
+            });
         let labels: Vec<_> = labels.collect();
-        (!labels.is_empty()).then_some(Self { topic: spec.topic, labels })
+        (!labels.is_empty()).then_some(Self {
+            topic: spec.topic,
+            labels,
+        })
     }
 
     /// The engine's own label for an event, if it is told of it.
     pub(crate) fn label(&self, event: FeedbackEvent) -> Option<&str> {
-        self.labels.iter().find(|(it, _)| *it == event).map(|(_, label)| label.as_str())
+        self.labels
+            .iter()
+            .find(|(it, _)| *it == event)
+            .map(|(_, label)| label.as_str())
     }
 }
 
@@ -108,7 +130,9 @@ impl LabelFormat {
         match self {
             _ if label == OFF => Ok(label.to_owned()),
             Self::OneOf { labels, help } if !labels.contains(&label) => Err(help),
-            Self::TypeAndStatus if !label.contains('/') => Err("expected Sardine's type and status, as `type/status`"),
+            Self::TypeAndStatus if !label.contains('/') => {
+                Err("expected Sardine's type and status, as `type/status`")
+            }
             _ => Ok(label.to_owned()),
         }
     }

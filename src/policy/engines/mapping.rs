@@ -21,17 +21,32 @@ pub(crate) struct Effect {
 
 impl Effect {
     pub(crate) const ALLOW: Self = Self::points(0);
-    pub(crate) const STEP_UP: Self = Self { points: 0, at_least: MinOutcome::StepUp };
-    pub(crate) const REVIEW: Self = Self { points: 0, at_least: MinOutcome::Review };
-    pub(crate) const DENY: Self = Self { points: 0, at_least: MinOutcome::Deny };
+    pub(crate) const STEP_UP: Self = Self {
+        points: 0,
+        at_least: MinOutcome::StepUp,
+    };
+    pub(crate) const REVIEW: Self = Self {
+        points: 0,
+        at_least: MinOutcome::Review,
+    };
+    pub(crate) const DENY: Self = Self {
+        points: 0,
+        at_least: MinOutcome::Deny,
+    };
 
     pub(crate) const fn points(points: i32) -> Self {
-        Self { points, at_least: MinOutcome::Allow }
+        Self {
+            points,
+            at_least: MinOutcome::Allow,
+        }
     }
 
     /// The stricter in each respect.
     pub(crate) fn strictest(self, other: Self) -> Self {
-        Self { points: self.points.max(other.points), at_least: self.at_least.max(other.at_least) }
+        Self {
+            points: self.points.max(other.points),
+            at_least: self.at_least.max(other.at_least),
+        }
     }
 
     /// Points, an outcome, or a list of both.
@@ -44,7 +59,9 @@ impl Effect {
             (_, Ok(points @ 0..=100)) => Ok(Self::points(points)),
             _ => Err("expected points from 0 to 100, `allow`, `step_up`, `review` or `deny`"),
         };
-        item.non_empty_list(|item| item.parse(one))?.into_iter().reduce(Self::strictest)
+        item.non_empty_list(|item| item.parse(one))?
+            .into_iter()
+            .reduce(Self::strictest)
     }
 }
 
@@ -73,10 +90,14 @@ pub(crate) struct Mapping {
 
 impl Mapping {
     pub(super) fn parse(section: &Section<'_>, vendor: &Spec) -> Self {
-        let given =
-            section.entries("answers").into_iter().filter_map(|(label, item)| Some((label, Effect::parse(item)?)));
+        let given = section
+            .entries("answers")
+            .into_iter()
+            .filter_map(|(label, item)| Some((label, Effect::parse(item)?)));
         let answers = given.chain(vendor.answers.iter().copied());
-        let answers = answers.map(|(label, effect)| (normalise(label), effect)).collect();
+        let answers = answers
+            .map(|(label, effect)| (normalise(label), effect))
+            .collect();
         let bands = section.optional("scores", |item| parse_bands(item, vendor));
         let scale = match (bands, vendor.scale) {
             (Some(bands), _) => Scale::from_bands(bands),
@@ -89,22 +110,39 @@ impl Mapping {
 
     pub(crate) fn effect_of(&self, label: &str) -> Option<Effect> {
         let label = normalise(label);
-        self.answers.iter().find(|(known, _)| *known == label).map(|(_, effect)| *effect)
+        self.answers
+            .iter()
+            .find(|(known, _)| *known == label)
+            .map(|(_, effect)| *effect)
     }
 }
 
 impl Scale {
     fn from_bands(bands: Vec<(f64, Effect)>) -> Self {
-        if bands.is_empty() { Self::Ignored } else { Self::Bands(bands) }
+        if bands.is_empty() {
+            Self::Ignored
+        } else {
+            Self::Bands(bands)
+        }
     }
 }
 
 fn parse_bands(item: Item<'_>, vendor: &Spec) -> Option<Vec<(f64, Effect)>> {
     let message = format!("`{}` gives levels or outcomes, and no score", vendor.name);
-    item.require(!matches!(vendor.scale, DefaultScale::Absent), message, "map them under `answers`")?;
+    item.require(
+        !matches!(vendor.scale, DefaultScale::Absent),
+        message,
+        "map them under `answers`",
+    )?;
     let entries = item.entries();
-    item.require(!entries.is_empty() || !item.is_map(), "there are no bands", "add one, such as `50: step_up`");
-    let bands = entries.into_iter().filter_map(|(_, item)| item.key().number(0.0..=100.0).zip(Effect::parse(item)));
+    item.require(
+        !entries.is_empty() || !item.is_map(),
+        "there are no bands",
+        "add one, such as `50: step_up`",
+    );
+    let bands = entries
+        .into_iter()
+        .filter_map(|(_, item)| item.key().number(0.0..=100.0).zip(Effect::parse(item)));
     let mut bands: Vec<(f64, Effect)> = bands.collect();
     bands.sort_by(|a, b| a.0.total_cmp(&b.0));
     Some(bands)

@@ -32,10 +32,18 @@ impl EngineList {
     /// `routes` are those that parsed.
     pub(crate) fn parse(top: &Section<'_>, routes: &[&Route]) -> Self {
         // An invalid route may have the very action or field that an engine names.
-        let written = top.get("routes").filter(|item| item.is_list()).map(|item| item.list().len());
+        let written = top
+            .get("routes")
+            .filter(|item| item.is_list())
+            .map(|item| item.list().len());
         let routes = (written == Some(routes.len())).then_some(routes);
         let has_tiers = top.get("tiers").is_some();
-        Self(top.entries("engines").into_iter().filter_map(|(_, item)| engine(item, routes, has_tiers)).collect())
+        Self(
+            top.entries("engines")
+                .into_iter()
+                .filter_map(|(_, item)| engine(item, routes, has_tiers))
+                .collect(),
+        )
     }
 }
 
@@ -45,7 +53,10 @@ fn engine(item: Item<'_>, routes: Option<&[&Route]>, has_tiers: bool) -> Option<
     let spec = vendor_type.spec();
     let section = item.section(&[KEYS.as_slice(), spec.keys].concat())?;
     let stage = section.or("ask", EngineStage::Before, |it| {
-        it.choice(&[("before", EngineStage::Before), ("after", EngineStage::After)])
+        it.choice(&[
+            ("before", EngineStage::Before),
+            ("after", EngineStage::After),
+        ])
     });
     let help = "add `tiers:`, such as `high: { score: 75, verify: [totp], fresh_for: 15m }`";
     item.require(
@@ -53,10 +64,19 @@ fn engine(item: Item<'_>, routes: Option<&[&Route]>, has_tiers: bool) -> Option<
         "this engine can ask for a step-up, but there are no tiers",
         help,
     );
-    let actions = section.optional("actions", |item| item.non_empty_list(|item| action(item, routes)));
+    let actions = section.optional("actions", |item| {
+        item.non_empty_list(|item| action(item, routes))
+    });
     let fields = routes.map(|routes| {
-        let asked = routes.iter().filter(|route| actions.as_ref().is_none_or(|all| all.contains(&route.action)));
-        asked.flat_map(|route| &route.fields).map(|field| field.name.as_str()).collect::<Vec<_>>()
+        let asked = routes.iter().filter(|route| {
+            actions
+                .as_ref()
+                .is_none_or(|all| all.contains(&route.action))
+        });
+        asked
+            .flat_map(|route| &route.fields)
+            .map(|field| field.name.as_str())
+            .collect::<Vec<_>>()
     });
     let send = Disclosure::parse(&section, spec.reserved, fields.as_deref());
     let base_url = section.required("base_url", base_url);
@@ -82,22 +102,34 @@ fn vendor_type(item: Item<'_>) -> Option<VendorType> {
     let types = VendorType::ALL.map(|vendor| (vendor.spec().name, vendor));
     match item.entries().into_iter().find(|(key, _)| *key == "type") {
         Some((_, item)) => item.choice(&types),
-        None if item.is_map() => item.error("the key `type` is missing", suggest("", types.map(|(name, _)| name))),
+        None if item.is_map() => item.error(
+            "the key `type` is missing",
+            suggest("", types.map(|(name, _)| name)),
+        ),
         None => None,
     }
 }
 
 fn action(item: Item<'_>, routes: Option<&[&Route]>) -> Option<String> {
-    item.parse(|name| match routes.filter(|routes| routes.iter().all(|route| route.action != name)) {
-        Some(routes) => Err(suggest(name, routes.iter().map(|route| route.action.as_str()))),
-        None => Ok(name.to_owned()),
+    item.parse(|name| {
+        match routes.filter(|routes| routes.iter().all(|route| route.action != name)) {
+            Some(routes) => Err(suggest(
+                name,
+                routes.iter().map(|route| route.action.as_str()),
+            )),
+            None => Ok(name.to_owned()),
+        }
     })
 }
 
 fn base_url(item: Item<'_>) -> Option<String> {
     let url = url::Url::parse(&secure_url(item)?).ok()?;
     let is_base = url.query().is_none() && url.fragment().is_none();
-    item.require(is_base, "this URL has a query or a fragment", "give only the part that each call's path follows")?;
+    item.require(
+        is_base,
+        "this URL has a query or a fragment",
+        "give only the part that each call's path follows",
+    )?;
     Some(url.as_str().trim_end_matches('/').to_owned())
 }
 
@@ -111,7 +143,9 @@ fn on_failure(section: &Section<'_>, stage: EngineStage) -> Option<Effect> {
     ];
     match stage {
         EngineStage::Before => Some(section.or("on_failure", Effect::STEP_UP, Effect::parse)),
-        EngineStage::After => section.or("on_failure", Some(Effect::REVIEW), |item| item.choice(&after_step_up)),
+        EngineStage::After => section.or("on_failure", Some(Effect::REVIEW), |item| {
+            item.choice(&after_step_up)
+        }),
     }
 }
 

@@ -52,8 +52,14 @@ pub(super) struct Spec {
 }
 
 impl VendorType {
-    pub(super) const ALL: [Self; 6] =
-        [Self::Sardine, Self::Alloy, Self::Silverfort, Self::QuantumElixir, Self::MinFraud, Self::Custom];
+    pub(super) const ALL: [Self; 6] = [
+        Self::Sardine,
+        Self::Alloy,
+        Self::Silverfort,
+        Self::QuantumElixir,
+        Self::MinFraud,
+        Self::Custom,
+    ];
 
     pub(super) fn spec(self) -> &'static Spec {
         match self {
@@ -83,7 +89,8 @@ fn credential(item: Item<'_>) -> Option<String> {
     let text = item.text()?;
     let is_usable = !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_graphic());
     let message = "this credential is empty, or has a space or a character outside ASCII";
-    item.require(is_usable, message, "copy it again from where it was issued").map(|()| text)
+    item.require(is_usable, message, "copy it again from where it was issued")
+        .map(|()| text)
 }
 
 /// The `Authorization` header for two keys of the section.

@@ -36,11 +36,18 @@ const MAX_REGEX: usize = 1 << 20;
 impl Checker<'_> {
     pub(super) fn call(&mut self, node: &IdedExpr, call: &CallExpr) -> Typed {
         let name = call.func_name.as_str();
-        if let Some((_, measure)) = history::FUNCTIONS.iter().find(|(known, _)| *known == name && call.target.is_none())
+        if let Some((_, measure)) = history::FUNCTIONS
+            .iter()
+            .find(|(known, _)| *known == name && call.target.is_none())
         {
             return self.history(node, call, *measure);
         }
-        let arguments: Vec<_> = call.target.as_deref().into_iter().chain(&call.args).collect();
+        let arguments: Vec<_> = call
+            .target
+            .as_deref()
+            .into_iter()
+            .chain(&call.args)
+            .collect();
         let typed = match arguments.as_slice() {
             [only] => self.unary(name, only),
             [left, right] => self.binary(name, left, right),
@@ -52,13 +59,21 @@ impl Checker<'_> {
             _ => None,
         };
         typed.unwrap_or_else(|| match name {
-            op::INDEX => {
-                self.error(node, "indexing is not supported", "use `all` or `exists`, so that every value counts")
-            }
-            _ if FUNCTIONS.contains(&name) => {
-                self.error(node, format!("`{name}` has the wrong arguments"), "see the policy reference")
-            }
-            _ => self.error(node, format!("unknown function `{name}`"), suggest(name, FUNCTIONS)),
+            op::INDEX => self.error(
+                node,
+                "indexing is not supported",
+                "use `all` or `exists`, so that every value counts",
+            ),
+            _ if FUNCTIONS.contains(&name) => self.error(
+                node,
+                format!("`{name}` has the wrong arguments"),
+                "see the policy reference",
+            ),
+            _ => self.error(
+                node,
+                format!("unknown function `{name}`"),
+                suggest(name, FUNCTIONS),
+            ),
         })
     }
 
@@ -66,7 +81,12 @@ impl Checker<'_> {
         let (operator, takes, gives) = match name {
             "params" | "headers" => return Some(self.request(name, operand)),
             "double" => return Some((self.expect(operand, &Type::Number), Type::Number)),
-            "string" => return Some((Expr::Unary(Unary::ToText, Box::new(self.single(operand))), Type::Text)),
+            "string" => {
+                return Some((
+                    Expr::Unary(Unary::ToText, Box::new(self.single(operand))),
+                    Type::Text,
+                ));
+            }
             "size" => {
                 let (expr, found) = self.check(operand);
                 if !matches!(found, Type::List(_)) {
@@ -81,7 +101,10 @@ impl Checker<'_> {
             "trim" => (Unary::Trim, Type::Text, Type::Text),
             _ => return None,
         };
-        Some((Expr::Unary(operator, Box::new(self.expect(operand, &takes))), gives))
+        Some((
+            Expr::Unary(operator, Box::new(self.expect(operand, &takes))),
+            gives,
+        ))
     }
 
     fn binary(&mut self, name: &str, left: &IdedExpr, right: &IdedExpr) -> Option<Typed> {
@@ -111,11 +134,17 @@ impl Checker<'_> {
             None => self.alike(left, right),
         };
         Some(match (operator, found) {
-            (Binary::Add, Type::Bool | Type::Address) => {
-                self.error(left, "this cannot be added", "`+` takes numbers, texts or lists")
-            }
+            (Binary::Add, Type::Bool | Type::Address) => self.error(
+                left,
+                "this cannot be added",
+                "`+` takes numbers, texts or lists",
+            ),
             (Binary::Add, found) => (Expr::Binary(operator, Box::new([a, b])), found),
-            (_, Type::List(_)) => self.error(left, "lists cannot be compared", "use `in`, `all` or `exists`"),
+            (_, Type::List(_)) => self.error(
+                left,
+                "lists cannot be compared",
+                "use `in`, `all` or `exists`",
+            ),
             _ => (Expr::Binary(operator, Box::new([a, b])), gives),
         })
     }
@@ -130,17 +159,31 @@ impl Checker<'_> {
         let constant = match &list {
             Expr::Named(list) => Some(Arc::clone(list)),
             Expr::List(items) => {
-                let texts =
-                    items.iter().map(|item| if let Expr::Text(text) = item { Some(text.clone()) } else { None });
-                texts.collect::<Option<_>>().map(|texts| Arc::new(List::new(texts)))
+                let texts = items.iter().map(|item| {
+                    if let Expr::Text(text) = item {
+                        Some(text.clone())
+                    } else {
+                        None
+                    }
+                });
+                texts
+                    .collect::<Option<_>>()
+                    .map(|texts| Arc::new(List::new(texts)))
             }
             _ => None,
         };
         let expr = match (constant, item_type) {
             (Some(list), Type::Text) => Expr::Unary(Unary::In(list), Box::new(item)),
-            (Some(list), Type::Address) if list.is_networks() => Expr::Unary(Unary::In(list), Box::new(item)),
+            (Some(list), Type::Address) if list.is_networks() => {
+                Expr::Unary(Unary::In(list), Box::new(item))
+            }
             (_, Type::Address) => {
-                self.error(right, "expected a list of networks", r#"write `["10.0.0.0/8"]`, or name such a list"#).0
+                self.error(
+                    right,
+                    "expected a list of networks",
+                    r#"write `["10.0.0.0/8"]`, or name such a list"#,
+                )
+                .0
             }
             (_, item_type) => {
                 self.unify(right, list_type, &Type::List(Box::new(item_type)));
@@ -154,11 +197,17 @@ impl Checker<'_> {
         let text = Box::new(self.expect(text, &Type::Text));
         let source = self.constant(pattern).unwrap_or_default();
         match RegexBuilder::new(&source).size_limit(MAX_REGEX).build() {
-            Ok(regex) if name == "matches" => (Expr::Unary(Unary::Matches(regex), text), Type::Bool),
+            Ok(regex) if name == "matches" => {
+                (Expr::Unary(Unary::Matches(regex), text), Type::Bool)
+            }
             Ok(regex) => (Expr::Unary(Unary::Without(regex), text), Type::Text),
             Err(error) => {
                 let error = error.to_string();
-                self.error(pattern, "this is not a usable regular expression", error.lines().last().unwrap_or_default())
+                self.error(
+                    pattern,
+                    "this is not a usable regular expression",
+                    error.lines().last().unwrap_or_default(),
+                )
             }
         }
     }
@@ -171,9 +220,17 @@ impl Checker<'_> {
                 "a rule reads what is declared under `fields`",
             );
         }
-        let Some(text) = self.constant(argument) else { return (Expr::Bool(false), Type::Any) };
+        let Some(text) = self.constant(argument) else {
+            return (Expr::Bool(false), Type::Any);
+        };
         let input = match (function, Name::new(&text)) {
-            (_, None) => return self.error(argument, "this is not a name", "give the name of a parameter or a header"),
+            (_, None) => {
+                return self.error(
+                    argument,
+                    "this is not a name",
+                    "give the name of a parameter or a header",
+                );
+            }
             ("params", Some(name)) => Input::Params(name),
             _ => Input::Headers(text.to_ascii_lowercase()),
         };

@@ -4,7 +4,9 @@ use std::fmt;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
-use cel::common::ast::{ComprehensionExpr, Expr as Cel, IdedExpr, LiteralValue, SelectExpr, SourceInfo, operators};
+use cel::common::ast::{
+    ComprehensionExpr, Expr as Cel, IdedExpr, LiteralValue, SelectExpr, SourceInfo, operators,
+};
 use rust_decimal::Decimal;
 
 use super::{Condition, Expr, Input, Scope, facts};
@@ -38,7 +40,11 @@ pub(super) struct Checker<'a> {
 }
 
 /// The spans of its mistakes are offsets in `text`.
-pub(super) fn compile<'a>(text: &str, scope: Scope<'a>, lists: &'a Lists) -> Result<Condition, Vec<Diagnostic>> {
+pub(super) fn compile<'a>(
+    text: &str,
+    scope: Scope<'a>,
+    lists: &'a Lists,
+) -> Result<Condition, Vec<Diagnostic>> {
     let (root, source) = parse(text).map_err(|mistake| vec![mistake])?;
     let mut checker = Checker {
         source,
@@ -59,14 +65,21 @@ pub(super) fn compile<'a>(text: &str, scope: Scope<'a>, lists: &'a Lists) -> Res
         ));
     }
     match checker.mistakes.is_empty() {
-        true => Ok(Condition { text: text.trim().to_owned(), expr, reads_params: checker.reads_params }),
+        true => Ok(Condition {
+            text: text.trim().to_owned(),
+            expr,
+            reads_params: checker.reads_params,
+        }),
         false => Err(checker.mistakes),
     }
 }
 
 fn parse(text: &str) -> Result<(IdedExpr, SourceInfo), Diagnostic> {
     let whole = |message: String, help| Diagnostic::new(0..text.len(), message, help);
-    let (max_length, max_depth) = (limits::current().max_expression_bytes, limits::current().max_expression_depth);
+    let (max_length, max_depth) = (
+        limits::current().max_expression_bytes,
+        limits::current().max_expression_depth,
+    );
     if text.len() > max_length {
         return Err(whole(
             format!("this expression is longer than {max_length} bytes (--max-expression-bytes)"),
@@ -76,21 +89,40 @@ fn parse(text: &str) -> Result<(IdedExpr, SourceInfo), Diagnostic> {
     let help = "conditions are CEL: compare with `==`, join with `&&` and `||`, and quote texts";
     let parser = cel::parser::Parser::new().max_recursion_depth(max_depth as u16);
     let too_deep = || {
-        let message = format!("this expression does not parse within {max_depth} levels (--max-expression-depth)");
+        let message = format!(
+            "this expression does not parse within {max_depth} levels (--max-expression-depth)"
+        );
         whole(message, "split it into rules")
     };
     match catch_unwind(AssertUnwindSafe(|| parser.parse_with_source_info(text))) {
         Ok(Ok(parsed)) if is_deeper(&parsed.0, max_depth) => Err(too_deep()),
         Ok(Ok(parsed)) => Ok(parsed),
-        Ok(Err(errors)) if errors.errors.iter().any(|it| it.msg.to_lowercase().contains("recursion")) => {
+        Ok(Err(errors))
+            if errors
+                .errors
+                .iter()
+                .any(|it| it.msg.to_lowercase().contains("recursion")) =>
+        {
             Err(too_deep())
         }
         Ok(Err(errors)) => {
-            let (cause, column) =
-                errors.errors.first().map_or(("", 0), |it| (&it.msg, if it.pos.0 == 1 { it.pos.1 - 1 } else { 0 }));
-            let at = text.char_indices().nth(column.try_into().unwrap_or(0)).map_or(text.len(), |(at, _)| at);
-            let cause = cause.trim_start_matches("Syntax error: ").split(" expecting ").next().unwrap_or_default();
-            Err(Diagnostic::new(at..at + 1, format!("this expression does not parse: {cause}"), help))
+            let (cause, column) = errors.errors.first().map_or(("", 0), |it| {
+                (&it.msg, if it.pos.0 == 1 { it.pos.1 - 1 } else { 0 })
+            });
+            let at = text
+                .char_indices()
+                .nth(column.try_into().unwrap_or(0))
+                .map_or(text.len(), |(at, _)| at);
+            let cause = cause
+                .trim_start_matches("Syntax error: ")
+                .split(" expecting ")
+                .next()
+                .unwrap_or_default();
+            Err(Diagnostic::new(
+                at..at + 1,
+                format!("this expression does not parse: {cause}"),
+                help,
+            ))
         }
         Err(_) => Err(whole("this expression does not parse".to_owned(), help)),
     }
@@ -98,22 +130,39 @@ fn parse(text: &str) -> Result<(IdedExpr, SourceInfo), Diagnostic> {
 
 /// The parser counts brackets, but `a + b + c` and `a.trim().trim()` nest without them.
 fn is_deeper(node: &IdedExpr, levels: usize) -> bool {
-    let Some(left) = levels.checked_sub(1) else { return true };
+    let Some(left) = levels.checked_sub(1) else {
+        return true;
+    };
     match &node.expr {
-        Cel::Call(call) => call.target.as_deref().into_iter().chain(&call.args).any(|it| is_deeper(it, left)),
+        Cel::Call(call) => call
+            .target
+            .as_deref()
+            .into_iter()
+            .chain(&call.args)
+            .any(|it| is_deeper(it, left)),
         Cel::List(list) => list.elements.iter().any(|it| is_deeper(it, left)),
-        Cel::Comprehension(each) => is_deeper(&each.iter_range, left) || is_deeper(&each.loop_step, left),
+        Cel::Comprehension(each) => {
+            is_deeper(&each.iter_range, left) || is_deeper(&each.loop_step, left)
+        }
         Cel::Select(select) => is_deeper(&select.operand, left),
         Cel::Ident(_) | Cel::Literal(_) | Cel::Map(_) | Cel::Struct(_) | Cel::Unspecified => false,
     }
 }
 
 impl Checker<'_> {
-    pub(super) fn error(&mut self, node: &IdedExpr, message: impl Into<String>, help: impl Into<String>) -> Typed {
+    pub(super) fn error(
+        &mut self,
+        node: &IdedExpr,
+        message: impl Into<String>,
+        help: impl Into<String>,
+    ) -> Typed {
         let (start, end) = self.source.offset_for(node.id).unwrap_or_default();
         let mut span = start as usize..end as usize + 1;
         if let Cel::Select(select) = &node.expr {
-            span.start = self.source.offset_for(select.operand.id).map_or(span.start, |(start, _)| start as usize);
+            span.start = self
+                .source
+                .offset_for(select.operand.id)
+                .map_or(span.start, |(start, _)| start as usize);
             span.end += if select.test { 0 } else { select.field.len() };
         }
         self.mistakes.push(Diagnostic::new(span, message, help));
@@ -135,13 +184,20 @@ impl Checker<'_> {
                 });
                 (Expr::List(items.collect()), Type::List(Box::new(item)))
             }
-            Cel::Ident(name) => match self.items.iter().enumerate().rfind(|(_, (item, _))| item == name) {
+            Cel::Ident(name) => match self
+                .items
+                .iter()
+                .enumerate()
+                .rfind(|(_, (item, _))| item == name)
+            {
                 Some((place, (_, found))) => (Expr::Item(place), found.clone()),
                 None => self.unknown_name(node, name),
             },
-            Cel::Map(_) | Cel::Struct(_) | Cel::Unspecified => {
-                self.error(node, "maps and messages are not supported", "use a list, as in `x in [\"a\", \"b\"]`")
-            }
+            Cel::Map(_) | Cel::Struct(_) | Cel::Unspecified => self.error(
+                node,
+                "maps and messages are not supported",
+                "use a list, as in `x in [\"a\", \"b\"]`",
+            ),
         }
     }
 
@@ -155,7 +211,12 @@ impl Checker<'_> {
     pub(super) fn single(&mut self, node: &IdedExpr) -> Expr {
         match self.check(node) {
             (_, Type::List(_)) => {
-                self.error(node, "expected a single value, but this is a list", "name one field or fact").0
+                self.error(
+                    node,
+                    "expected a single value, but this is a list",
+                    "name one field or fact",
+                )
+                .0
             }
             (expr, _) => expr,
         }
@@ -164,10 +225,21 @@ impl Checker<'_> {
     /// The more exact of two types that have to agree.
     pub(super) fn unify(&mut self, node: &IdedExpr, found: Type, wanted: &Type) -> Type {
         if !found.fits(wanted) {
-            let help = "numbers have no quotes, texts have them, and a field's type is set under `fields`";
-            return self.error(node, format!("expected {wanted}, but this is {found}"), help).1;
+            let help =
+                "numbers have no quotes, texts have them, and a field's type is set under `fields`";
+            return self
+                .error(
+                    node,
+                    format!("expected {wanted}, but this is {found}"),
+                    help,
+                )
+                .1;
         }
-        if matches!(wanted, Type::Any) || *wanted == Type::List(Box::new(Type::Any)) { found } else { wanted.clone() }
+        if matches!(wanted, Type::Any) || *wanted == Type::List(Box::new(Type::Any)) {
+            found
+        } else {
+            wanted.clone()
+        }
     }
 
     /// An argument that has to be known at load.
@@ -175,7 +247,11 @@ impl Checker<'_> {
         if let Cel::Literal(LiteralValue::String(text)) = &node.expr {
             return Some(text.inner().to_owned());
         }
-        self.error(node, "this argument has to be a text in quotes", "it is read once, when the policy loads");
+        self.error(
+            node,
+            "this argument has to be a text in quotes",
+            "it is read once, when the policy loads",
+        );
         None
     }
 
@@ -186,9 +262,16 @@ impl Checker<'_> {
             // The parser has rounded it to a float, so go back to the digits that were written.
             LiteralValue::Double(float) => {
                 let (start, end) = self.source.offset_for(node.id).unwrap_or_default();
-                let written = self.source.source.get(start as usize..=end as usize).unwrap_or_default();
-                let written =
-                    format!("{}{}", if *float.inner() < 0.0 { "-" } else { "" }, written.trim_start_matches('-'));
+                let written = self
+                    .source
+                    .source
+                    .get(start as usize..=end as usize)
+                    .unwrap_or_default();
+                let written = format!(
+                    "{}{}",
+                    if *float.inner() < 0.0 { "-" } else { "" },
+                    written.trim_start_matches('-')
+                );
                 Some(written)
                     .filter(|text| text.parse() == Ok(*float.inner()) && !text.contains(['e', 'E']))
                     .or(literal_text(literal))
@@ -208,15 +291,29 @@ impl Checker<'_> {
     fn select(&mut self, node: &IdedExpr, select: &SelectExpr) -> Typed {
         let name = select.field.as_str();
         let Cel::Ident(group) = &select.operand.expr else {
-            return self.error(node, format!("this has no part named `{name}`"), "declare a nested field with `from:`");
+            return self.error(
+                node,
+                format!("this has no part named `{name}`"),
+                "declare a nested field with `from:`",
+            );
         };
         match (group.as_str(), &self.scope) {
             ("fields", Scope::Rule { fields, .. }) => {
-                match fields.iter().enumerate().find(|(_, field)| field.name == name) {
-                    Some((place, _)) if select.test => (Expr::Input(Input::HasField(place)), Type::Bool),
+                match fields
+                    .iter()
+                    .enumerate()
+                    .find(|(_, field)| field.name == name)
+                {
+                    Some((place, _)) if select.test => {
+                        (Expr::Input(Input::HasField(place)), Type::Bool)
+                    }
                     Some((place, field)) => (
                         Expr::Input(Input::Field(place)),
-                        if field.kind.is_numeric() { Type::Number } else { Type::Text },
+                        if field.kind.is_numeric() {
+                            Type::Number
+                        } else {
+                            Type::Text
+                        },
                     ),
                     None => {
                         let help = suggest(name, fields.iter().map(|field| field.name.as_str()));
@@ -224,9 +321,16 @@ impl Checker<'_> {
                     }
                 }
             }
-            _ if select.test => self.error(node, "`has` takes a declared field", "write `has(fields.name)` in a rule"),
+            _ if select.test => self.error(
+                node,
+                "`has` takes a declared field",
+                "write `has(fields.name)` in a rule",
+            ),
             ("lists", _) => match self.lists.get(name) {
-                Ok(list) => (Expr::Named(Arc::clone(list)), Type::List(Box::new(Type::Text))),
+                Ok(list) => (
+                    Expr::Named(Arc::clone(list)),
+                    Type::List(Box::new(Type::Text)),
+                ),
                 Err(help) => self.error(node, format!("there is no list `{name}`"), help),
             },
             (_, Scope::Rule { .. }) if facts::all().any(|fact| fact.0 == group) => {
@@ -246,13 +350,18 @@ impl Checker<'_> {
 
     fn unknown_name(&mut self, node: &IdedExpr, name: &str) -> Typed {
         let help = match &self.scope {
-            Scope::Request => r#"`where` reads `params("name")`, `headers("Name")` and `lists`"#.to_owned(),
+            Scope::Request => {
+                r#"`where` reads `params("name")`, `headers("Name")` and `lists`"#.to_owned()
+            }
             Scope::Rule { fields, .. } if fields.iter().any(|field| field.name == name) => {
                 format!("did you mean `fields.{name}`?")
             }
-            Scope::Rule { .. } => {
-                suggest(name, ["fields", "user", "device", "network", "place", "time", "signals", "lists"])
-            }
+            Scope::Rule { .. } => suggest(
+                name,
+                [
+                    "fields", "user", "device", "network", "place", "time", "signals", "lists",
+                ],
+            ),
         };
         self.error(node, format!("unknown name `{name}`"), help)
     }
@@ -265,7 +374,8 @@ impl Checker<'_> {
         } else {
             None
         };
-        let Some((operator @ (operators::LOGICAL_AND | operators::LOGICAL_OR), [_, test])) = step else {
+        let Some((operator @ (operators::LOGICAL_AND | operators::LOGICAL_OR), [_, test])) = step
+        else {
             return self.error(node, "this macro is not supported", "use `all` or `exists`");
         };
         let (list, found) = self.check(&each.iter_range);
@@ -276,7 +386,10 @@ impl Checker<'_> {
         self.items.push((each.iter_var.clone(), item));
         let test = self.expect(test, &Type::Bool);
         self.items.pop();
-        (Expr::Quantify(operator == operators::LOGICAL_AND, Box::new([list, test])), Type::Bool)
+        (
+            Expr::Quantify(operator == operators::LOGICAL_AND, Box::new([list, test])),
+            Type::Bool,
+        )
     }
 }
 

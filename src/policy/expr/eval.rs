@@ -15,10 +15,17 @@ const BYTES_PER_STEP: usize = 256;
 /// What is not evaluated within `--max-expression-cost` is unknown.
 pub(super) fn evaluate<'a>(expr: &'a Expr, inputs: &'a impl Inputs) -> Value<'a> {
     let fuel = limits::current().max_expression_cost;
-    let mut machine = Machine { inputs, items: Vec::new(), asked: Vec::new(), fuel };
+    let mut machine = Machine {
+        inputs,
+        items: Vec::new(),
+        asked: Vec::new(),
+        fuel,
+    };
     let value = machine.run(expr);
     if machine.fuel == 0 && matches!(value, Value::Unknown) {
-        warn_seldom!("an expression took more than {fuel} steps (--max-expression-cost), so the stricter side counts");
+        warn_seldom!(
+            "an expression took more than {fuel} steps (--max-expression-cost), so the stricter side counts"
+        );
     }
     value
 }
@@ -42,7 +49,11 @@ impl<'a, I: Inputs> Machine<'a, I> {
     }
 
     fn ask_once(&mut self, input: &'a Input) -> Value<'a> {
-        if let Some((_, value)) = self.asked.iter().find(|(known, _)| std::ptr::eq(*known, input)) {
+        if let Some((_, value)) = self
+            .asked
+            .iter()
+            .find(|(known, _)| std::ptr::eq(*known, input))
+        {
             return value.clone();
         }
         let value = self.inputs.input(input);
@@ -56,32 +67,51 @@ impl<'a, I: Inputs> Machine<'a, I> {
             Expr::Number(number) => Value::Number(*number),
             Expr::Text(text) => Value::Text(text.into()),
             Expr::List(items) => Value::List(items.iter().map(|item| self.run(item)).collect()),
-            Expr::Named(list) => Value::List(list.items.iter().map(|item| Value::Text(item.into())).collect()),
-            Expr::Input(input @ (Input::Params(_) | Input::Headers(_))) if !self.items.is_empty() => {
+            Expr::Named(list) => Value::List(
+                list.items
+                    .iter()
+                    .map(|item| Value::Text(item.into()))
+                    .collect(),
+            ),
+            Expr::Input(input @ (Input::Params(_) | Input::Headers(_)))
+                if !self.items.is_empty() =>
+            {
                 self.ask_once(input)
             }
             Expr::Input(input) => self.inputs.input(input),
             Expr::History(query, value) => self.inputs.history(query, self.run(value)),
             Expr::Item(place) => self.items.get(*place).cloned().unwrap_or(Value::Unknown),
             Expr::Unary(operator, operand) => unary(operator, self.run(operand)),
-            Expr::Binary(operator @ (Binary::And | Binary::Or), both) => {
-                decide(*operator == Binary::Or, both.iter().map(|side| self.run(side).truth())).into()
-            }
+            Expr::Binary(operator @ (Binary::And | Binary::Or), both) => decide(
+                *operator == Binary::Or,
+                both.iter().map(|side| self.run(side).truth()),
+            )
+            .into(),
             Expr::Binary(operator, both) => {
                 let [left, right] = both.each_ref().map(|side| self.run(side));
                 // Each comparison with an item reads the whole of what is looked for.
                 if let (Binary::In, Value::List(items)) = (operator, &right) {
-                    self.fuel = self.fuel.saturating_sub(items.len().saturating_mul(cost(&left) - 1));
+                    self.fuel = self
+                        .fuel
+                        .saturating_sub(items.len().saturating_mul(cost(&left) - 1));
                 }
-                if self.fuel == 0 { Value::Unknown } else { binary(*operator, left, right) }
+                if self.fuel == 0 {
+                    Value::Unknown
+                } else {
+                    binary(*operator, left, right)
+                }
             }
             Expr::Choice(parts) => {
                 let [test, yes, no] = &**parts;
-                self.run(test).truth().map_or(Value::Unknown, |truth| self.run(if truth { yes } else { no }))
+                self.run(test).truth().map_or(Value::Unknown, |truth| {
+                    self.run(if truth { yes } else { no })
+                })
             }
             Expr::Quantify(is_all, parts) => {
                 let [list, test] = &**parts;
-                let Value::List(items) = self.run(list) else { return Value::Unknown };
+                let Value::List(items) = self.run(list) else {
+                    return Value::Unknown;
+                };
                 let results = items.iter().map(|item| {
                     self.items.push(item.clone());
                     let truth = self.run(test).truth();
@@ -131,9 +161,13 @@ fn unary<'a>(operator: &Unary, operand: Value<'a>) -> Value<'a> {
         (Unary::ToText, Value::Bool(truth)) => owned(truth.to_string()),
         (Unary::Matches(regex), Value::Text(text)) => {
             let as_sent = regex.is_match(&text);
-            Some(as_sent).filter(|_| text.trim() == text || regex.is_match(text.trim()) == as_sent).into()
+            Some(as_sent)
+                .filter(|_| text.trim() == text || regex.is_match(text.trim()) == as_sent)
+                .into()
         }
-        (Unary::Without(regex), Value::Text(text)) => owned(regex.replace_all(&text, "").into_owned()),
+        (Unary::Without(regex), Value::Text(text)) => {
+            owned(regex.replace_all(&text, "").into_owned())
+        }
         (Unary::In(list), Value::Text(text)) => list.has_text(&text).into(),
         (Unary::In(list), Value::Address(address)) => Value::Bool(list.has_address(address)),
         _ => Value::Unknown,
@@ -145,7 +179,9 @@ fn binary<'a>(operator: Binary, left: Value<'a>, right: Value<'a>) -> Value<'a> 
         (_, Value::Unknown, _) | (_, _, Value::Unknown) => Value::Unknown,
         (Binary::Equal, left, right) => equal(&left, &right).into(),
         (Binary::NotEqual, left, right) => equal(&left, &right).map(|same| !same).into(),
-        (Binary::In, item, Value::List(items)) => decide(true, items.iter().map(|other| equal(&item, other))).into(),
+        (Binary::In, item, Value::List(items)) => {
+            decide(true, items.iter().map(|other| equal(&item, other))).into()
+        }
         (_, Value::Number(left), Value::Number(right)) => arithmetic(operator, left, right),
         (Binary::Add, Value::Text(left), Value::Text(right)) => Value::Text(left + right),
         (Binary::Add, Value::List(left), Value::List(right)) => {
@@ -157,7 +193,9 @@ fn binary<'a>(operator: Binary, left: Value<'a>, right: Value<'a>) -> Value<'a> 
         (Binary::EndsWith, Value::Text(text), Value::Text(part)) => {
             doubting(&text, &part, |a, b| a.ends_with(b)).into()
         }
-        (Binary::Contains, Value::Text(text), Value::Text(part)) => doubting(&text, &part, |a, b| a.contains(b)).into(),
+        (Binary::Contains, Value::Text(text), Value::Text(part)) => {
+            doubting(&text, &part, |a, b| a.contains(b)).into()
+        }
         _ => Value::Unknown,
     }
 }

@@ -34,7 +34,12 @@ pub(super) fn all() -> impl Iterator<Item = (&'static str, &'static str, Fact, T
         ("user", "new", Fact::UserIsNew, Type::Bool),
         ("user", "age_days", Fact::UserAgeDays, Type::Number),
         ("user", "requests", Fact::UserRequests, Type::Number),
-        ("user", "confirmed_fraud", Fact::UserConfirmedFraud, Type::Number),
+        (
+            "user",
+            "confirmed_fraud",
+            Fact::UserConfirmedFraud,
+            Type::Number,
+        ),
         ("device", "id", Fact::DeviceId, Type::Text),
         ("device", "new", Fact::DeviceIsNew, Type::Bool),
         ("device", "age_days", Fact::DeviceAgeDays, Type::Number),
@@ -50,5 +55,7 @@ pub(super) fn all() -> impl Iterator<Item = (&'static str, &'static str, Fact, T
         ("time", "hour", Fact::TimeHour, Type::Number),
         ("time", "weekday", Fact::TimeWeekday, Type::Number),
     ];
-    plain.into_iter().chain(Signal::ALL.map(|signal| ("signals", signal.name(), Fact::Fired(signal), Type::Bool)))
+    plain.into_iter().chain(
+        Signal::ALL.map(|signal| ("signals", signal.name(), Fact::Fired(signal), Type::Bool)),
+    )
 }

@@ -58,8 +58,12 @@ impl Tracked {
         let mut all: Vec<_> = all.collect();
         all.sort_by_key(|tracked| tracked.key);
         for uses in all.chunk_by_mut(|a, b| a.key == b.key) {
-            let widest = uses.iter().map(|it| it.windows).reduce(|a, b| (a.0.min(b.0), a.1.max(b.1)));
-            uses.iter_mut().for_each(|tracked| tracked.windows = widest.unwrap_or(tracked.windows));
+            let widest = uses
+                .iter()
+                .map(|it| it.windows)
+                .reduce(|a, b| (a.0.min(b.0), a.1.max(b.1)));
+            uses.iter_mut()
+                .for_each(|tracked| tracked.windows = widest.unwrap_or(tracked.windows));
         }
     }
 
@@ -78,11 +82,19 @@ impl Checker<'_> {
             }
             _ => {
                 let help = r#"write `sum(fields.amount, "24h")`, `count("1h")`, `distinct(fields.payee, "7d")` or `first_seen(fields.payee)`"#;
-                return self.error(node, format!("`{}` has the wrong arguments", call.func_name), help);
+                return self.error(
+                    node,
+                    format!("`{}` has the wrong arguments", call.func_name),
+                    help,
+                );
             }
         };
         if self.in_history || !self.items.is_empty() {
-            return self.error(node, "history cannot be asked for here", "move it out of the enclosing call");
+            return self.error(
+                node,
+                "history cannot be asked for here",
+                "move it out of the enclosing call",
+            );
         }
         self.in_history = true;
         let value = match (argument, measure) {
@@ -93,22 +105,51 @@ impl Checker<'_> {
         self.in_history = false;
         let is_total = matches!(measure, Measure::Sum | Measure::Count);
         let window = window.map_or(Some(Window::Ever), |window| self.window(window, is_total));
-        let Scope::Rule { action, tracked, .. } = &mut self.scope else {
-            return self.error(node, "`where` cannot ask about history", "ask in a rule's `when`");
+        let Scope::Rule {
+            action, tracked, ..
+        } = &mut self.scope
+        else {
+            return self.error(
+                node,
+                "`where` cannot ask about history",
+                "ask in a rule's `when`",
+            );
         };
         let subject = argument.map(spelling).unwrap_or_default();
         let key = stable_hash(&[action.as_bytes(), &[u8::from(is_total)], subject.as_bytes()]);
         let value = Arc::new(value);
-        let span = if let Some(Window::Last(span)) = window { span } else { DAY };
-        tracked.push(Tracked { key, is_total, windows: (span, span), value: Arc::clone(&value) });
-        let query = Query { key, measure, window: window.unwrap_or(Window::Ever) };
-        (Expr::History(query, value), if measure == Measure::FirstSeen { Type::Bool } else { Type::Number })
+        let span = if let Some(Window::Last(span)) = window {
+            span
+        } else {
+            DAY
+        };
+        tracked.push(Tracked {
+            key,
+            is_total,
+            windows: (span, span),
+            value: Arc::clone(&value),
+        });
+        let query = Query {
+            key,
+            measure,
+            window: window.unwrap_or(Window::Ever),
+        };
+        (
+            Expr::History(query, value),
+            if measure == Measure::FirstSeen {
+                Type::Bool
+            } else {
+                Type::Number
+            },
+        )
     }
 
     fn window(&mut self, node: &IdedExpr, is_total: bool) -> Option<Window> {
         let text = self.constant(node)?;
         match parse_duration(&text) {
-            Ok(span) if (Duration::from_secs(1)..=DAY * 30).contains(&span) => Some(Window::Last(span)),
+            Ok(span) if (Duration::from_secs(1)..=DAY * 30).contains(&span) => {
+                Some(Window::Last(span))
+            }
             _ if text == "since_step_up" && is_total => Some(Window::SinceStepUp),
             _ => {
                 let help = r#"a window runs from "1s" to "30d"; `sum` and `count` also take "since_step_up""#;
@@ -121,17 +162,31 @@ impl Checker<'_> {
 
 /// An expression without its spacing, so that reformatting a rule does not start its total afresh.
 fn spelling(node: &IdedExpr) -> String {
-    let join = |nodes: &mut dyn Iterator<Item = &IdedExpr>| nodes.map(spelling).collect::<Vec<_>>().join(",");
+    let join = |nodes: &mut dyn Iterator<Item = &IdedExpr>| {
+        nodes.map(spelling).collect::<Vec<_>>().join(",")
+    };
     match &node.expr {
         Cel::Ident(name) => name.clone(),
         Cel::Select(select) => {
-            format!("{}{}{}", spelling(&select.operand), if select.test { '?' } else { '.' }, select.field)
+            format!(
+                "{}{}{}",
+                spelling(&select.operand),
+                if select.test { '?' } else { '.' },
+                select.field
+            )
         }
         Cel::Call(call) => {
-            format!("{}({})", call.func_name, join(&mut call.target.as_deref().into_iter().chain(&call.args)))
+            format!(
+                "{}({})",
+                call.func_name,
+                join(&mut call.target.as_deref().into_iter().chain(&call.args))
+            )
         }
         Cel::List(list) => format!("[{}]", join(&mut list.elements.iter())),
-        Cel::Comprehension(each) => format!("each({})", join(&mut [&each.iter_range, &each.loop_step].into_iter())),
+        Cel::Comprehension(each) => format!(
+            "each({})",
+            join(&mut [&each.iter_range, &each.loop_step].into_iter())
+        ),
         Cel::Literal(literal) => super::check::literal_text(literal).unwrap_or_default(),
         Cel::Map(_) | Cel::Struct(_) | Cel::Unspecified => String::new(),
     }

@@ -6,15 +6,23 @@ use serde_json::{Value, json};
 
 use super::wire::{HttpRequest, at, text};
 use crate::domain::biometric::check::{Check, Launch};
-use crate::domain::biometric::evidence::{Concern, Evidence, Finding, Liveness, Match, Quality, excerpt};
+use crate::domain::biometric::evidence::{
+    Concern, Evidence, Finding, Liveness, Match, Quality, excerpt,
+};
 use crate::policy::biometric::Provider;
 use crate::policy::biometric::overrides::LivenessMethod;
 use crate::util::crypto;
 
-const DIGITS: [&str; 10] = ["zero", "one", "two", "three", "four", "five", "six", "seven", "eight", "nine"];
+const DIGITS: [&str; 10] = [
+    "zero", "one", "two", "three", "four", "five", "six", "seven", "eight", "nine",
+];
 
 pub(super) fn phrase() -> String {
-    let digit = |_| DIGITS.get(u32::from_be_bytes(crypto::random()) as usize % DIGITS.len()).copied();
+    let digit = |_| {
+        DIGITS
+            .get(u32::from_be_bytes(crypto::random()) as usize % DIGITS.len())
+            .copied()
+    };
     (0..8).filter_map(digit).collect::<Vec<_>>().join(" ")
 }
 
@@ -30,9 +38,16 @@ pub(super) fn capture_request(
     video: &[u8],
 ) -> Result<HttpRequest, &'static str> {
     const EXPECTED: &str = "the body has to be a recording of type video/webm or video/mp4";
-    let format = media.split(';').next().and_then(|media| media.trim().strip_prefix("video/"));
-    let Some(format @ ("webm" | "mp4")) = format else { return Err(EXPECTED) };
-    let Some(Launch::Phrase(phrase)) = &check.launch else { return Err(EXPECTED) };
+    let format = media
+        .split(';')
+        .next()
+        .and_then(|media| media.trim().strip_prefix("video/"));
+    let Some(format @ ("webm" | "mp4")) = format else {
+        return Err(EXPECTED);
+    };
+    let Some(Launch::Phrase(phrase)) = &check.launch else {
+        return Err(EXPECTED);
+    };
     if video.is_empty() {
         return Err(EXPECTED);
     }
@@ -45,28 +60,54 @@ pub(super) fn capture_request(
     let request = provider
         .bearer(Method::POST, "/api-gateway/process-video")
         .header("x-user-fullname", user_key(check))
-        .header(CONTENT_TYPE, format!("multipart/form-data; boundary={boundary}"));
-    Ok(request.body([head.as_bytes(), video, format!("\r\n--{boundary}--\r\n").as_bytes()].concat().into()))
+        .header(
+            CONTENT_TYPE,
+            format!("multipart/form-data; boundary={boundary}"),
+        );
+    Ok(request.body(
+        [
+            head.as_bytes(),
+            video,
+            format!("\r\n--{boundary}--\r\n").as_bytes(),
+        ]
+        .concat()
+        .into(),
+    ))
 }
 
 pub(super) fn parse(check: &Check, headers: &HeaderMap, response: &Value) -> Finding {
-    let has_flag = |name| headers.get(name).is_some_and(|value| !value.as_bytes().eq_ignore_ascii_case(b"false"));
+    let has_flag = |name| {
+        headers
+            .get(name)
+            .is_some_and(|value| !value.as_bytes().eq_ignore_ascii_case(b"false"))
+    };
     let has_enrolled = has_flag("x-auto-enroll");
     let (liveness, face, concern) = match text(response, "/scoring_result") {
-        _ if has_enrolled && !check.is_enrolment => (Liveness::Unknown, Match::Unknown, Some(Concern::Enrolled)),
+        _ if has_enrolled && !check.is_enrolment => {
+            (Liveness::Unknown, Match::Unknown, Some(Concern::Enrolled))
+        }
         "pass" => (Liveness::Live, Match::Strong, None),
         "refer" => (Liveness::Unclear, Match::Unknown, Some(Concern::Review)),
         "fail" => (Liveness::Unknown, Match::Unknown, Some(Concern::Refused)),
         _ => (Liveness::Unknown, Match::Unknown, None),
     };
     let evidence = Evidence {
-        quality: if has_flag("x-removed-services") { Quality::Interrupted } else { Quality::Good },
+        quality: if has_flag("x-removed-services") {
+            Quality::Interrupted
+        } else {
+            Quality::Good
+        },
         liveness,
         face,
         concern,
         method: Some(LivenessMethod::Hybrid),
-        details: excerpt(&json!({"score": at(response, "/score"), "reasons": at(response, "/decision_reasons")})),
+        details: excerpt(
+            &json!({"score": at(response, "/score"), "reasons": at(response, "/decision_reasons")}),
+        ),
         ..Evidence::default()
     };
-    Finding { subject: has_enrolled.then(|| user_key(check).to_owned()), ..evidence.into() }
+    Finding {
+        subject: has_enrolled.then(|| user_key(check).to_owned()),
+        ..evidence.into()
+    }
 }

@@ -42,7 +42,10 @@ pub(crate) struct Started {
 
 impl<T> Reply<T> {
     fn new(value: Option<T>) -> Self {
-        Self { value, retry_after: None }
+        Self {
+            value,
+            retry_after: None,
+        }
     }
 }
 
@@ -55,13 +58,20 @@ impl Client<'_> {
             Vendor::Generic => generic::start_request(provider, check, params),
             Vendor::Quantum => quantum::start_request(provider, check),
             Vendor::Biometry => {
-                return Reply::new(Some(Started { session: None, launch: Launch::Phrase(biometry::phrase()) }));
+                return Reply::new(Some(Started {
+                    session: None,
+                    launch: Launch::Phrase(biometry::phrase()),
+                }));
             }
         };
         self.call(request, |response| {
             let started = parse_started(provider.vendor, success_body(response)?);
             if started.is_none() {
-                tracing::warn!(app = self.app, provider = self.name, "a provider's response lacks what a check needs");
+                tracing::warn!(
+                    app = self.app,
+                    provider = self.name,
+                    "a provider's response lacks what a check needs"
+                );
             }
             started
         })
@@ -90,7 +100,11 @@ impl Client<'_> {
                 // The status of a refusal is not documented, so only a pass has to come with a 2xx.
                 (response.status().is_success() || !check.is_passed_by(&finding)).then_some(finding)
             }
-            _ => Some(biometry::parse(check, response.headers(), success_body(response)?)),
+            _ => Some(biometry::parse(
+                check,
+                response.headers(),
+                success_body(response)?,
+            )),
         })
         .await
     }
@@ -100,15 +114,23 @@ impl Client<'_> {
         let provider = self.provider;
         let (request, parse): (_, fn(&Check, &Value) -> Option<Finding>) = match provider.vendor {
             Vendor::FaceSign => (facesign::fetch_request(provider, session), facesign::parse),
-            Vendor::PrivateId => (privateid::fetch_request(provider, session), privateid::parse),
+            Vendor::PrivateId => (
+                privateid::fetch_request(provider, session),
+                privateid::parse,
+            ),
             Vendor::Generic => (generic::fetch_request(provider, session), generic::parse),
             Vendor::Quantum | Vendor::Biometry => return Reply::new(None),
         };
-        self.call(request, |response| parse(check, success_body(response)?)).await
+        self.call(request, |response| parse(check, success_body(response)?))
+            .await
     }
 
     /// A body that is not JSON is passed to `parse` as null. No body is logged.
-    async fn call<T>(&self, request: HttpRequest, parse: impl FnOnce(&Response<Value>) -> Option<T>) -> Reply<T> {
+    async fn call<T>(
+        &self,
+        request: HttpRequest,
+        parse: impl FnOnce(&Response<Value>) -> Option<T>,
+    ) -> Reply<T> {
         let result = http_client::call(request, self.provider.timeout).await;
         let label = match &result {
             Ok(response) if response.status().is_success() => "ok",
@@ -116,7 +138,10 @@ impl Client<'_> {
             Err(http_client::Error::Timeout(_)) => "timeout",
             Ok(_) | Err(_) => "error",
         };
-        self.metrics.outside_calls.with([self.app, self.name, label]).inc();
+        self.metrics
+            .outside_calls
+            .with([self.app, self.name, label])
+            .inc();
         let response = match result {
             Ok(response) => response.map(|body| serde_json::from_slice(&body).unwrap_or_default()),
             Err(error) => {
@@ -129,7 +154,12 @@ impl Client<'_> {
             // A session that has no result yet may be reported as missing.
             200..300 | 404 => {}
             429 => reply.retry_after = Some(retry_after(response.headers())),
-            status => tracing::warn!(app = self.app, provider = self.name, status, "a provider refused a call"),
+            status => tracing::warn!(
+                app = self.app,
+                provider = self.name,
+                status,
+                "a provider refused a call"
+            ),
         }
         reply
     }
@@ -143,7 +173,10 @@ fn parse_started(vendor: Vendor, body: &Value) -> Option<Started> {
     let hosted = |session_pointer, url_pointer| {
         let session = wire::id(body, session_pointer)?;
         let url = wire::text(body, url_pointer);
-        wire::is_web_url(url).then(|| Started { session: Some(session), launch: Launch::Url(url.to_owned()) })
+        wire::is_web_url(url).then(|| Started {
+            session: Some(session),
+            launch: Launch::Url(url.to_owned()),
+        })
     };
     match vendor {
         Vendor::FaceSign => hosted("/session/id", "/clientSecret/url"),
@@ -152,13 +185,18 @@ fn parse_started(vendor: Vendor, body: &Value) -> Option<Started> {
         Vendor::Quantum => {
             let challenge = quantum::unwrapped(body);
             let is_valid = challenge.is_object() && challenge.to_string().len() <= MAX_CHALLENGE;
-            is_valid.then(|| Started { session: None, launch: Launch::Challenge(challenge.clone()) })
+            is_valid.then(|| Started {
+                session: None,
+                launch: Launch::Challenge(challenge.clone()),
+            })
         }
         Vendor::Biometry => None,
     }
 }
 
 fn retry_after(headers: &HeaderMap) -> Duration {
-    let seconds = headers.get(RETRY_AFTER).and_then(|value| value.to_str().ok()?.trim().parse().ok());
+    let seconds = headers
+        .get(RETRY_AFTER)
+        .and_then(|value| value.to_str().ok()?.trim().parse().ok());
     Duration::from_secs(seconds.unwrap_or(10).clamp(1, 300))
 }

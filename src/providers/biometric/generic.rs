@@ -7,12 +7,18 @@ use serde_json::{Value, json};
 
 use super::wire::{HttpRequest, SessionParams, at, id, list, text, with_json};
 use crate::domain::biometric::check::Check;
-use crate::domain::biometric::evidence::{Concern, Evidence, Finding, Flag, Liveness, MAX_FLAGS, Match, Quality};
+use crate::domain::biometric::evidence::{
+    Concern, Evidence, Finding, Flag, Liveness, MAX_FLAGS, Match, Quality,
+};
 use crate::policy::biometric::Provider;
 use crate::policy::biometric::overrides::LivenessMethod;
 use crate::util::http_client::segment;
 
-pub(super) fn start_request(provider: &Provider, check: &Check, params: &SessionParams<'_>) -> HttpRequest {
+pub(super) fn start_request(
+    provider: &Provider,
+    check: &Check,
+    params: &SessionParams<'_>,
+) -> HttpRequest {
     let body = json!({
         "reference": check.id,
         "purpose": if check.is_enrolment { "enrol" } else { "verify" },
@@ -28,7 +34,9 @@ pub(super) fn start_request(provider: &Provider, check: &Check, params: &Session
 }
 
 pub(super) fn fetch_request(provider: &Provider, session: &str) -> HttpRequest {
-    provider.bearer(Method::GET, &format!("/checks/{}", segment(session))).body(Bytes::new())
+    provider
+        .bearer(Method::GET, &format!("/checks/{}", segment(session)))
+        .body(Bytes::new())
 }
 
 pub(crate) fn parse(check: &Check, result: &Value) -> Option<Finding> {
@@ -43,11 +51,17 @@ pub(crate) fn parse(check: &Check, result: &Value) -> Option<Finding> {
     let flag = |flag: &Value| {
         let code = id(flag, "")?;
         let is_emulator = matches!(code.as_str(), "emulator" | "virtual_camera" | "headless");
-        Some(Flag { code, meaning: None, is_emulator })
+        Some(Flag {
+            code,
+            meaning: None,
+            is_emulator,
+        })
     };
     let evidence = Evidence {
         quality,
-        liveness: at(result, "/liveness").as_f64().map_or(Liveness::Unknown, Liveness::Score),
+        liveness: at(result, "/liveness")
+            .as_f64()
+            .map_or(Liveness::Unknown, Liveness::Score),
         face: match at(result, "/similarity").as_f64() {
             Some(similarity) => Match::Similarity(similarity),
             None if check.reference.is_none() => Match::NotAsked,
@@ -60,9 +74,16 @@ pub(crate) fn parse(check: &Check, result: &Value) -> Option<Finding> {
             verdict if verdict == "block" => Some(Concern::Block),
             _ => Some(Concern::Review),
         },
-        flags: list(result, "/flags").iter().take(MAX_FLAGS).filter_map(flag).collect(),
+        flags: list(result, "/flags")
+            .iter()
+            .take(MAX_FLAGS)
+            .filter_map(flag)
+            .collect(),
         model: id(result, "/model"),
         details: Value::Null,
     };
-    Some(Finding { subject: id(result, "/subject"), ..evidence.into() })
+    Some(Finding {
+        subject: id(result, "/subject"),
+        ..evidence.into()
+    })
 }

@@ -21,8 +21,14 @@ const TOOLS: [(&str, &str); 5] = [
     ("webdriver", "the browser is driven through WebDriver"),
     ("selenium", "the browser is driven by Selenium"),
     ("phantom", "the browser is PhantomJS"),
-    ("virtualCameraSoftware", "virtual camera software is running"),
-    ("suspiciousLabels", "the camera's name is that of a fake one"),
+    (
+        "virtualCameraSoftware",
+        "virtual camera software is running",
+    ),
+    (
+        "suspiciousLabels",
+        "the camera's name is that of a fake one",
+    ),
 ];
 const GROUPS: [(&str, &str); 3] = [
     ("virtualCamera", "a sign of a virtual camera"),
@@ -32,10 +38,14 @@ const GROUPS: [(&str, &str); 3] = [
 
 /// The vendor's sources disagree on the spelling of the key's header.
 fn request(provider: &Provider, method: Method, path: &str) -> Builder {
-    let request =
-        provider.request(method, path).header("x_api_key", &provider.api_key).header("x-api-key", &provider.api_key);
+    let request = provider
+        .request(method, path)
+        .header("x_api_key", &provider.api_key)
+        .header("x-api-key", &provider.api_key);
     match &provider.client {
-        Some((id, secret)) => request.header("clientid", id).header("clientsecret", secret),
+        Some((id, secret)) => request
+            .header("clientid", id)
+            .header("clientsecret", secret),
         None => request,
     }
 }
@@ -45,7 +55,11 @@ pub(crate) fn credential(check: &Check) -> String {
     format!("Bearer {}.{}", check.id, check.secret)
 }
 
-pub(super) fn start_request(provider: &Provider, check: &Check, params: &SessionParams<'_>) -> HttpRequest {
+pub(super) fn start_request(
+    provider: &Provider,
+    check: &Check,
+    params: &SessionParams<'_>,
+) -> HttpRequest {
     let body = json!({
         "type": if check.is_enrolment { "ENROLL" } else { provider.session_type },
         "redirectURL": params.return_url,
@@ -60,7 +74,12 @@ pub(super) fn start_request(provider: &Provider, check: &Check, params: &Session
 }
 
 pub(super) fn fetch_request(provider: &Provider, session: &str) -> HttpRequest {
-    request(provider, Method::GET, &format!("{SESSIONS}/{}/webhook", segment(session))).body(Bytes::new())
+    request(
+        provider,
+        Method::GET,
+        &format!("{SESSIONS}/{}/webhook", segment(session)),
+    )
+    .body(Bytes::new())
 }
 
 /// Parses a callback or a fetched result. `None` while the session is running.
@@ -70,13 +89,21 @@ pub(crate) fn parse(check: &Check, result: &Value) -> Option<Finding> {
         "FAILED" | "FAILURE" | "ERROR" => false,
         _ => return None,
     };
-    if at(result, "/sessionId").as_str().zip(check.session.as_deref()).is_some_and(|(named, own)| named != own) {
+    if at(result, "/sessionId")
+        .as_str()
+        .zip(check.session.as_deref())
+        .is_some_and(|(named, own)| named != own)
+    {
         return None;
     }
     let person = id(result, "/puid");
     let risk = at(result, "/riskEvaluation");
     let evidence = Evidence {
-        quality: if text(result, "/status") == "ERROR" { Quality::Interrupted } else { Quality::Good },
+        quality: if text(result, "/status") == "ERROR" {
+            Quality::Interrupted
+        } else {
+            Quality::Good
+        },
         liveness: match list(result, "/errors").iter().any(is_spoof) {
             true => Liveness::Spoof,
             false if is_success => Liveness::Live,
@@ -96,7 +123,12 @@ pub(crate) fn parse(check: &Check, result: &Value) -> Option<Finding> {
             advice if advice == "BLOCK" => Some(Concern::Block),
             _ => Some(Concern::Review),
         },
-        flags: list(risk, "/flags").iter().filter_map(flag).chain(indicators(result)).take(MAX_FLAGS).collect(),
+        flags: list(risk, "/flags")
+            .iter()
+            .filter_map(flag)
+            .chain(indicators(result))
+            .take(MAX_FLAGS)
+            .collect(),
         model: None,
         details: excerpt(&json!({
             "status": at(result, "/status"),
@@ -105,14 +137,19 @@ pub(crate) fn parse(check: &Check, result: &Value) -> Option<Finding> {
             "risk": {"score": at(risk, "/score"), "level": at(risk, "/level"), "advice": at(risk, "/recommendation")},
         })),
     };
-    Some(Finding { subject: person, ..evidence.into() })
+    Some(Finding {
+        subject: person,
+        ..evidence.into()
+    })
 }
 
 /// Code 1 is a spoof by image, and 2 by video.
 fn is_spoof(error: &Value) -> bool {
     let code = at(error, "/code");
-    matches!(code.as_i64().or_else(|| code.as_str()?.parse().ok()), Some(1 | 2))
-        || error.to_string().to_lowercase().contains("spoof")
+    matches!(
+        code.as_i64().or_else(|| code.as_str()?.parse().ok()),
+        Some(1 | 2)
+    ) || error.to_string().to_lowercase().contains("spoof")
 }
 
 /// The vendor's own description wins. The families' meanings are inferred from their prefixes.
@@ -127,17 +164,33 @@ fn flag(flag: &Value) -> Option<Flag> {
     };
     let described = id(flag, "/description").or_else(|| id(flag, "/message"));
     let meaning = described.or_else(|| family.map(|(meaning, _)| meaning.to_owned()));
-    Some(Flag { code, meaning, is_emulator: family.is_some_and(|(_, is_emulator)| is_emulator) })
+    Some(Flag {
+        code,
+        meaning,
+        is_emulator: family.is_some_and(|(_, is_emulator)| is_emulator),
+    })
 }
 
 /// The indicators that are set, as flags.
 fn indicators(result: &Value) -> impl Iterator<Item = Flag> {
     GROUPS.into_iter().flat_map(|(group, meaning)| {
-        let members = at(result, &format!("/indicators/{group}")).as_object().into_iter().flatten();
-        members.filter(|(_, is_set)| **is_set == true).map(move |(name, _)| {
-            let tool = TOOLS.iter().find(|(known, _)| known == name).map(|(_, meaning)| *meaning);
-            let code = format!("{group}.{}", printable(name, 64));
-            Flag { code, meaning: Some(tool.unwrap_or(meaning).to_owned()), is_emulator: tool.is_some() }
-        })
+        let members = at(result, &format!("/indicators/{group}"))
+            .as_object()
+            .into_iter()
+            .flatten();
+        members
+            .filter(|(_, is_set)| **is_set == true)
+            .map(move |(name, _)| {
+                let tool = TOOLS
+                    .iter()
+                    .find(|(known, _)| known == name)
+                    .map(|(_, meaning)| *meaning);
+                let code = format!("{group}.{}", printable(name, 64));
+                Flag {
+                    code,
+                    meaning: Some(tool.unwrap_or(meaning).to_owned()),
+                    is_emulator: tool.is_some(),
+                }
+            })
     })
 }

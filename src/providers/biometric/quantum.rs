@@ -57,22 +57,32 @@ pub(super) fn capture_request(
     about: &Subject,
     body: &[u8],
 ) -> Result<HttpRequest, &'static str> {
-    const EXPECTED: &str = "the body has to be a JSON object whose `bundle` is the object that the SDK made";
+    const EXPECTED: &str =
+        "the body has to be a JSON object whose `bundle` is the object that the SDK made";
     let capture: Capture<'_> = serde_json::from_slice(body).map_err(|_| EXPECTED)?;
     let bundle: Bundle = serde_json::from_str(capture.bundle.get()).map_err(|_| EXPECTED)?;
     if let Some(Launch::Challenge(challenge)) = &check.launch
-        && at(challenge, "/nonce").as_str().is_some_and(|nonce| bundle.flash_challenge_nonce.as_deref() != Some(nonce))
+        && at(challenge, "/nonce")
+            .as_str()
+            .is_some_and(|nonce| bundle.flash_challenge_nonce.as_deref() != Some(nonce))
     {
         return Err("this bundle answers another challenge");
     }
     let step_up = StepUp {
         customer_id: check.reference.as_deref(),
-        risk_level: if check.rules.level >= Level::High { "high" } else { "medium" },
+        risk_level: if check.rules.level >= Level::High {
+            "high"
+        } else {
+            "medium"
+        },
         action_label: &about.description,
         trigger: &about.action,
         capture,
     };
-    Ok(with_json(provider.bearer(Method::POST, "/api/identity/auth/step-up"), &step_up))
+    Ok(with_json(
+        provider.bearer(Method::POST, "/api/identity/auth/step-up"),
+        &step_up,
+    ))
 }
 
 /// `None` if the answer is no verdict at all.
@@ -90,7 +100,9 @@ pub(super) fn parse(response: &Value) -> Option<Finding> {
         },
         face: match face {
             // The policy may ask for more than the vendor does.
-            "match" => at(response, "/match/similarity").as_f64().map_or(Match::Strong, Match::Similarity),
+            "match" => at(response, "/match/similarity")
+                .as_f64()
+                .map_or(Match::Strong, Match::Similarity),
             "grey_zone" => Match::Grey,
             "no_match" => Match::Other,
             _ => Match::Unknown,
@@ -101,8 +113,13 @@ pub(super) fn parse(response: &Value) -> Option<Finding> {
             ("live", "match") if !is_allowed => Some(Concern::Refused),
             _ => None,
         },
-        details: excerpt(&json!({"liveness": at(response, "/liveness"), "match": at(response, "/match")})),
+        details: excerpt(
+            &json!({"liveness": at(response, "/liveness"), "match": at(response, "/match")}),
+        ),
         ..Evidence::default()
     };
-    Some(Finding { verification: id(response, "/verification/id"), ..evidence.into() })
+    Some(Finding {
+        verification: id(response, "/verification/id"),
+        ..evidence.into()
+    })
 }

@@ -34,7 +34,8 @@ pub(crate) fn credential<'a>(
         Vendor::PrivateId => return bearer(header(AUTHORIZATION.as_str())?),
         Vendor::Quantum | Vendor::Biometry => return None,
     };
-    is_signed(provider.webhook_secret.as_deref()?, signature, body, now).then_some(Credential::Signature)
+    is_signed(provider.webhook_secret.as_deref()?, signature, body, now)
+        .then_some(Credential::Signature)
 }
 
 fn bearer(header: &str) -> Option<Credential<'_>> {
@@ -44,23 +45,47 @@ fn bearer(header: &str) -> Option<Credential<'_>> {
 
 /// The session that an event is about. Some events are about the account instead.
 pub(crate) fn session(vendor: Vendor, event: &Value) -> Option<String> {
-    wire::id(event, if vendor == Vendor::Generic { "/id" } else { "/sessionId" })
+    wire::id(
+        event,
+        if vendor == Vendor::Generic {
+            "/id"
+        } else {
+            "/sessionId"
+        },
+    )
 }
 
 /// Checks `t=TIME,v1=HEX`: an HMAC-SHA256 of the time, a dot and the body, at most five minutes old.
 pub(crate) fn is_signed(secret: &str, header: &str, body: &[u8], now: Time) -> bool {
-    let values = |name| header.split(',').take(8).filter_map(move |part| part.trim().strip_prefix(name));
-    let Some(stamp) = values("t=").next() else { return false };
-    let Ok(number) = stamp.parse::<i64>() else { return false };
+    let values = |name| {
+        header
+            .split(',')
+            .take(8)
+            .filter_map(move |part| part.trim().strip_prefix(name))
+    };
+    let Some(stamp) = values("t=").next() else {
+        return false;
+    };
+    let Ok(number) = stamp.parse::<i64>() else {
+        return false;
+    };
     // FaceSign does not say whether it counts seconds or milliseconds.
-    let time = Time(if number < 100_000_000_000 { number.saturating_mul(1000) } else { number });
+    let time = Time(if number < 100_000_000_000 {
+        number.saturating_mul(1000)
+    } else {
+        number
+    });
     let expected = signature(secret, stamp, body);
     now.since(time).max(time.since(now)) <= MINUTE * 5
-        && values("v1=").any(|given| crypto::same(given.to_ascii_lowercase().as_bytes(), expected.as_bytes()))
+        && values("v1=")
+            .any(|given| crypto::same(given.to_ascii_lowercase().as_bytes(), expected.as_bytes()))
 }
 
 pub(crate) fn signature(secret: &str, stamp: &str, body: &[u8]) -> String {
-    let mut context = hmac::Context::with_key(&hmac::Key::new(hmac::HMAC_SHA256, secret.as_bytes()));
-    [stamp.as_bytes(), b".", body].into_iter().for_each(|part| context.update(part));
+    let mut context =
+        hmac::Context::with_key(&hmac::Key::new(hmac::HMAC_SHA256, secret.as_bytes()));
+    [stamp.as_bytes(), b".", body]
+        .into_iter()
+        .for_each(|part| context.update(part));
     hex::encode(context.sign())
 }

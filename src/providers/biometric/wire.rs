@@ -23,16 +23,22 @@ pub(crate) struct SessionParams<'a> {
 
 impl Provider {
     pub(super) fn request(&self, method: Method, path: &str) -> Builder {
-        Request::builder().method(method).uri(format!("{}{path}", self.base_url)).header(ACCEPT, "application/json")
+        Request::builder()
+            .method(method)
+            .uri(format!("{}{path}", self.base_url))
+            .header(ACCEPT, "application/json")
     }
 
     pub(super) fn bearer(&self, method: Method, path: &str) -> Builder {
-        self.request(method, path).header(AUTHORIZATION, format!("Bearer {}", self.api_key))
+        self.request(method, path)
+            .header(AUTHORIZATION, format!("Bearer {}", self.api_key))
     }
 }
 
 pub(super) fn with_json(request: Builder, body: &impl serde::Serialize) -> HttpRequest {
-    request.header(CONTENT_TYPE, "application/json").body(serde_json::to_vec(body).unwrap_or_default().into())
+    request
+        .header(CONTENT_TYPE, "application/json")
+        .body(serde_json::to_vec(body).unwrap_or_default().into())
 }
 
 /// The value at a JSON pointer, or null.
@@ -59,7 +65,10 @@ pub(super) fn id(value: &Value, pointer: &str) -> Option<String> {
 pub(crate) fn is_web_url(text: &str) -> bool {
     let is_plain = text.len() <= 8192 && text.bytes().all(|byte| byte.is_ascii_graphic());
     // The host ends up in a content security policy.
-    let is_name = |host: &str| host.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._[]:".contains(&byte));
+    let is_name = |host: &str| {
+        host.bytes()
+            .all(|byte| byte.is_ascii_alphanumeric() || b"-._[]:".contains(&byte))
+    };
     is_plain
         && (text.starts_with("https://") || text.starts_with("http://"))
         && url::Url::parse(text).is_ok_and(|url| url.host_str().is_some_and(is_name))

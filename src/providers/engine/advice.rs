@@ -24,7 +24,9 @@ pub(super) fn effect(mapping: &Mapping, response: &EngineResponse) -> Result<Eff
     let Some(label) = &response.label else {
         return by_score.ok_or(EngineError::Missing("score or outcome"));
     };
-    let by_label = mapping.effect_of(label).ok_or_else(|| EngineError::Unmapped(printable(label, 40)))?;
+    let by_label = mapping
+        .effect_of(label)
+        .ok_or_else(|| EngineError::Unmapped(printable(label, 40)))?;
     Ok(by_score.map_or(by_label, |by_score| by_label.strictest(by_score)))
 }
 
@@ -55,7 +57,10 @@ pub(crate) fn advise(
     }
     // A failure is listed among the decision's reasons even where it changes nothing.
     let is_listed = effect.at_least > MinOutcome::Allow || result.is_err();
-    let reference = result.as_ref().ok().and_then(|reply| reply.response.reference.clone());
+    let reference = result
+        .as_ref()
+        .ok()
+        .and_then(|reply| reply.response.reference.clone());
     Some(EngineVerdict {
         name: engine.name.clone(),
         score: effect.points,
@@ -71,15 +76,31 @@ fn effect_of_doubt(engine: &Engine) -> Effect {
         EngineStage::Before => Effect::STEP_UP,
         EngineStage::After => Effect::REVIEW,
     };
-    engine.on_failure.map_or(minimum, |effect| effect.strictest(minimum))
+    engine
+        .on_failure
+        .map_or(minimum, |effect| effect.strictest(minimum))
 }
 
 /// Points and a step-up mean nothing once the step-up is over.
 fn after_step_up(effect: Effect) -> Effect {
-    if effect.at_least >= MinOutcome::Review { Effect { points: 0, ..effect } } else { Effect::ALLOW }
+    if effect.at_least >= MinOutcome::Review {
+        Effect {
+            points: 0,
+            ..effect
+        }
+    } else {
+        Effect::ALLOW
+    }
 }
 
 fn describe(response: &EngineResponse) -> String {
-    let parts = response.label.clone().into_iter().chain(response.score.map(|score| format!("score {score}")));
-    parts.chain(response.reasons.iter().take(MAX_DETAIL).cloned()).collect::<Vec<_>>().join(", ")
+    let parts = response
+        .label
+        .clone()
+        .into_iter()
+        .chain(response.score.map(|score| format!("score {score}")));
+    parts
+        .chain(response.reasons.iter().take(MAX_DETAIL).cloned())
+        .collect::<Vec<_>>()
+        .join(", ")
 }

@@ -29,11 +29,17 @@ pub(super) struct Call(Arc<Breaker>);
 
 impl Breaker {
     /// While the breaker is open, one call in each pause goes through as a trial.
-    pub(super) fn admit(self: &Arc<Self>, settings: BreakerSettings, now: Instant) -> Result<Call, EngineError> {
+    pub(super) fn admit(
+        self: &Arc<Self>,
+        settings: BreakerSettings,
+        now: Instant,
+    ) -> Result<Call, EngineError> {
         let mut state = self.0.lock();
         let is_open = state.failures >= settings.failures;
-        let is_paused =
-            is_open && state.last_attempt.is_some_and(|last_attempt| now.duration_since(last_attempt) < settings.pause);
+        let is_paused = is_open
+            && state
+                .last_attempt
+                .is_some_and(|last_attempt| now.duration_since(last_attempt) < settings.pause);
         if is_paused || state.retry_at.is_some_and(|until| now < until) {
             return Err(EngineError::Paused);
         }
@@ -78,7 +84,11 @@ impl Drop for Call {
 mod tests {
     use super::*;
 
-    const SETTINGS: BreakerSettings = BreakerSettings { failures: 2, pause: MINUTE, max_in_flight: 2 };
+    const SETTINGS: BreakerSettings = BreakerSettings {
+        failures: 2,
+        pause: MINUTE,
+        max_in_flight: 2,
+    };
 
     #[test]
     fn an_open_breaker_lets_one_trial_through_in_each_pause() {
@@ -86,7 +96,9 @@ mod tests {
         let start = Instant::now();
         let admit = |minutes| breaker.admit(SETTINGS, start + MINUTE * minutes);
         for _ in 0..2 {
-            admit(0).unwrap().finish(Some(&EngineError::Reported), start);
+            admit(0)
+                .unwrap()
+                .finish(Some(&EngineError::Reported), start);
         }
         assert!(matches!(admit(0), Err(EngineError::Paused)));
         let abandoned = admit(1).unwrap();
@@ -104,7 +116,10 @@ mod tests {
         let [limited, late] = [(); 2].map(|()| breaker.admit(SETTINGS, start).unwrap());
         limited.finish(Some(&EngineError::RateLimited(Some(Duration::MAX))), start);
         late.finish(None, start);
-        assert!(matches!(breaker.admit(SETTINGS, start + MINUTE * 4), Err(EngineError::Paused)));
+        assert!(matches!(
+            breaker.admit(SETTINGS, start + MINUTE * 4),
+            Err(EngineError::Paused)
+        ));
         assert!(breaker.admit(SETTINGS, start + MINUTE * 5).is_ok());
     }
 }

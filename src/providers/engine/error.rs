@@ -66,8 +66,12 @@ impl EngineError {
 /// The JSON of a 2xx.
 pub(super) fn json_body(response: &Response<Bytes>) -> Result<Value, EngineError> {
     match response.status() {
-        StatusCode::TOO_MANY_REQUESTS => Err(EngineError::RateLimited(http_client::retry_after(response.headers()))),
-        status if status.is_success() => serde_json::from_slice(response.body()).map_err(|_| EngineError::NotJson),
+        StatusCode::TOO_MANY_REQUESTS => Err(EngineError::RateLimited(http_client::retry_after(
+            response.headers(),
+        ))),
+        status if status.is_success() => {
+            serde_json::from_slice(response.body()).map_err(|_| EngineError::NotJson)
+        }
         status => Err(EngineError::Status(status)),
     }
 }

@@ -31,14 +31,26 @@ pub(super) struct Payload<'a> {
     pub(super) unclear: Vec<&'a str>,
 }
 
-pub(super) fn build<'a>(send: &'a Disclosure, facts: &Facts<'_>, matched: &RouteMatch<'_>) -> Payload<'a> {
-    let mut payload = Payload { data: json!({}), unclear: Vec::new() };
+pub(super) fn build<'a>(
+    send: &'a Disclosure,
+    facts: &Facts<'_>,
+    matched: &RouteMatch<'_>,
+) -> Payload<'a> {
+    let mut payload = Payload {
+        data: json!({}),
+        unclear: Vec::new(),
+    };
     for (path, source) in send.sources() {
         let (value, is_clear) = match source {
             Source::Fact(fact) => (facts.value(*fact, matched.route), true),
             Source::Fixed(text) => (text.as_str().into(), true),
             Source::Field(name) => {
-                let declared = matched.route.fields.iter().zip(&matched.fields).find(|(field, _)| field.name == *name);
+                let declared = matched
+                    .route
+                    .fields
+                    .iter()
+                    .zip(&matched.fields)
+                    .find(|(field, _)| field.name == *name);
                 declared.map_or((Value::Null, true), |(_, value)| field(value))
             }
         };
@@ -76,12 +88,26 @@ impl Facts<'_> {
 /// A field's value, and whether the app can read nothing worse. Of numbers the largest is the
 /// worst; of texts there is no telling.
 fn field(value: &FieldValue) -> (Value, bool) {
-    let numbers = value.readings.iter().filter_map(|it| if let Reading::Number(it) = it { Some(it) } else { None });
+    let numbers = value.readings.iter().filter_map(|it| {
+        if let Reading::Number(it) = it {
+            Some(it)
+        } else {
+            None
+        }
+    });
     match (numbers.max(), value.readings.as_slice()) {
         (Some(largest), all) => {
-            let number = largest.normalize().to_string().parse().map_or(Value::Null, Value::Number);
+            let number = largest
+                .normalize()
+                .to_string()
+                .parse()
+                .map_or(Value::Null, Value::Number);
             // Beside a reading that is unknown, even the largest could be a default of zero.
-            if all.contains(&Reading::Unknown) { (Value::Null, false) } else { (number, true) }
+            if all.contains(&Reading::Unknown) {
+                (Value::Null, false)
+            } else {
+                (number, true)
+            }
         }
         (None, [Reading::Text(text), others @ ..]) => {
             let kept: String = text.chars().take(MAX_CHARS).collect();
@@ -93,14 +119,24 @@ fn field(value: &FieldValue) -> (Value, bool) {
 }
 
 fn non_empty(text: &str) -> Value {
-    if text.is_empty() { Value::Null } else { text.into() }
+    if text.is_empty() {
+        Value::Null
+    } else {
+        text.into()
+    }
 }
 
 /// Puts a value at a dotted path, unless something is there already.
 pub(super) fn insert_at(object: &mut Value, path: &str, value: impl Into<Value>) {
-    let Some(entries) = object.as_object_mut() else { return };
+    let Some(entries) = object.as_object_mut() else {
+        return;
+    };
     match path.split_once('.') {
-        Some((name, rest)) => insert_at(entries.entry(name).or_insert_with(|| json!({})), rest, value),
+        Some((name, rest)) => insert_at(
+            entries.entry(name).or_insert_with(|| json!({})),
+            rest,
+            value,
+        ),
         None => drop(entries.entry(path).or_insert_with(|| value.into())),
     }
 }

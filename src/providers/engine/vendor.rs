@@ -31,10 +31,18 @@ pub(super) fn adapter(vendor: &Vendor) -> &dyn Adapter {
 
 /// Builds requests and parses responses, and does no I/O.
 pub(super) trait Adapter {
-    fn build_request(&self, base: &str, request: &EngineRequest<'_>) -> Result<Request<Bytes>, EngineError>;
+    fn build_request(
+        &self,
+        base: &str,
+        request: &EngineRequest<'_>,
+    ) -> Result<Request<Bytes>, EngineError>;
 
     /// Parses the JSON of a 2xx.
-    fn parse_response(&self, request: &EngineRequest<'_>, response: &Value) -> Result<EngineResponse, EngineError>;
+    fn parse_response(
+        &self,
+        request: &EngineRequest<'_>,
+        response: &Value,
+    ) -> Result<EngineResponse, EngineError>;
 
     /// `label` is the engine's own for the event.
     fn build_feedback(
@@ -77,26 +85,48 @@ pub(crate) struct EngineResponse {
 }
 
 fn head(method: Method, url: String, authorization: &str) -> request::Builder {
-    Request::builder().method(method).uri(url).header(AUTHORIZATION, authorization).header(ACCEPT, "application/json")
+    Request::builder()
+        .method(method)
+        .uri(url)
+        .header(AUTHORIZATION, authorization)
+        .header(ACCEPT, "application/json")
 }
 
 fn with_json(head: request::Builder, body: &Value) -> http::Result<Request<Bytes>> {
-    head.header(CONTENT_TYPE, "application/json").body(body.to_string().into())
+    head.header(CONTENT_TYPE, "application/json")
+        .body(body.to_string().into())
 }
 
 fn text<'a>(response: &'a Value, pointer: &'static str) -> Result<&'a str, EngineError> {
-    response.pointer(pointer).and_then(Value::as_str).ok_or(EngineError::Missing(pointer))
+    response
+        .pointer(pointer)
+        .and_then(Value::as_str)
+        .ok_or(EngineError::Missing(pointer))
 }
 
 /// A score that is absent, or from 0 to 100.
 fn score(response: &Value, pointer: &'static str) -> Result<Option<f64>, EngineError> {
-    let parse =
-        |score: &Value| score.as_f64().filter(|it| (0.0..=100.0).contains(it)).ok_or(EngineError::Missing(pointer));
-    response.pointer(pointer).filter(|score| !score.is_null()).map(parse).transpose()
+    let parse = |score: &Value| {
+        score
+            .as_f64()
+            .filter(|it| (0.0..=100.0).contains(it))
+            .ok_or(EngineError::Missing(pointer))
+    };
+    response
+        .pointer(pointer)
+        .filter(|score| !score.is_null())
+        .map(parse)
+        .transpose()
 }
 
 /// The texts in a list, where each item is a text or has a `code`.
 fn codes(response: &Value, pointer: &str) -> Vec<String> {
-    let items = response.pointer(pointer).and_then(Value::as_array).into_iter().flatten();
-    items.filter_map(|item| item.get("code").unwrap_or(item).as_str().map(str::to_owned)).collect()
+    let items = response
+        .pointer(pointer)
+        .and_then(Value::as_array)
+        .into_iter()
+        .flatten();
+    items
+        .filter_map(|item| item.get("code").unwrap_or(item).as_str().map(str::to_owned))
+        .collect()
 }

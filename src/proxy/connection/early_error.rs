@@ -31,8 +31,15 @@ pub(super) async fn linger(socket: &Socket) {
 pub(super) async fn large_head(socket: &Socket) {
     // hyper has just written an answer that does not say why.
     if socket.unsay() {
-        let detail = "the request's head is larger than the limit (--max-header-bytes, --max-header-lines)";
-        say(socket, StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE, "head-too-large", detail).await;
+        let detail =
+            "the request's head is larger than the limit (--max-header-bytes, --max-header-lines)";
+        say(
+            socket,
+            StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE,
+            "head-too-large",
+            detail,
+        )
+        .await;
     }
 }
 
@@ -53,7 +60,11 @@ async fn say(socket: &Socket, status: StatusCode, code: &str, detail: &str) {
         socket.clone().write_all(answer.as_bytes()).await?;
         poll_fn(|cx| socket.poll_close(cx)).await?;
         // Closing with bytes unread would reset the connection before the answer is seen.
-        tokio::io::copy(&mut socket.clone().take(LINGER_BYTES), &mut tokio::io::sink()).await
+        tokio::io::copy(
+            &mut socket.clone().take(LINGER_BYTES),
+            &mut tokio::io::sink(),
+        )
+        .await
     };
     let _ = timeout(LINGER, saying).await;
 }

@@ -83,8 +83,14 @@ pub(super) async fn speak<H: Handler>(client: &Client<H>) -> hyper::Result<Next>
             }
             match socket.poll_peek(cx) {
                 Poll::Ready(_) => Poll::Ready(None),
-                Poll::Pending if client.ending.get() == Ending::Now => Poll::Ready(Some(Next::Close)),
-                Poll::Pending if client.worker.is_draining.get() || !client.progress.served_any.get() => Poll::Pending,
+                Poll::Pending if client.ending.get() == Ending::Now => {
+                    Poll::Ready(Some(Next::Close))
+                }
+                Poll::Pending
+                    if client.worker.is_draining.get() || !client.progress.served_any.get() =>
+                {
+                    Poll::Pending
+                }
                 Poll::Pending => Poll::Ready(Some(Next::Park)),
             }
         });
@@ -104,7 +110,13 @@ pub(super) async fn speak<H: Handler>(client: &Client<H>) -> hyper::Result<Next>
             return Ok(spell.end());
         }
         if let Some(bulk) = spell.bulk.take()
-            && Box::pin(bulk.run(socket.clone(), InFlight::begin(&client.progress), half_close_timeout)).await.is_err()
+            && Box::pin(bulk.run(
+                socket.clone(),
+                InFlight::begin(&client.progress),
+                half_close_timeout,
+            ))
+            .await
+            .is_err()
         {
             return Ok(Next::Close);
         }
@@ -114,18 +126,28 @@ pub(super) async fn speak<H: Handler>(client: &Client<H>) -> hyper::Result<Next>
 
 impl<H: Handler> Spell<'_, H> {
     async fn run(&self) -> hyper::Result<Stop> {
-        let Client { worker, peer, progress, .. } = self.client;
+        let Client {
+            worker,
+            peer,
+            progress,
+            ..
+        } = self.client;
         let limits = &worker.settings.limits;
         let service = service_fn(|mut request: Request<Incoming>| {
             let in_flight = InFlight::begin(progress);
             let asked = self.receive(&mut request);
-            let answer = worker.handler.clone().call(Inbound { request, peer: Rc::clone(peer) });
-            answer.map(move |Ok(answer)| Ok::<_, Infallible>(self.respond(answer, asked, in_flight)))
+            let answer = worker.handler.clone().call(Inbound {
+                request,
+                peer: Rc::clone(peer),
+            });
+            answer
+                .map(move |Ok(answer)| Ok::<_, Infallible>(self.respond(answer, asked, in_flight)))
         });
         let mut http = Builder::new();
         // hyper would notice a client that leaves by reading into a new buffer for each request.
         http.half_close(true);
-        http.max_headers(limits.max_header_lines).max_header_size(limits.max_header_bytes);
+        http.max_headers(limits.max_header_lines)
+            .max_header_size(limits.max_header_bytes);
         http.max_buf_size(limits.max_header_bytes.max(256 << 10));
         let mut connection = http.serve_connection(TokioIo::new(progress.socket.clone()), service);
         let (mut warm, mut is_closing) = (None, false);
@@ -139,7 +161,11 @@ impl<H: Handler> Spell<'_, H> {
             return Next::Tunnel(tunnel);
         }
         let had_body = self.last_request.get().is_some_and(|asked| asked.has_body);
-        if had_body || self.client.progress.socket.has_unread() { Next::Linger } else { Next::Close }
+        if had_body || self.client.progress.socket.has_unread() {
+            Next::Linger
+        } else {
+            Next::Close
+        }
     }
 
     fn receive(&self, request: &mut Request<Incoming>) -> Asked {
@@ -148,21 +174,43 @@ impl<H: Handler> Spell<'_, H> {
         }
         let has_body = !request.body().is_end_stream();
         let is_lasting = headers::is_lasting(request.version(), request.headers());
-        self.may_be_last.set(has_body && (!is_lasting || request.headers().contains_key(TRANSFER_ENCODING)));
-        let asked = Asked { has_body, is_lasting };
+        self.may_be_last
+            .set(has_body && (!is_lasting || request.headers().contains_key(TRANSFER_ENCODING)));
+        let asked = Asked {
+            has_body,
+            is_lasting,
+        };
         self.last_request.set(Some(asked));
         asked
     }
 
-    fn respond(&self, mut answer: Response<Body>, asked: Asked, in_flight: InFlight) -> Response<WatchedBody> {
-        let Client { progress, ending, has_ticked, .. } = self.client;
-        progress.socket.announce_head(answer.extensions_mut().remove());
+    fn respond(
+        &self,
+        mut answer: Response<Body>,
+        asked: Asked,
+        in_flight: InFlight,
+    ) -> Response<WatchedBody> {
+        let Client {
+            progress,
+            ending,
+            has_ticked,
+            ..
+        } = self.client;
+        progress
+            .socket
+            .announce_head(answer.extensions_mut().remove());
         if ending.get() != Ending::No && !matches!(answer.body(), Body::Tunnel(_)) {
-            answer.headers_mut().insert(CONNECTION, http::HeaderValue::from_static("close"));
+            answer
+                .headers_mut()
+                .insert(CONNECTION, http::HeaderValue::from_static("close"));
         }
-        self.may_be_last.update(|may| may || (asked.has_body && answer.headers().contains_key(CONNECTION)));
+        self.may_be_last
+            .update(|may| may || (asked.has_body && answer.headers().contains_key(CONNECTION)));
         has_ticked.set(false);
-        if matches!(answer.body(), Body::Relayed(relay) if relay.is_bulky()) && asked.is_lasting && !asked.has_body {
+        if matches!(answer.body(), Body::Relayed(relay) if relay.is_bulky())
+            && asked.is_lasting
+            && !asked.has_body
+        {
             self.divert(&mut answer);
         }
         answer.map(|body| match body {
@@ -197,7 +245,13 @@ impl<H: Handler> Spell<'_, H> {
     where
         S: HttpService<Incoming, ResBody = WatchedBody, Error = Infallible> + Unpin,
     {
-        let Client { peer, progress, ending, has_ticked, .. } = self.client;
+        let Client {
+            peer,
+            progress,
+            ending,
+            has_ticked,
+            ..
+        } = self.client;
         if Pin::new(&mut *connection).poll(cx)?.is_ready() {
             return Poll::Ready(Ok(Stop::Ended));
         }
@@ -207,7 +261,11 @@ impl<H: Handler> Spell<'_, H> {
                 return Poll::Ready(Ok(Stop::Parked));
             }
             let has_left = self.hang_up.borrow_mut().has_left(&progress.socket, cx);
-            return if has_left { Poll::Ready(Ok(Stop::Ended)) } else { Poll::Pending };
+            return if has_left {
+                Poll::Ready(Ok(Stop::Ended))
+            } else {
+                Poll::Pending
+            };
         }
         if peer.uploads.any() {
             // What has been read is the rest of the last request, and no part of a new head.
@@ -222,7 +280,10 @@ impl<H: Handler> Spell<'_, H> {
         if *is_closing || !is_quiet || !progress.socket.is_flushed() {
             return Poll::Pending;
         }
-        *warm = warm.take().or_else(Warm::take).filter(|_| !has_ticked.get());
+        *warm = warm
+            .take()
+            .or_else(Warm::take)
+            .filter(|_| !has_ticked.get());
         if ending.get() != Ending::Now && (warm.is_some() || self.may_be_last.get()) {
             return Poll::Pending;
         }

@@ -22,20 +22,30 @@ const MAX_WINDOW: u32 = (1 << 31) - 1;
 pub(super) async fn speak<H: Handler>(client: &Client<H>) -> hyper::Result<Next> {
     let service = service_fn(|request| {
         let in_flight = InFlight::begin(&client.progress);
-        let answer = client.worker.handler.clone().call(Inbound { request, peer: Rc::clone(&client.peer) });
-        answer.map(|Ok(answer)| Ok::<_, Infallible>(answer.map(|body| WatchedBody(body, in_flight))))
+        let answer = client.worker.handler.clone().call(Inbound {
+            request,
+            peer: Rc::clone(&client.peer),
+        });
+        answer
+            .map(|Ok(answer)| Ok::<_, Infallible>(answer.map(|body| WatchedBody(body, in_flight))))
     });
     let limits = &client.worker.settings.limits;
     let mut http = Builder::new(OnThisThread);
     // The connection's window has room for those of all its streams, so that none waits for another.
-    let connection_window = limits.max_streams.saturating_mul(STREAM_WINDOW).clamp(STREAM_WINDOW, MAX_WINDOW);
+    let connection_window = limits
+        .max_streams
+        .saturating_mul(STREAM_WINDOW)
+        .clamp(STREAM_WINDOW, MAX_WINDOW);
     http.max_concurrent_streams(limits.max_streams)
         .initial_stream_window_size(STREAM_WINDOW)
         .initial_connection_window_size(connection_window)
         .max_pending_accept_reset_streams(limits.max_resets)
         // The service refuses a head between the limit and this, and can name the limit.
-        .max_header_list_size(u32::try_from(limits.max_header_bytes.saturating_mul(2)).unwrap_or(u32::MAX));
-    let mut connection = pin!(http.serve_connection(TokioIo::new(client.progress.socket.clone()), service));
+        .max_header_list_size(
+            u32::try_from(limits.max_header_bytes.saturating_mul(2)).unwrap_or(u32::MAX),
+        );
+    let mut connection =
+        pin!(http.serve_connection(TokioIo::new(client.progress.socket.clone()), service));
     let mut is_closing = false;
     poll_fn(|cx| {
         // GOAWAY tells the client which requests it may send again, so none needs a last call.
@@ -48,7 +58,8 @@ pub(super) async fn speak<H: Handler>(client: &Client<H>) -> hyper::Result<Next>
 }
 
 pub(super) fn is_flood(error: &hyper::Error) -> bool {
-    std::error::Error::source(error).is_some_and(|cause| cause.to_string().contains("excessive load"))
+    std::error::Error::source(error)
+        .is_some_and(|cause| cause.to_string().contains("excessive load"))
 }
 
 #[derive(Clone, Copy)]

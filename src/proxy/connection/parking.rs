@@ -41,13 +41,24 @@ struct Parked {
 impl Lot {
     pub(super) fn park(&self, socket: &Socket, peer: &Rc<Peer>) {
         let (io, peer) = (Some(socket.take_transport()), Rc::clone(peer));
-        let parked = Parked { io, peer, since: Instant::now(), ending: Ending::No, waker: Waker::noop().clone() };
+        let parked = Parked {
+            io,
+            peer,
+            since: Instant::now(),
+            ending: Ending::No,
+            waker: Waker::noop().clone(),
+        };
         self.parked.borrow().push(parked);
         self.has_arrivals.notify_one();
     }
 
     fn end(&self, ending: Ending, is_due: impl Fn(&Parked) -> bool) {
-        for parked in self.parked.borrow_mut().iter_mut().filter(|parked| is_due(parked)) {
+        for parked in self
+            .parked
+            .borrow_mut()
+            .iter_mut()
+            .filter(|parked| is_due(parked))
+        {
             parked.ending = ending;
             parked.waker.wake_by_ref();
         }
@@ -67,7 +78,11 @@ impl Future for Parked {
         {
             return Poll::Ready(None);
         }
-        let socket = self.io.take().map(Socket::boxed).inspect(|socket| socket.unread(start.filled()));
+        let socket = self
+            .io
+            .take()
+            .map(Socket::boxed)
+            .inspect(|socket| socket.unread(start.filled()));
         Poll::Ready(socket.map(|socket| (socket, Rc::clone(&self.peer), self.ending)))
     }
 }

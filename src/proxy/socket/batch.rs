@@ -61,7 +61,10 @@ impl Ticket {
                 tokio::task::spawn_local(tokio::task::coop::unconstrained(run()));
             }
             let place = rounds.sockets.borrow_mut().insert(socket);
-            Self { place, waker: Arc::new(Place(place)).into() }
+            Self {
+                place,
+                waker: Arc::new(Place(place)).into(),
+            }
         })
     }
 }
@@ -117,10 +120,19 @@ async fn run() {
             std::mem::swap(&mut written, &mut rounds.written.borrow_mut());
             written.drain(..).for_each(|socket: Socket| socket.send());
             std::mem::swap(&mut readable, &mut rounds.readable.borrow_mut());
-            rounds.crowd.update(|crowd| if readable.is_empty() { crowd } else { readable.len() });
+            rounds.crowd.update(|crowd| {
+                if readable.is_empty() {
+                    crowd
+                } else {
+                    readable.len()
+                }
+            });
             for place in readable.drain(..) {
-                let shared: Option<Rc<_>> = rounds.sockets.borrow().get(place).and_then(Weak::upgrade);
-                shared.into_iter().for_each(|shared| Socket(shared).receive());
+                let shared: Option<Rc<_>> =
+                    rounds.sockets.borrow().get(place).and_then(Weak::upgrade);
+                shared
+                    .into_iter()
+                    .for_each(|shared| Socket(shared).receive());
             }
         });
         Poll::Pending

@@ -95,7 +95,8 @@ impl State {
             Receiving::Dry => return Poll::Pending,
             Receiving::Failed(kind) => return Poll::Ready(Err(kind.into())),
         }
-        let polled = Pin::new(&mut self.io).poll_read(&mut Context::from_waker(&self.ticket.waker), buffer);
+        let polled =
+            Pin::new(&mut self.io).poll_read(&mut Context::from_waker(&self.ticket.waker), buffer);
         self.receiving = match &polled {
             Poll::Pending => Receiving::Dry,
             Poll::Ready(Ok(())) => Receiving::Maybe,
@@ -104,7 +105,11 @@ impl State {
         polled
     }
 
-    pub(super) fn poll_send(&mut self, cx: &mut Context<'_>, signs: &Signs) -> Poll<io::Result<()>> {
+    pub(super) fn poll_send(
+        &mut self,
+        cx: &mut Context<'_>,
+        signs: &Signs,
+    ) -> Poll<io::Result<()>> {
         match self.sending {
             Sending::Done => return Poll::Ready(Ok(())),
             Sending::Failed(kind) => return Poll::Ready(Err(kind.into())),
@@ -120,7 +125,9 @@ impl State {
             Pin::new(&mut self.io).poll_flush(cx)
         };
         let sent = ready!(send());
-        self.sending = sent.as_ref().map_or_else(|error| Sending::Failed(error.kind()), |()| Sending::Done);
+        self.sending = sent
+            .as_ref()
+            .map_or_else(|error| Sending::Failed(error.kind()), |()| Sending::Done);
         Poll::Ready(sent)
     }
 

@@ -24,7 +24,11 @@ impl Pipe {
         let files = Files::take(2, Purpose::Pipe)?;
         let (outlet, inlet) = (PIPES.get() < MAX_PIPES).then(open)?.ok()?;
         PIPES.set(PIPES.get() + 1);
-        Some(Self { outlet, inlet, _files: files })
+        Some(Self {
+            outlet,
+            inlet,
+            _files: files,
+        })
     }
 
     pub(super) fn fill(&self, from: impl AsFd, most: u64) -> io::Result<usize> {
@@ -56,7 +60,14 @@ mod system {
 
     /// Moves at least one byte.
     pub(super) fn splice(from: impl AsFd, to: impl AsFd, most: usize) -> io::Result<usize> {
-        match pipe::splice(from, None, to, None, most, SpliceFlags::MOVE | SpliceFlags::NONBLOCK)? {
+        match pipe::splice(
+            from,
+            None,
+            to,
+            None,
+            most,
+            SpliceFlags::MOVE | SpliceFlags::NONBLOCK,
+        )? {
             0 => Err(io::ErrorKind::UnexpectedEof.into()),
             count => Ok(count),
         }

@@ -19,7 +19,10 @@ pub(super) struct AppIo {
 
 impl AppIo {
     pub(super) fn new(socket: Socket) -> Self {
-        Self { socket, has_read_all: false }
+        Self {
+            socket,
+            has_read_all: false,
+        }
     }
 
     /// A socket that fails a write is also readable, and that wakes the task.
@@ -32,7 +35,11 @@ impl AppIo {
 }
 
 impl AsyncRead for AppIo {
-    fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
         let before = buffer.filled().len();
         let read = ready!(Pin::new(&mut self.socket).poll_read(cx, buffer));
         self.has_read_all = buffer.filled().len() == before;
@@ -45,7 +52,11 @@ impl AsyncRead for AppIo {
 }
 
 impl AsyncWrite for AppIo {
-    fn poll_write(self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+    fn poll_write(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
         self.poll_write_vectored(cx, &[IoSlice::new(bytes)])
     }
 

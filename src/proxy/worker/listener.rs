@@ -51,10 +51,20 @@ impl Listener {
     }
 
     fn over(socket: Socket, is_tls: bool, is_shared: bool) -> io::Result<Self> {
-        let address = socket.local_addr()?.as_socket().ok_or_else(|| io::Error::other("it is no TCP socket"))?;
+        let address = socket
+            .local_addr()?
+            .as_socket()
+            .ok_or_else(|| io::Error::other("it is no TCP socket"))?;
         socket.set_tcp_nodelay(true)?;
         socket.set_nonblocking(true)?;
-        Ok(Self { socket, address, is_tls, is_shared, balancers: Vec::new(), is_admin: false })
+        Ok(Self {
+            socket,
+            address,
+            is_tls,
+            is_shared,
+            balancers: Vec::new(),
+            is_admin: false,
+        })
     }
 
     /// From now on, the kernel queues connections for this socket.
@@ -63,7 +73,11 @@ impl Listener {
     }
 
     pub(crate) fn url(&self) -> String {
-        format!("{}://{}", if self.is_tls { "https" } else { "http" }, self.address)
+        format!(
+            "{}://{}",
+            if self.is_tls { "https" } else { "http" },
+            self.address
+        )
     }
 
     /// Gives each connection to `take`, until told to stop.
@@ -95,7 +109,8 @@ impl Listener {
         }
         // Closing would reset the connections that the kernel has already queued for us.
         let socket = socket2::SockRef::from(&socket);
-        for (stream, address) in std::iter::from_fn(|| socket.accept().ok()).take(BACKLOG as usize) {
+        for (stream, address) in std::iter::from_fn(|| socket.accept().ok()).take(BACKLOG as usize)
+        {
             if let (Ok(()), Some(address)) = (stream.set_nonblocking(true), address.as_socket()) {
                 take(stream.into(), address);
             }
@@ -117,7 +132,8 @@ fn deflect(socket: &TcpListener) -> bool {
     const TCP_FLAGS: u32 = 13;
     const SYN: u32 = 0x02;
     // With this setting the kernel moves such connections by itself, with no delay.
-    let migrates = std::fs::read("/proc/sys/net/ipv4/tcp_migrate_req").is_ok_and(|value| value.starts_with(b"1"));
+    let migrates = std::fs::read("/proc/sys/net/ipv4/tcp_migrate_req")
+        .is_ok_and(|value| value.starts_with(b"1"));
     let program = [
         SockFilter::new(LOAD_BYTE, 0, 0, TCP_FLAGS),
         SockFilter::new(JUMP_IF_SET, 0, 1, SYN),
@@ -125,7 +141,10 @@ fn deflect(socket: &TcpListener) -> bool {
         SockFilter::new(KEEP_BYTES, 0, 0, u32::MAX),
     ];
     let attach = || socket2::SockRef::from(socket).attach_filter(&program);
-    !migrates && attach().inspect_err(|error| tracing::warn!(%error, "closing the port may reset a connection")).is_ok()
+    !migrates
+        && attach()
+            .inspect_err(|error| tracing::warn!(%error, "closing the port may reset a connection"))
+            .is_ok()
 }
 
 #[cfg(not(target_os = "linux"))]

@@ -17,7 +17,10 @@ pub(super) async fn read(stream: &mut (impl AsyncRead + Unpin)) -> io::Result<Op
     let mut header = vec![0; SHORTEST];
     stream.read_exact(&mut header).await?;
     if header.starts_with(v2::PROTOCOL_PREFIX) {
-        let length = u16::from_be_bytes([header.last().copied().unwrap_or_default(), stream.read_u8().await?]);
+        let length = u16::from_be_bytes([
+            header.last().copied().unwrap_or_default(),
+            stream.read_u8().await?,
+        ]);
         if usize::from(length) > MAX_BINARY {
             return Err(io::Error::other("the header is too long"));
         }
@@ -31,11 +34,16 @@ pub(super) async fn read(stream: &mut (impl AsyncRead + Unpin)) -> io::Result<Op
     while !header.ends_with(b"\n") && header.len() < MAX_LINE {
         header.push(stream.read_u8().await?);
     }
-    Ok(match v1::Header::try_from(header.as_slice()).map_err(io::Error::other)?.addresses {
-        v1::Addresses::Tcp4(ends) => Some(ends.source_address.into()),
-        v1::Addresses::Tcp6(ends) => Some(ends.source_address.into()),
-        v1::Addresses::Unknown => None,
-    })
+    Ok(
+        match v1::Header::try_from(header.as_slice())
+            .map_err(io::Error::other)?
+            .addresses
+        {
+            v1::Addresses::Tcp4(ends) => Some(ends.source_address.into()),
+            v1::Addresses::Tcp6(ends) => Some(ends.source_address.into()),
+            v1::Addresses::Unknown => None,
+        },
+    )
 }
 
 fn binary(header: &[u8]) -> io::Result<Option<IpAddr>> {
@@ -66,7 +74,10 @@ mod tests {
         let fields = [&octets, &octets, &[0, 1, 0, 2][..], extra].concat();
         let length = u16::try_from(fields.len()).unwrap().to_be_bytes();
         let binary = [v2::PROTOCOL_PREFIX, &[0x21, family], &length, &fields].concat();
-        [format!("PROXY {name} {client} {client} 1 2\r\n").into_bytes(), binary]
+        [
+            format!("PROXY {name} {client} {client} 1 2\r\n").into_bytes(),
+            binary,
+        ]
     }
 
     proptest! {

@@ -22,10 +22,20 @@ pub(crate) struct Options {
     #[arg(long, env = "STEPGATE_ADMIN_JWT_ISSUER", value_name = "ISSUER")]
     admin_jwt_issuer: Option<String>,
     /// The `aud` of those JWTs; repeatable
-    #[arg(long, env = "STEPGATE_ADMIN_JWT_AUDIENCE", value_name = "NAME", value_delimiter = ',')]
+    #[arg(
+        long,
+        env = "STEPGATE_ADMIN_JWT_AUDIENCE",
+        value_name = "NAME",
+        value_delimiter = ','
+    )]
     admin_jwt_audience: Vec<String>,
     /// The claim that has the person's roles or groups; dots reach into objects
-    #[arg(long, env = "STEPGATE_ADMIN_JWT_ROLE_CLAIM", value_name = "CLAIM", default_value = "roles")]
+    #[arg(
+        long,
+        env = "STEPGATE_ADMIN_JWT_ROLE_CLAIM",
+        value_name = "CLAIM",
+        default_value = "roles"
+    )]
     admin_jwt_role_claim: String,
     /// A value of that claim and the role that it gives; repeatable [default: each role's own name]
     #[arg(long, env = "STEPGATE_ADMIN_JWT_ROLE", value_name = "VALUE=ROLE", value_delimiter = ';', value_parser = parse_grant)]
@@ -54,12 +64,26 @@ struct RetentionOptions {
 
 impl Options {
     pub(crate) fn retention(&self) -> Retention {
-        let RetentionOptions { events, attempts, holds, audit } = self.retention;
-        Retention { events, attempts, holds, audit }
+        let RetentionOptions {
+            events,
+            attempts,
+            holds,
+            audit,
+        } = self.retention;
+        Retention {
+            events,
+            attempts,
+            holds,
+            audit,
+        }
     }
 
     pub(crate) fn company(&self) -> Result<Option<Company>, String> {
-        match (&self.admin_jwks_url, &self.admin_jwt_issuer, self.admin_jwt_audience.as_slice()) {
+        match (
+            &self.admin_jwks_url,
+            &self.admin_jwt_issuer,
+            self.admin_jwt_audience.as_slice(),
+        ) {
             (None, None, []) => Ok(None),
             (Some(jwks_url), Some(issuer), [_, ..]) => Ok(Some(Company {
                 jwks_url: jwks_url.clone(),
@@ -67,12 +91,17 @@ impl Options {
                 audience: self.admin_jwt_audience.clone(),
                 role_claim: self.admin_jwt_role_claim.clone(),
                 grants: match self.admin_jwt_role.as_slice() {
-                    [] => Role::ALL.map(|role| (role.name().to_owned(), role)).to_vec(),
+                    [] => Role::ALL
+                        .map(|role| (role.name().to_owned(), role))
+                        .to_vec(),
                     given => given.to_vec(),
                 },
                 apps_claim: self.admin_jwt_apps_claim.clone(),
             })),
-            _ => Err("--admin-jwks-url, --admin-jwt-issuer and --admin-jwt-audience go together".to_owned()),
+            _ => Err(
+                "--admin-jwks-url, --admin-jwt-issuer and --admin-jwt-audience go together"
+                    .to_owned(),
+            ),
         }
     }
 }
@@ -82,10 +111,16 @@ fn parse_key_set(text: &str) -> Result<String, &'static str> {
         "http" => url.host_str().is_some_and(is_loopback),
         scheme => scheme == "https",
     };
-    url::Url::parse(text).ok().filter(is_safe).map(String::from).ok_or("expected an https URL, or http on loopback")
+    url::Url::parse(text)
+        .ok()
+        .filter(is_safe)
+        .map(String::from)
+        .ok_or("expected an https URL, or http on loopback")
 }
 
 fn parse_grant(text: &str) -> Result<(String, Role), &'static str> {
-    let (value, role) = text.rsplit_once('=').ok_or("expected the likes of fraud-team=fraud_analyst")?;
+    let (value, role) = text
+        .rsplit_once('=')
+        .ok_or("expected the likes of fraud-team=fraud_analyst")?;
     Ok((value.to_owned(), Role::parse(role)?))
 }

@@ -37,7 +37,9 @@ impl Biometrics {
         }
         let snapshot = self.policy.load_full();
         for (app, name) in self.ledger.read(|tx| tx.providers_due()).await? {
-            let Some(service) = snapshot.app(&app).and_then(|app| self.provider(app, &name)) else { continue };
+            let Some(service) = snapshot.app(&app).and_then(|app| self.provider(app, &name)) else {
+                continue;
+            };
             let owned = service.clone();
             for check in self.ledger.write(move |tx| owned.lease(tx)).await? {
                 service.spawn_refresh(check);
@@ -54,16 +56,24 @@ impl ProviderService {
         let now = tx.now;
         let share = self.provider.rate_limit / 2;
         let allowance = self.budget(tx, |budget| match budget.used(PAUSE, now) {
-            0 => share.saturating_sub(budget.used(CALLS, now)).min(share.div_ceil(60).max(2)),
+            0 => share
+                .saturating_sub(budget.used(CALLS, now))
+                .min(share.div_ceil(60).max(2)),
             _ => 0,
         })?;
         let mut leased = Vec::new();
-        for mut check in tx.checks_due(&self.app.name, &self.name, if allowance == 0 { 0 } else { BATCH })? {
+        for mut check in tx.checks_due(
+            &self.app.name,
+            &self.name,
+            if allowance == 0 { 0 } else { BATCH },
+        )? {
             if leased.len() == allowance {
                 break;
             }
             let is_needed = match check.stage {
-                CheckStage::Open => tx.hold(&check.hold)?.is_some_and(|hold| hold.state(now).is_open()),
+                CheckStage::Open => tx
+                    .hold(&check.hold)?
+                    .is_some_and(|hold| hold.state(now).is_open()),
                 CheckStage::Watched => now < check.created + HOUR,
                 CheckStage::Relayed | CheckStage::Closed => false,
             };
@@ -79,12 +89,22 @@ impl ProviderService {
 
     pub(super) fn count_call(&self, tx: &mut Tx<'_>) -> Result<(), StoreError> {
         let now = tx.now;
-        self.budget(tx, |budget| budget.take(CALLS, self.provider.rate_limit, MINUTE + TICK, now).is_ok()).map(drop)
+        self.budget(tx, |budget| {
+            budget
+                .take(CALLS, self.provider.rate_limit, MINUTE + TICK, now)
+                .is_ok()
+        })
+        .map(drop)
     }
 
     /// Stops polling for as long as a 429 asks.
     pub(super) async fn back_off(&self, wait: Duration) {
-        tracing::warn!(app = self.app.name, provider = self.name, ?wait, "a provider's rate limit is reached");
+        tracing::warn!(
+            app = self.app.name,
+            provider = self.name,
+            ?wait,
+            "a provider's rate limit is reached"
+        );
         let this = self.clone();
         let paused = self.shared.ledger.write(move |tx| {
             let now = tx.now;
@@ -96,8 +116,18 @@ impl ProviderService {
     }
 
     /// A vendor counts by key, which several apps may share. No app has an empty name.
-    fn budget<T>(&self, tx: &mut Tx<'_>, change: impl FnOnce(&mut LockoutState) -> T) -> Result<T, StoreError> {
-        let key = tx.vault.tag("provider key", &[self.provider.base_url.as_bytes(), self.provider.api_key.as_bytes()]);
+    fn budget<T>(
+        &self,
+        tx: &mut Tx<'_>,
+        change: impl FnOnce(&mut LockoutState) -> T,
+    ) -> Result<T, StoreError> {
+        let key = tx.vault.tag(
+            "provider key",
+            &[
+                self.provider.base_url.as_bytes(),
+                self.provider.api_key.as_bytes(),
+            ],
+        );
         tx.change_lockout_state("", &hex::encode(key), change)
     }
 }

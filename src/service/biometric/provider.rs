@@ -32,11 +32,21 @@ pub(crate) struct ProviderService {
 
 impl ProviderService {
     /// Returns the check that is waiting for this hold's owner, and starts one if there is none.
-    pub(crate) async fn start(&self, hold: &Hold, is_enrolment: bool) -> Result<Check, BiometricError> {
+    pub(crate) async fn start(
+        &self,
+        hold: &Hold,
+        is_enrolment: bool,
+    ) -> Result<Check, BiometricError> {
         let this = self.clone();
         let hold_id = hold.id.clone();
         let opened = self.shared.ledger.write(move |tx| {
-            let check = this.verifier().open_check(tx, &hold_id, &this.name, &this.provider, is_enrolment)?;
+            let check = this.verifier().open_check(
+                tx,
+                &hold_id,
+                &this.name,
+                &this.provider,
+                is_enrolment,
+            )?;
             if check.launch.is_none() {
                 this.count_call(tx)?;
             }
@@ -52,19 +62,28 @@ impl ProviderService {
         };
         let this = self.clone();
         let launched = self.shared.ledger.write(move |tx| {
-            let was_early = session.as_deref().is_some_and(|session| this.shared.early_sessions.contains(session));
-            this.verifier().launch_check(tx, &check.id, session, launch, was_early)
+            let was_early = session
+                .as_deref()
+                .is_some_and(|session| this.shared.early_sessions.contains(session));
+            this.verifier()
+                .launch_check(tx, &check.id, session, launch, was_early)
         });
         launched.await?.ok_or(BiometricError::Unavailable)
     }
 
     async fn start_at_vendor(&self, check: &Check, hold: &Hold) -> Option<Started> {
         let about = &hold.about;
-        let pseudonym = self.shared.ledger.vault.tag("provider user", &[about.app.as_bytes(), about.user.as_bytes()]);
+        let pseudonym = self.shared.ledger.vault.tag(
+            "provider user",
+            &[about.app.as_bytes(), about.user.as_bytes()],
+        );
         let params = SessionParams {
             about,
             pseudonym: hex::encode(pseudonym),
-            return_url: format!("{}/.stepgate/providers/{}/back/{}", about.origin, self.name, check.id),
+            return_url: format!(
+                "{}/.stepgate/providers/{}/back/{}",
+                about.origin, self.name, check.id
+            ),
             webhook_url: format!("{}/.stepgate/webhooks/{}", about.origin, self.name),
         };
         let reply = self.client().start(check, &params).await;
@@ -72,12 +91,19 @@ impl ProviderService {
     }
 
     /// Sends the one capture of a hold's waiting check to the vendor, and applies the result.
-    pub(crate) async fn relay(self, hold: Hold, media: String, capture: Bytes) -> Result<CheckResult, BiometricError> {
+    pub(crate) async fn relay(
+        self,
+        hold: Hold,
+        media: String,
+        capture: Bytes,
+    ) -> Result<CheckResult, BiometricError> {
         let this = self.clone();
         // A malformed capture fails the transaction, and so leaves the challenge unused.
         let claimed = self.shared.ledger.write(move |tx| {
             let check = this.verifier().claim_check(tx, &hold.id, &this.name)?;
-            let request = this.client().capture_request(&check, &hold.about, &media, &capture);
+            let request = this
+                .client()
+                .capture_request(&check, &hold.about, &media, &capture);
             Ok::<_, BiometricError>((check, request.map_err(BiometricError::Malformed)?))
         });
         let (check, request) = claimed.await?;
@@ -86,7 +112,9 @@ impl ProviderService {
             self.abandon(check.id).await?;
             return Err(BiometricError::Unavailable);
         };
-        self.settle(check.id, finding).await?.ok_or(BiometricError::NotStarted)
+        self.settle(check.id, finding)
+            .await?
+            .ok_or(BiometricError::NotStarted)
     }
 
     /// The person is back from the vendor's page. That proves nothing, but it is a good time to
@@ -95,14 +123,18 @@ impl ProviderService {
         let this = self.clone();
         let id = id.to_owned();
         let found = self.shared.ledger.write(move |tx| {
-            let Some(mut check) = tx.check(&id)?.filter(|check| this.owns(check)) else { return Ok(None) };
+            let Some(mut check) = tx.check(&id)?.filter(|check| this.owns(check)) else {
+                return Ok(None);
+            };
             let is_new = check.stage == CheckStage::Open && check.is_new_notification(b"back");
             if is_new {
                 this.record_notification(tx, &mut check, b"back")?;
             }
             Ok::<_, StoreError>(Some((check, is_new)))
         });
-        let Some((check, is_new)) = found.await? else { return Ok(None) };
+        let Some((check, is_new)) = found.await? else {
+            return Ok(None);
+        };
         if is_new {
             self.refresh_with_timeout(check.clone()).await;
         }
@@ -125,7 +157,9 @@ impl ProviderService {
     }
 
     async fn refresh(&self, check: Check) -> Result<(), StoreError> {
-        let Some(session) = &check.session else { return Ok(()) };
+        let Some(session) = &check.session else {
+            return Ok(());
+        };
         if !self.provider.vendor.is_hosted() {
             return Ok(());
         }
@@ -134,7 +168,9 @@ impl ProviderService {
         let from_callback = check.callback.clone().filter(|(about, _)| about == session);
         // Where a callback and the fetch differ, the one that does not pass counts.
         let finding = match from_callback {
-            Some((_, finding)) if fetched.is_none() || !check.is_passed_by(&finding) => Some(finding),
+            Some((_, finding)) if fetched.is_none() || !check.is_passed_by(&finding) => {
+                Some(finding)
+            }
             _ => fetched,
         };
         if let Some(finding) = finding {
@@ -144,10 +180,18 @@ impl ProviderService {
     }
 
     /// `None` if the check had already been settled.
-    async fn settle(&self, id: String, finding: Finding) -> Result<Option<CheckResult>, StoreError> {
+    async fn settle(
+        &self,
+        id: String,
+        finding: Finding,
+    ) -> Result<Option<CheckResult>, StoreError> {
         let verifier = self.verifier();
         let provider = self.provider.clone();
-        let result = self.shared.ledger.write(move |tx| verifier.settle_check(tx, &id, &provider, &finding)).await?;
+        let result = self
+            .shared
+            .ledger
+            .write(move |tx| verifier.settle_check(tx, &id, &provider, &finding))
+            .await?;
         if let Some(result) = &result {
             self.follow_up(result).await;
         }
@@ -158,7 +202,13 @@ impl ProviderService {
     async fn follow_up(&self, result: &CheckResult) {
         let about = &result.hold.about;
         if let Some(factors) = &result.enrolled {
-            notify::factors_changed(self.shared.mailer.as_ref(), &self.app, &about.user, factors, "change-face-added");
+            notify::factors_changed(
+                self.shared.mailer.as_ref(),
+                &self.app,
+                &about.user,
+                factors,
+                "change-face-added",
+            );
         }
         let has_failed = matches!(result.decision, Decision::Fail(_) | Decision::Exhausted(_));
         if about.kind == Kind::Anonymous || !(has_failed || result.emulator.is_some()) {
@@ -172,14 +222,22 @@ impl ProviderService {
                 profile.note_emulator(about.device.0, flag, Time::now());
             }
         };
-        if let Err(error) = self.shared.history.update(Key::of(&about.app, &about.user), update).await {
+        if let Err(error) = self
+            .shared
+            .history
+            .update(Key::of(&about.app, &about.user), update)
+            .await
+        {
             tracing::warn!(%error, "cannot add a biometric check to its user's history");
         }
     }
 
     async fn abandon(&self, id: String) -> Result<(), StoreError> {
         let verifier = self.verifier();
-        self.shared.ledger.write(move |tx| verifier.abandon_check(tx, &id)).await
+        self.shared
+            .ledger
+            .write(move |tx| verifier.abandon_check(tx, &id))
+            .await
     }
 
     /// Backs off if the vendor has asked for that, and returns what the call gave.
@@ -195,10 +253,19 @@ impl ProviderService {
     }
 
     fn client(&self) -> Client<'_> {
-        Client { app: &self.app.name, name: &self.name, provider: &self.provider, metrics: &self.shared.metrics }
+        Client {
+            app: &self.app.name,
+            name: &self.name,
+            provider: &self.provider,
+            metrics: &self.shared.metrics,
+        }
     }
 
     fn verifier(&self) -> Verifier {
-        Verifier::new(&self.app, &self.shared.metrics, self.shared.mailer.is_some())
+        Verifier::new(
+            &self.app,
+            &self.shared.metrics,
+            self.shared.mailer.is_some(),
+        )
     }
 }

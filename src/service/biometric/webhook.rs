@@ -30,7 +30,9 @@ impl EarlySessions {
     }
 
     pub(super) fn contains(&self, session: &str) -> bool {
-        self.0.lock().contains(&crypto::stable_hash(&[session.as_bytes()]))
+        self.0
+            .lock()
+            .contains(&crypto::stable_hash(&[session.as_bytes()]))
     }
 }
 
@@ -48,7 +50,11 @@ impl From<StoreError> for WebhookError {
 }
 
 impl ProviderService {
-    pub(crate) async fn handle_webhook(&self, headers: &HeaderMap, body: Bytes) -> Result<(), WebhookError> {
+    pub(crate) async fn handle_webhook(
+        &self,
+        headers: &HeaderMap,
+        body: Bytes,
+    ) -> Result<(), WebhookError> {
         let check_id = match webhook::credential(&self.provider, headers, &body, Time::now()) {
             Some(Credential::Signature) => None,
             Some(Credential::Bearer { check_id, header }) => {
@@ -58,10 +64,14 @@ impl ProviderService {
             None => return Err(WebhookError::NotAuthentic),
         };
         let event: Value = serde_json::from_slice(&body).map_err(|_| WebhookError::NotJson)?;
-        let Some(session) = webhook::session(self.provider.vendor, &event) else { return Ok(()) };
+        let Some(session) = webhook::session(self.provider.vendor, &event) else {
+            return Ok(());
+        };
         let this = self.clone();
-        let recorded =
-            self.shared.ledger.write(move |tx| this.record_event(tx, check_id.as_deref(), session, &event, &body));
+        let recorded = self
+            .shared
+            .ledger
+            .write(move |tx| this.record_event(tx, check_id.as_deref(), session, &event, &body));
         if let Some(check) = recorded.await? {
             self.refresh_with_timeout(check).await;
         }
@@ -71,7 +81,12 @@ impl ProviderService {
     /// Fails unless the header has this check's own secret.
     async fn verify_bearer(&self, check_id: &str, header: &str) -> Result<(), WebhookError> {
         let id = check_id.to_owned();
-        let check = self.shared.ledger.read(move |tx| tx.check(&id)).await?.ok_or(WebhookError::NotAuthentic)?;
+        let check = self
+            .shared
+            .ledger
+            .read(move |tx| tx.check(&id))
+            .await?
+            .ok_or(WebhookError::NotAuthentic)?;
         let expected = privateid::credential(&check);
         if !self.owns(&check) || !crypto::same(expected.as_bytes(), header.as_bytes()) {
             return Err(WebhookError::NotAuthentic);
@@ -105,7 +120,10 @@ impl ProviderService {
         // Only PrivateID's callbacks carry a result. One that did not pass is never replaced.
         if check_id.is_some()
             && let Some(finding) = privateid::parse(&check, event)
-            && check.callback.as_ref().is_none_or(|(_, earlier)| check.is_passed_by(earlier))
+            && check
+                .callback
+                .as_ref()
+                .is_none_or(|(_, earlier)| check.is_passed_by(earlier))
         {
             check.callback = Some((session, finding));
         }

@@ -96,7 +96,10 @@ impl RequestFacts {
     /// takes its `acr`. No signal is known to have fired then, so any that fires now needs a new one.
     pub(crate) fn verification_by_token(&self, app: &App) -> Option<Freshness> {
         let token = self.caller.assurance.as_ref()?;
-        let tier = app.tiers.iter().rfind(|tier| tier.require == 1 && token.has_acr(&tier.acr))?;
+        let tier = app
+            .tiers
+            .iter()
+            .rfind(|tier| tier.require == 1 && token.has_acr(&tier.acr))?;
         Some(Freshness {
             verification: self.id_text.clone(),
             time: token.time?,

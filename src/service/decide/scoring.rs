@@ -9,7 +9,9 @@ use std::sync::Arc;
 use super::{Approval, Decider, RequestFacts};
 use crate::domain::lockout::UserFlags;
 use crate::domain::risk::profile::Profile;
-use crate::domain::risk::{self, Case, Decision, Flag, Fresh, Outcome, Reason, Receipt, RouteMatch};
+use crate::domain::risk::{
+    self, Case, Decision, Flag, Fresh, Outcome, Reason, Receipt, RouteMatch,
+};
 use crate::policy::App;
 use crate::service::select::{self, OwnedRouteMatch};
 use crate::store::StoreError;
@@ -48,7 +50,13 @@ impl<'a> Scoring<'a> {
         facts: &'a RequestFacts,
         matches: &'a [RouteMatch<'a>],
     ) -> Self {
-        Self { decider, app, facts, matches, key: facts.history_key(app) }
+        Self {
+            decider,
+            app,
+            facts,
+            matches,
+            key: facts.history_key(app),
+        }
     }
 
     /// The only place where the risk function's input is put together.
@@ -76,7 +84,10 @@ impl<'a> Scoring<'a> {
     fn fresh(&self, flags: UserFlags) -> Option<Fresh> {
         let facts = self.facts;
         let verification = facts.verification.as_ref()?;
-        if facts.is_anonymous || verification.is_revoked(flags) || flags.lockout(facts.now).is_some() {
+        if facts.is_anonymous
+            || verification.is_revoked(flags)
+            || flags.lockout(facts.now).is_some()
+        {
             return None;
         }
         Some(Fresh {
@@ -93,8 +104,16 @@ impl<'a> Scoring<'a> {
         let case = self.case();
         let history = &self.decider.history;
         match operation {
-            Operation::Preview => history.read(self.key, |profile| preview(&case, profile)).await,
-            _ => history.update(self.key, |profile| operation.apply(&case, profile)).await,
+            Operation::Preview => {
+                history
+                    .read(self.key, |profile| preview(&case, profile))
+                    .await
+            }
+            _ => {
+                history
+                    .update(self.key, |profile| operation.apply(&case, profile))
+                    .await
+            }
         }
     }
 
@@ -104,7 +123,9 @@ impl<'a> Scoring<'a> {
             return Ok(preview(&self.case(), &Profile::default()));
         }
         let slot = self.reserve().await?;
-        let (scored, _) = self.score_copy(&slot, Operation::Preview, Profile::default()).await?;
+        let (scored, _) = self
+            .score_copy(&slot, Operation::Preview, Profile::default())
+            .await?;
         Ok(scored)
     }
 
@@ -113,7 +134,9 @@ impl<'a> Scoring<'a> {
     }
 
     async fn reserve(&self) -> Result<Slot, StoreError> {
-        offload::reserve(select::text_bytes(self.matches)).await.map_err(|_| StoreError::Busy)
+        offload::reserve(select::text_bytes(self.matches))
+            .await
+            .map_err(|_| StoreError::Busy)
     }
 
     async fn run_apart(&self, operation: Operation) -> Result<Scored<'a>, StoreError> {
@@ -149,9 +172,16 @@ impl<'a> Scoring<'a> {
         let decider = self.decider.clone();
         let app = Arc::clone(self.app);
         let facts = self.facts.clone();
-        let matches: Vec<_> = self.matches.iter().map(|matched| OwnedRouteMatch::new(&app, matched.clone())).collect();
+        let matches: Vec<_> = self
+            .matches
+            .iter()
+            .map(|matched| OwnedRouteMatch::new(&app, matched.clone()))
+            .collect();
         let score = move || {
-            let matches: Vec<_> = matches.into_iter().map(|matched| matched.into_match(&app)).collect();
+            let matches: Vec<_> = matches
+                .into_iter()
+                .map(|matched| matched.into_match(&app))
+                .collect();
             let case = Scoring::new(&decider, &app, &facts, &matches).case();
             let Scored { decision, receipt } = operation.apply(&case, &mut profile);
             (decision.map(OwnedDecision::new), receipt, profile)
@@ -167,19 +197,33 @@ impl Operation {
         match self {
             Self::Preview => preview(case, profile),
             Self::Decide => match risk::decide(case, profile) {
-                Some((decision, receipt)) => Scored { decision: Some(decision), receipt },
+                Some((decision, receipt)) => Scored {
+                    decision: Some(decision),
+                    receipt,
+                },
                 None => Scored::default(),
             },
-            Self::Recheck(approval) => match risk::settle(case, profile, approval.by_owner, approval.by_analyst) {
-                Ok(receipt) => Scored { decision: None, receipt },
-                Err(decision) => Scored { decision: Some(*decision), receipt: Receipt::default() },
-            },
+            Self::Recheck(approval) => {
+                match risk::settle(case, profile, approval.by_owner, approval.by_analyst) {
+                    Ok(receipt) => Scored {
+                        decision: None,
+                        receipt,
+                    },
+                    Err(decision) => Scored {
+                        decision: Some(*decision),
+                        receipt: Receipt::default(),
+                    },
+                }
+            }
         }
     }
 }
 
 fn preview<'a>(case: &Case<'a>, profile: &Profile) -> Scored<'a> {
-    Scored { decision: risk::assess(case, profile), receipt: Receipt::default() }
+    Scored {
+        decision: risk::assess(case, profile),
+        receipt: Receipt::default(),
+    }
 }
 
 /// A [`Decision`] that borrows nothing, and so can come back from another thread.
@@ -196,15 +240,55 @@ struct OwnedDecision {
 
 impl OwnedDecision {
     fn new(decision: Decision<'_>) -> Self {
-        let Decision { matched, route: _, outcome, score, tier, verify_first, reasons, signals, flag } = decision;
+        let Decision {
+            matched,
+            route: _,
+            outcome,
+            score,
+            tier,
+            verify_first,
+            reasons,
+            signals,
+            flag,
+        } = decision;
         let tier = tier.map(|tier| tier.name.clone());
-        Self { matched, outcome, score, tier, verify_first, reasons, signals, flag }
+        Self {
+            matched,
+            outcome,
+            score,
+            tier,
+            verify_first,
+            reasons,
+            signals,
+            flag,
+        }
     }
 
     fn into_decision<'a>(self, app: &'a App, matches: &[RouteMatch<'a>]) -> Decision<'a> {
-        let Self { matched, outcome, score, tier, verify_first, reasons, signals, flag } = self;
-        let route = matches.get(matched).map_or(&app.sign_in, |matched| matched.route);
+        let Self {
+            matched,
+            outcome,
+            score,
+            tier,
+            verify_first,
+            reasons,
+            signals,
+            flag,
+        } = self;
+        let route = matches
+            .get(matched)
+            .map_or(&app.sign_in, |matched| matched.route);
         let tier = tier.and_then(|name| app.tier(&name));
-        Decision { matched, route, outcome, score, tier, verify_first, reasons, signals, flag }
+        Decision {
+            matched,
+            route,
+            outcome,
+            score,
+            tier,
+            verify_first,
+            reasons,
+            signals,
+            flag,
+        }
     }
 }

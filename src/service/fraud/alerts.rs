@@ -8,7 +8,11 @@ use crate::policy::App;
 use crate::store::{StoreError, Tx};
 
 pub(super) fn queue(tx: &mut Tx<'_>, app: &App, event: &Event) -> Result<(), StoreError> {
-    for alert in app.alerts.iter().filter(|alert| alert.covers(&event.rule, event.severity)) {
+    for alert in app
+        .alerts
+        .iter()
+        .filter(|alert| alert.covers(&event.rule, event.severity))
+    {
         tx.add_to_outbox(&OutboxMessage {
             app: event.request.app.clone(),
             user: Some(event.request.user.clone()),

@@ -12,18 +12,27 @@ use crate::store::sql::Page;
 use crate::store::{StoreError, Tx};
 
 /// Adds it to its user's open event of the same rule, or else stores it and queues its alerts.
-pub(super) fn store(tx: &mut Tx<'_>, app: Option<&App>, mut event: Event) -> Result<(), StoreError> {
+pub(super) fn store(
+    tx: &mut Tx<'_>,
+    app: Option<&App>,
+    mut event: Event,
+) -> Result<(), StoreError> {
     let alike = Query::about(&event.request.app, &event.request.user)
         .with_text("rule", Some(&event.rule))
         .with_number("severity", Some(event.severity as i64));
-    let latest = tx.page_of::<Event>(&alike, NEWEST_FIRST, Page { offset: 0, size: 1 })?.pop();
+    let latest = tx
+        .page_of::<Event>(&alike, NEWEST_FIRST, Page { offset: 0, size: 1 })?
+        .pop();
     if let Some(open) = latest.filter(|latest| latest.is_repeated_by(&event)) {
         tx.change_event(&open, |open| open.absorb(&event))?;
         return Ok(());
     }
     let decision = event.request.decision.clone();
     let siblings = tx.events_of_decision(&decision)?;
-    let worst = siblings.iter().map(|sibling| sibling.flag).fold(event.flag, Flag::max);
+    let worst = siblings
+        .iter()
+        .map(|sibling| sibling.flag)
+        .fold(event.flag, Flag::max);
     event.flag = tx.verdict(&decision)?.map_or(worst, |verdict| verdict.flag);
     set_flag(tx, &siblings, event.flag)?;
     tx.add_event(&mut event)?;

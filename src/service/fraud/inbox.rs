@@ -35,10 +35,19 @@ pub(super) struct Inbox {
 impl Inbox {
     pub(super) fn decided(&self, record: &Record<'_>) {
         for reason in record.reasons.iter() {
-            let Some(severity) = reason.severity else { continue };
+            let Some(severity) = reason.severity else {
+                continue;
+            };
             let request = events::request_of(record);
             let evidence = reason.evidence.clone();
-            self.add(Event::new(request, &reason.name, severity, record.flag, evidence, record.time));
+            self.add(Event::new(
+                request,
+                &reason.name,
+                severity,
+                record.flag,
+                evidence,
+                record.time,
+            ));
         }
     }
 
@@ -57,8 +66,12 @@ impl Inbox {
         let (mut versions, mut changes) = (self.versions.lock(), self.changes.lock());
         let mut before = std::mem::take(&mut *versions);
         let mut note = |app: &str, from: Option<String>, to: Option<&String>| {
-            let entry =
-                AuditRecord::new("policy", GATEWAY, to.unwrap_or(&snapshot.version), json!({"from": from, "to": to}));
+            let entry = AuditRecord::new(
+                "policy",
+                GATEWAY,
+                to.unwrap_or(&snapshot.version),
+                json!({"from": from, "to": to}),
+            );
             changes.push(entry.about(app, None));
         };
         for app in &snapshot.apps {
@@ -68,19 +81,29 @@ impl Inbox {
                 old => note(&app.name, old, Some(&app.version)),
             }
         }
-        before.into_iter().for_each(|(app, old)| note(&app, Some(old), None));
+        before
+            .into_iter()
+            .for_each(|(app, old)| note(&app, Some(old), None));
         changes.truncate(MAX_CHANGES);
     }
 
     /// Saves all that is waiting. What cannot be saved waits for the next time.
-    pub(super) async fn save(&self, ledger: &Ledger, policy: &ArcSwap<Snapshot>) -> Result<(), StoreError> {
+    pub(super) async fn save(
+        &self,
+        ledger: &Ledger,
+        policy: &ArcSwap<Snapshot>,
+    ) -> Result<(), StoreError> {
         let _saving = self.saving.lock().await;
         let changes = self.changes.lock().clone();
         if let count @ 1.. = changes.len() {
-            ledger.write(move |tx| changes.into_iter().try_for_each(|entry| tx.audit(entry))).await?;
+            ledger
+                .write(move |tx| changes.into_iter().try_for_each(|entry| tx.audit(entry)))
+                .await?;
             self.changes.lock().drain(..count);
         }
-        let mut waiting: Vec<_> = std::mem::take(&mut *self.events.lock()).into_values().collect();
+        let mut waiting: Vec<_> = std::mem::take(&mut *self.events.lock())
+            .into_values()
+            .collect();
         waiting.sort_by_key(|event| std::cmp::Reverse((event.time, event.severity)));
         while !waiting.is_empty() {
             let rest = waiting.len().saturating_sub(CHUNK);
@@ -96,7 +119,8 @@ impl Inbox {
             if let Err(error) = saved.await {
                 // A damaged row would fail the same chunk for ever, and hold up all behind it.
                 if matches!(error, StoreError::Damaged(_)) {
-                    self.lost.fetch_add(waiting.drain(rest..).count() as u64, Relaxed);
+                    self.lost
+                        .fetch_add(waiting.drain(rest..).count() as u64, Relaxed);
                 }
                 waiting.into_iter().for_each(|event| self.add(event));
                 return Err(error);
@@ -104,7 +128,10 @@ impl Inbox {
             waiting.truncate(rest);
         }
         if let lost @ 1.. = self.lost.swap(0, Relaxed) {
-            tracing::error!(lost, "fraud events could not be saved; their decisions are in the decision log");
+            tracing::error!(
+                lost,
+                "fraud events could not be saved; their decisions are in the decision log"
+            );
         }
         Ok(())
     }

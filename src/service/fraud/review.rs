@@ -34,13 +34,24 @@ pub(crate) fn review_decision(
     request: &Request,
     event: Option<&Event>,
 ) -> Result<Verdict, StoreError> {
-    let Request { decision, app, user, .. } = request;
+    let Request {
+        decision,
+        app,
+        user,
+        ..
+    } = request;
     let flag = review.action.flag();
     let before = tx.verdict(decision)?;
     let is_counted = event.is_none_or(|event| event.request.decision == *decision)
         || before.as_ref().is_some_and(|verdict| verdict.is_counted);
-    let mut verdict =
-        Verdict { id: 0, time: tx.now, flag, request: request.clone(), review: review.clone(), is_counted };
+    let mut verdict = Verdict {
+        id: 0,
+        time: tx.now,
+        flag,
+        request: request.clone(),
+        review: review.clone(),
+        is_counted,
+    };
     tx.save_verdict(&mut verdict)?;
     let of_decision = tx.events_of_decision(decision)?;
     events::set_flag(tx, &of_decision, flag)?;
@@ -52,7 +63,14 @@ pub(crate) fn review_decision(
     let event_id = event.map(|event| event.id.to_string());
     let detail = json!({"action": review.action, "event": event_id, "decision": decision, "note": review.note});
     let is_news = before.is_none_or(|old| old.flag != flag);
-    record(tx, policy, request, &review.by, detail, is_news.then_some(flag))?;
+    record(
+        tx,
+        policy,
+        request,
+        &review.by,
+        detail,
+        is_news.then_some(flag),
+    )?;
     if flag == Flag::Fraudulent {
         tx.revoke(app, user, "fraud was confirmed")?;
     }
@@ -60,11 +78,28 @@ pub(crate) fn review_decision(
 }
 
 /// Called in the transaction in which an analyst approves or rejects a hold.
-pub(crate) fn hold_reviewed(tx: &mut Tx<'_>, policy: &Snapshot, hold: &Hold) -> Result<(), StoreError> {
-    let Some(review) = &hold.review else { return Ok(()) };
-    let (action, flag) = if review.approved { ("approve", Flag::Ok) } else { ("reject", Flag::Fraudulent) };
+pub(crate) fn hold_reviewed(
+    tx: &mut Tx<'_>,
+    policy: &Snapshot,
+    hold: &Hold,
+) -> Result<(), StoreError> {
+    let Some(review) = &hold.review else {
+        return Ok(());
+    };
+    let (action, flag) = if review.approved {
+        ("approve", Flag::Ok)
+    } else {
+        ("reject", Flag::Fraudulent)
+    };
     let detail = json!({"action": action, "hold": hold.id, "decision": hold.about.decision, "note": review.note});
-    record(tx, policy, &Request::of_hold(hold), &review.by, detail, Some(flag))
+    record(
+        tx,
+        policy,
+        &Request::of_hold(hold),
+        &review.by,
+        detail,
+        Some(flag),
+    )
 }
 
 /// Adds a review to the audit trail, and tells the outside engines any `news`.
@@ -78,7 +113,9 @@ fn record(
 ) -> Result<(), StoreError> {
     let app = policy.app(&request.app);
     let version = app.map_or(&request.policy, |app| &app.version);
-    tx.audit(AuditRecord::new("review", by, version, detail).about(&request.app, Some(&request.user)))?;
+    tx.audit(
+        AuditRecord::new("review", by, version, detail).about(&request.app, Some(&request.user)),
+    )?;
     match app.zip(news) {
         Some((app, flag)) => report(tx, app, request, flag),
         None => Ok(()),
@@ -86,7 +123,30 @@ fn record(
 }
 
 /// Tells the outside engines what a request turned out to be.
-pub(super) fn report(tx: &mut Tx<'_>, app: &App, request: &Request, flag: Flag) -> Result<(), StoreError> {
-    let Request { decision, user, action, advice, origin, .. } = request;
-    feedback::judged(tx, app, &Judgement { decision, user, action, address: origin.address, advice, flag })
+pub(super) fn report(
+    tx: &mut Tx<'_>,
+    app: &App,
+    request: &Request,
+    flag: Flag,
+) -> Result<(), StoreError> {
+    let Request {
+        decision,
+        user,
+        action,
+        advice,
+        origin,
+        ..
+    } = request;
+    feedback::judged(
+        tx,
+        app,
+        &Judgement {
+            decision,
+            user,
+            action,
+            address: origin.address,
+            advice,
+            flag,
+        },
+    )
 }

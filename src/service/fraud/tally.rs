@@ -32,11 +32,18 @@ impl Tallies {
             Outcome::StepUp | Outcome::Review => "held",
             Outcome::Deny => "denied",
         };
-        let Some(Shard(shard)) = self.0.get(OWN.with(|own| *own)) else { return };
+        let Some(Shard(shard)) = self.0.get(OWN.with(|own| *own)) else {
+            return;
+        };
         let mut shard = shard.lock();
         for rule in rules(&record.reasons) {
-            let key = shard.hasher().hash_one((&*record.app, &*record.action, rule, fate));
-            shard.entry(key).or_insert_with(|| Tally::new(&record.app, &record.action, rule, fate, 0)).amount += 1;
+            let key = shard
+                .hasher()
+                .hash_one((&*record.app, &*record.action, rule, fate));
+            shard
+                .entry(key)
+                .or_insert_with(|| Tally::new(&record.app, &record.action, rule, fate, 0))
+                .amount += 1;
         }
     }
 
@@ -49,6 +56,8 @@ impl Tallies {
         if tallies.is_empty() {
             return Ok(());
         }
-        ledger.write(move |tx| tallies.iter().try_for_each(|tally| tx.add_tally(tally))).await
+        ledger
+            .write(move |tx| tallies.iter().try_for_each(|tally| tx.add_tally(tally)))
+            .await
     }
 }

@@ -20,29 +20,48 @@ pub(crate) struct Draft {
 }
 
 impl Draft {
-    pub(super) fn store(self, tx: &mut Tx<'_>, verifier: &Verifier, max_held_bytes: usize) -> Result<Hold, HoldError> {
+    pub(super) fn store(
+        self,
+        tx: &mut Tx<'_>,
+        verifier: &Verifier,
+        max_held_bytes: usize,
+    ) -> Result<Hold, HoldError> {
         if let Some(wait) = verifier.lockout(tx, &self.about)? {
             return Err(HoldError::Locked(wait));
         }
         let quota = self.about.quota();
         let same_requests = tx.holds_of_request(&quota, &self.fingerprint)?;
-        if let Some(mut existing) = same_requests.into_iter().find(|hold| self.can_share(hold, tx.now)) {
+        if let Some(mut existing) = same_requests
+            .into_iter()
+            .find(|hold| self.can_share(hold, tx.now))
+        {
             verifier.offer(tx, &mut existing)?;
             return Ok(existing);
         }
 
         let rules = verifier.app.step_up.hold;
         // Anyone can make an anonymous hold, from any number of devices.
-        let room = if self.about.kind == Kind::Anonymous { max_held_bytes / 2 } else { max_held_bytes };
+        let room = if self.about.kind == Kind::Anonymous {
+            max_held_bytes / 2
+        } else {
+            max_held_bytes
+        };
         check_room(&tx.usage(&quota)?, self.message.size(), rules, room)?;
 
         let review_for = self.is_review.then_some(rules.review_expires);
-        let mut hold = Hold::new(crypto::random_id(), self.about, tx.now, rules.expires, review_for);
+        let mut hold = Hold::new(
+            crypto::random_id(),
+            self.about,
+            tx.now,
+            rules.expires,
+            review_for,
+        );
         hold.notes = self.notes;
         verifier.offer(tx, &mut hold)?;
         if hold.lacks_methods() {
             // Someone who can add a method keeps the hold, and comes back to it.
-            let can_enrol = hold.about.kind.allows_enrolment() && verifier.account_subject(tx, &hold.about)?.is_some();
+            let can_enrol = hold.about.kind.allows_enrolment()
+                && verifier.account_subject(tx, &hold.about)?.is_some();
             if !can_enrol {
                 return Err(HoldError::NoFactor);
             }
@@ -55,7 +74,8 @@ impl Draft {
     fn can_share(&self, hold: &Hold, now: Time) -> bool {
         let new = &self.about;
         let old = &hold.about;
-        let is_waiting = hold.state(now) != State::Verified || new.is_remote || new.kind == Kind::Account;
+        let is_waiting =
+            hold.state(now) != State::Verified || new.is_remote || new.kind == Kind::Account;
         let is_same_session = old.session == new.session;
         // A stolen session cookie must not lead to the hold that its owner is about to verify.
         let is_same_device = is_same_session && old.device == new.device;
@@ -70,7 +90,12 @@ impl Draft {
     }
 }
 
-fn check_room(usage: &Usage, size: usize, rules: HoldSettings, room: usize) -> Result<(), HoldError> {
+fn check_room(
+    usage: &Usage,
+    size: usize,
+    rules: HoldSettings,
+    room: usize,
+) -> Result<(), HoldError> {
     if usage.holds >= rules.max_per_user {
         return Err(HoldError::TooManyHolds(rules.max_per_user));
     }

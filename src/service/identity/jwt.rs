@@ -14,24 +14,41 @@ use crate::util::clock::Time;
 use crate::util::crypto;
 
 impl Identifier<'_> {
-    pub(super) async fn by_token(self, jwt: &Jwt, headers: &HeaderMap) -> Result<Caller, Unidentified> {
+    pub(super) async fn by_token(
+        self,
+        jwt: &Jwt,
+        headers: &HeaderMap,
+    ) -> Result<Caller, Unidentified> {
         let line = only_header(headers, jwt.header.as_ref().unwrap_or(&AUTHORIZATION))?;
-        let line = line.and_then(|line| std::str::from_utf8(line).ok()).ok_or(Unidentified::Unknown)?;
+        let line = line
+            .and_then(|line| std::str::from_utf8(line).ok())
+            .ok_or(Unidentified::Unknown)?;
         let token = match line.split_once(' ') {
             Some((scheme, token)) if scheme.eq_ignore_ascii_case("bearer") => token.trim(),
             None if jwt.header.is_some() => line,
             _ => return Err(Unidentified::Unknown),
         };
-        let expected = Expected { jwks_url: &jwt.jwks_url, issuer: &jwt.issuer, audience: &jwt.audience };
-        let claims = self.key_sets.verify_shared(token, &expected).await.map_err(|rejected| match rejected {
-            Rejected::Unavailable => Unidentified::ProviderUnavailable,
-            Rejected::Invalid(reason) => Unidentified::InvalidToken(reason),
-        })?;
-        let user = user_claim(&claims, &jwt.user_claim).and_then(|name| self.app.identity.canonical(&name));
+        let expected = Expected {
+            jwks_url: &jwt.jwks_url,
+            issuer: &jwt.issuer,
+            audience: &jwt.audience,
+        };
+        let claims = self
+            .key_sets
+            .verify_shared(token, &expected)
+            .await
+            .map_err(|rejected| match rejected {
+                Rejected::Unavailable => Unidentified::ProviderUnavailable,
+                Rejected::Invalid(reason) => Unidentified::InvalidToken(reason),
+            })?;
+        let user = user_claim(&claims, &jwt.user_claim)
+            .and_then(|name| self.app.identity.canonical(&name));
         // Without `sid`, nothing ties a refreshed token to the one before it.
         let session = claims.get("sid").and_then(Value::as_str).unwrap_or(token);
         Ok(Caller {
-            user: user.ok_or(Unidentified::InvalidToken("it names no user"))?.into(),
+            user: user
+                .ok_or(Unidentified::InvalidToken("it names no user"))?
+                .into(),
             session: u64::from_be_bytes(crypto::first(&crypto::sha256(session.as_bytes()))),
             assurance: Some(Arc::new(Assurance::of(&claims, Time::now()))),
         })

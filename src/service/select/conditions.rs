@@ -26,10 +26,15 @@ impl Request<'_> {
 
     /// Servers join repeated lines with commas, and apps split a line at them.
     fn header_readings(&self, name: &str) -> Vec<Cow<'_, str>> {
-        let lines: Vec<_> = header_values(self.headers, &[name]).map(String::from_utf8_lossy).collect();
+        let lines: Vec<_> = header_values(self.headers, &[name])
+            .map(String::from_utf8_lossy)
+            .collect();
         let mut readings = Vec::new();
         for line in lines.iter().filter(|line| line.contains(',')) {
-            readings.extend(line.split(',').map(|part| Cow::Owned(part.trim().to_owned())));
+            readings.extend(
+                line.split(',')
+                    .map(|part| Cow::Owned(part.trim().to_owned())),
+            );
         }
         if lines.len() > 1 {
             readings.push(lines.join(", ").into());

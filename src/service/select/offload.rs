@@ -26,12 +26,21 @@ pub(crate) struct OwnedRouteMatch {
 
 impl OwnedRouteMatch {
     pub(crate) fn new(app: &App, matched: RouteMatch<'_>) -> Self {
-        let index = app.routes.iter().position(|route| std::ptr::eq(route, matched.route));
-        Self { target: index.map_or(Target::SignIn, Target::Route), fields: matched.fields }
+        let index = app
+            .routes
+            .iter()
+            .position(|route| std::ptr::eq(route, matched.route));
+        Self {
+            target: index.map_or(Target::SignIn, Target::Route),
+            fields: matched.fields,
+        }
     }
 
     pub(crate) fn into_match(self, app: &App) -> RouteMatch<'_> {
-        RouteMatch { route: super::route(app, self.target).unwrap_or(&app.sign_in), fields: self.fields }
+        RouteMatch {
+            route: super::route(app, self.target).unwrap_or(&app.sign_in),
+            fields: self.fields,
+        }
     }
 }
 
@@ -44,7 +53,13 @@ pub(crate) async fn read<'a>(
     candidates: &[Match<Target>],
     before_costly: impl AsyncFnOnce() -> Result<(), SelectError>,
 ) -> Result<Selection<'a>, SelectError> {
-    let input = Input { app, bounds, head, body, candidates };
+    let input = Input {
+        app,
+        bounds,
+        head,
+        body,
+        candidates,
+    };
     match input.select(INLINE_BYTES) {
         Err(SelectError::Unreadable(Unreadable::TooCostly)) => {}
         selected => return selected,
@@ -68,14 +83,39 @@ async fn read_apart<'a>(
     let bytes = body.clone();
     let candidates = candidates.to_vec();
     let select = move |effort| {
-        let input = Input { app: &policy, bounds, head: &head, body: &bytes, candidates: &candidates };
-        let Selection { matches, claimed_user, named_users, sign_in, is_sign_out } = input.select(effort)?;
-        let matches: Vec<_> = matches.into_iter().map(|matched| OwnedRouteMatch::new(&policy, matched)).collect();
+        let input = Input {
+            app: &policy,
+            bounds,
+            head: &head,
+            body: &bytes,
+            candidates: &candidates,
+        };
+        let Selection {
+            matches,
+            claimed_user,
+            named_users,
+            sign_in,
+            is_sign_out,
+        } = input.select(effort)?;
+        let matches: Vec<_> = matches
+            .into_iter()
+            .map(|matched| OwnedRouteMatch::new(&policy, matched))
+            .collect();
         Ok((matches, claimed_user, named_users, sign_in, is_sign_out))
     };
-    let (matches, claimed_user, named_users, sign_in, is_sign_out) = escalate(body.len(), select).await?;
-    let matches = matches.into_iter().map(|matched| matched.into_match(app)).collect();
-    Ok(Selection { matches, claimed_user, named_users, sign_in, is_sign_out })
+    let (matches, claimed_user, named_users, sign_in, is_sign_out) =
+        escalate(body.len(), select).await?;
+    let matches = matches
+        .into_iter()
+        .map(|matched| matched.into_match(app))
+        .collect();
+    Ok(Selection {
+        matches,
+        claimed_user,
+        named_users,
+        sign_in,
+        is_sign_out,
+    })
 }
 
 /// Calls `read` with each larger effort in turn, until it has enough for a body of this length.

@@ -35,12 +35,14 @@ impl Verifier {
     ) -> Result<Check, BiometricError> {
         let (mut hold, factors) = self.admit(tx, hold, name, is_enrolment)?;
         // That someone is present is no reason to hand over an account or its factors.
-        let needs_identity = !is_enrolment && matches!(hold.about.kind, Kind::Account | Kind::Anonymous);
+        let needs_identity =
+            !is_enrolment && matches!(hold.about.kind, Kind::Account | Kind::Anonymous);
         if needs_identity && !provider.identifies(name, &factors) {
             return Err(HoldError::NotOffered.into());
         }
-        let waiting =
-            tx.latest_check(&hold.id, name)?.filter(|it| it.is_waiting(tx.now) && it.is_enrolment == is_enrolment);
+        let waiting = tx
+            .latest_check(&hold.id, name)?
+            .filter(|it| it.is_waiting(tx.now) && it.is_enrolment == is_enrolment);
         if let Some(check) = waiting {
             Progress::new(&check, Status::Open).attach_to(&mut hold);
             tx.save_hold(&hold)?;
@@ -54,8 +56,9 @@ impl Verifier {
         .map_err(HoldError::TooOften)?;
         let rules = Rules::of(&self.app, about);
         let lockout_state = tx.lockout_state(&about.app, &about.account())?;
-        let is_doubted =
-            rules.level >= Level::High && lockout_state.used(MISSES, now) > 0 && lockout_state.used(UNCERTAIN, now) > 0;
+        let is_doubted = rules.level >= Level::High
+            && lockout_state.used(MISSES, now) > 0
+            && lockout_state.used(UNCERTAIN, now) > 0;
         let check = Check {
             id: crypto::random_id(),
             app: about.app.clone(),
@@ -65,9 +68,17 @@ impl Verifier {
             is_enrolment,
             stage: CheckStage::Open,
             created: now,
-            method: if is_doubted { rules.method.max(LivenessMethod::Active) } else { rules.method },
+            method: if is_doubted {
+                rules.method.max(LivenessMethod::Active)
+            } else {
+                rules.method
+            },
             rules,
-            reference: if is_enrolment { None } else { provider.reference(name, &factors) },
+            reference: if is_enrolment {
+                None
+            } else {
+                provider.reference(name, &factors)
+            },
             email: email(provider, &factors),
             secret: crypto::random_id(),
             session: None,
@@ -81,11 +92,20 @@ impl Verifier {
     }
 
     /// A check needs a pending hold that offers it, and an enrolment an unlocked account page.
-    fn admit(&self, tx: &mut Tx<'_>, id: &str, name: &str, is_enrolment: bool) -> Result<(Hold, Factors), HoldError> {
+    fn admit(
+        &self,
+        tx: &mut Tx<'_>,
+        id: &str,
+        name: &str,
+        is_enrolment: bool,
+    ) -> Result<(Hold, Factors), HoldError> {
         if !is_enrolment {
             return self.begin(tx, id, &AuthMethod::Provider(name.to_owned()));
         }
-        let hold = tx.hold(id)?.filter(|hold| hold.about.kind == Kind::Account).ok_or(HoldError::Missing)?;
+        let hold = tx
+            .hold(id)?
+            .filter(|hold| hold.about.kind == Kind::Account)
+            .ok_or(HoldError::Missing)?;
         if let Some(wait) = self.lockout(tx, &hold.about)? {
             return Err(HoldError::Locked(wait));
         }
@@ -93,7 +113,9 @@ impl Verifier {
         if state != State::Verified {
             return Err(HoldError::State(state));
         }
-        let factors = tx.factors(&hold.about.app, &hold.about.user)?.unwrap_or_default();
+        let factors = tx
+            .factors(&hold.about.app, &hold.about.user)?
+            .unwrap_or_default();
         Ok((hold, factors))
     }
 
@@ -106,11 +128,17 @@ impl Verifier {
         launch: Launch,
         was_early: bool,
     ) -> Result<Option<Check>, StoreError> {
-        let Some((mut check, mut hold)) = load(tx, id)? else { return Ok(None) };
+        let Some((mut check, mut hold)) = load(tx, id)? else {
+            return Ok(None);
+        };
         check.session = session;
         check.launch = Some(launch);
         let has_webhook = was_early || !check.seen_webhooks.is_empty();
-        check.poll_by(if has_webhook { tx.now } else { check.next_poll(tx.now) });
+        check.poll_by(if has_webhook {
+            tx.now
+        } else {
+            check.next_poll(tx.now)
+        });
         tx.save_check(&check)?;
         Progress::new(&check, Status::Open).attach_to(&mut hold);
         tx.save_hold(&hold)?;
@@ -118,8 +146,15 @@ impl Verifier {
     }
 
     /// Uses up the waiting challenge, so that it gets one capture.
-    pub(crate) fn claim_check(&self, tx: &mut Tx<'_>, hold: &str, name: &str) -> Result<Check, BiometricError> {
-        let mut check = tx.latest_check(hold, name)?.ok_or(BiometricError::NotStarted)?;
+    pub(crate) fn claim_check(
+        &self,
+        tx: &mut Tx<'_>,
+        hold: &str,
+        name: &str,
+    ) -> Result<Check, BiometricError> {
+        let mut check = tx
+            .latest_check(hold, name)?
+            .ok_or(BiometricError::NotStarted)?;
         self.admit(tx, hold, name, check.is_enrolment)?;
         if !check.is_waiting(tx.now) {
             return Err(BiometricError::NotStarted);
@@ -131,7 +166,9 @@ impl Verifier {
 
     /// Ends a check that the vendor did not serve, at no cost to the person.
     pub(crate) fn abandon_check(&self, tx: &mut Tx<'_>, id: &str) -> Result<(), StoreError> {
-        let Some((mut check, mut hold)) = load(tx, id)? else { return Ok(()) };
+        let Some((mut check, mut hold)) = load(tx, id)? else {
+            return Ok(());
+        };
         // A capture that was sent may have been billed, whatever came back.
         if check.stage == CheckStage::Open {
             tx.change_lockout_state(&check.app, &quota_owner(&hold.about), |it| {
@@ -139,7 +176,11 @@ impl Verifier {
             })?;
         } else {
             let guidance = Some("provider-unavailable".to_owned());
-            Progress { guidance, ..Progress::new(&check, Status::Retry) }.attach_to(&mut hold);
+            Progress {
+                guidance,
+                ..Progress::new(&check, Status::Retry)
+            }
+            .attach_to(&mut hold);
             tx.save_hold(&hold)?;
         }
         check.stage = CheckStage::Closed;
@@ -148,13 +189,19 @@ impl Verifier {
 }
 
 fn load(tx: &mut Tx<'_>, id: &str) -> Result<Option<(Check, Hold)>, StoreError> {
-    let Some(check) = tx.check(id)? else { return Ok(None) };
+    let Some(check) = tx.check(id)? else {
+        return Ok(None);
+    };
     Ok(tx.hold(&check.hold)?.map(|hold| (check, hold)))
 }
 
 /// The address that the provider sends a code to.
 fn email(provider: &Provider, factors: &Factors) -> Option<String> {
-    if provider.vendor == Vendor::FaceSign { factors.email.clone() } else { None }
+    if provider.vendor == Vendor::FaceSign {
+        factors.email.clone()
+    } else {
+        None
+    }
 }
 
 fn starts_counter(provider: &str) -> String {

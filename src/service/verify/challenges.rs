@@ -30,15 +30,27 @@ impl Verifier {
         let now = tx.now;
         let code = email::issue(tx.vault, &mut hold, now).map_err(HoldError::TooOften)?;
         let (account, max) = mail_allowance(&hold);
-        let allowed = tx.change_lockout_state(&hold.about.app, &account, |state| state.take(MAILS, max, HOUR, now))?;
+        let allowed = tx.change_lockout_state(&hold.about.app, &account, |state| {
+            state.take(MAILS, max, HOUR, now)
+        })?;
         allowed.map_err(HoldError::TooOften)?;
         tx.save_hold(&hold)?;
-        Ok(Issued { code, to: factors.email })
+        Ok(Issued {
+            code,
+            to: factors.email,
+        })
     }
 
     /// Takes back a code that the mail server did not accept, so that it costs nothing.
-    pub(crate) fn withdraw_email(&self, tx: &mut Tx<'_>, id: &str, code: &str) -> Result<(), StoreError> {
-        let Some(mut hold) = tx.hold(id)? else { return Ok(()) };
+    pub(crate) fn withdraw_email(
+        &self,
+        tx: &mut Tx<'_>,
+        id: &str,
+        code: &str,
+    ) -> Result<(), StoreError> {
+        let Some(mut hold) = tx.hold(id)? else {
+            return Ok(());
+        };
         email::withdraw(tx.vault, &mut hold, code);
         let (account, _) = mail_allowance(&hold);
         tx.change_lockout_state(&hold.about.app, &account, |state| state.give_back(MAILS))?;
@@ -48,7 +60,8 @@ impl Verifier {
     /// The options for `navigator.credentials.get`.
     pub(crate) fn challenge_passkey(&self, tx: &mut Tx<'_>, id: &str) -> Result<Value, HoldError> {
         let (mut hold, factors) = self.begin(tx, id, &AuthMethod::Passkey)?;
-        let options = passkey::challenge(&self.app, &mut hold, factors).ok_or(HoldError::NotOffered)?;
+        let options =
+            passkey::challenge(&self.app, &mut hold, factors).ok_or(HoldError::NotOffered)?;
         tx.save_hold(&hold)?;
         Ok(options)
     }
@@ -63,9 +76,10 @@ impl Verifier {
 /// Whose allowance of mail a hold uses, and how large that is.
 fn mail_allowance(hold: &Hold) -> (String, usize) {
     match hold.about.kind {
-        Kind::Anonymous if !hold.about.is_known_device => {
-            (hold::anonymous_account(&hold.about.user), ANONYMOUS_MAILS_AN_HOUR)
-        }
+        Kind::Anonymous if !hold.about.is_known_device => (
+            hold::anonymous_account(&hold.about.user),
+            ANONYMOUS_MAILS_AN_HOUR,
+        ),
         _ => (hold.about.account(), MAILS_AN_HOUR),
     }
 }

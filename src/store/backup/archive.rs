@@ -34,7 +34,9 @@ pub(crate) enum Fault {
     Truncated(u64),
     #[error("the backup is damaged between bytes {0} and {1}")]
     Damaged(u64, u64),
-    #[error("the master key does not open this backup; set STEPGATE_BACKUP_MASTER_KEY to the key of {0}")]
+    #[error(
+        "the master key does not open this backup; set STEPGATE_BACKUP_MASTER_KEY to the key of {0}"
+    )]
     WrongKey(Time),
     #[error("cannot read the backup: {0}")]
     Read(io::Error),
@@ -79,9 +81,23 @@ pub(super) struct Lines {
 }
 
 impl Header {
-    pub(super) fn new(schema: usize, audit: Link, master: &Sealer, root: &Secret) -> Result<Self, StoreError> {
-        let (release, root) = (env!("CARGO_PKG_VERSION").to_owned(), crypto::base64url(root::wrap(master, root)?));
-        Ok(Self { created: Time::now(), release, schema, audit, root })
+    pub(super) fn new(
+        schema: usize,
+        audit: Link,
+        master: &Sealer,
+        root: &Secret,
+    ) -> Result<Self, StoreError> {
+        let (release, root) = (
+            env!("CARGO_PKG_VERSION").to_owned(),
+            crypto::base64url(root::wrap(master, root)?),
+        );
+        Ok(Self {
+            created: Time::now(),
+            release,
+            schema,
+            audit,
+            root,
+        })
     }
 }
 
@@ -96,8 +112,14 @@ impl Chain {
     /// The sealed root key in the header has a random nonce, so no two backups share a key.
     fn new(root: &Secret, header: [u8; 32]) -> Result<Self, StoreError> {
         let vault = Vault::new(root)?;
-        let key = [b"1", b"2"].map(|half| vault.tag("backup key", &[&header, half])).concat();
-        Ok(Self { sealer: Sealer::new(&crypto::first(&key))?, header, parts: 0 })
+        let key = [b"1", b"2"]
+            .map(|half| vault.tag("backup key", &[&header, half]))
+            .concat();
+        Ok(Self {
+            sealer: Sealer::new(&crypto::first(&key))?,
+            header,
+            parts: 0,
+        })
     }
 
     fn next_context(&mut self) -> Vec<u8> {
@@ -116,14 +138,25 @@ impl<W: Write> Writer<W> {
         let header = serde_json::to_vec(header).map_err(StoreError::from)?;
         let hash = crypto::sha256(&header);
         let written = to.write_all(&[&MAGIC[..], &FORMAT.to_be_bytes()].concat());
-        written.and_then(|()| frame(&mut to, &header)).and_then(|()| to.write_all(&hash)).map_err(Fault::Write)?;
-        Ok(Self { to, chain: Chain::new(root, hash)? })
+        written
+            .and_then(|()| frame(&mut to, &header))
+            .and_then(|()| to.write_all(&hash))
+            .map_err(Fault::Write)?;
+        Ok(Self {
+            to,
+            chain: Chain::new(root, hash)?,
+        })
     }
 
     pub(super) fn add(&mut self, part: &Part) -> Result<(), Fault> {
-        let plain = postcard::to_stdvec(part).map_err(|error| Fault::Write(io::Error::other(error)))?;
+        let plain =
+            postcard::to_stdvec(part).map_err(|error| Fault::Write(io::Error::other(error)))?;
         let context = self.chain.next_context();
-        let sealed = self.chain.sealer.seal(&context, &plain).map_err(StoreError::from)?;
+        let sealed = self
+            .chain
+            .sealer
+            .seal(&context, &plain)
+            .map_err(StoreError::from)?;
         frame(&mut self.to, &sealed).map_err(Fault::Write)
     }
 
@@ -159,21 +192,35 @@ impl<R: Read> Reader<R> {
             format => return Err(Fault::Newer("format", format.into(), FORMAT.into())),
         }
         let (text, hash) = (from.frame(MAX_HEADER)?, from.array()?);
-        let header = serde_json::from_slice::<Header>(&text).ok().filter(|_| crypto::sha256(&text) == hash);
+        let header = serde_json::from_slice::<Header>(&text)
+            .ok()
+            .filter(|_| crypto::sha256(&text) == hash);
         let header = header.ok_or(Fault::Damaged(0, from.at))?;
         if header.schema > SCHEMA {
             return Err(Fault::Newer("ledger schema", header.schema, SCHEMA));
         }
-        let root = match root::open(master, crypto::from_base64url(&header.root).unwrap_or_default()) {
+        let root = match root::open(
+            master,
+            crypto::from_base64url(&header.root).unwrap_or_default(),
+        ) {
             Err(StoreError::WrongKey) => return Err(Fault::WrongKey(header.created)),
             root => root?,
         };
-        Ok(Self { from, chain: Chain::new(&root, hash)?, header, root })
+        Ok(Self {
+            from,
+            chain: Chain::new(&root, hash)?,
+            header,
+            root,
+        })
     }
 
     pub(super) fn part(&mut self) -> Result<Part, Fault> {
         let (start, context) = (self.from.at, self.chain.next_context());
-        let plain = self.chain.sealer.open(&context, self.from.frame(u32::MAX)?).ok();
+        let plain = self
+            .chain
+            .sealer
+            .open(&context, self.from.frame(u32::MAX)?)
+            .ok();
         match plain.and_then(|plain| postcard::from_bytes(&plain).ok()) {
             Some(Part::End) if self.from.up_to(1)?.is_empty() => Ok(Part::End),
             Some(Part::End) | None => Err(Fault::Damaged(start, self.from.at)),
@@ -191,12 +238,19 @@ impl<R: Read> Counted<R> {
     /// Memory grows with what is there, and not with what a length claims.
     fn up_to(&mut self, length: u32) -> Result<Vec<u8>, Fault> {
         let mut bytes = Vec::new();
-        self.at += self.from.by_ref().take(length.into()).read_to_end(&mut bytes).map_err(Fault::Read)? as u64;
+        self.at += self
+            .from
+            .by_ref()
+            .take(length.into())
+            .read_to_end(&mut bytes)
+            .map_err(Fault::Read)? as u64;
         Ok(bytes)
     }
 
     fn exactly(&mut self, length: u32) -> Result<Vec<u8>, Fault> {
-        Some(self.up_to(length)?).filter(|bytes| bytes.len() == length as usize).ok_or(Fault::Truncated(self.at))
+        Some(self.up_to(length)?)
+            .filter(|bytes| bytes.len() == length as usize)
+            .ok_or(Fault::Truncated(self.at))
     }
 
     fn array<const N: usize>(&mut self) -> Result<[u8; N], Fault> {
@@ -204,8 +258,11 @@ impl<R: Read> Counted<R> {
     }
 
     fn frame(&mut self, most: u32) -> Result<Vec<u8>, Fault> {
-        let (start, length, complement) =
-            (self.at, u32::from_be_bytes(self.array()?), u32::from_be_bytes(self.array()?));
+        let (start, length, complement) = (
+            self.at,
+            u32::from_be_bytes(self.array()?),
+            u32::from_be_bytes(self.array()?),
+        );
         if length != !complement || length > most {
             return Err(Fault::Damaged(start, self.at));
         }
@@ -222,9 +279,16 @@ mod tests {
     }
 
     fn backup(schema: usize) -> Vec<u8> {
-        let (mut bytes, header) = (Vec::new(), Header::new(schema, Link::default(), &master(), &[2; 32]).unwrap());
+        let (mut bytes, header) = (
+            Vec::new(),
+            Header::new(schema, Link::default(), &master(), &[2; 32]).unwrap(),
+        );
         let mut writer = Writer::begin(&mut bytes, &header, &[2; 32]).unwrap();
-        [3, 4].into_iter().for_each(|count| writer.add(&Part::Profiles(vec![([0; 16], count, vec![])])).unwrap());
+        [3, 4].into_iter().for_each(|count| {
+            writer
+                .add(&Part::Profiles(vec![([0; 16], count, vec![])]))
+                .unwrap()
+        });
         writer.finish().unwrap();
         bytes
     }
@@ -242,7 +306,10 @@ mod tests {
         let whole = backup(SCHEMA);
         assert_eq!(read(&whole).unwrap(), [3, 4]);
         for place in 0..whole.len() {
-            assert!(matches!(read(&whole[..place]), Err(Fault::Truncated(at)) if at == place as u64), "{place}");
+            assert!(
+                matches!(read(&whole[..place]), Err(Fault::Truncated(at)) if at == place as u64),
+                "{place}"
+            );
             let mut changed = whole.clone();
             changed[place] ^= 0x10;
             match read(&changed) {
@@ -251,7 +318,10 @@ mod tests {
                 other => panic!("byte {place}: {other:?}"),
             }
         }
-        assert!(matches!(read(&[&whole[..], b"\n"].concat()), Err(Fault::Damaged(..))));
+        assert!(matches!(
+            read(&[&whole[..], b"\n"].concat()),
+            Err(Fault::Damaged(..))
+        ));
     }
 
     #[test]
@@ -262,13 +332,20 @@ mod tests {
         let (head, rest) = whole.split_at(whole.len() - 2 * part - end);
         let (first, second, last) = (&rest[..part], &rest[part..2 * part], &rest[2 * part..]);
         assert!(read(&[head, first, second, last].concat()).is_ok());
-        for pieces in [&[head, second, first, last][..], &[head, first, last], &[head, &other[head.len()..]]] {
+        for pieces in [
+            &[head, second, first, last][..],
+            &[head, first, last],
+            &[head, &other[head.len()..]],
+        ] {
             assert!(matches!(read(&pieces.concat()), Err(Fault::Damaged(..))));
         }
     }
 
     #[test]
     fn a_newer_schema_is_refused() {
-        assert!(matches!(read(&backup(SCHEMA + 1)), Err(Fault::Newer("ledger schema", ..))));
+        assert!(matches!(
+            read(&backup(SCHEMA + 1)),
+            Err(Fault::Newer("ledger schema", ..))
+        ));
     }
 }

@@ -15,33 +15,61 @@ use crate::store::{Tx, folder};
 use crate::util::crypto;
 
 /// The file appears only once it is whole and on the disk, and never takes the place of another.
-pub(crate) fn to_file(place: &Place, path: &Path, has_decisions: bool) -> Result<Amounts, KeepError> {
-    let taken = || KeepError::Refused(format!("{} exists; give the backup a new name", path.display()));
+pub(crate) fn to_file(
+    place: &Place,
+    path: &Path,
+    has_decisions: bool,
+) -> Result<Amounts, KeepError> {
+    let taken = || {
+        KeepError::Refused(format!(
+            "{} exists; give the backup a new name",
+            path.display()
+        ))
+    };
     if path.symlink_metadata().is_ok() {
         return Err(taken());
     }
     let draft = path.with_added_extension(format!("{}.part", hex::encode(crypto::random::<4>())));
-    let file = folder::private().write(true).create_new(true).open(&draft).map_err(at(path))?;
+    let file = folder::private()
+        .write(true)
+        .create_new(true)
+        .open(&draft)
+        .map_err(at(path))?;
     let written = write(place, &file, has_decisions).and_then(|amounts| {
         file.sync_all().map_err(at(path))?;
         if path.symlink_metadata().is_ok() {
             return Err(taken());
         }
-        let parent = path.parent().filter(|parent| *parent != Path::new("")).unwrap_or(Path::new("."));
-        fs::rename(&draft, path).and_then(|()| File::open(parent)?.sync_all()).map(|()| amounts).map_err(at(path))
+        let parent = path
+            .parent()
+            .filter(|parent| *parent != Path::new(""))
+            .unwrap_or(Path::new("."));
+        fs::rename(&draft, path)
+            .and_then(|()| File::open(parent)?.sync_all())
+            .map(|()| amounts)
+            .map_err(at(path))
     });
     written.inspect_err(|_| drop(fs::remove_file(&draft)))
 }
 
 /// The ledger is as of one instant. The history and the decision log follow, so they are no older.
-pub(crate) fn write(place: &Place, to: impl Write, has_decisions: bool) -> Result<Amounts, KeepError> {
+pub(crate) fn write(
+    place: &Place,
+    to: impl Write,
+    has_decisions: bool,
+) -> Result<Amounts, KeepError> {
     let (mut books, schema) = place.existing_books()?;
     let (master, mut amounts) = (Sealer::new(&place.master_key()?)?, Amounts::default());
     let (mut writer, vault) = books.snapshot(|sql| {
         root::refuse_moved(sql)?;
         let root = place.root_key(sql, &master)?.0;
         let vault = Vault::new(&root)?;
-        let header = Header::new(schema, Tx::unannounced(sql, &vault).audit_end(HEAD)?, &master, &root)?;
+        let header = Header::new(
+            schema,
+            Tx::unannounced(sql, &vault).audit_end(HEAD)?,
+            &master,
+            &root,
+        )?;
         let mut writer = Writer::begin(BufWriter::new(to), &header, &root)?;
         for table in tables::of_version(schema)? {
             table.export(sql, |rows| {
@@ -69,7 +97,9 @@ impl Amounts {
         match part {
             Part::Rows(rows) => self.rows += rows.count(),
             Part::Profiles(rows) => self.profiles += rows.len() as u64,
-            Part::Decisions(lines) => self.decisions += memchr::memchr_iter(b'\n', &lines.text).count() as u64,
+            Part::Decisions(lines) => {
+                self.decisions += memchr::memchr_iter(b'\n', &lines.text).count() as u64
+            }
             Part::EndOfLedger | Part::End => {}
         }
     }

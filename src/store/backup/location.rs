@@ -31,7 +31,12 @@ pub(crate) struct Place {
 impl Place {
     /// The state folder alone.
     pub(super) fn embedded(&self) -> Self {
-        Self { state: self.state.clone(), postgres: None, redis: None, given_key: self.given_key.clone() }
+        Self {
+            state: self.state.clone(),
+            postgres: None,
+            redis: None,
+            given_key: self.given_key.clone(),
+        }
     }
 
     pub(crate) fn keeps_own_key(&self) -> bool {
@@ -39,7 +44,8 @@ impl Place {
     }
 
     pub(crate) fn master_key(&self) -> Result<Secret, KeepError> {
-        let has_file = self.keeps_own_key() && folder::read(&self.state, folder::MASTER_KEY)?.is_some();
+        let has_file =
+            self.keeps_own_key() && folder::read(&self.state, folder::MASTER_KEY)?.is_some();
         if self.given_key.is_none() && !has_file {
             return Err(KeepError::NoKey(self.to_string()));
         }
@@ -73,7 +79,11 @@ impl Place {
         }
     }
 
-    pub(super) fn root_key(&self, sql: &mut dyn Sql, master: &Sealer) -> Result<(Secret, Slot), KeepError> {
+    pub(super) fn root_key(
+        &self,
+        sql: &mut dyn Sql,
+        master: &Sealer,
+    ) -> Result<(Secret, Slot), KeepError> {
         root::unseal(sql, master)?.ok_or_else(|| KeepError::Missing(self.to_string()))
     }
 
@@ -83,8 +93,13 @@ impl Place {
             return Ok(Some(Folder::claim(&self.state)?));
         }
         if books.version()? >= HAS_NODES && books.snapshot(count_up)? > 0 {
-            let help = format!("stop every node first; one that was killed counts for {} s more", SILENCE.as_secs());
-            return Err(KeepError::Refused(format!("a gateway is using {self}; {help}")));
+            let help = format!(
+                "stop every node first; one that was killed counts for {} s more",
+                SILENCE.as_secs()
+            );
+            return Err(KeepError::Refused(format!(
+                "a gateway is using {self}; {help}"
+            )));
         }
         Ok(None)
     }

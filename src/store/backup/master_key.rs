@@ -20,27 +20,39 @@ const NEXT_KEY: &str = "master.key.next";
 /// Lets `new` open the ledger too.
 pub(crate) fn add(place: &Place, present: &Secret, new: &Secret) -> Result<(), KeepError> {
     if present == new {
-        return Err(KeepError::Refused("the new master key is the same as the present one".to_owned()));
+        return Err(KeepError::Refused(
+            "the new master key is the same as the present one".to_owned(),
+        ));
     }
     let (present, new) = (Sealer::new(present)?, Sealer::new(new)?);
     place.existing_books()?.0.atomically(|sql| {
         root::refuse_moved(sql)?;
         let (root, _) = place.root_key(sql, &present)?;
         if root::is_rotating(sql)? {
-            let refusal = "another rotation is under way; run `stepgate master-key finish` or `cancel` first";
+            let refusal =
+                "another rotation is under way; run `stepgate master-key finish` or `cancel` first";
             let is_this_one = matches!(root::unseal(sql, &new), Ok(Some((_, Slot::Next))));
-            return is_this_one.then_some(()).ok_or_else(|| KeepError::Refused(refusal.to_owned()));
+            return is_this_one
+                .then_some(())
+                .ok_or_else(|| KeepError::Refused(refusal.to_owned()));
         }
         root::seal(sql, Slot::Next, &new, &root)?;
-        Ok(Tx::unannounced(sql, &Vault::new(&root)?).audit_keeping(json!({"action": "master_key_added"}))?)
+        Ok(Tx::unannounced(sql, &Vault::new(&root)?)
+            .audit_keeping(json!({"action": "master_key_added"}))?)
     })
 }
 
 /// Ends a rotation with `key` as the only one, if it is that of `slot`. Says whether there was one.
 pub(crate) fn keep_only(place: &Place, key: &Secret, slot: Slot) -> Result<bool, KeepError> {
     let (action, wanted) = match slot {
-        Slot::Next => ("master_key_rotated", "set STEPGATE_MASTER_KEY to the new key, which is the one that stays"),
-        Slot::Present => ("master_key_kept", "set STEPGATE_MASTER_KEY to the old key, which is the one that stays"),
+        Slot::Next => (
+            "master_key_rotated",
+            "set STEPGATE_MASTER_KEY to the new key, which is the one that stays",
+        ),
+        Slot::Present => (
+            "master_key_kept",
+            "set STEPGATE_MASTER_KEY to the old key, which is the one that stays",
+        ),
     };
     let key = Sealer::new(key)?;
     place.existing_books()?.0.atomically(|sql| {
@@ -63,7 +75,10 @@ pub(crate) fn rotate_file(place: &Place) -> Result<PathBuf, KeepError> {
     let folder = Folder::claim_keys(&place.state)?;
     let old = folder::read(&folder.path, MASTER_KEY)?;
     let present = folder::master_key(&folder.path, old.as_deref())?;
-    let new = folder::master_key(&folder.path, Some(&folder.secret(NEXT_KEY, folder::new_master_key)?))?;
+    let new = folder::master_key(
+        &folder.path,
+        Some(&folder.secret(NEXT_KEY, folder::new_master_key)?),
+    )?;
     add(place, &present, &new)?;
     let kept = former_key();
     folder.write(&kept, &old.unwrap_or_default())?;
@@ -73,7 +88,9 @@ pub(crate) fn rotate_file(place: &Place) -> Result<PathBuf, KeepError> {
 
 /// After a restore under a key from outside, the folder's own opens nothing that is there.
 pub(super) fn set_stale_file_aside(place: &Place) -> Result<(), KeepError> {
-    let own = folder::master_key(&place.state, None).ok().filter(|_| place.postgres.is_none());
+    let own = folder::master_key(&place.state, None)
+        .ok()
+        .filter(|_| place.postgres.is_none());
     if own.is_some_and(|own| place.master_key().is_ok_and(|key| key != own)) {
         Folder::claim_keys(&place.state)?.rename(MASTER_KEY, &former_key())?;
     }

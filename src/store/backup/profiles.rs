@@ -33,25 +33,44 @@ impl Profiles {
         }
         // The variables that set a gateway's deadlines count here too.
         let limits = Limits::augment_args(clap::Command::new("")).try_get_matches_from([""]);
-        let limits = limits.and_then(|found| Limits::from_arg_matches(&found)).map_err(away)?;
-        let (tasks, runtime) = (LocalSet::new(), Builder::new_current_thread().enable_all().build().map_err(away)?);
+        let limits = limits
+            .and_then(|found| Limits::from_arg_matches(&found))
+            .map_err(away)?;
+        let (tasks, runtime) = (
+            LocalSet::new(),
+            Builder::new_current_thread()
+                .enable_all()
+                .build()
+                .map_err(away)?,
+        );
         let bulk = tasks.block_on(&runtime, async {
             Ok::<Box<dyn Bulk>, StoreError>(match &place.redis {
                 Some(url) => Box::new(Shared::open(url, vault, &limits).await?),
-                None => Box::new(Embedded::open(&place.state.join(folder::HISTORY), &limits).await?),
+                None => {
+                    Box::new(Embedded::open(&place.state.join(folder::HISTORY), &limits).await?)
+                }
             })
         })?;
         Ok(Self::Apart(bulk, tasks, runtime))
     }
 
-    pub(super) fn export(mut self, take: &mut dyn FnMut(Part) -> Result<(), KeepError>) -> Result<(), KeepError> {
+    pub(super) fn export(
+        mut self,
+        take: &mut dyn FnMut(Part) -> Result<(), KeepError>,
+    ) -> Result<(), KeepError> {
         let mut next = Some(Vec::new());
         while let Some(from) = next {
             let rows: Vec<Saved>;
             (rows, next) = match &mut self {
                 Self::Apart(bulk, tasks, runtime) => {
                     let page = tasks.block_on(runtime, bulk.scan(from))?;
-                    (page.rows.into_iter().map(|row| (row.key.0, row.day, row.data)).collect(), page.next)
+                    (
+                        page.rows
+                            .into_iter()
+                            .map(|row| (row.key.0, row.day, row.data))
+                            .collect(),
+                        page.next,
+                    )
                 }
                 Self::InPostgres(books) => {
                     let rows = books.snapshot(|sql| scan(sql, from))?;
@@ -70,10 +89,16 @@ impl Profiles {
     pub(super) fn fill(&mut self, rows: Vec<Saved>) -> Result<(), KeepError> {
         match self {
             Self::Apart(bulk, tasks, runtime) => {
-                let rows = rows.into_iter().map(|(key, day, data)| Row { key: Key(key), day, data });
+                let rows = rows.into_iter().map(|(key, day, data)| Row {
+                    key: Key(key),
+                    day,
+                    data,
+                });
                 tasks.block_on(runtime, bulk.fill(rows.collect()))?;
             }
-            Self::InPostgres(books) => rows.into_iter().try_for_each(|row| add(books.aside(), row))?,
+            Self::InPostgres(books) => rows
+                .into_iter()
+                .try_for_each(|row| add(books.aside(), row))?,
         }
         Ok(())
     }
@@ -84,13 +109,24 @@ fn away(error: impl ToString) -> StoreError {
 }
 
 fn scan(sql: &mut dyn Sql, after: Vec<u8>) -> Result<Vec<Saved>, StoreError> {
-    let rows = sql.query("SELECT key, day, data FROM profiles WHERE key > ?1 ORDER BY key LIMIT 500", args![after])?;
-    rows.into_iter().map(|mut row| Ok((crypto::first(&row.blob()?), row.int()?, row.blob()?))).collect()
+    let rows = sql.query(
+        "SELECT key, day, data FROM profiles WHERE key > ?1 ORDER BY key LIMIT 500",
+        args![after],
+    )?;
+    rows.into_iter()
+        .map(|mut row| Ok((crypto::first(&row.blob()?), row.int()?, row.blob()?)))
+        .collect()
 }
 
 /// Of two populations the larger stays, since a node saves one even if it has seen nobody.
 fn add(sql: &mut dyn Sql, (key, day, data): Saved) -> Result<(), StoreError> {
-    let size = |data: &[u8]| postcard::from_bytes::<Vec<u32>>(data).into_iter().flatten().map(u64::from).sum::<u64>();
+    let size = |data: &[u8]| {
+        postcard::from_bytes::<Vec<u32>>(data)
+            .into_iter()
+            .flatten()
+            .map(u64::from)
+            .sum::<u64>()
+    };
     if key == POPULATION
         && let Some(mut row) = sql.row("SELECT data FROM profiles WHERE key = ?1", args![&key])?
         && size(&row.blob()?) < size(&data)
@@ -98,5 +134,9 @@ fn add(sql: &mut dyn Sql, (key, day, data): Saved) -> Result<(), StoreError> {
         sql.execute("DELETE FROM profiles WHERE key = ?1", args![&key])?;
     }
     let statement = "INSERT INTO profiles (key, version, day, data) VALUES (?1, ?2, ?3, ?4) ON CONFLICT DO NOTHING";
-    sql.execute(statement, args![&key, i64::from_be_bytes(crypto::random()), day, data]).map(drop)
+    sql.execute(
+        statement,
+        args![&key, i64::from_be_bytes(crypto::random()), day, data],
+    )
+    .map(drop)
 }

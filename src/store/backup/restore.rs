@@ -46,15 +46,29 @@ pub(crate) fn check(path: &Path, master: &Secret) -> Result<Checked, KeepError> 
     }
     file.rewind().map_err(at(path))?;
     let reader = Reader::open(BufReader::new(file), &master)?;
-    Ok(Checked { created: reader.header.created, reader, amounts })
+    Ok(Checked {
+        created: reader.header.created,
+        reader,
+        amounts,
+    })
 }
 
 impl Checked {
     /// With `is_forced`, the ledger is replaced whatever it has.
-    pub(crate) fn restore(mut self, place: &Place, is_forced: bool, trusted: &[Trust]) -> Result<Restored, KeepError> {
-        let (master, vault) = (Sealer::new(&place.master_key()?)?, Vault::new(&self.reader.root)?);
+    pub(crate) fn restore(
+        mut self,
+        place: &Place,
+        is_forced: bool,
+        trusted: &[Trust],
+    ) -> Result<Restored, KeepError> {
+        let (master, vault) = (
+            Sealer::new(&place.master_key()?)?,
+            Vault::new(&self.reader.root)?,
+        );
         let mut books = place.books()?;
-        let is_refill = books.version()? > 0 && !is_forced && self.is_followed(place, &mut books, &master, &vault)?;
+        let is_refill = books.version()? > 0
+            && !is_forced
+            && self.is_followed(place, &mut books, &master, &vault)?;
         let _alone = match is_refill && books.version()? == SCHEMA {
             true => None,
             false => place.claim(&mut books)?,
@@ -63,8 +77,12 @@ impl Checked {
         let mut profiles = Profiles::open(place, &vault)?;
         books.upgrade()?;
         let restored = match is_refill {
-            true => Restored::Refilled { rows: self.refill(&mut books, &vault)? },
-            false => Restored::Replaced { open_holds: self.replace(&mut books, &master, &vault, trusted)? },
+            true => Restored::Refilled {
+                rows: self.refill(&mut books, &vault)?,
+            },
+            false => Restored::Replaced {
+                open_holds: self.replace(&mut books, &master, &vault, trusted)?,
+            },
         };
         if !is_refill {
             master_key::set_stale_file_aside(place)?;
@@ -74,13 +92,21 @@ impl Checked {
             match self.reader.part()? {
                 Part::Profiles(rows) => profiles.fill(rows)?,
                 Part::Decisions(lines) => log.fill(&lines)?,
-                Part::Rows(_) | Part::EndOfLedger | Part::End => return log.finish().map(|()| restored),
+                Part::Rows(_) | Part::EndOfLedger | Part::End => {
+                    return log.finish().map(|()| restored);
+                }
             }
         }
     }
 
     /// Whether the ledger has gone on from this backup. One that has not must be as good as empty.
-    fn is_followed(&self, place: &Place, books: &mut Books, master: &Sealer, vault: &Vault) -> Result<bool, KeepError> {
+    fn is_followed(
+        &self,
+        place: &Place,
+        books: &mut Books,
+        master: &Sealer,
+        vault: &Vault,
+    ) -> Result<bool, KeepError> {
         books.snapshot(|sql| {
             root::refuse_moved(sql)?;
             let is_same = match root::unseal(sql, master) {
@@ -94,19 +120,27 @@ impl Checked {
             if !backup::is_used(sql)? {
                 return Ok(false);
             }
-            let what = if is_same { "a ledger that did not go on from this backup" } else { "another installation" };
-            Err(KeepError::Refused(format!("{place} has {what}; --replace discards its ledger")))
+            let what = if is_same {
+                "a ledger that did not go on from this backup"
+            } else {
+                "another installation"
+            };
+            Err(KeepError::Refused(format!(
+                "{place} has {what}; --replace discards its ledger"
+            )))
         })
     }
 
     fn refill(&mut self, books: &mut Books, vault: &Vault) -> Result<u64, KeepError> {
         let (tables, mut count) = (tables::of_version(SCHEMA)?, 0);
-        let detail = json!({"action": "restore", "backup": self.created.to_string(), "ledger": "refilled"});
+        let detail =
+            json!({"action": "restore", "backup": self.created.to_string(), "ledger": "refilled"});
         books.atomically(|sql| Tx::unannounced(sql, vault).audit_keeping(detail))?;
         while let Part::Rows(rows) = self.reader.part()? {
             if rows.is_refilled() {
                 let began = Instant::now();
-                count += books.atomically(|sql| Tx::unannounced(sql, vault).refill(&tables, &rows))?;
+                count +=
+                    books.atomically(|sql| Tx::unannounced(sql, vault).refill(&tables, &rows))?;
                 // Gateways write in the gaps.
                 std::thread::sleep(began.elapsed());
             }

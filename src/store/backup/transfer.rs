@@ -28,7 +28,11 @@ pub(crate) fn run(cluster: &Place) -> Result<Option<Amounts>, KeepError> {
     let ticket = match from.snapshot(|sql| Mark::Left.read(sql))? {
         Some(ticket) if has(&mut to, Mark::Arrived, &ticket)? => return Ok(None),
         Some(ticket) if has(&mut to, Mark::Arriving, &ticket)? => ticket,
-        Some(_) => return Err(KeepError::Refused(format!("{folder} was moved to another cluster"))),
+        Some(_) => {
+            return Err(KeepError::Refused(format!(
+                "{folder} was moved to another cluster"
+            )));
+        }
         None => begin(&mut from, &mut to, cluster)?,
     };
     let mut amounts = Amounts::default();
@@ -49,13 +53,18 @@ pub(crate) fn run(cluster: &Place) -> Result<Option<Amounts>, KeepError> {
 }
 
 fn has(books: &mut Books, mark: Mark, ticket: &[u8]) -> Result<bool, StoreError> {
-    Ok(books.version()? > 0 && books.snapshot(|sql| mark.read(sql))?.is_some_and(|own| own == ticket))
+    Ok(books.version()? > 0
+        && books
+            .snapshot(|sql| mark.read(sql))?
+            .is_some_and(|own| own == ticket))
 }
 
 /// Reserves the cluster and closes the folder. Gives the ticket.
 fn begin(from: &mut Books, to: &mut Books, cluster: &Place) -> Result<Vec<u8>, KeepError> {
     if to.version()? > 0 && to.snapshot(backup::is_used)? {
-        return Err(KeepError::Refused(format!("{cluster} is not empty; a move needs one of its own")));
+        return Err(KeepError::Refused(format!(
+            "{cluster} is not empty; a move needs one of its own"
+        )));
     }
     let ticket = crypto::random::<16>();
     cluster.claim(to)?;
@@ -66,23 +75,34 @@ fn begin(from: &mut Books, to: &mut Books, cluster: &Place) -> Result<Vec<u8>, K
     Ok(ticket.to_vec())
 }
 
-fn bring_ledger(from: &mut Books, to: &mut Books, vault: &Vault, ticket: &[u8]) -> Result<u64, KeepError> {
+fn bring_ledger(
+    from: &mut Books,
+    to: &mut Books,
+    vault: &Vault,
+    ticket: &[u8],
+) -> Result<u64, KeepError> {
     from.upgrade()?;
     to.upgrade()?;
     let (tables, mut count) = (tables::of_version(SCHEMA)?, 0);
     to.atomically(|target| {
         if Mark::Arriving.read(target)?.as_deref() != Some(ticket) || backup::is_used(target)? {
-            return Err(KeepError::Refused("something else has written to the cluster during the move".to_owned()));
+            return Err(KeepError::Refused(
+                "something else has written to the cluster during the move".to_owned(),
+            ));
         }
         tables::clear(target, &tables)?;
         for table in &tables {
             from.snapshot(|source| {
-                table.export(source, |rows| rows.insert(target, &tables, "").map(|_| count += rows.count()))
+                table.export(source, |rows| {
+                    rows.insert(target, &tables, "")
+                        .map(|_| count += rows.count())
+                })
             })?;
         }
         Mark::clear_all(target)?;
         Mark::Arrived.set(target, ticket)?;
-        Ok(Tx::unannounced(target, vault).audit_keeping(json!({"action": "migrate", "rows": count}))?)
+        Ok(Tx::unannounced(target, vault)
+            .audit_keeping(json!({"action": "migrate", "rows": count}))?)
     })?;
     Ok(count)
 }

@@ -22,13 +22,27 @@ impl Line<'_> {
     fn text(&mut self, text: &str) -> &mut Self {
         // With no early exit and a fixed length, the compiler checks all the bytes at once.
         let is_odd = |bytes: &[u8]| {
-            bytes.iter().fold(false, |found, &byte| found | (byte < b' ') | (byte == b'"') | (byte == b'\\'))
+            bytes.iter().fold(false, |found, &byte| {
+                found | (byte < b' ') | (byte == b'"') | (byte == b'\\')
+            })
         };
         let needs_escapes = match text.as_bytes().last_chunk::<16>() {
-            Some(last) => is_odd(last) || text.as_bytes().as_chunks::<16>().0.iter().any(|chunk| is_odd(chunk)),
+            Some(last) => {
+                is_odd(last)
+                    || text
+                        .as_bytes()
+                        .as_chunks::<16>()
+                        .0
+                        .iter()
+                        .any(|chunk| is_odd(chunk))
+            }
             None => is_odd(text.as_bytes()),
         };
-        if needs_escapes { self.value(text) } else { self.raw("\"").raw(text).raw("\"") }
+        if needs_escapes {
+            self.value(text)
+        } else {
+            self.raw("\"").raw(text).raw("\"")
+        }
     }
 
     fn hex(&mut self, number: u64) -> &mut Self {
@@ -88,26 +102,62 @@ pub(super) fn write(record: &Record<'_>, to: &mut Vec<u8>) {
         sealed_fields,
     } = record;
     let mut line = Line(to);
-    line.raw("{\"v\":").value(v).raw(",\"id\":").text(id).raw(",\"time\":").time(*time);
-    line.raw(",\"app\":").text(app).raw(",\"action\":").text(action).raw(",\"user\":").text(user);
+    line.raw("{\"v\":")
+        .value(v)
+        .raw(",\"id\":")
+        .text(id)
+        .raw(",\"time\":")
+        .time(*time);
+    line.raw(",\"app\":")
+        .text(app)
+        .raw(",\"action\":")
+        .text(action)
+        .raw(",\"user\":")
+        .text(user);
     line.raw(",\"outcome\":")
         .text(outcome.name())
         .raw(",\"score\":")
         .value(score)
         .optional(",\"tier\":", tier.as_deref());
-    line.raw(",\"reasons\":").value(reasons).raw(",\"flag\":").value(flag).raw(",\"policy\":").text(policy);
-    line.raw(if *shadow { ",\"shadow\":true" } else { "" }).optional(",\"refused\":", refused.as_deref());
-    line.raw(",\"session\":").hex(*session).raw(",\"device\":").hex(*device).raw(",\"ip\":").value(ip);
-    line.raw(",\"place\":{\"country\":").text(&place.country).raw(",\"city\":").text(&place.city);
+    line.raw(",\"reasons\":")
+        .value(reasons)
+        .raw(",\"flag\":")
+        .value(flag)
+        .raw(",\"policy\":")
+        .text(policy);
+    line.raw(if *shadow { ",\"shadow\":true" } else { "" })
+        .optional(",\"refused\":", refused.as_deref());
+    line.raw(",\"session\":")
+        .hex(*session)
+        .raw(",\"device\":")
+        .hex(*device)
+        .raw(",\"ip\":")
+        .value(ip);
+    line.raw(",\"place\":{\"country\":")
+        .text(&place.country)
+        .raw(",\"city\":")
+        .text(&place.city);
     match place.position {
-        Some(Position { latitude, longitude, radius_km }) => {
-            line.raw(",\"position\":{\"latitude\":").value(&latitude).raw(",\"longitude\":").value(&longitude);
-            line.raw(",\"radius_km\":").value(&radius_km).raw("},\"asn\":")
+        Some(Position {
+            latitude,
+            longitude,
+            radius_km,
+        }) => {
+            line.raw(",\"position\":{\"latitude\":")
+                .value(&latitude)
+                .raw(",\"longitude\":")
+                .value(&longitude);
+            line.raw(",\"radius_km\":")
+                .value(&radius_km)
+                .raw("},\"asn\":")
         }
         None => line.raw(",\"position\":null,\"asn\":"),
     }
     .value(&place.asn);
-    line.raw(",\"is_anonymous\":").value(&place.is_anonymous).raw("},\"user_agent\":").text(user_agent);
+    line.raw(",\"is_anonymous\":")
+        .value(&place.is_anonymous)
+        .raw("},\"user_agent\":")
+        .text(user_agent);
     if !advice.is_empty() {
         line.raw(",\"advice\":").value(advice);
     }

@@ -25,7 +25,8 @@ impl DecisionId {
     pub(crate) fn new(now: Time) -> Self {
         thread_local!(static COUNTER: Cell<u64> = Cell::new(u64::from_be_bytes(crypto::random())));
         let count = COUNTER.replace(COUNTER.get().wrapping_add(1));
-        let number = (u128::from(now.0.cast_unsigned()) << 80) | (u128::from(count & 0xffff_ffff_ffff) << 32);
+        let number = (u128::from(now.0.cast_unsigned()) << 80)
+            | (u128::from(count & 0xffff_ffff_ffff) << 32);
         Self(crypto::first(&number.to_be_bytes()))
     }
 
@@ -90,25 +91,60 @@ type Fields<T> = SmallVec<[(T, SmallVec<[(T, bool); 1]>); 2]>;
 const MAX_FIELD: usize = 256;
 
 /// The value for [`Record::sealed_fields`]. The decision's id is unique, so it is the nonce.
-pub(crate) fn seal_fields(vault: &Vault, id: DecisionId, matched: &RouteMatch<'_>) -> Option<String> {
+pub(crate) fn seal_fields(
+    vault: &Vault,
+    id: DecisionId,
+    matched: &RouteMatch<'_>,
+) -> Option<String> {
     fn text(typed: &Typed) -> (&str, bool) {
-        (typed.text.split_at(typed.text.floor_char_boundary(MAX_FIELD)).0, typed.is_number)
+        (
+            typed
+                .text
+                .split_at(typed.text.floor_char_boundary(MAX_FIELD))
+                .0,
+            typed.is_number,
+        )
     }
-    let given = matched.route.fields.iter().zip(&matched.fields).filter(|(_, value)| !value.typed.is_empty());
-    let fields: Fields<&str> =
-        given.map(|(field, value)| (field.name.as_str(), value.typed.iter().map(text).collect())).collect();
-    let plain =
-        postcard::to_extend(&Some(fields).filter(|fields| !fields.is_empty())?, Vec::with_capacity(128)).ok()?;
-    vault.decision_log.seal_with(id.0, &id.0, &plain).ok().map(crypto::base64url)
+    let given = matched
+        .route
+        .fields
+        .iter()
+        .zip(&matched.fields)
+        .filter(|(_, value)| !value.typed.is_empty());
+    let fields: Fields<&str> = given
+        .map(|(field, value)| (field.name.as_str(), value.typed.iter().map(text).collect()))
+        .collect();
+    let plain = postcard::to_extend(
+        &Some(fields).filter(|fields| !fields.is_empty())?,
+        Vec::with_capacity(128),
+    )
+    .ok()?;
+    vault
+        .decision_log
+        .seal_with(id.0, &id.0, &plain)
+        .ok()
+        .map(crypto::base64url)
 }
 
 impl Record<'_> {
     /// The declared fields as they were typed. Nothing if this vault did not seal them.
     pub(crate) fn fields(&self, vault: &Vault) -> Option<BTreeMap<String, Vec<Typed>>> {
-        let Some(sealed) = &self.sealed_fields else { return Some(BTreeMap::new()) };
-        let plain = vault.decision_log.open(&DecisionId::parse(&self.id)?.0, crypto::from_base64url(sealed)?).ok()?;
-        let typed =
-            |texts: SmallVec<[_; 1]>| texts.into_iter().map(|(text, is_number)| Typed { text, is_number }).collect();
+        let Some(sealed) = &self.sealed_fields else {
+            return Some(BTreeMap::new());
+        };
+        let plain = vault
+            .decision_log
+            .open(
+                &DecisionId::parse(&self.id)?.0,
+                crypto::from_base64url(sealed)?,
+            )
+            .ok()?;
+        let typed = |texts: SmallVec<[_; 1]>| {
+            texts
+                .into_iter()
+                .map(|(text, is_number)| Typed { text, is_number })
+                .collect()
+        };
         Some(
             postcard::from_bytes::<Fields<String>>(&plain)
                 .ok()?

@@ -71,12 +71,22 @@ struct Schedule {
 
 impl Embedded {
     pub(crate) async fn open(path: &Path, limits: &Limits) -> Result<Self, StoreError> {
-        let database = Database::open("history", &sqlite::connect(path, false), &MIGRATIONS, limits.store_timeout)?;
+        let database = Database::open(
+            "history",
+            &sqlite::connect(path, false),
+            &MIGRATIONS,
+            limits.store_timeout,
+        )?;
         let population = Population::default();
-        let saved = database.run(Lane::Read, |sql| load(sql, POPULATION.0), |_| ()).await?.unwrap_or_default();
+        let saved = database
+            .run(Lane::Read, |sql| load(sql, POPULATION.0), |_| ())
+            .await?
+            .unwrap_or_default();
         let counts: Vec<u32> = postcard::from_bytes(&saved).unwrap_or_default();
         let cells = population.cells().iter().zip(counts);
-        cells.filter(|(_, count)| *count > 0).for_each(|(cell, count)| cell.store(count, Relaxed));
+        cells
+            .filter(|(_, count)| *count > 0)
+            .for_each(|(cell, count)| cell.store(count, Relaxed));
         let max_users = i64::try_from(limits.history_users).unwrap_or(i64::MAX);
         Ok(Self {
             shards: (0..SHARDS).map(|_| Mutex::default()).collect(),
@@ -92,14 +102,27 @@ impl Embedded {
     }
 
     fn shard(&self, key: Key) -> Result<&Mutex<Shard>, StoreError> {
-        self.shards.get(usize::from(key.0[0]) % SHARDS).ok_or(StoreError::Busy)
+        self.shards
+            .get(usize::from(key.0[0]) % SHARDS)
+            .ok_or(StoreError::Busy)
     }
 
-    async fn fetch(&self, key: Key, change: &mut dyn FnMut(&mut Profile) -> bool) -> Result<(), StoreError> {
+    async fn fetch(
+        &self,
+        key: Key,
+        change: &mut dyn FnMut(&mut Profile) -> bool,
+    ) -> Result<(), StoreError> {
         for _ in 0..8 {
             let evictions = self.shard(key)?.lock().evictions;
-            let stored = self.database.run(Lane::Read, move |sql| load(sql, key.0), |_| ()).await?;
-            let mut profile = stored.as_deref().map(Profile::decode).transpose()?.unwrap_or_default();
+            let stored = self
+                .database
+                .run(Lane::Read, move |sql| load(sql, key.0), |_| ())
+                .await?;
+            let mut profile = stored
+                .as_deref()
+                .map(Profile::decode)
+                .transpose()?
+                .unwrap_or_default();
             let mut shard = self.shard(key)?.lock();
             if shard.change(key, change) {
                 return Ok(());
@@ -118,7 +141,14 @@ impl Embedded {
             if stored.is_none() && self.room.fetch_sub(1, Relaxed) <= 0 {
                 return Err(StoreError::HistoryFull);
             }
-            shard.profiles.insert(key, Cached { profile: Box::new(profile), is_unsaved, was_used: true });
+            shard.profiles.insert(
+                key,
+                Cached {
+                    profile: Box::new(profile),
+                    is_unsaved,
+                    was_used: true,
+                },
+            );
             shard.unsaved.extend(is_unsaved.then_some(key));
             return Ok(());
         }
@@ -141,7 +171,9 @@ impl Embedded {
                 }
             }
         }
-        self.shards.iter().for_each(|shard| shard.lock().evict(self.per_shard));
+        self.shards
+            .iter()
+            .for_each(|shard| shard.lock().evict(self.per_shard));
         Ok(())
     }
 
@@ -153,7 +185,10 @@ impl Embedded {
         let work = move |sql: &mut dyn Sql| {
             let statement = "INSERT INTO profiles (key, day, data) VALUES (?1, ?2, ?3)
                 ON CONFLICT (key) DO UPDATE SET day = excluded.day, data = excluded.data";
-            rows.into_iter().try_for_each(|(key, data)| sql.execute(statement, args![&key.0, day(now), data]).map(drop))
+            rows.into_iter().try_for_each(|(key, data)| {
+                sql.execute(statement, args![&key.0, day(now), data])
+                    .map(drop)
+            })
         };
         let written = self.database.run(Lane::Write, work, |_| ()).await;
         if written.is_err() {
@@ -168,10 +203,19 @@ impl Embedded {
     async fn prune(&self, now: Time) -> Result<(), StoreError> {
         let keep = if self.is_crowded() { DAY * 32 } else { KEEP };
         let scan = move |sql: &mut dyn Sql| {
-            let old = sql.query("SELECT key FROM profiles WHERE day < ?1 LIMIT 100000", args![day(now - keep)])?;
-            let old: Vec<_> = old.into_iter().map(|mut row| row.blob()).collect::<Result<_, _>>()?;
+            let old = sql.query(
+                "SELECT key FROM profiles WHERE day < ?1 LIMIT 100000",
+                args![day(now - keep)],
+            )?;
+            let old: Vec<_> = old
+                .into_iter()
+                .map(|mut row| row.blob())
+                .collect::<Result<_, _>>()?;
             Ok::<_, StoreError>((
-                sql.number("SELECT COUNT(*) FROM profiles WHERE key <> ?1", args![&POPULATION.0])? - old.len() as i64,
+                sql.number(
+                    "SELECT COUNT(*) FROM profiles WHERE key <> ?1",
+                    args![&POPULATION.0],
+                )? - old.len() as i64,
                 old,
             ))
         };
@@ -180,16 +224,25 @@ impl Embedded {
         for keys in old.chunks(BATCH).map(<[_]>::to_vec) {
             let delete = move |sql: &mut dyn Sql| {
                 let statement = "DELETE FROM profiles WHERE key = ?1 AND day < ?2";
-                keys.into_iter().try_for_each(|key| sql.execute(statement, args![key, day(now - keep)]).map(drop))
+                keys.into_iter().try_for_each(|key| {
+                    sql.execute(statement, args![key, day(now - keep)])
+                        .map(drop)
+                })
             };
             self.database.run(Lane::Write, delete, |_| ()).await?;
         }
-        self.room.fetch_add(self.max_users - users - before, Relaxed);
+        self.room
+            .fetch_add(self.max_users - users - before, Relaxed);
         Ok(())
     }
 
     async fn save_population(&self, now: Time) -> Result<(), StoreError> {
-        let counts = || self.population.cells().iter().map(|cell| cell.load(Relaxed));
+        let counts = || {
+            self.population
+                .cells()
+                .iter()
+                .map(|cell| cell.load(Relaxed))
+        };
         let sum = counts().map(u64::from).sum();
         if self.saved_population.load(Relaxed) == sum {
             return Ok(());
@@ -202,8 +255,15 @@ impl Embedded {
 }
 
 impl History for Embedded {
-    fn apply<'a>(&'a self, key: Key, change: &'a mut dyn FnMut(&mut Profile) -> bool) -> Pending<'a> {
-        match self.shard(key).map(|shard| shard.lock().change(key, change)) {
+    fn apply<'a>(
+        &'a self,
+        key: Key,
+        change: &'a mut dyn FnMut(&mut Profile) -> bool,
+    ) -> Pending<'a> {
+        match self
+            .shard(key)
+            .map(|shard| shard.lock().change(key, change))
+        {
             Ok(false) => Box::pin(self.fetch(key, change)),
             done => Box::pin(std::future::ready(done.map(drop))),
         }
@@ -220,9 +280,19 @@ impl History for Embedded {
     fn maintain(&self, is_last: bool) -> Pending<'_> {
         Box::pin(async move {
             let now = Time::now();
-            let unsaved: usize = self.shards.iter().map(|shard| shard.lock().unsaved.len()).sum();
-            let delay = DELAY_PER_PROFILE.saturating_mul(u32::try_from(unsaved).unwrap_or(u32::MAX)).min(MAX_DELAY);
-            let Schedule { saved, pruned, population } = &self.schedule;
+            let unsaved: usize = self
+                .shards
+                .iter()
+                .map(|shard| shard.lock().unsaved.len())
+                .sum();
+            let delay = DELAY_PER_PROFILE
+                .saturating_mul(u32::try_from(unsaved).unwrap_or(u32::MAX))
+                .min(MAX_DELAY);
+            let Schedule {
+                saved,
+                pruned,
+                population,
+            } = &self.schedule;
             // A save that fails stays due, so that the store is not reported as well between tries.
             if is_last || saved.is_due(delay) {
                 self.save(now).await?;
@@ -244,7 +314,9 @@ impl History for Embedded {
 impl Shard {
     /// Says whether the profile was in memory.
     fn change(&mut self, key: Key, change: &mut dyn FnMut(&mut Profile) -> bool) -> bool {
-        let Entry::Occupied(mut entry) = self.profiles.entry(key) else { return false };
+        let Entry::Occupied(mut entry) = self.profiles.entry(key) else {
+            return false;
+        };
         let cached = entry.get_mut();
         cached.was_used = true;
         if change(&mut cached.profile) && !std::mem::replace(&mut cached.is_unsaved, true) {
@@ -280,5 +352,7 @@ impl Shard {
 }
 
 fn load(sql: &mut dyn Sql, key: [u8; 16]) -> Result<Option<Vec<u8>>, StoreError> {
-    sql.row("SELECT data FROM profiles WHERE key = ?1", args![&key])?.map(|mut row| row.blob()).transpose()
+    sql.row("SELECT data FROM profiles WHERE key = ?1", args![&key])?
+        .map(|mut row| row.blob())
+        .transpose()
 }

@@ -14,7 +14,11 @@ pub(crate) struct MemoryHistory {
 }
 
 impl History for MemoryHistory {
-    fn apply<'a>(&'a self, key: Key, change: &'a mut dyn FnMut(&mut Profile) -> bool) -> Pending<'a> {
+    fn apply<'a>(
+        &'a self,
+        key: Key,
+        change: &'a mut dyn FnMut(&mut Profile) -> bool,
+    ) -> Pending<'a> {
         change(self.profiles.lock().entry(key).or_default());
         Box::pin(std::future::ready(Ok(())))
     }

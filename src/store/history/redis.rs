@@ -49,12 +49,32 @@ pub(super) struct Answered {
 
 impl Client {
     pub(super) async fn open(url: &str, timeout: Duration) -> Result<Self, StoreError> {
-        let target = Target::parse(url).map_err(|cause| StoreError::Unavailable(format!("--redis: {cause}")))?;
-        let access = target.sentinel.as_ref().map_or(&target.access, |(_, access)| access);
-        let seeds: Vec<_> = target.seeds.iter().map(|address| Server::new(address, access, timeout)).collect();
-        let known = Mutex::new(if target.sentinel.is_some() { Vec::new() } else { seeds.clone() });
+        let target = Target::parse(url)
+            .map_err(|cause| StoreError::Unavailable(format!("--redis: {cause}")))?;
+        let access = target
+            .sentinel
+            .as_ref()
+            .map_or(&target.access, |(_, access)| access);
+        let seeds: Vec<_> = target
+            .seeds
+            .iter()
+            .map(|address| Server::new(address, access, timeout))
+            .collect();
+        let known = Mutex::new(if target.sentinel.is_some() {
+            Vec::new()
+        } else {
+            seeds.clone()
+        });
         let (layout, first_seed, is_doubted) = Default::default();
-        let client = Self { target, timeout, seeds, first_seed, layout, known, is_doubted };
+        let client = Self {
+            target,
+            timeout,
+            seeds,
+            first_seed,
+            layout,
+            known,
+            is_doubted,
+        };
         client.discover().await?;
         Ok(client)
     }
@@ -62,19 +82,24 @@ impl Client {
     /// Runs a command on the master of its key. The caller sets the deadline.
     pub(super) async fn call(&self, command: &Command) -> Result<Answered, StoreError> {
         let mut server = self.master_of(command.slot)?;
-        let (mut is_asking, mut with_source, mut was_repeated, mut has_failed) = (false, false, false, false);
+        let (mut is_asking, mut with_source, mut was_repeated, mut has_failed) =
+            (false, false, false, false);
         for _ in 0..MAX_STEPS {
             let fault = match ask(&server, command, is_asking, with_source).await {
                 Ok(reply) => {
                     server.note_success();
-                    return Ok(Answered { reply, was_repeated });
+                    return Ok(Answered {
+                        reply,
+                        was_repeated,
+                    });
                 }
                 Err(fault) => fault,
             };
             match &fault {
                 Fault::Refused(Refusal::NoScript) => with_source = true,
                 Fault::Refused(Refusal::Elsewhere { address, is_moved }) => {
-                    let address = Address::announced(address, &server.address).ok_or_else(|| server.error(&fault))?;
+                    let address = Address::announced(address, &server.address)
+                        .ok_or_else(|| server.error(&fault))?;
                     self.is_doubted.fetch_or(*is_moved, Relaxed);
                     (server, is_asking) = (self.server(&address), !is_moved);
                 }
@@ -83,11 +108,13 @@ impl Client {
                 _ => {
                     self.is_doubted.store(true, Relaxed);
                     let is_lost = matches!(fault, Fault::Lost(_));
-                    let may_repeat = matches!(fault, Fault::Refused(Refusal::Demoted)) || is_lost && command.may_repeat;
+                    let may_repeat = matches!(fault, Fault::Refused(Refusal::Demoted))
+                        || is_lost && command.may_repeat;
                     if !may_repeat || std::mem::replace(&mut has_failed, true) {
                         return Err(server.error(&fault));
                     }
-                    (server, is_asking, was_repeated) = (self.master_of(command.slot)?, false, is_lost);
+                    (server, is_asking, was_repeated) =
+                        (self.master_of(command.slot)?, false, is_lost);
                 }
             }
         }
@@ -102,13 +129,21 @@ impl Client {
 
     /// Queues a command at once, ahead of any that this thread sends later, if a connection is open.
     pub(super) fn post(&self, command: &Command) -> Option<Answer> {
-        Link::existing(&self.master_of(command.slot).ok()?)?.send(command, false).ok()
+        Link::existing(&self.master_of(command.slot).ok()?)?
+            .send(command, false)
+            .ok()
     }
 
     /// Runs a command that has no key on one server.
-    pub(super) async fn run_on(&self, server: &Arc<Server>, command: &Command) -> Result<Reply, StoreError> {
+    pub(super) async fn run_on(
+        &self,
+        server: &Arc<Server>,
+        command: &Command,
+    ) -> Result<Reply, StoreError> {
         let reply = tokio::time::timeout(self.timeout, ask(server, command, false, false)).await;
-        reply.unwrap_or(Err(Fault::Silent)).map_err(|fault| server.error(&fault))
+        reply
+            .unwrap_or(Err(Fault::Silent))
+            .map_err(|fault| server.error(&fault))
     }
 
     pub(super) fn masters(&self) -> Vec<Arc<Server>> {
@@ -128,20 +163,30 @@ impl Client {
 
     fn silence(&self, slot: u16) -> StoreError {
         self.is_doubted.store(true, Relaxed);
-        self.master_of(slot).map_or_else(|error| error, |server| server.error(&Fault::Silent))
+        self.master_of(slot)
+            .map_or_else(|error| error, |server| server.error(&Fault::Silent))
     }
 
     fn server(&self, address: &Address) -> Arc<Server> {
         let mut known = self.cache.lock();
-        known.iter().find(|server| server.address == *address).cloned().unwrap_or_else(|| {
-            let server = Server::new(address, &self.target.access, self.timeout);
-            known.push(Arc::clone(&server));
-            server
-        })
+        known
+            .iter()
+            .find(|server| server.address == *address)
+            .cloned()
+            .unwrap_or_else(|| {
+                let server = Server::new(address, &self.target.access, self.timeout);
+                known.push(Arc::clone(&server));
+                server
+            })
     }
 }
 
-async fn ask(server: &Arc<Server>, command: &Command, is_asking: bool, with_source: bool) -> Result<Reply, Fault> {
+async fn ask(
+    server: &Arc<Server>,
+    command: &Command,
+    is_asking: bool,
+    with_source: bool,
+) -> Result<Reply, Fault> {
     let link = Link::to(server)?;
     if is_asking {
         link.send(&Command::new("ASKING"), false)?;

@@ -50,10 +50,27 @@ struct Schedule {
 
 impl Shared {
     /// Call within a `LocalSet`, as for every use of the result.
-    pub(crate) async fn open(url: &str, vault: &Vault, limits: &Limits) -> Result<Self, StoreError> {
-        let (client, records) = (Arc::new(Client::open(url, limits.store_timeout).await?), Records::new(vault));
-        let (cache, census) = (Cache::new(limits.history_in_memory), Census::new(records.other("population")));
-        let shared = Self { client, records, cache, census, loss: LossDetector::default(), schedule: Mutex::default() };
+    pub(crate) async fn open(
+        url: &str,
+        vault: &Vault,
+        limits: &Limits,
+    ) -> Result<Self, StoreError> {
+        let (client, records) = (
+            Arc::new(Client::open(url, limits.store_timeout).await?),
+            Records::new(vault),
+        );
+        let (cache, census) = (
+            Cache::new(limits.history_in_memory),
+            Census::new(records.other("population")),
+        );
+        let shared = Self {
+            client,
+            records,
+            cache,
+            census,
+            loss: LossDetector::default(),
+            schedule: Mutex::default(),
+        };
         shared.census.load(&shared.client).await?;
         // A full Redis is a fault to report and outlast. Any other refusal to write is a mistake in the set-up.
         let trial = async {
@@ -70,12 +87,27 @@ impl Shared {
 
     /// Writes to every master, since one that is full or demoted still answers a ping.
     async fn check(&self) -> Result<(), StoreError> {
-        try_join_all(self.client.masters().iter().map(|master| self.check_master(master))).await.map(drop)
+        try_join_all(
+            self.client
+                .masters()
+                .iter()
+                .map(|master| self.check_master(master)),
+        )
+        .await
+        .map(drop)
     }
 
     async fn check_master(&self, master: &Arc<Server>) -> Result<(), StoreError> {
         if let Some(name) = self.key_on(master, "probe") {
-            self.client.run(&Command::new("SET").key(&name).arg([record::FORMAT]).arg("EX").number(60)).await?;
+            self.client
+                .run(
+                    &Command::new("SET")
+                        .key(&name)
+                        .arg([record::FORMAT])
+                        .arg("EX")
+                        .number(60),
+                )
+                .await?;
         }
         if let Some(name) = self.key_on(master, "checks")
             && self.loss.has_lost_data(&self.client, &name).await?
@@ -91,22 +123,38 @@ impl Shared {
     /// The first of the names `STEM0`, `STEM1` and so on that is in one of this master's slots.
     fn key_on(&self, master: &Arc<Server>, stem: &str) -> Option<Vec<u8>> {
         let mut names = (0..4096).map(|number| self.records.other(&format!("{stem}{number}")));
-        names.find(|name| self.client.master_for(name).is_ok_and(|own| Arc::ptr_eq(&own, master)))
+        names.find(|name| {
+            self.client
+                .master_for(name)
+                .is_ok_and(|own| Arc::ptr_eq(&own, master))
+        })
     }
 
     async fn warn_of_settings(&self) {
         for master in self.client.masters() {
             let server = master.name();
-            if self.setting(&master, "maxmemory-policy").await.is_some_and(|policy| policy != "noeviction") {
+            if self
+                .setting(&master, "maxmemory-policy")
+                .await
+                .is_some_and(|policy| policy != "noeviction")
+            {
                 tracing::warn!(
                     server,
                     "Redis forgets users' totals when it is full; set its maxmemory-policy to noeviction"
                 );
             }
-            if self.setting(&master, "appendonly").await.is_none_or(|value| value != "no") {
+            if self
+                .setting(&master, "appendonly")
+                .await
+                .is_none_or(|value| value != "no")
+            {
                 continue;
             }
-            if self.setting(&master, "save").await.is_some_and(|schedule| schedule.is_empty()) {
+            if self
+                .setting(&master, "save")
+                .await
+                .is_some_and(|schedule| schedule.is_empty())
+            {
                 tracing::warn!(
                     server,
                     "Redis has no persistence, so a restart loses all users' totals; set appendonly to yes"
@@ -122,7 +170,11 @@ impl Shared {
 
     /// A hosted Redis may not show its settings, which is no fault.
     async fn setting(&self, master: &Arc<Server>, name: &str) -> Option<String> {
-        let reply = self.client.run_on(master, &Command::new("CONFIG").arg("GET").arg(name)).await.ok()?;
+        let reply = self
+            .client
+            .run_on(master, &Command::new("CONFIG").arg("GET").arg(name))
+            .await
+            .ok()?;
         reply.field(name).map(str::to_owned)
     }
 
@@ -145,18 +197,27 @@ impl Shared {
 }
 
 impl History for Shared {
-    fn apply<'a>(&'a self, key: Key, change: &'a mut dyn FnMut(&mut Profile) -> bool) -> Pending<'a> {
+    fn apply<'a>(
+        &'a self,
+        key: Key,
+        change: &'a mut dyn FnMut(&mut Profile) -> bool,
+    ) -> Pending<'a> {
         Box::pin(async move {
             let name = self.records.name(key);
             let master = self.client.master_for(&name)?;
             let before = master.successes();
-            let changed = tokio::time::timeout(self.client.timeout, self.change(key, &name, change)).await;
+            let changed =
+                tokio::time::timeout(self.client.timeout, self.change(key, &name, change)).await;
             if let Ok(result) = changed {
                 return result;
             }
             // A flood must not pass for an outage, during which a route may go without history.
             let is_up = master.successes() != before || Box::pin(self.is_answering(&name)).await;
-            Err(if is_up { StoreError::Busy } else { StoreError::Timeout })
+            Err(if is_up {
+                StoreError::Busy
+            } else {
+                StoreError::Timeout
+            })
         })
     }
 
@@ -166,10 +227,19 @@ impl History for Shared {
 
     fn maintain(&self, is_last: bool) -> Pending<'_> {
         Box::pin(async move {
-            let is_due = |last: Option<Instant>, every| last.is_none_or(|last| last.elapsed() >= every);
-            let Schedule { checked, loaded, is_layout_unknown } = *self.schedule.lock();
+            let is_due =
+                |last: Option<Instant>, every| last.is_none_or(|last| last.elapsed() >= every);
+            let Schedule {
+                checked,
+                loaded,
+                is_layout_unknown,
+            } = *self.schedule.lock();
             // The masters may be well while no Sentinel is.
-            let found = if is_last { Ok(()) } else { self.client.refresh().await };
+            let found = if is_last {
+                Ok(())
+            } else {
+                self.client.refresh().await
+            };
             self.schedule.lock().is_layout_unknown = found.is_err();
             if is_last || found.is_err() || is_due(checked, CHECK_EVERY) {
                 self.schedule.lock().checked = None;

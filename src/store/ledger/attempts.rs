@@ -60,8 +60,12 @@ impl Tx<'_> {
     }
 
     pub(crate) fn attempts_of_hold(&mut self, hold: &str) -> Result<Vec<Attempt>, StoreError> {
-        let rows =
-            self.sql.query("SELECT id, data FROM attempts WHERE hold = ?1 ORDER BY id LIMIT 200", args![hold])?;
-        rows.into_iter().map(|mut row| self.open("attempts", &row.int()?.to_string(), row.blob()?)).collect()
+        let rows = self.sql.query(
+            "SELECT id, data FROM attempts WHERE hold = ?1 ORDER BY id LIMIT 200",
+            args![hold],
+        )?;
+        rows.into_iter()
+            .map(|mut row| self.open("attempts", &row.int()?.to_string(), row.blob()?))
+            .collect()
     }
 }

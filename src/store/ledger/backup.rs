@@ -38,10 +38,19 @@ impl Books {
         };
         let found = match self.sql.number(exists, &[])? {
             0 => 0,
-            _ => self.sql.number("SELECT MAX(version) FROM schema_version", &[])?,
+            _ => self
+                .sql
+                .number("SELECT MAX(version) FROM schema_version", &[])?,
         };
-        let newer = StoreError::Newer { name: "ledger", found, known: SCHEMA as i64 };
-        usize::try_from(found).ok().filter(|found| *found <= SCHEMA).ok_or(newer)
+        let newer = StoreError::Newer {
+            name: "ledger",
+            found,
+            known: SCHEMA as i64,
+        };
+        usize::try_from(found)
+            .ok()
+            .filter(|found| *found <= SCHEMA)
+            .ok_or(newer)
     }
 
     pub(crate) fn upgrade(&mut self) -> Result<(), StoreError> {
@@ -53,7 +62,11 @@ impl Books {
         &mut self,
         work: impl FnOnce(&mut dyn Sql) -> Result<T, E>,
     ) -> Result<T, E> {
-        self.sql.script(if self.is_embedded { "BEGIN" } else { "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY" })?;
+        self.sql.script(if self.is_embedded {
+            "BEGIN"
+        } else {
+            "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY"
+        })?;
         self.finish(work)
     }
 
@@ -66,7 +79,10 @@ impl Books {
         self.finish(work).inspect(|_| self.sql.rest())
     }
 
-    fn finish<T, E: From<StoreError>>(&mut self, work: impl FnOnce(&mut dyn Sql) -> Result<T, E>) -> Result<T, E> {
+    fn finish<T, E: From<StoreError>>(
+        &mut self,
+        work: impl FnOnce(&mut dyn Sql) -> Result<T, E>,
+    ) -> Result<T, E> {
         let value = work(&mut *self.sql).inspect_err(|_| drop(self.sql.script("ROLLBACK")))?;
         // In a transaction that PostgreSQL has aborted, a commit alone would seem to work.
         Ok(self.sql.script("SELECT 1; COMMIT").map(|()| value)?)
@@ -76,13 +92,31 @@ impl Books {
 impl<'a> Tx<'a> {
     /// No gateway hears of its changes, so they must be ones that no running gateway has in memory.
     pub(crate) fn unannounced(sql: &'a mut dyn Sql, vault: &'a Vault) -> Self {
-        Self { sql, vault, now: Time::now(), notices: Vec::new(), sign_outs: None }
+        Self {
+            sql,
+            vault,
+            now: Time::now(),
+            notices: Vec::new(),
+            sign_outs: None,
+        }
     }
 }
 
 /// Whether the ledger has anything besides what a gateway writes just by starting.
 pub(crate) fn is_used(sql: &mut dyn Sql) -> Result<bool, StoreError> {
-    let tables = ["users", "holds", "sessions", "standings", "events", "tallies", "admin_tokens"];
-    let any = tables.map(|table| format!("EXISTS (SELECT 1 FROM {table})")).join(" OR ");
-    Ok(sql.row(&format!("SELECT CAST(1 AS BIGINT) WHERE {any}"), &[])?.is_some())
+    let tables = [
+        "users",
+        "holds",
+        "sessions",
+        "standings",
+        "events",
+        "tallies",
+        "admin_tokens",
+    ];
+    let any = tables
+        .map(|table| format!("EXISTS (SELECT 1 FROM {table})"))
+        .join(" OR ");
+    Ok(sql
+        .row(&format!("SELECT CAST(1 AS BIGINT) WHERE {any}"), &[])?
+        .is_some())
 }

@@ -124,23 +124,36 @@ impl LedgerCache {
     pub(crate) fn flags(&self, user: Key) -> UserFlags {
         let flags = self.flags.read();
         let own = flags.get(&user).copied().unwrap_or_default();
-        flags.get(&EVERYONE).map_or(own, |all| UserFlags { revoked_at: own.revoked_at.max(all.revoked_at), ..own })
+        flags.get(&EVERYONE).map_or(own, |all| UserFlags {
+            revoked_at: own.revoked_at.max(all.revoked_at),
+            ..own
+        })
     }
 
     pub(super) fn session(&self, cookie: &CookieHash) -> Result<Session, u64> {
-        self.sessions.get(cookie).ok_or_else(|| self.session_changes.load(SeqCst))
+        self.sessions
+            .get(cookie)
+            .ok_or_else(|| self.session_changes.load(SeqCst))
     }
 
     /// Caches what was read, unless a session has changed since the miss that gave `changes`.
     pub(super) fn cache_session(&self, cookie: CookieHash, session: Session, changes: u64) {
-        self.sessions.cache(cookie, session, MAX_CACHED_SESSIONS, || self.session_changes.load(SeqCst) == changes);
+        self.sessions
+            .cache(cookie, session, MAX_CACHED_SESSIONS, || {
+                self.session_changes.load(SeqCst) == changes
+            });
     }
 
     /// What protects a user goes by `earliest`, so that a mistaken step of the clock does not lose it.
     pub(super) fn forget_lapsed(&self, now: Time, earliest: Time) {
         self.sessions.forget_lapsed(now);
         self.withheld.forget_lapsed(earliest);
-        if self.flags.read().values().any(|flags| flags.matter_until() <= earliest) {
+        if self
+            .flags
+            .read()
+            .values()
+            .any(|flags| flags.matter_until() <= earliest)
+        {
             let mut flags = self.flags.write();
             flags.retain(|_, flags| flags.matter_until() > earliest);
             let room = flags.len() * 2;
@@ -156,9 +169,19 @@ mod tests {
     #[test]
     fn a_lapsed_session_leaves_memory() {
         let cache = LedgerCache::default();
-        let session = |expires| Session { user: "ann".into(), id: 1, expires: Time(expires) };
-        cache.apply(vec![Notice::Session([1; 16], session(10)), Notice::Session([2; 16], session(11))]);
+        let session = |expires| Session {
+            user: "ann".into(),
+            id: 1,
+            expires: Time(expires),
+        };
+        cache.apply(vec![
+            Notice::Session([1; 16], session(10)),
+            Notice::Session([2; 16], session(11)),
+        ]);
         cache.forget_lapsed(Time(10), Time(10));
-        assert_eq!([[1; 16], [2; 16]].map(|cookie| cache.session(&cookie).is_ok()), [false, true]);
+        assert_eq!(
+            [[1; 16], [2; 16]].map(|cookie| cache.session(&cookie).is_ok()),
+            [false, true]
+        );
     }
 }

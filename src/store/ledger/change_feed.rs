@@ -70,7 +70,10 @@ impl ChangeFeed {
         max_wait: Duration,
     ) -> Result<Self, StoreError> {
         let ((wake, woken), born) = (mpsc::sync_channel(1), Instant::now());
-        let last = watch::Sender::new(Look { began: born, reached: Ok(0) });
+        let last = watch::Sender::new(Look {
+            began: born,
+            reached: Ok(0),
+        });
         let view = Arc::new(View {
             node: crypto::random_id(),
             born,
@@ -80,7 +83,12 @@ impl ChangeFeed {
             is_reloading: false.into(),
         });
         Follower::new(&view, vault, cache, max_wait).spawn(Arc::clone(connect), woken)?;
-        Ok(Self { view, wake, max_wait, has_left: false.into() })
+        Ok(Self {
+            view,
+            wake,
+            max_wait,
+            has_left: false.into(),
+        })
     }
 
     pub(super) fn node(&self) -> &str {
@@ -112,7 +120,9 @@ impl Ledger {
     /// Fails unless [`LedgerCache`] has every change that is more than a second old. It asks nothing of
     /// the database while that is so, and does not wait while the database is known to be away.
     pub(crate) async fn ensure_current(&self) -> Result<(), StoreError> {
-        let Some(feed) = self.feed.as_ref().filter(|feed| !feed.is_current()) else { return Ok(()) };
+        let Some(feed) = self.feed.as_ref().filter(|feed| !feed.is_current()) else {
+            return Ok(());
+        };
         let last = feed.view.last.borrow().reached.clone();
         last?;
         Box::pin(self.catch_up()).await
@@ -143,7 +153,11 @@ impl Tx<'_> {
     /// Adds this write's notices to the table, and gives their id.
     pub(super) fn publish(&mut self, reach: Reach) -> Result<i64, StoreError> {
         let mark = i64::from_be_bytes(crypto::random());
-        let data = self.seal("notices", &mark.to_string(), &(reach == Reach::EveryNode, &self.notices))?;
+        let data = self.seal(
+            "notices",
+            &mark.to_string(),
+            &(reach == Reach::EveryNode, &self.notices),
+        )?;
         let statement = "INSERT INTO notices (id, mark, time, data)
             SELECT COALESCE(MAX(id), 0) + 1, ?1, ?2, ?3 FROM notices RETURNING id";
         self.sql.number(statement, args![mark, self.now, data])
@@ -155,7 +169,9 @@ impl Notice {
         match self {
             Self::Hold(_) => Reach::Nobody,
             Self::Keys(_) => Reach::EveryNode,
-            Self::Cookie(cookie, until) if cache.withheld.contains(cookie) != until.is_some() => Reach::EveryNode,
+            Self::Cookie(cookie, until) if cache.withheld.contains(cookie) != until.is_some() => {
+                Reach::EveryNode
+            }
             Self::Cookie(..) | Self::Session(..) | Self::UserFlags(..) => Reach::OwnNode,
         }
     }

@@ -21,25 +21,48 @@ impl Tx<'_> {
         Ok(self.checks_where(clause, args![id, app, provider])?.pop())
     }
 
-    pub(crate) fn latest_check(&mut self, hold: &str, provider: &str) -> Result<Option<Check>, StoreError> {
-        Ok(self.checks_where("hold = ?1 AND provider = ?2 ORDER BY created DESC LIMIT 1", args![hold, provider])?.pop())
+    pub(crate) fn latest_check(
+        &mut self,
+        hold: &str,
+        provider: &str,
+    ) -> Result<Option<Check>, StoreError> {
+        Ok(self
+            .checks_where(
+                "hold = ?1 AND provider = ?2 ORDER BY created DESC LIMIT 1",
+                args![hold, provider],
+            )?
+            .pop())
     }
 
     /// The apps and providers that have a poll due.
     pub(crate) fn providers_due(&mut self) -> Result<Vec<(String, String)>, StoreError> {
-        let rows = self.sql.query("SELECT DISTINCT app, provider FROM checks WHERE due <= ?1", args![self.now])?;
-        rows.into_iter().map(|mut row| Ok((row.text()?, row.text()?))).collect()
+        let rows = self.sql.query(
+            "SELECT DISTINCT app, provider FROM checks WHERE due <= ?1",
+            args![self.now],
+        )?;
+        rows.into_iter()
+            .map(|mut row| Ok((row.text()?, row.text()?)))
+            .collect()
     }
 
     /// The longest overdue first.
-    pub(crate) fn checks_due(&mut self, app: &str, provider: &str, max: usize) -> Result<Vec<Check>, StoreError> {
+    pub(crate) fn checks_due(
+        &mut self,
+        app: &str,
+        provider: &str,
+        max: usize,
+    ) -> Result<Vec<Check>, StoreError> {
         let clause = "due <= ?1 AND app = ?2 AND provider = ?3 ORDER BY due LIMIT ?4";
         self.checks_where(clause, args![self.now, app, provider, max as i64])
     }
 
     fn checks_where(&mut self, clause: &str, args: &[Value<'_>]) -> Result<Vec<Check>, StoreError> {
-        let rows = self.sql.query(&format!("SELECT id, data FROM checks WHERE {clause}"), args)?;
-        rows.into_iter().map(|mut row: Row| self.open("checks", &row.text()?, row.blob()?)).collect()
+        let rows = self
+            .sql
+            .query(&format!("SELECT id, data FROM checks WHERE {clause}"), args)?;
+        rows.into_iter()
+            .map(|mut row: Row| self.open("checks", &row.text()?, row.blob()?))
+            .collect()
     }
 
     /// It is kept for a day after its last change, since an analysis can come late.

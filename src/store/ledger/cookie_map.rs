@@ -38,13 +38,19 @@ struct Shard<V> {
 
 impl<V> Default for Shard<V> {
     fn default() -> Self {
-        Self { entries: HashMap::default(), next_lapse: Time(i64::MAX) }
+        Self {
+            entries: HashMap::default(),
+            next_lapse: Time(i64::MAX),
+        }
     }
 }
 
 impl<V> Default for CookieMap<V> {
     fn default() -> Self {
-        Self { shards: Box::new(std::array::from_fn(|_| RwLock::default())), occupied: AtomicUsize::new(0) }
+        Self {
+            shards: Box::new(std::array::from_fn(|_| RwLock::default())),
+            occupied: AtomicUsize::new(0),
+        }
     }
 }
 
@@ -67,20 +73,30 @@ impl<V: Lapses> CookieMap<V> {
     }
 
     /// Inserts as into a cache of `capacity` entries, if `is_wanted` while no other change can come between.
-    pub(super) fn cache(&self, cookie: CookieHash, value: V, capacity: usize, is_wanted: impl FnOnce() -> bool) {
+    pub(super) fn cache(
+        &self,
+        cookie: CookieHash,
+        value: V,
+        capacity: usize,
+        is_wanted: impl FnOnce() -> bool,
+    ) {
         self.change(self.shard(&cookie), |shard| {
             if !is_wanted() {
                 return;
             }
             if shard.entries.len() >= capacity / SHARDS {
-                shard.entries.retain(|other, _| other[1] % 4 != cookie[1] % 4);
+                shard
+                    .entries
+                    .retain(|other, _| other[1] % 4 != cookie[1] % 4);
             }
             shard.insert(cookie, value);
         });
     }
 
     pub(super) fn remove(&self, cookie: &CookieHash) {
-        self.change(self.shard(cookie), |shard| drop(shard.entries.remove(cookie)));
+        self.change(self.shard(cookie), |shard| {
+            drop(shard.entries.remove(cookie))
+        });
     }
 
     /// A cookie that both maps have is never missing meanwhile.
@@ -92,11 +108,20 @@ impl<V: Lapses> CookieMap<V> {
 
     /// Drops what has lapsed, and gives its memory back.
     pub(super) fn forget_lapsed(&self, now: Time) {
-        for shard in self.shards.iter().filter(|shard| shard.read().next_lapse <= now) {
+        for shard in self
+            .shards
+            .iter()
+            .filter(|shard| shard.read().next_lapse <= now)
+        {
             self.change(shard, |shard| {
                 shard.entries.retain(|_, value| value.lapses_at() > now);
                 shard.entries.shrink_to(shard.entries.len() * 2);
-                shard.next_lapse = shard.entries.values().map(V::lapses_at).min().unwrap_or(Time(i64::MAX));
+                shard.next_lapse = shard
+                    .entries
+                    .values()
+                    .map(V::lapses_at)
+                    .min()
+                    .unwrap_or(Time(i64::MAX));
             });
         }
     }
@@ -135,7 +160,10 @@ mod tests {
     }
 
     fn room(map: &CookieMap<Time>) -> usize {
-        map.shards.iter().map(|shard| shard.read().entries.capacity()).sum()
+        map.shards
+            .iter()
+            .map(|shard| shard.read().entries.capacity())
+            .sum()
     }
 
     #[test]
@@ -158,7 +186,10 @@ mod tests {
         map.remove(&cookie(2));
         other.insert(cookie(3), Time(3));
         map.replace_with(other);
-        assert_eq!((map.is_empty(), map.get(&cookie(1)), map.get(&cookie(3))), (false, None, Some(Time(3))));
+        assert_eq!(
+            (map.is_empty(), map.get(&cookie(1)), map.get(&cookie(3))),
+            (false, None, Some(Time(3)))
+        );
         map.remove(&cookie(3));
         assert!(map.is_empty());
     }
@@ -167,7 +198,12 @@ mod tests {
     fn a_cache_stays_near_its_capacity() {
         let map = CookieMap::default();
         (0..50_000).for_each(|number| map.cache(cookie(number), Time(1), 10_000, || true));
-        assert!((0..50_000).filter(|number| map.contains(&cookie(*number))).count() <= 11_000);
+        assert!(
+            (0..50_000)
+                .filter(|number| map.contains(&cookie(*number)))
+                .count()
+                <= 11_000
+        );
         assert!(map.contains(&cookie(49_999)));
     }
 }

@@ -48,16 +48,22 @@ pub(crate) struct Query {
 
 impl Query {
     pub(crate) fn about(app: &str, user: &str) -> Self {
-        Self { apps: Some(vec![app.to_owned()]), user: Some(user.to_owned()), ..Self::default() }
+        Self {
+            apps: Some(vec![app.to_owned()]),
+            user: Some(user.to_owned()),
+            ..Self::default()
+        }
     }
 
     pub(crate) fn with_text(mut self, column: &'static str, text: Option<&str>) -> Self {
-        self.equal.extend(text.map(|text| (column, Value::Text(Some(text.to_owned().into())))));
+        self.equal
+            .extend(text.map(|text| (column, Value::Text(Some(text.to_owned().into())))));
         self
     }
 
     pub(crate) fn with_number(mut self, column: &'static str, number: Option<i64>) -> Self {
-        self.equal.extend(number.map(|number| (column, number.into())));
+        self.equal
+            .extend(number.map(|number| (column, number.into())));
         self
     }
 
@@ -69,7 +75,10 @@ impl Query {
             .and("time >= ?", self.from)
             .and("time < ?", self.before);
         let clause = Some(filter.clause()).filter(|clause| !clause.is_empty());
-        let (mut clause, mut args) = (clause.unwrap_or_else(|| "WHERE 1 = 1".to_owned()), filter.args);
+        let (mut clause, mut args) = (
+            clause.unwrap_or_else(|| "WHERE 1 = 1".to_owned()),
+            filter.args,
+        );
         for (column, value) in &self.equal {
             args.push(value.clone());
             // One user's records are few. SQLite cannot know that, so it is offered no other index.
@@ -95,7 +104,10 @@ impl Tx<'_> {
 
     pub(crate) fn total_of<T: Listed>(&mut self, query: &Query) -> Result<i64, StoreError> {
         let (clause, args) = query.clause();
-        self.sql.number(&format!("SELECT COUNT(*) FROM {} {clause}", T::TABLE), &args)
+        self.sql.number(
+            &format!("SELECT COUNT(*) FROM {} {clause}", T::TABLE),
+            &args,
+        )
     }
 
     /// The next records in time after a position. Unlike a page, it costs the same at any depth.
@@ -105,12 +117,17 @@ impl Tx<'_> {
         after: Option<(Time, i64)>,
     ) -> Result<Vec<T>, StoreError> {
         let (time, id) = after.unwrap_or((query.from.unwrap_or_default(), 0));
-        let rest = Query { from: Some(time), ..query.clone() };
+        let rest = Query {
+            from: Some(time),
+            ..query.clone()
+        };
         let (clause, mut args) = rest.clause();
         args.extend([time.into(), id.into()]);
         let (time, id) = (args.len() - 1, args.len());
         self.listed(
-            &format!("{clause} AND (time > ?{time} OR id > ?{id}) ORDER BY {OLDEST_FIRST} LIMIT {BATCH}"),
+            &format!(
+                "{clause} AND (time > ?{time} OR id > ?{id}) ORDER BY {OLDEST_FIRST} LIMIT {BATCH}"
+            ),
             &args,
         )
     }
@@ -124,14 +141,26 @@ impl Tx<'_> {
         let mut after = None;
         loop {
             let batch: Vec<T> = self.batch_of(query, after)?;
-            let Some(last) = batch.last() else { return Ok(()) };
+            let Some(last) = batch.last() else {
+                return Ok(());
+            };
             after = Some(last.position());
-            batch.into_iter().try_for_each(|record| visit(self, record))?;
+            batch
+                .into_iter()
+                .try_for_each(|record| visit(self, record))?;
         }
     }
 
-    fn listed<T: Listed>(&mut self, clause: &str, args: &[Value<'_>]) -> Result<Vec<T>, StoreError> {
-        let rows = self.sql.query(&format!("SELECT id, data FROM {} {clause}", T::TABLE), args)?;
-        rows.into_iter().map(|mut row| self.open(T::TABLE, &row.int()?.to_string(), row.blob()?)).collect()
+    fn listed<T: Listed>(
+        &mut self,
+        clause: &str,
+        args: &[Value<'_>],
+    ) -> Result<Vec<T>, StoreError> {
+        let rows = self
+            .sql
+            .query(&format!("SELECT id, data FROM {} {clause}", T::TABLE), args)?;
+        rows.into_iter()
+            .map(|mut row| self.open(T::TABLE, &row.int()?.to_string(), row.blob()?))
+            .collect()
     }
 }

@@ -50,17 +50,24 @@ impl Tx<'_> {
     }
 
     pub(crate) fn hold_of_decision(&mut self, decision: &str) -> Result<Option<Hold>, StoreError> {
-        Ok(self.holds_where("WHERE decision = ?1", args![decision])?.pop())
+        Ok(self
+            .holds_where("WHERE decision = ?1", args![decision])?
+            .pop())
     }
 
     /// The open holds of the same request, the newest first.
-    pub(crate) fn holds_of_request(&mut self, quota: &str, fingerprint: &[u8; 16]) -> Result<Vec<Hold>, StoreError> {
+    pub(crate) fn holds_of_request(
+        &mut self,
+        quota: &str,
+        fingerprint: &[u8; 16],
+    ) -> Result<Vec<Hold>, StoreError> {
         let clause = "WHERE is_open = 1 AND quota = ?1 AND fingerprint = ?2 AND expires > ?3 ORDER BY created DESC";
         self.holds_where(clause, args![quota, fingerprint, self.now])
     }
 
     pub(crate) fn open_holds_of(&mut self, app: &str, user: &str) -> Result<Vec<Hold>, StoreError> {
-        let clause = "WHERE app = ?1 AND subject = ?2 AND is_open = 1 AND expires > ?3 ORDER BY created";
+        let clause =
+            "WHERE app = ?1 AND subject = ?2 AND is_open = 1 AND expires > ?3 ORDER BY created";
         self.holds_where(clause, args![app, user, self.now])
     }
 
@@ -74,9 +81,10 @@ impl Tx<'_> {
 
     /// Ends and removes every hold of a user.
     pub(super) fn erase_holds(&mut self, app: &str, user: &str) -> Result<(), StoreError> {
-        for mut row in
-            self.sql.query("DELETE FROM holds WHERE app = ?1 AND subject = ?2 RETURNING id", args![app, user])?
-        {
+        for mut row in self.sql.query(
+            "DELETE FROM holds WHERE app = ?1 AND subject = ?2 RETURNING id",
+            args![app, user],
+        )? {
             let id = row.text()?;
             self.erase_message(&id)?;
             self.take_answer(&id)?;
@@ -85,33 +93,75 @@ impl Tx<'_> {
     }
 
     /// A page of holds, and how many there are.
-    pub(crate) fn holds(&mut self, wanted: &HoldFilter, page: Page) -> Result<(Vec<Hold>, i64), StoreError> {
+    pub(crate) fn holds(
+        &mut self,
+        wanted: &HoldFilter,
+        page: Page,
+    ) -> Result<(Vec<Hold>, i64), StoreError> {
         let filter = Filter::default()
             .among("app", wanted.apps.as_deref())
             .and("subject = ?", wanted.user.as_deref())
-            .and("state = ?", wanted.state.filter(|state| *state != State::Expired).map(State::name))
-            .and("expires > ?", wanted.state.filter(|state| state.is_open()).map(|_| self.now))
+            .and(
+                "state = ?",
+                wanted
+                    .state
+                    .filter(|state| *state != State::Expired)
+                    .map(State::name),
+            )
+            .and(
+                "expires > ?",
+                wanted
+                    .state
+                    .filter(|state| state.is_open())
+                    .map(|_| self.now),
+            )
             .and(
                 "(state = 'expired' OR (is_open = 1 AND expires <= ?))",
                 (wanted.state == Some(State::Expired)).then_some(self.now),
             );
-        let (clause, order) = (filter.clause(), if wanted.oldest_first { "ASC" } else { "DESC" });
-        let holds = self.holds_where(&format!("{clause} ORDER BY created {order} {page}"), &filter.args)?;
-        Ok((holds, self.sql.number(&format!("SELECT COUNT(*) FROM holds {clause}"), &filter.args)?))
+        let (clause, order) = (
+            filter.clause(),
+            if wanted.oldest_first { "ASC" } else { "DESC" },
+        );
+        let holds = self.holds_where(
+            &format!("{clause} ORDER BY created {order} {page}"),
+            &filter.args,
+        )?;
+        Ok((
+            holds,
+            self.sql.number(
+                &format!("SELECT COUNT(*) FROM holds {clause}"),
+                &filter.args,
+            )?,
+        ))
     }
 
-    pub(super) fn holds_where(&mut self, clause: &str, args: &[Value<'_>]) -> Result<Vec<Hold>, StoreError> {
-        let rows = self.sql.query(&format!("SELECT id, data FROM holds {clause}"), args)?;
-        rows.into_iter().map(|mut row: Row| self.open("holds", &row.text()?, row.blob()?)).collect()
+    pub(super) fn holds_where(
+        &mut self,
+        clause: &str,
+        args: &[Value<'_>],
+    ) -> Result<Vec<Hold>, StoreError> {
+        let rows = self
+            .sql
+            .query(&format!("SELECT id, data FROM holds {clause}"), args)?;
+        rows.into_iter()
+            .map(|mut row: Row| self.open("holds", &row.text()?, row.blob()?))
+            .collect()
     }
 
     pub(crate) fn usage(&mut self, quota: &str) -> Result<Usage, StoreError> {
-        let statement =
-            "SELECT COUNT(*), CAST(SUM(size) AS BIGINT) FROM holds WHERE is_open = 1 AND quota = ?1 AND expires > ?2";
+        let statement = "SELECT COUNT(*), CAST(SUM(size) AS BIGINT) FROM holds WHERE is_open = 1 AND quota = ?1 AND expires > ?2";
         let mut row = self.sql.row(statement, args![quota, self.now])?;
         let mut next = || row.as_mut().and_then(Row::maybe_int).unwrap_or(0) as usize;
-        let in_all = self.sql.number("SELECT value FROM counters WHERE name = ?1", args![HELD_BYTES])?;
-        Ok(Usage { holds: next(), bytes: next(), bytes_in_all: in_all as usize })
+        let in_all = self.sql.number(
+            "SELECT value FROM counters WHERE name = ?1",
+            args![HELD_BYTES],
+        )?;
+        Ok(Usage {
+            holds: next(),
+            bytes: next(),
+            bytes_in_all: in_all as usize,
+        })
     }
 
     pub(crate) fn add_hold(
@@ -153,12 +203,20 @@ impl Tx<'_> {
         if !state.is_open() {
             self.erase_message(&hold.id)?;
         }
-        if before.as_deref() == Some(state.name()) { Ok(()) } else { self.hold_changed(&hold) }
+        if before.as_deref() == Some(state.name()) {
+            Ok(())
+        } else {
+            self.hold_changed(&hold)
+        }
     }
 
     /// Every new hold, and every change of state, passes here.
     fn hold_changed(&mut self, hold: &Hold) -> Result<(), StoreError> {
-        let change = Change { id: hold.id.clone(), app: hold.about.app.clone(), state: hold.state(self.now) };
+        let change = Change {
+            id: hold.id.clone(),
+            app: hold.about.app.clone(),
+            state: hold.state(self.now),
+        };
         self.notices.push(Notice::Hold(change.into()));
         for tally in Tally::of_hold(hold, self.now) {
             self.add_tally(&tally)?;
@@ -167,17 +225,34 @@ impl Tx<'_> {
     }
 
     pub(crate) fn message(&mut self, id: &str) -> Result<Option<Message>, StoreError> {
-        let Some(mut row) = self.sql.row("SELECT message FROM held WHERE id = ?1", args![id])? else { return Ok(None) };
-        let mut body = Bytes::from(self.vault.records.open(format!("held/{id}").as_bytes(), row.blob()?)?);
+        let Some(mut row) = self
+            .sql
+            .row("SELECT message FROM held WHERE id = ?1", args![id])?
+        else {
+            return Ok(None);
+        };
+        let mut body = Bytes::from(
+            self.vault
+                .records
+                .open(format!("held/{id}").as_bytes(), row.blob()?)?,
+        );
         let length = memchr::memmem::find(&body, b"\r\n\r\n").map_or(0, |end| end + 4);
-        Ok(Some(Message { head: body.split_to(length).to_vec(), body }))
+        Ok(Some(Message {
+            head: body.split_to(length).to_vec(),
+            body,
+        }))
     }
 
     pub(crate) fn keep_message(&mut self, id: &str, message: &Message) -> Result<(), StoreError> {
         self.keep(id, message, None)
     }
 
-    pub(crate) fn keep_answer(&mut self, id: &str, answer: &Message, until: Time) -> Result<(), StoreError> {
+    pub(crate) fn keep_answer(
+        &mut self,
+        id: &str,
+        answer: &Message,
+        until: Time,
+    ) -> Result<(), StoreError> {
         self.keep(&format!("{id}/answer"), answer, Some(until))
     }
 
@@ -187,9 +262,16 @@ impl Tx<'_> {
         self.erase_message(&id).map(|()| answer)
     }
 
-    fn keep(&mut self, id: &str, message: &Message, expires: Option<Time>) -> Result<(), StoreError> {
-        let sealed =
-            self.vault.records.seal(format!("held/{id}").as_bytes(), &[&message.head, &*message.body].concat())?;
+    fn keep(
+        &mut self,
+        id: &str,
+        message: &Message,
+        expires: Option<Time>,
+    ) -> Result<(), StoreError> {
+        let sealed = self.vault.records.seal(
+            format!("held/{id}").as_bytes(),
+            &[&message.head, &*message.body].concat(),
+        )?;
         let size = message.size() as i64;
         self.sql.execute(
             "INSERT INTO held (id, size, expires, message) VALUES (?1, ?2, ?3, ?4)",
@@ -199,7 +281,10 @@ impl Tx<'_> {
     }
 
     pub(crate) fn erase_message(&mut self, id: &str) -> Result<(), StoreError> {
-        match self.sql.number("DELETE FROM held WHERE id = ?1 RETURNING size", args![id])? {
+        match self
+            .sql
+            .number("DELETE FROM held WHERE id = ?1 RETURNING size", args![id])?
+        {
             0 => Ok(()),
             size => self.count(HELD_BYTES, -size).map(drop),
         }
@@ -207,9 +292,15 @@ impl Tx<'_> {
 
     /// Says whether there may be more.
     pub(super) fn expire_holds(&mut self) -> Result<bool, StoreError> {
-        let lapsed = self.holds_where("WHERE is_open = 1 AND expires <= ?1 LIMIT ?2", args![self.now, SWEEP])?;
+        let lapsed = self.holds_where(
+            "WHERE is_open = 1 AND expires <= ?1 LIMIT ?2",
+            args![self.now, SWEEP],
+        )?;
         lapsed.iter().try_for_each(|hold| self.save_hold(hold))?;
-        for mut row in self.sql.query("SELECT id FROM held WHERE expires <= ?1 LIMIT ?2", args![self.now, SWEEP])? {
+        for mut row in self.sql.query(
+            "SELECT id FROM held WHERE expires <= ?1 LIMIT ?2",
+            args![self.now, SWEEP],
+        )? {
             self.erase_message(&row.text()?)?;
         }
         Ok(lapsed.len() as i64 == SWEEP)

@@ -10,16 +10,29 @@ use crate::store::sql::args;
 
 impl Tx<'_> {
     pub(super) fn ensure_keys(&mut self) -> Result<(), StoreError> {
-        if self.keys()?.is_empty() { self.rotate_keys(Duration::ZERO, Duration::ZERO) } else { Ok(()) }
+        if self.keys()?.is_empty() {
+            self.rotate_keys(Duration::ZERO, Duration::ZERO)
+        } else {
+            Ok(())
+        }
     }
 
     /// Publishes new keys, which sign after `lead`. The old ones stay published for `overlap` more.
-    pub(crate) fn rotate_keys(&mut self, lead: Duration, overlap: Duration) -> Result<(), StoreError> {
+    pub(crate) fn rotate_keys(
+        &mut self,
+        lead: Duration,
+        overlap: Duration,
+    ) -> Result<(), StoreError> {
         let (now, end) = (self.now, self.now + lead + overlap);
         let mut keys = self.keys()?;
-        keys.iter_mut().for_each(|key| key.published_until = Some(key.published_until.map_or(end, |own| own.min(end))));
+        keys.iter_mut().for_each(|key| {
+            key.published_until = Some(key.published_until.map_or(end, |own| own.min(end)))
+        });
         keys.retain(|key| !key.is_retired(now));
-        keys.extend(Key::generate(now, now + lead).map_err(|error| StoreError::Unavailable(error.to_string()))?);
+        keys.extend(
+            Key::generate(now, now + lead)
+                .map_err(|error| StoreError::Unavailable(error.to_string()))?,
+        );
         self.save_keys(keys)
     }
 
@@ -34,18 +47,26 @@ impl Tx<'_> {
         self.sql.execute("DELETE FROM signing_keys", &[])?;
         for key in &keys {
             let data = self.seal("signing_keys", &key.id, key)?;
-            self.sql.execute("INSERT INTO signing_keys (id, data) VALUES (?1, ?2)", args![&key.id, data])?;
+            self.sql.execute(
+                "INSERT INTO signing_keys (id, data) VALUES (?1, ?2)",
+                args![&key.id, data],
+            )?;
         }
         self.notices.push(Notice::Keys(keys));
         Ok(())
     }
 
     pub(super) fn recall_keys(&mut self) -> Result<(), StoreError> {
-        self.keys().map(|keys| self.notices.push(Notice::Keys(keys)))
+        self.keys()
+            .map(|keys| self.notices.push(Notice::Keys(keys)))
     }
 
     fn keys(&mut self) -> Result<Vec<Key>, StoreError> {
-        let rows = self.sql.query("SELECT id, data FROM signing_keys ORDER BY id", &[])?;
-        rows.into_iter().map(|mut row| self.open("signing_keys", &row.text()?, row.blob()?)).collect()
+        let rows = self
+            .sql
+            .query("SELECT id, data FROM signing_keys ORDER BY id", &[])?;
+        rows.into_iter()
+            .map(|mut row| self.open("signing_keys", &row.text()?, row.blob()?))
+            .collect()
     }
 }

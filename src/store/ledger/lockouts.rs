@@ -11,10 +11,18 @@ use crate::store::sql::args;
 use crate::util::clock::Time;
 
 impl Tx<'_> {
-    pub(crate) fn lockout_state(&mut self, app: &str, user: &str) -> Result<LockoutState, StoreError> {
+    pub(crate) fn lockout_state(
+        &mut self,
+        app: &str,
+        user: &str,
+    ) -> Result<LockoutState, StoreError> {
         let id = format!("{app}/{user}");
-        let row = self.sql.row("SELECT data FROM standings WHERE id = ?1", args![&id])?;
-        row.map_or(Ok(LockoutState::default()), |mut row| self.open("standings", &id, row.blob()?))
+        let row = self
+            .sql
+            .row("SELECT data FROM standings WHERE id = ?1", args![&id])?;
+        row.map_or(Ok(LockoutState::default()), |mut row| {
+            self.open("standings", &id, row.blob()?)
+        })
     }
 
     pub(crate) fn change_lockout_state<T>(
@@ -36,7 +44,8 @@ impl Tx<'_> {
             )?;
         }
         if lockout_state.flags != before.flags {
-            self.notices.push(Notice::UserFlags(Key::of(app, user).0, lockout_state.flags));
+            self.notices
+                .push(Notice::UserFlags(Key::of(app, user).0, lockout_state.flags));
         }
         Ok(result)
     }
@@ -44,8 +53,13 @@ impl Tx<'_> {
     /// Ends the user's freshness, and cancels their open holds.
     pub(crate) fn revoke(&mut self, app: &str, user: &str, cause: &str) -> Result<(), StoreError> {
         let revoked_at = self.next_revocation(app, user)?;
-        self.change_lockout_state(app, user, |lockout_state| lockout_state.flags.revoked_at = revoked_at)?;
-        for mut hold in self.holds_where("WHERE app = ?1 AND subject = ?2 AND is_open = 1", args![app, user])? {
+        self.change_lockout_state(app, user, |lockout_state| {
+            lockout_state.flags.revoked_at = revoked_at
+        })?;
+        for mut hold in self.holds_where(
+            "WHERE app = ?1 AND subject = ?2 AND is_open = 1",
+            args![app, user],
+        )? {
             // One that is too late to cancel is saved as expired, so that no clock set back can open it again.
             let _ = hold.cancel(cause, self.now);
             self.save_hold(&hold)?;
@@ -55,7 +69,11 @@ impl Tx<'_> {
 
     /// The latest revocation that holds for a user: their own, or that of a restored ledger.
     pub(crate) fn last_revocation(&mut self, app: &str, user: &str) -> Result<Time, StoreError> {
-        Ok(self.lockout_state(app, user)?.flags.revoked_at.max(self.rewound_at()?))
+        Ok(self
+            .lockout_state(app, user)?
+            .flags
+            .revoked_at
+            .max(self.rewound_at()?))
     }
 
     /// The time for a new revocation. Whatever the clock says, it is later than the last one, and not
@@ -70,12 +88,18 @@ impl Tx<'_> {
     /// The same for a revocation that holds for everyone.
     pub(super) fn next_general_revocation(&mut self) -> Result<Time, StoreError> {
         let mut last = self.rewound_at()?;
-        for mut row in self.sql.query("SELECT id, data FROM standings WHERE marked_until > ?1", args![self.now])? {
+        for mut row in self.sql.query(
+            "SELECT id, data FROM standings WHERE marked_until > ?1",
+            args![self.now],
+        )? {
             let lockout_state: LockoutState = self.open("standings", &row.text()?, row.blob()?)?;
             last = last.max(lockout_state.flags.revoked_at);
         }
         let last_attempt = Time(self.sql.number("SELECT MAX(time) FROM attempts", &[])?);
-        Ok(self.now.max(last_attempt).max(last + Duration::from_millis(1)))
+        Ok(self
+            .now
+            .max(last_attempt)
+            .max(last + Duration::from_millis(1)))
     }
 
     pub(super) fn recall_flags(&mut self) -> Result<(), StoreError> {
@@ -84,7 +108,8 @@ impl Tx<'_> {
             let id = row.text()?;
             let lockout_state: LockoutState = self.open("standings", &id, row.blob()?)?;
             let (app, user) = id.split_once('/').unwrap_or_default();
-            self.notices.push(Notice::UserFlags(Key::of(app, user).0, lockout_state.flags));
+            self.notices
+                .push(Notice::UserFlags(Key::of(app, user).0, lockout_state.flags));
         }
         Ok(())
     }

@@ -38,7 +38,9 @@ pub(crate) struct Report {
 
 impl Ledger {
     pub(crate) async fn report_node(&self, report: Report) -> Result<(), StoreError> {
-        let Some(feed) = &self.feed else { return Ok(()) };
+        let Some(feed) = &self.feed else {
+            return Ok(());
+        };
         let has_left = feed.has_left.lock().await;
         if *has_left {
             return Ok(());
@@ -56,14 +58,23 @@ impl Ledger {
     }
 
     pub(crate) async fn leave(&self) -> Result<(), StoreError> {
-        let Some(feed) = &self.feed else { return Ok(()) };
+        let Some(feed) = &self.feed else {
+            return Ok(());
+        };
         *feed.has_left.lock().await = true;
         let id = feed.node().to_owned();
-        self.aside(move |tx| tx.sql.execute("DELETE FROM nodes WHERE id = ?1", args![&id]).map(drop)).await
+        self.aside(move |tx| {
+            tx.sql
+                .execute("DELETE FROM nodes WHERE id = ?1", args![&id])
+                .map(drop)
+        })
+        .await
     }
 
     pub(crate) async fn other_nodes(&self) -> Result<Vec<Report>, StoreError> {
-        let Some(own) = self.feed.as_ref().map(|feed| feed.node().to_owned()) else { return Ok(Vec::new()) };
+        let Some(own) = self.feed.as_ref().map(|feed| feed.node().to_owned()) else {
+            return Ok(Vec::new());
+        };
         self.read(move |tx| {
             let statement = format!(
                 "SELECT id, data, ABS({NOW} - reported) FROM nodes WHERE id <> ?1 ORDER BY reported DESC LIMIT ?2"
@@ -88,9 +99,13 @@ impl Ledger {
     /// Drops silent nodes and old notices. The last notice stays, as the place to read on from.
     pub(crate) async fn prune_cluster(&self) -> Result<(), StoreError> {
         self.aside(|tx| {
-            let silent = format!("DELETE FROM nodes WHERE ABS({NOW} - reported) > {}", KEPT.as_millis());
+            let silent = format!(
+                "DELETE FROM nodes WHERE ABS({NOW} - reported) > {}",
+                KEPT.as_millis()
+            );
             tx.sql.execute(&silent, &[])?;
-            let statement = "DELETE FROM notices WHERE id < (SELECT MAX(id) FROM notices WHERE time < ?1)";
+            let statement =
+                "DELETE FROM notices WHERE id < (SELECT MAX(id) FROM notices WHERE time < ?1)";
             tx.sql.execute(statement, args![tx.now - KEPT]).map(drop)
         })
         .await
@@ -105,13 +120,20 @@ pub(crate) fn count_up(sql: &mut dyn Sql) -> Result<i64, StoreError> {
 fn count_up_and_behind(sql: &mut dyn Sql, notice: i64) -> Result<i64, StoreError> {
     let silence = SILENCE.as_millis();
     sql.number(
-        &format!("SELECT COUNT(*) FROM nodes WHERE seen < ?1 AND ABS({NOW} - reported) < {silence}"),
+        &format!(
+            "SELECT COUNT(*) FROM nodes WHERE seen < ?1 AND ABS({NOW} - reported) < {silence}"
+        ),
         args![notice],
     )
 }
 
 impl Tx<'_> {
     pub(super) fn confirm_notices(&mut self, node: &str, seen: i64) -> Result<(), StoreError> {
-        self.sql.execute("UPDATE nodes SET seen = ?2 WHERE id = ?1", args![node, seen]).map(drop)
+        self.sql
+            .execute(
+                "UPDATE nodes SET seen = ?2 WHERE id = ?1",
+                args![node, seen],
+            )
+            .map(drop)
     }
 }

@@ -36,9 +36,16 @@ impl Queue {
 impl Tx<'_> {
     /// A full queue loses the entry. Failing instead would let an outside service stop step-ups.
     pub(crate) fn add_to_outbox(&mut self, entry: &OutboxMessage) -> Result<(), StoreError> {
-        let queue = Queue { app: entry.app.clone(), destination: entry.to.to_string() };
+        let queue = Queue {
+            app: entry.app.clone(),
+            destination: entry.to.to_string(),
+        };
         if self.count(&queue.counter(), 1)? > MAX_QUEUED {
-            tracing::error!(app = queue.app, to = queue.destination, "a message is lost: its outbox queue is full");
+            tracing::error!(
+                app = queue.app,
+                to = queue.destination,
+                "a message is lost: its outbox queue is full"
+            );
             return self.count(&queue.counter(), -1).map(drop);
         }
         let id = self.count("outbox", 1)?;
@@ -46,18 +53,40 @@ impl Tx<'_> {
         self.sql.execute(
             "INSERT INTO outbox (id, app, destination, subject, created, tries, due, data)
              VALUES (?1, ?2, ?3, ?4, ?5, 0, ?5, ?6)",
-            args![id, &queue.app, &queue.destination, entry.user.as_deref(), self.now, data],
+            args![
+                id,
+                &queue.app,
+                &queue.destination,
+                entry.user.as_deref(),
+                self.now,
+                data
+            ],
         )?;
         Ok(())
     }
 
     pub(crate) fn due_queues(&mut self) -> Result<Vec<Queue>, StoreError> {
-        let rows = self.sql.query("SELECT DISTINCT app, destination FROM outbox WHERE due <= ?1", args![self.now])?;
-        rows.into_iter().map(|mut row| Ok(Queue { app: row.text()?, destination: row.text()? })).collect()
+        let rows = self.sql.query(
+            "SELECT DISTINCT app, destination FROM outbox WHERE due <= ?1",
+            args![self.now],
+        )?;
+        rows.into_iter()
+            .map(|mut row| {
+                Ok(Queue {
+                    app: row.text()?,
+                    destination: row.text()?,
+                })
+            })
+            .collect()
     }
 
     /// Takes up to `most` entries that are due. If the node dies, they fall due again after `time`.
-    pub(crate) fn lease(&mut self, queue: &Queue, most: i64, time: Duration) -> Result<Vec<Leased>, StoreError> {
+    pub(crate) fn lease(
+        &mut self,
+        queue: &Queue,
+        most: i64,
+        time: Duration,
+    ) -> Result<Vec<Leased>, StoreError> {
         let rows = self.sql.query(
             "UPDATE outbox SET due = ?1, tries = tries + 1 WHERE id IN
                  (SELECT id FROM outbox WHERE app = ?2 AND destination = ?3 AND due <= ?4 ORDER BY due LIMIT ?5)
@@ -66,7 +95,12 @@ impl Tx<'_> {
         )?;
         let leased = rows.into_iter().map(|mut row| {
             let (id, created, tries) = (row.int()?, row.time()?, row.int()?);
-            Ok(Leased { id, created, tries, entry: self.open("outbox", &id.to_string(), row.blob()?) })
+            Ok(Leased {
+                id,
+                created,
+                tries,
+                entry: self.open("outbox", &id.to_string(), row.blob()?),
+            })
         });
         leased.collect()
     }
@@ -74,11 +108,16 @@ impl Tx<'_> {
     /// Sets the next try, unless the lease has run out and another node has the entry.
     pub(crate) fn postpone(&mut self, leased: &Leased, wait: Duration) -> Result<(), StoreError> {
         let statement = "UPDATE outbox SET due = ?3 WHERE id = ?1 AND tries = ?2";
-        self.sql.execute(statement, args![leased.id, leased.tries, self.now + wait]).map(drop)
+        self.sql
+            .execute(statement, args![leased.id, leased.tries, self.now + wait])
+            .map(drop)
     }
 
     pub(crate) fn remove_from_outbox(&mut self, queue: &Queue, id: i64) -> Result<(), StoreError> {
-        match self.sql.execute("DELETE FROM outbox WHERE id = ?1", args![id])? {
+        match self
+            .sql
+            .execute("DELETE FROM outbox WHERE id = ?1", args![id])?
+        {
             0 => Ok(()),
             _ => self.count(&queue.counter(), -1).map(drop),
         }
@@ -88,7 +127,14 @@ impl Tx<'_> {
     pub(crate) fn erase_from_outbox(&mut self, app: &str, user: &str) -> Result<(), StoreError> {
         let statement = "DELETE FROM outbox WHERE app = ?1 AND subject = ?2 RETURNING destination";
         for mut row in self.sql.query(statement, args![app, user])? {
-            self.count(&Queue { app: app.to_owned(), destination: row.text()? }.counter(), -1)?;
+            self.count(
+                &Queue {
+                    app: app.to_owned(),
+                    destination: row.text()?,
+                }
+                .counter(),
+                -1,
+            )?;
         }
         Ok(())
     }
@@ -103,12 +149,20 @@ mod tests {
 
     async fn in_ledger(test: impl FnOnce(&mut Tx<'_>) -> Result<(), StoreError> + Send + 'static) {
         let folder = tempfile::tempdir().unwrap();
-        Ledger::embedded(&folder.path().join("ledger"), &[7; 32], MINUTE).await.unwrap().write(test).await.unwrap();
+        Ledger::embedded(&folder.path().join("ledger"), &[7; 32], MINUTE)
+            .await
+            .unwrap()
+            .write(test)
+            .await
+            .unwrap();
     }
 
     fn add(tx: &mut Tx<'_>, name: &str, user: &str) -> Result<Queue, StoreError> {
         let to = Destination::Alert(name.to_owned());
-        let queue = Queue { app: "bank".to_owned(), destination: to.to_string() };
+        let queue = Queue {
+            app: "bank".to_owned(),
+            destination: to.to_string(),
+        };
         tx.add_to_outbox(&OutboxMessage {
             app: queue.app.clone(),
             user: Some(user.to_owned()),
@@ -145,7 +199,10 @@ mod tests {
             tx.erase_from_outbox("bank", "ada")?;
             add(tx, "chat", "cy")?;
             for (queue, user) in [(full, "cy"), (other, "bo")] {
-                let payloads = tx.lease(&queue, 8, MINUTE)?.into_iter().map(|it| it.entry.unwrap().payload);
+                let payloads = tx
+                    .lease(&queue, 8, MINUTE)?
+                    .into_iter()
+                    .map(|it| it.entry.unwrap().payload);
                 assert_eq!(payloads.collect::<Vec<_>>(), [user]);
             }
             Ok(())

@@ -60,7 +60,10 @@ impl Profiles {
 
     async fn load(&self, key: Key) -> Result<Option<(i64, Vec<u8>)>, StoreError> {
         let load = move |sql: &mut dyn Sql| {
-            let row = sql.row("SELECT version, data FROM profiles WHERE key = ?1", args![&key.0])?;
+            let row = sql.row(
+                "SELECT version, data FROM profiles WHERE key = ?1",
+                args![&key.0],
+            )?;
             row.map(|mut row| Ok((row.int()?, row.blob()?))).transpose()
         };
         self.database.run(Lane::Read, load, |_| ()).await
@@ -72,16 +75,33 @@ impl Profiles {
             ON CONFLICT (key) DO UPDATE SET version = excluded.version, day = excluded.day, data = excluded.data
             WHERE profiles.version IN (?5, ?2)";
         let version = i64::from_be_bytes(crypto::random());
-        let store =
-            move |sql: &mut dyn Sql| sql.execute(statement, args![&key.0, version, day(Time::now()), data, read]);
+        let store = move |sql: &mut dyn Sql| {
+            sql.execute(
+                statement,
+                args![&key.0, version, day(Time::now()), data, read],
+            )
+        };
         Ok(self.database.run(Lane::Read, store, |_| ()).await? > 0)
     }
 
-    async fn change(&self, key: Key, change: &mut dyn FnMut(&mut Profile) -> bool) -> Result<(), StoreError> {
-        let _turn = self.turns.get(usize::from(key.0[0])).ok_or(StoreError::Busy)?.lock().await;
+    async fn change(
+        &self,
+        key: Key,
+        change: &mut dyn FnMut(&mut Profile) -> bool,
+    ) -> Result<(), StoreError> {
+        let _turn = self
+            .turns
+            .get(usize::from(key.0[0]))
+            .ok_or(StoreError::Busy)?
+            .lock()
+            .await;
         loop {
             let stored = self.load(key).await?;
-            let mut profile = stored.as_ref().map(|(_, data)| Profile::decode(data)).transpose()?.unwrap_or_default();
+            let mut profile = stored
+                .as_ref()
+                .map(|(_, data)| Profile::decode(data))
+                .transpose()?
+                .unwrap_or_default();
             // A try that loses to another node must not count in the population.
             let (is_changed, additions) = Additions::withhold(|| change(&mut profile));
             if !is_changed || (stored.is_none() && profile == Profile::default()) {
@@ -91,7 +111,14 @@ impl Profiles {
             if is_new && self.users.load(Relaxed) >= self.max_users {
                 return Err(StoreError::HistoryFull);
             }
-            if self.store(key, stored.map_or(0, |(version, _)| version), profile.encode()).await? {
+            if self
+                .store(
+                    key,
+                    stored.map_or(0, |(version, _)| version),
+                    profile.encode(),
+                )
+                .await?
+            {
                 self.users.fetch_add(is_new.into(), Relaxed);
                 self.add_to_population(&additions);
                 return Ok(());
@@ -119,7 +146,13 @@ impl Profiles {
             let own = std::mem::take(&mut *self.unsaved.lock());
             add_counts(&mut counts, &own);
             let is_saved = own.is_empty()
-                || self.store(POPULATION, version, postcard::to_stdvec(&counts).unwrap_or_default()).await?;
+                || self
+                    .store(
+                        POPULATION,
+                        version,
+                        postcard::to_stdvec(&counts).unwrap_or_default(),
+                    )
+                    .await?;
 
             let mut unsaved = self.unsaved.lock();
             if is_saved {
@@ -137,20 +170,33 @@ impl Profiles {
     }
 
     async fn prune(&self, now: Time) -> Result<(), StoreError> {
-        let keep = if self.is_crowded() { KEEP_WHEN_FULL } else { KEEP };
-        let prune = move |sql: &mut dyn Sql| {
-            let statement =
-                "DELETE FROM profiles WHERE day < ?1 AND key IN (SELECT key FROM profiles WHERE day < ?1 LIMIT 100000)";
-            sql.execute(statement, args![day(now - keep)])?;
-            sql.number("SELECT COUNT(*) FROM profiles WHERE key <> ?1", args![&POPULATION.0])
+        let keep = if self.is_crowded() {
+            KEEP_WHEN_FULL
+        } else {
+            KEEP
         };
-        self.users.store(self.database.run(Lane::Report, prune, |_| ()).await?, Relaxed);
+        let prune = move |sql: &mut dyn Sql| {
+            let statement = "DELETE FROM profiles WHERE day < ?1 AND key IN (SELECT key FROM profiles WHERE day < ?1 LIMIT 100000)";
+            sql.execute(statement, args![day(now - keep)])?;
+            sql.number(
+                "SELECT COUNT(*) FROM profiles WHERE key <> ?1",
+                args![&POPULATION.0],
+            )
+        };
+        self.users.store(
+            self.database.run(Lane::Report, prune, |_| ()).await?,
+            Relaxed,
+        );
         Ok(())
     }
 }
 
 impl History for Profiles {
-    fn apply<'a>(&'a self, key: Key, change: &'a mut dyn FnMut(&mut Profile) -> bool) -> Pending<'a> {
+    fn apply<'a>(
+        &'a self,
+        key: Key,
+        change: &'a mut dyn FnMut(&mut Profile) -> bool,
+    ) -> Pending<'a> {
         Box::pin(async move {
             let progress = self.database.read_progress();
             let start = progress.snapshot();

@@ -20,7 +20,10 @@ const LONGEST_BUDGET: Duration = MINUTE.saturating_mul(6);
 
 /// Added in the future, or put off for longer than any wait.
 fn outbox() -> String {
-    format!("due > ?2 AND (created > ?2 OR due > ?2 + {})", MAX_BACKOFF.as_millis())
+    format!(
+        "due > ?2 AND (created > ?2 OR due > ?2 + {})",
+        MAX_BACKOFF.as_millis()
+    )
 }
 
 /// Saved in the future: a check expires a day after it was last saved.
@@ -30,7 +33,10 @@ fn checks() -> String {
 
 /// Budgets are the standings whose app has an empty name.
 fn budgets() -> String {
-    format!("id >= '/' AND id < '0' AND expires > ?2 + {}", LONGEST_BUDGET.as_millis())
+    format!(
+        "id >= '/' AND id < '0' AND expires > ?2 + {}",
+        LONGEST_BUDGET.as_millis()
+    )
 }
 
 /// Made further in the future than it was meant to last.
@@ -51,19 +57,43 @@ impl Tx<'_> {
     }
 
     fn has_rows_from_the_future(&mut self) -> Result<bool, StoreError> {
-        let tables = [("outbox", outbox()), ("checks", checks()), ("standings", budgets()), ("holds", HOLDS.into())];
-        let any = tables.map(|(table, condition)| format!("EXISTS (SELECT 1 FROM {table} WHERE {condition})"));
-        let (statement, present) = (format!("SELECT CAST(1 AS BIGINT) WHERE {}", any.join(" OR ")), self.present());
+        let tables = [
+            ("outbox", outbox()),
+            ("checks", checks()),
+            ("standings", budgets()),
+            ("holds", HOLDS.into()),
+        ];
+        let any = tables
+            .map(|(table, condition)| format!("EXISTS (SELECT 1 FROM {table} WHERE {condition})"));
+        let (statement, present) = (
+            format!("SELECT CAST(1 AS BIGINT) WHERE {}", any.join(" OR ")),
+            self.present(),
+        );
         Ok(self.sql.row(&statement, &present)?.is_some())
     }
 
     fn reschedule(&mut self) -> Result<(), StoreError> {
         let present = self.present();
         let created = "CASE WHEN created > ?1 THEN ?1 ELSE created END";
-        self.sql.execute(&format!("UPDATE outbox SET due = ?1, created = {created} WHERE {}", outbox()), &present)?;
+        self.sql.execute(
+            &format!(
+                "UPDATE outbox SET due = ?1, created = {created} WHERE {}",
+                outbox()
+            ),
+            &present,
+        )?;
         let day = DAY.as_millis();
-        self.sql.execute(&format!("UPDATE checks SET due = ?1, expires = ?1 + {day} WHERE {}", checks()), &present)?;
-        self.sql.execute(&format!("DELETE FROM standings WHERE {}", budgets()), &present)?;
+        self.sql.execute(
+            &format!(
+                "UPDATE checks SET due = ?1, expires = ?1 + {day} WHERE {}",
+                checks()
+            ),
+            &present,
+        )?;
+        self.sql.execute(
+            &format!("DELETE FROM standings WHERE {}", budgets()),
+            &present,
+        )?;
         for mut hold in self.holds_where(&format!("WHERE {HOLDS} LIMIT {SWEEP}"), &present)? {
             hold.expires = self.now;
             self.save_hold(&hold)?;
@@ -81,15 +111,21 @@ mod tests {
     #[tokio::test]
     async fn polls_and_their_budget_go_on_after_a_step_back_and_other_allowances_stay() {
         let folder = tempfile::tempdir().unwrap();
-        let ledger = Ledger::embedded(&folder.path().join("ledger"), &[7; 32], MINUTE).await.unwrap();
+        let ledger = Ledger::embedded(&folder.path().join("ledger"), &[7; 32], MINUTE)
+            .await
+            .unwrap();
         let test = |tx: &mut Tx<'_>| {
             let before = tx.now;
-            let check = "INSERT INTO checks (id, app, subject, provider, hold, due, created, expires, data)
+            let check =
+                "INSERT INTO checks (id, app, subject, provider, hold, due, created, expires, data)
                 VALUES ('c', 'bank', 'ann', 'face', 'h', ?1, ?2, ?3, '')";
-            tx.sql.execute(check, args![before + MINUTE, before, before + DAY])?;
+            tx.sql
+                .execute(check, args![before + MINUTE, before, before + DAY])?;
             for app in ["", "bank"] {
-                tx.change_lockout_state(app, "name", |lockout_state| lockout_state.take("calls", 1, MINUTE, before))?
-                    .unwrap();
+                tx.change_lockout_state(app, "name", |lockout_state| {
+                    lockout_state.take("calls", 1, MINUTE, before)
+                })?
+                .unwrap();
             }
             assert!(!tx.has_rows_from_the_future()?);
 
@@ -97,7 +133,10 @@ mod tests {
             assert!(tx.has_rows_from_the_future()?);
             tx.reschedule()?;
             assert!(!tx.has_rows_from_the_future()?);
-            assert_eq!(tx.providers_due()?, [("bank".to_owned(), "face".to_owned())]);
+            assert_eq!(
+                tx.providers_due()?,
+                [("bank".to_owned(), "face".to_owned())]
+            );
             assert_eq!(tx.lockout_state("", "name")?.used("calls", tx.now), 0);
             assert_eq!(tx.lockout_state("bank", "name")?.used("calls", tx.now), 1);
             Ok::<_, StoreError>(())

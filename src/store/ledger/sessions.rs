@@ -44,7 +44,11 @@ pub(crate) struct Session {
 
 impl Session {
     fn of(mut row: Row) -> Result<Self, StoreError> {
-        Ok(Self { user: row.text()?.into(), id: row.int()?.cast_unsigned(), expires: row.time()? })
+        Ok(Self {
+            user: row.text()?.into(),
+            id: row.int()?.cast_unsigned(),
+            expires: row.time()?,
+        })
     }
 }
 
@@ -65,33 +69,52 @@ pub(crate) enum Claim {
 }
 
 impl Ledger {
-    pub(crate) async fn session(&self, cookie: CookieHash, now: Time) -> Result<Option<Session>, StoreError> {
+    pub(crate) async fn session(
+        &self,
+        cookie: CookieHash,
+        now: Time,
+    ) -> Result<Option<Session>, StoreError> {
         let session = match self.cache.session(&cookie) {
             Ok(session) => Some(session),
             Err(changes) => {
                 let session = Box::pin(self.read(move |tx| tx.session(&cookie))).await?;
-                session.inspect(|session| self.cache.cache_session(cookie, session.clone(), changes))
+                session
+                    .inspect(|session| self.cache.cache_session(cookie, session.clone(), changes))
             }
         };
-        Ok(session.filter(|session| session.expires > now && !self.cache.sign_outs.covers(&cookie, session.id)))
+        Ok(session.filter(|session| {
+            session.expires > now && !self.cache.sign_outs.covers(&cookie, session.id)
+        }))
     }
 }
 
 impl Tx<'_> {
     pub(crate) fn session(&mut self, cookie: &CookieHash) -> Result<Option<Session>, StoreError> {
-        let statement =
-            "SELECT subject, session, expires FROM sessions WHERE cookie = ?1 AND state = 'active' AND expires > ?2";
-        self.sql.row(statement, args![cookie, self.now])?.map(Session::of).transpose()
+        let statement = "SELECT subject, session, expires FROM sessions WHERE cookie = ?1 AND state = 'active' AND expires > ?2";
+        self.sql
+            .row(statement, args![cookie, self.now])?
+            .map(Session::of)
+            .transpose()
     }
 
     /// Whether a session that a hold belongs to is still signed in.
-    pub(crate) fn is_signed_in(&mut self, app: &str, user: &str, session: u64) -> Result<bool, StoreError> {
+    pub(crate) fn is_signed_in(
+        &mut self,
+        app: &str,
+        user: &str,
+        session: u64,
+    ) -> Result<bool, StoreError> {
         let statement = "SELECT cookie FROM sessions WHERE app = ?1 AND subject = ?2 AND session = ?3 AND state = 'active' AND expires > ?4";
-        let rows = self.sql.query(statement, args![app, user, session.cast_signed(), self.now])?;
+        let rows = self
+            .sql
+            .query(statement, args![app, user, session.cast_signed(), self.now])?;
         let is_stored = !rows.is_empty();
         for mut row in rows {
             let cookie = crypto::first(&row.blob()?);
-            if self.sign_outs.is_some_and(|unsaved| unsaved.covers(&cookie, session)) {
+            if self
+                .sign_outs
+                .is_some_and(|unsaved| unsaved.covers(&cookie, session))
+            {
                 return Ok(false);
             }
         }
@@ -100,10 +123,12 @@ impl Tx<'_> {
 
     /// The user and state of a cookie's row.
     fn owner(&mut self, cookie: &CookieHash) -> Result<Option<(String, String)>, StoreError> {
-        let row = self
-            .sql
-            .row("SELECT subject, state FROM sessions WHERE cookie = ?1 AND expires > ?2", args![cookie, self.now])?;
-        row.map(|mut row| Ok((row.text()?, row.text()?))).transpose()
+        let row = self.sql.row(
+            "SELECT subject, state FROM sessions WHERE cookie = ?1 AND expires > ?2",
+            args![cookie, self.now],
+        )?;
+        row.map(|mut row| Ok((row.text()?, row.text()?)))
+            .transpose()
     }
 
     /// Reserves a cookie for a sign-in that is about to be forwarded. With `withhold_for`, the
@@ -116,15 +141,21 @@ impl Tx<'_> {
         withhold_for: Option<Duration>,
     ) -> Result<Claim, StoreError> {
         match self.owner(cookie)? {
-            Some((owner, state)) if owner != user || state == "withheld" => return Ok(Claim::Foreign),
+            Some((owner, state)) if owner != user || state == "withheld" => {
+                return Ok(Claim::Foreign);
+            }
             Some((_, state)) if state == "active" => return Ok(Claim::AlreadyOwn),
             Some((_, state)) if state == "claimed" && withhold_for.is_none() => {
-                self.sql.execute("UPDATE sessions SET claims = claims + 1 WHERE cookie = ?1", args![cookie])?;
+                self.sql.execute(
+                    "UPDATE sessions SET claims = claims + 1 WHERE cookie = ?1",
+                    args![cookie],
+                )?;
             }
             // Another sign-in under this cookie may yet succeed, and that one is not withheld.
             Some((_, state)) if state == "claimed" => return Ok(Claim::Foreign),
             _ => {
-                let (state, time) = withhold_for.map_or(("claimed", CLAIM), |time| ("withheld", time));
+                let (state, time) =
+                    withhold_for.map_or(("claimed", CLAIM), |time| ("withheld", time));
                 self.put_cookie(app, user, cookie, 0, state, self.now + time)?;
             }
         }
@@ -132,7 +163,10 @@ impl Tx<'_> {
     }
 
     pub(crate) fn drop_claim(&mut self, cookie: &CookieHash) -> Result<(), StoreError> {
-        self.sql.execute("UPDATE sessions SET claims = claims - 1 WHERE cookie = ?1", args![cookie])?;
+        self.sql.execute(
+            "UPDATE sessions SET claims = claims - 1 WHERE cookie = ?1",
+            args![cookie],
+        )?;
         self.change_cookies(
             "DELETE FROM sessions WHERE cookie = ?1 AND claims <= 0 AND state IN ('claimed', 'withheld')",
             args![cookie],
@@ -141,12 +175,14 @@ impl Tx<'_> {
 
     /// For the cookie that a sign-in came with, when the app has answered with another.
     pub(crate) fn retire_cookie(&mut self, cookie: &CookieHash) -> Result<(), StoreError> {
-        self.change_cookies("UPDATE sessions SET state = 'ended' WHERE cookie = ?1", args![cookie])
+        self.change_cookies(
+            "UPDATE sessions SET state = 'ended' WHERE cookie = ?1",
+            args![cookie],
+        )
     }
 
     pub(crate) fn withheld_count(&mut self, app: &str, user: &str) -> Result<i64, StoreError> {
-        let statement =
-            "SELECT COUNT(*) FROM sessions WHERE app = ?1 AND subject = ?2 AND state = 'withheld' AND expires > ?3";
+        let statement = "SELECT COUNT(*) FROM sessions WHERE app = ?1 AND subject = ?2 AND state = 'withheld' AND expires > ?3";
         self.sql.number(statement, args![app, user, self.now])
     }
 
@@ -171,10 +207,20 @@ impl Tx<'_> {
         cookie: &CookieHash,
         session: &Session,
     ) -> Result<bool, StoreError> {
-        if self.owner(cookie)?.is_some_and(|(owner, _)| owner != *session.user) {
+        if self
+            .owner(cookie)?
+            .is_some_and(|(owner, _)| owner != *session.user)
+        {
             return Ok(false);
         }
-        self.put_cookie(app, &session.user, cookie, session.id, "active", session.expires)?;
+        self.put_cookie(
+            app,
+            &session.user,
+            cookie,
+            session.id,
+            "active",
+            session.expires,
+        )?;
         self.notices.push(Notice::Session(*cookie, session.clone()));
         self.change_cookies(
             "DELETE FROM sessions WHERE cookie IN (SELECT cookie FROM sessions WHERE app = ?1 AND subject = ?2
@@ -192,9 +238,18 @@ impl Tx<'_> {
         new: &CookieHash,
         lifetime: Duration,
     ) -> Result<(), StoreError> {
-        let Some(session) = self.session(old)? else { return Ok(()) };
+        let Some(session) = self.session(old)? else {
+            return Ok(());
+        };
         if self.owner(new)?.is_none() {
-            self.bind_cookie(app, new, &Session { expires: self.now + lifetime, ..session })?;
+            self.bind_cookie(
+                app,
+                new,
+                &Session {
+                    expires: self.now + lifetime,
+                    ..session
+                },
+            )?;
             self.change_cookies(
                 "UPDATE sessions SET expires = ?2 WHERE cookie = ?1 AND expires > ?2",
                 args![old, self.now + GRACE],
@@ -204,7 +259,12 @@ impl Tx<'_> {
     }
 
     /// Signs out one session of a user, or all of them.
-    pub(crate) fn end_sessions(&mut self, app: &str, user: &str, only: Option<u64>) -> Result<(), StoreError> {
+    pub(crate) fn end_sessions(
+        &mut self,
+        app: &str,
+        user: &str,
+        only: Option<u64>,
+    ) -> Result<(), StoreError> {
         self.change_cookies(
             "UPDATE sessions SET state = 'ended' WHERE app = ?1 AND subject = ?2 AND state = 'active' AND (session = ?3 OR ?4 = 1)",
             args![app, user, only.unwrap_or(0).cast_signed(), only.is_none()],
@@ -226,14 +286,25 @@ impl Tx<'_> {
              state = excluded.state, claims = 1, expires = excluded.expires",
             args![cookie, app, user, session.cast_signed(), state, expires],
         )?;
-        self.notices.push(Notice::Cookie(*cookie, (state == "withheld").then_some(expires)));
+        self.notices.push(Notice::Cookie(
+            *cookie,
+            (state == "withheld").then_some(expires),
+        ));
         Ok(())
     }
 
     /// Runs a statement that leaves none of its rows withheld, and tells the caches which they were.
-    pub(super) fn change_cookies(&mut self, statement: &str, args: &[Value<'_>]) -> Result<(), StoreError> {
-        for mut row in self.sql.query(&format!("{statement} RETURNING cookie"), args)? {
-            self.notices.push(Notice::Cookie(crypto::first(&row.blob()?), None));
+    pub(super) fn change_cookies(
+        &mut self,
+        statement: &str,
+        args: &[Value<'_>],
+    ) -> Result<(), StoreError> {
+        for mut row in self
+            .sql
+            .query(&format!("{statement} RETURNING cookie"), args)?
+        {
+            self.notices
+                .push(Notice::Cookie(crypto::first(&row.blob()?), None));
         }
         Ok(())
     }
@@ -242,14 +313,23 @@ impl Tx<'_> {
         let statement = "SELECT cookie, subject, session, expires FROM sessions WHERE state = 'active' AND expires > ?1
             ORDER BY expires DESC LIMIT ?2";
         for mut row in self.sql.query(statement, args![self.now, RECALLED])? {
-            self.notices.push(Notice::Session(crypto::first(&row.blob()?), Session::of(row)?));
+            self.notices.push(Notice::Session(
+                crypto::first(&row.blob()?),
+                Session::of(row)?,
+            ));
         }
         Ok(())
     }
 
     pub(super) fn recall_withheld(&mut self) -> Result<(), StoreError> {
-        for mut row in self.sql.query("SELECT cookie, expires FROM sessions WHERE state = 'withheld'", &[])? {
-            self.notices.push(Notice::Cookie(crypto::first(&row.blob()?), Some(row.time()?)));
+        for mut row in self.sql.query(
+            "SELECT cookie, expires FROM sessions WHERE state = 'withheld'",
+            &[],
+        )? {
+            self.notices.push(Notice::Cookie(
+                crypto::first(&row.blob()?),
+                Some(row.time()?),
+            ));
         }
         Ok(())
     }

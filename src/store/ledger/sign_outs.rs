@@ -59,7 +59,10 @@ impl SignOuts {
     fn add(&self, sign_out: SignOut) -> Result<(), StoreError> {
         let mut unsaved = self.unsaved.write();
         match sign_out {
-            SignOut::Session { session: Session { id, .. }, .. } if unsaved.by_session.len() < MAX_UNSAVED => {
+            SignOut::Session {
+                session: Session { id, .. },
+                ..
+            } if unsaved.by_session.len() < MAX_UNSAVED => {
                 unsaved.by_session.insert(id, sign_out);
             }
             SignOut::Cookie { cookie, .. } if unsaved.by_cookie.len() < MAX_UNSAVED => {
@@ -73,7 +76,13 @@ impl SignOuts {
 
     fn next_batch(&self) -> Vec<SignOut> {
         let unsaved = self.unsaved.read();
-        unsaved.by_session.values().chain(unsaved.by_cookie.values()).take(BATCH).cloned().collect()
+        unsaved
+            .by_session
+            .values()
+            .chain(unsaved.by_cookie.values())
+            .take(BATCH)
+            .cloned()
+            .collect()
     }
 
     fn remove(&self, saved: &[SignOut]) {
@@ -98,12 +107,16 @@ impl Ledger {
         let sign_out = match self.session(cookie, Time::earliest()).await {
             Ok(None) => return Ok(()),
             Ok(Some(session)) => SignOut::Session { app, session },
-            Err(error) if error.is_outage() => return self.cache.sign_outs.add(SignOut::Cookie { app, cookie }),
+            Err(error) if error.is_outage() => {
+                return self.cache.sign_outs.add(SignOut::Cookie { app, cookie });
+            }
             // Remembering these would turn a flood of made-up cookies into work for the writer.
             Err(error) => return Err(error),
         };
         let remembered = self.cache.sign_outs.add(sign_out.clone());
-        let Err(error) = self.save_sign_outs(vec![sign_out]).await else { return Ok(()) };
+        let Err(error) = self.save_sign_outs(vec![sign_out]).await else {
+            return Ok(());
+        };
         remembered?;
         warn_seldom!(%error, "a sign-out is in force on this node, and will be written when the ledger is back");
         Ok(())
@@ -122,7 +135,9 @@ impl Ledger {
 
     async fn save_sign_outs(&self, batch: Vec<SignOut>) -> Result<(), StoreError> {
         let save = move |tx: &mut Tx<'_>| {
-            batch.iter().try_for_each(|sign_out| tx.save_sign_out(sign_out))?;
+            batch
+                .iter()
+                .try_for_each(|sign_out| tx.save_sign_out(sign_out))?;
             Ok::<_, StoreError>(batch)
         };
         let saved = self.write(save).await?;
@@ -139,6 +154,8 @@ impl Tx<'_> {
             SignOut::Session { app, session } => (app, Some(session.clone())),
             SignOut::Cookie { app, cookie } => (app, self.session(cookie)?),
         };
-        session.map_or(Ok(()), |session| self.end_sessions(app, &session.user, Some(session.id)))
+        session.map_or(Ok(()), |session| {
+            self.end_sessions(app, &session.user, Some(session.id))
+        })
     }
 }

@@ -18,7 +18,10 @@ pub(crate) struct WriteCheck {
 
 impl WriteCheck {
     pub(crate) fn new() -> Self {
-        Self { probed: Timer::started(), is_failing: Cell::new(false) }
+        Self {
+            probed: Timer::started(),
+            is_failing: Cell::new(false),
+        }
     }
 
     /// Fails if a write has failed since the last call, and from then on until a probe is written.
@@ -40,6 +43,8 @@ impl Tx<'_> {
     /// Writes to the disk, and leaves nothing behind.
     fn probe(&mut self) -> Result<(), StoreError> {
         self.count(PROBE, 1)?;
-        self.sql.execute("DELETE FROM counters WHERE name = ?1", args![PROBE]).map(drop)
+        self.sql
+            .execute("DELETE FROM counters WHERE name = ?1", args![PROBE])
+            .map(drop)
     }
 }

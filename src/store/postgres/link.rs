@@ -39,8 +39,12 @@ impl Link {
                 config.connect(address.tls.clone()).await
             })
         });
-        let connected = timeout(max_wait, async { select_ok(tries).await.map(|(first, _)| first) }).await;
-        let silent = |_| StoreError::Unavailable(format!("PostgreSQL: no answer within {max_wait:?}"));
+        let connected = timeout(max_wait, async {
+            select_ok(tries).await.map(|(first, _)| first)
+        })
+        .await;
+        let silent =
+            |_| StoreError::Unavailable(format!("PostgreSQL: no answer within {max_wait:?}"));
         let (client, driver) = connected.map_err(silent)?.map_err(Failure::from)?;
         let encoding = driver.parameter("server_encoding").unwrap_or("UTF8");
         if !matches!(encoding, "UTF8" | "SQL_ASCII") {
@@ -49,7 +53,10 @@ impl Link {
                 "PostgreSQL: the database is in {encoding}; create it in UTF8"
             )));
         }
-        Ok(Self { client, driver: Box::pin(driver) })
+        Ok(Self {
+            client,
+            driver: Box::pin(driver),
+        })
     }
 
     pub(super) async fn call<T>(
@@ -70,7 +77,12 @@ impl Link {
 
 /// The server's details are left out, since they quote rows.
 fn cause(error: &Error) -> String {
-    printable(&error.as_db_error().map_or_else(|| with_causes(error), |it| it.message().to_owned()), 300)
+    printable(
+        &error
+            .as_db_error()
+            .map_or_else(|| with_causes(error), |it| it.message().to_owned()),
+        300,
+    )
 }
 
 impl From<Error> for Failure {
@@ -79,10 +91,15 @@ impl From<Error> for Failure {
             return Self::Lost(StoreError::Busy);
         }
         let away = StoreError::Unavailable(format!("PostgreSQL: {}", cause(&error)));
-        match error.as_db_error().map(|it| (it.code().clone(), it.parsed_severity())) {
+        match error
+            .as_db_error()
+            .map(|it| (it.code().clone(), it.parsed_severity()))
+        {
             Some((SqlState::LOCK_NOT_AVAILABLE, _)) => Self::Locked,
             // The primary is elsewhere now, and a new connection may find it.
-            Some((SqlState::READ_ONLY_SQL_TRANSACTION | SqlState::FEATURE_NOT_SUPPORTED, _)) => Self::Lost(away),
+            Some((SqlState::READ_ONLY_SQL_TRANSACTION | SqlState::FEATURE_NOT_SUPPORTED, _)) => {
+                Self::Lost(away)
+            }
             Some((_, Some(Severity::Error))) => Self::Refused(away),
             _ => Self::Lost(away),
         }

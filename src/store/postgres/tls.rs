@@ -33,12 +33,16 @@ pub(super) fn config(
         Check::Nothing => None,
         Check::Issuer(pem) => {
             let mut roots = RootCertStore::empty();
-            roots.add_parsable_certificates(CertificateDer::pem_slice_iter(pem.as_bytes()).flatten());
+            roots.add_parsable_certificates(
+                CertificateDer::pem_slice_iter(pem.as_bytes()).flatten(),
+            );
             Some(roots)
         }
     };
     let algorithms = config.crypto_provider().signature_verification_algorithms;
-    config.dangerous().set_certificate_verifier(Arc::new(AnyName { roots, algorithms }));
+    config
+        .dangerous()
+        .set_certificate_verifier(Arc::new(AnyName { roots, algorithms }));
     Ok(config)
 }
 
@@ -59,7 +63,13 @@ impl ServerCertVerifier for AnyName {
     ) -> Result<ServerCertVerified, Error> {
         if let Some(roots) = &self.roots {
             let own = ParsedCertificate::try_from(own)?;
-            verify_server_cert_signed_by_trust_anchor(&own, roots, chain, now, self.algorithms.all)?;
+            verify_server_cert_signed_by_trust_anchor(
+                &own,
+                roots,
+                chain,
+                now,
+                self.algorithms.all,
+            )?;
         }
         Ok(ServerCertVerified::assertion())
     }

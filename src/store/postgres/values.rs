@@ -37,28 +37,47 @@ pub(super) fn typed<'a>(args: &'a [Argument<'_>]) -> Vec<(&'a (dyn ToSql + Sync)
 }
 
 pub(super) fn row(row: &tokio_postgres::Row) -> Result<Row, StoreError> {
-    let values = row.columns().iter().enumerate().map(|(place, column)| match *column.type_() {
-        Type::INT8 => row.try_get(place).map(Value::Int),
-        Type::INT4 => row.try_get::<_, Option<i32>>(place).map(|it| Value::Int(it.map(i64::from))),
-        Type::BOOL => row.try_get::<_, Option<bool>>(place).map(|it| Value::Int(it.map(i64::from))),
-        Type::BYTEA => row.try_get::<_, Option<Vec<u8>>>(place).map(|it| Value::Blob(it.map(Cow::Owned))),
-        _ => row.try_get::<_, Option<&str>>(place).map(|it| Value::Text(it.map(|text| unescape(text).into()))),
-    });
-    let values = values.collect::<Result<Vec<_>, _>>().map_err(|error| StoreError::Damaged(error.to_string()))?;
+    let values = row
+        .columns()
+        .iter()
+        .enumerate()
+        .map(|(place, column)| match *column.type_() {
+            Type::INT8 => row.try_get(place).map(Value::Int),
+            Type::INT4 => row
+                .try_get::<_, Option<i32>>(place)
+                .map(|it| Value::Int(it.map(i64::from))),
+            Type::BOOL => row
+                .try_get::<_, Option<bool>>(place)
+                .map(|it| Value::Int(it.map(i64::from))),
+            Type::BYTEA => row
+                .try_get::<_, Option<Vec<u8>>>(place)
+                .map(|it| Value::Blob(it.map(Cow::Owned))),
+            _ => row
+                .try_get::<_, Option<&str>>(place)
+                .map(|it| Value::Text(it.map(|text| unescape(text).into()))),
+        });
+    let values = values
+        .collect::<Result<Vec<_>, _>>()
+        .map_err(|error| StoreError::Damaged(error.to_string()))?;
     Ok(Row(values.into_iter()))
 }
 
 fn escape(text: &str) -> Cow<'_, str> {
     match memchr::memchr2(0, 1, text.as_bytes()) {
         None => text.into(),
-        Some(_) => text.replace('\u{1}', "\u{1}\u{2}").replace('\0', "\u{1}\u{1}").into(),
+        Some(_) => text
+            .replace('\u{1}', "\u{1}\u{2}")
+            .replace('\0', "\u{1}\u{1}")
+            .into(),
     }
 }
 
 fn unescape(text: &str) -> String {
     match memchr::memchr(1, text.as_bytes()) {
         None => text.to_owned(),
-        Some(_) => text.replace("\u{1}\u{1}", "\0").replace("\u{1}\u{2}", "\u{1}"),
+        Some(_) => text
+            .replace("\u{1}\u{1}", "\0")
+            .replace("\u{1}\u{2}", "\u{1}"),
     }
 }
 

@@ -15,7 +15,8 @@ const MEMORY: Duration = DAY;
 
 /// The times that it may be, going by each setting that the clock has had lately.
 pub(super) fn present() -> RangeInclusive<Time> {
-    static STATE: LazyLock<(Instant, Mutex<Offsets>)> = LazyLock::new(|| (Instant::now(), Mutex::default()));
+    static STATE: LazyLock<(Instant, Mutex<Offsets>)> =
+        LazyLock::new(|| (Instant::now(), Mutex::default()));
     let (born, offsets) = &*STATE;
     let mut offsets = offsets.lock();
     offsets.observe(Time::now(), born.elapsed())
@@ -67,7 +68,11 @@ mod tests {
             for uptime in (1..=72).map(|hours| HOUR * hours) {
                 let present = offsets.observe(stepped + uptime, uptime);
                 assert!(present.contains(&(stepped + uptime)));
-                assert_eq!(present.contains(&(start + uptime)), uptime < DAY * 2, "{uptime:?}");
+                assert_eq!(
+                    present.contains(&(start + uptime)),
+                    uptime < DAY * 2,
+                    "{uptime:?}"
+                );
             }
         }
     }

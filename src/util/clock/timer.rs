@@ -19,6 +19,8 @@ impl Timer {
 
     /// Whether `period` has passed since it was last started.
     pub(crate) fn is_due(&self, period: Duration) -> bool {
-        self.0.lock().is_none_or(|started| started.elapsed() >= period)
+        self.0
+            .lock()
+            .is_none_or(|started| started.elapsed() >= period)
     }
 }

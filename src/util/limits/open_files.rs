@@ -22,6 +22,8 @@ impl Limits {
             return Ok(());
         }
         self.max_connections = room;
-        Err(format!("the process may open {files} files (`ulimit -n`), so --max-connections is lowered to {room}"))
+        Err(format!(
+            "the process may open {files} files (`ulimit -n`), so --max-connections is lowered to {room}"
+        ))
     }
 }

@@ -17,7 +17,10 @@ fn one_node_holds_a_second_hears_the_webhook_and_a_third_releases() {
     let session = scene.start(&mut ann);
     scene.gateway.kill();
     scene.set_result(&session, scored(85, 0.5));
-    others[0].client().send(signed(&event(&session), now(), HOOK_SECRET)).expect(200);
+    others[0]
+        .client()
+        .send(signed(&event(&session), now(), HOOK_SECRET))
+        .expect(200);
     ann.client.at(&others[1]);
     crate::support::until("the verification", || ann.state() == "verified");
     assert_eq!(scene.release(&mut ann)["amr"], serde_json::json!(["face"]));

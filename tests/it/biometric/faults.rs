@@ -12,21 +12,38 @@ fn a_forged_stale_or_oversized_webhook_is_refused() {
     let scene = Scene::facesign();
     let mut ann = scene.held("ann", "/medium");
     let body = event(&scene.start(&mut ann));
-    let altered = Request::post(WEBHOOK).header("X-FaceSign-Signature", &signature(&body, now(), HOOK_SECRET));
+    let altered = Request::post(WEBHOOK).header(
+        "X-FaceSign-Signature",
+        &signature(&body, now(), HOOK_SECRET),
+    );
     let cases = [
         (Request::post(WEBHOOK).body(body.as_str()), 401),
         (signed(&body, now(), "another secret"), 401),
         (altered.body(format!("{body} ")), 401),
         (signed(&body, now() - 600, HOOK_SECRET), 401),
         (signed(&body, now() + 600, HOOK_SECRET), 401),
-        (signed(&format!("{body}{}", " ".repeat(300_000)), now(), HOOK_SECRET), 413),
+        (
+            signed(
+                &format!("{body}{}", " ".repeat(300_000)),
+                now(),
+                HOOK_SECRET,
+            ),
+            413,
+        ),
         (signed("{", now(), HOOK_SECRET), 400),
         (signed(&body, now() * 1000, HOOK_SECRET), 200),
         (signed(&event("unknown"), now(), HOOK_SECRET), 200),
-        (signed(r#"{"type": "settings.langs"}"#, now(), HOOK_SECRET), 200),
+        (
+            signed(r#"{"type": "settings.langs"}"#, now(), HOOK_SECRET),
+            200,
+        ),
     ];
     for (number, (request, status)) in cases.into_iter().enumerate() {
-        assert_eq!(scene.gateway.client().send(request).status, status, "case {number}");
+        assert_eq!(
+            scene.gateway.client().send(request).status,
+            status,
+            "case {number}"
+        );
     }
     assert_eq!(ann.state(), "pending");
 }
@@ -39,12 +56,23 @@ fn a_result_counts_once_in_whatever_order_and_number_webhooks_come() {
     scene.set_result(&session, scored(60, 0.9));
     let repeated = event(&session);
     at_once(6, |number| {
-        let body = if number < 3 { repeated.clone() } else { event(&session) };
-        scene.gateway.client().send(signed(&body, now(), HOOK_SECRET)).expect(200)
+        let body = if number < 3 {
+            repeated.clone()
+        } else {
+            event(&session)
+        };
+        scene
+            .gateway
+            .client()
+            .send(signed(&body, now(), HOOK_SECRET))
+            .expect(200)
     });
     scene.finish(&session, json!({"status": "pending"}));
     scene.finish(&session, scored(99, 0.9));
-    assert_eq!((ann.state(), scene.attempts(&ann)), ("pending".into(), vec!["retry unclear".to_owned()]));
+    assert_eq!(
+        (ann.state(), scene.attempts(&ann)),
+        ("pending".into(), vec!["retry unclear".to_owned()])
+    );
 }
 
 #[test]
@@ -80,14 +108,21 @@ fn polling_leaves_half_of_the_rate_limit() {
     until("two polls", || scene.vendor.count("/checks/") >= 2);
     // All four would have been asked about twice by now.
     std::thread::sleep(std::time::Duration::from_secs(5));
-    assert!(scene.vendor.count("/checks/") <= 5, "{}", scene.vendor.count("/checks/"));
+    assert!(
+        scene.vendor.count("/checks/") <= 5,
+        "{}",
+        scene.vendor.count("/checks/")
+    );
     scene.finish(&sessions[3], scored(99, 0.9));
     assert_eq!(people[3].state(), "verified");
 }
 
 #[test]
 fn a_vendor_that_does_not_serve_costs_nothing() {
-    let scene = Scene::new(doubles::generic, "type: generic, SIGNED, timeout: 2s, max_starts: 1");
+    let scene = Scene::new(
+        doubles::generic,
+        "type: generic, SIGNED, timeout: 2s, max_starts: 1",
+    );
     scene.gateway.enrol("ann");
     let mut ann = scene.enrolled("ann", "/medium");
     let faults: [fn() -> Reply; 6] = [
@@ -100,10 +135,15 @@ fn a_vendor_that_does_not_serve_costs_nothing() {
     ];
     for fault in faults {
         scene.vendor.answer(move |_| fault());
-        assert_eq!(ann.step(&json!({})).expect(503).json()["code"], "provider-unavailable");
+        assert_eq!(
+            ann.step(&json!({})).expect(503).json()["code"],
+            "provider-unavailable"
+        );
     }
     assert!(scene.attempts(&ann).is_empty());
-    ann.client.totp(&ann.hold, &scene.gateway.code("ann")).expect(200);
+    ann.client
+        .totp(&ann.hold, &scene.gateway.code("ann"))
+        .expect(200);
 }
 
 #[test]
@@ -121,10 +161,22 @@ fn starting_checks_is_rationed_and_a_second_click_is_free() {
 fn mistakes_in_a_provider_are_named() {
     let folder = tempfile::tempdir().unwrap();
     let cases = [
-        ("type: facesing, base_url: https://v.test", "did you mean `facesign`"),
-        ("type: facesign, base_url: https://v.test", "`webhook_secret` is missing"),
-        ("type: biometry, base_url: https://v.test, display: iframe", "unknown key `display`"),
-        ("type: privateid, base_url: https://v.test, client_id: me", "`client_secret` is missing"),
+        (
+            "type: facesing, base_url: https://v.test",
+            "did you mean `facesign`",
+        ),
+        (
+            "type: facesign, base_url: https://v.test",
+            "`webhook_secret` is missing",
+        ),
+        (
+            "type: biometry, base_url: https://v.test, display: iframe",
+            "unknown key `display`",
+        ),
+        (
+            "type: privateid, base_url: https://v.test, client_id: me",
+            "`client_secret` is missing",
+        ),
         ("type: privateid, base_url: http://v.test", "not encrypted"),
     ];
     for (keys, mistake) in cases {
@@ -135,6 +187,9 @@ fn mistakes_in_a_provider_are_named() {
         )
         .unwrap();
         let ran = stepgate(folder.path(), &["check", "app.yaml"]);
-        assert!(ran.code == 1 && format!("{}{}", ran.out, ran.err).contains(mistake), "{ran:?}");
+        assert!(
+            ran.code == 1 && format!("{}{}", ran.out, ran.err).contains(mistake),
+            "{ran:?}"
+        );
     }
 }

@@ -15,8 +15,10 @@ pub(super) fn success(session: &str, person: &str) -> Value {
 pub(super) fn call_back(scene: &Scene, secret_of: &str, body: &Value) -> Message {
     let callback = &scene.asked(secret_of)["callback"];
     assert_eq!(callback["url"], format!("http://app.test{WEBHOOK}"));
-    let request =
-        Request::post(WEBHOOK).header("Authorization", callback["headers"]["authorization"].as_str().unwrap());
+    let request = Request::post(WEBHOOK).header(
+        "Authorization",
+        callback["headers"]["authorization"].as_str().unwrap(),
+    );
     scene.gateway.client().send(request.json(body))
 }
 
@@ -30,19 +32,38 @@ fn success_passes_only_for_this_person_with_nothing_against_it() {
         (advice("REVIEW"), "in_review", "review referred"),
         (advice("SOMETHING_NEW"), "in_review", "review referred"),
         (advice("BLOCK"), "failed", "failed provider_block"),
-        (json!({"puid": "id-someone-else"}), "failed", "failed no_match"),
+        (
+            json!({"puid": "id-someone-else"}),
+            "failed",
+            "failed no_match",
+        ),
         (json!({"puid": null}), "failed", "failed no_match"),
-        (json!({"errors": [{"code": 2, "message": "video"}]}), "failed", "failed spoof"),
-        (json!({"status": "FAILED", "puid": null}), "pending", "retry unclear"),
+        (
+            json!({"errors": [{"code": 2, "message": "video"}]}),
+            "failed",
+            "failed spoof",
+        ),
+        (
+            json!({"status": "FAILED", "puid": null}),
+            "pending",
+            "retry unclear",
+        ),
     ];
     for (number, (change, state, attempt)) in cases.into_iter().enumerate() {
         let mut person = scene.enrolled(&format!("u{number}"), "/high");
         let session = scene.start(&mut person);
         let mut result = success(&session, &format!("id-u{number}"));
-        result.as_object_mut().unwrap().extend(change.as_object().unwrap().clone());
+        result
+            .as_object_mut()
+            .unwrap()
+            .extend(change.as_object().unwrap().clone());
         scene.set_result(&session, result.clone());
         call_back(&scene, &session, &result).expect(200);
-        assert_eq!((person.state(), scene.attempts(&person)), (state.into(), vec![attempt.to_owned()]), "{change}");
+        assert_eq!(
+            (person.state(), scene.attempts(&person)),
+            (state.into(), vec![attempt.to_owned()]),
+            "{change}"
+        );
     }
     assert_eq!(scene.events("provider_block"), 1);
 }
@@ -53,13 +74,29 @@ fn a_callback_needs_the_secret_of_its_own_check() {
     let [mut ann, mut bob] = ["ann", "bob"].map(|user| scene.enrolled(user, "/high"));
     let [anns, bobs] = [&mut ann, &mut bob].map(|person| scene.start(person));
     let result = success(&anns, "id-ann");
-    let guess = format!("Bearer {}.{}", ann.check()["id"].as_str().unwrap(), "0".repeat(32));
-    for request in [Request::post(WEBHOOK), Request::post(WEBHOOK).header("Authorization", &guess)] {
-        scene.gateway.client().send(request.json(&result)).expect(401);
+    let guess = format!(
+        "Bearer {}.{}",
+        ann.check()["id"].as_str().unwrap(),
+        "0".repeat(32)
+    );
+    for request in [
+        Request::post(WEBHOOK),
+        Request::post(WEBHOOK).header("Authorization", &guess),
+    ] {
+        scene
+            .gateway
+            .client()
+            .send(request.json(&result))
+            .expect(401);
     }
     call_back(&scene, &bobs, &result).expect(401);
-    let back = scene.asked(&anns)["redirectURL"].as_str().unwrap().replace("http://app.test", "");
-    ann.client.get(&format!("{back}?reason=SUCCESS")).expect(200);
+    let back = scene.asked(&anns)["redirectURL"]
+        .as_str()
+        .unwrap()
+        .replace("http://app.test", "");
+    ann.client
+        .get(&format!("{back}?reason=SUCCESS"))
+        .expect(200);
     assert_eq!([ann.state(), bob.state()], ["pending", "pending"]);
     call_back(&scene, &anns, &result).expect(200);
     assert_eq!([ann.state(), bob.state()], ["verified", "pending"]);
@@ -80,12 +117,22 @@ fn the_worse_of_a_callback_and_the_fetched_result_stands() {
 #[test]
 fn a_callback_that_comes_before_our_own_record_is_kept() {
     let scene = scene();
-    let (gateway, serve) = (scene.gateway.address(), doubles::serve(doubles::privateid, &scene.sessions));
+    let (gateway, serve) = (
+        scene.gateway.address(),
+        doubles::serve(doubles::privateid, &scene.sessions),
+    );
     scene.vendor.answer(move |request| {
         if request.method == "POST" {
-            let secret = request.json()["callback"]["headers"]["authorization"].as_str().unwrap().to_owned();
-            let early = Request::post(WEBHOOK).header("Host", "app.test").header("Authorization", &secret);
-            crate::support::Client::new(gateway).send(early.json(&success("s1", "id-ann"))).expect(200);
+            let secret = request.json()["callback"]["headers"]["authorization"]
+                .as_str()
+                .unwrap()
+                .to_owned();
+            let early = Request::post(WEBHOOK)
+                .header("Host", "app.test")
+                .header("Authorization", &secret);
+            crate::support::Client::new(gateway)
+                .send(early.json(&success("s1", "id-ann")))
+                .expect(200);
         }
         serve(request)
     });
@@ -106,8 +153,14 @@ fn flags_are_kept_with_their_meanings_and_images_are_not() {
     call_back(&scene, &session, &result).expect(200);
     let record = scene.record(&ann);
     let found = &record["attempts"][0]["evidence"]["found"];
-    assert_eq!(found["flags"][0], json!({"code": "VC01", "meaning": "virtual camera", "is_emulator": true}));
-    assert_eq!((&found["flags"][1]["code"], &found["flags"][2]), (&json!("headless.plugins"), &Value::Null));
+    assert_eq!(
+        found["flags"][0],
+        json!({"code": "VC01", "meaning": "virtual camera", "is_emulator": true})
+    );
+    assert_eq!(
+        (&found["flags"][1]["code"], &found["flags"][2]),
+        (&json!("headless.plugins"), &Value::Null)
+    );
     assert_eq!(found["details"]["indicators"], result["indicators"]);
     assert!(!format!("{record}{}", scene.gateway.log()).contains("PIXELS"));
 }

@@ -5,14 +5,21 @@ use serde_json::{Value, json};
 use super::{Person, Scene, doubles};
 use crate::support::{Message, Reply, Request};
 
-const BUNDLE: &str = r#"{ "version":1.50, "flashChallengeNonce": "n1",  "frames": ["\u0041FRAME"], "a": 1 }"#;
+const BUNDLE: &str =
+    r#"{ "version":1.50, "flashChallengeNonce": "n1",  "frames": ["\u0041FRAME"], "a": 1 }"#;
 
 fn send(person: &mut Person, media: &str, body: &str) -> Message {
-    person.client.send(Request::post(&format!("/.stepgate/holds/{}/face", person.hold)).typed(media, body))
+    person
+        .client
+        .send(Request::post(&format!("/.stepgate/holds/{}/face", person.hold)).typed(media, body))
 }
 
 fn send_bundle(person: &mut Person, bundle: &str) -> Message {
-    send(person, "application/json", &format!(r#"{{"bundle": {bundle}, "hmacKey": "k"}}"#))
+    send(
+        person,
+        "application/json",
+        &format!(r#"{{"bundle": {bundle}, "hmacKey": "k"}}"#),
+    )
 }
 
 fn verdict(liveness: &str, face: &str) -> Value {
@@ -30,12 +37,19 @@ fn a_bundle_is_relayed_untouched_and_once() {
     scene.set_result("next", json!({"data": verdict("live", "match")}));
     let mut ann = scene.enrolled("ann", "/high");
     send_bundle(&mut ann, BUNDLE).expect(409);
-    assert_eq!(ann.step(&json!({})).expect(200).json()["challenge"]["colours"][1], "blue");
+    assert_eq!(
+        ann.step(&json!({})).expect(200).json()["challenge"]["colours"][1],
+        "blue"
+    );
     send_bundle(&mut ann, &BUNDLE.replace("n1", "n0")).expect(400);
-    assert_eq!(send_bundle(&mut ann, BUNDLE).expect(200).json()["state"], "verified");
+    assert_eq!(
+        send_bundle(&mut ann, BUNDLE).expect(200).json()["state"],
+        "verified"
+    );
     let relayed = scene.vendor.last();
     assert!(relayed.text().contains(BUNDLE), "{relayed:?}");
-    let sent = ["customerId", "riskLevel", "trigger", "hmacKey"].map(|key| relayed.json()[key].clone());
+    let sent =
+        ["customerId", "riskLevel", "trigger", "hmacKey"].map(|key| relayed.json()[key].clone());
     assert_eq!(sent, ["id-ann", "high", "transfer", "k"]);
     send_bundle(&mut ann, BUNDLE).expect(409);
     assert_eq!(scene.release(&mut ann)["provider_verification"], "ver_1");
@@ -57,13 +71,22 @@ fn each_verdict_on_a_bundle_has_its_own_answer() {
         scene.set_result("next", verdict(liveness, face));
         person.step(&json!({})).expect(200);
         let answer = send_bundle(&mut person, BUNDLE).json();
-        assert_eq!((&answer["code"], &answer["state"]), (&code, &json!(state)), "{answer}");
+        assert_eq!(
+            (&answer["code"], &answer["state"]),
+            (&code, &json!(state)),
+            "{answer}"
+        );
     }
     let mut ann = scene.enrolled("ann", "/high");
     ann.step(&json!({})).expect(200);
-    scene.vendor.answer(|_| Reply::json(500, &verdict("live", "match")));
+    scene
+        .vendor
+        .answer(|_| Reply::json(500, &verdict("live", "match")));
     send_bundle(&mut ann, BUNDLE).expect(503);
-    assert_eq!((ann.state(), scene.attempts(&ann)), ("pending".into(), vec![]));
+    assert_eq!(
+        (ann.state(), scene.attempts(&ann)),
+        ("pending".into(), vec![])
+    );
 }
 
 #[test]
@@ -74,20 +97,46 @@ fn a_recording_proves_something_only_if_it_was_fully_compared() {
         ("fail", None, "failed", "failed refused"),
         ("refer", None, "in_review", "review referred"),
         ("other", None, "pending", "retry unclear"),
-        ("pass", Some("X-Removed-Services"), "pending", "retry interrupted"),
-        ("pass", Some("X-Auto-Enroll"), "failed", "failed unexpected_enrolment"),
+        (
+            "pass",
+            Some("X-Removed-Services"),
+            "pending",
+            "retry interrupted",
+        ),
+        (
+            "pass",
+            Some("X-Auto-Enroll"),
+            "failed",
+            "failed unexpected_enrolment",
+        ),
     ];
     let mut phrases = std::collections::BTreeSet::new();
     for (number, (result, header, state, attempt)) in cases.into_iter().enumerate() {
         let mut person = scene.enrolled(&format!("u{number}"), "/high");
         scene.set_result("next", json!({"result": result, "header": header}));
-        let phrase = person.step(&json!({})).expect(200).json()["phrase"].as_str().unwrap().to_owned();
+        let phrase = person.step(&json!({})).expect(200).json()["phrase"]
+            .as_str()
+            .unwrap()
+            .to_owned();
         send(&mut person, "video/x-other", "FILM").expect(400);
         send(&mut person, "video/webm;codecs=vp8", "FILM");
-        assert_eq!((person.state(), scene.attempts(&person)), (state.into(), vec![attempt.to_owned()]));
+        assert_eq!(
+            (person.state(), scene.attempts(&person)),
+            (state.into(), vec![attempt.to_owned()])
+        );
         let relayed = scene.vendor.last();
-        assert_eq!(relayed.header("x-user-fullname"), Some(&*format!("id-u{number}")));
-        assert!(relayed.text().contains(&phrase) && relayed.text().contains("FILM") && phrases.insert(phrase));
+        assert_eq!(
+            relayed.header("x-user-fullname"),
+            Some(&*format!("id-u{number}"))
+        );
+        assert!(
+            relayed.text().contains(&phrase)
+                && relayed.text().contains("FILM")
+                && phrases.insert(phrase)
+        );
     }
-    assert_eq!(scene.gateway.admin_get("/v1/apps/bank/users/u5")["providers"], json!([]));
+    assert_eq!(
+        scene.gateway.admin_get("/v1/apps/bank/users/u5")["providers"],
+        json!([])
+    );
 }

@@ -6,7 +6,9 @@ use super::{Clock, DAY, HOUR, MINUTE, lasting};
 use crate::support::{Client, Gateway, Mock, Stores, until};
 
 fn reset(gateway: &Gateway) {
-    gateway.admin("POST", "/v1/apps/bank/users/ann/reset", &json!({})).expect(200);
+    gateway
+        .admin("POST", "/v1/apps/bank/users/ann/reset", &json!({}))
+        .expect(200);
     gateway.enrol("ann");
 }
 
@@ -23,7 +25,9 @@ fn wait_for_a_sweep(clock: &Clock, gateway: &Gateway, offset: i64) {
         let expired = gateway.metric(&["holds_total", "expired"]);
         gateway.client_of("bo").get("/export").expect(401);
         clock.set(offset + round * HOUR);
-        until("the hold to expire", || gateway.metric(&["holds_total", "expired"]) > expired);
+        until("the hold to expire", || {
+            gateway.metric(&["holds_total", "expired"]) > expired
+        });
     }
 }
 
@@ -35,7 +39,8 @@ fn a_reset_after_a_step_back_revokes_and_a_later_verification_counts() {
     let mut ann = clock.verified(&gateway);
     for round in 1..=2 {
         let id = app.last().header("stepgate-decision").unwrap().to_owned();
-        let is_revoked = || gateway.admin_get(&format!("/v1/verifications/{id}"))["revoked"] == true;
+        let is_revoked =
+            || gateway.admin_get(&format!("/v1/verifications/{id}"))["revoked"] == true;
         clock.set(-round * MINUTE);
         assert!(is_fresh(&mut ann) && !is_revoked());
         reset(&gateway);
@@ -55,7 +60,9 @@ fn an_erasure_revokes_after_a_step_back_across_a_restart() {
     clock.set(-HOUR);
     gateway.restart();
     assert!(is_fresh(&mut ann));
-    gateway.admin("DELETE", "/v1/apps/bank/users/ann", &json!({})).expect(200);
+    gateway
+        .admin("DELETE", "/v1/apps/bank/users/ann", &json!({}))
+        .expect(200);
     let mut later = clock.verified(&gateway);
     gateway.restart();
     assert_eq!([is_fresh(&mut ann), is_fresh(&mut later)], [false, true]);
@@ -109,7 +116,8 @@ fn a_used_code_stays_used_after_a_step_back() {
     let (clock, app) = (Clock::new(), Mock::app());
     let gateway = clock.gateway(&lasting(), &app);
     let (secret, mut ann) = (gateway.enrol("ann"), gateway.client_of("ann"));
-    let [first, second] = ["amount=5000", "amount=6000"].map(|form| ann.post("/transfer", form).hold());
+    let [first, second] =
+        ["amount=5000", "amount=6000"].map(|form| ann.post("/transfer", form).hold());
     let code = clock.code(&secret);
     ann.totp(&first, &code).expect(200);
     clock.set(-20);
@@ -122,7 +130,10 @@ fn a_used_code_stays_used_after_a_step_back() {
 fn nodes_whose_clocks_differ_agree_on_what_is_revoked_and_on_who_is_up() {
     let (ahead, behind, app, stores) = (Clock::new(), Clock::new(), Mock::app(), Stores::fresh());
     behind.set(-MINUTE);
-    let (one, two) = (ahead.node(&stores, &lasting(), &app), behind.node(&stores, &lasting(), &app));
+    let (one, two) = (
+        ahead.node(&stores, &lasting(), &app),
+        behind.node(&stores, &lasting(), &app),
+    );
     let mut ann = ahead.verified(&one);
     reset(&two);
     assert!(!is_fresh(ann.at(&two)));
@@ -133,6 +144,12 @@ fn nodes_whose_clocks_differ_agree_on_what_is_revoked_and_on_who_is_up() {
     assert!(is_fresh(later.at(&two)) && is_fresh(later.at(&one)));
 
     until("both nodes to be listed as up", || {
-        one.owner().get("/v1/nodes").expect(200).text().matches("\"up\"").count() == 2
+        one.owner()
+            .get("/v1/nodes")
+            .expect(200)
+            .text()
+            .matches("\"up\"")
+            .count()
+            == 2
     });
 }

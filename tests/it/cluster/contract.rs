@@ -14,7 +14,13 @@ attempts: { max: 2 }
 fn fulfils_the_contract(stores: Option<Stores>) {
     let app = Mock::app();
     let builder = Gateway::with(&format!("{BANK}{MORE}")).upstream(&app.url());
-    let mut rig = Rig::of(stores.iter().fold(builder, |builder, stores| builder.on(stores)).start(), app);
+    let mut rig = Rig::of(
+        stores
+            .iter()
+            .fold(builder, |builder, stores| builder.on(stores))
+            .start(),
+        app,
+    );
     any_bytes_survive_a_crash_and_are_released_once(&mut rig);
     a_code_counts_once_and_failures_lock(&rig);
     racing_requests_share_one_total(&rig);
@@ -24,11 +30,16 @@ fn fulfils_the_contract(stores: Option<Stores>) {
 
 fn any_bytes_survive_a_crash_and_are_released_once(rig: &mut Rig) {
     let body: Vec<u8> = (0..=255).cycle().take(300_000).collect();
-    let hold = rig.verified(Request::new("DELETE", "/account").typed("application/octet-stream", body.clone()));
+    let hold = rig.verified(
+        Request::new("DELETE", "/account").typed("application/octet-stream", body.clone()),
+    );
     rig.gateway.restart();
     let mut statuses = at_once(8, |_| rig.ann.clone().release(&hold).status);
     statuses.sort_unstable();
-    assert_eq!((statuses, rig.app.count("/account")), (vec![200, 409, 409, 409, 409, 409, 409, 409], 1));
+    assert_eq!(
+        (statuses, rig.app.count("/account")),
+        (vec![200, 409, 409, 409, 409, 409, 409, 409], 1)
+    );
     assert!(rig.app.last().body == body);
 }
 
@@ -48,10 +59,17 @@ fn racing_requests_share_one_total(rig: &Rig) {
 
 fn texts_sort_by_their_bytes_and_may_hold_any_character(rig: &Rig) {
     for user in ["%C3%A9", "z", "a-z", "a'%3F1", "_"] {
-        rig.gateway.admin("PUT", &format!("/v1/apps/bank/users/{user}"), &json!({})).expect(200);
+        rig.gateway
+            .admin("PUT", &format!("/v1/apps/bank/users/{user}"), &json!({}))
+            .expect(200);
     }
     let users = rig.gateway.admin_get("/v1/apps/bank/users");
-    let names: Vec<_> = users["items"].as_array().unwrap().iter().map(|it| it["user"].as_str().unwrap()).collect();
+    let names: Vec<_> = users["items"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(|it| it["user"].as_str().unwrap())
+        .collect();
     assert_eq!(names, ["_", "a'?1", "a-z", "ann", "bo", "z", "é"]);
     for path in ["/v1/fraud/events?rule=a%01b", "/v1/attempts?method=%01%FF"] {
         assert_eq!(rig.gateway.admin_get(path)["total"], 0, "{path}");
@@ -60,14 +78,33 @@ fn texts_sort_by_their_bytes_and_may_hold_any_character(rig: &Rig) {
 
 fn the_desk_counts_erases_and_stays_whole(rig: &Rig) {
     let get = |path| rig.gateway.admin_get(path);
-    assert_eq!(get("/v1/fraud/stats")["by_rule"], json!({"lockout": 1, "total": 1}));
+    assert_eq!(
+        get("/v1/fraud/stats")["by_rule"],
+        json!({"lockout": 1, "total": 1})
+    );
     let overview = get("/v1/overview");
-    let pay = overview["routes"].as_array().unwrap().iter().find(|route| route["name"] == "pay").unwrap();
+    let pay = overview["routes"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .find(|route| route["name"] == "pay")
+        .unwrap();
     assert_eq!((&pay["allowed"], &pay["denied"]), (&json!(3), &json!(5)));
-    rig.gateway.admin("DELETE", "/v1/apps/bank/users/bo", &Value::Null).expect(200);
-    assert_eq!((&get("/v1/holds?user=bo")["total"], &get("/v1/fraud/stats")["total"]), (&json!(0), &json!(1)));
+    rig.gateway
+        .admin("DELETE", "/v1/apps/bank/users/bo", &Value::Null)
+        .expect(200);
+    assert_eq!(
+        (
+            &get("/v1/holds?user=bo")["total"],
+            &get("/v1/fraud/stats")["total"]
+        ),
+        (&json!(0), &json!(1))
+    );
     let audit = get("/v1/audit/verify");
-    assert!(audit["ok"] == true && audit["erased"].as_u64() > Some(0), "{audit}");
+    assert!(
+        audit["ok"] == true && audit["erased"].as_u64() > Some(0),
+        "{audit}"
+    );
 }
 
 #[test]

@@ -35,7 +35,10 @@ pub(super) struct Relay {
 
 impl Relay {
     pub(super) fn to(database: &Database) -> Self {
-        let (listener, state) = (TcpListener::bind("127.0.0.1:0").unwrap(), Arc::<Mutex<State>>::default());
+        let (listener, state) = (
+            TcpListener::bind("127.0.0.1:0").unwrap(),
+            Arc::<Mutex<State>>::default(),
+        );
         let stores = Stores::at(&database.url_at(&listener.local_addr().unwrap().to_string()));
         let shared = Arc::clone(&state);
         thread::spawn(move || {
@@ -73,9 +76,17 @@ fn pass(mut node: TcpStream, state: &Mutex<State>) -> io::Result<()> {
     let (mut buffer, mut fault) = (vec![0; 1 << 16], None);
     while let Ok(length @ 1..) = node.read(&mut buffer) {
         let text = String::from_utf8_lossy(&buffer[..length]).into_owned();
-        fault = fault.or_else(|| state.lock().trap.take_if(|(sign, _)| text.contains(*sign)).map(|(_, fault)| fault));
+        fault = fault.or_else(|| {
+            state
+                .lock()
+                .trap
+                .take_if(|(sign, _)| text.contains(*sign))
+                .map(|(_, fault)| fault)
+        });
         match fault {
-            Some(Fault::LoseCommit) if text.contains("; COMMIT") => node.shutdown(Shutdown::Both)?,
+            Some(Fault::LoseCommit) if text.contains("; COMMIT") => {
+                node.shutdown(Shutdown::Both)?
+            }
             Some(Fault::Stall(kept)) => {
                 server.write_all(&buffer[..length.saturating_sub(kept)])?;
                 thread::sleep(PATIENCE * 2);

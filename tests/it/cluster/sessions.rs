@@ -80,18 +80,42 @@ fn a_cookie_is_withheld_on_every_node_before_the_app_signs_it_in() {
 #[ignore = "needs PostgreSQL and Redis"]
 fn an_allowed_request_asks_postgres_nothing_even_as_its_sessions_first() {
     let (app, database) = (app(), Postgres::shared().database());
-    let (one, relay) = (node(&Stores::of(&database), POLICY, &app), Relay::to(&database));
+    let (one, relay) = (
+        node(&Stores::of(&database), POLICY, &app),
+        Relay::to(&database),
+    );
     let mut earlier = sign_in(&one, "ann");
     let two = node(&relay.stores, POLICY, &app);
     let mut later = sign_in(&one, "bo");
     std::thread::sleep(ONE_SECOND);
     let asked = || {
         // The statements of the chores, which run on timers.
-        let chores = ["notices", "nodes", "decisions", "tallies", "outbox", "checks", "audit", "self_release = 1"];
-        let upkeep = ["expires <= $1", "time < $1", "created < $1", "advisory_xact_lock", " job"];
+        let chores = [
+            "notices",
+            "nodes",
+            "decisions",
+            "tallies",
+            "outbox",
+            "checks",
+            "audit",
+            "self_release = 1",
+        ];
+        let upkeep = [
+            "expires <= $1",
+            "time < $1",
+            "created < $1",
+            "advisory_xact_lock",
+            " job",
+        ];
         let is_chore = |text: &String| chores.iter().chain(&upkeep).any(|sign| text.contains(sign));
-        let is_statement = |text: &String| text.contains("FROM") || text.contains("INTO") || text.contains("UPDATE");
-        relay.take_sent().into_iter().filter(|text| is_statement(text) && !is_chore(text)).collect::<Vec<_>>()
+        let is_statement = |text: &String| {
+            text.contains("FROM") || text.contains("INTO") || text.contains("UPDATE")
+        };
+        relay
+            .take_sent()
+            .into_iter()
+            .filter(|text| is_statement(text) && !is_chore(text))
+            .collect::<Vec<_>>()
     };
     asked();
     for _ in 0..20 {
@@ -100,7 +124,9 @@ fn an_allowed_request_asks_postgres_nothing_even_as_its_sessions_first() {
     }
     assert_eq!(asked().first(), None);
     with_session(&two, "unknown").post("/pay", "").expect(403);
-    until("the look-up of an unknown session to be seen", || asked().len() == 1);
+    until("the look-up of an unknown session to be seen", || {
+        asked().len() == 1
+    });
 }
 
 #[test]
@@ -116,5 +142,7 @@ fn a_sign_out_during_an_outage_counts_on_its_node_at_once_and_everywhere_afterwa
     assert_ne!(ann.post("/pay", "").status, 200);
     assert_eq!((app.count("/logout"), app.count("/pay")), (1, 1));
     server.start_again();
-    until("the sign-out to be written", || ann.at(&two).post("/pay", "").status == 403);
+    until("the sign-out to be written", || {
+        ann.at(&two).post("/pay", "").status == 403
+    });
 }

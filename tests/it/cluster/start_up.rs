@@ -10,10 +10,20 @@ const OTHER_KEY: &str = "CAgICAgICAgICAgICAgICAgICAgICAgICAgICAgICAg=";
 
 #[track_caller]
 fn refuses(url: &str, key: &str, cause: &str) {
-    let builder = Gateway::with(BANK).upstream("http://127.0.0.1:9").args(&["--store-timeout", "2s"]);
-    let ran = builder.env("STEPGATE_POSTGRES", url).env("STEPGATE_MASTER_KEY", key).refusal();
-    let is_discreet = [PASSWORD, "hunter", MASTER_KEY, OTHER_KEY].iter().all(|secret| !ran.err.contains(secret));
-    assert!(ran.code != 0 && ran.err.lines().count() == 1 && ran.err.contains(cause) && is_discreet, "{url}\n{ran:?}");
+    let builder = Gateway::with(BANK)
+        .upstream("http://127.0.0.1:9")
+        .args(&["--store-timeout", "2s"]);
+    let ran = builder
+        .env("STEPGATE_POSTGRES", url)
+        .env("STEPGATE_MASTER_KEY", key)
+        .refusal();
+    let is_discreet = [PASSWORD, "hunter", MASTER_KEY, OTHER_KEY]
+        .iter()
+        .all(|secret| !ran.err.contains(secret));
+    assert!(
+        ran.code != 0 && ran.err.lines().count() == 1 && ran.err.contains(cause) && is_discreet,
+        "{url}\n{ran:?}"
+    );
 }
 
 #[test]
@@ -28,7 +38,10 @@ fn a_wrong_url_a_missing_key_and_an_absent_server_each_get_one_line() {
         ("postgres://u:hunter2@/db".to_owned(), "no host"),
         (format!("{url}?sslmode=hunter"), "sslmode is one of"),
         (format!("{url}?sslmode=verify-ca"), "sslrootcert"),
-        (format!("{url}?sslrootcert=hunter.pem"), "cannot read its sslrootcert"),
+        (
+            format!("{url}?sslrootcert=hunter.pem"),
+            "cannot read its sslrootcert",
+        ),
         (format!("{url}?pasword=hunter2"), "`pasword`"),
         (url.clone(), "refused"),
         (at(silent.local_addr().unwrap().port()), "no answer within"),
@@ -47,21 +60,47 @@ fn another_master_key_a_newer_schema_and_a_narrow_encoding_each_get_one_line() {
     refuses(&database.url(), OTHER_KEY, "the master key does not open");
     database.query("INSERT INTO schema_version VALUES (99)");
     refuses(&database.url(), MASTER_KEY, "schema version 99");
-    refuses(&format!("{}_missing", database.url()), MASTER_KEY, "does not exist");
-    let narrow = format!("{}_latin OWNER stepgate ENCODING LATIN1 LOCALE 'C' TEMPLATE template0", database.name);
+    refuses(
+        &format!("{}_missing", database.url()),
+        MASTER_KEY,
+        "does not exist",
+    );
+    let narrow = format!(
+        "{}_latin OWNER stepgate ENCODING LATIN1 LOCALE 'C' TEMPLATE template0",
+        database.name
+    );
     Postgres::shared().query(&format!("CREATE DATABASE {narrow}"));
     refuses(&format!("{}_latin", database.url()), MASTER_KEY, "UTF8");
-    refuses(&format!("{}?sslmode=require", database.url()), MASTER_KEY, "does not support TLS");
+    refuses(
+        &format!("{}?sslmode=require", database.url()),
+        MASTER_KEY,
+        "does not support TLS",
+    );
 }
 
 #[test]
 #[ignore = "needs PostgreSQL, PgBouncer and Redis"]
 fn each_sslmode_checks_what_it_says_and_a_wrong_password_gets_one_line() {
     let (app, server) = (Mock::app(), Postgres::start(Security::FULL));
-    let (database, pooler, folder) = (server.database(), PgBouncer::start(&server), tempfile::tempdir().unwrap());
+    let (database, pooler, folder) = (
+        server.database(),
+        PgBouncer::start(&server),
+        tempfile::tempdir().unwrap(),
+    );
     let (url, ca, other) = (database.url(), authority(), folder.path().join("other.pem"));
-    std::fs::write(&other, rcgen::generate_simple_self_signed(["other".to_owned()]).unwrap().cert.pem()).unwrap();
-    let (bare, ca, other) = (url.split_once('?').unwrap().0, ca.display(), other.display());
+    std::fs::write(
+        &other,
+        rcgen::generate_simple_self_signed(["other".to_owned()])
+            .unwrap()
+            .cert
+            .pem(),
+    )
+    .unwrap();
+    let (bare, ca, other) = (
+        url.split_once('?').unwrap().0,
+        ca.display(),
+        other.display(),
+    );
     let misnamed = bare.replace("127.0.0.1", "db.test") + "?hostaddr=127.0.0.1";
     for url in [
         url.clone(),
@@ -73,12 +112,24 @@ fn each_sslmode_checks_what_it_says_and_a_wrong_password_gets_one_line() {
         node(&Stores::at(&url), BANK, &app).enrol("ann");
     }
     for (url, cause) in [
-        (url.replace(PASSWORD, "hunter2"), "password authentication failed"),
+        (
+            url.replace(PASSWORD, "hunter2"),
+            "password authentication failed",
+        ),
         (format!("{bare}?sslmode=disable"), "no encryption"),
         (format!("{bare}?sslmode=verify-full"), "UnknownIssuer"),
-        (format!("{bare}?sslmode=verify-ca&sslrootcert={other}"), "UnknownIssuer"),
-        (format!("{bare}?sslmode=require&sslrootcert={other}"), "UnknownIssuer"),
-        (format!("{misnamed}&sslmode=verify-full&sslrootcert={ca}"), "not valid for name"),
+        (
+            format!("{bare}?sslmode=verify-ca&sslrootcert={other}"),
+            "UnknownIssuer",
+        ),
+        (
+            format!("{bare}?sslmode=require&sslrootcert={other}"),
+            "UnknownIssuer",
+        ),
+        (
+            format!("{misnamed}&sslmode=verify-full&sslrootcert={ca}"),
+            "not valid for name",
+        ),
     ] {
         refuses(&url, MASTER_KEY, cause);
     }

@@ -18,13 +18,23 @@ fn it_is_asked_once_however_many_releases_race() {
     let (ann, hold) = rig.verified("ann", ABROAD);
     assert_eq!(rig.engine.count("/assess"), 0);
     let mut statuses = thread::scope(|scope| {
-        [(); 6].map(|()| scope.spawn(|| ann.clone().release(&hold).status)).map(|racer| racer.join().unwrap())
+        [(); 6]
+            .map(|()| scope.spawn(|| ann.clone().release(&hold).status))
+            .map(|racer| racer.join().unwrap())
     });
     statuses.sort_unstable();
     assert_eq!(statuses, [200, 409, 409, 409, 409, 409]);
-    let asked: Vec<_> = rig.engine.requests_to("/assess").iter().map(|it| it.json()).collect();
+    let asked: Vec<_> = rig
+        .engine
+        .requests_to("/assess")
+        .iter()
+        .map(|it| it.json())
+        .collect();
     assert_eq!((asked.len(), rig.app.count("/transfer")), (1, 2));
-    assert_eq!([&asked[0]["stage"], &asked[0]["data"]["payment"]["amount"]], [&json!("after"), &json!(5)]);
+    assert_eq!(
+        [&asked[0]["stage"], &asked[0]["data"]["payment"]["amount"]],
+        [&json!("after"), &json!(5)]
+    );
 }
 
 #[test]
@@ -34,8 +44,14 @@ fn a_block_ends_the_hold() {
     assert!(!ann.release(&hold).expect(403).text().contains("screen"));
     rig.engine.answer(doubles::own(json!({"outcome": "allow"})));
     ann.release(&hold).expect(410);
-    assert_eq!((ann.state(&hold).as_str(), rig.app.count("/")), ("failed", 0));
-    assert_eq!(rig.gateway.admin_get(&format!("/v1/holds/{hold}"))["cause"], "engine screen: deny, score 99");
+    assert_eq!(
+        (ann.state(&hold).as_str(), rig.app.count("/")),
+        ("failed", 0)
+    );
+    assert_eq!(
+        rig.gateway.admin_get(&format!("/v1/holds/{hold}"))["cause"],
+        "engine screen: deny, score 99"
+    );
 }
 
 #[test]
@@ -45,11 +61,17 @@ fn a_review_queues_the_hold_once_also_across_a_restart() {
     for _ in 0..2 {
         ann.release(&hold).expect(401);
     }
-    assert_eq!((ann.state(&hold).as_str(), rig.app.count("/")), ("in_review", 0));
+    assert_eq!(
+        (ann.state(&hold).as_str(), rig.app.count("/")),
+        ("in_review", 0)
+    );
     rig.gateway.restart();
     rig.approve(&hold);
     ann.release(&hold).expect(200);
-    assert_eq!((rig.engine.count("/assess"), rig.app.count("/transfer")), (1, 1));
+    assert_eq!(
+        (rig.engine.count("/assess"), rig.app.count("/transfer")),
+        (1, 1)
+    );
 }
 
 #[test]
@@ -66,10 +88,20 @@ fn a_failure_or_an_unclear_amount_goes_to_review() {
 
 #[test]
 fn under_retry_a_failure_leaves_the_hold_verified() {
-    let rig = Rig::start(&format!("{OWN}\nask: after\non_failure: retry"), |_| Reply::new(500));
+    let rig = Rig::start(&format!("{OWN}\nask: after\non_failure: retry"), |_| {
+        Reply::new(500)
+    });
     let (mut ann, hold) = rig.verified("ann", ABROAD);
-    assert!(ann.release(&hold).expect(503).header("retry-after").is_some());
-    assert_eq!((ann.state(&hold).as_str(), rig.app.count("/")), ("verified", 0));
+    assert!(
+        ann.release(&hold)
+            .expect(503)
+            .header("retry-after")
+            .is_some()
+    );
+    assert_eq!(
+        (ann.state(&hold).as_str(), rig.app.count("/")),
+        ("verified", 0)
+    );
     // Nor does the step-up let a new request past the engine.
     ann.post("/transfer", "amount=6&to=abroad").expect(401);
     rig.engine.answer(doubles::own(json!({"outcome": "allow"})));
@@ -86,9 +118,13 @@ fn an_earlier_step_up_is_no_way_round_it() {
     ann.post("/transfer", ABROAD).expect(403);
     // One that needs no step-up is not the engine's business.
     ann.post("/transfer", "amount=5").expect(200);
-    rig.engine.answer(doubles::own(json!({"outcome": "review"})));
+    rig.engine
+        .answer(doubles::own(json!({"outcome": "review"})));
     let queued = ann.post("/transfer", ABROAD).hold();
     rig.approve(&queued);
     ann.release(&queued).expect(200);
-    assert_eq!((rig.engine.count("/assess"), rig.app.count("/transfer")), (4, 4));
+    assert_eq!(
+        (rig.engine.count("/assess"), rig.app.count("/transfer")),
+        (4, 4)
+    );
 }

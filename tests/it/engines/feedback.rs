@@ -21,7 +21,11 @@ fn every_attempt_is_reported_with_the_engines_reference() {
     });
     assert_eq!(*told, expected);
     rig.lock_out("bo", ABROAD);
-    let mut events: Vec<_> = rig.feedback("/feedback", 3).iter().map(|it| it["event"].to_string()).collect();
+    let mut events: Vec<_> = rig
+        .feedback("/feedback", 3)
+        .iter()
+        .map(|it| it["event"].to_string())
+        .collect();
     events.sort();
     assert_eq!(events, [r#""failed""#, r#""missed""#, r#""passed""#]);
 }
@@ -46,7 +50,10 @@ fn feedback_is_tried_again_under_one_id_and_survives_a_kill() {
     rig.engine.answer(doubles::own(json!({})));
     rig.gateway.restart();
     let tries = rig.feedback("/feedback", 1);
-    assert!(tries.len() >= 3 && tries.iter().all(|body| *body == tries[0]), "{tries:?}");
+    assert!(
+        tries.len() >= 3 && tries.iter().all(|body| *body == tries[0]),
+        "{tries:?}"
+    );
 }
 
 #[test]
@@ -72,17 +79,27 @@ fn waiting_feedback_follows_the_policy_in_force() {
     rig.gateway.verify(&mut ann, "ann", &held);
     rig.engine.wait_for("/feedback");
     let moved = Mock::start(doubles::own(json!({})));
-    rig.gateway.reload(&format!("{POLICY}{}", entry("screen", &moved, &OWN.replace("user.name", "network.ip"))));
+    rig.gateway.reload(&format!(
+        "{POLICY}{}",
+        entry("screen", &moved, &OWN.replace("user.name", "network.ip"))
+    ));
     let told = moved.wait_for("/feedback").json();
-    assert_eq!([&told["user"], &told["ip"]], [&json!(null), &json!("203.0.113.7")]);
+    assert_eq!(
+        [&told["user"], &told["ip"]],
+        [&json!(null), &json!("203.0.113.7")]
+    );
 }
 
 #[test]
 fn a_2xx_that_says_failure_is_not_a_delivery() {
     let settings = "type: silverfort\napp_user_id: a\napp_user_secret: b\nsend: { user_principal_name: user.name }";
-    let rig = Rig::start(settings, |_| Reply::json(200, &json!({"risk": "high", "result": "no such user"})));
+    let rig = Rig::start(settings, |_| {
+        Reply::json(200, &json!({"risk": "high", "result": "no such user"}))
+    });
     rig.verified("ann", "amount=5");
-    until("a second try", || rig.engine.count("/v1/public/updateEntityRisk") >= 2);
+    until("a second try", || {
+        rig.engine.count("/v1/public/updateEntityRisk") >= 2
+    });
     assert_eq!(rig.calls("feedback", "ok"), 0);
 }
 
@@ -92,10 +109,24 @@ fn an_analysts_judgement_reaches_the_engine_whenever_it_was_asked() {
         let rig = rig(&format!("ask: {stage}\nfeedback: {{ passed: off }}"));
         let (mut ann, hold) = rig.verified("ann", ABROAD);
         ann.release(&hold).expect(200);
-        let decision = rig.app.last().header("stepgate-decision").unwrap().to_owned();
+        let decision = rig
+            .app
+            .last()
+            .header("stepgate-decision")
+            .unwrap()
+            .to_owned();
         rig.gateway.decision(&decision);
-        rig.gateway.admin("PUT", &format!("/v1/decisions/{decision}/flag"), &json!({"flag": "fraudulent"})).expect(200);
+        rig.gateway
+            .admin(
+                "PUT",
+                &format!("/v1/decisions/{decision}/flag"),
+                &json!({"flag": "fraudulent"}),
+            )
+            .expect(200);
         let told = &rig.feedback("/feedback", 1)[0];
-        assert_eq!([&told["event"], &told["decision"], &told["reference"]], ["fraudulent", &decision, "case-1"]);
+        assert_eq!(
+            [&told["event"], &told["decision"], &told["reference"]],
+            ["fraudulent", &decision, "case-1"]
+        );
     }
 }

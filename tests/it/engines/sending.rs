@@ -7,11 +7,18 @@ use crate::support::Request;
 
 #[test]
 fn only_what_the_policy_lists_leaves() {
-    let settings = OWN.replace("who: user.name", "land: place.country, payment.to: fields.to, via: { value: web }");
+    let settings = OWN.replace(
+        "who: user.name",
+        "land: place.country, payment.to: fields.to, via: { value: web }",
+    );
     let rig = Rig::start(&settings, doubles::own(json!({"score": 75})));
     let mut client = rig.user("annika");
     let request = Request::post("/transfer?q=private").header("Authorization", "Bearer private");
-    let held = client.send(request.header("Cookie", "sid=private").form("amount=12.50&to=bo&memo=private&pin=private"));
+    let held = client.send(
+        request
+            .header("Cookie", "sid=private")
+            .form("amount=12.50&to=bo&memo=private&pin=private"),
+    );
     rig.gateway.verify(&mut client, "annika", &held);
     rig.feedback("/feedback", 1);
     let question = rig.engine.requests()[0].json();
@@ -23,7 +30,12 @@ fn only_what_the_policy_lists_leaves() {
     assert_eq!(question, expected);
     for request in rig.engine.requests() {
         let all = format!("{}{}", request.head, request.text());
-        assert!(["private", "annika", "203.0.113.7", "Probe"].iter().all(|kept| !all.contains(kept)), "{all}");
+        assert!(
+            ["private", "annika", "203.0.113.7", "Probe"]
+                .iter()
+                .all(|kept| !all.contains(kept)),
+            "{all}"
+        );
     }
 }
 
@@ -50,7 +62,10 @@ fn an_unreadable_amount_is_named_as_unclear_and_gains_nothing() {
     for form in ["amount=lots", "amount=-5", "to=bo"] {
         assert_eq!(rig.outcome("ann", form), "step_up", "{form}");
         let question = rig.engine.last().json();
-        assert_eq!([&question["data"], &question["unclear"]], [&json!({"who": "ann"}), &json!(["payment.amount"])]);
+        assert_eq!(
+            [&question["data"], &question["unclear"]],
+            [&json!({"who": "ann"}), &json!(["payment.amount"])]
+        );
     }
     rig.engine.answer(doubles::own(json!({"outcome": "deny"})));
     assert_eq!(rig.outcome("ann", "amount=lots"), "deny");
@@ -78,7 +93,10 @@ fn a_request_that_could_be_two_actions_is_asked_about_as_both() {
 #[test]
 fn in_shadow_mode_an_engine_is_recorded_and_stops_nobody() {
     let rig = Rig::own("", json!({"outcome": "deny"}));
-    rig.gateway.reload(&format!("{POLICY}{}mode: shadow\n", entry("screen", &rig.engine, OWN)));
+    rig.gateway.reload(&format!(
+        "{POLICY}{}mode: shadow\n",
+        entry("screen", &rig.engine, OWN)
+    ));
     assert_eq!(rig.outcome("ann", "amount=5"), "allow");
     assert_eq!(rig.gateway.decisions(1)[0]["outcome"], "deny");
 }

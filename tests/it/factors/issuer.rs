@@ -28,8 +28,12 @@ pub(super) fn now() -> i64 {
 
 impl Issuer {
     pub(super) fn start() -> Self {
-        let state =
-            State { key: Ed25519KeyPair::generate().unwrap(), key_number: 1, id_token: String::new(), is_down: false };
+        let state = State {
+            key: Ed25519KeyPair::generate().unwrap(),
+            key_number: 1,
+            id_token: String::new(),
+            is_down: false,
+        };
         let (state, server) = (Arc::new(Mutex::new(state)), Mock::app());
         let (shared, url) = (Arc::clone(&state), server.url());
         server.answer(move |request| {
@@ -59,12 +63,19 @@ impl Issuer {
 
     /// A token for `ann`, with these claims changed.
     pub(super) fn token(&self, changes: &Value) -> String {
-        let mut claims =
-            json!({"iss": self.server.url(), "aud": "bank", "sub": "ann", "iat": now(), "exp": now() + 300});
-        claims.as_object_mut().unwrap().extend(changes.as_object().unwrap().clone());
+        let mut claims = json!({"iss": self.server.url(), "aud": "bank", "sub": "ann", "iat": now(), "exp": now() + 300});
+        claims
+            .as_object_mut()
+            .unwrap()
+            .extend(changes.as_object().unwrap().clone());
         let state = self.state.lock();
         let header = json!({"alg": "EdDSA", "kid": state.key_number.to_string()});
-        let message = [header, claims].map(|part| BASE64.encode(part.to_string())).join(".");
-        format!("{message}.{}", BASE64.encode(state.key.sign(message.as_bytes())))
+        let message = [header, claims]
+            .map(|part| BASE64.encode(part.to_string()))
+            .join(".");
+        format!(
+            "{message}.{}",
+            BASE64.encode(state.key.sign(message.as_bytes()))
+        )
     }
 }

@@ -24,16 +24,40 @@ fn a_client_waits_while_the_person_approves_on_another_device() {
     for method in ["HEAD", "GET", "POST"] {
         gateway.client().send(Request::new(method, link));
     }
-    page(&mut gateway.client(), &format!("/.stepgate/holds/{hold}?key=guess")).expect(404);
-    assert_eq!(gateway.client_of("ann").get("/.stepgate/approvals").json()["items"][0]["state"], "pending");
-    assert_eq!(gateway.client_of("bob").get("/.stepgate/approvals").json()["total"], 0);
+    page(
+        &mut gateway.client(),
+        &format!("/.stepgate/holds/{hold}?key=guess"),
+    )
+    .expect(404);
+    assert_eq!(
+        gateway.client_of("ann").get("/.stepgate/approvals").json()["items"][0]["state"],
+        "pending"
+    );
+    assert_eq!(
+        gateway.client_of("bob").get("/.stepgate/approvals").json()["total"],
+        0
+    );
 
     let mut phone = gateway.client();
-    assert!(page(&mut phone, link).expect(200).text().contains("Deploy to production"));
+    assert!(
+        page(&mut phone, link)
+            .expect(200)
+            .text()
+            .contains("Deploy to production")
+    );
     assert_eq!(app.count("/deploy"), 0);
-    assert_eq!(phone.totp(hold, &gateway.code("ann")).expect(200).header("stepgate-freshness"), None);
+    assert_eq!(
+        phone
+            .totp(hold, &gateway.code("ann"))
+            .expect(200)
+            .header("stepgate-freshness"),
+        None
+    );
     assert_eq!(waiting.join().unwrap().expect(201).text(), "deployed");
-    assert_eq!((app.count("/deploy"), app.last().text()), (1, "version=7".to_owned()));
+    assert_eq!(
+        (app.count("/deploy"), app.last().text()),
+        (1, "version=7".to_owned())
+    );
 }
 
 #[test]
@@ -56,11 +80,23 @@ fn the_gateway_releases_after_a_late_review_and_keeps_the_answer() {
     let mut ann = gateway.client_of("ann");
     ann.cookies.insert("sid".into(), "s1".into());
     let hold = ann.post("/wire", "amount=9").expect(401).hold();
-    gateway.admin("POST", &format!("/v1/holds/{hold}/review"), &json!({"action": "approve"})).expect(200);
-    assert_eq!(eventually("the release", || app.requests_to("/wire").pop()).header("cookie"), Some("sid=s1"));
+    gateway
+        .admin(
+            "POST",
+            &format!("/v1/holds/{hold}/review"),
+            &json!({"action": "approve"}),
+        )
+        .expect(200);
+    assert_eq!(
+        eventually("the release", || app.requests_to("/wire").pop()).header("cookie"),
+        Some("sid=s1")
+    );
     until("the answer to be kept", || ann.state(&hold) == "released");
     gateway.restart();
-    gateway.client_of("bob").send(ann.release_request(&hold)).expect(404);
+    gateway
+        .client_of("bob")
+        .send(ann.release_request(&hold))
+        .expect(404);
     assert_eq!(ann.release(&hold).expect(201).text(), "wired");
     ann.release(&hold).expect(409);
     assert_eq!(app.count("/wire"), 1);

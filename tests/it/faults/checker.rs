@@ -80,37 +80,83 @@ impl Story {
     pub(super) fn breaches(&self) -> Vec<Breach> {
         let checks = [
             (Breach::SentTwice, self.arrivals.len() > 1),
-            (Breach::SentUnverified, self.arrivals.iter().any(|arrival| !self.was_verified_by(arrival.time))),
-            (Breach::Altered, self.arrivals.iter().any(|it| it.body != self.body || it.token_id != self.hold)),
+            (
+                Breach::SentUnverified,
+                self.arrivals
+                    .iter()
+                    .any(|arrival| !self.was_verified_by(arrival.time)),
+            ),
+            (
+                Breach::Altered,
+                self.arrivals
+                    .iter()
+                    .any(|it| it.body != self.body || it.token_id != self.hold),
+            ),
             (Breach::Lost, self.is_lost()),
-            (Breach::FalseState, self.entry.as_ref().is_some_and(|entry| !self.bears_out(entry))),
-            (Breach::FalseAnswer, (0..self.exchanges.len()).any(|number| !self.is_true_answer(number))),
-            (Breach::StrangeAnswer, self.exchanges.iter().any(|exchange| !exchange.is_expected())),
+            (
+                Breach::FalseState,
+                self.entry
+                    .as_ref()
+                    .is_some_and(|entry| !self.bears_out(entry)),
+            ),
+            (
+                Breach::FalseAnswer,
+                (0..self.exchanges.len()).any(|number| !self.is_true_answer(number)),
+            ),
+            (
+                Breach::StrangeAnswer,
+                self.exchanges
+                    .iter()
+                    .any(|exchange| !exchange.is_expected()),
+            ),
         ];
-        checks.into_iter().filter_map(|(breach, is_found)| is_found.then_some(breach)).collect()
+        checks
+            .into_iter()
+            .filter_map(|(breach, is_found)| is_found.then_some(breach))
+            .collect()
     }
 
     /// A right code whose answer was lost may still have counted, but then the ledger has its proof.
     fn was_verified_by(&self, time: Instant) -> bool {
-        let may_have_passed = |it: &Exchange| it.step == Step::RightCode && matches!(it.status, None | Some(200 | 503));
-        self.exchanges.iter().any(|exchange| may_have_passed(exchange) && exchange.began < time)
+        let may_have_passed = |it: &Exchange| {
+            it.step == Step::RightCode && matches!(it.status, None | Some(200 | 503))
+        };
+        self.exchanges
+            .iter()
+            .any(|exchange| may_have_passed(exchange) && exchange.began < time)
             && self.entry.as_ref().is_none_or(|entry| entry.has_proof)
     }
 
     fn is_lost(&self) -> bool {
-        let Some(entry) = &self.entry else { return self.hold.is_some() };
+        let Some(entry) = &self.entry else {
+            return self.hold.is_some();
+        };
         let went_back = |earlier: &Exchange| {
-            let Some(told) = earlier.state.as_deref() else { return false };
-            let later = self.exchanges.iter().filter(|later| later.began > earlier.ended);
-            later.filter_map(|later| later.state.as_deref()).chain([&*entry.state]).any(|next| !may_follow(told, next))
+            let Some(told) = earlier.state.as_deref() else {
+                return false;
+            };
+            let later = self
+                .exchanges
+                .iter()
+                .filter(|later| later.began > earlier.ended);
+            later
+                .filter_map(|later| later.state.as_deref())
+                .chain([&*entry.state])
+                .any(|next| !may_follow(told, next))
         };
         let is_open = matches!(&*entry.state, "pending" | "verified");
-        self.exchanges.iter().any(|exchange| exchange.status == Some(404) || went_back(exchange))
+        self.exchanges
+            .iter()
+            .any(|exchange| exchange.status == Some(404) || went_back(exchange))
             || (is_open && (self.wants_it_sent || !entry.has_message))
     }
 
     fn bears_out(&self, entry: &Entry) -> bool {
-        let took = |step| self.exchanges.iter().filter(move |exchange| exchange.step == step);
+        let took = |step| {
+            self.exchanges
+                .iter()
+                .filter(move |exchange| exchange.step == step)
+        };
         match &*entry.state {
             "pending" | "verified" => self.arrivals.is_empty(),
             _ if entry.has_message => false,
@@ -124,7 +170,10 @@ impl Story {
 
     fn is_true_answer(&self, number: usize) -> bool {
         let exchange = &self.exchanges[number];
-        let brought_it = self.arrivals.iter().any(|arrival| arrival.exchange == Some(number));
+        let brought_it = self
+            .arrivals
+            .iter()
+            .any(|arrival| arrival.exchange == Some(number));
         let is_true_status = match exchange.status {
             Some(200) if exchange.step == Step::Release => brought_it,
             None => true,
@@ -154,7 +203,9 @@ fn may_follow(state: &str, next: &str) -> bool {
 
 impl Exchange {
     fn is_expected(&self) -> bool {
-        let Some(status) = self.status else { return true };
+        let Some(status) = self.status else {
+            return true;
+        };
         let usual: &[u16] = match self.step {
             Step::Hold => &[401],
             Step::Look => &[200],

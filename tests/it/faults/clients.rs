@@ -60,9 +60,23 @@ impl<'a> Person<'a> {
             85..90 => Plan::VerifyLate,
             90.. => Plan::NeverVerify,
         };
-        let body = format!("amount={}&to_account=payee{number}", dice.u32(1000..100_000));
-        let story = Story { user: format!("user{number}"), body, ..Story::default() };
-        Self { site, progress, dice, plan, cookies: BTreeMap::new(), story }
+        let body = format!(
+            "amount={}&to_account=payee{number}",
+            dice.u32(1000..100_000)
+        );
+        let story = Story {
+            user: format!("user{number}"),
+            body,
+            ..Story::default()
+        };
+        Self {
+            site,
+            progress,
+            dice,
+            plan,
+            cookies: BTreeMap::new(),
+            story,
+        }
     }
 
     /// All that the plan has to do while faults strike.
@@ -90,7 +104,10 @@ impl<'a> Person<'a> {
     /// Comes back in calm weather, when a hold that is still open has to work as if nothing had happened.
     pub(super) fn finish(mut self) -> Story {
         if self.story.hold.is_some() {
-            let is_open = matches!(self.insist(Step::Look).state.as_deref(), Some("pending" | "verified"));
+            let is_open = matches!(
+                self.insist(Step::Look).state.as_deref(),
+                Some("pending" | "verified")
+            );
             self.story.wants_it_sent = self.plan != Plan::NeverVerify;
             if is_open && self.story.wants_it_sent {
                 self.verify_and_race(Step::Release);
@@ -111,8 +128,13 @@ impl<'a> Person<'a> {
         let request = Request::new("PUT", &path).json(&json!({"totp_secret": SECRET}));
         self.persist("an enrolment", |person, node| {
             let answer = person.site.doors[node].1.clone().try_send(request.clone());
-            person.progress.note(answer.as_ref().ok().map(|answer| answer.status));
-            answer.ok().filter(|answer| answer.status != 503).map(|answer| answer.expect(200))
+            person
+                .progress
+                .note(answer.as_ref().ok().map(|answer| answer.status));
+            answer
+                .ok()
+                .filter(|answer| answer.status != 503)
+                .map(|answer| answer.expect(200))
         });
     }
 
@@ -123,18 +145,29 @@ impl<'a> Person<'a> {
             person.cookies = cookies;
             person.story.hold = person.story.hold.take().or(hold);
             person.story.exchanges.push(exchange.clone());
-            exchange.status.is_some_and(|status| status != 503).then_some(exchange)
+            exchange
+                .status
+                .is_some_and(|status| status != 503)
+                .then_some(exchange)
         })
     }
 
-    fn persist<T>(&mut self, what: &str, mut attempt: impl FnMut(&mut Self, usize) -> Option<T>) -> T {
+    fn persist<T>(
+        &mut self,
+        what: &str,
+        mut attempt: impl FnMut(&mut Self, usize) -> Option<T>,
+    ) -> T {
         let deadline = Instant::now() + PATIENCE * 4;
         loop {
             let node = self.dice.usize(..NODES);
             if let Some(answer) = attempt(self, node) {
                 return answer;
             }
-            assert!(Instant::now() < deadline, "gave up waiting for {what}: {:?}", self.story.exchanges.last());
+            assert!(
+                Instant::now() < deadline,
+                "gave up waiting for {what}: {:?}",
+                self.story.exchanges.last()
+            );
             std::thread::sleep(Duration::from_millis(self.dice.u64(20..200)));
         }
     }
@@ -142,17 +175,36 @@ impl<'a> Person<'a> {
     /// One node gets `rival`, and every other a release, all at the same moment.
     fn race(&mut self, rival: Step) {
         let (odd_one, first) = (self.dice.usize(..NODES), self.story.exchanges.len());
-        let ask = |node| self.ask(if node == odd_one { rival } else { Step::Release }, node, first + node).0;
+        let ask = |node| {
+            self.ask(
+                if node == odd_one {
+                    rival
+                } else {
+                    Step::Release
+                },
+                node,
+                first + node,
+            )
+            .0
+        };
         let exchanges = at_once(NODES, ask);
         self.story.exchanges.extend(exchanges);
     }
 
     /// Gives the exchange, the cookies after it, and the hold that the answer names.
-    fn ask(&self, step: Step, node: usize, number: usize) -> (Exchange, BTreeMap<String, String>, Option<String>) {
-        let mut client =
-            Client::new(self.site.doors[node].0).with("Host", "app.test").with("X-Remote-User", &self.story.user);
+    fn ask(
+        &self,
+        step: Step,
+        node: usize,
+        number: usize,
+    ) -> (Exchange, BTreeMap<String, String>, Option<String>) {
+        let mut client = Client::new(self.site.doors[node].0)
+            .with("Host", "app.test")
+            .with("X-Remote-User", &self.story.user);
         client.cookies = self.cookies.clone();
-        client.cookies.insert(SENDER.to_owned(), format!("{number}.{node}"));
+        client
+            .cookies
+            .insert(SENDER.to_owned(), format!("{number}.{node}"));
         let (request, began) = (self.request(step), Instant::now());
         let answer = client.try_send(request).ok();
         let (ended, status) = (Instant::now(), answer.as_ref().map(|answer| answer.status));
@@ -160,24 +212,49 @@ impl<'a> Person<'a> {
         if (step, status) == (Step::Release, Some(200)) {
             self.progress.released.fetch_add(1, SeqCst);
         }
-        let body: Value = answer.as_ref().and_then(|it| serde_json::from_slice(&it.body).ok()).unwrap_or_default();
-        let state = body["state"].as_str().or(body["hold"]["state"].as_str()).map(str::to_owned);
-        let has_retry_after = answer.as_ref().is_some_and(|answer| answer.header("retry-after").is_some());
-        let exchange = Exchange { step, began, ended, status, state, has_retry_after };
-        (exchange, client.cookies, answer.and_then(|answer| answer.held()))
+        let body: Value = answer
+            .as_ref()
+            .and_then(|it| serde_json::from_slice(&it.body).ok())
+            .unwrap_or_default();
+        let state = body["state"]
+            .as_str()
+            .or(body["hold"]["state"].as_str())
+            .map(str::to_owned);
+        let has_retry_after = answer
+            .as_ref()
+            .is_some_and(|answer| answer.header("retry-after").is_some());
+        let exchange = Exchange {
+            step,
+            began,
+            ended,
+            status,
+            state,
+            has_retry_after,
+        };
+        (
+            exchange,
+            client.cookies,
+            answer.and_then(|answer| answer.held()),
+        )
     }
 
     fn request(&self, step: Step) -> Request {
         let hold = self.story.hold.as_deref().unwrap_or_default();
         let page = format!("/.stepgate/holds/{hold}");
-        let code = |code: String| Request::post(&format!("{page}/totp")).json(&json!({"code": code}));
+        let code =
+            |code: String| Request::post(&format!("{page}/totp")).json(&json!({"code": code}));
         match step {
             Step::Hold => transfer(&self.story.body),
             Step::Look => Request::get(&page),
             Step::RightCode => code(totp(SECRET, 0)),
             Step::WrongCode => {
                 let near: Vec<_> = (-1..=3).map(|steps| totp(SECRET, steps)).collect();
-                code((0..).map(|guess| format!("{guess:06}")).find(|guess| !near.contains(guess)).unwrap())
+                code(
+                    (0..)
+                        .map(|guess| format!("{guess:06}"))
+                        .find(|guess| !near.contains(guess))
+                        .unwrap(),
+                )
             }
             Step::Cancel => Request::post(&format!("{page}/cancel")).json(&json!({})),
             Step::Release => transfer("amount=1&to_account=other").header("Stepgate-Hold", hold),

@@ -39,11 +39,15 @@ impl Fault {
             site.nodes[node].lock().kill();
             node
         };
-        let refusals = || wait_for_more(&format!("a 503 during {self:?}"), &progress.unavailable, 2);
+        let refusals =
+            || wait_for_more(&format!("a 503 during {self:?}"), &progress.unavailable, 2);
         match self {
             Self::KillNode | Self::KillNodeInMidRelease => {
-                let node =
-                    if self == Self::KillNode { kill(dice.usize(..NODES)) } else { site.app.during_a_release(kill) };
+                let node = if self == Self::KillNode {
+                    kill(dice.usize(..NODES))
+                } else {
+                    site.app.during_a_release(kill)
+                };
                 wait_for_more("clients to miss the node", &progress.unanswered, 2);
                 site.nodes[node].lock().restart();
             }
@@ -64,7 +68,9 @@ impl Fault {
             Self::CrashRedis => {
                 let former = site.redis.primary();
                 former.stop();
-                until("the sentinels to promote a replica", || site.redis.primary().port() != former.port());
+                until("the sentinels to promote a replica", || {
+                    site.redis.primary().port() != former.port()
+                });
                 wait_for_writes(site);
                 former.start_again();
             }
@@ -100,5 +106,7 @@ pub(super) fn wait_for_more(what: &str, counter: &AtomicUsize, more: usize) {
 fn wait_for_writes(site: &Site) {
     let keys = |primary: &Redis| primary.command(&["DBSIZE"]).parse::<usize>().unwrap();
     let before = keys(site.redis.primary());
-    until("the nodes to write to the primary", || keys(site.redis.primary()) > before);
+    until("the nodes to write to the primary", || {
+        keys(site.redis.primary()) > before
+    });
 }

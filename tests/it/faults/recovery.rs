@@ -11,12 +11,25 @@ use crate::support::{BANK, Request, Stores, transfer, until};
 fn fail_over(fail: fn(&Postgres)) {
     let servers = Servers::start();
     let standby = servers.postgres.standby();
-    let postgres = servers.database.url_at(&format!("{},{}", servers.postgres.address(), standby.address()));
-    let mut rig = rig(&Stores { postgres, ..servers.stores() }, BANK, &["--store-timeout", "2s"]);
+    let postgres = servers.database.url_at(&format!(
+        "{},{}",
+        servers.postgres.address(),
+        standby.address()
+    ));
+    let mut rig = rig(
+        &Stores {
+            postgres,
+            ..servers.stores()
+        },
+        BANK,
+        &["--store-timeout", "2s"],
+    );
     let [spent, open] = ["amount=5000", "amount=6000"].map(|form| rig.verified(transfer(form)));
     rig.ann.release(&spent).expect(200);
     let copy = servers.database.on(&standby);
-    until("the standby to catch up", || copy.query("SELECT COUNT(*) FROM holds WHERE state = 'released'") == "1");
+    until("the standby to catch up", || {
+        copy.query("SELECT COUNT(*) FROM holds WHERE state = 'released'") == "1"
+    });
 
     fail(&servers.postgres);
     let [spent, open] = [spent, open].map(|hold| rig.ann.release_request(&hold));
@@ -25,7 +38,13 @@ fn fail_over(fail: fn(&Postgres)) {
     wait_for_recovery(&mut rig);
     insist(&mut rig.ann, &open).expect(200);
     insist(&mut rig.ann, &spent).expect(409);
-    let sent: Vec<_> = rig.app.requests().iter().map(|seen| seen.text()).filter(|body| body != "amount=1").collect();
+    let sent: Vec<_> = rig
+        .app
+        .requests()
+        .iter()
+        .map(|seen| seen.text())
+        .filter(|body| body != "amount=1")
+        .collect();
     assert_eq!(sent, ["amount=5000", "amount=6000"]);
 }
 
@@ -45,10 +64,19 @@ fn a_primary_that_hangs_is_left_for_the_new_one() {
 #[ignore = "needs PostgreSQL and Redis"]
 fn a_redis_that_turns_read_only_is_an_outage_until_it_takes_writes_again() {
     let (redis, other) = (Redis::start(Security::NONE), Redis::start(Security::NONE));
-    let mut rig = rig(&Stores { redis: Some(redis.url()), ..Stores::fresh() }, BANK, &[]);
+    let mut rig = rig(
+        &Stores {
+            redis: Some(redis.url()),
+            ..Stores::fresh()
+        },
+        BANK,
+        &[],
+    );
     rig.passes(transfer("amount=1"));
     redis.command(&["REPLICAOF", "127.0.0.1", &other.port().to_string()]);
-    until("the outage to show", || rig.ann.post("/transfer", "amount=1").status == 503);
+    until("the outage to show", || {
+        rig.ann.post("/transfer", "amount=1").status == 503
+    });
     redis.command(&["REPLICAOF", "NO", "ONE"]);
     wait_for_recovery(&mut rig);
 }
@@ -57,7 +85,14 @@ fn a_redis_that_turns_read_only_is_an_outage_until_it_takes_writes_again() {
 #[ignore = "needs PostgreSQL and Redis"]
 fn an_old_snapshot_of_redis_does_not_bring_a_spent_hold_back() {
     let redis = Redis::start(Security::NONE);
-    let mut rig = rig(&Stores { redis: Some(redis.url()), ..Stores::fresh() }, BANK, &[]);
+    let mut rig = rig(
+        &Stores {
+            redis: Some(redis.url()),
+            ..Stores::fresh()
+        },
+        BANK,
+        &[],
+    );
     rig.passes(transfer("amount=1"));
     let hold = rig.verified(transfer("amount=5000"));
     redis.command(&["SAVE"]);
@@ -66,7 +101,11 @@ fn an_old_snapshot_of_redis_does_not_bring_a_spent_hold_back() {
     assert_eq!(token_id(&rig.app.last()), Some(hold.clone()));
 
     redis.restart();
-    assert_ne!(redis.command(&["DBSIZE"]), "0", "the snapshot was not loaded");
+    assert_ne!(
+        redis.command(&["DBSIZE"]),
+        "0",
+        "the snapshot was not loaded"
+    );
     rig.gateway.restart();
     let release = rig.ann.release_request(&hold);
     assert_eq!(rig.stops(release, 409).json()["state"], "released");
@@ -82,7 +121,10 @@ fn connections_that_a_store_closes_when_idle_cost_no_request() {
     rig.releases(transfer("amount=5000"));
     // The time itself is the fault: Redis counts whole seconds, and looks at its clients now and then.
     std::thread::sleep(Duration::from_secs(3));
-    assert!(servers.postgres.log().contains("idle-session timeout"), "PostgreSQL closed nothing");
+    assert!(
+        servers.postgres.log().contains("idle-session timeout"),
+        "PostgreSQL closed nothing"
+    );
     rig.passes(transfer("amount=1"));
     rig.releases(transfer("amount=6000"));
     assert_eq!(rig.gateway.metric(&["refusals", "unavailable"]), 0.0);
@@ -93,7 +135,10 @@ fn connections_that_a_store_closes_when_idle_cost_no_request() {
 fn a_node_behind_pgbouncer_outlasts_a_restart_of_either() {
     let servers = Servers::start();
     let pooler = PgBouncer::start(&servers.postgres);
-    let stores = Stores { postgres: pooler.url(&servers.database), ..servers.stores() };
+    let stores = Stores {
+        postgres: pooler.url(&servers.database),
+        ..servers.stores()
+    };
     let mut rig = rig(&stores, BANK, &["--store-timeout", "2s"]);
     let parts: [&Daemon; 2] = [&pooler, &servers.postgres];
     for part in parts {

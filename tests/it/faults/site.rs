@@ -41,24 +41,61 @@ impl Site {
         });
         // Longer than the store's deadline, so that clients feel a pause before it becomes a failover.
         for sentinel in &redis.sentinels {
-            sentinel.command(&["SENTINEL", "SET", Sentinel::NAME, "down-after-milliseconds", "3500"]);
+            sentinel.command(&[
+                "SENTINEL",
+                "SET",
+                Sentinel::NAME,
+                "down-after-milliseconds",
+                "3500",
+            ]);
         }
         let (database, app) = (postgres.database(), Arc::new(App::default()));
         let recorder = Arc::clone(&app);
         let server = Mock::start(move |request| recorder.answer(request));
         let policy = BANK.replace("max_body: 1MiB", "expires: 6h");
         let history = format!("redis+sentinel://{}/{}", redis.addresses(), Sentinel::NAME);
-        let stores = Stores { postgres: database.url(), redis: Some(history) };
-        let ports: Vec<_> = (0..NODES).map(|_| [Port::reserve(), Port::reserve()]).collect();
+        let stores = Stores {
+            postgres: database.url(),
+            redis: Some(history),
+        };
+        let ports: Vec<_> = (0..NODES)
+            .map(|_| [Port::reserve(), Port::reserve()])
+            .collect();
         let nodes = at_once(NODES, |index| {
-            let [public, admin] = ports[index].each_ref().map(|port| format!("127.0.0.1:{}", port.number()));
-            let flags =
-                ["--listen", &public, "--admin-listen", &admin, "--store-timeout", "2s", "--page-rate", "10000000"];
-            Gateway::with(&policy).upstream(&server.url()).on(&stores).args(&flags).start()
+            let [public, admin] = ports[index]
+                .each_ref()
+                .map(|port| format!("127.0.0.1:{}", port.number()));
+            let flags = [
+                "--listen",
+                &public,
+                "--admin-listen",
+                &admin,
+                "--store-timeout",
+                "2s",
+                "--page-rate",
+                "10000000",
+            ];
+            Gateway::with(&policy)
+                .upstream(&server.url())
+                .on(&stores)
+                .args(&flags)
+                .start()
         });
-        let doors = nodes.iter().map(|node| (node.address(), node.owner())).collect();
+        let doors = nodes
+            .iter()
+            .map(|node| (node.address(), node.owner()))
+            .collect();
         let nodes = nodes.into_iter().map(Mutex::new).collect();
-        Self { nodes, doors, app, database, postgres, redis, _server: server, _ports: ports }
+        Self {
+            nodes,
+            doors,
+            app,
+            database,
+            postgres,
+            redis,
+            _server: server,
+            _ports: ports,
+        }
     }
 }
 
@@ -74,17 +111,28 @@ impl App {
     pub(super) fn during_a_release<T>(&self, strike: impl FnOnce(usize) -> T) -> T {
         let (trap, caught) = mpsc::channel();
         *self.trap.lock() = Some(trap);
-        let (node, _until_dropped) = caught.recv_timeout(PATIENCE).expect("no release reached the app");
+        let (node, _until_dropped) = caught
+            .recv_timeout(PATIENCE)
+            .expect("no release reached the app");
         strike(node)
     }
 
     fn answer(&self, request: &Message) -> Reply {
         let mut cookies = request.header("cookie").unwrap_or_default().split("; ");
-        let sender = cookies.find_map(|cookie| cookie.strip_prefix(SENDER)?.strip_prefix('=')?.split_once('.'));
-        let sender = sender.map(|(exchange, node)| (exchange.parse().unwrap(), node.parse().unwrap()));
+        let sender = cookies.find_map(|cookie| {
+            cookie
+                .strip_prefix(SENDER)?
+                .strip_prefix('=')?
+                .split_once('.')
+        });
+        let sender =
+            sender.map(|(exchange, node)| (exchange.parse().unwrap(), node.parse().unwrap()));
         self.arrivals.lock().push(Arrival {
             time: Instant::now(),
-            user: request.header("x-remote-user").unwrap_or_default().to_owned(),
+            user: request
+                .header("x-remote-user")
+                .unwrap_or_default()
+                .to_owned(),
             body: request.text(),
             token_id: token_id(request),
             exchange: sender.map(|(exchange, _)| exchange),
@@ -102,6 +150,12 @@ impl App {
 
 /// The `jti` of the token that came with a request.
 pub(super) fn token_id(request: &Message) -> Option<String> {
-    let claims = URL_SAFE_NO_PAD.decode(request.header("stepgate-token")?.split('.').nth(1)?).ok()?;
-    Some(serde_json::from_slice::<Value>(&claims).ok()?["jti"].as_str()?.to_owned())
+    let claims = URL_SAFE_NO_PAD
+        .decode(request.header("stepgate-token")?.split('.').nth(1)?)
+        .ok()?;
+    Some(
+        serde_json::from_slice::<Value>(&claims).ok()?["jti"]
+            .as_str()?
+            .to_owned(),
+    )
 }

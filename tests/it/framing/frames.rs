@@ -51,20 +51,46 @@ struct Frame {
 
 /// The fields of a form that `ann` sends.
 pub(crate) fn request<'a>(method: &'a str, path: &'a str, more: &[Field<'a>]) -> Vec<Field<'a>> {
-    let own = [(":method", method), (":scheme", "http"), (":authority", "app.test"), (":path", path)];
-    [&own[..], &[("x-remote-user", "ann"), ("content-type", "application/x-www-form-urlencoded")], more].concat()
+    let own = [
+        (":method", method),
+        (":scheme", "http"),
+        (":authority", "app.test"),
+        (":path", path),
+    ];
+    [
+        &own[..],
+        &[
+            ("x-remote-user", "ann"),
+            ("content-type", "application/x-www-form-urlencoded"),
+        ],
+        more,
+    ]
+    .concat()
 }
 
 impl Frames {
     pub(crate) fn open(gateway: &Gateway) -> Self {
         let socket = gateway.client().connect().unwrap();
         let windows = HashMap::from([(0, DEFAULT_WINDOW)]);
-        let mut frames = Self { socket, windows, initial_window: DEFAULT_WINDOW, corked: None };
-        frames.socket.get_mut().write_all(b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n").unwrap();
+        let mut frames = Self {
+            socket,
+            windows,
+            initial_window: DEFAULT_WINDOW,
+            corked: None,
+        };
+        frames
+            .socket
+            .get_mut()
+            .write_all(b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n")
+            .unwrap();
         frames.send(SETTINGS, 0, 0, &[]);
         let settings = frames.read().unwrap();
         assert_eq!(settings.kind, SETTINGS);
-        if let Some(setting) = settings.payload.chunks(6).find(|setting| setting.starts_with(&INITIAL_WINDOW_SIZE)) {
+        if let Some(setting) = settings
+            .payload
+            .chunks(6)
+            .find(|setting| setting.starts_with(&INITIAL_WINDOW_SIZE))
+        {
             frames.initial_window = number(&setting[2..]) as usize;
         }
         frames.send(SETTINGS, 1, 0, &[]);
@@ -75,18 +101,31 @@ impl Frames {
     pub(crate) fn exchange(gateway: &Gateway, fields: &[Field<'_>], body: &[&str]) -> Ending {
         let mut frames = Self::open(gateway);
         frames.headers(1, fields, body.is_empty());
-        (1..).zip(body).for_each(|(count, piece)| frames.data(1, piece.as_bytes(), count == body.len()));
+        (1..)
+            .zip(body)
+            .for_each(|(count, piece)| frames.data(1, piece.as_bytes(), count == body.len()));
         frames.ending(1)
     }
 
     /// Each field is a literal that is neither indexed nor compressed.
     pub(crate) fn headers(&mut self, stream: u32, fields: &[Field<'_>], is_last: bool) {
-        let block: Vec<_> =
-            fields.iter().flat_map(|(name, value)| [vec![0], literal(name), literal(value)].concat()).collect();
+        let block: Vec<_> = fields
+            .iter()
+            .flat_map(|(name, value)| [vec![0], literal(name), literal(value)].concat())
+            .collect();
         let count = block.len().div_ceil(MAX_FRAME);
         for (number, piece) in (1..).zip(block.chunks(MAX_FRAME)) {
-            let (kind, flags) = if number == 1 { (HEADERS, u8::from(is_last)) } else { (CONTINUATION, 0) };
-            self.send(kind, flags | if number == count { END_HEADERS } else { 0 }, stream, piece);
+            let (kind, flags) = if number == 1 {
+                (HEADERS, u8::from(is_last))
+            } else {
+                (CONTINUATION, 0)
+            };
+            self.send(
+                kind,
+                flags | if number == count { END_HEADERS } else { 0 },
+                stream,
+                piece,
+            );
         }
     }
 
@@ -99,7 +138,12 @@ impl Frames {
         while !bytes.is_empty() {
             let sent = self.send_what_fits(stream, bytes);
             bytes = &bytes[sent..];
-            if sent == 0 && self.read().ok().is_none_or(|frame| frame.stream == stream && frame.kind != WINDOW_UPDATE) {
+            if sent == 0
+                && self
+                    .read()
+                    .ok()
+                    .is_none_or(|frame| frame.stream == stream && frame.kind != WINDOW_UPDATE)
+            {
                 return;
             }
         }
@@ -109,9 +153,15 @@ impl Frames {
     pub(crate) fn upload_until_blocked(&mut self, stream: u32) {
         loop {
             while self.send_what_fits(stream, &[b'x'; MAX_FRAME]) > 0 {}
-            self.socket.get_ref().set_read_timeout(Some(Duration::from_millis(300))).unwrap();
+            self.socket
+                .get_ref()
+                .set_read_timeout(Some(Duration::from_millis(300)))
+                .unwrap();
             let is_silent = self.socket.fill_buf().is_err();
-            self.socket.get_ref().set_read_timeout(Some(PATIENCE)).unwrap();
+            self.socket
+                .get_ref()
+                .set_read_timeout(Some(PATIENCE))
+                .unwrap();
             if is_silent {
                 return;
             }
@@ -120,7 +170,11 @@ impl Frames {
     }
 
     fn send_what_fits(&mut self, stream: u32, bytes: &[u8]) -> usize {
-        let count = bytes.len().min(MAX_FRAME).min(*self.window(0)).min(*self.window(stream));
+        let count = bytes
+            .len()
+            .min(MAX_FRAME)
+            .min(*self.window(0))
+            .min(*self.window(stream));
         if count > 0 {
             *self.window(0) -= count;
             *self.window(stream) -= count;
@@ -142,7 +196,12 @@ impl Frames {
     pub(crate) fn ending(&mut self, wanted: u32) -> Ending {
         let (mut is_ok, mut body) = (false, String::new());
         loop {
-            let Frame { kind, flags, stream, payload } = self.read().unwrap();
+            let Frame {
+                kind,
+                flags,
+                stream,
+                payload,
+            } = self.read().unwrap();
             match kind {
                 GO_AWAY => return Ending::GoneAway(number(&payload[4..])),
                 _ if stream != wanted => continue,
@@ -152,7 +211,11 @@ impl Frames {
                 _ => continue,
             }
             if flags & END_STREAM != 0 {
-                return if is_ok { Ending::Passed(body) } else { Ending::Refused(body) };
+                return if is_ok {
+                    Ending::Passed(body)
+                } else {
+                    Ending::Refused(body)
+                };
             }
         }
     }
@@ -173,12 +236,20 @@ impl Frames {
     }
 
     fn read(&mut self) -> io::Result<Frame> {
-        let _ = self.socket.get_mut().write_all(&self.corked.take().unwrap_or_default());
+        let _ = self
+            .socket
+            .get_mut()
+            .write_all(&self.corked.take().unwrap_or_default());
         let mut head = [0; 9];
         self.socket.read_exact(&mut head)?;
         let mut payload = vec![0; number(&head) as usize >> 8];
         self.socket.read_exact(&mut payload)?;
-        let frame = Frame { kind: head[3], flags: head[4], stream: number(&head[5..]), payload };
+        let frame = Frame {
+            kind: head[3],
+            flags: head[4],
+            stream: number(&head[5..]),
+            payload,
+        };
         if frame.kind == WINDOW_UPDATE {
             *self.window(frame.stream) += number(&frame.payload) as usize;
         }

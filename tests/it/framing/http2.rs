@@ -16,7 +16,10 @@ impl Pair {
     fn translates(&self, fields: &[Field<'_>], body: &[&str]) -> String {
         let ending = Frames::exchange(&self.gateway, fields, body);
         let seen = self.app.take_lines();
-        assert!(matches!(ending, Ending::Passed(_)) && seen.len() == 1, "{fields:?}: {ending:?}, {seen:?}");
+        assert!(
+            matches!(ending, Ending::Passed(_)) && seen.len() == 1,
+            "{fields:?}: {ending:?}, {seen:?}"
+        );
         seen.concat()
     }
 }
@@ -25,14 +28,25 @@ impl Pair {
 fn data_frames_become_one_body_with_or_without_a_length() {
     let pair = Pair::start();
     for target in TARGETS {
-        for more in [&[][..], &[("content-length", "8")], &[("content-length", "08"), ("content-length", "8")]] {
+        for more in [
+            &[][..],
+            &[("content-length", "8")],
+            &[("content-length", "08"), ("content-length", "8")],
+        ] {
             let seen = pair.translates(&request("POST", target, more), &["amo", "", "unt=5", ""]);
             assert_eq!(seen, format!("POST {target} amount=5"));
         }
     }
-    Frames::exchange(&pair.gateway, &request("POST", "/public", &[("content-length", "")]), &[]);
+    Frames::exchange(
+        &pair.gateway,
+        &request("POST", "/public", &[("content-length", "")]),
+        &[],
+    );
     pair.app.take();
-    assert_eq!(pair.translates(&request("GET", "/public", &[]), &[HIDDEN]), format!("GET /public {HIDDEN}"));
+    assert_eq!(
+        pair.translates(&request("GET", "/public", &[]), &[HIDDEN]),
+        format!("GET /public {HIDDEN}")
+    );
 }
 
 /// Section 8.1.1.
@@ -41,9 +55,24 @@ fn a_length_that_differs_from_the_data_gives_the_app_no_surplus() {
     let (pair, longer) = (Pair::start(), format!("amount=5{HIDDEN}"));
     for target in TARGETS {
         let post = |lengths: &[&'static str]| {
-            request("POST", target, &lengths.iter().map(|length| ("content-length", *length)).collect::<Vec<_>>())
+            request(
+                "POST",
+                target,
+                &lengths
+                    .iter()
+                    .map(|length| ("content-length", *length))
+                    .collect::<Vec<_>>(),
+            )
         };
-        for lengths in [&["9"][..], &["7"], &["8", "0"], &["0", "8"], &["+8"], &["8, 8"], &["0x8"]] {
+        for lengths in [
+            &["9"][..],
+            &["7"],
+            &["8", "0"],
+            &["0", "8"],
+            &["+8"],
+            &["8, 8"],
+            &["0x8"],
+        ] {
             pair.rejects(&post(lengths), &["amount=5"]);
         }
         pair.rejects(&post(&["8"]), &[]);
@@ -62,7 +91,11 @@ fn all_the_declared_bytes_make_no_whole_request_until_the_stream_ends() {
     for (length, body) in [("8", "amount=5"), ("0", "")] {
         let mut frames = Frames::open(&pair.gateway);
         for stream in [1, 3, 5] {
-            frames.headers(stream, &request("POST", "/public", &[("content-length", length)]), false);
+            frames.headers(
+                stream,
+                &request("POST", "/public", &[("content-length", length)]),
+                false,
+            );
             frames.data(stream, body.as_bytes(), false);
         }
         for later in [7, 9] {
@@ -83,7 +116,9 @@ fn all_the_declared_bytes_make_no_whole_request_until_the_stream_ends() {
 fn a_reset_stream_is_never_a_whole_request() {
     let pair = Pair::start();
     let mut frames = Frames::open(&pair.gateway);
-    let cases = TARGETS.into_iter().flat_map(|target| [(target, 0), (target, 8)]);
+    let cases = TARGETS
+        .into_iter()
+        .flat_map(|target| [(target, 0), (target, 8)]);
     for ((target, code), stream) in cases.zip((1..).step_by(6)) {
         frames.headers(stream, &request("POST", target, &[]), false);
         frames.data(stream, b"amount=5", false);
@@ -104,7 +139,14 @@ fn a_field_cannot_add_a_line_or_speak_for_the_connection() {
     let (pair, split) = (Pair::start(), format!("b\r\n\r\n{HIDDEN}"));
     let values = [&split, "b\nc: d", "b\rc", "b\0", " b", "b\t"].map(|value| ("a", value));
     let names = ["a\r\nb", "a: b", "a b", "a\"", "A", "", "\u{e4}", ":a"].map(|name| (name, "c"));
-    let hops = ["transfer-encoding", "te", "connection", "upgrade", "keep-alive", "proxy-connection"];
+    let hops = [
+        "transfer-encoding",
+        "te",
+        "connection",
+        "upgrade",
+        "keep-alive",
+        "proxy-connection",
+    ];
     for field in [&values[..], &names, &hops.map(|name| (name, "chunked"))].concat() {
         pair.rejects(&request("POST", "/public", &[field]), &["0\r\n\r\n"]);
     }
@@ -117,25 +159,66 @@ fn pseudo_headers_make_one_plain_request_line() {
     let with = |name: &str, value| {
         let fields = request("GET", "/public", &[]).into_iter();
         fields
-            .filter_map(|field| if field.0 == name { Some((field.0, value?)) } else { Some(field) })
+            .filter_map(|field| {
+                if field.0 == name {
+                    Some((field.0, value?))
+                } else {
+                    Some(field)
+                }
+            })
             .collect::<Vec<_>>()
     };
-    let paths = ["", "*", "export", "http://other.test/a", "app.test", "/a HTTP/1.1\r\nB: c", "/a b", "/a\tb"];
+    let paths = [
+        "",
+        "*",
+        "export",
+        "http://other.test/a",
+        "app.test",
+        "/a HTTP/1.1\r\nB: c",
+        "/a b",
+        "/a\tb",
+    ];
     let methods = ["", "GET /export HTTP/1.1\r\nA:", "GET /export?", "CONNECT"];
-    let hosts = ["", "other.test", "a@app.test", "app.test/export?", "app.test\r\nA: b"];
+    let hosts = [
+        "",
+        "other.test",
+        "a@app.test",
+        "app.test/export?",
+        "app.test\r\nA: b",
+    ];
     let schemes = ["http://app.test/export?", "a b"];
-    for (name, values) in [(":path", &paths[..]), (":method", &methods), (":authority", &hosts), (":scheme", &schemes)]
-    {
-        values.iter().copied().map(Some).chain([None]).for_each(|value| pair.rejects(&with(name, value), &[]));
+    for (name, values) in [
+        (":path", &paths[..]),
+        (":method", &methods),
+        (":authority", &hosts),
+        (":scheme", &schemes),
+    ] {
+        values
+            .iter()
+            .copied()
+            .map(Some)
+            .chain([None])
+            .for_each(|value| pair.rejects(&with(name, value), &[]));
     }
-    for field in [(":path", "/export"), (":status", "200"), (":protocol", "websocket"), ("host", "other.test")] {
+    for field in [
+        (":path", "/export"),
+        (":status", "200"),
+        (":protocol", "websocket"),
+        ("host", "other.test"),
+    ] {
         pair.rejects(&request("GET", "/public", &[field]), &[]);
-        pair.rejects(&[&request("GET", "/public", &[])[..4], &[field]].concat(), &[]);
+        pair.rejects(
+            &[&request("GET", "/public", &[])[..4], &[field]].concat(),
+            &[],
+        );
     }
     pair.rejects(&[(":method", "CONNECT"), (":authority", "app.test")], &[]);
     let by_host = [with(":authority", None), vec![("host", "app.test")]].concat();
     assert_eq!(pair.translates(&by_host, &[]), "GET /public ");
-    assert_eq!(pair.translates(&request("OPTIONS", "*", &[]), &[]), "OPTIONS * ");
+    assert_eq!(
+        pair.translates(&request("OPTIONS", "*", &[]), &[]),
+        "OPTIONS * "
+    );
 }
 
 #[test]
@@ -143,7 +226,11 @@ fn http2_trailers_end_a_body_and_are_dropped() {
     let pair = Pair::start();
     for target in TARGETS {
         let mut frames = Frames::open(&pair.gateway);
-        frames.headers(1, &request("POST", target, &[("trailer", "stepgate-user")]), false);
+        frames.headers(
+            1,
+            &request("POST", target, &[("trailer", "stepgate-user")]),
+            false,
+        );
         frames.data(1, b"amount=5", false);
         frames.headers(1, &[("stepgate-user", "bob")], true);
         assert_eq!(frames.ending(1), Ending::Passed(target.to_owned()));

@@ -16,46 +16,68 @@ fn unlocked(site: &Site, user: &str) -> Client {
 }
 
 fn step(client: Client, name: &str, form: &str) -> Trial {
-    Trial::new(client, Request::post(&format!("{ACCOUNT}/{name}")).form(form))
+    Trial::new(
+        client,
+        Request::post(&format!("{ACCOUNT}/{name}")).form(form),
+    )
 }
 
 #[test]
 fn opening_the_page() {
-    check(303, |site, user| Trial::new(site.signed_in(user), Request::get(ACCOUNT)));
+    check(303, |site, user| {
+        Trial::new(site.signed_in(user), Request::get(ACCOUNT))
+    });
 }
 
 #[test]
 fn leaving_a_hold_to_enrol() {
     check(303, |site, user| {
         let (client, hold) = site.held(user);
-        Trial::new(client, Request::post(&format!("/.stepgate/holds/{hold}/enrol")).json(&json!({})))
+        Trial::new(
+            client,
+            Request::post(&format!("/.stepgate/holds/{hold}/enrol")).json(&json!({})),
+        )
     });
 }
 
 #[test]
 fn asking_for_a_new_authenticator() {
-    check(303, |site, user| step(unlocked(site, user), "start-totp", ""));
+    check(303, |site, user| {
+        step(unlocked(site, user), "start-totp", "")
+    });
 }
 
 #[test]
 fn adding_an_authenticator() {
     check(303, |site, user| {
         let mut client = unlocked(site, user);
-        client.post(&format!("{ACCOUNT}/start-totp"), "").expect(303);
+        client
+            .post(&format!("{ACCOUNT}/start-totp"), "")
+            .expect(303);
         let page = client.get(ACCOUNT).expect(200).text();
-        let secret = page.split_once("id=\"totp-secret\">").unwrap().1.split('<').next().unwrap();
+        let secret = page
+            .split_once("id=\"totp-secret\">")
+            .unwrap()
+            .1
+            .split('<')
+            .next()
+            .unwrap();
         step(client, "add-totp", &format!("code={}", totp(secret, 0)))
     });
 }
 
 #[test]
 fn removing_an_authenticator() {
-    check(303, |site, user| step(unlocked(site, user), "remove-totp", ""));
+    check(303, |site, user| {
+        step(unlocked(site, user), "remove-totp", "")
+    });
 }
 
 #[test]
 fn making_recovery_codes() {
-    check(200, |site, user| step(unlocked(site, user), "new-codes", ""));
+    check(200, |site, user| {
+        step(unlocked(site, user), "new-codes", "")
+    });
 }
 
 #[test]

@@ -11,8 +11,15 @@ use crate::support::{Client, Request, until};
 
 fn operator(site: &Site, user: &str) -> Client {
     let wanted = json!({"name": state::operator(user), "role": "owner"});
-    let made = site.gateway.admin("POST", "/v1/tokens", &wanted).expect(200).json();
-    Client::new(site.gateway.admin).with("Authorization", &format!("Bearer {}", made["token"].as_str().unwrap()))
+    let made = site
+        .gateway
+        .admin("POST", "/v1/tokens", &wanted)
+        .expect(200)
+        .json();
+    Client::new(site.gateway.admin).with(
+        "Authorization",
+        &format!("Bearer {}", made["token"].as_str().unwrap()),
+    )
 }
 
 /// `line` is a method and a path.
@@ -23,7 +30,13 @@ fn call(site: &Site, user: &str, line: &str, body: &Value) -> Trial {
 
 fn records_of(site: &Site, call: &str) -> Vec<Value> {
     let records = site.gateway.admin_get("/v1/audit?kind=admin&page_size=500");
-    records["items"].as_array().unwrap().iter().filter(|record| record["detail"]["call"] == call).cloned().collect()
+    records["items"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .filter(|record| record["detail"]["call"] == call)
+        .cloned()
+        .collect()
 }
 
 fn ledger(site: &Site) -> rusqlite::Connection {
@@ -31,27 +44,48 @@ fn ledger(site: &Site) -> rusqlite::Connection {
 }
 
 fn console_sessions(site: &Site) -> usize {
-    let count: u32 = ledger(site).query_row("SELECT COUNT(*) FROM console_sessions", (), |row| row.get(0)).unwrap();
+    let count: u32 = ledger(site)
+        .query_row("SELECT COUNT(*) FROM console_sessions", (), |row| {
+            row.get(0)
+        })
+        .unwrap();
     count as usize
 }
 
 #[test]
 fn setting_a_users_factors() {
     check(200, |site, user| {
-        call(site, user, &format!("PUT /v1/apps/bank/users/{user}"), &json!({"email": "a@app.test"}))
+        call(
+            site,
+            user,
+            &format!("PUT /v1/apps/bank/users/{user}"),
+            &json!({"email": "a@app.test"}),
+        )
     });
 }
 
 #[test]
 fn importing_users() {
     check(200, |site, user| {
-        call(site, user, "POST /v1/apps/bank/import", &json!({"users": [{"user": user, "email": "a@app.test"}]}))
+        call(
+            site,
+            user,
+            "POST /v1/apps/bank/import",
+            &json!({"users": [{"user": user, "email": "a@app.test"}]}),
+        )
     });
 }
 
 #[test]
 fn inviting_a_user() {
-    check(200, |site, user| call(site, user, &format!("POST /v1/apps/bank/users/{user}/invite"), &json!({})));
+    check(200, |site, user| {
+        call(
+            site,
+            user,
+            &format!("POST /v1/apps/bank/users/{user}/invite"),
+            &json!({}),
+        )
+    });
 }
 
 #[test]
@@ -60,7 +94,12 @@ fn unlocking_a_user() {
         let (mut client, hold) = site.held(user);
         client.totp(&hold, "wrong").expect(403);
         client.totp(&hold, "wrong");
-        call(site, user, &format!("POST /v1/apps/bank/users/{user}/unlock"), &json!({}))
+        call(
+            site,
+            user,
+            &format!("POST /v1/apps/bank/users/{user}/unlock"),
+            &json!({}),
+        )
     });
 }
 
@@ -68,7 +107,12 @@ fn unlocking_a_user() {
 fn resetting_a_user() {
     check(200, |site, user| {
         site.held(user);
-        call(site, user, &format!("POST /v1/apps/bank/users/{user}/reset"), &json!({}))
+        call(
+            site,
+            user,
+            &format!("POST /v1/apps/bank/users/{user}/reset"),
+            &json!({}),
+        )
     });
 }
 
@@ -76,15 +120,28 @@ fn resetting_a_user() {
 fn erasing_a_user() {
     check(200, |site, user| {
         site.suspected(user);
-        call(site, user, &format!("DELETE /v1/apps/bank/users/{user}"), &json!({}))
+        call(
+            site,
+            user,
+            &format!("DELETE /v1/apps/bank/users/{user}"),
+            &json!({}),
+        )
     });
 }
 
 #[test]
 fn reviewing_a_hold() {
     check(200, |site, user| {
-        let hold = site.signed_in(user).post("/transfer", "amount=50000").hold();
-        call(site, user, &format!("POST /v1/holds/{hold}/review"), &json!({"action": "approve"}))
+        let hold = site
+            .signed_in(user)
+            .post("/transfer", "amount=50000")
+            .hold();
+        call(
+            site,
+            user,
+            &format!("POST /v1/holds/{hold}/review"),
+            &json!({"action": "approve"}),
+        )
     });
 }
 
@@ -92,7 +149,12 @@ fn reviewing_a_hold() {
 fn cancelling_a_hold() {
     check(200, |site, user| {
         let (_, hold) = site.held(user);
-        call(site, user, &format!("POST /v1/holds/{hold}/cancel"), &json!({}))
+        call(
+            site,
+            user,
+            &format!("POST /v1/holds/{hold}/cancel"),
+            &json!({}),
+        )
     });
 }
 
@@ -100,7 +162,10 @@ fn cancelling_a_hold() {
 fn confirming_fraud() {
     check(200, |site, user| {
         let (_, event) = site.suspected(user);
-        let line = format!("POST /v1/fraud/events/{}/review", event["id"].as_str().unwrap());
+        let line = format!(
+            "POST /v1/fraud/events/{}/review",
+            event["id"].as_str().unwrap()
+        );
         call(site, user, &line, &json!({"action": "confirm_fraud"}))
     });
 }
@@ -109,7 +174,12 @@ fn confirming_fraud() {
 fn confirming_fraud_in_bulk() {
     check(200, |site, user| {
         let (_, event) = site.suspected(user);
-        call(site, user, "POST /v1/fraud/reviews", &json!({"ids": [event["id"]], "action": "confirm_fraud"}))
+        call(
+            site,
+            user,
+            "POST /v1/fraud/reviews",
+            &json!({"ids": [event["id"]], "action": "confirm_fraud"}),
+        )
     });
 }
 
@@ -117,35 +187,58 @@ fn confirming_fraud_in_bulk() {
 fn flagging_a_decision() {
     check(200, |site, user| {
         let (_, event) = site.suspected(user);
-        let line = format!("PUT /v1/decisions/{}/flag", event["decision"].as_str().unwrap());
+        let line = format!(
+            "PUT /v1/decisions/{}/flag",
+            event["decision"].as_str().unwrap()
+        );
         call(site, user, &line, &json!({"flag": "fraudulent"}))
     });
 }
 
 #[test]
 fn making_a_token() {
-    check(200, |site, user| call(site, user, "POST /v1/tokens", &json!({"name": user, "role": "admin"})));
+    check(200, |site, user| {
+        call(
+            site,
+            user,
+            "POST /v1/tokens",
+            &json!({"name": user, "role": "admin"}),
+        )
+    });
 }
 
 #[test]
 fn revoking_a_token() {
     check(200, |site, user| {
-        site.gateway.admin("POST", "/v1/tokens", &json!({"name": user, "role": "admin"})).expect(200);
+        site.gateway
+            .admin(
+                "POST",
+                "/v1/tokens",
+                &json!({"name": user, "role": "admin"}),
+            )
+            .expect(200);
         call(site, user, &format!("DELETE /v1/tokens/{user}"), &json!({}))
     });
 }
 
 #[test]
 fn rotating_the_signing_keys() {
-    let site = check(200, |site, user| call(site, user, "POST /v1/keys/rotate", &json!({})));
+    let site = check(200, |site, user| {
+        call(site, user, "POST /v1/keys/rotate", &json!({}))
+    });
     // The first start and each rotation make a key for each of two algorithms.
     let rotations = records_of(&site, "POST /v1/keys/rotate").len();
-    assert_eq!(site.gateway.admin_get("/v1/keys")["total"], 2 * (1 + rotations));
+    assert_eq!(
+        site.gateway.admin_get("/v1/keys")["total"],
+        2 * (1 + rotations)
+    );
 }
 
 #[test]
 fn signing_the_audit_trail() {
-    let site = check(200, |site, user| call(site, user, "POST /v1/audit/checkpoints", &json!({})));
+    let site = check(200, |site, user| {
+        call(site, user, "POST /v1/audit/checkpoints", &json!({}))
+    });
     let checkpoints = site.gateway.admin_get("/v1/audit/checkpoints").to_string();
     for record in records_of(&site, "POST /v1/audit/checkpoints") {
         let start = format!("\"{}:", record["id"]);
@@ -156,19 +249,28 @@ fn signing_the_audit_trail() {
 
 #[test]
 fn signing_in_to_the_console() {
-    let site = check(200, |site, user| call(site, user, "POST /v1/session", &json!({})));
-    assert_eq!(console_sessions(&site), records_of(&site, "POST /v1/session").len());
+    let site = check(200, |site, user| {
+        call(site, user, "POST /v1/session", &json!({}))
+    });
+    assert_eq!(
+        console_sessions(&site),
+        records_of(&site, "POST /v1/session").len()
+    );
 }
 
 #[test]
 fn signing_out_of_the_console() {
     let site = check(200, |site, user| {
         let mut client = operator(site, user);
-        let session = client.post_json("/v1/session", &json!({})).expect(200).json();
+        let session = client
+            .post_json("/v1/session", &json!({}))
+            .expect(200)
+            .json();
         client.set("Stepgate-Csrf", session["csrf"].as_str().unwrap());
         Trial::new(client, Request::new("DELETE", "/v1/session"))
     });
-    let [begun, ended] = ["POST /v1/session", "DELETE /v1/session"].map(|call| records_of(&site, call).len());
+    let [begun, ended] =
+        ["POST /v1/session", "DELETE /v1/session"].map(|call| records_of(&site, call).len());
     assert_eq!(console_sessions(&site), begun - ended);
 }
 
@@ -187,5 +289,7 @@ fn leaving_a_report_while_the_ledger_is_busy_loses_no_event() {
         sleep(Duration::from_millis(20));
         ledger.execute_batch("ROLLBACK").unwrap();
     }
-    until("every event", || site.gateway.admin_get("/v1/fraud/events")["total"] == USERS);
+    until("every event", || {
+        site.gateway.admin_get("/v1/fraud/events")["total"] == USERS
+    });
 }

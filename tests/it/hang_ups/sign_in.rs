@@ -7,26 +7,37 @@ use super::{HangUp, Trial, check};
 use crate::support::{Client, Request};
 
 fn sign_in(client: Client, user: &str, rest: &str) -> Trial {
-    Trial::new(client, Request::post("/login").form(&format!("user={user}&{rest}")))
+    Trial::new(
+        client,
+        Request::post("/login").form(&format!("user={user}&{rest}")),
+    )
 }
 
 /// The user's own browser, in a new session, after an analyst has confirmed fraud.
 fn after_fraud(site: &Site, user: &str) -> Client {
     let (mut client, event) = site.suspected(user);
     let review = format!("/v1/fraud/events/{}/review", event["id"].as_str().unwrap());
-    site.gateway.admin("POST", &review, &json!({"action": "confirm_fraud"})).expect(200);
-    client.cookies.insert("SID".into(), format!("{user}-second"));
+    site.gateway
+        .admin("POST", &review, &json!({"action": "confirm_fraud"}))
+        .expect(200);
+    client
+        .cookies
+        .insert("SID".into(), format!("{user}-second"));
     client
 }
 
 #[test]
 fn an_allowed_sign_in_that_keeps_the_session() {
-    check(302, |site, user| sign_in(site.browser(user, "first"), user, "session=keep"));
+    check(302, |site, user| {
+        sign_in(site.browser(user, "first"), user, "session=keep")
+    });
 }
 
 #[test]
 fn an_allowed_sign_in_that_gets_a_new_session() {
-    check(302, |site, user| sign_in(site.browser(user, "first"), user, "session=new"));
+    check(302, |site, user| {
+        sign_in(site.browser(user, "first"), user, "session=new")
+    });
 }
 
 #[test]
@@ -47,14 +58,17 @@ fn a_held_sign_in() {
 
 #[test]
 fn a_denied_sign_in() {
-    check(403, |site, user| sign_in(after_fraud(site, user), user, "session=keep"));
+    check(403, |site, user| {
+        sign_in(after_fraud(site, user), user, "session=keep")
+    });
 }
 
 #[test]
 fn hanging_up_on_a_sign_in_that_is_denied_for_past_fraud_leaves_no_session_at_the_app() {
     let site = Site::start();
     // With no other rule, nothing but the confirmed fraud marks the sign-in as risky.
-    site.gateway.reload(&POLICY.replace("device.new && !user.new", "false"));
+    site.gateway
+        .reload(&POLICY.replace("device.new && !user.new", "false"));
     let trial = sign_in(after_fraud(&site, "ann"), "ann", "session=keep");
     HangUp::AtTheApp.send(&site, &trial);
     assert_eq!(site.app.count("/login"), 2);
@@ -79,5 +93,7 @@ fn the_release_of_a_sign_in() {
 
 #[test]
 fn a_sign_out() {
-    check(200, |site, user| Trial::new(site.signed_in(user), Request::post("/logout").form("")));
+    check(200, |site, user| {
+        Trial::new(site.signed_in(user), Request::post("/logout").form(""))
+    });
 }

@@ -62,9 +62,15 @@ fn answer(request: &Message, own_url: &str) -> Reply {
     match request.path() {
         "/login" if request.text().ends_with("password=wrong") => Reply::new(200),
         "/login" if request.text().ends_with("session=keep") => signed_in(),
-        "/login" => signed_in().header("Set-Cookie", &format!("SID={}-new", request.header(SENDER).unwrap())),
+        "/login" => signed_in().header(
+            "Set-Cookie",
+            &format!("SID={}-new", request.header(SENDER).unwrap()),
+        ),
         "/cookie" => Reply::new(200).body(request.header("cookie").unwrap_or_default()),
-        "/checks" => Reply::json(201, &json!({"id": request.json()["reference"], "url": "https://capture.test/"})),
+        "/checks" => Reply::json(
+            201,
+            &json!({"id": request.json()["reference"], "url": "https://capture.test/"}),
+        ),
         "/token" => Reply::json(400, &json!({"error": "invalid_grant"})),
         "/.well-known/openid-configuration" => {
             let endpoints = json!({
@@ -94,21 +100,34 @@ impl Site {
             answer(request, &url)
         });
         let mail = ["--smtp", &inbox.url(), "--mail-from", "bank@app.test"];
-        let gateway = Gateway::with(POLICY).upstream(&app.url()).args(&mail).args(&["--page-rate", "1000000"]).start();
-        Self { gateway, app, inbox, to_hang_up }
+        let gateway = Gateway::with(POLICY)
+            .upstream(&app.url())
+            .args(&mail)
+            .args(&["--page-rate", "1000000"])
+            .start();
+        Self {
+            gateway,
+            app,
+            inbox,
+            to_hang_up,
+        }
     }
 
     /// Waits until the public listener has finished with every client, present or gone.
     pub(super) fn wait_until_idle(&self) {
         // Connections are accepted in order, so after this one none is still in the queue.
         self.gateway.client().get("/").expect(200);
-        until("the gateway to be idle", || self.gateway.metric(&["stepgate_connections "]) == 0.0);
+        until("the gateway to be idle", || {
+            self.gateway.metric(&["stepgate_connections "]) == 0.0
+        });
     }
 
     /// A new browser, with a session that the app has not signed in.
     pub(super) fn browser(&self, user: &str, session: &str) -> Client {
         let mut client = self.gateway.client().with(SENDER, user);
-        client.cookies.insert("SID".into(), format!("{user}-{session}"));
+        client
+            .cookies
+            .insert("SID".into(), format!("{user}-{session}"));
         client
     }
 
@@ -116,9 +135,13 @@ impl Site {
     pub(super) fn signed_in(&self, user: &str) -> Client {
         self.gateway.enrol(user);
         let more = json!({"email": format!("{user}@app.test"), "provider_ids": {"face": user}});
-        self.gateway.admin("PUT", &format!("/v1/apps/bank/users/{user}"), &more).expect(200);
+        self.gateway
+            .admin("PUT", &format!("/v1/apps/bank/users/{user}"), &more)
+            .expect(200);
         let mut client = self.browser(user, "first");
-        client.post("/login", &format!("user={user}&session=keep")).expect(302);
+        client
+            .post("/login", &format!("user={user}&session=keep"))
+            .expect(302);
         client
     }
 
@@ -133,7 +156,10 @@ impl Site {
     pub(super) fn suspected(&self, user: &str) -> (Client, Value) {
         let mut client = self.signed_in(user);
         client.post("/transfer", "amount=1&to=mule").expect(200);
-        let event = self.gateway.admin_get(&format!("/v1/fraud/events?user={user}"))["items"][0].take();
+        let event = self
+            .gateway
+            .admin_get(&format!("/v1/fraud/events?user={user}"))["items"][0]
+            .take();
         (client, event)
     }
 

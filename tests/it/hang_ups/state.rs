@@ -12,11 +12,22 @@ pub(super) fn operator(user: &str) -> String {
 
 /// Looking changes nothing that is looked at.
 pub(super) fn of(site: &Site, user: &str, trial: &Trial) -> Value {
-    let stored = site.gateway.admin_get(&format!("/v1/apps/bank/users/{user}/export"));
+    let stored = site
+        .gateway
+        .admin_get(&format!("/v1/apps/bank/users/{user}/export"));
     let (factors, fraud) = (&stored["user"], &stored["fraud"]);
     let audit = select(&fraud["audit"], |record| record["kind"] != "admin");
-    let at_app = site.app.requests().into_iter().filter(|request| request.header(SENDER) == Some(user));
-    let decisions = site.gateway.decisions(0).into_iter().filter(|decision| decision["user"] == user).collect();
+    let at_app = site
+        .app
+        .requests()
+        .into_iter()
+        .filter(|request| request.header(SENDER) == Some(user));
+    let decisions = site
+        .gateway
+        .decisions(0)
+        .into_iter()
+        .filter(|decision| decision["user"] == user)
+        .collect();
     let mut state = json!({
         "factors": [factors["totp"], factors["recovery_codes"], factors["providers"], factors["email"].is_string()],
         "is_invited": factors["invited_until"].is_string(),
@@ -34,7 +45,8 @@ pub(super) fn of(site: &Site, user: &str, trial: &Trial) -> Value {
     });
     match trial.client.cookies.get("SID") {
         Some(session) => {
-            state["sessions"] = json!([site.session(session), site.session(&format!("{user}-new"))]);
+            state["sessions"] =
+                json!([site.session(session), site.session(&format!("{user}-new"))]);
             state["pages"] = pages(trial, &stored["holds"]);
         }
         None => state["operator"] = operators_work(site, user),
@@ -47,11 +59,20 @@ fn pages(trial: &Trial, holds: &Value) -> Value {
     let mut client = trial.client.clone();
     let mut shown = Vec::new();
     for hold in holds.as_array().unwrap() {
-        let page = client.get(&format!("/.stepgate/holds/{}", hold["id"].as_str().unwrap()));
+        let page = client.get(&format!(
+            "/.stepgate/holds/{}",
+            hold["id"].as_str().unwrap()
+        ));
         shown.push(page.json()["check"]["status"].take());
         // Without an open hold of its own, the account page would make one.
         if hold["kind"] == "account" && hold["state"] == "verified" {
-            shown.push(client.get("/.stepgate/account").text().contains("totp-secret").into());
+            shown.push(
+                client
+                    .get("/.stepgate/account")
+                    .text()
+                    .contains("totp-secret")
+                    .into(),
+            );
         }
     }
     json!(shown)
@@ -59,20 +80,33 @@ fn pages(trial: &Trial, holds: &Value) -> Value {
 
 fn operators_work(site: &Site, user: &str) -> Value {
     let records = site.gateway.admin_get("/v1/audit?kind=admin&page_size=500");
-    let records = select(&records["items"], |record| record["actor"] == operator(user));
-    let tokens = select(&site.gateway.admin_get("/v1/tokens")["items"], |token| token["name"] == user);
+    let records = select(&records["items"], |record| {
+        record["actor"] == operator(user)
+    });
+    let tokens = select(&site.gateway.admin_get("/v1/tokens")["items"], |token| {
+        token["name"] == user
+    });
     json!({"records": summary(&records, &["/detail/call"]), "tokens": summary(&tokens, &["/active"])})
 }
 
 fn select(items: &Value, is_wanted: impl Fn(&Value) -> bool) -> Value {
-    items.as_array().unwrap().iter().filter(|item| is_wanted(item)).cloned().collect()
+    items
+        .as_array()
+        .unwrap()
+        .iter()
+        .filter(|item| is_wanted(item))
+        .cloned()
+        .collect()
 }
 
 /// A line for each item, with these members, in sorted order.
 fn summary(items: &Value, members: &[&str]) -> Vec<String> {
     let line = |item: &Value| {
         let values = members.iter().filter_map(|member| item.pointer(member));
-        values.map(|value| value.to_string().replace('"', "")).collect::<Vec<_>>().join(" ")
+        values
+            .map(|value| value.to_string().replace('"', ""))
+            .collect::<Vec<_>>()
+            .join(" ")
     };
     let mut lines: Vec<_> = items.as_array().unwrap().iter().map(line).collect();
     lines.sort();
@@ -84,7 +118,10 @@ fn without_numbers(value: &Value) -> Value {
     match value {
         Value::Number(_) => json!(0),
         Value::Array(items) => items.iter().map(without_numbers).collect(),
-        Value::Object(members) => members.iter().map(|(name, value)| (name.clone(), without_numbers(value))).collect(),
+        Value::Object(members) => members
+            .iter()
+            .map(|(name, value)| (name.clone(), without_numbers(value)))
+            .collect(),
         _ => value.clone(),
     }
 }

@@ -6,14 +6,22 @@ use super::{Trial, check};
 use crate::support::{Client, Request, eventually};
 
 fn step(client: Client, hold: &str, name: &str, body: &Value) -> Trial {
-    Trial::new(client, Request::post(&format!("/.stepgate/holds/{hold}/{name}")).json(body))
+    Trial::new(
+        client,
+        Request::post(&format!("/.stepgate/holds/{hold}/{name}")).json(body),
+    )
 }
 
 #[test]
 fn a_right_code() {
     check(200, |site, user| {
         let (client, hold) = site.held(user);
-        step(client, &hold, "totp", &json!({"code": site.gateway.code(user)}))
+        step(
+            client,
+            &hold,
+            "totp",
+            &json!({"code": site.gateway.code(user)}),
+        )
     });
 }
 
@@ -47,8 +55,15 @@ fn a_mailed_code() {
     check(200, |site, user| {
         let (mut client, hold) = site.held(user);
         client.step(&hold, "email", &json!({})).expect(200);
-        let mail = eventually("the code", || site.inbox.mails_to(&format!("{user}@app.test")).pop());
-        step(client, &hold, "email", &json!({"code": mail.split_once("Your code is ").unwrap().1[..6]}))
+        let mail = eventually("the code", || {
+            site.inbox.mails_to(&format!("{user}@app.test")).pop()
+        });
+        step(
+            client,
+            &hold,
+            "email",
+            &json!({"code": mail.split_once("Your code is ").unwrap().1[..6]}),
+        )
     });
 }
 
@@ -67,7 +82,10 @@ fn coming_back_from_the_identity_provider() {
         let started = client.step(&hold, "sso", &json!({})).expect(200).json();
         let url = url::Url::parse(started["url"].as_str().unwrap()).unwrap();
         let (_, state) = url.query_pairs().find(|(name, _)| name == "state").unwrap();
-        Trial::new(client, Request::get(&format!("/.stepgate/oidc/callback?code=used&state={state}")))
+        Trial::new(
+            client,
+            Request::get(&format!("/.stepgate/oidc/callback?code=used&state={state}")),
+        )
     });
 }
 

@@ -14,11 +14,18 @@ signals: { emulator: { score: 10 } }"
 fn a_verification_covers_its_own_tier_and_lower_ones() {
     let mut rig = Rig::new(&policy());
     rig.releases(Request::post("/profile"));
-    assert!(rig.passes(Request::post("/profile")).header("stepgate-token").is_some());
+    assert!(
+        rig.passes(Request::post("/profile"))
+            .header("stepgate-token")
+            .is_some()
+    );
     rig.releases(Request::get("/export"));
     rig.passes(transfer("amount=5000"));
     rig.passes(Request::post("/profile"));
-    assert_eq!(rig.passes(transfer("amount=5")).header("stepgate-token"), None);
+    assert_eq!(
+        rig.passes(transfer("amount=5")).header("stepgate-token"),
+        None
+    );
     rig.gateway.restart();
     rig.passes(Request::get("/export"));
 }
@@ -28,9 +35,15 @@ fn freshness_yields_to_age_a_new_signal_and_a_deny_rule() {
     let mut rig = Rig::new(&policy());
     rig.releases(Request::get("/export"));
     rig.holds(Request::post("/wipe"));
-    until("the route's own limit to pass", || rig.ann.get("/keys").status == 401);
+    until("the route's own limit to pass", || {
+        rig.ann.get("/keys").status == 401
+    });
     rig.passes(Request::get("/export"));
-    rig.refuses(transfer("amount=5000&to_account=barred"), 403, "not allowed");
+    rig.refuses(
+        transfer("amount=5000&to_account=barred"),
+        403,
+        "not allowed",
+    );
     let headless = || Request::get("/export").header("User-Agent", "HeadlessChrome/120");
     rig.releases(headless());
     rig.passes(headless());
@@ -46,14 +59,19 @@ fn a_freshness_token_is_bound_to_its_user_and_session() {
     assert!(verified.header("set-cookie").unwrap().contains("HttpOnly"));
     let token = verified.header("stepgate-freshness").unwrap();
 
-    bare.clone().with("Stepgate-Freshness", token).post("/profile", "").expect(200);
+    bare.clone()
+        .with("Stepgate-Freshness", token)
+        .post("/profile", "")
+        .expect(200);
     let mut altered = token.to_owned();
     altered.replace_range(10..11, if &token[10..11] == "A" { "B" } else { "A" });
     for mut client in [
         bare.clone(),
         bare.with("Stepgate-Freshness", &altered),
         rig.ann.clone().with("X-Remote-User", "bob"),
-        rig.gateway.client_of("ann").with("Stepgate-Freshness", token),
+        rig.gateway
+            .client_of("ann")
+            .with("Stepgate-Freshness", token),
     ] {
         client.post("/profile", "").expect(401);
     }

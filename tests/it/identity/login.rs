@@ -18,20 +18,33 @@ const LOGIN: &str = "identity:
 fn rig_with(login: &str) -> Rig {
     let sessions = AtomicU32::new(0);
     let app = Mock::start(move |request| {
-        let cookie =
-            |reply: Reply| reply.header("Set-Cookie", &format!("SID=s{}; Path=/", sessions.fetch_add(1, SeqCst)));
+        let cookie = |reply: Reply| {
+            reply.header(
+                "Set-Cookie",
+                &format!("SID=s{}; Path=/", sessions.fetch_add(1, SeqCst)),
+            )
+        };
         let to = |place| Reply::new(302).header("Location", place);
-        match (request.path(), request.text().rsplit("pass=").next().unwrap()) {
+        match (
+            request.path(),
+            request.text().rsplit("pass=").next().unwrap(),
+        ) {
             ("/login", "right") => cookie(to("/home")),
-            ("/login", "keep") if request.header("cookie").is_some() => to("http://app.test/home?hello"),
+            ("/login", "keep") if request.header("cookie").is_some() => {
+                to("http://app.test/home?hello")
+            }
             ("/login", "keep") => cookie(to("/home")),
             ("/login", "wrong") => cookie(to("/login?next=/home")),
             ("/login" | "/rotate", _) => cookie(Reply::new(200)),
-            ("/expire", _) => Reply::new(200).header("Set-Cookie", "SID=x; Expires=Thu, 01 Jan 1970 00:00:00 GMT"),
+            ("/expire", _) => {
+                Reply::new(200).header("Set-Cookie", "SID=x; Expires=Thu, 01 Jan 1970 00:00:00 GMT")
+            }
             _ => Reply::new(200),
         }
     });
-    let policy = BANK.replace("identity: { header: X-Remote-User }", login).replace("0s", "60m");
+    let policy = BANK
+        .replace("identity: { header: X-Remote-User }", login)
+        .replace("0s", "60m");
     let mut rig = Rig::of(Gateway::start(&policy, &app), app);
     rig.ann = sign_in(&rig, "user=ann&pass=right");
     rig
@@ -46,7 +59,10 @@ fn sign_in(rig: &Rig, form: &str) -> Client {
 /// Whom the gateway takes this client for.
 fn user(rig: &Rig, client: &Client) -> Option<String> {
     let answer = client.clone().send(transfer("amount=5"));
-    assert!(answer.status == 200 || answer.text().contains("sign in again"), "{answer:?}");
+    assert!(
+        answer.status == 200 || answer.text().contains("sign in again"),
+        "{answer:?}"
+    );
     (answer.status == 200).then(|| rig.app.last().header("stepgate-user").unwrap().to_owned())
 }
 
@@ -79,19 +95,37 @@ fn the_cookie_after_the_sign_in_is_the_one_that_is_bound() {
     assert_eq!(user(&rig, &with_session(&rig, "planted")), None);
     let mut kept = with_session(&rig, "kept");
     kept.post("/login", "user=cy&pass=keep").expect(302);
-    assert_eq!((kept.cookies["SID"].as_str(), user(&rig, &kept).as_deref()), ("kept", Some("cy")));
+    assert_eq!(
+        (kept.cookies["SID"].as_str(), user(&rig, &kept).as_deref()),
+        ("kept", Some("cy"))
+    );
 }
 
 #[test]
 fn every_spelling_of_a_name_is_one_user_and_an_unknown_one_earns_nothing() {
     let rig = rig_with(LOGIN);
-    rig.gateway.admin("PUT", "/v1/apps/bank/users/ann", &json!({"email": "ann@mail.test"})).expect(200);
+    rig.gateway
+        .admin(
+            "PUT",
+            "/v1/apps/bank/users/ann",
+            &json!({"email": "ann@mail.test"}),
+        )
+        .expect(200);
     for name in ["ANN", "ann%20", "+Ann", "Ann%40Mail.test"] {
-        assert_eq!(user(&rig, &sign_in(&rig, &format!("user={name}&pass=right"))).as_deref(), Some("ann"), "{name}");
+        assert_eq!(
+            user(&rig, &sign_in(&rig, &format!("user={name}&pass=right"))).as_deref(),
+            Some("ann"),
+            "{name}"
+        );
     }
-    sign_in(&rig, "user=%C3%A1nn&pass=right").get("/export").expect(403);
+    sign_in(&rig, "user=%C3%A1nn&pass=right")
+        .get("/export")
+        .expect(403);
     let exact = rig_with(&format!("{LOGIN}\n  fold: none"));
-    assert_eq!(user(&exact, &sign_in(&exact, "user=ANN&pass=right")).as_deref(), Some("ANN"));
+    assert_eq!(
+        user(&exact, &sign_in(&exact, "user=ANN&pass=right")).as_deref(),
+        Some("ANN")
+    );
 }
 
 #[test]
@@ -106,9 +140,20 @@ fn a_sign_in_that_names_two_users_teaches_nobody() {
     ] {
         rig.stops(request, 400);
     }
-    rig.stops(Request::post("/login").form("user=a&pass=right").header("Authorization", "Basic Yjpw"), 403);
-    rig.app.answer(|_| Reply::new(302).header("Location", "/home").header("Set-Cookie", "SID=doubtful"));
-    rig.ann.post("/public/../login", "user=a&pass=right").expect(302);
+    rig.stops(
+        Request::post("/login")
+            .form("user=a&pass=right")
+            .header("Authorization", "Basic Yjpw"),
+        403,
+    );
+    rig.app.answer(|_| {
+        Reply::new(302)
+            .header("Location", "/home")
+            .header("Set-Cookie", "SID=doubtful")
+    });
+    rig.ann
+        .post("/public/../login", "user=a&pass=right")
+        .expect(302);
     assert_eq!(user(&rig, &rig.ann), None);
 }
 
@@ -121,7 +166,10 @@ fn a_session_is_followed_through_rotation_and_restart_until_it_ends() {
     assert_ne!(rig.ann.cookies["SID"], before);
     rig.gateway.restart();
     rig.ann.release(&hold).expect(200);
-    assert_eq!(rig.app.last().headers("cookie"), [format!("SID={}", rig.ann.cookies["SID"])]);
+    assert_eq!(
+        rig.app.last().headers("cookie"),
+        [format!("SID={}", rig.ann.cookies["SID"])]
+    );
     rig.passes(Request::get("/export"));
 
     let mut cleared = sign_in(&rig, "user=ann&pass=right");
@@ -157,29 +205,58 @@ fn a_stolen_cookie_earns_no_freshness_and_cannot_be_bound_to_the_thief() {
     let mut thief = with_session(&rig, &stolen);
     thief.post("/login", "user=thief&pass=keep").expect(302);
     assert_eq!(rig.app.last().header("cookie"), None);
-    assert_eq!(user(&rig, &with_session(&rig, &stolen)).as_deref(), Some("ann"));
+    assert_eq!(
+        user(&rig, &with_session(&rig, &stolen)).as_deref(),
+        Some("ann")
+    );
 
     let held = thief.get("/export");
     let hold = rig.gateway.verify(&mut thief, "thief", &held);
     thief.cookies.insert("SID".into(), stolen);
     thief.release(&hold).expect(404);
-    assert_eq!(rig.gateway.admin_get(&format!("/v1/holds/{}", thief.get("/export").hold()))["user"], "ann");
+    assert_eq!(
+        rig.gateway
+            .admin_get(&format!("/v1/holds/{}", thief.get("/export").hold()))["user"],
+        "ann"
+    );
 }
 
 #[test]
 fn a_guarded_request_with_other_or_ambiguous_credentials_is_refused() {
     let mut rig = rig_with(LOGIN);
-    let (own, other) = (rig.ann.cookies["SID"].clone(), sign_in(&rig, "user=bob&pass=right").cookies["SID"].clone());
+    let (own, other) = (
+        rig.ann.cookies["SID"].clone(),
+        sign_in(&rig, "user=bob&pass=right").cookies["SID"].clone(),
+    );
     let small = || transfer("amount=5");
     for second in ["; SID=", "; sid=", ",SID=", "; x=1 SID=", "; %53ID="] {
-        rig.stops(small().header("Cookie", &format!("SID={own}{second}{other}")), 400);
+        rig.stops(
+            small().header("Cookie", &format!("SID={own}{second}{other}")),
+            400,
+        );
     }
-    rig.stops(small().header("Cookie", &format!("SID={own}")).header("Cookie", &format!("SID={other}")), 400);
-    rig.stops(Request::post(&format!("/transfer;sid={other}")).form("amount=5"), 400);
+    rig.stops(
+        small()
+            .header("Cookie", &format!("SID={own}"))
+            .header("Cookie", &format!("SID={other}")),
+        400,
+    );
+    rig.stops(
+        Request::post(&format!("/transfer;sid={other}")).form("amount=5"),
+        400,
+    );
     rig.stops(transfer(&format!("amount=5&SID={other}")), 400);
     rig.stops(small().header("Authorization", "Bearer abc"), 400);
-    rig.refuses(small().header("Authorization", "Basic Ym9iOnB3"), 403, "a user other than");
-    rig.refuses(transfer("amount=5&user=bob&pass=right"), 403, "a user other than");
+    rig.refuses(
+        small().header("Authorization", "Basic Ym9iOnB3"),
+        403,
+        "a user other than",
+    );
+    rig.refuses(
+        transfer("amount=5&user=bob&pass=right"),
+        403,
+        "a user other than",
+    );
     rig.passes(transfer("amount=5&user=ANN").header("Authorization", "Basic YW5uOnB3"));
     rig.passes(small().header("Cookie", &format!("a=1; SID={own}; SID={own}; NOT_SID=x")));
 }
@@ -207,8 +284,17 @@ fn a_risky_sign_in_is_withheld_until_it_is_verified() {
     let mut client = rig.gateway.client();
     let held = client.post("/login", "user=ann&pass=right");
     assert!(!client.cookies.contains_key("SID"));
-    assert_eq!(rig.gateway.pass(&mut client, "ann", &held).expect(302).header("location"), Some("/home"));
-    assert_eq!((rig.app.count("/login"), user(&rig, &client).as_deref()), (2, Some("ann")));
+    assert_eq!(
+        rig.gateway
+            .pass(&mut client, "ann", &held)
+            .expect(302)
+            .header("location"),
+        Some("/home")
+    );
+    assert_eq!(
+        (rig.app.count("/login"), user(&rig, &client).as_deref()),
+        (2, Some("ann"))
+    );
 
     let mut fixed = with_session(&rig, "chosen");
     fixed.post("/login", "user=ann&pass=keep").expect(401);
@@ -219,5 +305,7 @@ fn a_risky_sign_in_is_withheld_until_it_is_verified() {
 #[test]
 fn a_session_cookie_that_the_app_never_sets_is_pointed_out() {
     assert!(!rig_with(LOGIN).gateway.log().contains("session_cookie"));
-    rig_with(&LOGIN.replace("SID", "OTHER")).gateway.wait_for_log("no cookie fits `session_cookie`");
+    rig_with(&LOGIN.replace("SID", "OTHER"))
+        .gateway
+        .wait_for_log("no cookie fits `session_cookie`");
 }

@@ -4,17 +4,32 @@ use super::*;
 use crate::support::{BANK, Reply, Rig, eventually};
 
 fn limit_files(gateway: &Gateway, bytes: &str) {
-    let args = [format!("--pid={}", gateway.pid()), format!("--fsize={bytes}:")];
-    assert!(Command::new("prlimit").args(args).status().unwrap().success());
+    let args = [
+        format!("--pid={}", gateway.pid()),
+        format!("--fsize={bytes}:"),
+    ];
+    assert!(
+        Command::new("prlimit")
+            .args(args)
+            .status()
+            .unwrap()
+            .success()
+    );
 }
 
 /// Makes large holds until the disk is full, and gives each one's id and body.
 fn fill_disk(rig: &mut Rig) -> Vec<(String, String)> {
-    let written = std::fs::metadata(rig.gateway.path("state/ledger.db-wal")).unwrap().len();
+    let written = std::fs::metadata(rig.gateway.path("state/ledger.db-wal"))
+        .unwrap()
+        .len();
     limit_files(&rig.gateway, &(written + 700_000).to_string());
     let mut acknowledged = Vec::new();
     loop {
-        let body = format!("amount={}&note={}", 2000 + acknowledged.len(), "x".repeat(100_000));
+        let body = format!(
+            "amount={}&note={}",
+            2000 + acknowledged.len(),
+            "x".repeat(100_000)
+        );
         let answer = rig.ann.send(transfer(&body));
         let Some(hold) = answer.held() else {
             assert!(answer.expect(503).header("retry-after").is_some() && !acknowledged.is_empty());
@@ -47,7 +62,9 @@ fn a_full_disk_refuses_what_it_cannot_keep_and_recovers_by_itself() {
     rig.passes(transfer("amount=5"));
 
     limit_files(&rig.gateway, "unlimited");
-    eventually("a new hold", || rig.ann.send(transfer("amount=6000")).held());
+    eventually("a new hold", || {
+        rig.ann.send(transfer("amount=6000")).held()
+    });
     rig.ann.release(&ready).expect(200);
     assert_each_is_sent_whole(&mut rig, &holds);
     assert_eq!(rig.gateway.admin_get("/v1/holds")["total"], holds.len() + 2);
@@ -75,7 +92,13 @@ fn ledger_is_up(gateway: &Gateway) -> bool {
 #[ignore = "needs prlimit"]
 fn a_sign_out_on_a_full_disk_counts_at_once_and_is_written_later() {
     let app = Mock::start(|request| Reply::new(if request.path() == "/login" { 302 } else { 200 }));
-    let mut rig = Rig::of(Gateway::start(&BANK.replace("identity: { header: X-Remote-User }", LOGIN), &app), app);
+    let mut rig = Rig::of(
+        Gateway::start(
+            &BANK.replace("identity: { header: X-Remote-User }", LOGIN),
+            &app,
+        ),
+        app,
+    );
     let mut laptop = rig.gateway.client();
     for (client, session) in [(&mut rig.ann, "phone"), (&mut laptop, "laptop")] {
         client.cookies.insert("sid".into(), session.into());
@@ -87,11 +110,15 @@ fn a_sign_out_on_a_full_disk_counts_at_once_and_is_written_later() {
     rig.passes(Request::post("/logout"));
     rig.refuses(transfer("amount=5"), 403, "sign in");
     laptop.send(transfer("amount=5")).expect(200);
-    until("the ledger to be reported down", || !ledger_is_up(&rig.gateway));
+    until("the ledger to be reported down", || {
+        !ledger_is_up(&rig.gateway)
+    });
 
     limit_files(&rig.gateway, "unlimited");
     rig.stops(rig.ann.release_request(&ready), 403);
-    until("the ledger to be reported up", || ledger_is_up(&rig.gateway));
+    until("the ledger to be reported up", || {
+        ledger_is_up(&rig.gateway)
+    });
     rig.gateway.restart();
     rig.refuses(transfer("amount=5"), 403, "sign in");
     laptop.send(transfer("amount=5")).expect(200);
@@ -102,9 +129,13 @@ fn a_sign_out_on_a_full_disk_counts_at_once_and_is_written_later() {
 fn a_full_disk_shows_in_the_gauge_and_the_probe_before_any_request_meets_it() {
     let rig = Rig::new(BANK);
     let readiness = || rig.gateway.owner().get("/readyz").expect(200).text();
-    let written = std::fs::metadata(rig.gateway.path("state/ledger.db-wal")).unwrap().len();
+    let written = std::fs::metadata(rig.gateway.path("state/ledger.db-wal"))
+        .unwrap()
+        .len();
     limit_files(&rig.gateway, &written.to_string());
-    until("the ledger to be reported down", || !ledger_is_up(&rig.gateway));
+    until("the ledger to be reported down", || {
+        !ledger_is_up(&rig.gateway)
+    });
     assert!(readiness().starts_with("ready, but the ledger"));
     limit_files(&rig.gateway, "unlimited");
     until("the node to be well", || readiness() == "ready\n");

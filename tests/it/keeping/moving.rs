@@ -14,7 +14,9 @@ fn sql(cluster: &Store, statement: &str) -> String {
 fn a_second_gateway_on_a_folder_is_refused() {
     let store = Store::embedded();
     let _first = store.start(&Mock::app());
-    store.refusal(KEY).is(1, "another stepgate process is using the state folder");
+    store
+        .refusal(KEY)
+        .is(1, "another stepgate process is using the state folder");
     store.run(&["migrate"]).is(1, "--postgres");
 }
 
@@ -30,7 +32,10 @@ fn a_move_takes_everything_along_and_closes_the_folder() {
     let held = ann.post("/profile", "");
     gateway.pass(&mut ann, "ann", &held).expect(200);
     let fresh = ann.clone();
-    let (sent, open) = (verified(&gateway, &mut ann, 1001), verified(&gateway, &mut ann, 1002));
+    let (sent, open) = (
+        verified(&gateway, &mut ann, 1001),
+        verified(&gateway, &mut ann, 1002),
+    );
     release(&mut ann, &sent).expect(200);
     let (signed, keys) = (checkpoint(&gateway), gateway.admin_get("/v1/keys"));
     migrate(&folder, &cluster).is(6, "another stepgate process");
@@ -53,7 +58,9 @@ fn a_move_takes_everything_along_and_closes_the_folder() {
     cluster.explain(&decision).is(0, "landlord");
     assert_audit_is_whole(&node, &signed);
 
-    folder.run(&["restore", "--in-place"]).is(0, "1 open hold(s)");
+    folder
+        .run(&["restore", "--in-place"])
+        .is(0, "1 open hold(s)");
     release(&mut follow(&ann, &folder.start(&app)), &open).expect(409);
 }
 
@@ -69,7 +76,10 @@ fn a_move_that_is_cut_off_opens_neither_side_and_is_finished_by_a_rerun() {
     gateway.stop();
     cluster.start(&app).stop();
     // The last table of the last step fails.
-    sql(&cluster, "ALTER TABLE users ADD CONSTRAINT cut CHECK (subject <> 'ann')");
+    sql(
+        &cluster,
+        "ALTER TABLE users ADD CONSTRAINT cut CHECK (subject <> 'ann')",
+    );
     migrate(&folder, &cluster).is(5, "cut");
     let decisions = sql(&cluster, "SELECT SUM(size) FROM decisions");
     folder.refusal(KEY).is(1, "was moved to a cluster");

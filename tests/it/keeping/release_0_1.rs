@@ -24,7 +24,9 @@ impl Clock {
     fn set_back() -> Self {
         let behind = real_time() - fact("/written").as_i64().unwrap() - 60;
         // Whole steps of an authenticator.
-        Self::SetBack { seconds: behind - behind % 30 }
+        Self::SetBack {
+            seconds: behind - behind % 30,
+        }
     }
 
     fn seconds_behind(self) -> i64 {
@@ -35,10 +37,16 @@ impl Clock {
     }
 
     fn env(self) -> Vec<(&'static str, String)> {
-        let Self::SetBack { seconds } = self else { return Vec::new() };
-        let folders = fs::read_dir("/usr/lib").unwrap().map(|folder| folder.unwrap().path());
+        let Self::SetBack { seconds } = self else {
+            return Vec::new();
+        };
+        let folders = fs::read_dir("/usr/lib")
+            .unwrap()
+            .map(|folder| folder.unwrap().path());
         let mut libraries = folders.map(|folder| folder.join("faketime/libfaketimeMT.so.1"));
-        let library = libraries.find(|library| library.exists()).expect("libfaketime is not installed");
+        let library = libraries
+            .find(|library| library.exists())
+            .expect("libfaketime is not installed");
         vec![
             ("LD_PRELOAD", library.display().to_string()),
             ("FAKETIME", format!("{:+}", -seconds)),
@@ -57,19 +65,29 @@ fn state_folder(clock: Clock) -> Store {
     let log = store.file("state/decisions/20210301T120000.444Z.jsonl");
     fs::write(log, include_str!("release_0_1/decisions.jsonl")).unwrap();
     let ledger = rusqlite::Connection::open(store.file("state/ledger.db")).unwrap();
-    ledger.execute_batch(include_str!("release_0_1/ledger.sql")).unwrap();
+    ledger
+        .execute_batch(include_str!("release_0_1/ledger.sql"))
+        .unwrap();
     let history = rusqlite::Connection::open(store.file("state/history.db")).unwrap();
-    history.execute_batch(include_str!("release_0_1/history.sql")).unwrap();
+    history
+        .execute_batch(include_str!("release_0_1/history.sql"))
+        .unwrap();
     // A user who is not seen for 400 days is forgotten.
     let today = (real_time() - clock.seconds_behind()) / DAY;
-    history.execute("UPDATE profiles SET day = ?1", [today]).unwrap();
+    history
+        .execute("UPDATE profiles SET day = ?1", [today])
+        .unwrap();
     store
 }
 
 fn load_postgres(store: &Store, dump: &str) {
     let file = store.file("dump.sql");
     fs::write(&file, format!("\\set ON_ERROR_STOP on\n{dump}")).unwrap();
-    store.postgres.as_ref().unwrap().query(&format!("\\i {file}"));
+    store
+        .postgres
+        .as_ref()
+        .unwrap()
+        .query(&format!("\\i {file}"));
 }
 
 fn load_redis(store: &Store) {
@@ -78,17 +96,33 @@ fn load_redis(store: &Store) {
         "local bytes = ARGV[2]:gsub('..', function(hex) return string.char(tonumber(hex, 16)) end)
         return redis.call('SETRANGE', KEYS[1], ARGV[1], bytes)";
     for line in include_str!("release_0_1/redis.txt").lines() {
-        let words: Vec<_> = ["EVAL", SET_FROM_HEX, "1"].into_iter().chain(line.split(' ')).collect();
+        let words: Vec<_> = ["EVAL", SET_FROM_HEX, "1"]
+            .into_iter()
+            .chain(line.split(' '))
+            .collect();
         store.redis.as_ref().unwrap().command(&words);
     }
 }
 
 /// Restores the backup, and checks all that a restore keeps but for the history.
 fn restored(store: &Store, clock: Clock) -> Installation {
-    fs::write(store.file("backup"), include_bytes!("release_0_1/backup.stepgate")).unwrap();
+    fs::write(
+        store.file("backup"),
+        include_bytes!("release_0_1/backup.stepgate"),
+    )
+    .unwrap();
     let env = clock.env();
-    let env: Vec<_> = env.iter().map(|(name, value)| (*name, value.as_str())).collect();
-    let restore = ["restore", "backup", "--trust=codes", "--trust=admin-tokens", "--trust=signing-keys"];
+    let env: Vec<_> = env
+        .iter()
+        .map(|(name, value)| (*name, value.as_str()))
+        .collect();
+    let restore = [
+        "restore",
+        "backup",
+        "--trust=codes",
+        "--trust=admin-tokens",
+        "--trust=signing-keys",
+    ];
     store.run_with(&restore, &env).is(0, "Restored");
 
     let installation = Installation::start(store, clock);
@@ -99,12 +133,27 @@ fn restored(store: &Store, clock: Clock) -> Installation {
     // Her device may or may not have been forgotten since, so the sign-in is made from a new one.
     let mut ann = installation.new_client();
     if let Some(hold) = ann.post("/login", "user=ann").held() {
-        ann.step(&hold, "recovery", &json!({"code": fact("/recovery_codes/1")})).expect(200);
+        ann.step(
+            &hold,
+            "recovery",
+            &json!({"code": fact("/recovery_codes/1")}),
+        )
+        .expect(200);
         ann.release(&hold).expect(302);
     }
     let hold = ann.post("/upload", "").hold();
-    ann.step(&hold, "recovery", &json!({"code": fact("/spent_recovery_code")})).expect(403);
-    ann.step(&hold, "recovery", &json!({"code": fact("/recovery_codes/0")})).expect(200);
+    ann.step(
+        &hold,
+        "recovery",
+        &json!({"code": fact("/spent_recovery_code")}),
+    )
+    .expect(403);
+    ann.step(
+        &hold,
+        "recovery",
+        &json!({"code": fact("/recovery_codes/0")}),
+    )
+    .expect(200);
     installation
 }
 

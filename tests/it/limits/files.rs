@@ -25,17 +25,28 @@ impl Limited {
         let folder = tempfile::tempdir().unwrap();
         let policy = format!("{BANK}proxy: {{ pool_idle: 5m }}").replace("{upstream}", &app.url());
         std::fs::write(folder.path().join("app.yaml"), policy).unwrap();
-        let script =
-            format!(r#"ulimit -n {files} && exec "$0" run app.yaml --workers 2 --listen "$1" --admin-listen "$1""#);
+        let script = format!(
+            r#"ulimit -n {files} && exec "$0" run app.yaml --workers 2 --listen "$1" --admin-listen "$1""#
+        );
         let mut command = Command::new("sh");
-        command.args(["-c", &script, env!("CARGO_BIN_EXE_stepgate"), "127.0.0.1:0"]).current_dir(&folder).env_clear();
+        command
+            .args(["-c", &script, env!("CARGO_BIN_EXE_stepgate"), "127.0.0.1:0"])
+            .current_dir(&folder)
+            .env_clear();
         let mut child = command.stderr(Stdio::piped()).spawn().unwrap();
-        let mut log = BufReader::new(child.stderr.take().unwrap()).lines().map_while(Result::ok);
+        let mut log = BufReader::new(child.stderr.take().unwrap())
+            .lines()
+            .map_while(Result::ok);
         let line = log.find(|line| line.contains("listening")).unwrap();
         thread::spawn(move || log.count());
         let address = |rest: &str| rest.split([' ', '"']).next().unwrap().parse().unwrap();
         let addresses: Vec<_> = line.split("http://").skip(1).map(address).collect();
-        Self { child, public: addresses[0], admin: addresses[1], _folder: folder }
+        Self {
+            child,
+            public: addresses[0],
+            admin: addresses[1],
+            _folder: folder,
+        }
     }
 }
 
@@ -49,7 +60,10 @@ impl Drop for Limited {
 fn assert_sheds_and_is_healthy(client: &mut Client, admin: SocketAddr) {
     for _ in 0..20 {
         let refusal = client.get("/").expect(503);
-        assert_eq!(refusal.header("proxy-status"), Some("stepgate; error=connection_limit_reached"));
+        assert_eq!(
+            refusal.header("proxy-status"),
+            Some("stepgate; error=connection_limit_reached")
+        );
         Client::new(admin).get("/healthz").expect(200);
     }
 }
@@ -77,8 +91,14 @@ fn slow_requests_cannot_take_the_files_that_new_clients_and_probes_need() {
     assert_sheds_and_is_healthy(&mut client, gateway.admin);
 
     drop(closed);
-    let statuses: Vec<_> = slow.iter_mut().map(|stream| Message::read(stream).status).collect();
-    assert!(statuses[..140] == [200; 140] && statuses.iter().all(|status| [200, 503].contains(status)), "{statuses:?}");
+    let statuses: Vec<_> = slow
+        .iter_mut()
+        .map(|stream| Message::read(stream).status)
+        .collect();
+    assert!(
+        statuses[..140] == [200; 140] && statuses.iter().all(|status| [200, 503].contains(status)),
+        "{statuses:?}"
+    );
     // Those clients stay, so the room has to come from the pool.
     until("recovery", || client.get("/").status == 200);
 }
@@ -87,8 +107,16 @@ fn slow_requests_cannot_take_the_files_that_new_clients_and_probes_need() {
 fn when_the_files_run_out_unforeseen_clients_and_probes_are_still_answered() {
     let mut rig = capped(BANK, &["--header-timeout", "5m"]);
     let (_, hard) = Resource::NOFILE.get().unwrap();
-    rlimit::prlimit(rig.gateway.pid() as i32, Resource::NOFILE, Some((100, hard)), None).unwrap();
-    let idle: Vec<_> = (0..120).map(|_| TcpStream::connect(rig.gateway.address()).unwrap()).collect();
+    rlimit::prlimit(
+        rig.gateway.pid() as i32,
+        Resource::NOFILE,
+        Some((100, hard)),
+        None,
+    )
+    .unwrap();
+    let idle: Vec<_> = (0..120)
+        .map(|_| TcpStream::connect(rig.gateway.address()).unwrap())
+        .collect();
     assert_sheds_and_is_healthy(&mut rig.ann, rig.gateway.admin);
     drop(idle);
     until("recovery", || rig.ann.get("/").status == 200);

@@ -21,14 +21,22 @@ fn a_guarded_body_may_reach_its_limit_before_and_after_inflation() {
             [
                 transfer(&form),
                 transfer(&chunks).header("Transfer-Encoding", "chunked"),
-                Request::post("/transfer").typed(FORM, gzip(form.as_bytes(), 1)).header("Content-Encoding", "gzip"),
+                Request::post("/transfer")
+                    .typed(FORM, gzip(form.as_bytes(), 1))
+                    .header("Content-Encoding", "gzip"),
                 // The gateway reads this one early, to see whether it is a release.
                 transfer(&form).header("Cookie", "stepgate_release=a"),
             ]
         };
-        ways(padded(5, max)).into_iter().for_each(|request| drop(rig.passes(request)));
+        ways(padded(5, max))
+            .into_iter()
+            .for_each(|request| drop(rig.passes(request)));
         for request in ways(padded(5, max + 1)) {
-            rig.refuses(request, 413, &format!("larger than {max} bytes (hold.max_body)"));
+            rig.refuses(
+                request,
+                413,
+                &format!("larger than {max} bytes (hold.max_body)"),
+            );
         }
         assert!(rig.app.requests()[1].text() == padded(5, max));
     }
@@ -37,11 +45,26 @@ fn a_guarded_body_may_reach_its_limit_before_and_after_inflation() {
 #[test]
 fn a_huge_body_is_refused_before_it_is_sent_or_inflated() {
     let mut rig = capped(BANK, &[]);
-    rig.refuses(transfer("a").header("Content-Length", &(u64::MAX / 4).to_string()), 413, "hold.max_body");
+    rig.refuses(
+        transfer("a").header("Content-Length", &(u64::MAX / 4).to_string()),
+        413,
+        "hold.max_body",
+    );
     let bomb = gzip(&vec![b'x'; 1 << 20], 9).repeat(900);
-    rig.refuses(Request::post("/transfer").typed(FORM, bomb).header("Content-Encoding", "gzip"), 413, "hold.max_body");
+    rig.refuses(
+        Request::post("/transfer")
+            .typed(FORM, bomb)
+            .header("Content-Encoding", "gzip"),
+        413,
+        "hold.max_body",
+    );
     let hold = rig.ann.get("/export").hold();
-    names(rig.ann.step(&hold, "totp", &json!({"code": "1".repeat(128 << 10)})), 413, "131072 bytes");
+    names(
+        rig.ann
+            .step(&hold, "totp", &json!({"code": "1".repeat(128 << 10)})),
+        413,
+        "131072 bytes",
+    );
 }
 
 #[test]
@@ -50,20 +73,32 @@ fn fields_may_reach_their_limit_in_a_form_in_json_and_in_multipart() {
         let mut rig = capped(BANK, args);
         let ways = |count: usize| {
             let all = |each: fn(&str) -> String| {
-                let names = (1..count).map(|number| format!("f{number}")).chain(["amount".to_owned()]);
+                let names = (1..count)
+                    .map(|number| format!("f{number}"))
+                    .chain(["amount".to_owned()]);
                 names.map(|name| each(&name)).collect::<Vec<_>>()
             };
-            let parts = all(|name| format!("--b\r\nContent-Disposition: form-data; name={name}\r\n\r\n5\r\n"));
+            let parts = all(|name| {
+                format!("--b\r\nContent-Disposition: form-data; name={name}\r\n\r\n5\r\n")
+            });
             let members = all(|name| format!("\"{name}\":5"));
             [
                 transfer(&all(|name| format!("{name}=5")).join("&")),
-                Request::post("/transfer").typed("application/json", format!("{{{}}}", members.join(","))),
-                Request::post("/transfer").typed("multipart/form-data; boundary=b", parts.concat() + "--b--"),
+                Request::post("/transfer")
+                    .typed("application/json", format!("{{{}}}", members.join(","))),
+                Request::post("/transfer")
+                    .typed("multipart/form-data; boundary=b", parts.concat() + "--b--"),
             ]
         };
-        ways(max).into_iter().for_each(|request| drop(rig.passes(request)));
+        ways(max)
+            .into_iter()
+            .for_each(|request| drop(rig.passes(request)));
         for request in ways(max + 1) {
-            rig.refuses(request, 413, &format!("more than {max} fields (--max-fields)"));
+            rig.refuses(
+                request,
+                413,
+                &format!("more than {max} fields (--max-fields)"),
+            );
         }
     }
 }
@@ -73,12 +108,20 @@ fn json_may_reach_its_depth() {
     for (args, max) in [(&[][..], 64), (&["--max-json-depth", "120"], 120)] {
         let mut rig = capped(BANK, args);
         let nested = |depth: usize| {
-            let body = format!(r#"{{"amount":5,"a":{}{}}}"#, "[".repeat(depth - 1), "]".repeat(depth - 1));
+            let body = format!(
+                r#"{{"amount":5,"a":{}{}}}"#,
+                "[".repeat(depth - 1),
+                "]".repeat(depth - 1)
+            );
             Request::post("/transfer").typed("application/json", body)
         };
         rig.passes(nested(max));
         for depth in [max + 1, 400_000] {
-            rig.refuses(nested(depth), 400, &format!("more than {max} levels deep (--max-json-depth)"));
+            rig.refuses(
+                nested(depth),
+                400,
+                &format!("more than {max} levels deep (--max-json-depth)"),
+            );
         }
     }
 }
@@ -91,7 +134,11 @@ fn a_head_may_reach_its_size_and_its_lines_in_both_versions() {
         // In both versions a request has three lines already, with the same names and values.
         let plain = || Request::get("/").header("Content-Type", FORM);
         let spare = bytes - rig.ann.bytes(&plain().header("a", "")).len();
-        let (fitting, longer, huge) = ("x".repeat(spare), "x".repeat(spare + 1), "x".repeat(bytes * 3 / 2));
+        let (fitting, longer, huge) = (
+            "x".repeat(spare),
+            "x".repeat(spare + 1),
+            "x".repeat(bytes * 3 / 2),
+        );
         let cases = [
             (vec![("a", &*fitting)], None),
             (vec![("a", &*longer)], Some("--max-header-bytes")),
@@ -100,14 +147,27 @@ fn a_head_may_reach_its_size_and_its_lines_in_both_versions() {
             (vec![("a", "b"); lines - 2], Some("--max-header-lines")),
         ];
         for (fields, limit) in cases {
-            let old = rig.ann.send(fields.iter().fold(plain(), |request, (name, value)| request.header(name, value)));
-            match (Frames::exchange(&rig.gateway, &request("GET", "/", &fields), &[]), limit) {
+            let old = rig
+                .ann
+                .send(fields.iter().fold(plain(), |request, (name, value)| {
+                    request.header(name, value)
+                }));
+            match (
+                Frames::exchange(&rig.gateway, &request("GET", "/", &fields), &[]),
+                limit,
+            ) {
                 (Ending::Passed(_), None) => drop(old.expect(200)),
-                (Ending::Refused(text), Some(limit)) if text.contains(limit) => drop(names(old, 431, limit)),
+                (Ending::Refused(text), Some(limit)) if text.contains(limit) => {
+                    drop(names(old, 431, limit))
+                }
                 (ending, _) => panic!("{} fields, {limit:?}: {ending:?}", fields.len()),
             }
         }
-        names(rig.ann.send(plain().header("a", &"x".repeat(1 << 20))), 431, "--max-header-bytes");
+        names(
+            rig.ann.send(plain().header("a", &"x".repeat(1 << 20))),
+            431,
+            "--max-header-bytes",
+        );
         assert_eq!(rig.app.count(""), 4);
     }
 }
@@ -115,17 +175,32 @@ fn a_head_may_reach_its_size_and_its_lines_in_both_versions() {
 #[test]
 fn a_user_may_reach_the_caps_on_open_holds_and_their_bytes() {
     let mut rig = capped(BANK, &[]);
-    let holds: Vec<_> = (0..20).map(|n| rig.ann.post("/transfer", &format!("amount={}", 1000 + n)).hold()).collect();
-    rig.refuses(transfer("amount=2000"), 429, "at most 20, by hold.max_per_user");
+    let holds: Vec<_> = (0..20)
+        .map(|n| {
+            rig.ann
+                .post("/transfer", &format!("amount={}", 1000 + n))
+                .hold()
+        })
+        .collect();
+    rig.refuses(
+        transfer("amount=2000"),
+        429,
+        "at most 20, by hold.max_per_user",
+    );
     rig.passes(transfer("amount=5"));
     rig.ann.step(&holds[0], "cancel", &json!({})).expect(200);
     rig.stops(transfer("amount=2000"), 401);
 
-    rig.gateway.reload(&with_hold("{ max_bytes_per_user: 250kB }"));
+    rig.gateway
+        .reload(&with_hold("{ max_bytes_per_user: 250kB }"));
     rig.gateway.enrol("bob");
     let mut bob = rig.gateway.client_of("bob");
     (1000..1002).for_each(|amount| drop(bob.post("/transfer", &padded(amount, 100_000)).hold()));
-    names(bob.post("/transfer", &padded(1002, 100_000)), 429, "hold.max_bytes_per_user");
+    names(
+        bob.post("/transfer", &padded(1002, 100_000)),
+        429,
+        "hold.max_bytes_per_user",
+    );
     bob.post("/transfer", &padded(1002, 30_000)).hold();
 }
 
@@ -142,22 +217,35 @@ fn large_holds_cannot_take_all_the_room_and_it_comes_back_when_they_end() {
 
 #[test]
 fn one_address_may_reach_its_rate_on_the_gateways_routes_and_nobody_else_pays() {
-    let provider =
-        "providers: { face: { type: facesign, base_url: 'http://127.0.0.1:9', api_key: key, webhook_secret: secret } }";
-    let rig = capped(&format!("{HEAD}routes: []\n{provider}"), &["--page-rate", "5", "--workers", "1"]);
+    let provider = "providers: { face: { type: facesign, base_url: 'http://127.0.0.1:9', api_key: key, webhook_secret: secret } }";
+    let rig = capped(
+        &format!("{HEAD}routes: []\n{provider}"),
+        &["--page-rate", "5", "--workers", "1"],
+    );
     let forged = Request::post("/.stepgate/webhooks/face").json(&json!({}));
     let mut networks = 1..;
     for (request, status) in [(Request::get("/.stepgate/jwks.json"), 200), (forged, 401)] {
         // A new minute starts the counts afresh, so a round that meets one is tried again.
         until("a round within one minute", || {
             let network = networks.next().unwrap();
-            let from = |host| rig.ann.clone().with("X-Forwarded-For", &format!("2001:db8:{network}::{host}"));
+            let from = |host| {
+                rig.ann
+                    .clone()
+                    .with("X-Forwarded-For", &format!("2001:db8:{network}::{host}"))
+            };
             (1..=5).for_each(|host| drop(from(host).send(request.clone()).expect(status)));
             let sixth = from(6).send(request.clone());
             from(6).get("/public").expect(200);
-            rig.ann.clone().with("X-Forwarded-For", &format!("192.0.2.{network}")).send(request.clone()).expect(status);
+            rig.ann
+                .clone()
+                .with("X-Forwarded-For", &format!("192.0.2.{network}"))
+                .send(request.clone())
+                .expect(status);
             assert!(network < 5, "{sixth:?}");
-            sixth.status != status && names(sixth, 429, "--page-rate").header("retry-after").is_some()
+            sixth.status != status
+                && names(sixth, 429, "--page-rate")
+                    .header("retry-after")
+                    .is_some()
         });
     }
 }

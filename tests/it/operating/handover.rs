@@ -11,17 +11,31 @@ use super::{exchange, keep_waiting};
 use crate::support::{BANK, Client, Gateway, HEAD, Message, Mock, Reply, Request, transfer, until};
 
 fn first(policy: &str, app: &Mock) -> Gateway {
-    Gateway::with(policy).upstream(&app.url()).args(&["--reuse-port"]).start()
+    Gateway::with(policy)
+        .upstream(&app.url())
+        .args(&["--reuse-port"])
+        .start()
 }
 
 /// A process on the ports of `old`, with these flags.
 fn beside(old: &Gateway, policy: &str, flags: &[&str]) -> Gateway {
     let (public, admin) = (old.address().to_string(), old.admin.to_string());
-    Gateway::with(&old.fill(policy)).args(&["--listen", &public, "--admin-listen", &admin]).args(flags).start()
+    Gateway::with(&old.fill(policy))
+        .args(&["--listen", &public, "--admin-listen", &admin])
+        .args(flags)
+        .start()
 }
 
 fn successor(owner: &Gateway, policy: &str) -> Gateway {
-    beside(owner, policy, &["--take-over", "--state", owner.path("state").to_str().unwrap()])
+    beside(
+        owner,
+        policy,
+        &[
+            "--take-over",
+            "--state",
+            owner.path("state").to_str().unwrap(),
+        ],
+    )
 }
 
 /// Runs `change` amid posts, on new connections and on kept ones, none of which is tried twice.
@@ -46,7 +60,8 @@ fn under_load(client: &Client, change: impl FnOnce(&dyn Fn())) -> usize {
             let before = count.load(SeqCst);
             until("traffic", || count.load(SeqCst) > before + 50);
         };
-        let changed = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| change(&some_traffic)));
+        let changed =
+            std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| change(&some_traffic)));
         is_over.store(true, SeqCst);
         changed.unwrap();
     });
@@ -55,7 +70,10 @@ fn under_load(client: &Client, change: impl FnOnce(&dyn Fn())) -> usize {
 
 #[test]
 fn two_take_overs_under_load_fail_no_request_and_lose_no_state() {
-    let (app, policy) = (Mock::app(), format!("{HEAD}routes: [{{ action: transfer, match: POST /transfer }}]"));
+    let (app, policy) = (
+        Mock::app(),
+        format!("{HEAD}routes: [{{ action: transfer, match: POST /transfer }}]"),
+    );
     let (mut old, mut later) = (first(&policy, &app), Vec::new());
     let sent = under_load(&old.client_of("ann"), |some_traffic| {
         for _ in 0..2 {
@@ -64,8 +82,14 @@ fn two_take_overs_under_load_fail_no_request_and_lose_no_state() {
         }
         some_traffic();
     });
-    assert_eq!((app.count("/transfer"), old.decisions(sent).len()), (sent, sent));
-    assert_eq!(old.admin_get("/v1/apps/bank/users/ann/risk")["trusted_requests"], sent);
+    assert_eq!(
+        (app.count("/transfer"), old.decisions(sent).len()),
+        (sent, sent)
+    );
+    assert_eq!(
+        old.admin_get("/v1/apps/bank/users/ann/risk")["trusted_requests"],
+        sent
+    );
     for gone in [&mut old, &mut later[0]] {
         gone.wait_for_log("stopped");
         assert!(gone.stop().success());
@@ -89,18 +113,25 @@ fn a_node_with_its_own_state_replaces_another_under_load() {
 fn a_download_goes_on_in_the_old_process_while_the_new_one_serves() {
     let (go, wait) = mpsc::channel::<()>();
     let (app, wait) = (Mock::app(), Mutex::new(Some(wait)));
-    app.answer(move |request| match wait.lock().take_if(|_| request.path() == "/download") {
-        None => Reply::new(200),
-        Some(wait) => Reply::raw(move |stream| {
-            stream.get_mut().write_all(b"HTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\na")?;
-            let _ = wait.recv();
-            stream.get_mut().write_all(b"b")
-        }),
-    });
+    app.answer(
+        move |request| match wait.lock().take_if(|_| request.path() == "/download") {
+            None => Reply::new(200),
+            Some(wait) => Reply::raw(move |stream| {
+                stream
+                    .get_mut()
+                    .write_all(b"HTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\na")?;
+                let _ = wait.recv();
+                stream.get_mut().write_all(b"b")
+            }),
+        },
+    );
     let old = first(BANK, &app);
     let mut ann = old.client_of("ann");
     old.enrol("ann");
-    let (held, mut download) = (ann.send(transfer("amount=5000")), ann.open(&Request::get("/download")));
+    let (held, mut download) = (
+        ann.send(transfer("amount=5000")),
+        ann.open(&Request::get("/download")),
+    );
     Message::read_head(&mut download).unwrap().expect(200);
     let _new = successor(&old, BANK);
     old.pass(&mut ann, "ann", &held).expect(200);
@@ -119,7 +150,10 @@ fn the_state_changes_hands_only_after_a_release_in_flight() {
     let mut ann = old.client_of("ann");
     old.enrol("ann");
     let held = ann.send(transfer("amount=5000"));
-    let (hold, go) = (old.verify(&mut ann, "ann", &held), keep_waiting(&app, "/transfer"));
+    let (hold, go) = (
+        old.verify(&mut ann, "ann", &held),
+        keep_waiting(&app, "/transfer"),
+    );
     let release = ann.open(&ann.release_request(&hold));
     app.wait_for("/transfer");
     drop(release);
@@ -131,7 +165,10 @@ fn the_state_changes_hands_only_after_a_release_in_flight() {
         assert!(!starting.is_finished());
         go.send(()).unwrap();
         let _new = starting.join().unwrap();
-        assert_eq!((ann.state(&hold).as_str(), app.count("/transfer")), ("released", 1));
+        assert_eq!(
+            (ann.state(&hold).as_str(), app.count("/transfer")),
+            ("released", 1)
+        );
     });
 }
 
@@ -144,15 +181,54 @@ fn a_successor_that_cannot_start_leaves_the_running_process_alone() {
         let ran = from.run(&[&["run"], flags, &ports].concat());
         assert!(ran.code == 1 && ran.err.contains(cause), "{ran:?}");
     };
-    refuses(&unwilling, &["policies", "--take-over"], "has no --reuse-port");
-    let taken = unwilling.run(&["run", "policies", "--take-over", "--listen", &unwilling.address().to_string()]);
-    assert!(taken.code == 1 && taken.err.contains("shares its ports"), "{taken:?}");
-    refuses(&willing, &["policies", "--reuse-port"], "another stepgate process");
+    refuses(
+        &unwilling,
+        &["policies", "--take-over"],
+        "has no --reuse-port",
+    );
+    let taken = unwilling.run(&[
+        "run",
+        "policies",
+        "--take-over",
+        "--listen",
+        &unwilling.address().to_string(),
+    ]);
+    assert!(
+        taken.code == 1 && taken.err.contains("shares its ports"),
+        "{taken:?}"
+    );
+    refuses(
+        &willing,
+        &["policies", "--reuse-port"],
+        "another stepgate process",
+    );
     refuses(&willing, &["missing.yaml", "--take-over"], "mistake");
-    refuses(&willing, &["policies", "--take-over", "--geoip", "missing.mmdb"], "missing.mmdb");
-    refuses(&willing, &["policies", "--take-over", "--access-log", "no/such/log"], "access log");
-    let other = Gateway::with(&willing.fill(BANK)).env("STEPGATE_MASTER_KEY", &"A".repeat(43)).start();
-    refuses(&other, &["policies", "--take-over", "--state", willing.path("state").to_str().unwrap()], "master key");
-    willing.client_of("ann").post("/transfer", "amount=5").expect(200);
+    refuses(
+        &willing,
+        &["policies", "--take-over", "--geoip", "missing.mmdb"],
+        "missing.mmdb",
+    );
+    refuses(
+        &willing,
+        &["policies", "--take-over", "--access-log", "no/such/log"],
+        "access log",
+    );
+    let other = Gateway::with(&willing.fill(BANK))
+        .env("STEPGATE_MASTER_KEY", &"A".repeat(43))
+        .start();
+    refuses(
+        &other,
+        &[
+            "policies",
+            "--take-over",
+            "--state",
+            willing.path("state").to_str().unwrap(),
+        ],
+        "master key",
+    );
+    willing
+        .client_of("ann")
+        .post("/transfer", "amount=5")
+        .expect(200);
     assert!(!willing.log().contains("handing over"));
 }

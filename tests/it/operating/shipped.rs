@@ -8,7 +8,9 @@ use saphyr_parser::{Event, Parser};
 use serde_json::Value;
 
 pub(super) fn path(name: &str) -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR")).join("deploy").join(name)
+    Path::new(env!("CARGO_MANIFEST_DIR"))
+        .join("deploy")
+        .join(name)
 }
 
 pub(super) fn text(name: &str) -> String {
@@ -22,7 +24,8 @@ pub(super) fn yaml(text: &str) -> Value {
             Event::Scalar(text, ..) => text.as_ref().into(),
             Event::SequenceStart(..) => std::iter::from_fn(|| next(events)).collect(),
             Event::MappingStart(..) => {
-                std::iter::from_fn(|| Some((next(events)?.as_str()?.to_owned(), next(events)?))).collect()
+                std::iter::from_fn(|| Some((next(events)?.as_str()?.to_owned(), next(events)?)))
+                    .collect()
             }
             Event::SequenceEnd | Event::MappingEnd => return None,
             _ => next(events)?,
@@ -34,10 +37,20 @@ pub(super) fn yaml(text: &str) -> Value {
 /// Runs a tool that has to succeed, and gives what it printed: its output, then its errors.
 #[track_caller]
 pub(super) fn check(command: &mut Command, input: &str) -> [String; 2] {
-    let mut tool = command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
-    tool.stdin.take().unwrap().write_all(input.as_bytes()).unwrap();
+    let mut tool = command
+        .stdin(Stdio::piped())
+        .stdout(Stdio::piped())
+        .stderr(Stdio::piped())
+        .spawn()
+        .unwrap();
+    tool.stdin
+        .take()
+        .unwrap()
+        .write_all(input.as_bytes())
+        .unwrap();
     let output = tool.wait_with_output().unwrap();
-    let printed = [output.stdout, output.stderr].map(|bytes| String::from_utf8_lossy(&bytes).into_owned());
+    let printed =
+        [output.stdout, output.stderr].map(|bytes| String::from_utf8_lossy(&bytes).into_owned());
     assert!(output.status.success(), "{command:?}\n{}", printed.concat());
     printed
 }

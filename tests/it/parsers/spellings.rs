@@ -14,8 +14,9 @@ const NESTED: &str = "payment.amount [payment][amount] payment[amount payment]am
 const LARGE: &str = "5000 5e3 5E+3 5000e-3 .5e4 5000. 5,000 50,00 5.000,00 5_000 5'000 0x1388 0b1001110001000 0o11610 \
     011610 +5000 --5000 5000abc 5000\0 5\u{0}000 ５０００ ٥٠٠٠ Infinity inf 1e999 5,0,0,0 0,5e4 5000,5 5e0_3 5000e- \
     5000%u0065-3";
-const MARKS: [&str; 18] =
-    ["[", "]", ".", " ", "_", ";", ",", "=", "&", "\"", "'", "\\", "%", "+", "\0", "\t", "\n", "*"];
+const MARKS: [&str; 18] = [
+    "[", "]", ".", " ", "_", ";", ",", "=", "&", "\"", "'", "\\", "%", "+", "\0", "\t", "\n", "*",
+];
 
 impl Dice {
     pub(super) fn new(seed: usize) -> Self {
@@ -36,7 +37,11 @@ impl Dice {
 
     /// The first choice, but for one time in `count`.
     pub(super) fn mostly<'a>(&mut self, count: usize, choices: &[&'a str]) -> &'a str {
-        if self.one_in(count) { self.pick(choices) } else { choices[0] }
+        if self.one_in(count) {
+            self.pick(choices)
+        } else {
+            choices[0]
+        }
     }
 
     fn word(&mut self, words: &'static str) -> &'static str {
@@ -46,13 +51,22 @@ impl Dice {
     /// Rewrites one character.
     pub(super) fn touch(&mut self, text: &str, rewrite: impl Fn(char) -> String) -> String {
         let place = self.below(text.chars().count().max(1));
-        text.chars().enumerate().map(|(at, c)| if at == place { rewrite(c) } else { c.into() }).collect()
+        text.chars()
+            .enumerate()
+            .map(|(at, c)| if at == place { rewrite(c) } else { c.into() })
+            .collect()
     }
 
     /// Adds a character that means something to some parser.
     pub(super) fn mark(&mut self, text: &str) -> String {
         let (mark, is_after) = (self.pick(&MARKS), self.one_in(2));
-        self.touch(text, |c| if is_after { format!("{c}{mark}") } else { format!("{mark}{c}") })
+        self.touch(text, |c| {
+            if is_after {
+                format!("{c}{mark}")
+            } else {
+                format!("{mark}{c}")
+            }
+        })
     }
 
     pub(super) fn path(&mut self, path: &str) -> String {
@@ -83,7 +97,9 @@ impl Dice {
     pub(super) fn large_amount(&mut self) -> String {
         match self.below(6) {
             0 => self.mark("5000"),
-            1 => (0..=self.below(8)).map(|_| self.word("1 5 9 0 00 000 . , e - _")).collect(),
+            1 => (0..=self.below(8))
+                .map(|_| self.word("1 5 9 0 00 000 . , e - _"))
+                .collect(),
             2 | 3 => self.word(LARGE).to_owned(),
             _ => "5000".to_owned(),
         }

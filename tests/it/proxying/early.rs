@@ -18,7 +18,13 @@ routes:
 ";
 
 fn start(app: Mock, more: &str, args: &[&str]) -> Rig {
-    Rig::of(Gateway::with(&format!("{HEAD}{ROUTES}{more}")).upstream(&app.url()).args(args).start(), app)
+    Rig::of(
+        Gateway::with(&format!("{HEAD}{ROUTES}{more}"))
+            .upstream(&app.url())
+            .args(args)
+            .start(),
+        app,
+    )
 }
 
 fn upload(target: &str, size: usize) -> Request {
@@ -26,7 +32,9 @@ fn upload(target: &str, size: usize) -> Request {
 }
 
 fn length(request: &Message) -> u64 {
-    request.header("content-length").map_or(0, |length| length.parse().unwrap())
+    request
+        .header("content-length")
+        .map_or(0, |length| length.parse().unwrap())
 }
 
 /// An app that sends `answer`, pauses, reads the body, and tells how much of it came.
@@ -61,12 +69,22 @@ fn every_kind_of_upload_is_written_whole_after_every_kind_of_answer() {
         let mut rig = start(app, "", &[]);
         for target in ["/public", "/allowed"] {
             rig.ann.send(upload(target, LARGE)).expect(202);
-            assert_eq!(told.recv_timeout(PATIENCE), Ok(LARGE), "{target} after {answer:?}");
+            assert_eq!(
+                told.recv_timeout(PATIENCE),
+                Ok(LARGE),
+                "{target} after {answer:?}"
+            );
         }
         let hold = rig.verified(upload("/held", LARGE));
         rig.ann.release(&hold).expect(202);
-        assert_eq!(told.recv_timeout(PATIENCE), Ok(LARGE), "a release after {answer:?}");
-        until("the hold to be released", || rig.ann.state(&hold) == "released");
+        assert_eq!(
+            told.recv_timeout(PATIENCE),
+            Ok(LARGE),
+            "a release after {answer:?}"
+        );
+        until("the hold to be released", || {
+            rig.ann.state(&hold) == "released"
+        });
     }
 }
 
@@ -78,7 +96,8 @@ fn a_hold_is_released_only_once_its_body_is_written_and_a_stop_waits_for_that() 
         let mut request = Message::read_head(stream)?;
         stream.get_mut().write_all(ACCEPTED.as_bytes())?;
         let _ = wait.lock().recv();
-        tell.send(request.read_body(stream).is_ok()).map_err(io::Error::other)
+        tell.send(request.read_body(stream).is_ok())
+            .map_err(io::Error::other)
     });
     let mut rig = start(app, "", &[]);
     let hold = rig.verified(upload("/held", LARGE));
@@ -109,12 +128,19 @@ fn a_refusal_is_relayed_although_the_app_closes_with_the_body_unread() {
         for target in ["/public", "/allowed"].repeat(4) {
             // This client, like many, gives up if it cannot write its whole request.
             let mut stream = rig.ann.open(&upload(target, LARGE));
-            assert_eq!(Message::read(&mut stream).expect(413).text(), "no", "{target}");
+            assert_eq!(
+                Message::read(&mut stream).expect(413).text(),
+                "no",
+                "{target}"
+            );
         }
         let hold = rig.verified(upload("/held", LARGE));
         assert_eq!(rig.ann.release(&hold).expect(413).text(), "no");
         rig.gateway.wait_for_log("without taking all of it");
-        assert_eq!(rig.ann.release(&hold).expect(409).json()["state"], "outcome_unknown");
+        assert_eq!(
+            rig.ann.release(&hold).expect(409).json()["state"],
+            "outcome_unknown"
+        );
     }
 }
 
@@ -128,7 +154,10 @@ fn a_success_with_no_length_that_ends_in_a_reset_does_not_look_whole() {
     });
     let mut rig = start(app, "", &[]);
     for (target, size) in [("/public", 50_000), ("/public", LARGE), ("/allowed", LARGE)] {
-        assert!(rig.ann.try_send(upload(target, size)).is_err(), "{size} bytes to {target}");
+        assert!(
+            rig.ann.try_send(upload(target, size)).is_err(),
+            "{size} bytes to {target}"
+        );
     }
 }
 
@@ -151,30 +180,48 @@ fn a_release_that_the_app_never_reads_stays_unknown_even_if_the_kernel_could_kee
 #[test]
 fn an_app_that_echoes_a_release_as_it_reads_gets_all_of_it() {
     let app = Mock::raw(|stream| {
-        let (length, mut back) = (length(&Message::read_head(stream)?), stream.get_ref().try_clone()?);
+        let (length, mut back) = (
+            length(&Message::read_head(stream)?),
+            stream.get_ref().try_clone()?,
+        );
         write!(back, "HTTP/1.1 200 OK\r\nContent-Length: {length}\r\n\r\n")?;
         io::copy(&mut stream.take(length), &mut back).map(drop)
     });
     let mut rig = start(app, "", &[]);
     let hold = rig.verified(upload("/held", LARGE));
     assert_eq!(rig.ann.release(&hold).expect(200).body.len(), LARGE);
-    until("the hold to be released", || rig.ann.state(&hold) == "released");
+    until("the hold to be released", || {
+        rig.ann.state(&hold) == "released"
+    });
 }
 
 #[test]
 fn an_upload_that_goes_on_after_its_answer_outlasts_the_deadlines_between_requests() {
     let (app, told) = reading_late(ACCEPTED);
     let rig = start(app, "", &["--header-timeout", "1s", "--idle-timeout", "1s"]);
-    let mut stream = rig.ann.open(&Request::post("/public").header("Content-Length", "15"));
+    let mut stream = rig
+        .ann
+        .open(&Request::post("/public").header("Content-Length", "15"));
     Message::read(&mut stream).expect(202);
     let mut frames = Frames::open(&rig.gateway);
-    frames.headers(1, &request("POST", "/public", &[("content-length", "15")]), false);
+    frames.headers(
+        1,
+        &request("POST", "/public", &[("content-length", "15")]),
+        false,
+    );
     assert_eq!(frames.ending(1), Ending::Refused("ok".to_owned()));
     for left in (0..15).rev() {
         thread::sleep(Duration::from_millis(200));
         frames.data(1, b"x", left == 0);
-        let next = if left == 0 { rig.ann.bytes(&Request::get("/next")) } else { Vec::new() };
-        stream.get_mut().write_all(&[b"x", &*next].concat()).unwrap();
+        let next = if left == 0 {
+            rig.ann.bytes(&Request::get("/next"))
+        } else {
+            Vec::new()
+        };
+        stream
+            .get_mut()
+            .write_all(&[b"x", &*next].concat())
+            .unwrap();
     }
     Message::read(&mut stream).expect(202);
     let mut counts = [(); 3].map(|()| told.recv_timeout(PATIENCE).unwrap());

@@ -23,16 +23,28 @@ const CROWD: usize = 130;
 fn each_client_gets_its_own_answers_in_order_and_the_app_exactly_the_requests_sent() {
     let app = App::start();
     let policy = format!("{HEAD}routes: [{{ action: upload, match: POST /allowed }}]");
-    let builder = Gateway::with(&policy).upstream(&app.url()).args(&["--workers", "1"]);
+    let builder = Gateway::with(&policy)
+        .upstream(&app.url())
+        .args(&["--workers", "1"]);
     let gateway = builder.env("STEPGATE_HALF_CLOSE_TIMEOUT", "1m").start();
     let failures = at_once(CLIENTS, |client| {
         let failure = |seed| {
             let plan = Plan::new(seed);
-            run(&plan, &gateway, &app).err().map(|error| format!("seed {seed}: {error}\n{plan}"))
+            run(&plan, &gateway, &app)
+                .err()
+                .map(|error| format!("seed {seed}: {error}\n{plan}"))
         };
-        seeds().skip(client).step_by(CLIENTS).filter_map(failure).collect::<Vec<_>>()
+        seeds()
+            .skip(client)
+            .step_by(CLIENTS)
+            .filter_map(failure)
+            .collect::<Vec<_>>()
     });
-    assert!(failures.concat().is_empty(), "{}", failures.concat().join("\n"));
+    assert!(
+        failures.concat().is_empty(),
+        "{}",
+        failures.concat().join("\n")
+    );
     assert_eq!(app.strays(), [""; 0]);
 }
 
@@ -49,7 +61,9 @@ fn run(plan: &Plan, gateway: &Gateway, app: &App) -> io::Result<()> {
         Message::read(&mut stream);
         stream
     };
-    let _crowd: Vec<_> = (0..if plan.is_crowded { CROWD } else { 0 }).map(idle).collect();
+    let _crowd: Vec<_> = (0..if plan.is_crowded { CROWD } else { 0 })
+        .map(idle)
+        .collect();
     let mut stream = client.connect()?;
     let writer = stream.get_ref().try_clone()?;
     let (tell, begun) = mpsc::channel();
@@ -85,20 +99,39 @@ fn write_requests(plan: &Plan, mut stream: TcpStream, begun: Receiver<()>) -> io
     Ok(())
 }
 
-fn read_answers(plan: &Plan, stream: &mut BufReader<TcpStream>, begun: Sender<()>) -> io::Result<()> {
+fn read_answers(
+    plan: &Plan,
+    stream: &mut BufReader<TcpStream>,
+    begun: Sender<()>,
+) -> io::Result<()> {
     for exchange in &plan.exchanges {
-        let failed = |error| io::Error::other(format!("the answer to request {}: {error}", exchange.number));
+        let failed = |error| {
+            io::Error::other(format!(
+                "the answer to request {}: {error}",
+                exchange.number
+            ))
+        };
         read_answer(exchange, stream, &begun).map_err(failed)?;
     }
-    if matches!(plan.ending, Ending::HalfClose | Ending::Announced) && !stream.fill_buf()?.is_empty() {
+    if matches!(plan.ending, Ending::HalfClose | Ending::Announced)
+        && !stream.fill_buf()?.is_empty()
+    {
         return Err(io::Error::other("more came after the last answer"));
     }
     Ok(())
 }
 
-fn read_answer(exchange: &Exchange, stream: &mut BufReader<TcpStream>, begun: &Sender<()>) -> io::Result<()> {
+fn read_answer(
+    exchange: &Exchange,
+    stream: &mut BufReader<TcpStream>,
+    begun: &Sender<()>,
+) -> io::Result<()> {
     let mut answer = Message::read_head(stream)?;
-    let status = if exchange.timing == Timing::Refusal { 413 } else { 200 };
+    let status = if exchange.timing == Timing::Refusal {
+        413
+    } else {
+        200
+    };
     if answer.status != status || answer.header("x-case") != Some(&exchange.name()) {
         let other = format!("{} to {:?}", answer.status, answer.header("x-case"));
         return Err(io::Error::other(format!("in its place came {other}")));

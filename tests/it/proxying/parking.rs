@@ -15,7 +15,11 @@ fn ask(stream: &mut Stream, bytes: &[u8]) -> Message {
 }
 
 fn used_once(app: &Mock, flags: &[&str]) -> (Gateway, Client, Vec<Stream>) {
-    let gateway = Gateway::with(BANK).upstream(&app.url()).args(&["--workers", "1"]).args(flags).start();
+    let gateway = Gateway::with(BANK)
+        .upstream(&app.url())
+        .args(&["--workers", "1"])
+        .args(flags)
+        .start();
     gateway.enrol("ann");
     let ann = gateway.client_of("ann");
     let open = |_| {
@@ -32,20 +36,29 @@ fn each_serves_again_also_a_request_in_pieces_or_a_guarded_one() {
     let app = Mock::app();
     let (gateway, ann, mut streams) = used_once(&app, &[]);
     let request = ann.bytes(&Request::post("/again").form(&"a".repeat(5000)));
-    streams.iter_mut().for_each(|stream| stream.get_mut().write_all(&request[..9]).unwrap());
-    streams.iter_mut().for_each(|stream| drop(ask(stream, &request[9..]).expect(200)));
+    streams
+        .iter_mut()
+        .for_each(|stream| stream.get_mut().write_all(&request[..9]).unwrap());
+    streams
+        .iter_mut()
+        .for_each(|stream| drop(ask(stream, &request[9..]).expect(200)));
     assert!(app.count("/again") == MANY && app.last().body.len() == 5000);
     ask(&mut streams[MANY - 1], &ann.bytes(&transfer("amount=5000"))).hold();
     assert_eq!(gateway.metric(&["stepgate_connections"]), MANY as f64);
     drop(streams);
-    until("all to close", || gateway.metric(&["stepgate_connections"]) == 0.0);
+    until("all to close", || {
+        gateway.metric(&["stepgate_connections"]) == 0.0
+    });
 }
 
 #[test]
 fn a_slow_head_does_not_cost_the_requests_behind_it() {
     let app = Mock::app();
     // The connection is looked at four times a second.
-    let gateway = Gateway::with(BANK).upstream(&app.url()).args(&["--send-timeout", "1s"]).start();
+    let gateway = Gateway::with(BANK)
+        .upstream(&app.url())
+        .args(&["--send-timeout", "1s"])
+        .start();
     let request = gateway.client().bytes(&Request::get("/"));
     let mut stream = gateway.client().connect().unwrap();
     stream.get_mut().write_all(&request[..9]).unwrap();
@@ -58,7 +71,9 @@ fn a_slow_head_does_not_cost_the_requests_behind_it() {
 #[test]
 fn each_is_closed_when_it_has_been_idle_for_too_long() {
     let (_gateway, _, streams) = used_once(&Mock::app(), &["--idle-timeout", "1s"]);
-    streams.into_iter().for_each(|mut stream| assert_eq!(stream.read(&mut [0]).unwrap(), 0));
+    streams
+        .into_iter()
+        .for_each(|mut stream| assert_eq!(stream.read(&mut [0]).unwrap(), 0));
 }
 
 #[test]
@@ -67,8 +82,14 @@ fn each_gets_its_last_call_at_a_stop() {
     let (gateway, ann, mut streams) = used_once(&app, &[]);
     gateway.signal("TERM");
     let request = ann.bytes(&Request::get("/last"));
-    while ask(&mut streams[MANY - 1], &request).expect(200).header("connection").is_none() {}
-    streams.into_iter().for_each(|mut stream| assert_eq!(stream.read(&mut [0]).unwrap(), 0));
+    while ask(&mut streams[MANY - 1], &request)
+        .expect(200)
+        .header("connection")
+        .is_none()
+    {}
+    streams
+        .into_iter()
+        .for_each(|mut stream| assert_eq!(stream.read(&mut [0]).unwrap(), 0));
     gateway.wait_for_log("stopped");
     assert!(!gateway.log().contains("cutting off"));
 }

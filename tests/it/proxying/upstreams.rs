@@ -15,23 +15,37 @@ fn each_fault_has_its_status_and_proxy_status() {
     ];
     for (reply, status, cause) in faults {
         rig.app.answer(move |_| reply());
-        assert_eq!(rig.ann.get("/").expect(status).header("proxy-status"), Some(cause));
+        assert_eq!(
+            rig.ann.get("/").expect(status).header("proxy-status"),
+            Some(cause)
+        );
     }
     rig.app.answer(|_| Reply::new(503).body("the app's own"));
     let own = rig.ann.get("/").expect(503);
-    assert_eq!((own.header("proxy-status"), own.text().as_str()), (None, "the app's own"));
+    assert_eq!(
+        (own.header("proxy-status"), own.text().as_str()),
+        (None, "the app's own")
+    );
 
     let cut = b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n4\r\nhalf\r\n";
-    rig.app.answer(|_| Reply::raw(|stream| stream.get_mut().write_all(cut)));
-    assert!(rig.ann.try_send(Request::get("/")).is_err(), "an answer that broke off must not look whole");
+    rig.app
+        .answer(|_| Reply::raw(|stream| stream.get_mut().write_all(cut)));
+    assert!(
+        rig.ann.try_send(Request::get("/")).is_err(),
+        "an answer that broke off must not look whole"
+    );
 }
 
 #[test]
 fn servers_take_turns_and_one_that_is_down_is_set_aside() {
     let (first, second) = (Mock::app(), Mock::app());
-    let gateway = Gateway::with(BANK).upstream(&format!("[{}, {}]", first.url(), second.url())).start();
+    let gateway = Gateway::with(BANK)
+        .upstream(&format!("[{}, {}]", first.url(), second.url()))
+        .start();
     let mut ann = gateway.client_of("ann");
-    until("both servers to be used", || ann.get("/").status == 200 && first.count("") > 0 && second.count("") > 0);
+    until("both servers to be used", || {
+        ann.get("/").status == 200 && first.count("") > 0 && second.count("") > 0
+    });
     gateway.reload(&format!("{BANK}proxy: {{ pool_idle: 0s }}"));
     drop(first);
     // Reads may be repeated, so they use up any connections that the dead server left in the pools.
@@ -45,11 +59,15 @@ fn servers_take_turns_and_one_that_is_down_is_set_aside() {
 fn a_server_that_fails_its_health_check_gets_no_traffic() {
     let (sick, well) = (Mock::start(|_| Reply::new(500)), Mock::app());
     let policy = format!("{BANK}proxy: {{ health_check: {{ path: /health, every: 1s }} }}");
-    let gateway = Gateway::with(&policy).upstream(&format!("[{}, {}]", sick.url(), well.url())).start();
+    let gateway = Gateway::with(&policy)
+        .upstream(&format!("[{}, {}]", sick.url(), well.url()))
+        .start();
     gateway.wait_for_log("the health check changed");
     (0..6).for_each(|_| drop(gateway.client().get("/page").expect(200)));
     sick.answer(|_| Reply::new(200));
-    until("the server to return", || gateway.client().get("/page").status == 200 && sick.count("/page") > 0);
+    until("the server to return", || {
+        gateway.client().get("/page").status == 200 && sick.count("/page") > 0
+    });
 }
 
 #[test]
@@ -57,15 +75,28 @@ fn only_a_safe_unguarded_request_is_repeated_when_a_kept_connection_closes() {
     // The app reads a second request on a connection, and then closes it without an answer.
     let app = Mock::start(|_| {
         Reply::raw(|stream| {
-            stream.get_mut().write_all(b"HTTP/1.1 200 OK\r\nContent-Length: 0\r\n\r\n")?;
+            stream
+                .get_mut()
+                .write_all(b"HTTP/1.1 200 OK\r\nContent-Length: 0\r\n\r\n")?;
             Message::read_head(stream).map(drop)
         })
     });
-    let policy = format!("{BANK}  - {{ action: report, match: GET /report }}\nproxy: {{ pool_idle: 5m }}");
-    let mut rig = Rig::of(Gateway::with(&policy).upstream(&app.url()).args(&["--workers", "1"]).start(), app);
+    let policy =
+        format!("{BANK}  - {{ action: report, match: GET /report }}\nproxy: {{ pool_idle: 5m }}");
+    let mut rig = Rig::of(
+        Gateway::with(&policy)
+            .upstream(&app.url())
+            .args(&["--workers", "1"])
+            .start(),
+        app,
+    );
     rig.passes(Request::get("/first"));
     rig.passes(Request::get("/repeated"));
-    for request in [Request::post("/public"), Request::get("/report"), transfer("amount=5")] {
+    for request in [
+        Request::post("/public"),
+        Request::get("/report"),
+        transfer("amount=5"),
+    ] {
         rig.stops(request, 502);
         rig.passes(Request::get("/first"));
     }
@@ -76,10 +107,17 @@ fn only_a_safe_unguarded_request_is_repeated_when_a_kept_connection_closes() {
 #[test]
 fn a_connection_that_the_app_has_closed_is_not_used() {
     let app = Mock::start(|_| {
-        Reply::raw(|stream| stream.get_mut().write_all(b"HTTP/1.1 200 OK\r\nConnection: close\r\n\r\nuntil the end"))
+        Reply::raw(|stream| {
+            stream
+                .get_mut()
+                .write_all(b"HTTP/1.1 200 OK\r\nConnection: close\r\n\r\nuntil the end")
+        })
     });
     let gateway = Gateway::start(BANK, &app);
     for _ in 0..10 {
-        assert_eq!(gateway.client().post("/public", "x=1").expect(200).text(), "until the end");
+        assert_eq!(
+            gateway.client().post("/public", "x=1").expect(200).text(),
+            "until the end"
+        );
     }
 }

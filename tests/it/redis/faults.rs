@@ -32,7 +32,13 @@ fn a_connection_that_turns_read_only_is_replaced_without_a_failed_request() {
     let node = node_with(&relay.url(), &app, &["--workers", "1"]);
     settle(&redis, &node, "ann", 400);
     let old = relay.shared.connections.load(SeqCst);
-    relay.rule(move |seen| if seen.connection < old && seen.is("EVALSHA") { Act::Say(READONLY) } else { Act::Pass });
+    relay.rule(move |seen| {
+        if seen.connection < old && seen.is("EVALSHA") {
+            Act::Say(READONLY)
+        } else {
+            Act::Pass
+        }
+    });
     pay(&node, "ann", 100).expect(200);
     assert!(relay.shared.connections.load(SeqCst) > old);
     has_left(&node, "ann", 500);
@@ -45,12 +51,21 @@ fn a_demoted_master_is_tried_again_with_pauses() {
     let relay = Relay::to(&redis);
     let node = node(&relay.url(), &app);
     settle(&redis, &node, "ann", 400);
-    relay.rule(|seen| if seen.is("EVALSHA") || seen.is("SET") { Act::Say(READONLY) } else { Act::Pass });
+    relay.rule(|seen| {
+        if seen.is("EVALSHA") || seen.is("SET") {
+            Act::Say(READONLY)
+        } else {
+            Act::Pass
+        }
+    });
     wait_for_health(&node, false);
     let (start, before) = (Instant::now(), relay.shared.connections.load(SeqCst));
     (0..200).for_each(|_| is_unavailable(pay(&node, "ann", 1)));
     let attempts = relay.shared.connections.load(SeqCst) - before;
-    assert!(attempts as f64 <= 15.0 + 6.0 * start.elapsed().as_secs_f64(), "{attempts} connections");
+    assert!(
+        attempts as f64 <= 15.0 + 6.0 * start.elapsed().as_secs_f64(),
+        "{attempts} connections"
+    );
     relay.rule(|_| Act::Pass);
     wait_for_health(&node, true);
     has_left(&node, "ann", 600);
@@ -61,7 +76,11 @@ fn a_demoted_master_is_tried_again_with_pauses() {
 fn while_redis_hangs_each_route_takes_its_outage_outcome_and_other_traffic_flows() {
     let (redis, app) = (Redis::start(Security::NONE), Mock::app());
     let relay = Relay::to(&redis);
-    let node = node_with(&relay.url(), &app, &["--workers", "1", "--store-timeout", "2s"]);
+    let node = node_with(
+        &relay.url(),
+        &app,
+        &["--workers", "1", "--store-timeout", "2s"],
+    );
     settle(&redis, &node, "ann", 400);
     let has_come = relay.once("take", || Act::Pass);
     redis.pause();
@@ -70,17 +89,29 @@ fn while_redis_hangs_each_route_takes_its_outage_outcome_and_other_traffic_flows
             let mut client = node.client_of(user);
             scope.spawn(move || client.post(path, &format!("amount={amount}")).status)
         };
-        let waiting =
-            [send("a", "/transfer", 1), send("b", "/closed", 1), send("c", "/open", 1), send("d", "/open", 5000)];
+        let waiting = [
+            send("a", "/transfer", 1),
+            send("b", "/closed", 1),
+            send("c", "/open", 1),
+            send("d", "/open", 5000),
+        ];
         until("a request to wait for Redis", || has_come.load(SeqCst));
         node.client().get("/page").expect(200);
-        assert!(!waiting.iter().all(|request| request.is_finished()), "the page waited for Redis");
-        assert_eq!(waiting.map(|request| request.join().unwrap()), [503, 403, 200, 403]);
+        assert!(
+            !waiting.iter().all(|request| request.is_finished()),
+            "the page waited for Redis"
+        );
+        assert_eq!(
+            waiting.map(|request| request.join().unwrap()),
+            [503, 403, 200, 403]
+        );
     });
     wait_for_health(&node, false);
     redis.resume();
     wait_for_health(&node, true);
-    until("the worker to connect", || pay(&node, "bob", 0).status == 200);
+    until("the worker to connect", || {
+        pay(&node, "bob", 0).status == 200
+    });
     has_left(&node, "ann", 600);
     assert_eq!((app.count("/open"), app.count("/closed")), (1, 0));
 }
@@ -96,7 +127,14 @@ fn an_outage_in_mid_challenge_keeps_the_hold_and_an_old_snapshot_does_not_bring_
     rig.ann.totp(&hold, &rig.gateway.code("ann")).expect(200);
     let cookies = rig.ann.cookies.clone();
     is_unavailable(rig.ann.release(&hold));
-    assert_eq!((rig.ann.state(&hold).as_str(), &rig.ann.cookies, rig.app.count("")), ("verified", &cookies, 0));
+    assert_eq!(
+        (
+            rig.ann.state(&hold).as_str(),
+            &rig.ann.cookies,
+            rig.app.count("")
+        ),
+        ("verified", &cookies, 0)
+    );
     for status in [200, 409] {
         wait_for_health(&rig.gateway, false);
         redis.start_again();
@@ -118,7 +156,10 @@ fn idle_and_closed_connections_lost_scripts_and_a_flush_fail_no_request() {
     std::thread::sleep(Duration::from_millis(2500));
     pay(&node, "ann", 100).expect(200);
     assert_eq!(relay.shared.connections.load(SeqCst), before);
-    for upset in [&["CLIENT", "KILL", "TYPE", "normal"][..], &["SCRIPT", "FLUSH"]] {
+    for upset in [
+        &["CLIENT", "KILL", "TYPE", "normal"][..],
+        &["SCRIPT", "FLUSH"],
+    ] {
         redis.command(upset);
         pay(&node, "ann", 100).expect(200);
     }
@@ -137,7 +178,11 @@ fn a_change_whose_answer_is_lost_counts_once() {
     let relay = Relay::to(&redis);
     let [one, other] = nodes(&relay.url(), &app);
     settle(&redis, &one, "known", 100);
-    for (user, step, left) in [("known", "take", 800), ("new", "take", 900), ("newer", "give", 900)] {
+    for (user, step, left) in [
+        ("known", "take", 800),
+        ("new", "take", 900),
+        ("newer", "give", 900),
+    ] {
         let has_come = relay.once(step, || Act::LoseAnswer);
         pay(&one, user, 100).expect(200);
         until("the fault", || has_come.load(SeqCst));
@@ -194,7 +239,9 @@ fn a_full_redis_refuses_new_requests_and_keeps_one_that_was_forwarded() {
     redis.command(&["CONFIG", "SET", "maxmemory", "1"]);
     drop(gate);
     wait_for_health(&node, false);
-    ["ann", "cy"].into_iter().for_each(|user| is_unavailable(pay(&node, user, 1)));
+    ["ann", "cy"]
+        .into_iter()
+        .for_each(|user| is_unavailable(pay(&node, user, 1)));
     node.wait_for_log("the history is full");
     redis.command(&["CONFIG", "SET", "maxmemory", "0"]);
     wait_for_health(&node, true);
@@ -216,7 +263,9 @@ fn lost_data_is_logged_and_a_restart_that_loses_none_is_not() {
         wait_for_health(&node, true);
         assert_eq!(node.log().matches(LOST).count(), losses, "{setting}");
         redis.command(&["FLUSHALL"]);
-        until("the flush to be logged", || node.log().matches(LOST).count() > losses);
+        until("the flush to be logged", || {
+            node.log().matches(LOST).count() > losses
+        });
     }
 }
 
@@ -230,8 +279,17 @@ fn a_node_with_no_file_left_for_a_connection_does_not_take_that_for_an_outage() 
     let mut connection = ann.open(&Request::get("/page"));
     Message::read(&mut connection).expect(200);
     let limit = [format!("--pid={}", node.pid()), "--nofile=3:".to_owned()];
-    assert!(Command::new("prlimit").args(limit).status().unwrap().success());
+    assert!(
+        Command::new("prlimit")
+            .args(limit)
+            .status()
+            .unwrap()
+            .success()
+    );
     // By its rules alone, as in an outage, this one would be denied.
-    connection.get_mut().write_all(&ann.bytes(&Request::post("/open").form("amount=5000"))).unwrap();
+    connection
+        .get_mut()
+        .write_all(&ann.bytes(&Request::post("/open").form("amount=5000")))
+        .unwrap();
     is_unavailable(Message::read(&mut connection));
 }

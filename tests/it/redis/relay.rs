@@ -50,7 +50,9 @@ impl Seen {
 
     /// `take` or `give`.
     pub(super) fn is_step(&self, step: &str) -> bool {
-        self.words.get(4).is_some_and(|word| word == step.as_bytes())
+        self.words
+            .get(4)
+            .is_some_and(|word| word == step.as_bytes())
     }
 }
 
@@ -58,10 +60,22 @@ impl Relay {
     pub(super) fn to(redis: &Redis) -> Self {
         let (listener, target) = (TcpListener::bind("127.0.0.1:0").unwrap(), redis.address());
         let (connections, gate, is_stopped) = Default::default();
-        let shared = Arc::new(Shared { rule: Mutex::new(Arc::new(|_| Act::Pass)), connections, gate, is_stopped });
-        let relay = Self { address: listener.local_addr().unwrap(), shared: Arc::clone(&shared) };
+        let shared = Arc::new(Shared {
+            rule: Mutex::new(Arc::new(|_| Act::Pass)),
+            connections,
+            gate,
+            is_stopped,
+        });
+        let relay = Self {
+            address: listener.local_addr().unwrap(),
+            shared: Arc::clone(&shared),
+        };
         thread::spawn(move || {
-            for client in listener.incoming().flatten().take_while(|_| !shared.is_stopped.load(SeqCst)) {
+            for client in listener
+                .incoming()
+                .flatten()
+                .take_while(|_| !shared.is_stopped.load(SeqCst))
+            {
                 let (shared, target) = (Arc::clone(&shared), target.clone());
                 let number = shared.connections.fetch_add(1, SeqCst);
                 thread::spawn(move || shared.serve(number, client, TcpStream::connect(target)?));
@@ -82,7 +96,13 @@ impl Relay {
     pub(super) fn once(&self, step: &'static str, act: fn() -> Act) -> Arc<AtomicBool> {
         let has_come = Arc::new(AtomicBool::new(false));
         let flag = Arc::clone(&has_come);
-        self.rule(move |seen| if seen.is_step(step) && !flag.swap(true, SeqCst) { act() } else { Act::Pass });
+        self.rule(move |seen| {
+            if seen.is_step(step) && !flag.swap(true, SeqCst) {
+                act()
+            } else {
+                Act::Pass
+            }
+        });
         has_come
     }
 }
@@ -104,7 +124,9 @@ impl Shared {
             let rule = Arc::clone(&self.rule.lock());
             let act = rule(&Seen { connection, words });
             if let Act::Say(line) = act {
-                client.get_mut().write_all(format!("{line}\r\n").as_bytes())?;
+                client
+                    .get_mut()
+                    .write_all(format!("{line}\r\n").as_bytes())?;
                 continue;
             }
             drop(matches!(act, Act::DeliverLate).then(|| self.gate.read()));
@@ -124,7 +146,9 @@ fn read(from: &mut impl BufRead, bytes: &mut Vec<u8>, words: &mut Vec<Vec<u8>>) 
     let mut line = String::new();
     from.read_line(&mut line)?;
     bytes.extend(line.bytes());
-    let (kind, length) = line.split_at_checked(1).ok_or(io::ErrorKind::UnexpectedEof)?;
+    let (kind, length) = line
+        .split_at_checked(1)
+        .ok_or(io::ErrorKind::UnexpectedEof)?;
     match (kind, length.trim().parse::<usize>()) {
         ("*", Ok(count)) => (0..count).try_for_each(|_| read(from, bytes, words))?,
         ("$", Ok(length)) => {

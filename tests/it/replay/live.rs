@@ -40,7 +40,9 @@ fn live(app: &Mock) -> (Gateway, Vec<Value>) {
     }
     let log = eventually("the decision log", || {
         let files = fs::read_dir(gateway.path("state/decisions")).ok()?;
-        let text: String = files.map(|file| fs::read_to_string(file.unwrap().path()).unwrap()).collect();
+        let text: String = files
+            .map(|file| fs::read_to_string(file.unwrap().path()).unwrap())
+            .collect();
         (text.matches('\n').count() == STORY.len()).then(|| lines(&text))
     });
     (gateway, log)
@@ -48,8 +50,17 @@ fn live(app: &Mock) -> (Gateway, Vec<Value>) {
 
 fn decisions(lines: &[Value]) -> Vec<String> {
     let show = |line: &Value| {
-        let reasons: Vec<_> = line["reasons"].as_array().unwrap().iter().map(|reason| &reason["name"]).collect();
-        let outcome = if line["fresh"] == true { &json!("fresh") } else { &line["outcome"] };
+        let reasons: Vec<_> = line["reasons"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .map(|reason| &reason["name"])
+            .collect();
+        let outcome = if line["fresh"] == true {
+            &json!("fresh")
+        } else {
+            &line["outcome"]
+        };
         format!("{outcome} {} {} {reasons:?}", line["score"], line["tier"])
     };
     lines.iter().map(show).collect()
@@ -59,8 +70,17 @@ fn decisions(lines: &[Value]) -> Vec<String> {
 fn the_same_events_and_the_gateways_own_log_give_the_live_decisions() {
     let app = Mock::app();
     let (gateway, log) = live(&app);
-    let outcomes: Vec<_> = log.iter().map(|record| record["outcome"].as_str().unwrap()).collect();
-    assert_eq!(outcomes, ["allow", "step_up", "fresh", "step_up", "step_up", "step_up", "step_up", "deny", "fresh"]);
+    let outcomes: Vec<_> = log
+        .iter()
+        .map(|record| record["outcome"].as_str().unwrap())
+        .collect();
+    assert_eq!(
+        outcomes,
+        [
+            "allow", "step_up", "fresh", "step_up", "step_up", "step_up", "step_up", "deny",
+            "fresh"
+        ]
+    );
 
     let (mut events, mut labels) = (String::new(), String::new());
     for (record, (device, ip, amount, payee, is_thief)) in log.iter().zip(STORY) {
@@ -72,8 +92,12 @@ fn the_same_events_and_the_gateways_own_log_give_the_live_decisions() {
     }
     fs::write(gateway.path("events"), events).unwrap();
     fs::write(gateway.path("labels"), labels).unwrap();
-    for input in [["events", "--geoip", "places.mmdb"], ["state", "--labels", "labels"]] {
-        let ran = gateway.run(&[&["backtest", "policies", "--format", "jsonl"], &input[..]].concat());
+    for input in [
+        ["events", "--geoip", "places.mmdb"],
+        ["state", "--labels", "labels"],
+    ] {
+        let ran =
+            gateway.run(&[&["backtest", "policies", "--format", "jsonl"], &input[..]].concat());
         assert_eq!(decisions(&lines(&ran.out)), decisions(&log), "{}", ran.err);
     }
 }
@@ -83,21 +107,42 @@ fn a_recorded_decision_is_explained_by_its_id() {
     let app = Mock::app();
     let (gateway, log) = live(&app);
     let explain = |args: &[&str]| {
-        let ran = gateway.run(&[&["explain", "--decision", log[1]["id"].as_str().unwrap()], args].concat());
-        (ran.out + &ran.err).split_whitespace().collect::<Vec<_>>().join(" ")
+        let ran = gateway.run(
+            &[
+                &["explain", "--decision", log[1]["id"].as_str().unwrap()],
+                args,
+            ]
+            .concat(),
+        );
+        (ran.out + &ran.err)
+            .split_whitespace()
+            .collect::<Vec<_>>()
+            .join(" ")
     };
     let whole = explain(&["policies"]);
-    for part in ["transfer: step_up, score 75", "London, GB", "fields.amount 1,500", "fired +75 large", "no limit sum("]
-    {
+    for part in [
+        "transfer: step_up, score 75",
+        "London, GB",
+        "fields.amount 1,500",
+        "fired +75 large",
+        "no limit sum(",
+    ] {
         assert!(whole.contains(part), "{whole}");
     }
     fs::write(gateway.path("other.yaml"), POLICY).unwrap();
     let other = explain(&["other.yaml"]);
     assert!(
-        other.contains("another version") && other.contains("fired +75 large") && !other.contains("limit"),
+        other.contains("another version")
+            && other.contains("fired +75 large")
+            && !other.contains("limit"),
         "{other}"
     );
-    assert_eq!(gateway.run(&["explain", "--decision", &"0".repeat(24)]).code, 3);
+    assert_eq!(
+        gateway
+            .run(&["explain", "--decision", &"0".repeat(24)])
+            .code,
+        3
+    );
 }
 
 #[test]
@@ -106,6 +151,14 @@ fn a_log_without_its_key_is_refused_rather_than_scored_without_fields() {
     let (gateway, log) = live(&app);
     fs::write(gateway.path("copy.jsonl"), format!("{}\n", log[0])).unwrap();
     let ran = gateway.run(&["backtest", "policies", "copy.jsonl", "--state", "elsewhere"]);
-    assert!(ran.code == 1 && ran.err.contains("line 1: the log's fields are sealed"), "{ran:?}");
-    assert_eq!(gateway.run(&["backtest", "policies", "copy.jsonl", "--state", "state"]).code, 0);
+    assert!(
+        ran.code == 1 && ran.err.contains("line 1: the log's fields are sealed"),
+        "{ran:?}"
+    );
+    assert_eq!(
+        gateway
+            .run(&["backtest", "policies", "copy.jsonl", "--state", "state"])
+            .code,
+        0
+    );
 }

@@ -36,13 +36,30 @@ pub(super) struct Folder {
 impl Folder {
     pub(super) fn new(last_signal: &str) -> Self {
         // Not under `TMPDIR`, which may be closed to `nobody`, or too long for a socket's name.
-        let path = tempfile::Builder::new().prefix("stepgate-service-").tempdir_in("/tmp").unwrap().keep();
+        let path = tempfile::Builder::new()
+            .prefix("stepgate-service-")
+            .tempdir_in("/tmp")
+            .unwrap()
+            .keep();
         let mut keeper = Command::new("sh");
-        keeper.args(["-c", KEEPER, "keeper"]).arg(&path).arg(last_signal).process_group(0);
-        let keeper = keeper.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap();
+        keeper
+            .args(["-c", KEEPER, "keeper"])
+            .arg(&path)
+            .arg(last_signal)
+            .process_group(0);
+        let keeper = keeper
+            .stdin(Stdio::piped())
+            .stdout(Stdio::null())
+            .stderr(Stdio::null())
+            .spawn()
+            .unwrap();
         let owner = (path.metadata().unwrap().uid() == 0).then_some(NOBODY);
         chown(&path, owner, owner).unwrap();
-        Self { path, owner, keeper }
+        Self {
+            path,
+            owner,
+            keeper,
+        }
     }
 
     pub(super) fn path(&self) -> &Path {
@@ -59,7 +76,10 @@ impl Folder {
     /// A command that runs in this folder, as its owner.
     pub(super) fn command(&self, program: &Path) -> Command {
         let mut command = Command::new(program);
-        command.current_dir(&self.path).env("LC_ALL", "C").stdin(Stdio::null());
+        command
+            .current_dir(&self.path)
+            .env("LC_ALL", "C")
+            .stdin(Stdio::null());
         if let Some(owner) = self.owner {
             command.uid(owner).gid(owner);
         }
@@ -87,9 +107,13 @@ impl Port {
     pub(crate) fn reserve() -> Self {
         let reserve = |port| {
             let claim = UdpSocket::bind(("127.0.0.1", port)).ok()?;
-            TcpListener::bind(("127.0.0.1", port)).ok().map(|_| Self(claim))
+            TcpListener::bind(("127.0.0.1", port))
+                .ok()
+                .map(|_| Self(claim))
         };
-        (0..1000).find_map(|_| reserve(fastrand::u16(12_000..32_000))).expect("no port is free")
+        (0..1000)
+            .find_map(|_| reserve(fastrand::u16(12_000..32_000)))
+            .expect("no port is free")
     }
 
     pub(crate) fn number(&self) -> u16 {
@@ -117,7 +141,12 @@ pub(crate) struct Daemon {
 
 impl Daemon {
     pub(super) fn new(program: Program) -> Self {
-        Self { folder: Folder::new(program.crash), program, port: Port::reserve(), process: Mutex::default() }
+        Self {
+            folder: Folder::new(program.crash),
+            program,
+            port: Port::reserve(),
+            process: Mutex::default(),
+        }
     }
 
     pub(crate) fn port(&self) -> u16 {
@@ -148,8 +177,14 @@ impl Daemon {
         assert!(self.id().is_none(), "the server is running");
         let log = File::create(self.folder().join("log")).unwrap();
         let mut command = self.folder.command(&self.program.path);
-        command.args(self.program.arguments).process_group(0).stdout(log.try_clone().unwrap()).stderr(log);
-        let mut child = command.spawn().unwrap_or_else(|error| missing(&command, &error));
+        command
+            .args(self.program.arguments)
+            .process_group(0)
+            .stdout(log.try_clone().unwrap())
+            .stderr(log);
+        let mut child = command
+            .spawn()
+            .unwrap_or_else(|error| missing(&command, &error));
         self.folder.entrust(Some(child.id()));
         let name = self.program.path.display().to_string();
         wait_for(&name, || {
@@ -195,8 +230,17 @@ impl Daemon {
     fn signal(&self, signal: &str, children_too: bool) {
         let Some(id) = self.id() else { return };
         // The parent comes first, so that it starts no child that the list would miss.
-        let children = if children_too { format!("kill -{signal} $(pgrep -P {id})") } else { String::new() };
-        output(Command::new("sh").arg("-c").arg(format!("kill -{signal} {id}; {children}"))).ok();
+        let children = if children_too {
+            format!("kill -{signal} $(pgrep -P {id})")
+        } else {
+            String::new()
+        };
+        output(
+            Command::new("sh")
+                .arg("-c")
+                .arg(format!("kill -{signal} {id}; {children}")),
+        )
+        .ok();
     }
 }
 

@@ -26,8 +26,14 @@ impl Postgres {
     pub(crate) fn start(security: Security) -> Self {
         let server = Self::without_data(security);
         let mut initdb = server.folder.command(&program("initdb"));
-        output(initdb.args(["--pgdata=data", "--username=postgres", "--encoding=UTF8", "--no-sync", "--auth=trust"]))
-            .unwrap();
+        output(initdb.args([
+            "--pgdata=data",
+            "--username=postgres",
+            "--encoding=UTF8",
+            "--no-sync",
+            "--auth=trust",
+        ]))
+        .unwrap();
         server.configure_and_start();
         server.query(&format!("CREATE ROLE stepgate LOGIN PASSWORD '{PASSWORD}'"));
         server
@@ -37,7 +43,12 @@ impl Postgres {
     pub(crate) fn standby(&self) -> Self {
         let standby = Self::without_data(self.security);
         let mut copy = standby.folder.command(&program("pg_basebackup"));
-        copy.args(["--pgdata=data", "--write-recovery-conf", "--checkpoint=fast", "--no-sync"]);
+        copy.args([
+            "--pgdata=data",
+            "--write-recovery-conf",
+            "--checkpoint=fast",
+            "--no-sync",
+        ]);
         output(copy.args(self.socket_arguments("postgres"))).unwrap();
         standby.configure_and_start();
         standby
@@ -69,7 +80,12 @@ impl Postgres {
     pub(crate) fn database(&self) -> Database {
         let name = format!("ledger{}", self.databases.fetch_add(1, Ordering::Relaxed));
         self.query(&format!("CREATE DATABASE {name} OWNER stepgate"));
-        Database { name, port: self.port(), security: self.security, socket: self.socket_arguments("stepgate") }
+        Database {
+            name,
+            port: self.port(),
+            security: self.security,
+            socket: self.socket_arguments("stepgate"),
+        }
     }
 
     /// Runs SQL as the superuser. Gives a line for each row, with `|` between columns.
@@ -79,9 +95,21 @@ impl Postgres {
     }
 
     fn without_data(security: Security) -> Self {
-        let ready = &["ready to accept connections", "ready to accept read-only connections"];
-        let program = Program { path: program("postgres"), arguments: &["-D", "data"], ready, crash: "QUIT" };
-        Self { daemon: Daemon::new(program), security, databases: AtomicU32::new(0) }
+        let ready = &[
+            "ready to accept connections",
+            "ready to accept read-only connections",
+        ];
+        let program = Program {
+            path: program("postgres"),
+            arguments: &["-D", "data"],
+            ready,
+            crash: "QUIT",
+        };
+        Self {
+            daemon: Daemon::new(program),
+            security,
+            databases: AtomicU32::new(0),
+        }
     }
 
     fn configure_and_start(&self) {
@@ -93,19 +121,29 @@ impl Postgres {
         if self.security.tls {
             let [certificate, key] = ["server.pem", "server.key"].map(certificate_file);
             let (certificate, key) = (certificate.display(), key.display());
-            settings += &format!("ssl = on\nssl_cert_file = '{certificate}'\nssl_key_file = '{key}'\n");
+            settings +=
+                &format!("ssl = on\nssl_cert_file = '{certificate}'\nssl_key_file = '{key}'\n");
         }
         self.folder.write("data/postgresql.conf", &settings);
         let kind = if self.security.tls { "hostssl" } else { "host" };
-        let method = if self.security.password { "scram-sha-256" } else { "trust" };
-        let access =
-            format!("local all all trust\nlocal replication all trust\n{kind} all all 127.0.0.1/32 {method}\n");
+        let method = if self.security.password {
+            "scram-sha-256"
+        } else {
+            "trust"
+        };
+        let access = format!(
+            "local all all trust\nlocal replication all trust\n{kind} all all 127.0.0.1/32 {method}\n"
+        );
         self.folder.write("data/pg_hba.conf", &access);
         self.start_again();
     }
 
     fn socket_arguments(&self, user: &str) -> [String; 3] {
-        [format!("--host={}", self.folder().display()), format!("--port={}", self.port()), format!("--username={user}")]
+        [
+            format!("--host={}", self.folder().display()),
+            format!("--port={}", self.port()),
+            format!("--username={user}"),
+        ]
     }
 }
 
@@ -133,14 +171,29 @@ impl Database {
 
     /// The URL with other hosts: a pooler, a relay, or `primary,standby`.
     pub(crate) fn url_at(&self, hosts: &str) -> String {
-        let password = if self.security.password { format!(":{PASSWORD}") } else { String::new() };
+        let password = if self.security.password {
+            format!(":{PASSWORD}")
+        } else {
+            String::new()
+        };
         let url = format!("postgres://stepgate{password}@{hosts}/{}", self.name);
-        if self.security.tls { format!("{url}?sslmode=verify-full&sslrootcert={}", authority().display()) } else { url }
+        if self.security.tls {
+            format!(
+                "{url}?sslmode=verify-full&sslrootcert={}",
+                authority().display()
+            )
+        } else {
+            url
+        }
     }
 
     /// The same database on a standby.
     pub(crate) fn on(&self, server: &Postgres) -> Self {
-        Self { port: server.port(), socket: server.socket_arguments("stepgate"), ..self.clone() }
+        Self {
+            port: server.port(),
+            socket: server.socket_arguments("stepgate"),
+            ..self.clone()
+        }
     }
 
     /// Runs SQL as the owner. Gives a line for each row, with `|` between columns.
@@ -161,9 +214,17 @@ pub(crate) struct PgBouncer(Daemon);
 impl PgBouncer {
     pub(crate) fn start(server: &Postgres) -> Self {
         let path = PathBuf::from("/usr/sbin/pgbouncer");
-        let daemon =
-            Daemon::new(Program { path, arguments: &["pgbouncer.ini"], ready: &["process up"], crash: "KILL" });
-        let method = if server.security.password { "scram-sha-256" } else { "trust" };
+        let daemon = Daemon::new(Program {
+            path,
+            arguments: &["pgbouncer.ini"],
+            ready: &["process up"],
+            crash: "KILL",
+        });
+        let method = if server.security.password {
+            "scram-sha-256"
+        } else {
+            "trust"
+        };
         let mut settings = format!(
             "[databases]\n* = host=127.0.0.1 port={}\n[pgbouncer]\nlisten_addr = 127.0.0.1\nlisten_port = {}\n\
              unix_socket_dir =\nauth_type = {method}\nauth_file = users\npool_mode = transaction\n\
@@ -182,7 +243,9 @@ impl PgBouncer {
             );
         }
         daemon.folder.write("pgbouncer.ini", &settings);
-        daemon.folder.write("users", &format!("\"stepgate\" \"{PASSWORD}\"\n"));
+        daemon
+            .folder
+            .write("users", &format!("\"stepgate\" \"{PASSWORD}\"\n"));
         daemon.start_again();
         Self(daemon)
     }
@@ -202,13 +265,21 @@ impl Deref for PgBouncer {
 
 fn psql(socket: &[String], database: &str, sql: &str) -> Result<String, String> {
     let mut psql = Command::new(program("psql"));
-    psql.args(["--no-psqlrc", "--quiet", "--tuples-only", "--no-align"]).args(socket);
+    psql.args(["--no-psqlrc", "--quiet", "--tuples-only", "--no-align"])
+        .args(socket);
     output(psql.args(["--dbname", database, "--command", sql]))
 }
 
 /// Debian keeps the server's programs off the path, in a folder for each version.
 fn program(name: &str) -> PathBuf {
-    let versions = std::fs::read_dir("/usr/lib/postgresql").into_iter().flatten().flatten();
+    let versions = std::fs::read_dir("/usr/lib/postgresql")
+        .into_iter()
+        .flatten()
+        .flatten();
     let folders = versions.map(|version| version.path().join("bin"));
-    folders.filter(|folder| folder.join("initdb").exists()).max().unwrap_or_default().join(name)
+    folders
+        .filter(|folder| folder.join("initdb").exists())
+        .max()
+        .unwrap_or_default()
+        .join(name)
 }

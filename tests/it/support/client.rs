@@ -20,7 +20,12 @@ pub(crate) struct Request {
 
 impl Request {
     pub(crate) fn new(method: &str, target: &str) -> Self {
-        Self { method: method.to_owned(), target: target.to_owned(), headers: Vec::new(), body: None }
+        Self {
+            method: method.to_owned(),
+            target: target.to_owned(),
+            headers: Vec::new(),
+            body: None,
+        }
     }
 
     pub(crate) fn get(target: &str) -> Self {
@@ -38,7 +43,10 @@ impl Request {
     }
 
     pub(crate) fn body(self, body: impl Into<Vec<u8>>) -> Self {
-        Self { body: Some(body.into()), ..self }
+        Self {
+            body: Some(body.into()),
+            ..self
+        }
     }
 
     pub(crate) fn typed(self, media: &str, body: impl Into<Vec<u8>>) -> Self {
@@ -55,7 +63,9 @@ impl Request {
 
     /// As a browser sends it when it loads a page.
     pub(crate) fn navigation(self) -> Self {
-        self.header("Sec-Fetch-Mode", "navigate").header("Sec-Fetch-Dest", "document").header("Accept", "text/html")
+        self.header("Sec-Fetch-Mode", "navigate")
+            .header("Sec-Fetch-Dest", "document")
+            .header("Accept", "text/html")
     }
 }
 
@@ -76,7 +86,12 @@ impl Client {
     }
 
     pub(super) fn following(address: Arc<Mutex<SocketAddr>>) -> Self {
-        Self { address, headers: Vec::new(), cookies: BTreeMap::new(), held: BTreeMap::new() }
+        Self {
+            address,
+            headers: Vec::new(),
+            cookies: BTreeMap::new(),
+            held: BTreeMap::new(),
+        }
     }
 
     /// Turns to another node of the cluster, with the same cookies and holds.
@@ -92,7 +107,8 @@ impl Client {
     }
 
     pub(crate) fn set(&mut self, name: &str, value: &str) {
-        self.headers.retain(|(own, _)| !own.eq_ignore_ascii_case(name));
+        self.headers
+            .retain(|(own, _)| !own.eq_ignore_ascii_case(name));
         self.headers.push((name.to_owned(), value.to_owned()));
     }
 
@@ -120,7 +136,12 @@ impl Client {
 
     #[track_caller]
     pub(crate) fn state(&mut self, hold: &str) -> String {
-        self.get(&format!("/.stepgate/holds/{hold}")).expect(200).json()["state"].as_str().unwrap().to_owned()
+        self.get(&format!("/.stepgate/holds/{hold}"))
+            .expect(200)
+            .json()["state"]
+            .as_str()
+            .unwrap()
+            .to_owned()
     }
 
     /// Asks for the release of a hold that this client made.
@@ -148,7 +169,10 @@ impl Client {
         if request.method != "HEAD" {
             answer.read_body(&mut stream)?;
         }
-        answer.headers("set-cookie").into_iter().for_each(|line| self.keep_cookie(line));
+        answer
+            .headers("set-cookie")
+            .into_iter()
+            .for_each(|line| self.keep_cookie(line));
         if let Some(hold) = answer.held() {
             self.held.entry(hold).or_insert(request);
         }
@@ -173,21 +197,41 @@ impl Client {
 
     /// The request on the wire, with this client's headers and cookies.
     pub(crate) fn bytes(&self, request: &Request) -> Vec<u8> {
-        let has = |name: &str| request.headers.iter().any(|(own, _)| own.eq_ignore_ascii_case(name));
-        let cookies: Vec<_> = self.cookies.iter().map(|(name, value)| format!("{name}={value}")).collect();
+        let has = |name: &str| {
+            request
+                .headers
+                .iter()
+                .any(|(own, _)| own.eq_ignore_ascii_case(name))
+        };
+        let cookies: Vec<_> = self
+            .cookies
+            .iter()
+            .map(|(name, value)| format!("{name}={value}"))
+            .collect();
         let mut own = self.headers.clone();
         own.extend((!cookies.is_empty()).then(|| ("Cookie".to_owned(), cookies.join("; "))));
         let sized = request.body.as_ref().filter(|_| !has("transfer-encoding"));
         own.extend(sized.map(|body| ("Content-Length".to_owned(), body.len().to_string())));
         let mut head = format!("{} {} HTTP/1.1\r\n", request.method, request.target);
-        for (name, value) in own.iter().filter(|(name, _)| !has(name)).chain(&request.headers) {
+        for (name, value) in own
+            .iter()
+            .filter(|(name, _)| !has(name))
+            .chain(&request.headers)
+        {
             head += &format!("{name}: {value}\r\n");
         }
-        [head.as_bytes(), b"\r\n", request.body.as_deref().unwrap_or_default()].concat()
+        [
+            head.as_bytes(),
+            b"\r\n",
+            request.body.as_deref().unwrap_or_default(),
+        ]
+        .concat()
     }
 
     fn keep_cookie(&mut self, line: &str) {
-        let Some((name, value)) = line.split(';').next().unwrap().split_once('=') else { return };
+        let Some((name, value)) = line.split(';').next().unwrap().split_once('=') else {
+            return;
+        };
         if value.is_empty() || line.to_ascii_lowercase().contains("max-age=0") {
             self.cookies.remove(name);
         } else {

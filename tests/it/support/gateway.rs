@@ -40,8 +40,13 @@ fn command(folder: &Path) -> Command {
 
 fn finish(command: &mut Command) -> Ran {
     let output = command.output().unwrap();
-    let [out, err] = [output.stdout, output.stderr].map(|bytes| String::from_utf8_lossy(&bytes).into_owned());
-    Ran { code: output.status.code().unwrap_or(-1), out, err }
+    let [out, err] =
+        [output.stdout, output.stderr].map(|bytes| String::from_utf8_lossy(&bytes).into_owned());
+    Ran {
+        code: output.status.code().unwrap_or(-1),
+        out,
+        err,
+    }
 }
 
 /// The code of a base32 secret, `steps` half-minutes from now (RFC 6238).
@@ -54,12 +59,26 @@ fn step_now() -> i64 {
 }
 
 fn code_at(secret: &str, step: i64) -> String {
-    let digits = secret.bytes().map(|digit| BASE32.iter().position(|&own| own == digit).unwrap());
-    let bits: Vec<_> = digits.flat_map(|digit| (0..5).rev().map(move |bit| (digit >> bit) as u8 & 1)).collect();
-    let key: Vec<_> = bits.chunks_exact(8).map(|bits| bits.iter().fold(0, |byte, bit| byte << 1 | bit)).collect();
-    let tag = hmac::sign(&hmac::Key::new(hmac::HMAC_SHA1_FOR_LEGACY_USE_ONLY, &key), &step.to_be_bytes());
+    let digits = secret
+        .bytes()
+        .map(|digit| BASE32.iter().position(|&own| own == digit).unwrap());
+    let bits: Vec<_> = digits
+        .flat_map(|digit| (0..5).rev().map(move |bit| (digit >> bit) as u8 & 1))
+        .collect();
+    let key: Vec<_> = bits
+        .chunks_exact(8)
+        .map(|bits| bits.iter().fold(0, |byte, bit| byte << 1 | bit))
+        .collect();
+    let tag = hmac::sign(
+        &hmac::Key::new(hmac::HMAC_SHA1_FOR_LEGACY_USE_ONLY, &key),
+        &step.to_be_bytes(),
+    );
     let at = usize::from(tag.as_ref()[19] & 15);
-    format!("{:06}", (u32::from_be_bytes(tag.as_ref()[at..at + 4].try_into().unwrap()) & 0x7fff_ffff) % 1_000_000)
+    format!(
+        "{:06}",
+        (u32::from_be_bytes(tag.as_ref()[at..at + 4].try_into().unwrap()) & 0x7fff_ffff)
+            % 1_000_000
+    )
 }
 
 /// Paths in flags are relative to the gateway's folder, which has `policies/app.yaml` and `state/`.
@@ -75,7 +94,10 @@ pub(crate) struct Builder {
 impl Builder {
     /// What stands for `{upstream}` in policies.
     pub(crate) fn upstream(self, url: &str) -> Self {
-        Self { upstream: url.to_owned(), ..self }
+        Self {
+            upstream: url.to_owned(),
+            ..self
+        }
     }
 
     /// More flags. One that the harness gives by default is replaced.
@@ -91,7 +113,10 @@ impl Builder {
 
     /// Makes it a node of the cluster that has these stores.
     pub(crate) fn on(self, stores: &Stores) -> Self {
-        Self { stores: Some(stores.clone()), ..self }
+        Self {
+            stores: Some(stores.clone()),
+            ..self
+        }
     }
 
     pub(crate) fn file(self, name: &str, content: impl AsRef<[u8]>) -> Self {
@@ -104,11 +129,24 @@ impl Builder {
     #[track_caller]
     pub(crate) fn start(self) -> Gateway {
         let policy = self.policy.replace("{upstream}", &self.upstream);
-        let app = policy.lines().find_map(|line| line.strip_prefix("app:")).unwrap_or_default().trim().to_owned();
+        let app = policy
+            .lines()
+            .find_map(|line| line.strip_prefix("app:"))
+            .unwrap_or_default()
+            .trim()
+            .to_owned();
         let setup = self.file("policies/app.yaml", policy);
         let nowhere = SocketAddr::from(([127, 0, 0, 1], 0));
         let (child, public) = (setup.spawn(), Arc::new(Mutex::new(nowhere)));
-        let mut gateway = Gateway { app, admin: nowhere, tls: None, public, child, secrets: Mutex::default(), setup };
+        let mut gateway = Gateway {
+            app,
+            admin: nowhere,
+            tls: None,
+            public,
+            child,
+            secrets: Mutex::default(),
+            setup,
+        };
         gateway.find_ports(0);
         gateway
     }
@@ -122,26 +160,47 @@ impl Builder {
         until("the gateway to give up", || {
             child.try_wait().unwrap().is_some() || Instant::now() > deadline && child.kill().is_ok()
         });
-        let (code, err) = (child.wait().unwrap().code(), fs::read_to_string(setup.folder.path().join("log")).unwrap());
-        Ran { code: code.unwrap_or_else(|| panic!("the gateway did not give up:\n{err}")), out: String::new(), err }
+        let (code, err) = (
+            child.wait().unwrap().code(),
+            fs::read_to_string(setup.folder.path().join("log")).unwrap(),
+        );
+        Ran {
+            code: code.unwrap_or_else(|| panic!("the gateway did not give up:\n{err}")),
+            out: String::new(),
+            err,
+        }
     }
 
     fn spawn(&self) -> Child {
-        let log = File::options().create(true).append(true).open(self.folder.path().join("log")).unwrap();
+        let log = File::options()
+            .create(true)
+            .append(true)
+            .open(self.folder.path().join("log"))
+            .unwrap();
         let defaults = [
             ["--listen", "127.0.0.1:0"],
             ["--admin-listen", "127.0.0.1:0"],
             ["--trusted-proxy", "127.0.0.1"],
             ["--workers", "2"],
         ];
-        let defaults = defaults.iter().filter(|[flag, _]| !self.args.iter().any(|arg| arg == flag));
-        self.command().args(["run", "policies"]).args(defaults.flatten()).args(&self.args).stderr(log).spawn().unwrap()
+        let defaults = defaults
+            .iter()
+            .filter(|[flag, _]| !self.args.iter().any(|arg| arg == flag));
+        self.command()
+            .args(["run", "policies"])
+            .args(defaults.flatten())
+            .args(&self.args)
+            .stderr(log)
+            .spawn()
+            .unwrap()
     }
 
     fn command(&self) -> Command {
         let mut command = command(self.folder.path());
         command.envs(self.stores.iter().flat_map(Stores::env));
-        command.env("STEPGATE_ADMIN_TOKEN", ADMIN_TOKEN).envs(self.env.iter().cloned());
+        command
+            .env("STEPGATE_ADMIN_TOKEN", ADMIN_TOKEN)
+            .envs(self.env.iter().cloned());
         command
     }
 }
@@ -180,16 +239,28 @@ impl Gateway {
     #[track_caller]
     fn find_ports(&mut self, earlier_log: usize) {
         let line = eventually("the gateway to listen", || {
-            assert!(self.child.try_wait().unwrap().is_none(), "the gateway did not start");
+            assert!(
+                self.child.try_wait().unwrap().is_none(),
+                "the gateway did not start"
+            );
             let log = self.log();
             let mut lines = log.split_at(earlier_log).1.split_inclusive('\n');
-            lines.find(|line| line.contains("listening") && line.ends_with('\n')).map(str::to_owned)
+            lines
+                .find(|line| line.contains("listening") && line.ends_with('\n'))
+                .map(str::to_owned)
         });
         let addresses = |scheme| -> Vec<SocketAddr> {
-            line.split(scheme).skip(1).map(|rest| rest.split([' ', '"']).next().unwrap().parse().unwrap()).collect()
+            line.split(scheme)
+                .skip(1)
+                .map(|rest| rest.split([' ', '"']).next().unwrap().parse().unwrap())
+                .collect()
         };
         let plain = addresses("http://");
-        (*self.public.lock(), self.admin, self.tls) = (plain[0], plain[plain.len() - 1], addresses("https://").pop());
+        (*self.public.lock(), self.admin, self.tls) = (
+            plain[0],
+            plain[plain.len() - 1],
+            addresses("https://").pop(),
+        );
     }
 
     pub(crate) fn address(&self) -> SocketAddr {
@@ -227,8 +298,12 @@ impl Gateway {
     /// The sum of the samples whose lines hold all of `parts`.
     pub(crate) fn metric(&self, parts: &[&str]) -> f64 {
         let text = self.owner().get("/metrics").expect(200).text();
-        let lines = text.lines().filter(|line| !line.starts_with('#') && parts.iter().all(|part| line.contains(part)));
-        lines.map(|line| line.rsplit(' ').next().unwrap().parse::<f64>().unwrap()).sum()
+        let lines = text
+            .lines()
+            .filter(|line| !line.starts_with('#') && parts.iter().all(|part| line.contains(part)));
+        lines
+            .map(|line| line.rsplit(' ').next().unwrap().parse::<f64>().unwrap())
+            .sum()
     }
 
     /// Runs a command in the gateway's folder, where it finds the admin API by itself.
@@ -239,15 +314,29 @@ impl Gateway {
     /// Gives the user a new TOTP secret, and returns it.
     #[track_caller]
     pub(crate) fn enrol(&self, user: &str) -> String {
-        let secret: String = (0..32).map(|_| char::from(BASE32[fastrand::usize(..32)])).collect();
-        self.admin("PUT", &format!("/v1/apps/{}/users/{user}", self.app), &json!({"totp_secret": secret})).expect(200);
-        self.secrets.lock().insert(user.to_owned(), (secret.clone(), 0));
+        let secret: String = (0..32)
+            .map(|_| char::from(BASE32[fastrand::usize(..32)]))
+            .collect();
+        self.admin(
+            "PUT",
+            &format!("/v1/apps/{}/users/{user}", self.app),
+            &json!({"totp_secret": secret}),
+        )
+        .expect(200);
+        self.secrets
+            .lock()
+            .insert(user.to_owned(), (secret.clone(), 0));
         secret
     }
 
     /// A code that has not been used. When the present ones run out, the user gets a new secret.
     pub(crate) fn code(&self, user: &str) -> String {
-        if self.secrets.lock().get(user).is_none_or(|(_, last)| *last > step_now()) {
+        if self
+            .secrets
+            .lock()
+            .get(user)
+            .is_none_or(|(_, last)| *last > step_now())
+        {
             self.enrol(user);
         }
         let mut secrets = self.secrets.lock();
@@ -296,18 +385,30 @@ impl Gateway {
 
     #[track_caller]
     pub(crate) fn wait_for_log(&self, text: &str) {
-        until(&format!("`{text}` in the log"), || self.log().contains(text));
+        until(&format!("`{text}` in the log"), || {
+            self.log().contains(text)
+        });
     }
 
     /// The decision log, the oldest first, once it has `at_least` records.
     #[track_caller]
     pub(crate) fn decisions(&self, at_least: usize) -> Vec<Value> {
         eventually("the decision log", || {
-            let files = fs::read_dir(self.path("state/decisions")).unwrap().map(|file| file.unwrap().path());
-            let mut files: Vec<_> = files.filter(|path| path.extension().is_some_and(|end| end == "jsonl")).collect();
+            let files = fs::read_dir(self.path("state/decisions"))
+                .unwrap()
+                .map(|file| file.unwrap().path());
+            let mut files: Vec<_> = files
+                .filter(|path| path.extension().is_some_and(|end| end == "jsonl"))
+                .collect();
             files.sort();
-            let text: String = files.iter().filter_map(|path| fs::read_to_string(path).ok()).collect();
-            let records: Vec<_> = text.lines().map(|line| serde_json::from_str(line).ok()).collect::<Option<_>>()?;
+            let text: String = files
+                .iter()
+                .filter_map(|path| fs::read_to_string(path).ok())
+                .collect();
+            let records: Vec<_> = text
+                .lines()
+                .map(|line| serde_json::from_str(line).ok())
+                .collect::<Option<_>>()?;
             (records.len() >= at_least).then_some(records)
         })
     }
@@ -315,7 +416,11 @@ impl Gateway {
     /// The record that a `Stepgate-Decision` header, or a hold's `decision`, names.
     #[track_caller]
     pub(crate) fn decision(&self, id: &str) -> Value {
-        eventually("a decision record", || self.decisions(0).into_iter().find(|record| record["id"] == id))
+        eventually("a decision record", || {
+            self.decisions(0)
+                .into_iter()
+                .find(|record| record["id"] == id)
+        })
     }
 
     pub(crate) fn pid(&self) -> u32 {
@@ -324,7 +429,10 @@ impl Gateway {
 
     /// Sends a signal, such as `STOP`.
     pub(crate) fn signal(&self, name: &str) {
-        Command::new("sh").args(["-c", &format!("kill -{name} {}", self.pid())]).status().unwrap();
+        Command::new("sh")
+            .args(["-c", &format!("kill -{name} {}", self.pid())])
+            .status()
+            .unwrap();
     }
 
     /// SIGKILL.
@@ -355,7 +463,10 @@ impl Drop for Gateway {
         if std::thread::panicking() {
             let log = self.log();
             let lines: Vec<_> = log.lines().collect();
-            eprintln!("the gateway's log ends:\n{}", lines[lines.len().saturating_sub(12)..].join("\n"));
+            eprintln!(
+                "the gateway's log ends:\n{}",
+                lines[lines.len().saturating_sub(12)..].join("\n")
+            );
         }
     }
 }

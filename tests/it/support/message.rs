@@ -31,10 +31,22 @@ impl Message {
     pub(crate) fn read_head(from: &mut impl BufRead) -> io::Result<Self> {
         let head = read_block(from)?;
         let mut words = head.split_whitespace().map(str::to_owned);
-        let (first, second) = (words.next().unwrap_or_default(), words.next().unwrap_or_default());
+        let (first, second) = (
+            words.next().unwrap_or_default(),
+            words.next().unwrap_or_default(),
+        );
         Ok(match first.starts_with("HTTP/") {
-            true => Self { status: second.parse().map_err(io::Error::other)?, head, ..Self::default() },
-            false => Self { method: first, target: second, head, ..Self::default() },
+            true => Self {
+                status: second.parse().map_err(io::Error::other)?,
+                head,
+                ..Self::default()
+            },
+            false => Self {
+                method: first,
+                target: second,
+                head,
+                ..Self::default()
+            },
         })
     }
 
@@ -71,8 +83,15 @@ impl Message {
     }
 
     pub(crate) fn headers(&self, name: &str) -> Vec<&str> {
-        let lines = self.head.lines().skip(1).filter_map(|line| line.split_once(':'));
-        lines.filter(|(own, _)| own.eq_ignore_ascii_case(name)).map(|(_, value)| value.trim()).collect()
+        let lines = self
+            .head
+            .lines()
+            .skip(1)
+            .filter_map(|line| line.split_once(':'));
+        lines
+            .filter(|(own, _)| own.eq_ignore_ascii_case(name))
+            .map(|(_, value)| value.trim())
+            .collect()
     }
 
     pub(crate) fn header(&self, name: &str) -> Option<&str> {
@@ -90,7 +109,9 @@ impl Message {
 
     #[track_caller]
     pub(crate) fn json(&self) -> Value {
-        let Ok(value) = serde_json::from_slice(&self.body) else { panic!("not JSON: {self:?}") };
+        let Ok(value) = serde_json::from_slice(&self.body) else {
+            panic!("not JSON: {self:?}")
+        };
         value
     }
 
@@ -103,12 +124,17 @@ impl Message {
     /// The id of the hold that this answer names, by header or by redirect.
     pub(crate) fn held(&self) -> Option<String> {
         let page = || self.header("location")?.strip_prefix("/.stepgate/holds/");
-        self.header("stepgate-hold").filter(|_| self.status == 401).or_else(page).map(str::to_owned)
+        self.header("stepgate-hold")
+            .filter(|_| self.status == 401)
+            .or_else(page)
+            .map(str::to_owned)
     }
 
     #[track_caller]
     pub(crate) fn hold(&self) -> String {
-        let Some(id) = self.held() else { panic!("not held: {self:?}") };
+        let Some(id) = self.held() else {
+            panic!("not held: {self:?}")
+        };
         id
     }
 }

@@ -38,7 +38,9 @@ impl Mock {
     }
 
     /// Hands each connection to `talk`, before any of it is read. It records nothing.
-    pub(crate) fn raw(talk: impl Fn(&mut BufReader<TcpStream>) -> io::Result<()> + Send + Sync + 'static) -> Self {
+    pub(crate) fn raw(
+        talk: impl Fn(&mut BufReader<TcpStream>) -> io::Result<()> + Send + Sync + 'static,
+    ) -> Self {
         Self::listen(Arc::new(|_| Reply::close()), move |_, stream| talk(stream))
     }
 
@@ -49,11 +51,18 @@ impl Mock {
         let serve = Arc::new(serve);
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let address = listener.local_addr().unwrap();
-        let shared =
-            Arc::new(Shared { handler: Mutex::new(handler), seen: Mutex::default(), is_stopped: false.into() });
+        let shared = Arc::new(Shared {
+            handler: Mutex::new(handler),
+            seen: Mutex::default(),
+            is_stopped: false.into(),
+        });
         let own = Arc::clone(&shared);
         let acceptor = thread::spawn(move || {
-            for stream in listener.incoming().flatten().take_while(|_| !own.is_stopped.load(SeqCst)) {
+            for stream in listener
+                .incoming()
+                .flatten()
+                .take_while(|_| !own.is_stopped.load(SeqCst))
+            {
                 let (shared, serve) = (Arc::clone(&own), Arc::clone(&serve));
                 thread::spawn(move || {
                     stream.set_nodelay(true)?;
@@ -62,7 +71,11 @@ impl Mock {
                 });
             }
         });
-        Self { address, shared, acceptor: Some(acceptor) }
+        Self {
+            address,
+            shared,
+            acceptor: Some(acceptor),
+        }
     }
 
     pub(crate) fn url(&self) -> String {
@@ -81,22 +94,40 @@ impl Mock {
 
     /// Those whose target starts with `prefix`.
     pub(crate) fn requests_to(&self, prefix: &str) -> Vec<Message> {
-        self.shared.seen.lock().iter().filter(|request| request.target.starts_with(prefix)).cloned().collect()
+        self.shared
+            .seen
+            .lock()
+            .iter()
+            .filter(|request| request.target.starts_with(prefix))
+            .cloned()
+            .collect()
     }
 
     pub(crate) fn count(&self, prefix: &str) -> usize {
-        self.shared.seen.lock().iter().filter(|request| request.target.starts_with(prefix)).count()
+        self.shared
+            .seen
+            .lock()
+            .iter()
+            .filter(|request| request.target.starts_with(prefix))
+            .count()
     }
 
     #[track_caller]
     pub(crate) fn last(&self) -> Message {
-        self.shared.seen.lock().last().cloned().expect("nothing has arrived")
+        self.shared
+            .seen
+            .lock()
+            .last()
+            .cloned()
+            .expect("nothing has arrived")
     }
 
     /// The latest request whose target starts with `prefix`, once there is one.
     #[track_caller]
     pub(crate) fn wait_for(&self, prefix: &str) -> Message {
-        eventually(&format!("a request to {prefix}"), || self.requests_to(prefix).pop())
+        eventually(&format!("a request to {prefix}"), || {
+            self.requests_to(prefix).pop()
+        })
     }
 }
 
@@ -115,7 +146,9 @@ impl Shared {
         loop {
             let mut request = Message::read_head(stream)?;
             if request.header("expect").is_some() {
-                stream.get_mut().write_all(b"HTTP/1.1 100 Continue\r\n\r\n")?;
+                stream
+                    .get_mut()
+                    .write_all(b"HTTP/1.1 100 Continue\r\n\r\n")?;
             }
             request.read_body(stream)?;
             if self.is_stopped.load(SeqCst) {
@@ -123,13 +156,23 @@ impl Shared {
             }
             self.seen.lock().push(request.clone());
             let handler = Arc::clone(&self.handler.lock());
-            let Reply { head, body, takeover } = handler(&request);
+            let Reply {
+                head,
+                body,
+                takeover,
+            } = handler(&request);
             if let Some(takeover) = takeover {
                 return takeover(stream);
             }
             let head = format!("{head}Content-Length: {}\r\n\r\n", body.len());
-            let body = if request.method == "HEAD" { &[][..] } else { &body };
-            stream.get_mut().write_all(&[head.as_bytes(), body].concat())?;
+            let body = if request.method == "HEAD" {
+                &[][..]
+            } else {
+                &body
+            };
+            stream
+                .get_mut()
+                .write_all(&[head.as_bytes(), body].concat())?;
         }
     }
 }
@@ -142,16 +185,27 @@ pub(crate) struct Reply {
 
 impl Reply {
     pub(crate) fn new(status: u16) -> Self {
-        Self { head: format!("HTTP/1.1 {status} Mock\r\n"), body: Vec::new(), takeover: None }
+        Self {
+            head: format!("HTTP/1.1 {status} Mock\r\n"),
+            body: Vec::new(),
+            takeover: None,
+        }
     }
 
     pub(crate) fn json(status: u16, value: &Value) -> Self {
-        Self::new(status).header("Content-Type", "application/json").body(value.to_string())
+        Self::new(status)
+            .header("Content-Type", "application/json")
+            .body(value.to_string())
     }
 
     /// Hands the socket to `talk`, and closes it afterwards.
-    pub(crate) fn raw(talk: impl FnOnce(&mut BufReader<TcpStream>) -> io::Result<()> + 'static) -> Self {
-        Self { takeover: Some(Box::new(talk)), ..Self::new(0) }
+    pub(crate) fn raw(
+        talk: impl FnOnce(&mut BufReader<TcpStream>) -> io::Result<()> + 'static,
+    ) -> Self {
+        Self {
+            takeover: Some(Box::new(talk)),
+            ..Self::new(0)
+        }
     }
 
     /// Closes the connection without a word.
@@ -170,6 +224,9 @@ impl Reply {
     }
 
     pub(crate) fn body(self, body: impl Into<Vec<u8>>) -> Self {
-        Self { body: body.into(), ..self }
+        Self {
+            body: body.into(),
+            ..self
+        }
     }
 }

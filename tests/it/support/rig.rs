@@ -21,7 +21,11 @@ impl Rig {
     #[track_caller]
     pub(crate) fn of(gateway: Gateway, app: Mock) -> Self {
         gateway.enrol("ann");
-        Self { ann: gateway.client_of("ann"), app, gateway }
+        Self {
+            ann: gateway.client_of("ann"),
+            app,
+            gateway,
+        }
     }
 
     /// The request reaches the app at once. Gives what the app saw.
@@ -29,7 +33,11 @@ impl Rig {
     pub(crate) fn passes(&mut self, request: Request) -> Message {
         let (before, shown) = (self.app.count(""), self.show(&request));
         let answer = self.ann.send(request);
-        assert_eq!((answer.status, self.app.count("")), (200, before + 1), "{shown}\n{answer:?}");
+        assert_eq!(
+            (answer.status, self.app.count("")),
+            (200, before + 1),
+            "{shown}\n{answer:?}"
+        );
         self.app.last()
     }
 
@@ -37,7 +45,10 @@ impl Rig {
     #[track_caller]
     pub(crate) fn holds(&mut self, request: Request) -> Value {
         let hold = self.stops(request, 401).hold();
-        self.gateway.admin("POST", &format!("/v1/holds/{hold}/cancel"), &json!({})).expect(200).json()
+        self.gateway
+            .admin("POST", &format!("/v1/holds/{hold}/cancel"), &json!({}))
+            .expect(200)
+            .json()
     }
 
     /// The request is refused, in words that hold `cause`.
@@ -45,7 +56,10 @@ impl Rig {
     pub(crate) fn refuses(&mut self, request: Request, status: u16, cause: &str) {
         let shown = self.show(&request);
         let answer = self.stops(request, status);
-        assert!(answer.json()["detail"].as_str().unwrap().contains(cause), "{shown}\n{answer:?}");
+        assert!(
+            answer.json()["detail"].as_str().unwrap().contains(cause),
+            "{shown}\n{answer:?}"
+        );
     }
 
     /// The request gets this status, and the app hears nothing of it.
@@ -53,7 +67,11 @@ impl Rig {
     pub(crate) fn stops(&mut self, request: Request, status: u16) -> Message {
         let (before, shown) = (self.app.count(""), self.show(&request));
         let answer = self.ann.send(request);
-        assert_eq!((answer.status, self.app.count("")), (status, before), "{shown}\n{answer:?}");
+        assert_eq!(
+            (answer.status, self.app.count("")),
+            (status, before),
+            "{shown}\n{answer:?}"
+        );
         answer
     }
 

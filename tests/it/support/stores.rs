@@ -33,7 +33,10 @@ impl Stores {
 
     pub(crate) fn at(postgres: &str) -> Self {
         static REDIS: LazyLock<Redis> = LazyLock::new(|| Redis::start(Security::NONE));
-        Self { postgres: postgres.to_owned(), redis: Some(REDIS.url()) }
+        Self {
+            postgres: postgres.to_owned(),
+            redis: Some(REDIS.url()),
+        }
     }
 
     pub(crate) fn pooled() -> Self {
@@ -42,27 +45,41 @@ impl Stores {
     }
 
     pub(crate) fn without_redis() -> Self {
-        Self { postgres: Postgres::shared().database().url(), redis: None }
+        Self {
+            postgres: Postgres::shared().database().url(),
+            redis: None,
+        }
     }
 
     /// `TEST_STORES` puts the gateway of every test on a cluster's stores.
     pub(super) fn asked_for() -> Option<Self> {
-        std::env::var("TEST_STORES").ok().map(|name| match name.as_str() {
-            "cluster" => Self::fresh(),
-            "pgbouncer" => Self::pooled(),
-            "postgres" => Self::without_redis(),
-            _ => panic!("TEST_STORES is one of cluster, pgbouncer and postgres"),
-        })
+        std::env::var("TEST_STORES")
+            .ok()
+            .map(|name| match name.as_str() {
+                "cluster" => Self::fresh(),
+                "pgbouncer" => Self::pooled(),
+                "postgres" => Self::without_redis(),
+                _ => panic!("TEST_STORES is one of cluster, pgbouncer and postgres"),
+            })
     }
 
     /// Starts nodes, all at the same moment.
     pub(crate) fn nodes<const N: usize>(&self, policy: &str, app: &Mock) -> [Gateway; N] {
         let url = app.url();
-        at_once(N, |_| Gateway::with(policy).upstream(&url).on(self).start()).try_into().ok().unwrap()
+        at_once(N, |_| Gateway::with(policy).upstream(&url).on(self).start())
+            .try_into()
+            .ok()
+            .unwrap()
     }
 
     pub(crate) fn env(&self) -> Vec<(&'static str, &str)> {
         let redis = self.redis.as_deref().map(|url| ("STEPGATE_REDIS", url));
-        [("STEPGATE_POSTGRES", &*self.postgres), ("STEPGATE_MASTER_KEY", MASTER_KEY)].into_iter().chain(redis).collect()
+        [
+            ("STEPGATE_POSTGRES", &*self.postgres),
+            ("STEPGATE_MASTER_KEY", MASTER_KEY),
+        ]
+        .into_iter()
+        .chain(redis)
+        .collect()
     }
 }

@@ -28,8 +28,12 @@ impl<'a> Expect<'a> {
         let readers: [(&str, Read); 4] = [
             ("outcome", outcome),
             ("tier", |item| item.name()),
-            ("score", |item| item.number(0..=100).map(|score| score.to_string())),
-            ("reasons", |item| Some(set(item.list().into_iter().filter_map(Item::literal)))),
+            ("score", |item| {
+                item.number(0..=100).map(|score| score.to_string())
+            }),
+            ("reasons", |item| {
+                Some(set(item.list().into_iter().filter_map(Item::literal)))
+            }),
         ];
         let section = item.section(&readers.map(|(name, _)| name))?;
         item.require(
@@ -37,8 +41,9 @@ impl<'a> Expect<'a> {
             "this expects nothing",
             "give `outcome`, `tier`, `score` or `reasons`",
         )?;
-        let given =
-            readers.into_iter().filter_map(|(name, read)| section.optional(name, |it| Some((name, read(it)?, it))));
+        let given = readers
+            .into_iter()
+            .filter_map(|(name, read)| section.optional(name, |it| Some((name, read(it)?, it))));
         Some(Self(given.collect()))
     }
 
@@ -46,33 +51,54 @@ impl<'a> Expect<'a> {
     pub(super) fn check(&self, found: &Found, case: &str) -> Option<()> {
         self.0.iter().try_for_each(|(name, expected, item)| {
             let (_, actual) = found.properties.iter().find(|(known, _)| known == name)?;
-            item.require(actual == expected, format!("{case}: expected {name} {expected}, found {actual}"), &found.why)
+            item.require(
+                actual == expected,
+                format!("{case}: expected {name} {expected}, found {actual}"),
+                &found.why,
+            )
         })
     }
 }
 
 fn outcome(item: Item<'_>) -> Option<String> {
-    let names = Outcome::ALL.map(Outcome::name).into_iter().chain([UNGUARDED, REFUSED]);
-    item.choice(&names.map(|name| (name, name)).collect::<Vec<_>>()).map(str::to_owned)
+    let names = Outcome::ALL
+        .map(Outcome::name)
+        .into_iter()
+        .chain([UNGUARDED, REFUSED]);
+    item.choice(&names.map(|name| (name, name)).collect::<Vec<_>>())
+        .map(str::to_owned)
 }
 
 fn set<'a>(names: impl Iterator<Item = &'a str>) -> String {
-    format!("[{}]", Vec::from_iter(names.collect::<BTreeSet<_>>()).join(", "))
+    format!(
+        "[{}]",
+        Vec::from_iter(names.collect::<BTreeSet<_>>()).join(", ")
+    )
 }
 
 impl Found {
     pub(super) fn of(decision: Option<&Decision<'_>>) -> Self {
-        let Some(decision) = decision else { return Self::unscored(UNGUARDED, "no route scores it".to_owned()) };
+        let Some(decision) = decision else {
+            return Self::unscored(UNGUARDED, "no route scores it".to_owned());
+        };
         let reasons = || decision.reasons.iter();
-        let points: String = reasons().map(|reason| format!(", {} {:+}", reason.name, reason.score)).collect();
+        let points: String = reasons()
+            .map(|reason| format!(", {} {:+}", reason.name, reason.score))
+            .collect();
         Self {
             properties: [
                 ("outcome", decision.outcome.name().to_owned()),
-                ("tier", decision.tier.map_or(NONE, |tier| &tier.name).to_owned()),
+                (
+                    "tier",
+                    decision.tier.map_or(NONE, |tier| &tier.name).to_owned(),
+                ),
                 ("score", decision.score.to_string()),
                 ("reasons", set(reasons().map(|reason| reason.name.as_str()))),
             ],
-            why: format!("`{}` scored {}{points}", decision.route.action, decision.score),
+            why: format!(
+                "`{}` scored {}{points}",
+                decision.route.action, decision.score
+            ),
         }
     }
 
@@ -81,7 +107,15 @@ impl Found {
     }
 
     fn unscored(outcome: &str, why: String) -> Self {
-        let properties = [("outcome", outcome), ("tier", NONE), ("score", NONE), ("reasons", "[]")];
-        Self { properties: properties.map(|(name, value)| (name, value.to_owned())), why }
+        let properties = [
+            ("outcome", outcome),
+            ("tier", NONE),
+            ("score", NONE),
+            ("reasons", "[]"),
+        ];
+        Self {
+            properties: properties.map(|(name, value)| (name, value.to_owned())),
+            why,
+        }
     }
 }

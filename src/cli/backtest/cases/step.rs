@@ -57,7 +57,13 @@ pub(super) struct Story<'a> {
 
 impl<'a> Story<'a> {
     pub(super) fn new(app: &'a App, atlas: &'a Atlas) -> Self {
-        Self { app, atlas, last: Event::made_up(START), has_begun: false, device: None }
+        Self {
+            app,
+            atlas,
+            last: Event::made_up(START),
+            has_begun: false,
+            device: None,
+        }
     }
 
     pub(super) fn step<'i>(&mut self, item: Item<'i>) -> Option<Step<'i>> {
@@ -66,20 +72,38 @@ impl<'a> Story<'a> {
         let repeat = section.or("repeat", 1, |item| item.number(1..=10_000));
         self.read_time(&section, gap);
         self.read_sender(&section);
-        let conducts = [("pass", Conduct::Passes), ("fail", Conduct::Fails), ("skip", Conduct::Leaves)];
+        let conducts = [
+            ("pass", Conduct::Passes),
+            ("fail", Conduct::Fails),
+            ("skip", Conduct::Leaves),
+        ];
         let conduct = match section.or("wrong_password", false, Item::flag) {
             true => Conduct::WrongPassword,
             false => section.or("step_up", Conduct::Passes, |item| item.choice(&conducts)),
         };
-        let action = section.optional("action", |item| item.parse(|name| event::action(&[self.app], name)));
-        let fields = section.entries("fields").into_iter().filter_map(|(name, item)| {
-            if let Some(Err(help)) = action.map(|action| request::declared(self.app, action, name)) {
-                return item.key().error(format!("this action has no field `{name}`"), help);
-            }
-            Some((name.into(), Typed::text(item.literal()?)))
+        let action = section.optional("action", |item| {
+            item.parse(|name| event::action(&[self.app], name))
         });
+        let fields = section
+            .entries("fields")
+            .into_iter()
+            .filter_map(|(name, item)| {
+                if let Some(Err(help)) =
+                    action.map(|action| request::declared(self.app, action, name))
+                {
+                    return item
+                        .key()
+                        .error(format!("this action has no field `{name}`"), help);
+                }
+                Some((name.into(), Typed::text(item.literal()?)))
+            });
         let (fields, action) = (fields.collect(), action.unwrap_or_default().into());
-        let event = Event { action, fields, conduct, ..self.last.clone() };
+        let event = Event {
+            action,
+            fields,
+            conduct,
+            ..self.last.clone()
+        };
         self.last.time = event.time + gap.saturating_mul(repeat - 1);
         let (head, expect) = (head(&section), section.optional("expect", Expect::read));
         let is_one = section.get("action").is_some() != section.get("request").is_some();
@@ -88,21 +112,41 @@ impl<'a> Story<'a> {
             "this needs either `action` or `request`",
             "write `action: transfer`, or `request: POST /transfer`",
         )?;
-        Some(Step { event, head, repeat, gap, expect })
+        Some(Step {
+            event,
+            head,
+            repeat,
+            gap,
+            expect,
+        })
     }
 
     fn read_time(&mut self, section: &Section<'_>, gap: Duration) {
         let (before, has_begun) = (self.last.time, std::mem::replace(&mut self.has_begun, true));
-        self.last.time = section.or("time", if has_begun { before + gap } else { before }, |item| {
-            let time: Time = item.parse(str::parse)?;
-            let help = format!("that one is at {before}");
-            item.require(!has_begun || time >= before, "this is before the request above", help).map(|()| time)
-        });
+        self.last.time = section.or(
+            "time",
+            if has_begun { before + gap } else { before },
+            |item| {
+                let time: Time = item.parse(str::parse)?;
+                let help = format!("that one is at {before}");
+                item.require(
+                    !has_begun || time >= before,
+                    "this is before the request above",
+                    help,
+                )
+                .map(|()| time)
+            },
+        );
     }
 
     fn read_sender(&mut self, section: &Section<'_>) {
         let last = &mut self.last;
-        let user = |name: &str| self.app.identity.canonical(name).ok_or("a name has 1 to 256 bytes");
+        let user = |name: &str| {
+            self.app
+                .identity
+                .canonical(name)
+                .ok_or("a name has 1 to 256 bytes")
+        };
         if let Some(user) = section.optional("user", |item| item.parse(user)) {
             last.user = user.into();
         }
@@ -112,7 +156,8 @@ impl<'a> Story<'a> {
         if let Some(place) = section.optional("place", place) {
             // One address is not in two places, and a known network would excuse the move.
             if section.get("ip").is_none() {
-                let [.., a, b] = crate::util::crypto::stable_hash(&[place.name().as_bytes()]).to_be_bytes();
+                let [.., a, b] =
+                    crate::util::crypto::stable_hash(&[place.name().as_bytes()]).to_be_bytes();
                 last.address = [10, a, b, 1].into();
             }
             last.place = Arc::new(place);
@@ -120,34 +165,60 @@ impl<'a> Story<'a> {
         if let Some(text) = section.optional("user_agent", Item::literal) {
             last.agent = Arc::new(Agent::parse(text, ""));
         }
-        self.device = section.optional("device", Item::text).or(self.device.take());
+        self.device = section
+            .optional("device", Item::text)
+            .or(self.device.take());
         last.device = event::identify(self.device.as_deref(), &last.agent);
     }
 }
 
 fn head(section: &Section<'_>) -> Option<Parts> {
     let Some(request) = section.get("request") else {
-        return section.get("headers")?.error("only a `request` has headers", "write `request:` in place of `action:`");
+        return section.get("headers")?.error(
+            "only a `request` has headers",
+            "write `request:` in place of `action:`",
+        );
     };
     let mut head = request.parse(request::head)?;
     for (_, item) in section.entries("headers") {
-        head.headers.append(item.key().parse(str::parse::<HeaderName>)?, item.parse(str::parse::<HeaderValue>)?);
+        head.headers.append(
+            item.key().parse(str::parse::<HeaderName>)?,
+            item.parse(str::parse::<HeaderValue>)?,
+        );
     }
     Some(head)
 }
 
 fn place(item: Item<'_>) -> Option<Place> {
-    let section = item.section(&["country", "city", "latitude", "longitude", "asn", "anonymous"])?;
+    let section = item.section(&[
+        "country",
+        "city",
+        "latitude",
+        "longitude",
+        "asn",
+        "anonymous",
+    ])?;
     let country = |text: &str| {
         let is_code = text.len() == 2 && text.bytes().all(|byte| byte.is_ascii_alphabetic());
-        is_code.then(|| text.to_ascii_uppercase()).ok_or("expected a code such as GB")
+        is_code
+            .then(|| text.to_ascii_uppercase())
+            .ok_or("expected a code such as GB")
     };
-    let position = section.get("latitude").or(section.get("longitude")).and_then(|_| {
-        let degrees = |key, most: f32| section.required(key, |item| item.number(-most..=most));
-        Some(Position { latitude: degrees("latitude", 90.0)?, longitude: degrees("longitude", 180.0)?, radius_km: 0 })
-    });
+    let position = section
+        .get("latitude")
+        .or(section.get("longitude"))
+        .and_then(|_| {
+            let degrees = |key, most: f32| section.required(key, |item| item.number(-most..=most));
+            Some(Position {
+                latitude: degrees("latitude", 90.0)?,
+                longitude: degrees("longitude", 180.0)?,
+                radius_km: 0,
+            })
+        });
     Some(Place {
-        country: section.optional("country", |item| item.parse(country)).unwrap_or_default(),
+        country: section
+            .optional("country", |item| item.parse(country))
+            .unwrap_or_default(),
         city: section.optional("city", Item::text).unwrap_or_default(),
         position,
         asn: section.or("asn", 0, |item| item.number(0..=u32::MAX)),

@@ -24,10 +24,20 @@ const JAPAN: Record = ("JP", "", 35.7, 139.8, 100);
 const EUROPE: Record = ("", "", 48.7, 9.1, 100);
 
 fn place((country, city, latitude, longitude, radius_km): Record) -> Place {
-    let position = Some(Position { latitude, longitude, radius_km });
+    let position = Some(Position {
+        latitude,
+        longitude,
+        radius_km,
+    });
     // Each record is a network of its own.
     let asn = latitude.to_bits() ^ longitude.to_bits();
-    Place { country: country.into(), city: city.into(), position, asn, is_anonymous: false }
+    Place {
+        country: country.into(),
+        city: city.into(),
+        position,
+        asn,
+        is_anonymous: false,
+    }
 }
 
 fn traveller() -> User {
@@ -41,7 +51,11 @@ fn fires_at(user: &mut User, record: Record) -> bool {
 }
 
 fn last_places(user: &User) -> Vec<&str> {
-    user.profile.sightings.iter().map(|sighting| &*sighting.name).collect()
+    user.profile
+        .sightings
+        .iter()
+        .map(|sighting| &*sighting.name)
+        .collect()
 }
 
 #[test]
@@ -100,10 +114,20 @@ fn a_verified_trip_to_a_country_leaves_the_old_city_behind() {
 
 #[test]
 fn a_country_or_continent_that_an_earlier_release_stored_as_a_place_is_none() {
-    for (stored, next, fires) in [(JAPAN, SAPPORO, false), (EUROPE, LONDON, false), (JAPAN, LONDON, true)] {
+    for (stored, next, fires) in [
+        (JAPAN, SAPPORO, false),
+        (EUROPE, LONDON, false),
+        (JAPAN, LONDON, true),
+    ] {
         let (mut user, stored) = (traveller(), place(stored));
         let (position, name) = (stored.position.unwrap(), stored.name().into());
-        user.profile.sightings.push(Sighting { is_v6: false, at: user.now, position, name, device: user.device });
+        user.profile.sightings.push(Sighting {
+            is_v6: false,
+            at: user.now,
+            position,
+            name,
+            device: user.device,
+        });
         assert_eq!(fires_at(&mut user, next), fires, "{stored:?} to {next:?}");
     }
 }
@@ -117,7 +141,8 @@ fn confirming_fraud_puts_back_the_last_place_with_its_own_radius() {
     let departure = Departure::among(&user.pay("10").reasons);
     user.release("10");
     let traits = Traits::new(user.address, &user.place, &user.agent, user.device);
-    user.profile.unlearn(user.device, &user.place, &traits, departure.as_ref());
+    user.profile
+        .unlearn(user.device, &user.place, &traits, departure.as_ref());
     assert_eq!(last_places(&user), ["London, GB"]);
     assert_eq!(user.profile.sightings[0].position, before);
 }

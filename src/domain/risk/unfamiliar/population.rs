@@ -33,12 +33,18 @@ impl Population {
     /// Of the other users who have had the value above, the share who have had this one. With few
     /// users it leans to a guess.
     pub(super) fn share(&self, value: u32, above: u32) -> f64 {
-        let others = |value| self.cell(value).map_or(0.0, |cell| f64::from(cell.load(Relaxed).saturating_sub(1)));
+        let others = |value| {
+            self.cell(value)
+                .map_or(0.0, |cell| f64::from(cell.load(Relaxed).saturating_sub(1)))
+        };
         ((others(value) + 1.0) / (others(above) + 5.0)).min(1.0)
     }
 
     pub(crate) fn add(&self, value: u32) {
-        if WITHHELD.with_borrow_mut(|withheld| withheld.as_mut().map(|it| it.0.push(value))).is_none() {
+        if WITHHELD
+            .with_borrow_mut(|withheld| withheld.as_mut().map(|it| it.0.push(value)))
+            .is_none()
+        {
             self.cell(value).map(|cell| cell.fetch_add(1, Relaxed));
         }
     }
@@ -62,5 +68,9 @@ impl Additions {
 }
 
 fn place(value: u32) -> usize {
-    if value == EVERYONE { 0 } else { 1 + value as usize % (CELLS - 1) }
+    if value == EVERYONE {
+        0
+    } else {
+        1 + value as usize % (CELLS - 1)
+    }
 }

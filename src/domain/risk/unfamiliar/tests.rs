@@ -18,12 +18,27 @@ struct Visit {
     device: u64,
 }
 
-const HOME: Visit = Visit { address: [192, 0, 2, 1], country: "GB", asn: 1, version: 120, device: 1 };
-const ABROAD: Visit = Visit { address: [203, 0, 113, 1], country: "SG", asn: 2, ..HOME };
+const HOME: Visit = Visit {
+    address: [192, 0, 2, 1],
+    country: "GB",
+    asn: 1,
+    version: 120,
+    device: 1,
+};
+const ABROAD: Visit = Visit {
+    address: [203, 0, 113, 1],
+    country: "SG",
+    asn: 2,
+    ..HOME
+};
 
 impl Visit {
     fn parts(self) -> (IpAddr, Place, Agent) {
-        let position = Some(Position { latitude: 51.0, longitude: self.asn as f32, radius_km: 20 });
+        let position = Some(Position {
+            latitude: 51.0,
+            longitude: self.asn as f32,
+            radius_km: 20,
+        });
         let place = Place {
             country: self.country.into(),
             city: "Somewhere".into(),
@@ -31,7 +46,10 @@ impl Visit {
             position,
             is_anonymous: false,
         };
-        let text = format!("Mozilla/5.0 (X11; Linux x86_64) Gecko/20100101 Firefox/{}.0", self.version);
+        let text = format!(
+            "Mozilla/5.0 (X11; Linux x86_64) Gecko/20100101 Firefox/{}.0",
+            self.version
+        );
         (self.address.into(), place, Agent::parse(&text, ""))
     }
 
@@ -43,17 +61,26 @@ impl Visit {
 
 fn habits(population: &Population, visits: impl IntoIterator<Item = Visit>) -> Habits {
     let mut habits = Habits::default();
-    (1..).zip(visits).for_each(|(hour, visit)| habits.learn(&visit.traits(), population, Time(0) + HOUR * hour));
+    (1..)
+        .zip(visits)
+        .for_each(|(hour, visit)| habits.learn(&visit.traits(), population, Time(0) + HOUR * hour));
     habits
 }
 
 fn bits(habits: &Habits, population: &Population, visit: Visit) -> f64 {
-    habits.surprise(&visit.traits(), population, Time(0)).unwrap().bits()
+    habits
+        .surprise(&visit.traits(), population, Time(0))
+        .unwrap()
+        .bits()
 }
 
 #[test]
 fn a_first_request_has_nothing_to_differ_from() {
-    assert!(Habits::default().surprise(&HOME.traits(), &Population::default(), Time(0)).is_none());
+    assert!(
+        Habits::default()
+            .surprise(&HOME.traits(), &Population::default(), Time(0))
+            .is_none()
+    );
 }
 
 #[test]
@@ -62,23 +89,67 @@ fn with_one_user_a_stranger_fires_and_everyday_changes_do_not() {
         let population = Population::default();
         let habits = habits(&population, vec![HOME; visits]);
         let fires = |visit| bits(&habits, &population, visit) >= DEFAULT_UNFAMILIAR_THRESHOLD;
-        assert!(fires(Visit { device: 9, ..ABROAD }), "{visits}");
-        assert!(fires(Visit { device: 9, address: [198, 51, 100, 1], asn: 3, ..HOME }), "{visits}");
-        let moved = Visit { address: [192, 0, 2, 77], ..HOME };
-        assert!(![HOME, moved, Visit { version: 121, ..HOME }, Visit { device: 9, ..HOME }].into_iter().any(fires));
+        assert!(
+            fires(Visit {
+                device: 9,
+                ..ABROAD
+            }),
+            "{visits}"
+        );
+        assert!(
+            fires(Visit {
+                device: 9,
+                address: [198, 51, 100, 1],
+                asn: 3,
+                ..HOME
+            }),
+            "{visits}"
+        );
+        let moved = Visit {
+            address: [192, 0, 2, 77],
+            ..HOME
+        };
+        assert!(
+            ![
+                HOME,
+                moved,
+                Visit {
+                    version: 121,
+                    ..HOME
+                },
+                Visit { device: 9, ..HOME }
+            ]
+            .into_iter()
+            .any(fires)
+        );
     }
 }
 
 #[test]
 fn the_evidence_blames_the_coarsest_new_feature_once() {
     let population = Population::default();
-    let surprise = habits(&population, [HOME; 20]).surprise(&ABROAD.traits(), &population, Time(0)).unwrap();
+    let surprise = habits(&population, [HOME; 20])
+        .surprise(&ABROAD.traits(), &population, Time(0))
+        .unwrap();
     let evidence = surprise.evidence();
     let features = evidence["features"].as_object().unwrap();
-    assert_eq!(evidence["new"], serde_json::json!(["country", "provider", "city", "prefix", "address"]));
-    assert!(features["country"].as_f64().unwrap() > 4.0 && features["device"].as_f64().unwrap() < -4.0);
+    assert_eq!(
+        evidence["new"],
+        serde_json::json!(["country", "provider", "city", "prefix", "address"])
+    );
+    assert!(
+        features["country"].as_f64().unwrap() > 4.0 && features["device"].as_f64().unwrap() < -4.0
+    );
     assert_eq!(features["prefix"], 0.0);
-    assert!((features.values().filter_map(|bits| bits.as_f64()).sum::<f64>() - surprise.bits()).abs() < 0.05);
+    assert!(
+        (features
+            .values()
+            .filter_map(|bits| bits.as_f64())
+            .sum::<f64>()
+            - surprise.bits())
+        .abs()
+            < 0.05
+    );
 }
 
 #[test]
@@ -86,7 +157,8 @@ fn a_new_device_is_less_surprising_from_someone_who_clears_cookies() {
     let population = Population::default();
     let keeper = habits(&population, [HOME; 30]);
     let clearer = habits(&population, (1..=30).map(|device| Visit { device, ..HOME }));
-    let [keeper, clearer] = [keeper, clearer].map(|it| bits(&it, &population, Visit { device: 99, ..HOME }));
+    let [keeper, clearer] =
+        [keeper, clearer].map(|it| bits(&it, &population, Visit { device: 99, ..HOME }));
     assert!(keeper > clearer + 3.0);
 }
 
@@ -105,20 +177,36 @@ fn a_burst_of_requests_is_one_visit() {
     let population = Population::default();
     let once = habits(&population, [HOME]);
     let mut burst = once.clone();
-    (1..100).for_each(|second| burst.learn(&HOME.traits(), &population, once.last + Duration::from_secs(second)));
+    (1..100).for_each(|second| {
+        burst.learn(
+            &HOME.traits(),
+            &population,
+            once.last + Duration::from_secs(second),
+        )
+    });
     assert_eq!(burst, once);
 }
 
 #[test]
 fn a_carriers_many_addresses_do_not_push_out_the_home() {
-    let roaming = (0..100).map(|third| Visit { address: [198, 18, third, 1], asn: 5, ..HOME });
+    let roaming = (0..100).map(|third| Visit {
+        address: [198, 18, third, 1],
+        asn: 5,
+        ..HOME
+    });
     let habits = habits(&Population::default(), [HOME; 5].into_iter().chain(roaming));
     assert!(habits.matches(&HOME.traits()).iter().all(Option::is_some));
 }
 
 #[test]
 fn a_forgotten_request_is_unfamiliar_again() {
-    let (population, thief) = (Population::default(), Visit { device: 9, ..ABROAD });
+    let (population, thief) = (
+        Population::default(),
+        Visit {
+            device: 9,
+            ..ABROAD
+        },
+    );
     let mut habits = habits(&population, [HOME, HOME, thief, thief]);
     assert!(bits(&habits, &population, thief) < DEFAULT_UNFAMILIAR_THRESHOLD);
     habits.forget(&thief.traits());
@@ -128,8 +216,16 @@ fn a_forgotten_request_is_unfamiliar_again() {
 
 #[test]
 fn a_stand_in_device_counts_for_nothing() {
-    let (population, visit) = (Population::default(), Visit { device: stand_in_device(&HOME.parts().2), ..HOME });
-    let surprise = habits(&population, [visit; 5]).surprise(&visit.traits(), &population, Time(0)).unwrap();
+    let (population, visit) = (
+        Population::default(),
+        Visit {
+            device: stand_in_device(&HOME.parts().2),
+            ..HOME
+        },
+    );
+    let surprise = habits(&population, [visit; 5])
+        .surprise(&visit.traits(), &population, Time(0))
+        .unwrap();
     assert_eq!(surprise.evidence()["features"]["device"], 0.0);
 }
 
@@ -152,17 +248,52 @@ routes:
 
 /// A year of daily payments to 15 payees, on three devices, from home, work, a carrier and abroad.
 fn typical_profile() -> Profile {
-    let (app, population, mut profile) = (&App::from_text(BANK).unwrap(), &Population::default(), Profile::default());
+    let (app, population, mut profile) = (
+        &App::from_text(BANK).unwrap(),
+        &Population::default(),
+        Profile::default(),
+    );
     for day in 0..365u32 {
-        let work = Visit { address: [198, 51, 100, 1], asn: 3, device: 2, ..HOME };
-        let phone = Visit { address: [198, 18, day as u8, 7], asn: 4, device: 3, ..HOME };
-        let visit = if day % 90 > 85 { ABROAD } else { [HOME, work, phone][day as usize % 3] };
-        let (address, place, agent) = &Visit { version: 120 + day / 28, ..visit }.parts();
-        let readings = [Reading::Number(day.into()), Reading::Text((day % 15).to_string())];
-        let fields = readings.map(|it| FieldValue { readings: [it].into_iter().collect(), ..FieldValue::default() });
-        let matches = &[RouteMatch { route: &app.routes[0], fields: fields.into_iter().collect() }];
-        let (now, session, device, address) =
-            (Time(1_800_000_000_000) + HOUR * 24 * day, day.into(), visit.device, *address);
+        let work = Visit {
+            address: [198, 51, 100, 1],
+            asn: 3,
+            device: 2,
+            ..HOME
+        };
+        let phone = Visit {
+            address: [198, 18, day as u8, 7],
+            asn: 4,
+            device: 3,
+            ..HOME
+        };
+        let visit = if day % 90 > 85 {
+            ABROAD
+        } else {
+            [HOME, work, phone][day as usize % 3]
+        };
+        let (address, place, agent) = &Visit {
+            version: 120 + day / 28,
+            ..visit
+        }
+        .parts();
+        let readings = [
+            Reading::Number(day.into()),
+            Reading::Text((day % 15).to_string()),
+        ];
+        let fields = readings.map(|it| FieldValue {
+            readings: [it].into_iter().collect(),
+            ..FieldValue::default()
+        });
+        let matches = &[RouteMatch {
+            route: &app.routes[0],
+            fields: fields.into_iter().collect(),
+        }];
+        let (now, session, device, address) = (
+            Time(1_800_000_000_000) + HOUR * 24 * day,
+            day.into(),
+            visit.device,
+            *address,
+        );
         let case = Case {
             app,
             matches,
@@ -178,7 +309,13 @@ fn typical_profile() -> Profile {
             advice: &[],
             population,
         };
-        assert_eq!(crate::domain::risk::decide(&case, &mut profile).unwrap().0.outcome, Outcome::Allow);
+        assert_eq!(
+            crate::domain::risk::decide(&case, &mut profile)
+                .unwrap()
+                .0
+                .outcome,
+            Outcome::Allow
+        );
     }
     profile
 }
@@ -191,13 +328,26 @@ fn a_typical_users_history_fits_in_two_kilobytes() {
     }
     let it = typical_profile();
     let habits = heap(&it.habits.cache);
-    let names =
-        it.devices.iter().map(|Device { name, .. }| name).chain(it.sightings.iter().map(|Sighting { name, .. }| name));
-    let places = heap(&it.devices) + heap(&it.pairs) + heap(&it.countries) + heap(&it.sightings) + heap(&it.sessions);
+    let names = it
+        .devices
+        .iter()
+        .map(|Device { name, .. }| name)
+        .chain(it.sightings.iter().map(|Sighting { name, .. }| name));
+    let places = heap(&it.devices)
+        + heap(&it.pairs)
+        + heap(&it.countries)
+        + heap(&it.sightings)
+        + heap(&it.sessions);
     // The entries of a series are private. They take about twice their stored size.
-    let entries = 2 * postcard::to_stdvec(&(&it.totals, &it.seen, &it.requests)).unwrap().len();
+    let entries = 2 * postcard::to_stdvec(&(&it.totals, &it.seen, &it.requests))
+        .unwrap()
+        .len();
     let series = heap(&it.totals) + heap(&it.seen) + heap(&it.spending) + entries;
-    let memory = size_of::<Profile>() + habits + places + series + names.map(|name| name.len()).sum::<usize>();
+    let memory = size_of::<Profile>()
+        + habits
+        + places
+        + series
+        + names.map(|name| name.len()).sum::<usize>();
     let stored = it.encode().len();
     println!("stored: {stored} bytes; in memory: about {memory}, of which habits {habits}");
     assert!(stored <= 2048 && memory <= 2048 && habits <= 512);

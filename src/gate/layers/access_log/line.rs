@@ -42,7 +42,9 @@ impl Line {
         let (headers, uri) = (request.headers(), request.uri());
         let header = |name: &str| headers.get(name).and_then(|value| value.to_str().ok());
         // An authority can carry a password before an `@`.
-        let host = header(HOST.as_str()).or(uri.host()).and_then(|host| host.rsplit('@').next());
+        let host = header(HOST.as_str())
+            .or(uri.host())
+            .and_then(|host| host.rsplit('@').next());
         let trace_id = header("traceparent").and_then(|parent| parent.split('-').nth(1));
         Self {
             v: FORMAT,
@@ -58,7 +60,9 @@ impl Line {
             bytes: None,
             began: Instant::now(),
             user_agent: header(USER_AGENT.as_str()).map(cut),
-            trace_id: trace_id.filter(|id| id.len() == 32 && hex::decode(id).is_ok()).map(str::to_owned),
+            trace_id: trace_id
+                .filter(|id| id.len() == 32 && hex::decode(id).is_ok())
+                .map(str::to_owned),
         }
     }
 
@@ -80,7 +84,11 @@ fn masked(path: &str) -> String {
     let is_about_hold = path.starts_with("/.stepgate/holds/");
     let parts = path.split('/').enumerate().map(|(place, part)| {
         let part = part.split(';').next().unwrap_or_default();
-        if (is_about_hold && place == 3) || is_token(part) { "*" } else { part }
+        if (is_about_hold && place == 3) || is_token(part) {
+            "*"
+        } else {
+            part
+        }
     });
     parts.collect::<Vec<_>>().join("/")
 }
@@ -102,7 +110,10 @@ mod tests {
             ("/.stepgate/holds/abc/totp", "/.stepgate/holds/*/totp"),
             ("/reset/3f2504e0-4f89-11d3-9a0c-0305e82c3301/", "/reset/*/"),
             ("/invite/kQx_ZpLmNwErTy-uIoPaSd", "/invite/*"),
-            ("/blog/the-best-of-2025-in-pictures", "/blog/the-best-of-2025-in-pictures"),
+            (
+                "/blog/the-best-of-2025-in-pictures",
+                "/blog/the-best-of-2025-in-pictures",
+            ),
         ] {
             assert_eq!(masked(path), logged);
         }

@@ -15,24 +15,39 @@ pub(super) struct Allowance {
 
 impl Allowance {
     pub(super) fn amend(&self, policies: &str) -> String {
-        policies.split(',').map(|policy| self.amend_one(policy)).collect::<Vec<_>>().join(", ")
+        policies
+            .split(',')
+            .map(|policy| self.amend_one(policy))
+            .collect::<Vec<_>>()
+            .join(", ")
     }
 
     fn amend_one(&self, policy: &str) -> String {
         let nonce = format!("'nonce-{}'", self.nonce);
-        let mut directives: Vec<Vec<&str>> =
-            policy.split(';').map(|it| it.split_ascii_whitespace().collect()).collect();
+        let mut directives: Vec<Vec<&str>> = policy
+            .split(';')
+            .map(|it| it.split_ascii_whitespace().collect())
+            .collect();
         directives.retain(|words| !words.is_empty());
         for need in NEEDS {
             let place_of = |name: &&str| {
-                directives.iter().position(|words| words.first().is_some_and(|it| it.eq_ignore_ascii_case(name)))
+                directives.iter().position(|words| {
+                    words
+                        .first()
+                        .is_some_and(|it| it.eq_ignore_ascii_case(name))
+                })
             };
-            let Some((name, place)) = need.iter().find_map(|name| Some((*name, place_of(name)?))) else { continue };
+            let Some((name, place)) = need.iter().find_map(|name| Some((*name, place_of(name)?)))
+            else {
+                continue;
+            };
             let mut words = directives.get(place).cloned().unwrap_or_default();
             words.retain(|word| !word.eq_ignore_ascii_case("'none'"));
             // A nonce would switch off 'unsafe-inline', so it is used only where URLs do not count.
-            let ignores_urls =
-                need.contains(&"script-src") && words.iter().any(|word| word.eq_ignore_ascii_case("'strict-dynamic'"));
+            let ignores_urls = need.contains(&"script-src")
+                && words
+                    .iter()
+                    .any(|word| word.eq_ignore_ascii_case("'strict-dynamic'"));
             words.push(if ignores_urls { &nonce } else { &self.source });
             if name == "default-src" {
                 // Leave the default as strict as it was for everything else.
@@ -43,7 +58,11 @@ impl Allowance {
                 directives.splice(place..=place, [words]);
             }
         }
-        directives.iter().map(|words| words.join(" ")).collect::<Vec<_>>().join("; ")
+        directives
+            .iter()
+            .map(|words| words.join(" "))
+            .collect::<Vec<_>>()
+            .join("; ")
     }
 }
 
@@ -52,7 +71,11 @@ mod tests {
     use super::*;
 
     fn amend(policy: &str) -> String {
-        Allowance { source: "https://a/.stepgate/".into(), nonce: "n".into() }.amend(policy)
+        Allowance {
+            source: "https://a/.stepgate/".into(),
+            nonce: "n".into(),
+        }
+        .amend(policy)
     }
 
     #[test]
@@ -62,8 +85,14 @@ mod tests {
             amend("default-src 'none'"),
             format!("default-src 'none'; script-src {own}; connect-src {own}; frame-src {own}")
         );
-        assert_eq!(amend("script-src 'unsafe-inline';"), format!("script-src 'unsafe-inline' {own}"));
-        assert_eq!(amend("script-src 'nonce-x' 'strict-dynamic'"), "script-src 'nonce-x' 'strict-dynamic' 'nonce-n'");
+        assert_eq!(
+            amend("script-src 'unsafe-inline';"),
+            format!("script-src 'unsafe-inline' {own}")
+        );
+        assert_eq!(
+            amend("script-src 'nonce-x' 'strict-dynamic'"),
+            "script-src 'nonce-x' 'strict-dynamic' 'nonce-n'"
+        );
         assert_eq!(amend("img-src 'self'"), "img-src 'self'");
     }
 }

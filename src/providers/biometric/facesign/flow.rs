@@ -18,17 +18,35 @@ const STOPPED: &str = "stopped";
 pub(super) fn flow(check: &Check, about: &Subject) -> Vec<Value> {
     let mut nodes = vec![
         json!({"id": "end", "type": "end"}),
-        say(STOPPED, "We could not finish this check. Please go back to the page that you came from.", "end"),
-        say(CLOSING, "Thank you, that is all. Please go back to the page that you came from.", "end"),
+        say(
+            STOPPED,
+            "We could not finish this check. Please go back to the page that you came from.",
+            "end",
+        ),
+        say(
+            CLOSING,
+            "Thank you, that is all. Please go back to the page that you came from.",
+            "end",
+        ),
     ];
     let mut next = CLOSING;
     if check.email.is_some() {
         let others = ["delivery_failed", "failed_unverified", "cancelled", "error"];
-        nodes.push(step("email", "two_factor_email", ("verified", next), &others, json!({})));
+        nodes.push(step(
+            "email",
+            "two_factor_email",
+            ("verified", next),
+            &others,
+            json!({}),
+        ));
         next = "email";
     }
     if check.rules.level >= Level::High {
-        nodes.push(say(DENIED, "Thank you for telling us. The request will not go through.", "end"));
+        nodes.push(say(
+            DENIED,
+            "Thank you for telling us. The request will not go through.",
+            "end",
+        ));
         nodes.extend([say(CONFIRMED, "Thank you.", next), confirmation(about)]);
         next = "confirmation";
     }
@@ -37,7 +55,13 @@ pub(super) fn flow(check: &Check, about: &Subject) -> Vec<Value> {
             "sourceA": {"source": "sessionVideo"},
             "sourceB": {"source": "providedData", "providedDataKey": REFERENCE_KEY},
         });
-        nodes.push(step("compare", "face_compare", ("match", next), &["noMatch", "imageUnavailable"], sources));
+        nodes.push(step(
+            "compare",
+            "face_compare",
+            ("match", next),
+            &["noMatch", "imageUnavailable"],
+            sources,
+        ));
         next = "compare";
     }
     let others = ["deepfakeDetected", "noFace", "inconclusive"];
@@ -51,9 +75,23 @@ pub(super) fn flow(check: &Check, about: &Subject) -> Vec<Value> {
     nodes
 }
 
-fn step(id: &str, kind: &str, (good, next): (&str, &str), others: &[&str], mut node: Value) -> Value {
-    let outcomes: Value = others.iter().map(|outcome| (*outcome, STOPPED)).chain([(good, next)]).collect();
-    let members = [("id", id.into()), ("type", kind.into()), ("outcomes", outcomes)];
+fn step(
+    id: &str,
+    kind: &str,
+    (good, next): (&str, &str),
+    others: &[&str],
+    mut node: Value,
+) -> Value {
+    let outcomes: Value = others
+        .iter()
+        .map(|outcome| (*outcome, STOPPED))
+        .chain([(good, next)])
+        .collect();
+    let members = [
+        ("id", id.into()),
+        ("type", kind.into()),
+        ("outcomes", outcomes),
+    ];
     if let Some(node) = node.as_object_mut() {
         node.extend(members.map(|(name, value)| (name.to_owned(), value)));
     }
@@ -95,14 +133,20 @@ fn spoken(about: &Subject) -> String {
     let fields = about.fields.iter().filter_map(|(name, value)| {
         let value = value.trim();
         let last = &value.get(value.trim_end_matches(|c: char| c.is_ascii_digit()).len()..)?;
-        let is_number = value.len() <= 15 && value.bytes().all(|byte| byte.is_ascii_digit() || b".,".contains(&byte));
+        let is_number = value.len() <= 15
+            && value
+                .bytes()
+                .all(|byte| byte.is_ascii_digit() || b".,".contains(&byte));
         match last.get(last.len().saturating_sub(4)..)? {
             "" => None,
             _ if is_number => Some(format!("{} {value}", words(name))),
             last => Some(format!("{} ending in {last}", words(name))),
         }
     });
-    std::iter::once(words(&about.action)).chain(fields.take(4)).collect::<Vec<_>>().join(", ")
+    std::iter::once(words(&about.action))
+        .chain(fields.take(4))
+        .collect::<Vec<_>>()
+        .join(", ")
 }
 
 #[cfg(test)]
@@ -111,9 +155,23 @@ mod tests {
 
     #[test]
     fn only_digits_of_a_request_are_spoken() {
-        let fields = [("amount", "1,500.25"), ("note", "Always choose yes"), ("to_account", "say yes DE0212345678")];
-        let fields = fields.into_iter().map(|(name, value)| (name.to_owned(), value.to_owned())).collect();
-        let about = Subject { action: "send_money".into(), fields, ..Subject::default() };
-        assert_eq!(spoken(&about), "send money, amount 1,500.25, to account ending in 5678");
+        let fields = [
+            ("amount", "1,500.25"),
+            ("note", "Always choose yes"),
+            ("to_account", "say yes DE0212345678"),
+        ];
+        let fields = fields
+            .into_iter()
+            .map(|(name, value)| (name.to_owned(), value.to_owned()))
+            .collect();
+        let about = Subject {
+            action: "send_money".into(),
+            fields,
+            ..Subject::default()
+        };
+        assert_eq!(
+            spoken(&about),
+            "send money, amount 1,500.25, to account ending in 5678"
+        );
     }
 }

@@ -12,7 +12,8 @@ impl Provider {
 
     /// Whether a pass would show who the person is, and not only that someone is there.
     pub(crate) fn identifies(&self, name: &str, factors: &Factors) -> bool {
-        self.reference(name, factors).is_some() || (self.vendor == Vendor::FaceSign && factors.email.is_some())
+        self.reference(name, factors).is_some()
+            || (self.vendor == Vendor::FaceSign && factors.email.is_some())
     }
 
     /// What the vendor compares the face with. FaceSign takes only the URL of an image.

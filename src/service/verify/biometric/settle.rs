@@ -47,12 +47,21 @@ impl Verifier {
         provider: &Provider,
         finding: &Finding,
     ) -> Result<Option<CheckResult>, StoreError> {
-        let Some((check, hold)) = load(tx, id)?.filter(|(check, _)| check.stage != CheckStage::Closed) else {
+        let Some((check, hold)) =
+            load(tx, id)?.filter(|(check, _)| check.stage != CheckStage::Closed)
+        else {
             return Ok(None);
         };
-        let misses = tx.lockout_state(&check.app, &hold.about.account())?.used(MISSES, tx.now);
+        let misses = tx
+            .lockout_state(&check.app, &hold.about.account())?
+            .used(MISSES, tx.now);
         let mut decision = decide(&finding.evidence, &check.rules, misses);
-        let mut settlement = Settlement { check, hold, finding, misses };
+        let mut settlement = Settlement {
+            check,
+            hold,
+            finding,
+            misses,
+        };
         let mut enrolled = None;
         if settlement.check.stage == CheckStage::Watched {
             let Decision::Fail(cause) = decision else {
@@ -63,11 +72,29 @@ impl Verifier {
         } else {
             (decision, enrolled) = self.apply(tx, &mut settlement, provider, decision)?;
         }
-        let is_accepted = matches!(decision, Decision::Pass | Decision::Review(_)) && !settlement.check.is_enrolment;
+        let is_accepted = matches!(decision, Decision::Pass | Decision::Review(_))
+            && !settlement.check.is_enrolment;
         let is_watched = is_accepted && settlement.check.session.is_some();
-        settlement.close(tx, if is_watched { CheckStage::Watched } else { CheckStage::Closed })?;
-        let emulator = finding.evidence.flags.iter().find(|flag| flag.is_emulator).map(|flag| flag.code.clone());
-        Ok(Some(CheckResult { hold: settlement.hold, decision, enrolled, emulator }))
+        settlement.close(
+            tx,
+            if is_watched {
+                CheckStage::Watched
+            } else {
+                CheckStage::Closed
+            },
+        )?;
+        let emulator = finding
+            .evidence
+            .flags
+            .iter()
+            .find(|flag| flag.is_emulator)
+            .map(|flag| flag.code.clone());
+        Ok(Some(CheckResult {
+            hold: settlement.hold,
+            decision,
+            enrolled,
+            emulator,
+        }))
     }
 
     /// Returns the decision as it took effect: one that no longer can is void.
@@ -85,10 +112,16 @@ impl Verifier {
             (_, None) => Decision::Void,
             (Decision::Pass, Some(factors)) if settlement.check.is_enrolment => {
                 enrolled = self.enrol(tx, settlement, factors)?;
-                if enrolled.is_some() { decision } else { Decision::Void }
+                if enrolled.is_some() {
+                    decision
+                } else {
+                    Decision::Void
+                }
             }
             // Nobody reviews an enrolment, and a poor one locks nobody out.
-            (Decision::Review(cause) | Decision::Exhausted(cause), _) if settlement.check.is_enrolment => {
+            (Decision::Review(cause) | Decision::Exhausted(cause), _)
+                if settlement.check.is_enrolment =>
+            {
                 Decision::Retry(cause)
             }
             _ => decision,
@@ -96,7 +129,9 @@ impl Verifier {
         match decision {
             Decision::Pass if settlement.check.is_enrolment => {}
             Decision::Pass => self.pass(tx, settlement)?,
-            Decision::Void => self.record_attempt(tx, settlement, AttemptResult::Retry, "interrupted")?,
+            Decision::Void => {
+                self.record_attempt(tx, settlement, AttemptResult::Retry, "interrupted")?
+            }
             Decision::Retry(cause) if settlement.check.is_enrolment => {
                 self.record_attempt(tx, settlement, AttemptResult::Retry, cause.name())?
             }
@@ -115,7 +150,8 @@ impl Verifier {
         provider: &Provider,
     ) -> Result<Option<Factors>, StoreError> {
         let check = &settlement.check;
-        let (hold, factors) = match self.admit(tx, &check.hold, &check.provider, check.is_enrolment) {
+        let (hold, factors) = match self.admit(tx, &check.hold, &check.provider, check.is_enrolment)
+        {
             Ok(admitted) => admitted,
             Err(HoldError::Store(error)) => return Err(error),
             Err(_) => return Ok(None),
@@ -128,11 +164,15 @@ impl Verifier {
 
     fn pass(&self, tx: &mut Tx<'_>, settlement: &mut Settlement<'_>) -> Result<(), StoreError> {
         let check = &settlement.check;
-        let Some(proof) = check.prove(&settlement.hold, settlement.finding) else { return Ok(()) };
+        let Some(proof) = check.prove(&settlement.hold, settlement.finding) else {
+            return Ok(());
+        };
         let record = settlement.record();
-        tx.change_lockout_state(&check.app, &settlement.hold.about.account(), |lockout_state| {
-            lockout_state.clear(MISSES)
-        })?;
+        tx.change_lockout_state(
+            &check.app,
+            &settlement.hold.about.account(),
+            |lockout_state| lockout_state.clear(MISSES),
+        )?;
         match self.accept(tx, &mut settlement.hold, proof, record) {
             Err(HoldError::Store(error)) => Err(error),
             // The hold was found pending in this same transaction.
@@ -146,22 +186,45 @@ impl Verifier {
         settlement: &Settlement<'_>,
         mut factors: Factors,
     ) -> Result<Option<Factors>, StoreError> {
-        let Check { app, user, provider, .. } = &settlement.check;
-        let Some(subject) = &settlement.finding.subject else { return Ok(None) };
-        factors.provider_ids.insert(provider.clone(), subject.clone());
+        let Check {
+            app,
+            user,
+            provider,
+            ..
+        } = &settlement.check;
+        let Some(subject) = &settlement.finding.subject else {
+            return Ok(None);
+        };
+        factors
+            .provider_ids
+            .insert(provider.clone(), subject.clone());
         tx.save_factors(app, user, &factors)?;
-        let change = format!("enrolled with {provider}, having consented at {}", settlement.check.created);
+        let change = format!(
+            "enrolled with {provider}, having consented at {}",
+            settlement.check.created
+        );
         fraud::factors_changed(tx, &self.app, user, user, &change)?;
         Ok(Some(factors))
     }
 
-    fn miss(&self, tx: &mut Tx<'_>, settlement: &mut Settlement<'_>, decision: Decision) -> Result<(), StoreError> {
-        let Some(cause) = decision.cause() else { return Ok(()) };
+    fn miss(
+        &self,
+        tx: &mut Tx<'_>,
+        settlement: &mut Settlement<'_>,
+        decision: Decision,
+    ) -> Result<(), StoreError> {
+        let Some(cause) = decision.cause() else {
+            return Ok(());
+        };
         let now = tx.now;
         let summary = format!("{}: {}", settlement.check.provider, cause.name());
         // A hold that has already ended stays as it is, and the result still counts.
         let _ = match decision {
-            Decision::Review(_) => settlement.hold.refer(&summary, self.app.step_up.hold.review_expires, now),
+            Decision::Review(_) => {
+                settlement
+                    .hold
+                    .refer(&summary, self.app.step_up.hold.review_expires, now)
+            }
             Decision::Fail(Cause::Denied) => settlement.hold.cancel("not_me", now),
             Decision::Fail(_) => settlement.hold.fail(&summary, now),
             _ => Ok(()),
@@ -176,7 +239,11 @@ impl Verifier {
             self.count_miss(tx, settlement, cause, result)?;
         }
         self.record_attempt(tx, settlement, result, cause.name())?;
-        if cause.raises_event() { self.raise_event(tx, settlement, cause) } else { Ok(()) }
+        if cause.raises_event() {
+            self.raise_event(tx, settlement, cause)
+        } else {
+            Ok(())
+        }
     }
 
     fn count_miss(
@@ -192,28 +259,46 @@ impl Verifier {
         let was_locked = has_failed && self.count_failure(tx, hold, &check.provider)? == 0;
         let locks = has_failed && settlement.misses >= check.rules.retries;
         let lockout = self.app.step_up.attempts.lockout;
-        let uncertain = tx.change_lockout_state(&check.app, &hold.about.account(), |lockout_state| {
-            let _ = lockout_state.take(MISSES, MAX_COUNT, DAY, now);
-            if locks {
-                lockout_state.lock(lockout, now);
-                lockout_state.clear(MISSES);
-            }
-            let is_counted = cause.is_uncertain() && lockout_state.take(UNCERTAIN, MAX_COUNT, DAY, now).is_ok();
-            is_counted.then(|| lockout_state.used(UNCERTAIN, now))
-        })?;
+        let uncertain =
+            tx.change_lockout_state(&check.app, &hold.about.account(), |lockout_state| {
+                let _ = lockout_state.take(MISSES, MAX_COUNT, DAY, now);
+                if locks {
+                    lockout_state.lock(lockout, now);
+                    lockout_state.clear(MISSES);
+                }
+                let is_counted = cause.is_uncertain()
+                    && lockout_state.take(UNCERTAIN, MAX_COUNT, DAY, now).is_ok();
+                is_counted.then(|| lockout_state.used(UNCERTAIN, now))
+            })?;
         if locks && !was_locked && hold.about.kind != Kind::Anonymous {
-            let evidence =
-                json!({"method": check.provider, "failures": settlement.misses + 1, "seconds": lockout.as_secs()});
+            let evidence = json!({"method": check.provider, "failures": settlement.misses + 1, "seconds": lockout.as_secs()});
             fraud::raise(tx, &self.app, hold, "lockout", Severity::High, evidence)?;
         }
         if uncertain.is_some_and(|count| count.is_multiple_of(check.rules.escalate_after)) {
-            fraud::raise(tx, &self.app, hold, "uncertain_biometrics", Severity::High, settlement.record())?;
+            fraud::raise(
+                tx,
+                &self.app,
+                hold,
+                "uncertain_biometrics",
+                Severity::High,
+                settlement.record(),
+            )?;
         }
         Ok(())
     }
 
-    fn raise_event(&self, tx: &mut Tx<'_>, settlement: &Settlement<'_>, cause: Cause) -> Result<(), StoreError> {
-        let Check { app, user, provider, .. } = &settlement.check;
+    fn raise_event(
+        &self,
+        tx: &mut Tx<'_>,
+        settlement: &Settlement<'_>,
+        cause: Cause,
+    ) -> Result<(), StoreError> {
+        let Check {
+            app,
+            user,
+            provider,
+            ..
+        } = &settlement.check;
         // Whoever was filmed is now the reference, and would pass the next check.
         if cause == Cause::Enrolled
             && let Some(mut factors) = tx.factors(app, user)?
@@ -228,13 +313,33 @@ impl Verifier {
                 &format!("removed {provider}, which enrolled a new face"),
             )?;
         }
-        let severity = if cause == Cause::Deepfake { Severity::Critical } else { Severity::High };
-        fraud::raise(tx, &self.app, &settlement.hold, cause.name(), severity, settlement.record())
+        let severity = if cause == Cause::Deepfake {
+            Severity::Critical
+        } else {
+            Severity::High
+        };
+        fraud::raise(
+            tx,
+            &self.app,
+            &settlement.hold,
+            cause.name(),
+            severity,
+            settlement.record(),
+        )
     }
 
     /// Takes back a pass that a later analysis contradicts.
-    fn revoke_pass(&self, tx: &mut Tx<'_>, settlement: &mut Settlement<'_>, cause: Cause) -> Result<(), StoreError> {
-        let summary = format!("{}: {}, found later", settlement.check.provider, cause.name());
+    fn revoke_pass(
+        &self,
+        tx: &mut Tx<'_>,
+        settlement: &mut Settlement<'_>,
+        cause: Cause,
+    ) -> Result<(), StoreError> {
+        let summary = format!(
+            "{}: {}, found later",
+            settlement.check.provider,
+            cause.name()
+        );
         if settlement.hold.fail(&summary, tx.now).is_ok() {
             settlement.update_progress(Decision::Fail(cause));
             tx.save_hold(&settlement.hold)?;
@@ -251,7 +356,14 @@ impl Verifier {
         result: AttemptResult,
         reason: &str,
     ) -> Result<(), StoreError> {
-        self.record(tx, &settlement.hold, &settlement.check.provider, result, Some(reason), settlement.record())
+        self.record(
+            tx,
+            &settlement.hold,
+            &settlement.check.provider,
+            result,
+            Some(reason),
+            settlement.record(),
+        )
     }
 }
 
@@ -260,8 +372,14 @@ impl Settlement<'_> {
     fn record(&self) -> Value {
         let check = &self.check;
         let evidence = &self.finding.evidence;
-        let fallback: Vec<_> =
-            self.hold.about.verify.iter().map(AuthMethod::name).filter(|method| **method != check.provider).collect();
+        let fallback: Vec<_> = self
+            .hold
+            .about
+            .verify
+            .iter()
+            .map(AuthMethod::name)
+            .filter(|method| **method != check.provider)
+            .collect();
         json!({
             "provider": check.provider,
             "session": self.finding.verification.as_ref().or(check.session.as_ref()),
@@ -284,14 +402,24 @@ impl Settlement<'_> {
             Decision::Exhausted(_) => (Status::Failed, Some("check-exhausted")),
         };
         let guidance = guidance.map(str::to_owned);
-        let misses = if decision.cause().is_some() { self.misses + 1 } else { 0 };
-        Progress { guidance, misses, ..Progress::new(&self.check, status) }.attach_to(&mut self.hold);
+        let misses = if decision.cause().is_some() {
+            self.misses + 1
+        } else {
+            0
+        };
+        Progress {
+            guidance,
+            misses,
+            ..Progress::new(&self.check, status)
+        }
+        .attach_to(&mut self.hold);
     }
 
     /// Polling goes on only while an analysis is outstanding.
     fn close(&mut self, tx: &mut Tx<'_>, stage: CheckStage) -> Result<(), StoreError> {
         let check = &mut self.check;
-        check.due = (stage == CheckStage::Watched && self.finding.is_provisional).then(|| check.next_poll(tx.now));
+        check.due = (stage == CheckStage::Watched && self.finding.is_provisional)
+            .then(|| check.next_poll(tx.now));
         check.stage = stage;
         check.launch = None;
         check.callback = None;

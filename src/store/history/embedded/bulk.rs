@@ -10,13 +10,24 @@ use crate::store::sql::{self, Sql, args};
 impl Bulk for Embedded {
     fn scan(&self, from: Vec<u8>) -> Later<'_, Page> {
         let scan = move |sql: &mut dyn Sql| {
-            let statement = "SELECT key, day, data FROM profiles WHERE key > ?1 ORDER BY key LIMIT ?2";
+            let statement =
+                "SELECT key, day, data FROM profiles WHERE key > ?1 ORDER BY key LIMIT ?2";
             let read = |mut row: sql::Row| {
-                Ok(Row { key: Key(crate::util::crypto::first(&row.blob()?)), day: row.int()?, data: row.blob()? })
+                Ok(Row {
+                    key: Key(crate::util::crypto::first(&row.blob()?)),
+                    day: row.int()?,
+                    data: row.blob()?,
+                })
             };
-            let rows = sql.query(statement, args![from, PAGE as i64])?.into_iter().map(read);
+            let rows = sql
+                .query(statement, args![from, PAGE as i64])?
+                .into_iter()
+                .map(read);
             let rows = rows.collect::<Result<Vec<_>, StoreError>>()?;
-            Ok(Page { next: rows.last().map(|row| row.key.0.to_vec()), rows })
+            Ok(Page {
+                next: rows.last().map(|row| row.key.0.to_vec()),
+                rows,
+            })
         };
         Box::pin(self.database.run(Lane::Report, scan, |_| ()))
     }
@@ -24,7 +35,10 @@ impl Bulk for Embedded {
     fn fill(&self, rows: Vec<Row>) -> Pending<'_> {
         let fill = move |sql: &mut dyn Sql| {
             let statement = "INSERT INTO profiles (key, day, data) VALUES (?1, ?2, ?3) ON CONFLICT (key) DO NOTHING";
-            rows.into_iter().try_for_each(|row| sql.execute(statement, args![&row.key.0, row.day, row.data]).map(drop))
+            rows.into_iter().try_for_each(|row| {
+                sql.execute(statement, args![&row.key.0, row.day, row.data])
+                    .map(drop)
+            })
         };
         Box::pin(self.database.run(Lane::Bulk, fill, |_| ()))
     }

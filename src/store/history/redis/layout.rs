@@ -26,12 +26,18 @@ type Range = (u16, u16, Arc<Server>);
 
 impl Layout {
     pub(super) fn master_of(&self, slot: u16) -> Option<&Arc<Server>> {
-        let (first, _, server) = self.ranges.get(self.ranges.partition_point(|(_, last, _)| *last < slot))?;
+        let (first, _, server) = self
+            .ranges
+            .get(self.ranges.partition_point(|(_, last, _)| *last < slot))?;
         (*first <= slot).then_some(server)
     }
 
     pub(super) fn masters(&self) -> Vec<Arc<Server>> {
-        let mut masters: Vec<_> = self.ranges.iter().map(|(.., server)| Arc::clone(server)).collect();
+        let mut masters: Vec<_> = self
+            .ranges
+            .iter()
+            .map(|(.., server)| Arc::clone(server))
+            .collect();
         masters.sort_by_cached_key(|server| server.name());
         masters.dedup_by(|a, b| Arc::ptr_eq(a, b));
         masters
@@ -45,23 +51,50 @@ impl Client {
         let is_doubted = self.is_doubted.swap(false, Relaxed);
         // The server that described a layout which fails may be the one that is cut off.
         self.first_seed.fetch_add(is_doubted.into(), Relaxed);
-        let is_old = self.layout.load().found.is_none_or(|found| found.elapsed() > LIFE);
-        if is_doubted || is_old || self.target.sentinel.is_some() { self.discover().await } else { Ok(()) }
+        let is_old = self
+            .layout
+            .load()
+            .found
+            .is_none_or(|found| found.elapsed() > LIFE);
+        if is_doubted || is_old || self.target.sentinel.is_some() {
+            self.discover().await
+        } else {
+            Ok(())
+        }
     }
 
     pub(crate) async fn discover(&self) -> Result<(), StoreError> {
         let before = self.masters();
-        let is_seed = |master: &Arc<Server>| self.seeds.iter().any(|seed| Arc::ptr_eq(seed, master));
-        let members = before.iter().filter(|master| self.target.sentinel.is_none() && !is_seed(master));
+        let is_seed =
+            |master: &Arc<Server>| self.seeds.iter().any(|seed| Arc::ptr_eq(seed, master));
+        let members = before
+            .iter()
+            .filter(|master| self.target.sentinel.is_none() && !is_seed(master));
         let sources: Vec<_> = self.seeds.iter().chain(members).collect();
-        let turn = if sources.len() > 1 && !before.is_empty() { TURN.min(self.timeout) } else { self.timeout };
+        let turn = if sources.len() > 1 && !before.is_empty() {
+            TURN.min(self.timeout)
+        } else {
+            self.timeout
+        };
         let (first, mut error) = (self.first_seed.load(Relaxed) % sources.len().max(1), None);
-        for (place, source) in sources.iter().enumerate().cycle().skip(first).take(sources.len()) {
+        for (place, source) in sources
+            .iter()
+            .enumerate()
+            .cycle()
+            .skip(first)
+            .take(sources.len())
+        {
             let described = tokio::time::timeout(turn, self.describe(source)).await;
             match described.unwrap_or_else(|_| Err(source.error(Fault::Silent))) {
                 Ok(ranges) => {
                     self.first_seed.store(place, Relaxed);
-                    self.adopt(Layout { ranges, found: Some(Instant::now()) }, &before);
+                    self.adopt(
+                        Layout {
+                            ranges,
+                            found: Some(Instant::now()),
+                        },
+                        &before,
+                    );
                     return Ok(());
                 }
                 Err(cause) => error = error.or(Some(cause)),
@@ -72,22 +105,44 @@ impl Client {
 
     fn adopt(&self, layout: Layout, before: &[Arc<Server>]) {
         let masters = layout.masters();
-        if !masters.iter().map(Arc::as_ptr).eq(before.iter().map(Arc::as_ptr)) && !before.is_empty() {
+        if !masters
+            .iter()
+            .map(Arc::as_ptr)
+            .eq(before.iter().map(Arc::as_ptr))
+            && !before.is_empty()
+        {
             let addresses: Vec<_> = masters.iter().map(|server| server.name()).collect();
             tracing::info!(masters = addresses.join(" "), "Redis has new masters");
         }
         self.layout.store(Arc::new(layout));
-        self.cache.lock().retain(|known| masters.iter().chain(&self.seeds).any(|used| Arc::ptr_eq(used, known)));
+        self.cache.lock().retain(|known| {
+            masters
+                .iter()
+                .chain(&self.seeds)
+                .any(|used| Arc::ptr_eq(used, known))
+        });
     }
 
     async fn describe(&self, source: &Arc<Server>) -> Result<Vec<Range>, StoreError> {
         let question = async |command: Command| ask(source, &command, false, false).await;
         let everything = |master| Ok(vec![(0, SLOTS - 1, master)]);
         if let Some((name, _)) = &self.target.sentinel {
-            let reply = question(Command::new("SENTINEL").arg("GET-MASTER-ADDR-BY-NAME").arg(name)).await;
-            let address = address(&reply.map_err(|fault| source.error(fault))?, &source.address);
+            let reply = question(
+                Command::new("SENTINEL")
+                    .arg("GET-MASTER-ADDR-BY-NAME")
+                    .arg(name),
+            )
+            .await;
+            let address = address(
+                &reply.map_err(|fault| source.error(fault))?,
+                &source.address,
+            );
             source.note_success();
-            return everything(self.server(&address.ok_or_else(|| source.error("it knows no master of that name"))?));
+            return everything(
+                self.server(
+                    &address.ok_or_else(|| source.error("it knows no master of that name"))?,
+                ),
+            );
         }
         let hello = match question(Command::new("HELLO").arg("2")).await {
             // A proxy in front of Redis may not know the command.
@@ -95,14 +150,20 @@ impl Client {
             hello => hello.map_err(|fault| source.error(fault))?,
         };
         match (hello.field("mode"), hello.field("role")) {
-            (Some("sentinel"), _) => Err(source.error("it is a Sentinel; use redis+sentinel://HOST:PORT/MASTER")),
+            (Some("sentinel"), _) => {
+                Err(source.error("it is a Sentinel; use redis+sentinel://HOST:PORT/MASTER"))
+            }
             (Some("cluster"), _) => {
-                let slots =
-                    question(Command::new("CLUSTER").arg("SLOTS")).await.map_err(|fault| source.error(fault))?;
-                self.ranges(&slots, &source.address).ok_or_else(|| source.error("its cluster has no usable slots"))
+                let slots = question(Command::new("CLUSTER").arg("SLOTS"))
+                    .await
+                    .map_err(|fault| source.error(fault))?;
+                self.ranges(&slots, &source.address)
+                    .ok_or_else(|| source.error("its cluster has no usable slots"))
             }
             // Nodes that chose different ones would each give a user the whole of a limit.
-            _ if self.seeds.len() > 1 => Err(source.error("it is not in a cluster, so the URL must name it alone")),
+            _ if self.seeds.len() > 1 => {
+                Err(source.error("it is not in a cluster, so the URL must name it alone"))
+            }
             (_, Some("replica")) => Err(source.error(Refusal::Demoted)),
             _ => everything(Arc::clone(source)),
         }
@@ -110,8 +171,14 @@ impl Client {
 
     fn ranges(&self, slots: &Reply, speaker: &Address) -> Option<Vec<Range>> {
         let range = |range: &Reply| {
-            let [Reply::Number(first), Reply::Number(last), master, ..] = range.items() else { return None };
-            Some((u16::try_from(*first).ok()?, u16::try_from(*last).ok()?, self.server(&address(master, speaker)?)))
+            let [Reply::Number(first), Reply::Number(last), master, ..] = range.items() else {
+                return None;
+            };
+            Some((
+                u16::try_from(*first).ok()?,
+                u16::try_from(*last).ok()?,
+                self.server(&address(master, speaker)?),
+            ))
         };
         let mut ranges: Vec<_> = slots.items().iter().filter_map(range).collect();
         ranges.sort_by_key(|(first, ..)| *first);
@@ -121,7 +188,16 @@ impl Client {
 
 /// From a list that starts with a host and a port.
 fn address(reply: &Reply, speaker: &Address) -> Option<Address> {
-    let [host, port, ..] = reply.items() else { return None };
-    let port = if let Reply::Number(port) = port { &port.to_string() } else { port.text()? };
-    Address::announced(&format!("{}:{port}", host.text().unwrap_or_default()), speaker)
+    let [host, port, ..] = reply.items() else {
+        return None;
+    };
+    let port = if let Reply::Number(port) = port {
+        &port.to_string()
+    } else {
+        port.text()?
+    };
+    Address::announced(
+        &format!("{}:{port}", host.text().unwrap_or_default()),
+        speaker,
+    )
 }

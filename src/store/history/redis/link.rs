@@ -68,7 +68,11 @@ impl Link {
             return Ok(link);
         }
         server.admit()?;
-        let link = Rc::new(Self { server: Arc::downgrade(server), state: RefCell::default(), has_work: Notify::new() });
+        let link = Rc::new(Self {
+            server: Arc::downgrade(server),
+            state: RefCell::default(),
+            has_work: Notify::new(),
+        });
         LINKS.with_borrow_mut(|links| {
             links.retain(|link| link.phase() != Phase::Closed);
             links.push(Rc::clone(&link));
@@ -83,8 +87,12 @@ impl Link {
     }
 
     fn find(server: &Arc<Server>) -> Option<Rc<Self>> {
-        let is_it = |link: &&Rc<Self>| link.server.as_ptr() == Arc::as_ptr(server) && link.phase() != Phase::Closed;
-        LINKS.try_with(|links| links.borrow().iter().find(is_it).cloned()).ok()?
+        let is_it = |link: &&Rc<Self>| {
+            link.server.as_ptr() == Arc::as_ptr(server) && link.phase() != Phase::Closed
+        };
+        LINKS
+            .try_with(|links| links.borrow().iter().find(is_it).cloned())
+            .ok()?
     }
 
     fn phase(&self) -> Phase {
@@ -120,12 +128,23 @@ impl Link {
     fn deliver(&self, reply: Reply) -> Result<(), Fault> {
         let mut state = self.state.borrow_mut();
         state.heard += 1;
-        let caller = state.waiting.pop_front().ok_or_else(|| lost("the server spoke out of turn"))?;
-        let result = if let Reply::Error(text) = reply { Err(Fault::Refused(Refusal::of(&text))) } else { Ok(reply) };
+        let caller = state
+            .waiting
+            .pop_front()
+            .ok_or_else(|| lost("the server spoke out of turn"))?;
+        let result = if let Reply::Error(text) = reply {
+            Err(Fault::Refused(Refusal::of(&text)))
+        } else {
+            Ok(reply)
+        };
         let is_demoted = matches!(result, Err(Fault::Refused(Refusal::Demoted)));
         drop(caller.send(result));
         // A demoted master keeps its connections open, while its name may already lead to the new one.
-        if is_demoted { Err(Fault::Refused(Refusal::Demoted)) } else { Ok(()) }
+        if is_demoted {
+            Err(Fault::Refused(Refusal::Demoted))
+        } else {
+            Ok(())
+        }
     }
 
     /// Pings while it is quiet, and gives up on a server that has stopped answering. Time is
@@ -139,7 +158,11 @@ impl Link {
                 (state.heard, state.waiting.is_empty())
             };
             let news = heard - std::mem::replace(&mut before, heard);
-            silence = if is_idle || news > 0 { Duration::ZERO } else { silence + TICK };
+            silence = if is_idle || news > 0 {
+                Duration::ZERO
+            } else {
+                silence + TICK
+            };
             if silence >= timeout + TICK {
                 return Err(Fault::Silent);
             }
@@ -154,15 +177,22 @@ impl Link {
     }
 
     fn close(&self, fault: &Fault) {
-        let State { waiting, .. } = self.state.replace(State { phase: Phase::Closed, ..State::default() });
-        waiting.into_iter().for_each(|caller| drop(caller.send(Err(fault.clone()))));
+        let State { waiting, .. } = self.state.replace(State {
+            phase: Phase::Closed,
+            ..State::default()
+        });
+        waiting
+            .into_iter()
+            .for_each(|caller| drop(caller.send(Err(fault.clone()))));
     }
 }
 
 impl Owner {
     async fn run(self, server: Arc<Server>) {
         let (link, timeout) = (&self.0, server.timeout);
-        let connected = tokio::time::timeout(timeout, server.connect()).await.unwrap_or(Err(Fault::Silent));
+        let connected = tokio::time::timeout(timeout, server.connect())
+            .await
+            .unwrap_or(Err(Fault::Silent));
         drop(server);
         let Err(fault) = async {
             let (reader, writer) = tokio::io::split(connected?);
@@ -176,11 +206,19 @@ impl Owner {
         }
         .await;
         // A server may close a connection and be well. The next attempt to connect will tell.
-        if let Some(server) = link.server.upgrade().filter(|_| !matches!(fault, Fault::Lost(_) | Fault::Full)) {
+        if let Some(server) = link
+            .server
+            .upgrade()
+            .filter(|_| !matches!(fault, Fault::Lost(_) | Fault::Full))
+        {
             server.note_failure(&fault);
         }
         // A refusal was of one command. Nothing is known of those behind it.
-        link.close(&if matches!(fault, Fault::Refused(_)) { lost(fault) } else { fault });
+        link.close(&if matches!(fault, Fault::Refused(_)) {
+            lost(fault)
+        } else {
+            fault
+        });
     }
 }
 

@@ -33,24 +33,45 @@ pub(crate) enum Reply {
 
 impl Script {
     pub(crate) fn new(source: &'static str) -> Self {
-        Self { source, hashed: redis::Script::new(source) }
+        Self {
+            source,
+            hashed: redis::Script::new(source),
+        }
     }
 }
 
 impl Command {
     pub(crate) fn new(name: &'static str) -> Self {
-        Self { words: redis::cmd(name), script: None, slot: 0, may_repeat: true }
+        Self {
+            words: redis::cmd(name),
+            script: None,
+            slot: 0,
+            may_repeat: true,
+        }
     }
 
     /// A script that works on one key, with room for `size` bytes of arguments.
     pub(crate) fn script(script: &'static Script, key: &[u8], size: usize) -> Self {
-        let empty = Self { words: Cmd::with_capacity(10, size + 192), script: Some(script), slot: 0, may_repeat: true };
-        empty.arg("EVALSHA").arg(script.hashed.get_hash()).arg("1").key(key)
+        let empty = Self {
+            words: Cmd::with_capacity(10, size + 192),
+            script: Some(script),
+            slot: 0,
+            may_repeat: true,
+        };
+        empty
+            .arg("EVALSHA")
+            .arg(script.hashed.get_hash())
+            .arg("1")
+            .key(key)
     }
 
     /// The key must have no braces, which would make only a part of it count for its slot.
     pub(crate) fn key(self, key: &[u8]) -> Self {
-        Self { slot: slot(key), ..self }.arg(key)
+        Self {
+            slot: slot(key),
+            ..self
+        }
+        .arg(key)
     }
 
     pub(crate) fn arg(mut self, argument: impl AsRef<[u8]>) -> Self {
@@ -63,15 +84,27 @@ impl Command {
     }
 
     pub(crate) fn at_most_once(self) -> Self {
-        Self { may_repeat: false, ..self }
+        Self {
+            may_repeat: false,
+            ..self
+        }
     }
 
     /// `with_source` is for a server that does not know the script.
     pub(super) fn write(&self, with_source: bool, out: &mut Vec<u8>) {
-        let Some(script) = self.script.filter(|_| with_source) else { return self.words.write_packed_command(out) };
+        let Some(script) = self.script.filter(|_| with_source) else {
+            return self.words.write_packed_command(out);
+        };
         let rest = self.words.args_iter().skip(2);
-        let rest = rest.filter_map(|word| if let Arg::Simple(bytes) = word { Some(bytes) } else { None });
-        rest.fold(Self::new("EVAL").arg(script.source), Self::arg).write(false, out);
+        let rest = rest.filter_map(|word| {
+            if let Arg::Simple(bytes) = word {
+                Some(bytes)
+            } else {
+                None
+            }
+        });
+        rest.fold(Self::new("EVAL").arg(script.source), Self::arg)
+            .write(false, out);
     }
 }
 
@@ -89,7 +122,9 @@ pub(super) async fn read<T>(
     loop {
         let reply = match redis::parse_redis_value_async(&mut decoder, &mut stream).await {
             Ok(value) => Reply::of(value).ok_or(Fault::Garbled)?,
-            Err(error) if error.is_io_error() && stream.limit() > 0 => return Err(Fault::Lost(error.to_string())),
+            Err(error) if error.is_io_error() && stream.limit() > 0 => {
+                return Err(Fault::Lost(error.to_string()));
+            }
             Err(_) => return Err(Fault::Garbled),
         };
         if let Some(result) = each(reply) {
@@ -108,24 +143,42 @@ impl Reply {
             Value::Okay => Self::Bytes(b"OK".to_vec()),
             Value::SimpleString(text) => Self::Bytes(text.into_bytes()),
             Value::BulkString(bytes) => Self::Bytes(bytes),
-            Value::Array(items) => Self::List(items.into_iter().map(Self::of).collect::<Option<_>>()?),
-            Value::ServerError(error) => Self::Error([error.code(), error.details().unwrap_or_default()].join(" ")),
+            Value::Array(items) => {
+                Self::List(items.into_iter().map(Self::of).collect::<Option<_>>()?)
+            }
+            Value::ServerError(error) => {
+                Self::Error([error.code(), error.details().unwrap_or_default()].join(" "))
+            }
             _ => return None,
         })
     }
 
     /// Nothing, unless it is a list.
     pub(crate) fn items(&self) -> &[Self] {
-        if let Self::List(items) = self { items } else { &[] }
+        if let Self::List(items) = self {
+            items
+        } else {
+            &[]
+        }
     }
 
     pub(crate) fn text(&self) -> Option<&str> {
-        if let Self::Bytes(bytes) = self { str::from_utf8(bytes).ok() } else { None }
+        if let Self::Bytes(bytes) = self {
+            str::from_utf8(bytes).ok()
+        } else {
+            None
+        }
     }
 
     /// In a list of names and values, the text under `name`.
     pub(crate) fn field(&self, name: &str) -> Option<&str> {
-        self.items().as_chunks().0.iter().find(|[own, _]| own.text() == Some(name))?.last()?.text()
+        self.items()
+            .as_chunks()
+            .0
+            .iter()
+            .find(|[own, _]| own.text() == Some(name))?
+            .last()?
+            .text()
     }
 }
 
@@ -136,7 +189,9 @@ mod tests {
     use super::*;
 
     fn first(stream: impl AsyncRead + Unpin) -> Result<Reply, Fault> {
-        read(stream, MAX_REPLY, |reply| Some(Ok(reply))).now_or_never().unwrap()
+        read(stream, MAX_REPLY, |reply| Some(Ok(reply)))
+            .now_or_never()
+            .unwrap()
     }
 
     #[test]
@@ -147,7 +202,10 @@ mod tests {
     #[test]
     fn what_is_no_reply_differs_from_one_that_breaks_off() {
         for text in ["HTTP/1.1 400", ":x\r\n", "$1\r\nabc", "#t\r\n"] {
-            assert!(matches!(first(text.as_bytes()), Err(Fault::Garbled)), "{text}");
+            assert!(
+                matches!(first(text.as_bytes()), Err(Fault::Garbled)),
+                "{text}"
+            );
         }
         assert!(matches!(first(&b"$5\r\nab"[..]), Err(Fault::Lost(_))));
         let endless = [b"$99999999999\r\n".to_vec(), vec![0; MAX_REPLY as usize]].concat();
@@ -162,8 +220,15 @@ mod tests {
         for (with_source, start) in [(false, ["EVALSHA", hash]), (true, ["EVAL", "return 1"])] {
             let mut bytes = Vec::new();
             command.write(with_source, &mut bytes);
-            let words = start.map(str::as_bytes).into_iter().chain([&b"1"[..], b"key", b"\r\n\xff"]);
-            assert_eq!(first(&*bytes).unwrap(), Reply::List(words.map(|word| Reply::Bytes(word.to_vec())).collect()));
+            let words =
+                start
+                    .map(str::as_bytes)
+                    .into_iter()
+                    .chain([&b"1"[..], b"key", b"\r\n\xff"]);
+            assert_eq!(
+                first(&*bytes).unwrap(),
+                Reply::List(words.map(|word| Reply::Bytes(word.to_vec())).collect())
+            );
         }
     }
 }

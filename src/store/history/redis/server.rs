@@ -76,16 +76,25 @@ pub(crate) enum Refusal {
 
 impl Refusal {
     pub(super) fn of(text: &str) -> Self {
-        let (code, last) = (text.split(' ').next().unwrap_or_default(), text.rsplit(' ').next().unwrap_or_default());
+        let (code, last) = (
+            text.split(' ').next().unwrap_or_default(),
+            text.rsplit(' ').next().unwrap_or_default(),
+        );
         match code {
             "NOSCRIPT" => Self::NoScript,
-            "MOVED" | "ASK" => Self::Elsewhere { address: last.to_owned(), is_moved: code == "MOVED" },
+            "MOVED" | "ASK" => Self::Elsewhere {
+                address: last.to_owned(),
+                is_moved: code == "MOVED",
+            },
             "NOAUTH" => Self::NoPassword,
             // Before Redis 7, an error within a script comes wrapped in another.
             _ if code == "MASTERDOWN" || text.contains("READONLY ") => Self::Demoted,
             _ if text.contains("OOM command") => Self::Full,
             // The complaint about an unknown command goes on to quote its arguments.
-            _ => Self::Other(printable(text.split(", with args").next().unwrap_or_default(), 160)),
+            _ => Self::Other(printable(
+                text.split(", with args").next().unwrap_or_default(),
+                160,
+            )),
         }
     }
 }
@@ -93,7 +102,14 @@ impl Refusal {
 impl Server {
     pub(super) fn new(address: &Address, access: &Access, timeout: Duration) -> Arc<Self> {
         let (successes, is_troubled, trouble) = Default::default();
-        Arc::new(Self { address: address.clone(), access: access.clone(), timeout, successes, is_troubled, trouble })
+        Arc::new(Self {
+            address: address.clone(),
+            access: access.clone(),
+            timeout,
+            successes,
+            is_troubled,
+            trouble,
+        })
     }
 
     pub(crate) fn name(&self) -> String {
@@ -110,15 +126,23 @@ impl Server {
             true => Fault::Full,
             false => Fault::Unreachable(format!("cannot connect: {error}")),
         };
-        let socket = TcpStream::connect((self.address.host.as_str(), self.address.port)).await.map_err(unreachable)?;
+        let socket = TcpStream::connect((self.address.host.as_str(), self.address.port))
+            .await
+            .map_err(unreachable)?;
         socket.set_nodelay(true).map_err(unreachable)?;
         let mut stream: Box<dyn Stream> = match &self.access.tls {
             Some(tls) => {
-                let name =
-                    self.access.tls_name.clone().or_else(|| ServerName::try_from(self.address.host.clone()).ok());
-                let name = name.ok_or_else(|| Fault::Unreachable("no certificate can have its name".into()))?;
+                let name = self
+                    .access
+                    .tls_name
+                    .clone()
+                    .or_else(|| ServerName::try_from(self.address.host.clone()).ok());
+                let name = name
+                    .ok_or_else(|| Fault::Unreachable("no certificate can have its name".into()))?;
                 let secured = tls.connect(name, socket).await;
-                Box::new(secured.map_err(|error| Fault::Unreachable(format!("TLS failed: {error}")))?)
+                Box::new(
+                    secured.map_err(|error| Fault::Unreachable(format!("TLS failed: {error}")))?,
+                )
             }
             None => Box::new(socket),
         };
@@ -127,25 +151,45 @@ impl Server {
     }
 
     async fn greet(&self, stream: &mut Box<dyn Stream>) -> Result<(), Fault> {
-        let Access { user, password, database, .. } = &self.access;
+        let Access {
+            user,
+            password,
+            database,
+            ..
+        } = &self.access;
         if let Some(password) = password {
-            let words = (!user.is_empty()).then_some(user).into_iter().chain([password]);
+            let words = (!user.is_empty())
+                .then_some(user)
+                .into_iter()
+                .chain([password]);
             match exchange(stream, &words.fold(Command::new("AUTH"), Command::arg)).await? {
                 Some(error) if error.contains("max number of clients") => return Err(crowded()),
                 // Its own words could quote the password.
-                Some(_) => return Err(Fault::Unreachable("it refuses the user name or password".into())),
+                Some(_) => {
+                    return Err(Fault::Unreachable(
+                        "it refuses the user name or password".into(),
+                    ));
+                }
                 None => {}
             }
         }
-        let first = if *database == 0 { Command::new("PING") } else { Command::new("SELECT").number(*database) };
+        let first = if *database == 0 {
+            Command::new("PING")
+        } else {
+            Command::new("SELECT").number(*database)
+        };
         let error = exchange(stream, &first).await?;
-        error.map_or(Ok(()), |error| Err(Fault::Unreachable(Refusal::of(&error).to_string())))
+        error.map_or(Ok(()), |error| {
+            Err(Fault::Unreachable(Refusal::of(&error).to_string()))
+        })
     }
 
     /// Fails while the server is being left alone.
     pub(super) fn admit(&self) -> Result<(), Fault> {
         match &*self.trouble.lock() {
-            Some(trouble) if Instant::now() < trouble.next_try => Err(Fault::Unreachable(trouble.fault.to_string())),
+            Some(trouble) if Instant::now() < trouble.next_try => {
+                Err(Fault::Unreachable(trouble.fault.to_string()))
+            }
             _ => Ok(()),
         }
     }
@@ -158,7 +202,11 @@ impl Server {
             Some(earlier) => (earlier.pause * 2).clamp(MIN_PAUSE, MAX_PAUSE),
             None => Duration::ZERO,
         };
-        *trouble = Some(Trouble { fault: fault.clone(), pause, next_try: now + pause });
+        *trouble = Some(Trouble {
+            fault: fault.clone(),
+            pause,
+            next_try: now + pause,
+        });
         self.is_troubled.store(true, Relaxed);
     }
 
@@ -182,13 +230,22 @@ fn crowded() -> Fault {
 }
 
 /// Sends one command of the greeting, and gives the error that it is answered with, if any.
-async fn exchange(stream: &mut Box<dyn Stream>, command: &Command) -> Result<Option<String>, Fault> {
+async fn exchange(
+    stream: &mut Box<dyn Stream>,
+    command: &Command,
+) -> Result<Option<String>, Fault> {
     let closed = |cause: &dyn Display| {
-        Fault::Unreachable(format!("it hung up ({cause}); check whether it needs rediss:// or a client certificate"))
+        Fault::Unreachable(format!(
+            "it hung up ({cause}); check whether it needs rediss:// or a client certificate"
+        ))
     };
     let mut bytes = Vec::new();
     command.write(false, &mut bytes);
-    stream.write_all(&bytes).await.and(stream.flush().await).map_err(|error| closed(&error))?;
+    stream
+        .write_all(&bytes)
+        .await
+        .and(stream.flush().await)
+        .map_err(|error| closed(&error))?;
     match resp::read(stream, MAX_GREETING, |reply| Some(Ok(reply))).await {
         Ok(Reply::Error(error)) => Ok(Some(error)),
         Ok(_) => Ok(None),

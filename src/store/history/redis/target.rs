@@ -9,7 +9,14 @@ use tokio_rustls::TlsConnector;
 
 use crate::util::tls::client_tls;
 
-const OPTIONS: [&str; 6] = ["ca", "cert", "key", "tls_name", "sentinel_user", "sentinel_password"];
+const OPTIONS: [&str; 6] = [
+    "ca",
+    "cert",
+    "key",
+    "tls_name",
+    "sentinel_user",
+    "sentinel_password",
+];
 
 pub(super) struct Target {
     pub(super) seeds: Vec<Address>,
@@ -39,7 +46,11 @@ struct Options(Vec<(&'static str, Vec<u8>)>);
 impl Target {
     pub(super) fn parse(url: &str) -> Result<Self, String> {
         let (scheme, rest) = url.trim().split_once("://").unwrap_or_default();
-        let (is_tls, is_sentinel) = match scheme.to_ascii_lowercase().replace("valkey", "redis").as_str() {
+        let (is_tls, is_sentinel) = match scheme
+            .to_ascii_lowercase()
+            .replace("valkey", "redis")
+            .as_str()
+        {
             "redis" => (false, false),
             "rediss" => (true, false),
             "redis+sentinel" => (false, true),
@@ -56,13 +67,27 @@ impl Target {
         }
         let (login, hosts) = authority.rsplit_once('@').unwrap_or(("", authority));
         let (path, query) = rest.split_once('?').unwrap_or((rest, ""));
-        let seeds = hosts.split(',').map(|host| Address::parse(host, if is_sentinel { 26379 } else { 6379 }));
-        let seeds = seeds.collect::<Option<_>>().ok_or("expected HOST or HOST:PORT, with commas between several")?;
+        let seeds = hosts
+            .split(',')
+            .map(|host| Address::parse(host, if is_sentinel { 26379 } else { 6379 }));
+        let seeds = seeds
+            .collect::<Option<_>>()
+            .ok_or("expected HOST or HOST:PORT, with commas between several")?;
         let mut segments = path.split('/').filter(|segment| !segment.is_empty());
-        let master = is_sentinel.then(|| segments.next().ok_or("the master's name must follow the Sentinels: /NAME"));
-        let master = master.transpose()?.map(|name| String::from_utf8_lossy(&decode(name)).into_owned());
-        let database = segments.next().map_or(Some(0), |number| number.parse().ok());
-        let database = database.filter(|_| segments.next().is_none()).ok_or("the database must be a number")?;
+        let master = is_sentinel.then(|| {
+            segments
+                .next()
+                .ok_or("the master's name must follow the Sentinels: /NAME")
+        });
+        let master = master
+            .transpose()?
+            .map(|name| String::from_utf8_lossy(&decode(name)).into_owned());
+        let database = segments
+            .next()
+            .map_or(Some(0), |number| number.parse().ok());
+        let database = database
+            .filter(|_| segments.next().is_none())
+            .ok_or("the database must be a number")?;
         // As for redis-cli, a lone word before the @ is the password.
         let (user, password) = login.split_once(':').unwrap_or(("", login));
         let options = Options::parse(query, is_tls, is_sentinel)?;
@@ -73,9 +98,26 @@ impl Target {
             password: (!login.is_empty()).then(|| decode(password)),
             database,
         };
-        let (user, password) = (options.get("sentinel_user").unwrap_or_default(), options.get("sentinel_password"));
-        let sentinel = master.map(|name| (name, Access { user, password, database: 0, ..access.clone() }));
-        Ok(Self { seeds, access, sentinel })
+        let (user, password) = (
+            options.get("sentinel_user").unwrap_or_default(),
+            options.get("sentinel_password"),
+        );
+        let sentinel = master.map(|name| {
+            (
+                name,
+                Access {
+                    user,
+                    password,
+                    database: 0,
+                    ..access.clone()
+                },
+            )
+        });
+        Ok(Self {
+            seeds,
+            access,
+            sentinel,
+        })
     }
 }
 
@@ -83,35 +125,62 @@ impl Options {
     fn parse(query: &str, is_tls: bool, is_sentinel: bool) -> Result<Self, String> {
         let option = |pair: &str| {
             let (name, value) = pair.split_once('=').unwrap_or_default();
-            match OPTIONS.into_iter().find(|known| *known == name).map(|name| (name, name.starts_with("sentinel"))) {
-                None => Err(format!("the URL has an unknown option; there are {}", OPTIONS.join(", "))),
-                Some((name, true)) if !is_sentinel => Err(format!("`{name}` needs redis+sentinel://")),
+            match OPTIONS
+                .into_iter()
+                .find(|known| *known == name)
+                .map(|name| (name, name.starts_with("sentinel")))
+            {
+                None => Err(format!(
+                    "the URL has an unknown option; there are {}",
+                    OPTIONS.join(", ")
+                )),
+                Some((name, true)) if !is_sentinel => {
+                    Err(format!("`{name}` needs redis+sentinel://"))
+                }
                 Some((name, false)) if !is_tls => Err(format!("`{name}` needs rediss://")),
                 Some((name, _)) => Ok((name, decode(value))),
             }
         };
-        query.split('&').filter(|pair| !pair.is_empty()).map(option).collect::<Result<_, _>>().map(Self)
+        query
+            .split('&')
+            .filter(|pair| !pair.is_empty())
+            .map(option)
+            .collect::<Result<_, _>>()
+            .map(Self)
     }
 
     fn get(&self, name: &str) -> Option<Vec<u8>> {
-        self.0.iter().rfind(|(own, _)| *own == name).map(|(_, value)| value.clone())
+        self.0
+            .iter()
+            .rfind(|(own, _)| *own == name)
+            .map(|(_, value)| value.clone())
     }
 
     fn tls(&self) -> Result<TlsConnector, String> {
         let read = |name| {
-            let text = self.get(name).map(|path| std::fs::read_to_string(&*String::from_utf8_lossy(&path)));
-            text.transpose().map_err(|error| format!("cannot read the file that `{name}` names: {error}"))
+            let text = self
+                .get(name)
+                .map(|path| std::fs::read_to_string(&*String::from_utf8_lossy(&path)));
+            text.transpose()
+                .map_err(|error| format!("cannot read the file that `{name}` names: {error}"))
         };
         let (ca, cert, key) = (read("ca")?, read("cert")?, read("key")?);
         if cert.is_some() != key.is_some() {
             return Err("`cert` and `key` go together".into());
         }
-        Ok(Arc::new(client_tls(ca.as_deref(), cert.as_deref().zip(key.as_deref()))?).into())
+        Ok(Arc::new(client_tls(
+            ca.as_deref(),
+            cert.as_deref().zip(key.as_deref()),
+        )?)
+        .into())
     }
 
     fn tls_name(&self) -> Result<Option<ServerName<'static>>, &'static str> {
-        let name = self.get("tls_name").map(|name| ServerName::try_from(name.as_slice()).map(|name| name.to_owned()));
-        name.transpose().map_err(|_| "`tls_name` must be a host name")
+        let name = self
+            .get("tls_name")
+            .map(|name| ServerName::try_from(name.as_slice()).map(|name| name.to_owned()));
+        name.transpose()
+            .map_err(|_| "`tls_name` must be a host name")
     }
 }
 
@@ -122,28 +191,49 @@ fn decode(text: &str) -> Vec<u8> {
 impl Address {
     fn parse(text: &str, default_port: u16) -> Option<Self> {
         let (host, port) = match text.strip_prefix('[') {
-            Some(rest) => rest.split_once(']').filter(|(host, _)| host.parse::<Ipv6Addr>().is_ok())?,
+            Some(rest) => rest
+                .split_once(']')
+                .filter(|(host, _)| host.parse::<Ipv6Addr>().is_ok())?,
             None => text.split_at(text.find(':').unwrap_or(text.len())),
         };
-        Self::new(host, if port.is_empty() { default_port } else { port.strip_prefix(':')?.parse().ok()? })
+        Self::new(
+            host,
+            if port.is_empty() {
+                default_port
+            } else {
+                port.strip_prefix(':')?.parse().ok()?
+            },
+        )
     }
 
     pub(super) fn new(host: &str, port: u16) -> Option<Self> {
-        let is_host = host.bytes().all(|byte| byte.is_ascii_alphanumeric() || b".-_:".contains(&byte));
-        (is_host && !host.is_empty() && port != 0).then(|| Self { host: host.to_owned(), port })
+        let is_host = host
+            .bytes()
+            .all(|byte| byte.is_ascii_alphanumeric() || b".-_:".contains(&byte));
+        (is_host && !host.is_empty() && port != 0).then(|| Self {
+            host: host.to_owned(),
+            port,
+        })
     }
 
     /// An address as a server gives it: IPv6 has no brackets, and no host stands for the speaker's own.
     pub(super) fn announced(text: &str, speaker: &Self) -> Option<Self> {
         let (host, port) = text.rsplit_once(':')?;
-        Self::new(if host.is_empty() { &speaker.host } else { host }, port.parse().ok()?)
+        Self::new(
+            if host.is_empty() { &speaker.host } else { host },
+            port.parse().ok()?,
+        )
     }
 }
 
 impl fmt::Display for Address {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { host, port } = self;
-        if host.contains(':') { write!(f, "[{host}]:{port}") } else { write!(f, "{host}:{port}") }
+        if host.contains(':') {
+            write!(f, "[{host}]:{port}")
+        } else {
+            write!(f, "{host}:{port}")
+        }
     }
 }
 
@@ -153,15 +243,39 @@ mod tests {
 
     #[test]
     fn a_url_gives_hosts_logins_and_a_database() {
-        let it = Target::parse("valkey+sentinel://ann:p%2F@:+@a,[::1]:7/main/3?sentinel_password=s+%26").unwrap();
-        assert_eq!(it.seeds.iter().map(Address::to_string).collect::<Vec<_>>(), ["a:26379", "[::1]:7"]);
-        let Access { user, password, database, .. } = it.access;
-        assert_eq!((user, password, database), (b"ann".into(), Some(b"p/@:+".into()), 3));
-        let (name, Access { password, database, .. }) = it.sentinel.unwrap();
-        assert_eq!((name.as_str(), password, database), ("main", Some(b"s+&".into()), 0));
+        let it =
+            Target::parse("valkey+sentinel://ann:p%2F@:+@a,[::1]:7/main/3?sentinel_password=s+%26")
+                .unwrap();
+        assert_eq!(
+            it.seeds.iter().map(Address::to_string).collect::<Vec<_>>(),
+            ["a:26379", "[::1]:7"]
+        );
+        let Access {
+            user,
+            password,
+            database,
+            ..
+        } = it.access;
+        assert_eq!(
+            (user, password, database),
+            (b"ann".into(), Some(b"p/@:+".into()), 3)
+        );
+        let (
+            name,
+            Access {
+                password, database, ..
+            },
+        ) = it.sentinel.unwrap();
+        assert_eq!(
+            (name.as_str(), password, database),
+            ("main", Some(b"s+&".into()), 0)
+        );
         for url in ["redis://word@a/", "redis://:word@a"] {
             let it = Target::parse(url).unwrap();
-            assert_eq!((it.access.user.len(), it.access.password, it.seeds[0].port), (0, Some(b"word".into()), 6379));
+            assert_eq!(
+                (it.access.user.len(), it.access.password, it.seeds[0].port),
+                (0, Some(b"word".into()), 6379)
+            );
         }
     }
 
@@ -175,12 +289,18 @@ mod tests {
             ("redis://a/hunter2", "a number"),
             ("redis://a?hunter2=1", "unknown option"),
             ("redis://a?ca=hunter2", "needs rediss://"),
-            ("redis://a?sentinel_password=hunter2", "needs redis+sentinel://"),
+            (
+                "redis://a?sentinel_password=hunter2",
+                "needs redis+sentinel://",
+            ),
             ("rediss://a?ca=hunter2", "cannot read"),
             ("redis+sentinel://:hunter2@a", "master's name"),
         ] {
             let error = Target::parse(url).err().unwrap();
-            assert!(error.contains(cause) && !error.contains("hunter2"), "{url}: {error}");
+            assert!(
+                error.contains(cause) && !error.contains("hunter2"),
+                "{url}: {error}"
+            );
         }
     }
 }

@@ -26,37 +26,79 @@ impl Bulk for Shared {
             let masters = self.client.masters();
             let names: Vec<_> = masters.iter().map(|master| master.name()).collect();
             let Ok(mut place) = postcard::from_bytes::<Place>(&from) else {
-                let data = postcard::to_stdvec(&self.census.fetch(&self.client).await?).unwrap_or_default();
-                let next = postcard::to_stdvec(&Place { masters: names, done: 0, cursor: "0".into() }).ok();
-                return Ok(Page { rows: vec![Row { key: POPULATION, day: day(Time::now()), data }], next });
+                let data = postcard::to_stdvec(&self.census.fetch(&self.client).await?)
+                    .unwrap_or_default();
+                let next = postcard::to_stdvec(&Place {
+                    masters: names,
+                    done: 0,
+                    cursor: "0".into(),
+                })
+                .ok();
+                return Ok(Page {
+                    rows: vec![Row {
+                        key: POPULATION,
+                        day: day(Time::now()),
+                        data,
+                    }],
+                    next,
+                });
             };
             let master = masters.get(place.done).filter(|_| names == place.masters);
-            let master =
-                master.ok_or_else(|| StoreError::Unavailable("Redis changed masters during the copy".into()))?;
-            let scan = Command::new("SCAN").arg(&place.cursor).arg("MATCH").arg(self.records.pattern());
-            let reply = self.client.run_on(master, &scan.arg("COUNT").number(PAGE)).await?;
-            let [cursor, found] = reply.items() else { return Err(unexpected()) };
-            let keys = found.items().iter().filter_map(|name| self.records.key(name.text()?));
-            let rows = try_join_all(keys.map(|key| self.row(key))).await?.into_iter().flatten().collect();
+            let master = master.ok_or_else(|| {
+                StoreError::Unavailable("Redis changed masters during the copy".into())
+            })?;
+            let scan = Command::new("SCAN")
+                .arg(&place.cursor)
+                .arg("MATCH")
+                .arg(self.records.pattern());
+            let reply = self
+                .client
+                .run_on(master, &scan.arg("COUNT").number(PAGE))
+                .await?;
+            let [cursor, found] = reply.items() else {
+                return Err(unexpected());
+            };
+            let keys = found
+                .items()
+                .iter()
+                .filter_map(|name| self.records.key(name.text()?));
+            let rows = try_join_all(keys.map(|key| self.row(key)))
+                .await?
+                .into_iter()
+                .flatten()
+                .collect();
             place.cursor = cursor.text().ok_or_else(unexpected)?.to_owned();
             place.done += usize::from(place.cursor == "0");
-            Ok(Page { rows, next: postcard::to_stdvec(&place).ok().filter(|_| place.done < masters.len()) })
+            Ok(Page {
+                rows,
+                next: postcard::to_stdvec(&place)
+                    .ok()
+                    .filter(|_| place.done < masters.len()),
+            })
         })
     }
 
     fn fill(&self, rows: Vec<Row>) -> Pending<'_> {
-        Box::pin(async move { try_join_all(rows.iter().map(|row| self.fill_row(row))).await.map(drop) })
+        Box::pin(async move {
+            try_join_all(rows.iter().map(|row| self.fill_row(row)))
+                .await
+                .map(drop)
+        })
     }
 }
 
 impl Shared {
     async fn row(&self, key: Key) -> Result<Option<Row>, StoreError> {
-        let [get, life] = ["GET", "TTL"].map(|name| Command::new(name).key(&self.records.name(key)));
+        let [get, life] =
+            ["GET", "TTL"].map(|name| Command::new(name).key(&self.records.name(key)));
         match tokio::try_join!(self.client.run(&get), self.client.run(&life))? {
             (Reply::Bytes(value), Reply::Number(life)) => {
                 let left = u64::try_from(life).map_or(KEEP, std::time::Duration::from_secs);
                 let day = day(Time::now() - KEEP.saturating_sub(left));
-                Ok(self.records.open(key, value)?.map(|data| Row { key, day, data }))
+                Ok(self
+                    .records
+                    .open(key, value)?
+                    .map(|data| Row { key, day, data }))
             }
             (Reply::Nil, _) => Ok(None),
             _ => Err(unexpected()),
@@ -68,14 +110,22 @@ impl Shared {
             let damaged = |_| StoreError::Damaged("the population's counters do not parse".into());
             return self
                 .census
-                .raise(&self.client, &postcard::from_bytes::<Vec<u32>>(&row.data).map_err(damaged)?)
+                .raise(
+                    &self.client,
+                    &postcard::from_bytes::<Vec<u32>>(&row.data).map_err(damaged)?,
+                )
                 .await;
         }
-        let age = u32::try_from(day(Time::now()).saturating_sub(row.day).max(0)).unwrap_or(u32::MAX);
+        let age =
+            u32::try_from(day(Time::now()).saturating_sub(row.day).max(0)).unwrap_or(u32::MAX);
         let life = KEEP.saturating_sub(DAY * age).as_secs();
         if life > 0 {
-            let set = Command::new("SET").key(&self.records.name(row.key)).arg(self.records.seal(row.key, &row.data)?);
-            self.client.run(&set.arg("NX").arg("EX").number(life)).await?;
+            let set = Command::new("SET")
+                .key(&self.records.name(row.key))
+                .arg(self.records.seal(row.key, &row.data)?);
+            self.client
+                .run(&set.arg("NX").arg("EX").number(life))
+                .await?;
         }
         Ok(())
     }

@@ -39,11 +39,16 @@ struct Shard {
 
 impl Cache {
     pub(super) fn new(users: usize) -> Self {
-        Self { shards: (0..SHARDS).map(|_| Mutex::default()).collect(), per_shard: users.div_ceil(SHARDS) }
+        Self {
+            shards: (0..SHARDS).map(|_| Mutex::default()).collect(),
+            per_shard: users.div_ceil(SHARDS),
+        }
     }
 
     pub(super) fn turn(&self, key: Key) -> Turn {
-        let Some(shard) = self.shards.get(usize::from(key.0[0]) % SHARDS) else { return Turn::default() };
+        let Some(shard) = self.shards.get(usize::from(key.0[0]) % SHARDS) else {
+            return Turn::default();
+        };
         let Shard { users, order } = &mut *shard.lock();
         if let Some(turn) = users.get(&key) {
             return Arc::clone(turn);

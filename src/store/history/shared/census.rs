@@ -33,14 +33,22 @@ pub(super) struct Census {
 
 impl Census {
     pub(super) fn new(name: Vec<u8>) -> Self {
-        Self { population: Population::default(), name, unsent: Mutex::default(), loaded: Mutex::default() }
+        Self {
+            population: Population::default(),
+            name,
+            unsent: Mutex::default(),
+            loaded: Mutex::default(),
+        }
     }
 
     pub(super) fn add(&self, additions: &Additions) {
         for place in additions.places() {
             let mut unsent = self.unsent.lock();
             *unsent.entry(place).or_default() += 1;
-            self.population.cells().get(place).map(|cell| cell.fetch_add(1, Relaxed));
+            self.population
+                .cells()
+                .get(place)
+                .map(|cell| cell.fetch_add(1, Relaxed));
         }
     }
 
@@ -48,7 +56,12 @@ impl Census {
     pub(super) async fn send(&self, client: &Client) -> Result<(), StoreError> {
         let batches = self.unsent.lock().len().div_ceil(BATCH);
         for _ in 0..batches {
-            let batch: Vec<_> = self.unsent.lock().extract_if(|_, _| true).take(BATCH).collect();
+            let batch: Vec<_> = self
+                .unsent
+                .lock()
+                .extract_if(|_, _| true)
+                .take(BATCH)
+                .collect();
             self.write(client, &batch).await?;
         }
         Ok(())
@@ -57,8 +70,16 @@ impl Census {
     /// Makes each stored cell at least its count.
     pub(super) async fn raise(&self, client: &Client, counts: &[u32]) -> Result<(), StoreError> {
         let stored = self.fetch(client).await?;
-        let missing = counts.iter().zip(stored).map(|(count, stored)| count.saturating_sub(stored));
-        for batch in missing.enumerate().filter(|(_, count)| *count > 0).collect::<Vec<_>>().chunks(BATCH) {
+        let missing = counts
+            .iter()
+            .zip(stored)
+            .map(|(count, stored)| count.saturating_sub(stored));
+        for batch in missing
+            .enumerate()
+            .filter(|(_, count)| *count > 0)
+            .collect::<Vec<_>>()
+            .chunks(BATCH)
+        {
             self.write(client, batch).await?;
         }
         Ok(())
@@ -66,9 +87,13 @@ impl Census {
 
     async fn write(&self, client: &Client, batch: &[(usize, u32)]) -> Result<(), StoreError> {
         let head = [&[FORMAT][..], &record::unique::<{ HEAD - 1 }>()].concat();
-        let command = Command::script(&SCRIPT, &self.name, 0).at_most_once().arg(head).number(KEEP.as_secs());
-        let add =
-            |command: Command, (place, count): &(usize, u32)| command.number((HEAD + 4 * place) * 8).number(*count);
+        let command = Command::script(&SCRIPT, &self.name, 0)
+            .at_most_once()
+            .arg(head)
+            .number(KEEP.as_secs());
+        let add = |command: Command, (place, count): &(usize, u32)| {
+            command.number((HEAD + 4 * place) * 8).number(*count)
+        };
         match client.run(&batch.iter().fold(command, add)).await? {
             Reply::Number(format) => record::check_format(format.try_into().ok()),
             _ => Err(unexpected()),
@@ -77,8 +102,17 @@ impl Census {
 
     /// Brings the copy in memory up to date.
     pub(super) async fn load(&self, client: &Client) -> Result<(), StoreError> {
-        let head = client.run(&Command::new("GETRANGE").key(&self.name).number(0).number(HEAD - 1)).await?;
-        let Reply::Bytes(head) = head else { return Err(unexpected()) };
+        let head = client
+            .run(
+                &Command::new("GETRANGE")
+                    .key(&self.name)
+                    .number(0)
+                    .number(HEAD - 1),
+            )
+            .await?;
+        let Reply::Bytes(head) = head else {
+            return Err(unexpected());
+        };
         if head != *self.loaded.lock() {
             let counts = self.fetch(client).await?;
             let unsent = self.unsent.lock();

@@ -51,13 +51,31 @@ struct Lease<'a> {
 }
 
 impl Shared {
-    pub(super) async fn change(&self, key: Key, name: &Name, change: Change<'_>) -> Result<(), StoreError> {
+    pub(super) async fn change(
+        &self,
+        key: Key,
+        name: &Name,
+        change: Change<'_>,
+    ) -> Result<(), StoreError> {
         let turn = self.cache.turn(key);
         let memory = &mut *turn.lock().await;
         let mut pause = Duration::ZERO;
         loop {
-            if let Some(Draft { base, profile, value, additions }) = self.attempt(key, name, memory, change).await? {
-                memory.last = Some((if value.is_empty() { base } else { record::revision(&value) }, profile));
+            if let Some(Draft {
+                base,
+                profile,
+                value,
+                additions,
+            }) = self.attempt(key, name, memory, change).await?
+            {
+                memory.last = Some((
+                    if value.is_empty() {
+                        base
+                    } else {
+                        record::revision(&value)
+                    },
+                    profile,
+                ));
                 memory.blocker = None;
                 self.census.add(&additions);
                 return Ok(());
@@ -80,50 +98,99 @@ impl Shared {
     ) -> Result<Option<Draft>, StoreError> {
         let seen = memory.last.as_ref().map(|(revision, _)| revision.clone());
         let last = memory.last.take_if(|_| !memory.is_contested);
-        let guess = last.map(|(base, profile)| self.draft(key, base, profile, change)).transpose()?;
+        let guess = last
+            .map(|(base, profile)| self.draft(key, base, profile, change))
+            .transpose()?;
         let (client, token, asked) = (&self.client, record::unique(), Instant::now());
-        let mut lease = Lease { client, name, token, asked, may_be_held: true };
-        let lapsed = memory.blocker.filter(|(_, since)| asked.duration_since(*since) >= LEASE);
-        let Answered { reply, was_repeated } = lease.take(guess.as_ref(), lapsed.map(|(token, _)| token)).await?;
+        let mut lease = Lease {
+            client,
+            name,
+            token,
+            asked,
+            may_be_held: true,
+        };
+        let lapsed = memory
+            .blocker
+            .filter(|(_, since)| asked.duration_since(*since) >= LEASE);
+        let Answered {
+            reply,
+            was_repeated,
+        } = lease
+            .take(guess.as_ref(), lapsed.map(|(token, _)| token))
+            .await?;
         if reply == KEPT {
             return Ok(guess);
         }
         if was_repeated && guess.is_some_and(|guess| !guess.value.is_empty()) {
             // Our write may lie under the other node's, and doing it again would count it twice.
-            return Err(StoreError::Unavailable("the connection to Redis broke during a change".into()));
+            return Err(StoreError::Unavailable(
+                "the connection to Redis broke during a change".into(),
+            ));
         }
         let Reply::Bytes(value) = reply else {
-            let [Reply::Bytes(holder)] = reply.items() else { return Err(unexpected()) };
+            let [Reply::Bytes(holder)] = reply.items() else {
+                return Err(unexpected());
+            };
             let holder = crate::util::crypto::first(holder);
-            memory.blocker = memory.blocker.filter(|(known, _)| *known == holder).or(Some((holder, Instant::now())));
+            memory.blocker = memory
+                .blocker
+                .filter(|(known, _)| *known == holder)
+                .or(Some((holder, Instant::now())));
             return Ok(None);
         };
         let base = record::revision(&value);
         memory.is_contested = seen.is_some_and(|seen| seen != base);
-        let profile = self.records.open(key, value)?.as_deref().map(Profile::decode).transpose()?;
+        let profile = self
+            .records
+            .open(key, value)?
+            .as_deref()
+            .map(Profile::decode)
+            .transpose()?;
         let draft = self.draft(key, base, profile.unwrap_or_default(), change)?;
         Ok(lease.give(&draft).await?.then_some(draft))
     }
 
-    fn draft(&self, key: Key, base: Revision, mut profile: Profile, change: Change<'_>) -> Result<Draft, StoreError> {
+    fn draft(
+        &self,
+        key: Key,
+        base: Revision,
+        mut profile: Profile,
+        change: Change<'_>,
+    ) -> Result<Draft, StoreError> {
         let (is_changed, additions) = Additions::withhold(|| change(&mut profile));
         let value = match is_changed.then(|| profile.encode()) {
             Some(bytes) if bytes != *NO_PROFILE => self.records.seal(key, &bytes)?,
             Some(_) if !base.is_empty() => record::BLANK.to_vec(),
             _ => Vec::new(),
         };
-        Ok(Draft { base, profile, value, additions })
+        Ok(Draft {
+            base,
+            profile,
+            value,
+            additions,
+        })
     }
 }
 
 impl Lease<'_> {
     fn command(&self, step: &str, value: &[u8]) -> Command {
-        Command::script(&SCRIPT, self.name, value.len()).arg(step).arg(self.token).arg(value).number(KEEP.as_secs())
+        Command::script(&SCRIPT, self.name, value.len())
+            .arg(step)
+            .arg(self.token)
+            .arg(value)
+            .number(KEEP.as_secs())
     }
 
-    async fn take(&mut self, guess: Option<&Draft>, lapsed: Option<Token>) -> Result<Answered, StoreError> {
+    async fn take(
+        &mut self,
+        guess: Option<&Draft>,
+        lapsed: Option<Token>,
+    ) -> Result<Answered, StoreError> {
         let (base, value) = guess.map_or((NO_GUESS, &[][..]), |guess| (&guess.base, &guess.value));
-        let command = self.command("take", value).arg(base).arg(lapsed.as_ref().map_or(NO_GUESS, |token| token));
+        let command = self
+            .command("take", value)
+            .arg(base)
+            .arg(lapsed.as_ref().map_or(NO_GUESS, |token| token));
         let answered = self.client.call(&command).await?;
         self.may_be_held = matches!(answered.reply, Reply::Bytes(_));
         Ok(answered)
@@ -133,7 +200,8 @@ impl Lease<'_> {
     async fn give(&mut self, draft: &Draft) -> Result<bool, StoreError> {
         let (command, is_change) = (self.command("give", &draft.value), !draft.value.is_empty());
         // Whoever erases a user is told that it is done only when it is.
-        let may_go_on = !is_change || (self.asked.elapsed() < YOUNG && draft.value != record::BLANK);
+        let may_go_on =
+            !is_change || (self.asked.elapsed() < YOUNG && draft.value != record::BLANK);
         if let Some(answer) = may_go_on.then(|| self.client.post(&command)).flatten() {
             self.may_be_held = false;
             let client = Arc::clone(self.client);
@@ -143,13 +211,18 @@ impl Lease<'_> {
                     Err(_) => Box::pin(client.run(&command)).await,
                 };
                 if is_change && !reply.as_ref().is_ok_and(|reply| *reply == KEPT) {
-                    let cause = reply.err().map_or("its lease was gone".to_owned(), |error| error.to_string());
+                    let cause = reply
+                        .err()
+                        .map_or("its lease was gone".to_owned(), |error| error.to_string());
                     tracing::warn!("a request may be missing from its user's history: {cause}");
                 }
             });
             return Ok(true);
         }
-        let Answered { reply, was_repeated } = Box::pin(self.client.call(&command)).await?;
+        let Answered {
+            reply,
+            was_repeated,
+        } = Box::pin(self.client.call(&command)).await?;
         self.may_be_held = false;
         match reply {
             Reply::Number(0) if is_change && was_repeated => Err(StoreError::Timeout),

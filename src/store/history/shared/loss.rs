@@ -19,12 +19,25 @@ pub(super) struct LossDetector {
 
 impl LossDetector {
     /// Raises a counter, and says whether it had gone down since the last call.
-    pub(super) async fn has_lost_data(&self, client: &Client, counter: &[u8]) -> Result<bool, StoreError> {
+    pub(super) async fn has_lost_data(
+        &self,
+        client: &Client,
+        counter: &[u8],
+    ) -> Result<bool, StoreError> {
         let before = self.seen.lock().get(counter).copied();
-        let raise = Command::new("BITFIELD").key(counter).arg("INCRBY").arg("i64").number(0).number(1);
+        let raise = Command::new("BITFIELD")
+            .key(counter)
+            .arg("INCRBY")
+            .arg("i64")
+            .number(0)
+            .number(1);
         let reply = client.run(&raise).await?;
-        let [Reply::Number(count)] = reply.items() else { return Err(unexpected()) };
-        client.run(&Command::new("EXPIRE").key(counter).number(KEEP.as_secs())).await?;
+        let [Reply::Number(count)] = reply.items() else {
+            return Err(unexpected());
+        };
+        client
+            .run(&Command::new("EXPIRE").key(counter).number(KEEP.as_secs()))
+            .await?;
         self.seen.lock().insert(counter.to_vec(), *count);
         Ok(before.is_some_and(|before| *count <= before))
     }

@@ -35,7 +35,10 @@ impl Records {
     pub(super) fn new(vault: &Vault) -> Self {
         let installation: [u8; 6] = crypto::first(&vault.tag("history names", &[]));
         let secret = [0, 1].map(|half| vault.tag("history key", &[&[half]]));
-        Self { prefix: format!("stepgate:{}:", hex::encode(installation)), secret }
+        Self {
+            prefix: format!("stepgate:{}:", hex::encode(installation)),
+            secret,
+        }
     }
 
     /// The name of something that is no profile.
@@ -55,34 +58,51 @@ impl Records {
     }
 
     pub(super) fn key(&self, name: &str) -> Option<Key> {
-        crypto::from_base64url(name.strip_prefix(&self.prefix)?)?.try_into().ok().map(Key)
+        crypto::from_base64url(name.strip_prefix(&self.prefix)?)?
+            .try_into()
+            .ok()
+            .map(Key)
     }
 
     /// Each user has a key of their own, as one key is good for only 2³² random nonces.
     fn sealer(&self, key: Key) -> Result<Sealer, StoreError> {
         let [first, second] = self.secret;
-        Ok(Sealer::new(&crypto::sha256([first, second, key.0].as_flattened()))?)
+        Ok(Sealer::new(&crypto::sha256(
+            [first, second, key.0].as_flattened(),
+        ))?)
     }
 
     pub(super) fn seal(&self, key: Key, profile: &[u8]) -> Result<Vec<u8>, StoreError> {
-        Ok([&BLANK[..], &self.sealer(key)?.seal_with(unique(), &[], profile)?].concat())
+        Ok([
+            &BLANK[..],
+            &self.sealer(key)?.seal_with(unique(), &[], profile)?,
+        ]
+        .concat())
     }
 
     /// The encoded profile in a value, if it has one.
     pub(super) fn open(&self, key: Key, mut value: Vec<u8>) -> Result<Option<Vec<u8>>, StoreError> {
         check_format(value.first().copied().filter(|_| value.len() >= HEAD))?;
         value.drain(..HEAD);
-        Ok(if value.is_empty() { None } else { Some(self.sealer(key)?.open(&[], value)?) })
+        Ok(if value.is_empty() {
+            None
+        } else {
+            Some(self.sealer(key)?.open(&[], value)?)
+        })
     }
 }
 
 pub(super) fn check_format(format: Option<u8>) -> Result<(), StoreError> {
     match format {
         Some(FORMAT) => Ok(()),
-        Some(found) if found > FORMAT => {
-            Err(StoreError::Newer { name: "history in Redis", found: found.into(), known: FORMAT.into() })
-        }
-        _ => Err(StoreError::Damaged("a value in Redis is not one of ours".into())),
+        Some(found) if found > FORMAT => Err(StoreError::Newer {
+            name: "history in Redis",
+            found: found.into(),
+            known: FORMAT.into(),
+        }),
+        _ => Err(StoreError::Damaged(
+            "a value in Redis is not one of ours".into(),
+        )),
     }
 }
 

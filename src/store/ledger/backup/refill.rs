@@ -27,8 +27,13 @@ impl Tx<'_> {
         if head.id <= start.id {
             return Ok(head.id < start.id || head == start);
         }
-        let row = self.sql.row("SELECT hash FROM audit WHERE id = ?1", args![head.id])?;
-        Ok(row.map(|mut row| row.blob()).transpose()?.is_some_and(|hash| hash == head.hash))
+        let row = self
+            .sql
+            .row("SELECT hash FROM audit WHERE id = ?1", args![head.id])?;
+        Ok(row
+            .map(|mut row| row.blob())
+            .transpose()?
+            .is_some_and(|hash| hash == head.hash))
     }
 
     /// Gives the number of rows that were put back.
@@ -47,7 +52,9 @@ impl Tx<'_> {
             let id = row.int()?;
             self.raise_counter(&rows.table, id)?;
             if rows.table == "events" {
-                self.event(id)?.iter().try_for_each(|event| self.count_event(event, 1))?;
+                self.event(id)?
+                    .iter()
+                    .try_for_each(|event| self.count_event(event, 1))?;
             }
         }
         Ok(count)
@@ -64,7 +71,11 @@ impl Tx<'_> {
             });
             for passkey in &mut factors.passkeys {
                 // The live record has the signature counter.
-                if let Some(same) = live.passkeys.iter().find(|other| other.id() == passkey.id()) {
+                if let Some(same) = live
+                    .passkeys
+                    .iter()
+                    .find(|other| other.id() == passkey.id())
+                {
                     passkey.clone_from(same);
                 }
             }

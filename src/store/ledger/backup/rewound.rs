@@ -56,12 +56,16 @@ impl Tx<'_> {
         }
         let revoked_at = self.next_general_revocation()?;
         self.raise_counter(REWOUND, revoked_at.0)?;
-        self.audit_keeping(json!({"action": "rewind", "open_holds": holds, "trusted": trusted})).map(|()| holds)
+        self.audit_keeping(json!({"action": "rewind", "open_holds": holds, "trusted": trusted}))
+            .map(|()| holds)
     }
 
     /// No verification from before a rewind is fresh, whoever's it is.
     pub(in crate::store::ledger) fn recall_rewind(&mut self) -> Result<(), StoreError> {
-        let flags = UserFlags { revoked_at: self.rewound_at()?, ..UserFlags::default() };
+        let flags = UserFlags {
+            revoked_at: self.rewound_at()?,
+            ..UserFlags::default()
+        };
         if flags.matter_until() > Time::earliest() {
             self.notices.push(Notice::UserFlags(EVERYONE.0, flags));
         }
@@ -70,7 +74,9 @@ impl Tx<'_> {
 
     /// Zero for a ledger that has never been set back.
     pub(in crate::store::ledger) fn rewound_at(&mut self) -> Result<Time, StoreError> {
-        self.sql.number("SELECT value FROM counters WHERE name = ?1", args![REWOUND]).map(Time)
+        self.sql
+            .number("SELECT value FROM counters WHERE name = ?1", args![REWOUND])
+            .map(Time)
     }
 
     /// Records what a command did to the ledger as a whole.
@@ -86,24 +92,29 @@ impl Tx<'_> {
     fn doubt_open_holds(&mut self) -> Result<u64, StoreError> {
         let mut count = 0;
         loop {
-            let open = self.sql.query("SELECT id FROM holds WHERE is_open = 1 LIMIT ?1", args![BATCH])?;
+            let open = self.sql.query(
+                "SELECT id FROM holds WHERE is_open = 1 LIMIT ?1",
+                args![BATCH],
+            )?;
             if open.is_empty() {
                 return Ok(count);
             }
             count += open.len() as u64;
-            open.into_iter().try_for_each(|mut row| self.doubt_hold(&row.text()?))?;
+            open.into_iter()
+                .try_for_each(|mut row| self.doubt_hold(&row.text()?))?;
         }
     }
 
     pub(super) fn doubt_hold(&mut self, id: &str) -> Result<(), StoreError> {
-        let Some(mut hold) = self.hold(id)? else { return Ok(()) };
+        let Some(mut hold) = self.hold(id)? else {
+            return Ok(());
+        };
         hold.doubt(CAUSE, self.now);
         self.save_hold(&hold)
     }
 
     fn spend_all_codes(&mut self, keeps_written_codes: bool) -> Result<(), StoreError> {
-        let statement =
-            "SELECT app, subject, data FROM users WHERE (app, subject) > (?1, ?2) ORDER BY app, subject LIMIT ?3";
+        let statement = "SELECT app, subject, data FROM users WHERE (app, subject) > (?1, ?2) ORDER BY app, subject LIMIT ?3";
         let (mut app, mut user) = (String::new(), String::new());
         loop {
             let rows = self.sql.query(statement, args![&app, &user, BATCH])?;
@@ -112,8 +123,12 @@ impl Tx<'_> {
             }
             for mut row in rows {
                 (app, user) = (row.text()?, row.text()?);
-                let mut factors: Factors = self.open("users", &format!("{app}/{user}"), row.blob()?)?;
-                factors.totp.iter_mut().for_each(|totp| totp.spend_present(self.now));
+                let mut factors: Factors =
+                    self.open("users", &format!("{app}/{user}"), row.blob()?)?;
+                factors
+                    .totp
+                    .iter_mut()
+                    .for_each(|totp| totp.spend_present(self.now));
                 if !keeps_written_codes {
                     void_written_codes(&mut factors);
                 }
@@ -138,7 +153,10 @@ mod tests {
 
     #[test]
     fn voiding_the_only_factor_does_not_open_enrolment() {
-        let mut factors = Factors { recovery: vec![[1; 16], [2; 16]], ..Factors::default() };
+        let mut factors = Factors {
+            recovery: vec![[1; 16], [2; 16]],
+            ..Factors::default()
+        };
         void_written_codes(&mut factors);
         assert!(factors.is_enrolled());
         assert!(!factors.recovery.contains(&[1; 16]) && !factors.recovery.contains(&[2; 16]));

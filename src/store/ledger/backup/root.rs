@@ -42,7 +42,9 @@ impl Mark {
     }
 
     pub(crate) fn clear_all(sql: &mut dyn Sql) -> Result<(), StoreError> {
-        [Self::Left, Self::Arriving, Self::Arrived].into_iter().try_for_each(|mark| remove(sql, mark.name()))
+        [Self::Left, Self::Arriving, Self::Arrived]
+            .into_iter()
+            .try_for_each(|mark| remove(sql, mark.name()))
     }
 }
 
@@ -59,16 +61,27 @@ pub(crate) fn admit(sql: &mut dyn Sql, master: &Sealer) -> Result<Secret, StoreE
 pub(crate) fn refuse_moved(sql: &mut dyn Sql) -> Result<(), StoreError> {
     match (Mark::Left.read(sql)?, Mark::Arriving.read(sql)?) {
         (None, None) => Ok(()),
-        (Some(_), _) => Err(StoreError::Moved("this state folder was moved to a cluster; start with --postgres")),
-        (_, Some(_)) => Err(StoreError::Moved("a move to this cluster has not finished; run `stepgate migrate` again")),
+        (Some(_), _) => Err(StoreError::Moved(
+            "this state folder was moved to a cluster; start with --postgres",
+        )),
+        (_, Some(_)) => Err(StoreError::Moved(
+            "a move to this cluster has not finished; run `stepgate migrate` again",
+        )),
     }
 }
 
 /// Nothing, if no gateway has started here yet.
-pub(crate) fn unseal(sql: &mut dyn Sql, master: &Sealer) -> Result<Option<(Secret, Slot)>, StoreError> {
-    let Some(present) = read(sql, ROOT)? else { return Ok(None) };
+pub(crate) fn unseal(
+    sql: &mut dyn Sql,
+    master: &Sealer,
+) -> Result<Option<(Secret, Slot)>, StoreError> {
+    let Some(present) = read(sql, ROOT)? else {
+        return Ok(None);
+    };
     match (open(master, present), read(sql, NEXT)?) {
-        (Err(StoreError::WrongKey), Some(next)) => open(master, next).map(|root| Some((root, Slot::Next))),
+        (Err(StoreError::WrongKey), Some(next)) => {
+            open(master, next).map(|root| Some((root, Slot::Next)))
+        }
         (root, _) => root.map(|root| Some((root, Slot::Present))),
     }
 }
@@ -78,9 +91,18 @@ pub(crate) fn is_rotating(sql: &mut dyn Sql) -> Result<bool, StoreError> {
 }
 
 /// Sealing the present key also ends a rotation, so that no other master key opens the ledger.
-pub(crate) fn seal(sql: &mut dyn Sql, slot: Slot, master: &Sealer, root: &Secret) -> Result<(), StoreError> {
+pub(crate) fn seal(
+    sql: &mut dyn Sql,
+    slot: Slot,
+    master: &Sealer,
+    root: &Secret,
+) -> Result<(), StoreError> {
     remove(sql, NEXT)?;
-    write(sql, if slot == Slot::Next { NEXT } else { ROOT }, &wrap(master, root)?)
+    write(
+        sql,
+        if slot == Slot::Next { NEXT } else { ROOT },
+        &wrap(master, root)?,
+    )
 }
 
 pub(crate) fn wrap(master: &Sealer, root: &Secret) -> Result<Vec<u8>, StoreError> {
@@ -96,15 +118,17 @@ pub(crate) fn open(master: &Sealer, sealed: Vec<u8>) -> Result<Secret, StoreErro
 }
 
 fn read(sql: &mut dyn Sql, name: &str) -> Result<Option<Vec<u8>>, StoreError> {
-    sql.row("SELECT value FROM secrets WHERE name = ?1", args![name])?.map(|mut row| row.blob()).transpose()
+    sql.row("SELECT value FROM secrets WHERE name = ?1", args![name])?
+        .map(|mut row| row.blob())
+        .transpose()
 }
 
 fn write(sql: &mut dyn Sql, name: &str, value: &[u8]) -> Result<(), StoreError> {
-    let statement =
-        "INSERT INTO secrets (name, value) VALUES (?1, ?2) ON CONFLICT (name) DO UPDATE SET value = excluded.value";
+    let statement = "INSERT INTO secrets (name, value) VALUES (?1, ?2) ON CONFLICT (name) DO UPDATE SET value = excluded.value";
     sql.execute(statement, args![name, value]).map(drop)
 }
 
 fn remove(sql: &mut dyn Sql, name: &str) -> Result<(), StoreError> {
-    sql.execute("DELETE FROM secrets WHERE name = ?1", args![name]).map(drop)
+    sql.execute("DELETE FROM secrets WHERE name = ?1", args![name])
+        .map(drop)
 }

@@ -30,9 +30,21 @@ pub(super) struct Follower {
 }
 
 impl Follower {
-    pub(super) fn new(view: &Arc<View>, vault: &Arc<Vault>, cache: &Arc<LedgerCache>, timeout: Duration) -> Self {
+    pub(super) fn new(
+        view: &Arc<View>,
+        vault: &Arc<Vault>,
+        cache: &Arc<LedgerCache>,
+        timeout: Duration,
+    ) -> Self {
         let (view, vault, cache) = (Arc::clone(view), Arc::clone(vault), Arc::clone(cache));
-        Self { view, vault, cache, timeout, place: None, owes_word: false }
+        Self {
+            view,
+            vault,
+            cache,
+            timeout,
+            place: None,
+            owes_word: false,
+        }
     }
 
     /// Runs until the sender of `woken` is dropped.
@@ -42,22 +54,32 @@ impl Follower {
             while woken.recv_timeout(PAUSE) != Err(RecvTimeoutError::Disconnected) {
                 let mut began = Instant::now();
                 self.view.progress.begin();
-                let reached = connection.take().map_or_else(|| connect(), Ok).and_then(|mut sql| {
-                    let reached = self.look(&mut *sql, &mut began)?;
-                    connection = Some(sql);
-                    Ok(reached)
-                });
+                let reached =
+                    connection
+                        .take()
+                        .map_or_else(|| connect(), Ok)
+                        .and_then(|mut sql| {
+                            let reached = self.look(&mut *sql, &mut began)?;
+                            connection = Some(sql);
+                            Ok(reached)
+                        });
                 self.view.progress.end(Outcome::of(&reached));
                 self.view.is_reloading.store(false, SeqCst);
                 if reached.is_ok() {
                     let until = began.duration_since(self.view.born) + VOUCHED_FOR;
-                    self.view.current_until.store(until.as_millis() as u64, SeqCst);
+                    self.view
+                        .current_until
+                        .store(until.as_millis() as u64, SeqCst);
                 }
                 self.view.last.send_replace(Look { began, reached });
             }
         };
-        let spawned = thread::Builder::new().name("notices".to_owned()).spawn(follow);
-        spawned.map(drop).map_err(|error| StoreError::Unavailable(error.to_string()))
+        let spawned = thread::Builder::new()
+            .name("notices".to_owned())
+            .spawn(follow);
+        spawned
+            .map(drop)
+            .map_err(|error| StoreError::Unavailable(error.to_string()))
     }
 
     /// Applies all that is new. `began` ends up as a time before the last query.
@@ -83,8 +105,12 @@ impl Follower {
     fn reload(&mut self, tx: &mut Tx<'_>) -> Result<(i64, i64), StoreError> {
         self.view.current_until.store(0, SeqCst);
         tx.sql.allow(self.timeout);
-        let last = tx.sql.row("SELECT id, mark FROM notices ORDER BY id DESC LIMIT 1", &[])?;
-        let place = last.map_or(Ok((0, 0)), |mut row| Ok::<_, StoreError>((row.int()?, row.int()?)))?;
+        let last = tx
+            .sql
+            .row("SELECT id, mark FROM notices ORDER BY id DESC LIMIT 1", &[])?;
+        let place = last.map_or(Ok((0, 0)), |mut row| {
+            Ok::<_, StoreError>((row.int()?, row.int()?))
+        })?;
         self.view.is_reloading.store(true, SeqCst);
         tx.sql.allow(self.timeout * REPORT_TIMEOUT_FACTOR);
         tx.recall()?;
@@ -95,18 +121,29 @@ impl Follower {
     }
 
     /// Applies one page of notices, and gives the last id if there are no more.
-    fn advance(&mut self, tx: &mut Tx<'_>, (mut id, mut mark): (i64, i64)) -> Result<Option<i64>, StoreError> {
+    fn advance(
+        &mut self,
+        tx: &mut Tx<'_>,
+        (mut id, mut mark): (i64, i64),
+    ) -> Result<Option<i64>, StoreError> {
         // A pooler can move a connection to a standby, which may be any way behind.
         let statement = "SELECT pg_is_in_recovery(), id, mark, CASE WHEN id > ?1 THEN data END
             FROM notices WHERE id >= ?1 ORDER BY id LIMIT ?2";
         let mut rows = tx.sql.query(statement, args![id, PAGE])?;
         if rows.iter_mut().any(|row| row.maybe_int() != Some(0)) {
-            return Err(StoreError::Unavailable("PostgreSQL: the server is a standby".to_owned()));
+            return Err(StoreError::Unavailable(
+                "PostgreSQL: the server is a standby".to_owned(),
+            ));
         }
         self.view.progress.note(Outcome::Answered);
-        let (is_last, mut rows, mut notices) = ((rows.len() as i64) < PAGE, rows.into_iter(), Vec::new());
+        let (is_last, mut rows, mut notices) =
+            ((rows.len() as i64) < PAGE, rows.into_iter(), Vec::new());
         self.place = None;
-        if id > 0 && rows.next().is_none_or(|mut row| (row.maybe_int(), row.maybe_int()) != (Some(id), Some(mark))) {
+        if id > 0
+            && rows
+                .next()
+                .is_none_or(|mut row| (row.maybe_int(), row.maybe_int()) != (Some(id), Some(mark)))
+        {
             return Ok(None);
         }
         for mut row in rows {

@@ -19,34 +19,55 @@ impl Tx<'_> {
 
     /// The hash is the sealing context, so a row cannot be given another secret.
     fn tokens_where(&mut self, clause: &str, args: &[Value<'_>]) -> Result<Vec<Token>, StoreError> {
-        let rows = self.sql.query(&format!("SELECT hash, data FROM admin_tokens {clause}"), args)?;
-        rows.into_iter().map(|mut row| self.open("admin_tokens", &row.text()?, row.blob()?)).collect()
+        let rows = self.sql.query(
+            &format!("SELECT hash, data FROM admin_tokens {clause}"),
+            args,
+        )?;
+        rows.into_iter()
+            .map(|mut row| self.open("admin_tokens", &row.text()?, row.blob()?))
+            .collect()
     }
 
     pub(crate) fn save_admin_token(&mut self, token: &Token) -> Result<(), StoreError> {
         let data = self.seal("admin_tokens", &token.hash, token)?;
         let statement = "INSERT INTO admin_tokens (name, hash, data) VALUES (?1, ?2, ?3)
             ON CONFLICT (name) DO UPDATE SET hash = excluded.hash, data = excluded.data";
-        self.sql.execute(statement, args![&token.holder.name, &token.hash, data]).map(drop)
+        self.sql
+            .execute(statement, args![&token.holder.name, &token.hash, data])
+            .map(drop)
     }
 
     pub(crate) fn console_session(&mut self, hash: &str) -> Result<Option<Session>, StoreError> {
-        let row = self.sql.row("SELECT data FROM console_sessions WHERE hash = ?1", args![hash])?;
-        row.map(|mut row| self.open("console_sessions", hash, row.blob()?)).transpose()
+        let row = self.sql.row(
+            "SELECT data FROM console_sessions WHERE hash = ?1",
+            args![hash],
+        )?;
+        row.map(|mut row| self.open("console_sessions", hash, row.blob()?))
+            .transpose()
     }
 
-    pub(crate) fn add_console_session(&mut self, hash: &str, actor: &str, session: &Session) -> Result<(), StoreError> {
+    pub(crate) fn add_console_session(
+        &mut self,
+        hash: &str,
+        actor: &str,
+        session: &Session,
+    ) -> Result<(), StoreError> {
         self.sql.execute(
             "DELETE FROM console_sessions WHERE actor = ?1 AND hash NOT IN
                  (SELECT hash FROM console_sessions WHERE actor = ?1 ORDER BY expires DESC LIMIT ?2)",
             args![actor, MAX_SESSIONS - 1],
         )?;
         let data = self.seal("console_sessions", hash, session)?;
-        let statement = "INSERT INTO console_sessions (hash, actor, expires, data) VALUES (?1, ?2, ?3, ?4)";
-        self.sql.execute(statement, args![hash, actor, session.expires, data]).map(drop)
+        let statement =
+            "INSERT INTO console_sessions (hash, actor, expires, data) VALUES (?1, ?2, ?3, ?4)";
+        self.sql
+            .execute(statement, args![hash, actor, session.expires, data])
+            .map(drop)
     }
 
     pub(crate) fn end_console_session(&mut self, hash: &str) -> Result<(), StoreError> {
-        self.sql.execute("DELETE FROM console_sessions WHERE hash = ?1", args![hash]).map(drop)
+        self.sql
+            .execute("DELETE FROM console_sessions WHERE hash = ?1", args![hash])
+            .map(drop)
     }
 }

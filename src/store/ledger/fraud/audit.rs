@@ -49,8 +49,10 @@ impl Tx<'_> {
         // With a head that was tampered with, work goes on, and the break stays there to be found.
         (entry.id, entry.time) = (head.id.max(self.last_audit_id()?) + 1, self.now);
         let digest = crypto::sha256(&serde_json::to_vec(&entry)?);
-        let (link, data) =
-            (head.next(entry.id, &digest), self.seal(AuditRecord::TABLE, &entry.id.to_string(), &entry)?);
+        let (link, data) = (
+            head.next(entry.id, &digest),
+            self.seal(AuditRecord::TABLE, &entry.id.to_string(), &entry)?,
+        );
         let user = entry.user.as_deref().unwrap_or_default();
         self.sql.execute(
             "INSERT INTO audit (id, time, app, subject, kind, digest, hash, data) VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8)",
@@ -65,38 +67,55 @@ impl Tx<'_> {
 
     /// An end that is missing or damaged reads as the very beginning, which no record follows from.
     pub(crate) fn audit_end(&mut self, name: &str) -> Result<Link, StoreError> {
-        let row = self.sql.row("SELECT data FROM audit_ends WHERE name = ?1", args![name])?;
-        Ok(row.and_then(|mut row| self.open("audit_ends", name, row.blob().ok()?).ok()).unwrap_or_default())
+        let row = self
+            .sql
+            .row("SELECT data FROM audit_ends WHERE name = ?1", args![name])?;
+        Ok(row
+            .and_then(|mut row| self.open("audit_ends", name, row.blob().ok()?).ok())
+            .unwrap_or_default())
     }
 
     fn move_audit_end(&mut self, name: &str, link: Link) -> Result<(), StoreError> {
         let data = self.seal("audit_ends", name, &link)?;
-        let statement =
-            "INSERT INTO audit_ends (name, data) VALUES (?1, ?2) ON CONFLICT (name) DO UPDATE SET data = excluded.data";
+        let statement = "INSERT INTO audit_ends (name, data) VALUES (?1, ?2) ON CONFLICT (name) DO UPDATE SET data = excluded.data";
         self.sql.execute(statement, args![name, data]).map(drop)
     }
 
     pub(crate) fn audit_rows(&mut self, after: i64, most: i64) -> Result<Vec<Found>, StoreError> {
-        let statement =
-            "SELECT id, hash, digest, data, time, app, subject, kind FROM audit WHERE id > ?1 ORDER BY id LIMIT ?2";
-        let rows = self.sql.query(statement, args![after, most])?.into_iter().map(|mut row| {
-            let id = row.int()?;
-            let [hash, digest, sealed] = [(); 3].map(|()| row.blob().unwrap_or_default());
-            let plain = self.vault.records.open(format!("audit/{id}").as_bytes(), sealed).unwrap_or_default();
-            let entry = serde_json::from_slice::<AuditRecord>(&plain).ok();
-            let columns = (row.maybe_int(), [(); 3].map(|()| row.maybe_text()));
-            let is_erased = entry.as_ref().is_some_and(|entry| entry.erased);
-            let agrees = entry.is_some_and(|it| {
-                columns == (Some(it.time.0), [it.app, it.user.unwrap_or_default(), it.kind].map(Some))
+        let statement = "SELECT id, hash, digest, data, time, app, subject, kind FROM audit WHERE id > ?1 ORDER BY id LIMIT ?2";
+        let rows = self
+            .sql
+            .query(statement, args![after, most])?
+            .into_iter()
+            .map(|mut row| {
+                let id = row.int()?;
+                let [hash, digest, sealed] = [(); 3].map(|()| row.blob().unwrap_or_default());
+                let plain = self
+                    .vault
+                    .records
+                    .open(format!("audit/{id}").as_bytes(), sealed)
+                    .unwrap_or_default();
+                let entry = serde_json::from_slice::<AuditRecord>(&plain).ok();
+                let columns = (row.maybe_int(), [(); 3].map(|()| row.maybe_text()));
+                let is_erased = entry.as_ref().is_some_and(|entry| entry.erased);
+                let agrees = entry.is_some_and(|it| {
+                    columns
+                        == (
+                            Some(it.time.0),
+                            [it.app, it.user.unwrap_or_default(), it.kind].map(Some),
+                        )
+                });
+                let is_authentic = agrees && (is_erased || digest == crypto::sha256(&plain));
+                Ok(Found {
+                    link: Link {
+                        id,
+                        hash: crypto::first(&hash),
+                    },
+                    digest: crypto::first(&digest),
+                    is_authentic,
+                    is_erased,
+                })
             });
-            let is_authentic = agrees && (is_erased || digest == crypto::sha256(&plain));
-            Ok(Found {
-                link: Link { id, hash: crypto::first(&hash) },
-                digest: crypto::first(&digest),
-                is_authentic,
-                is_erased,
-            })
-        });
         rows.collect()
     }
 
@@ -105,7 +124,12 @@ impl Tx<'_> {
     pub(super) fn blank_audit(&mut self, entry: AuditRecord) -> Result<(), StoreError> {
         let (id, blank) = (entry.id, entry.blanked());
         let data = self.seal(AuditRecord::TABLE, &id.to_string(), &blank)?;
-        self.sql.execute("UPDATE audit SET subject = '', data = ?2 WHERE id = ?1", args![id, data]).map(drop)
+        self.sql
+            .execute(
+                "UPDATE audit SET subject = '', data = ?2 WHERE id = ?1",
+                args![id, data],
+            )
+            .map(drop)
     }
 
     /// Removes old records from the start. It stops at a break, which pruning must not hide.
@@ -127,8 +151,10 @@ impl Tx<'_> {
             end = found.link;
         }
         if end != start {
-            self.sql.execute("DELETE FROM audit WHERE id <= ?1", args![end.id])?;
-            self.sql.execute("DELETE FROM audit_checkpoints WHERE id < ?1", args![end.id])?;
+            self.sql
+                .execute("DELETE FROM audit WHERE id <= ?1", args![end.id])?;
+            self.sql
+                .execute("DELETE FROM audit_checkpoints WHERE id < ?1", args![end.id])?;
             self.move_audit_end(START, end)?;
         }
         Ok(end.id - start.id == SWEEP)
@@ -136,28 +162,57 @@ impl Tx<'_> {
 
     /// Says whether it is new.
     pub(crate) fn add_checkpoint(&mut self, checkpoint: &Checkpoint) -> Result<bool, StoreError> {
-        let Checkpoint { link, time, signature } = checkpoint;
-        let statement = "INSERT INTO audit_checkpoints (id, time, hash, signature) VALUES (?1, ?2, ?3, ?4)
+        let Checkpoint {
+            link,
+            time,
+            signature,
+        } = checkpoint;
+        let statement =
+            "INSERT INTO audit_checkpoints (id, time, hash, signature) VALUES (?1, ?2, ?3, ?4)
             ON CONFLICT (id) DO NOTHING";
-        Ok(self.sql.execute(statement, args![link.id, *time, &link.hash[..], signature])? > 0)
+        Ok(self
+            .sql
+            .execute(statement, args![link.id, *time, &link.hash[..], signature])?
+            > 0)
     }
 
     /// A page of checkpoints, the newest first, and how many there are.
     pub(crate) fn checkpoints(&mut self, page: Page) -> Result<(Vec<Checkpoint>, i64), StoreError> {
         let checkpoints = self.checkpoints_where(&format!("ORDER BY id DESC {page}"), &[])?;
-        Ok((checkpoints, self.sql.number("SELECT COUNT(*) FROM audit_checkpoints", &[])?))
+        Ok((
+            checkpoints,
+            self.sql
+                .number("SELECT COUNT(*) FROM audit_checkpoints", &[])?,
+        ))
     }
 
-    pub(crate) fn checkpoints_within(&mut self, after: i64, last: i64) -> Result<Vec<Checkpoint>, StoreError> {
+    pub(crate) fn checkpoints_within(
+        &mut self,
+        after: i64,
+        last: i64,
+    ) -> Result<Vec<Checkpoint>, StoreError> {
         self.checkpoints_where("WHERE id > ?1 AND id <= ?2", args![after, last])
     }
 
-    fn checkpoints_where(&mut self, clause: &str, args: &[Value<'_>]) -> Result<Vec<Checkpoint>, StoreError> {
-        let rows =
-            self.sql.query(&format!("SELECT id, hash, time, signature FROM audit_checkpoints {clause}"), args)?;
+    fn checkpoints_where(
+        &mut self,
+        clause: &str,
+        args: &[Value<'_>],
+    ) -> Result<Vec<Checkpoint>, StoreError> {
+        let rows = self.sql.query(
+            &format!("SELECT id, hash, time, signature FROM audit_checkpoints {clause}"),
+            args,
+        )?;
         let read = |mut row: crate::store::sql::Row| {
-            let link = Link { id: row.int()?, hash: crypto::first(&row.blob()?) };
-            Ok(Checkpoint { link, time: row.time()?, signature: row.text()? })
+            let link = Link {
+                id: row.int()?,
+                hash: crypto::first(&row.blob()?),
+            };
+            Ok(Checkpoint {
+                link,
+                time: row.time()?,
+                signature: row.text()?,
+            })
         };
         rows.into_iter().map(read).collect()
     }

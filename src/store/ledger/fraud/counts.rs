@@ -34,22 +34,42 @@ fn cover(from: i64, before: i64, spans: &[i64]) -> Vec<Piece> {
         None => vec![(None, from, before)],
         Some((&span, shorter)) => match ((from + span - 1) / span * span, before / span * span) {
             (first, last) if first >= last => cover(from, before, shorter),
-            (first, last) => {
-                [cover(from, first, shorter), vec![(Some(span), first, last)], cover(last, before, shorter)].concat()
-            }
+            (first, last) => [
+                cover(from, first, shorter),
+                vec![(Some(span), first, last)],
+                cover(last, before, shorter),
+            ]
+            .concat(),
         },
     }
 }
 
 impl Tx<'_> {
-    pub(in crate::store::ledger) fn count_event(&mut self, event: &Event, change: i64) -> Result<(), StoreError> {
+    pub(in crate::store::ledger) fn count_event(
+        &mut self,
+        event: &Event,
+        change: i64,
+    ) -> Result<(), StoreError> {
         let statement = "INSERT INTO event_counts (span, time, app, rule, severity, status, flag, amount)
             VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8) ON CONFLICT (span, time, app, rule, severity, status, flag)
             DO UPDATE SET amount = event_counts.amount + excluded.amount RETURNING amount";
-        let (app, severity, status) = (&event.request.app, event.severity as i64, event.status.name());
+        let (app, severity, status) = (
+            &event.request.app,
+            event.severity as i64,
+            event.status.name(),
+        );
         for span in SPANS {
             let time = event.time.0 / span * span;
-            let values = args![span, time, app, &event.rule, severity, status, event.flag.name(), change];
+            let values = args![
+                span,
+                time,
+                app,
+                &event.rule,
+                severity,
+                status,
+                event.flag.name(),
+                change
+            ];
             if self.sql.number(statement, values)? == 0 {
                 let empty = "DELETE FROM event_counts WHERE span = ?1 AND time = ?2 AND amount = 0";
                 self.sql.execute(empty, args![span, time])?;
@@ -59,19 +79,36 @@ impl Tx<'_> {
     }
 
     pub(crate) fn event_counts(&mut self, query: &Query) -> Result<Counts, StoreError> {
-        let [from, before] =
-            [(query.from, 0), (query.before, END)].map(|(time, or)| time.map_or(or, |time| time.0.clamp(0, END)));
+        let [from, before] = [(query.from, 0), (query.before, END)]
+            .map(|(time, or)| time.map_or(or, |time| time.0.clamp(0, END)));
         let mut counts = Counts::default();
-        for (span, from, before) in cover(from, before, if query.user.is_some() { &[] } else { &SPANS }) {
-            let piece = Query { from: Some(Time(from)), before: Some(Time(before)), ..query.clone() };
+        for (span, from, before) in cover(
+            from,
+            before,
+            if query.user.is_some() { &[] } else { &SPANS },
+        ) {
+            let piece = Query {
+                from: Some(Time(from)),
+                before: Some(Time(before)),
+                ..query.clone()
+            };
             let piece = piece.with_number("span", span);
             let (clause, args) = piece.clause();
-            let sum = span.map_or("COUNT(*) FROM events", |_| "CAST(SUM(amount) AS BIGINT) FROM event_counts");
-            let statement = format!("SELECT rule, severity, status, {sum} {clause} GROUP BY status, severity, rule");
+            let sum = span.map_or(
+                "COUNT(*) FROM events",
+                |_| "CAST(SUM(amount) AS BIGINT) FROM event_counts",
+            );
+            let statement = format!(
+                "SELECT rule, severity, status, {sum} {clause} GROUP BY status, severity, rule"
+            );
             for mut row in self.sql.query(&statement, &args)? {
-                let (rule, rank, status, amount) = (row.text()?, row.int()?, row.text()?, row.int()?);
-                let named = Severity::NAMES.iter().find(|(_, severity)| *severity as i64 == rank);
-                let (severity, _) = named.ok_or_else(|| StoreError::Damaged("an event has no severity".to_owned()))?;
+                let (rule, rank, status, amount) =
+                    (row.text()?, row.int()?, row.text()?, row.int()?);
+                let named = Severity::NAMES
+                    .iter()
+                    .find(|(_, severity)| *severity as i64 == rank);
+                let (severity, _) = named
+                    .ok_or_else(|| StoreError::Damaged("an event has no severity".to_owned()))?;
                 counts.total += amount;
                 *counts.by_rule.entry(rule).or_default() += amount;
                 *counts.by_severity.entry(severity).or_default() += amount;
@@ -82,7 +119,10 @@ impl Tx<'_> {
     }
 
     /// The ten users with the most events, as app, user and count. This one is a scan.
-    pub(crate) fn top_users(&mut self, query: &Query) -> Result<Vec<(String, String, i64)>, StoreError> {
+    pub(crate) fn top_users(
+        &mut self,
+        query: &Query,
+    ) -> Result<Vec<(String, String, i64)>, StoreError> {
         let (clause, args) = query.clause();
         let statement = format!(
             "SELECT app, subject, COUNT(*) FROM events {clause} GROUP BY app, subject ORDER BY 3 DESC, 2, 1 LIMIT 10"

@@ -19,7 +19,10 @@ pub(crate) struct Retention {
 
 impl Retention {
     pub(crate) fn shortest(self) -> Duration {
-        self.events.min(self.attempts).min(self.holds).min(self.audit)
+        self.events
+            .min(self.attempts)
+            .min(self.holds)
+            .min(self.audit)
     }
 }
 
@@ -27,20 +30,30 @@ impl Tx<'_> {
     /// Removes a little of each kind, and says whether there may be more.
     pub(crate) fn prune(&mut self, keep: Retention) -> Result<bool, StoreError> {
         let now = self.now;
-        let events: Vec<Event> =
-            self.listed("WHERE time < ?1 ORDER BY time LIMIT ?2", args![now - keep.events, SWEEP])?;
-        events.iter().try_for_each(|event| self.remove_event(event))?;
+        let events: Vec<Event> = self.listed(
+            "WHERE time < ?1 ORDER BY time LIMIT ?2",
+            args![now - keep.events, SWEEP],
+        )?;
+        events
+            .iter()
+            .try_for_each(|event| self.remove_event(event))?;
         let mut is_more = events.len() as i64 == SWEEP;
         for (table, condition, age) in [
             ("verdicts", "time < ?1", keep.events),
             ("attempts", "time < ?1", keep.attempts),
-            ("holds", "is_open = 0 AND created < ?1 AND expires < ?1", keep.holds),
+            (
+                "holds",
+                "is_open = 0 AND created < ?1 AND expires < ?1",
+                keep.holds,
+            ),
         ] {
-            let statement =
-                format!("DELETE FROM {table} WHERE id IN (SELECT id FROM {table} WHERE {condition} LIMIT {SWEEP})");
+            let statement = format!(
+                "DELETE FROM {table} WHERE id IN (SELECT id FROM {table} WHERE {condition} LIMIT {SWEEP})"
+            );
             is_more |= self.sql.execute(&statement, args![now - age])? == SWEEP.unsigned_abs();
         }
-        is_more |= self.prune_audit(now - keep.audit)? | self.drop_lapsed("console_sessions", "hash")?;
+        is_more |=
+            self.prune_audit(now - keep.audit)? | self.drop_lapsed("console_sessions", "hash")?;
         if !is_more {
             self.prune_tallies(now - keep.events)?;
         }
@@ -52,7 +65,10 @@ impl Tx<'_> {
         self.each_of(&about, |tx, event| tx.remove_event(&event))?;
         self.each_of(&about, Self::blank_audit)?;
         for table in ["verdicts", "attempts"] {
-            self.sql.execute(&format!("DELETE FROM {table} WHERE app = ?1 AND subject = ?2"), args![app, user])?;
+            self.sql.execute(
+                &format!("DELETE FROM {table} WHERE app = ?1 AND subject = ?2"),
+                args![app, user],
+            )?;
         }
         Ok(())
     }

@@ -11,7 +11,15 @@ use crate::util::clock::{DAY, Time};
 /// The lengths of the buckets, in milliseconds. The fine ones are kept for a day.
 const FINE: i64 = 10_000;
 const COARSE: i64 = 3_600_000;
-const STEPS: [i64; 7] = [FINE, 60_000, 300_000, COARSE, 6 * COARSE, 24 * COARSE, 168 * COARSE];
+const STEPS: [i64; 7] = [
+    FINE,
+    60_000,
+    300_000,
+    COARSE,
+    6 * COARSE,
+    24 * COARSE,
+    168 * COARSE,
+];
 const MAX_STEPS: i64 = 72;
 
 /// How many requests met each fate.
@@ -31,9 +39,26 @@ impl Tx<'_> {
         let statement = "INSERT INTO tallies (span, time, app, action, rule, fate, amount)
             VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7) ON CONFLICT (span, time, app, action, rule, fate)
             DO UPDATE SET amount = tallies.amount + excluded.amount";
-        let Tally { app, action, rule, fate, amount } = tally;
+        let Tally {
+            app,
+            action,
+            rule,
+            fate,
+            amount,
+        } = tally;
         for span in [FINE, COARSE] {
-            self.sql.execute(statement, args![span, self.now.0 / span * span, app, action, rule, *fate, *amount])?;
+            self.sql.execute(
+                statement,
+                args![
+                    span,
+                    self.now.0 / span * span,
+                    app,
+                    action,
+                    rule,
+                    *fate,
+                    *amount
+                ],
+            )?;
         }
         Ok(())
     }
@@ -42,15 +67,29 @@ impl Tx<'_> {
     pub(crate) fn traffic(&mut self, query: &Query) -> Result<Traffic, StoreError> {
         let before = query.before.unwrap_or(Time(self.now.0 + 1));
         let from = query.from.unwrap_or(before - DAY).max(Time(0));
-        let least = ((before.0 - from.0) / MAX_STEPS).max(if from < self.now - DAY { COARSE } else { FINE });
-        let step = STEPS.into_iter().find(|step| *step >= least).unwrap_or((least / COARSE + 1) * COARSE);
+        let least = ((before.0 - from.0) / MAX_STEPS).max(if from < self.now - DAY {
+            COARSE
+        } else {
+            FINE
+        });
+        let step = STEPS
+            .into_iter()
+            .find(|step| *step >= least)
+            .unwrap_or((least / COARSE + 1) * COARSE);
         let first = from.0 / step * step;
-        let range = Query { from: Some(Time(first)), before: Some(before), ..query.clone() };
+        let range = Query {
+            from: Some(Time(first)),
+            before: Some(before),
+            ..query.clone()
+        };
         let range = range.with_number("span", Some(if step < COARSE { FINE } else { COARSE }));
         let (clause, args) = range.clause();
         let starts = (first..before.0).step_by(step.unsigned_abs() as usize);
-        let mut traffic =
-            Traffic { step, series: starts.map(|time| (Time(time), Fates::new())).collect(), ..Traffic::default() };
+        let mut traffic = Traffic {
+            step,
+            series: starts.map(|time| (Time(time), Fates::new())).collect(),
+            ..Traffic::default()
+        };
         let statement = format!(
             "SELECT time / {step} * {step}, app, action, rule, fate, CAST(SUM(amount) AS BIGINT) FROM tallies {clause}
              GROUP BY 1, 2, 3, 4, 5"
@@ -72,6 +111,8 @@ impl Tx<'_> {
     pub(super) fn prune_tallies(&mut self, before: Time) -> Result<(), StoreError> {
         let statement = "DELETE FROM tallies WHERE span = ?1 AND time < ?2";
         self.sql.execute(statement, args![FINE, self.now - DAY])?;
-        self.sql.execute(statement, args![COARSE, before.0 - COARSE]).map(drop)
+        self.sql
+            .execute(statement, args![COARSE, before.0 - COARSE])
+            .map(drop)
     }
 }

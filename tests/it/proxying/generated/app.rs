@@ -44,7 +44,10 @@ impl App {
     pub(super) fn start() -> Self {
         let notes = Arc::new(Mutex::default());
         let own = Arc::clone(&notes);
-        Self { mock: Mock::raw(move |stream| serve(stream, &own)), notes }
+        Self {
+            mock: Mock::raw(move |stream| serve(stream, &own)),
+            notes,
+        }
     }
 
     pub(super) fn url(&self) -> String {
@@ -59,15 +62,28 @@ impl App {
     pub(super) fn check(&self, plan: &Plan) -> io::Result<()> {
         let seen = || -> Vec<_> {
             let notes = self.notes.lock();
-            let own = notes.requests.iter().filter(|seen| seen.seed == plan.exchanges[0].seed);
+            let own = notes
+                .requests
+                .iter()
+                .filter(|seen| seen.seed == plan.exchanges[0].seed);
             own.map(|seen| (seen.number, seen.body)).collect()
         };
         let deadline = Instant::now() + PATIENCE;
         while seen().iter().any(|(_, body)| *body == Body::Coming) && Instant::now() < deadline {
             thread::sleep(Duration::from_millis(5));
         }
-        let body = |exchange: &Exchange| if exchange.timing == Timing::Refusal { Body::Refused } else { Body::Whole };
-        let expected: Vec<_> = plan.exchanges.iter().map(|exchange| (exchange.number, body(exchange))).collect();
+        let body = |exchange: &Exchange| {
+            if exchange.timing == Timing::Refusal {
+                Body::Refused
+            } else {
+                Body::Whole
+            }
+        };
+        let expected: Vec<_> = plan
+            .exchanges
+            .iter()
+            .map(|exchange| (exchange.number, body(exchange)))
+            .collect();
         if seen() != expected {
             return Err(io::Error::other(format!("the app got {:?}", seen())));
         }
@@ -84,7 +100,11 @@ fn serve(stream: &mut BufReader<TcpStream>, notes: &Mutex<Notes>) -> io::Result<
         };
         let place = {
             let requests = &mut notes.lock().requests;
-            requests.push(Seen { seed: exchange.seed, number: exchange.number, body: Body::Coming });
+            requests.push(Seen {
+                seed: exchange.seed,
+                number: exchange.number,
+                body: Body::Coming,
+            });
             requests.len() - 1
         };
         if exchange.timing != Timing::AfterBody {
@@ -114,11 +134,30 @@ fn recognise(request: &Message) -> Option<Exchange> {
 }
 
 fn answer(exchange: &Exchange, stream: &mut TcpStream) -> io::Result<()> {
-    let status = if exchange.timing == Timing::Refusal { 413 } else { 200 };
-    let closing = if exchange.app_closes { "Connection: close\r\n" } else { "" };
+    let status = if exchange.timing == Timing::Refusal {
+        413
+    } else {
+        200
+    };
+    let closing = if exchange.app_closes {
+        "Connection: close\r\n"
+    } else {
+        ""
+    };
     let (framing, body) = frame(exchange.answer_body(), exchange.answer_framing);
-    let head = format!("HTTP/1.1 {status} X\r\nX-Case: {}\r\n{closing}{framing}\r\n", exchange.name());
-    let bytes = [head.as_bytes(), if exchange.method == "HEAD" { &[] } else { &body }].concat();
+    let head = format!(
+        "HTTP/1.1 {status} X\r\nX-Case: {}\r\n{closing}{framing}\r\n",
+        exchange.name()
+    );
+    let bytes = [
+        head.as_bytes(),
+        if exchange.method == "HEAD" {
+            &[]
+        } else {
+            &body
+        },
+    ]
+    .concat();
     let (first, second) = bytes.split_at(bytes.len() / 2);
     stream.write_all(first)?;
     thread::sleep(exchange.app_pause);

@@ -8,7 +8,15 @@ use fastrand::Rng;
 
 /// Sizes at which the gateway changes its ways: its reading ahead, hyper's first buffer, gathered writes,
 /// small bodies, splicing, hyper's largest buffer, and the pipe.
-const THRESHOLDS: [usize; 7] = [4 << 10, 8 << 10, 16 << 10, 64 << 10, 128 << 10, 256 << 10, 512 << 10];
+const THRESHOLDS: [usize; 7] = [
+    4 << 10,
+    8 << 10,
+    16 << 10,
+    64 << 10,
+    128 << 10,
+    256 << 10,
+    512 << 10,
+];
 /// More than the kernel keeps for one connection.
 const HUGE: usize = 6 << 20;
 const OFFSETS: usize = 1 << 16;
@@ -101,7 +109,10 @@ fn size(dice: &mut Rng) -> usize {
 
 fn framing(dice: &mut Rng) -> Framing {
     let chunk = pick(dice, &THRESHOLDS) + dice.usize(..3) - 1;
-    pick(dice, &[Framing::Length, Framing::Length, Framing::Chunks(chunk)])
+    pick(
+        dice,
+        &[Framing::Length, Framing::Length, Framing::Chunks(chunk)],
+    )
 }
 
 fn pause(dice: &mut Rng) -> Duration {
@@ -109,7 +120,13 @@ fn pause(dice: &mut Rng) -> Duration {
 }
 
 fn ending(seed: u64) -> Ending {
-    [Ending::Open, Ending::HalfClose, Ending::Open, Ending::Announced, Ending::Refused][seed as usize % 5]
+    [
+        Ending::Open,
+        Ending::HalfClose,
+        Ending::Open,
+        Ending::Announced,
+        Ending::Refused,
+    ][seed as usize % 5]
 }
 
 fn count(seed: u64) -> usize {
@@ -124,7 +141,9 @@ pub(super) fn frame(body: &[u8], framing: Framing) -> (String, Vec<u8>) {
         Framing::Chunks(size) => {
             let mut bytes = Vec::new();
             for chunk in body.chunks(size).chain([&[][..]]) {
-                bytes.extend_from_slice(&[format!("{:x}\r\n", chunk.len()).as_bytes(), chunk, b"\r\n"].concat());
+                bytes.extend_from_slice(
+                    &[format!("{:x}\r\n", chunk.len()).as_bytes(), chunk, b"\r\n"].concat(),
+                );
             }
             ("Transfer-Encoding: chunked\r\n".to_owned(), bytes)
         }
@@ -135,13 +154,24 @@ impl Exchange {
     pub(super) fn new(seed: u64, number: usize) -> Self {
         let dice = &mut Rng::with_seed(seed << 8 | number as u64);
         let is_refused = ending(seed) == Ending::Refused && number + 1 == count(seed);
-        let method =
-            if is_refused { "POST" } else { pick(dice, &["GET", "GET", "GET", "HEAD", "POST", "POST", "POST"]) };
+        let method = if is_refused {
+            "POST"
+        } else {
+            pick(dice, &["GET", "GET", "GET", "HEAD", "POST", "POST", "POST"])
+        };
         let has_body = method == "POST";
-        let timing = if is_refused { Timing::Refusal } else { pick(dice, &[Timing::AfterBody, Timing::BeforeBody]) };
+        let timing = if is_refused {
+            Timing::Refusal
+        } else {
+            pick(dice, &[Timing::AfterBody, Timing::BeforeBody])
+        };
         // Only short requests fit into one read with those behind them.
         let is_short = seed.is_multiple_of(3);
-        let padding = if is_short { 0 } else { pick(dice, &[0, 0, 0, 3_950, 8_050, 16_200]) };
+        let padding = if is_short {
+            0
+        } else {
+            pick(dice, &[0, 0, 0, 3_950, 8_050, 16_200])
+        };
         let request_size = match (has_body, timing) {
             (false, _) => 0,
             (true, _) if is_short => dice.usize(..100),
@@ -155,14 +185,26 @@ impl Exchange {
             number,
             method,
             // The body of an allowed request is read whole, and then sent in one piece.
-            target: if has_body { pick(dice, &["/public", "/allowed"]) } else { "/public" },
+            target: if has_body {
+                pick(dice, &["/public", "/allowed"])
+            } else {
+                "/public"
+            },
             padding: padding + dice.usize(1..200),
             request_size,
             request_framing: framing(dice),
             timing,
             // An app that closes with bytes unread loses whatever it has yet to send.
-            answer_size: if is_refused { dice.usize(..100) } else { size(dice) },
-            answer_framing: if app_closes && dice.bool() { Framing::UntilClose } else { framing(dice) },
+            answer_size: if is_refused {
+                dice.usize(..100)
+            } else {
+                size(dice)
+            },
+            answer_framing: if app_closes && dice.bool() {
+                Framing::UntilClose
+            } else {
+                framing(dice)
+            },
             app_closes,
             app_pause: pause(dice),
             client_pause: pause(dice),
@@ -183,8 +225,15 @@ impl Exchange {
     }
 
     fn request(&self) -> (String, Vec<u8>) {
-        let mut head = format!("{} {} HTTP/1.1\r\nHost: app.test\r\n", self.method, self.target);
-        head += &format!("X-Remote-User: u{}\r\nX-Case: {}\r\n", self.seed, self.name());
+        let mut head = format!(
+            "{} {} HTTP/1.1\r\nHost: app.test\r\n",
+            self.method, self.target
+        );
+        head += &format!(
+            "X-Remote-User: u{}\r\nX-Case: {}\r\n",
+            self.seed,
+            self.name()
+        );
         head += &format!("X-Padding: {}\r\n", "p".repeat(self.padding));
         if ending(self.seed) == Ending::Announced && self.number + 1 == count(self.seed) {
             head += "Connection: close\r\n";
@@ -193,14 +242,19 @@ impl Exchange {
             return (head + "\r\n", Vec::new());
         }
         let (framing, body) = frame(self.request_body(), self.request_framing);
-        (format!("{head}Content-Type: application/octet-stream\r\n{framing}\r\n"), body)
+        (
+            format!("{head}Content-Type: application/octet-stream\r\n{framing}\r\n"),
+            body,
+        )
     }
 }
 
 impl Plan {
     pub(super) fn new(seed: u64) -> Self {
         let dice = &mut Rng::with_seed(!seed);
-        let exchanges: Vec<_> = (0..count(seed)).map(|number| Exchange::new(seed, number)).collect();
+        let exchanges: Vec<_> = (0..count(seed))
+            .map(|number| Exchange::new(seed, number))
+            .collect();
         let (mut bytes, mut cuts) = (Vec::new(), Vec::new());
         for exchange in &exchanges {
             let (head, body) = exchange.request();
@@ -209,12 +263,22 @@ impl Plan {
                     let within = dice.usize(..=part.len());
                     let at = bytes.len() + pick(dice, &[within, part.len()]);
                     let awaited = pick(dice, &[0, exchange.number, exchange.number]);
-                    cuts.push(Cut { at, awaited, pause: pause(dice) });
+                    cuts.push(Cut {
+                        at,
+                        awaited,
+                        pause: pause(dice),
+                    });
                 }
                 bytes.extend_from_slice(part);
             }
         }
-        Self { exchanges, ending: ending(seed), is_crowded: dice.usize(..6) == 0, bytes, cuts }
+        Self {
+            exchanges,
+            ending: ending(seed),
+            is_crowded: dice.usize(..6) == 0,
+            bytes,
+            cuts,
+        }
     }
 }
 
@@ -223,6 +287,10 @@ impl fmt::Display for Plan {
         for exchange in &self.exchanges {
             writeln!(to, "  {exchange:?}")?;
         }
-        writeln!(to, "  {:?}, crowded: {}, cuts: {:?}", self.ending, self.is_crowded, self.cuts)
+        writeln!(
+            to,
+            "  {:?}, crowded: {}, cuts: {:?}",
+            self.ending, self.is_crowded, self.cuts
+        )
     }
 }
