@@ -119,7 +119,7 @@ pub(crate) struct Reason {
 #[derive(Clone, Debug)]
 pub(crate) struct Decision<'a> {
     /// The strictest of the case's asks.
-    pub(crate) matched: usize,
+    pub(crate) match_index: usize,
     pub(crate) route: &'a Route,
     pub(crate) outcome: Outcome,
     pub(crate) score: i32,

@@ -27,7 +27,7 @@ impl Recorder {
         matches: &[RouteMatch<'_>],
         decision: &Decision<'_>,
     ) {
-        let matched = matches.get(decision.matched);
+        let matched = matches.get(decision.match_index);
         self.publish(&Record {
             outcome: decision.outcome,
             score: decision.score,

@@ -59,7 +59,7 @@ impl Explanation {
         let traces = world.trace(event, matches);
         let keep = |it: &Decision<'_>| {
             (
-                it.matched,
+                it.match_index,
                 it.outcome,
                 it.score,
                 it.tier.map(|it| it.name.clone()),

@@ -81,7 +81,7 @@ pub(super) fn score<'a>(
         (_, None) => Outcome::Allow,
     };
     Decision {
-        matched: place,
+        match_index: place,
         route,
         outcome,
         score,

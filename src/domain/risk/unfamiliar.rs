@@ -245,7 +245,7 @@ impl Habits {
         if self.visits == 0 {
             population.add(EVERYONE);
         }
-        self.cache
+        self.known
             .retain(|habit| traits.0.get(habit.feature()) != Some(&habit.value));
         let mut is_above_known = false;
         for (index, feature, value) in traits.iter() {
@@ -253,7 +253,7 @@ impl Habits {
             if own.is_none() {
                 let novel = match feature.is_nested {
                     true => self
-                        .cache
+                        .known
                         .last_mut()
                         .filter(|_| is_above_known)
                         .map(|above| &mut above.novel),
@@ -273,7 +273,7 @@ impl Habits {
                 ..Habit::default()
             });
             push_tight(
-                &mut self.cache,
+                &mut self.known,
                 Habit {
                     visits: habit.visits.saturating_add(1),
                     ..habit
@@ -283,7 +283,7 @@ impl Habits {
         (self.visits, self.last) = (self.visits.saturating_add(1), now);
         if self.visits >= MEMORY {
             let counts = self
-                .cache
+                .known
                 .iter_mut()
                 .flat_map(|habit| [&mut habit.visits, &mut habit.novel]);
             counts
@@ -294,13 +294,13 @@ impl Habits {
     }
 
     pub(super) fn forget(&mut self, traits: &Traits) {
-        self.cache.retain(|habit| !traits.0.contains(&habit.value));
+        self.known.retain(|habit| !traits.0.contains(&habit.value));
     }
 
     fn matches(&self, traits: &Traits) -> [Option<Habit>; COUNT] {
         let mut matches = [None; COUNT];
         for habit in self
-            .cache
+            .known
             .iter()
             .filter(|habit| traits.0.get(habit.feature()) == Some(&habit.value))
         {
@@ -316,7 +316,7 @@ impl Habits {
     /// the home's, and a new value has time to come again.
     fn make_room(&mut self, feature: usize, room: usize) {
         let rivals = self
-            .cache
+            .known
             .iter()
             .enumerate()
             .filter(|(_, habit)| habit.feature() == feature);
@@ -325,7 +325,7 @@ impl Habits {
                 .take(room / 2 + 1)
                 .min_by_key(|(_, habit)| habit.visits)
         {
-            self.cache.remove(place);
+            self.known.remove(place);
         }
     }
 }

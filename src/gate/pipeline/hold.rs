@@ -167,7 +167,7 @@ async fn describe(cx: &RequestContext<'_>, request: &Scored<'_>) -> Result<Subje
         ..
     } = request;
     let route = decision.route;
-    let strictest = matches.get(decision.matched);
+    let strictest = matches.get(decision.match_index);
     // The person sees everything that the app might take the request to be, the strictest first.
     let is_other = |matched: &&RouteMatch<'_>| {
         matched.route.action != route.action && matched.route.is_described()

@@ -228,7 +228,7 @@ fn preview<'a>(case: &Case<'a>, profile: &Profile) -> Scored<'a> {
 
 /// A [`Decision`] that borrows nothing, and so can come back from another thread.
 struct OwnedDecision {
-    matched: usize,
+    match_index: usize,
     outcome: Outcome,
     score: i32,
     tier: Option<String>,
@@ -241,7 +241,7 @@ struct OwnedDecision {
 impl OwnedDecision {
     fn new(decision: Decision<'_>) -> Self {
         let Decision {
-            matched,
+            match_index,
             route: _,
             outcome,
             score,
@@ -253,7 +253,7 @@ impl OwnedDecision {
         } = decision;
         let tier = tier.map(|tier| tier.name.clone());
         Self {
-            matched,
+            match_index,
             outcome,
             score,
             tier,
@@ -266,7 +266,7 @@ impl OwnedDecision {
 
     fn into_decision<'a>(self, app: &'a App, matches: &[RouteMatch<'a>]) -> Decision<'a> {
         let Self {
-            matched,
+            match_index,
             outcome,
             score,
             tier,
@@ -276,11 +276,11 @@ impl OwnedDecision {
             flag,
         } = self;
         let route = matches
-            .get(matched)
+            .get(match_index)
             .map_or(&app.sign_in, |matched| matched.route);
         let tier = tier.and_then(|name| app.tier(&name));
         Decision {
-            matched,
+            match_index,
             route,
             outcome,
             score,

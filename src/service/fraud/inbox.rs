@@ -1,6 +1,6 @@
 //! Events and policy changes on their way to the ledger.
 
-use std::collections::hash_map::AuditRecord as Slot;
+use std::collections::hash_map::Entry as Slot;
 use std::collections::{BTreeMap, HashMap};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 

@@ -168,7 +168,7 @@ impl Client {
     }
 
     fn server(&self, address: &Address) -> Arc<Server> {
-        let mut known = self.cache.lock();
+        let mut known = self.known.lock();
         known
             .iter()
             .find(|server| server.address == *address)

@@ -103,7 +103,7 @@ impl Site {
         let gateway = Gateway::with(POLICY)
             .upstream(&app.url())
             .args(&mail)
-            .args(&["--page-rate", "1000000"])
+            .args(&["--page-rate", "1000000", "--half-close-timeout", "0s"])
             .start();
         Self {
             gateway,

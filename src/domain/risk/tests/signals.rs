@@ -11,7 +11,7 @@ use crate::util::clock::{HOUR, MINUTE};
 const SECOND: Duration = Duration::from_secs(1);
 
 /// A user who has made one trusted request, at home.
-fn cache(signals: &str) -> User {
+fn known(signals: &str) -> User {
     let mut user = User::new(signals, "");
     assert!(
         !user.go("GB", 0).fires(),

@@ -327,7 +327,7 @@ fn a_typical_users_history_fits_in_two_kilobytes() {
         usize::from(items.spilled()) * items.capacity() * size_of::<A::Item>()
     }
     let it = typical_profile();
-    let habits = heap(&it.habits.cache);
+    let habits = heap(&it.habits.known);
     let names = it
         .devices
         .iter()
@@ -365,7 +365,7 @@ proptest! {
             prop_assert!(habits.surprise(&traits, &population, now).is_none_or(|it| it.bits().abs() < 100.0));
             habits.learn(&traits, &population, now);
             prop_assert!(habits.matches(&traits).iter().all(Option::is_some));
-            prop_assert!(habits.cache.len() <= FEATURES.iter().map(|feature| feature.room).sum());
+            prop_assert!(habits.known.len() <= FEATURES.iter().map(|feature| feature.room).sum());
             if die == 0 {
                 habits.forget(&traits);
             }

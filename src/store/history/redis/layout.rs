@@ -115,7 +115,7 @@ impl Client {
             tracing::info!(masters = addresses.join(" "), "Redis has new masters");
         }
         self.layout.store(Arc::new(layout));
-        self.cache.lock().retain(|known| {
+        self.known.lock().retain(|known| {
             masters
                 .iter()
                 .chain(&self.seeds)
