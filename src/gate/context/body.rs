@@ -8,6 +8,7 @@ use bytes::Bytes;
 use futures_util::FutureExt;
 use http_body_util::BodyExt;
 use hyper::body::{Body, Incoming};
+use tokio::sync::Mutex;
 
 use crate::gate::refusal::Refusal;
 use crate::proxy::{Outgoing, next_turn};
@@ -19,6 +20,8 @@ const TINY_BODY: usize = 8 << 10;
 const PIECE: usize = 64 << 10;
 /// How many pieces are joined before other requests get a turn.
 const PIECES_A_TURN: usize = 16;
+/// How long a body waits for others to be joined, before it is joined beside them.
+const JOIN_WAIT: Duration = Duration::from_secs(5);
 /// How much of a body that nobody wants is still read, and for how long.
 const DISCARD_BYTES: usize = 64 << 20;
 const DISCARD_TIME: Duration = Duration::from_secs(10);
@@ -28,6 +31,8 @@ const DISCARD_TIME: Duration = Duration::from_secs(10);
 pub(crate) struct BodyBudget {
     size: usize,
     in_use: Arc<AtomicUsize>,
+    /// A body takes twice its size while its pieces are joined, so long bodies take turns at that.
+    joining: Arc<Mutex<()>>,
 }
 
 impl BodyBudget {
@@ -35,6 +40,7 @@ impl BodyBudget {
         Self {
             size,
             in_use: Arc::default(),
+            joining: Arc::default(),
         }
     }
 
@@ -112,6 +118,12 @@ impl Budgeted {
         if self.full.is_empty() {
             return Bytes::from_owner(self);
         }
+        let joining = Arc::clone(&self.charge.budget.joining);
+        let _turn = if self.full.len() < PIECES_A_TURN {
+            None
+        } else {
+            tokio::time::timeout(JOIN_WAIT, joining.lock()).await.ok()
+        };
         let mut whole = Vec::with_capacity(self.charge.bytes);
         for (index, piece) in std::mem::take(&mut self.full).into_iter().enumerate() {
             whole.extend_from_slice(&piece);
@@ -216,6 +228,9 @@ impl RequestBody {
         let result = tokio::time::timeout(timeout, reading)
             .await
             .unwrap_or(Err(Refusal::SlowBody));
+        if matches!(result, Err(Refusal::BrokenBody)) {
+            return result;
+        }
         self.read = kept.into_bytes().await;
         result?;
         self.unread = None;
