@@ -16,6 +16,7 @@ pub(crate) mod headers;
 mod health;
 mod pinned;
 mod pool;
+mod pools;
 mod relay;
 pub(crate) mod response;
 mod socket;
@@ -34,19 +35,20 @@ use std::rc::Rc;
 use http::{HeaderValue, Request, Response};
 use hyper::body::Incoming;
 
-pub(crate) use self::body::{Body, Outgoing, Upload};
+pub(crate) use self::body::{Body, BodyCopy, Outgoing};
 pub(crate) use self::early::Delivery;
 pub(crate) use self::fault::Fault;
-pub(crate) use self::forward::{Forward, ForwardError, Fresh, Pools};
+pub(crate) use self::forward::{Forward, ForwardError, UnusedConnection};
 pub(crate) use self::health::Health;
-pub(crate) use self::socket::{keep_in_step, next_turn};
+pub(crate) use self::pools::Pools;
+pub(crate) use self::socket::{next_turn, yield_to_batch};
 use crate::util::limits::files::Files;
 
-/// The far end of a client connection.
+/// The remote end of a client connection.
 pub(crate) struct Peer {
     pub(crate) address: IpAddr,
     /// The address, ready for `X-Forwarded-For`.
-    text: HeaderValue,
+    forwarded_for: HeaderValue,
     pub(crate) is_tls: bool,
     /// It is one of `--trusted-proxy`.
     pub(crate) is_trusted: bool,
@@ -64,11 +66,11 @@ enum Protocol {
 }
 
 impl Peer {
-    /// A client of plain HTTP/1 that is not trusted.
+    /// An untrusted client on plain HTTP/1.
     fn new(address: IpAddr, slot: worker::Slot, file: Files) -> Self {
         Self {
             address,
-            text: headers::value(address.to_string()),
+            forwarded_for: headers::value(address.to_string()),
             is_tls: false,
             is_trusted: false,
             protocol: Protocol::Http1,
@@ -79,8 +81,8 @@ impl Peer {
         }
     }
 
-    /// Stands in for a client where the gateway acts by itself. Like one of HTTP/2, it may have
-    /// several requests in flight.
+    /// The peer for requests that the gateway sends by itself. It counts as HTTP/2 because it may
+    /// have several requests in flight.
     pub(crate) fn local() -> Self {
         let peer = Self::new(
             IpAddr::from([127, 0, 0, 1]),

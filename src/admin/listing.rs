@@ -144,7 +144,7 @@ async fn export<T: Listed>(
     Ok(response::respond(
         StatusCode::OK,
         media,
-        Body::Made(Box::pin(chunks)),
+        Body::Generated(Box::pin(chunks)),
     ))
 }
 

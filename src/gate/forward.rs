@@ -134,7 +134,7 @@ impl<'a> Destination<'a> {
         let reading = Limited::new(body, self.bounds().bytes).collect();
         match tokio::time::timeout(self.app().upstream.response_timeout, reading).await {
             Ok(Ok(body)) => Ok(Message {
-                head: wire::freeze_response(&head),
+                head: wire::encode_response(&head),
                 body: body.to_bytes(),
             }),
             Ok(Err(_)) | Err(_) => Err(ForwardError {

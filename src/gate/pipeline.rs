@@ -39,7 +39,7 @@ use super::{Answer, Gate, challenge, endpoints};
 use crate::domain::risk::{Decision, RouteMatch};
 use crate::inspect::router::Match;
 use crate::policy::Target;
-use crate::proxy::{Body, keep_in_step};
+use crate::proxy::{Body, yield_to_batch};
 use crate::service::decide::{RequestFacts, Verdict};
 use crate::service::select;
 use crate::util::clock::Time;
@@ -145,7 +145,7 @@ async fn guard(cx: &mut RequestContext<'_>, head: Parts, candidates: &[Match<Tar
         Ok(facts) => facts,
         Err(refusal) => return unscored::handle(cx, head, selection.routes(), refusal).await,
     };
-    keep_in_step().await;
+    yield_to_batch().await;
     services
         .consultant
         .before_decision(app, &mut facts, &selection.matches)

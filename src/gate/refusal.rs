@@ -12,7 +12,7 @@ use crate::domain::hold::State;
 use crate::domain::proof::Miss;
 use crate::inspect::Unreadable;
 use crate::policy::App;
-use crate::proxy::framing::Flaw;
+use crate::proxy::framing::HeadError;
 use crate::proxy::{Body, Fault, ForwardError, response};
 use crate::service::HoldError;
 use crate::service::identity::Unidentified;
@@ -32,7 +32,7 @@ pub(super) enum Refusal {
     #[error("this gateway serves no app under that host name")]
     UnknownHost,
     #[error(transparent)]
-    Head(#[from] Flaw),
+    Head(#[from] HeadError),
     #[error("{}{}", .0, .0.setting())]
     Unreadable(#[from] Unreadable),
     /// For one of the gateway's own routes.
@@ -124,8 +124,12 @@ impl Refusal {
     pub(super) fn kind(&self) -> (u16, &'static str) {
         use Unreadable::*;
         match self {
-            Self::Malformed(_) | Self::BrokenBody | Self::Head(Flaw::Field) => (400, "malformed"),
-            Self::Head(Flaw::TooLarge(_) | Flaw::TooManyLines(_)) => (431, "head-too-large"),
+            Self::Malformed(_) | Self::BrokenBody | Self::Head(HeadError::Field) => {
+                (400, "malformed")
+            }
+            Self::Head(HeadError::TooLarge(_) | HeadError::TooManyLines(_)) => {
+                (431, "head-too-large")
+            }
             Self::UnknownHost => (421, "unknown-host"),
             Self::Unreadable(TooLarge(_) | TooManyFields(_) | LongNames(_) | TooCostly)
             | Self::TooLarge(_) => (413, "too-large"),

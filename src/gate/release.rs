@@ -119,7 +119,7 @@ async fn check_session(
 /// Hands over the answer that an unattended release has kept, once.
 async fn collect(cx: &RequestContext<'_>, hold: &Hold) -> Answer {
     let Message { head, body } = cx.services().releaser.take_answer(&hold.id).await?;
-    wire::thaw_response(&head, Body::Whole(body))
+    wire::decode_response(&head, Body::Whole(body))
         .ok_or(Refusal::Internal("a kept answer does not parse"))
 }
 

@@ -16,7 +16,7 @@ use super::Fault;
 use super::relay::Relay;
 use super::tunnel::Tunnel;
 
-/// How much of a streamed request body [`Outgoing::copied`] keeps.
+/// How much of a streamed request body [`Outgoing::keep_copy`] keeps.
 const MAX_COPY: usize = 64 << 10;
 
 pub(crate) type Polled = Poll<Option<Result<Frame<Bytes>, Fault>>>;
@@ -25,9 +25,9 @@ pub(crate) type Polled = Poll<Option<Result<Frame<Bytes>, Fault>>>;
 pub(crate) enum Body {
     Whole(Bytes),
     Relayed(Relay),
-    Made(Pin<Box<dyn Stream<Item = Result<Bytes, Fault>>>>),
-    /// So many bytes that never come, since they are to be sent past hyper.
-    Withheld(u64),
+    Generated(Pin<Box<dyn Stream<Item = Result<Bytes, Fault>>>>),
+    /// A length without data: hyper writes only the head, and the body is spliced afterwards.
+    Spliced(u64),
     /// No body: the connection becomes a WebSocket.
     Tunnel(Box<Tunnel>),
 }
@@ -52,8 +52,8 @@ impl hyper::body::Body for Body {
         match self.get_mut() {
             Self::Whole(bytes) => take_whole(bytes),
             Self::Relayed(relay) => relay.poll_frame(cx),
-            Self::Made(stream) => stream.as_mut().poll_next(cx).map_ok(Frame::data),
-            Self::Withheld(_) => Poll::Pending,
+            Self::Generated(stream) => stream.as_mut().poll_next(cx).map_ok(Frame::data),
+            Self::Spliced(_) => Poll::Pending,
             Self::Tunnel(_) => Poll::Ready(None),
         }
     }
@@ -66,15 +66,19 @@ impl hyper::body::Body for Body {
         match self {
             Self::Whole(bytes) => SizeHint::with_exact(bytes.len() as u64),
             Self::Relayed(relay) => relay.size_hint(),
-            Self::Made(_) => SizeHint::new(),
-            Self::Withheld(length) => SizeHint::with_exact(*length),
+            Self::Generated(_) => SizeHint::new(),
+            Self::Spliced(length) => SizeHint::with_exact(*length),
             Self::Tunnel(_) => SizeHint::with_exact(0),
         }
     }
 }
 
 fn take_whole(bytes: &mut Bytes) -> Polled {
-    Poll::Ready((!bytes.is_empty()).then(|| Ok(Frame::data(std::mem::take(bytes)))))
+    if bytes.is_empty() {
+        return Poll::Ready(None);
+    }
+    let data = std::mem::take(bytes);
+    Poll::Ready(Some(Ok(Frame::data(data))))
 }
 
 /// A request body on its way to the app.
@@ -84,20 +88,20 @@ pub(crate) enum Outgoing {
     Streamed(Bytes, Incoming, Rc<Upload>),
 }
 
-/// How far a streamed request body has come.
+/// The progress of a streamed request body.
 pub(crate) struct Upload {
-    last_moved: Cell<Instant>,
+    last_progress: Cell<Instant>,
     /// How long the client may send nothing.
     timeout: Duration,
-    pub(super) stage: Cell<Stage>,
+    pub(super) state: Cell<UploadState>,
     copy: RefCell<Option<Vec<u8>>>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Stage {
+pub(super) enum UploadState {
     Flowing,
     AwaitingClient,
-    Broken,
+    Failed,
     Done,
 }
 
@@ -108,9 +112,9 @@ impl Outgoing {
             return Self::Whole(start);
         }
         let upload = Upload {
-            last_moved: Cell::new(Instant::now()),
+            last_progress: Cell::new(Instant::now()),
             timeout,
-            stage: Cell::new(Stage::Flowing),
+            state: Cell::new(UploadState::Flowing),
             copy: RefCell::new(None),
         };
         Self::Streamed(start, rest, Rc::new(upload))
@@ -138,43 +142,68 @@ impl Outgoing {
         tokio::time::timeout(upload.timeout, end)
             .await
             .unwrap_or(Err(Fault::SlowUpload))?;
-        upload.note(&[], true);
+        upload.record_progress(&[], true);
         *self = Self::Whole(Bytes::new());
         Ok(())
     }
 
-    /// The body if it is whole. A streamed one starts to keep a copy, for [`Upload::take_copy`].
-    pub(crate) fn copied(&self) -> Result<Bytes, Rc<Upload>> {
+    /// Keeps the body for later. A streamed body is copied as it is sent.
+    pub(crate) fn keep_copy(&self) -> BodyCopy {
         match self {
-            Self::Whole(bytes) => Ok(bytes.clone()),
+            Self::Whole(bytes) => BodyCopy::Whole(bytes.clone()),
             Self::Streamed(.., upload) => {
                 upload.copy.replace(Some(Vec::new()));
-                Err(Rc::clone(upload))
+                BodyCopy::Streamed(Rc::clone(upload))
+            }
+        }
+    }
+}
+
+/// A request body that [`Outgoing::keep_copy`] keeps.
+pub(crate) enum BodyCopy {
+    Whole(Bytes),
+    Streamed(Rc<Upload>),
+}
+
+impl BodyCopy {
+    /// `None` for a streamed body that is unfinished, or was too large to keep.
+    pub(crate) fn into_bytes(self) -> Option<Bytes> {
+        match self {
+            Self::Whole(bytes) => Some(bytes),
+            Self::Streamed(upload) => {
+                let copy = upload.copy.take()?;
+                if upload.state.get() != UploadState::Done {
+                    return None;
+                }
+                Some(Bytes::from(copy))
             }
         }
     }
 }
 
 impl Upload {
-    /// The whole body, if it has passed and was small enough to keep.
-    pub(crate) fn take_copy(&self) -> Option<Vec<u8>> {
-        self.copy.take().filter(|_| self.stage.get() == Stage::Done)
+    /// When the upload times out. The timeout is that of the side being waited for.
+    pub(super) fn deadline(&self, began: Instant, app_timeout: Duration) -> Instant {
+        let timeout = if self.state.get() == UploadState::AwaitingClient {
+            self.timeout
+        } else {
+            app_timeout
+        };
+        self.last_progress.get().max(began) + timeout
     }
 
-    /// When whichever side has the turn has been silent for too long.
-    pub(super) fn deadline(&self, began: Instant, for_app: Duration) -> Instant {
-        self.last_moved.get().max(began)
-            + if self.stage.get() == Stage::AwaitingClient {
-                self.timeout
-            } else {
-                for_app
-            }
+    fn fail(&self) -> Polled {
+        self.state.set(UploadState::Failed);
+        Poll::Ready(Some(Err(Fault::Upload)))
     }
 
-    fn note(&self, data: &[u8], is_last: bool) {
-        self.last_moved.set(Instant::now());
-        self.stage
-            .set(if is_last { Stage::Done } else { Stage::Flowing });
+    fn record_progress(&self, data: &[u8], is_last: bool) {
+        self.last_progress.set(Instant::now());
+        self.state.set(if is_last {
+            UploadState::Done
+        } else {
+            UploadState::Flowing
+        });
         let mut copy = self.copy.borrow_mut();
         match copy.as_mut() {
             Some(kept) if kept.len() + data.len() <= MAX_COPY => kept.extend_from_slice(data),
@@ -188,38 +217,43 @@ impl hyper::body::Body for Outgoing {
     type Error = Fault;
 
     fn poll_frame(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Polled {
-        let (piece, rest, upload) = match self.get_mut() {
+        let (chunk, rest, upload) = match self.get_mut() {
             Self::Whole(bytes) => return take_whole(bytes),
-            Self::Streamed(piece, rest, upload) => (piece, rest, upload),
+            Self::Streamed(chunk, rest, upload) => (chunk, rest, upload),
         };
-        if upload.stage.get() == Stage::Done {
+        if upload.state.get() == UploadState::Done {
             return Poll::Ready(None);
         }
         loop {
             // The last declared byte completes the request for the app. In HTTP/2 only the end of
             // the stream does, and a reset or more data may come instead.
             let awaits_end = rest.size_hint().exact() == Some(0) && !rest.is_end_stream();
-            if !piece.is_empty() && !awaits_end {
-                upload.note(piece, rest.is_end_stream());
-                return take_whole(piece);
+            if !chunk.is_empty() && !awaits_end {
+                upload.record_progress(chunk, rest.is_end_stream());
+                return take_whole(chunk);
             }
-            if upload.stage.replace(Stage::AwaitingClient) != Stage::AwaitingClient {
-                upload.last_moved.set(Instant::now());
+            if upload.state.get() != UploadState::AwaitingClient {
+                upload.state.set(UploadState::AwaitingClient);
+                upload.last_progress.set(Instant::now());
             }
-            let frame = ready!(Pin::new(&mut *rest).poll_frame(cx));
-            match frame.map(|frame| frame.map(Frame::into_data)) {
-                Some(Ok(Ok(data))) if data.is_empty() => {}
-                Some(Ok(Ok(data))) if piece.is_empty() => *piece = data,
-                Some(Ok(Ok(_)) | Err(_)) => {
-                    upload.stage.set(Stage::Broken);
-                    return Poll::Ready(Some(Err(Fault::Upload)));
-                }
+            let data = match ready!(Pin::new(&mut *rest).poll_frame(cx)) {
                 // Trailers are dropped: some apps merge them into the headers, past our checks.
-                Some(Ok(Err(_))) | None => {
-                    upload.note(piece, true);
-                    return take_whole(piece);
-                }
+                Some(Ok(frame)) => frame.into_data().ok(),
+                Some(Err(_)) => return upload.fail(),
+                None => None,
+            };
+            let Some(data) = data else {
+                upload.record_progress(chunk, true);
+                return take_whole(chunk);
+            };
+            if data.is_empty() {
+                continue;
             }
+            if !chunk.is_empty() {
+                // The client has sent more than it declared.
+                return upload.fail();
+            }
+            *chunk = data;
         }
     }
 

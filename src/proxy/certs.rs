@@ -46,7 +46,8 @@ pub(crate) fn acceptor(folder: &Path) -> Result<TlsAcceptor, Error> {
     if resolver.0.load().is_empty() {
         return Err(Error::NoPair(folder.to_owned()));
     }
-    let (watched, root) = (Arc::clone(&resolver), folder.to_owned());
+    let watched = Arc::clone(&resolver);
+    let root = folder.to_owned();
     watch::spawn("certs", &[folder.to_owned()], move || {
         let now = read_files(&root);
         if now != files {
@@ -80,11 +81,14 @@ impl Resolver {
             let mut candidates = keys
                 .iter()
                 .map(|key| CertifiedKey::new(chain.clone(), Arc::clone(key)));
-            match candidates.find(|pair| pair.keys_match().is_ok()) {
-                Some(key) => pairs.push(Pair { file: file.clone(), key: Arc::new(key) }),
-                None => pairs.extend(old.iter().find(|pair| pair.file == *file).cloned().inspect(|_| {
-                    tracing::warn!(file = %file.display(), "no key fits this certificate; serving the last pair");
-                })),
+            if let Some(key) = candidates.find(|pair| pair.keys_match().is_ok()) {
+                pairs.push(Pair {
+                    file: file.clone(),
+                    key: Arc::new(key),
+                });
+            } else if let Some(last) = old.iter().find(|pair| pair.file == *file) {
+                tracing::warn!(file = %file.display(), "no key fits this certificate; serving the last pair");
+                pairs.push(last.clone());
             }
         }
         if pairs.is_empty() {

@@ -19,36 +19,37 @@ use tokio::time::{Instant, timeout};
 
 use super::socket::Socket;
 use super::tunnel::Tunnel;
-use super::waker::Bell;
-use super::watchdog::{self, Progress, Stall, Verdict};
+use super::waker::WakeFlag;
+use super::watchdog::{self, TimeoutKind, Watchdog, WatchdogAction};
 use super::worker::Worker;
 use super::{Handler, Peer, Protocol};
 use crate::util::limits::warn_seldom;
 
-/// At shutdown a client may be sending a request just as its idle connection would be closed, so
-/// it gets this long to. The answer to that request tells it to close.
-pub(super) const LAST_CALL: Duration = Duration::from_secs(1);
+/// How long an idle connection stays open at shutdown, because its client may be sending a request
+/// at that moment. The response to that request tells the client to close.
+pub(super) const SHUTDOWN_GRACE: Duration = Duration::from_secs(1);
 
-/// What a connection's parts share.
-struct Client<H> {
+/// The state that a client connection's protocol driver and its watchdog share.
+struct ClientConnection<H> {
     worker: Rc<Worker<H>>,
     peer: Rc<Peer>,
-    progress: Rc<Progress>,
+    watchdog: Rc<Watchdog>,
     ending: Cell<Ending>,
-    /// The watchdog has looked since this was last cleared.
+    /// The watchdog has ticked since this was last cleared.
     has_ticked: Cell<bool>,
 }
 
+/// When the connection is to close.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Ending {
     No,
-    /// With the next answer.
+    /// With the next response.
     Soon,
     /// As soon as no request is in flight.
     Now,
 }
 
-/// What becomes of a connection that no longer speaks HTTP.
+/// What to do with the socket once hyper has finished with it.
 enum Next {
     Close,
     /// It is closed, but the client may still be sending.
@@ -58,27 +59,26 @@ enum Next {
 }
 
 pub(super) async fn serve<H: Handler>(worker: Rc<Worker<H>>, stream: TcpStream, mut peer: Peer) {
-    // The stages are boxed, so that a connection keeps none of their memory.
-    let Some((socket, is_http2)) = Box::pin(open(&worker, stream, peer.is_tls)).await else {
+    // The handshake's future is boxed, so that its memory is freed for the rest of the connection.
+    let Some((socket, is_http2)) = Box::pin(handshake(&worker, stream, peer.is_tls)).await else {
         return;
     };
     if is_http2 {
         peer.protocol = Protocol::Http2;
     }
-    Client::new(
-        worker,
-        Rc::new(peer),
-        Progress::new(socket, !is_http2),
-        Ending::No,
-    )
-    .run()
-    .await;
+    let watchdog = Watchdog::new(socket, !is_http2);
+    let client = ClientConnection::new(worker, Rc::new(peer), watchdog, Ending::No);
+    client.run().await;
 }
 
-/// Gives the socket, and whether the client speaks HTTP/2 on it.
-async fn open<H>(worker: &Worker<H>, stream: TcpStream, is_tls: bool) -> Option<(Socket, bool)> {
-    let opening = async {
-        if let Some(acceptor) = worker.settings.tls.as_ref().filter(|_| is_tls) {
+/// Does the TLS handshake, if any. Returns the socket, and whether the client uses HTTP/2.
+async fn handshake<H>(
+    worker: &Worker<H>,
+    stream: TcpStream,
+    is_tls: bool,
+) -> Option<(Socket, bool)> {
+    let handshaking = async {
+        if is_tls && let Some(acceptor) = &worker.settings.tls {
             let stream = Box::pin(acceptor.accept(stream)).await.ok()?;
             let is_http2 = stream.get_ref().1.alpn_protocol() == Some(b"h2");
             return Some((Socket::new(stream), is_http2));
@@ -89,59 +89,60 @@ async fn open<H>(worker: &Worker<H>, stream: TcpStream, is_tls: bool) -> Option<
         let is_http2 = start.await.ok()?.starts_with(b"PRI ");
         Some((socket, is_http2))
     };
-    timeout(worker.settings.limits.header_timeout, opening)
+    timeout(worker.settings.limits.header_timeout, handshaking)
         .await
         .ok()?
 }
 
-impl<H: Handler> Client<H> {
-    fn new(worker: Rc<Worker<H>>, peer: Rc<Peer>, progress: Progress, ending: Ending) -> Self {
+impl<H: Handler> ClientConnection<H> {
+    fn new(worker: Rc<Worker<H>>, peer: Rc<Peer>, watchdog: Watchdog, ending: Ending) -> Self {
         Self {
             worker,
             peer,
-            progress: Rc::new(progress),
+            watchdog: Rc::new(watchdog),
             ending: Cell::new(ending),
             has_ticked: Cell::new(false),
         }
     }
 
     async fn run(self) {
-        let socket = &self.progress.socket;
+        let socket = &self.watchdog.socket;
         match self.supervise().await {
             Ok(Next::Tunnel(tunnel)) => Box::pin(tunnel.run(socket.clone())).await,
-            Ok(Next::Park) => self.worker.lot.park(socket, &self.peer),
+            Ok(Next::Park) => self.worker.parked.park(socket, &self.peer),
             Ok(Next::Linger) => Box::pin(early_error::linger(socket)).await,
-            Ok(Next::Close) | Err(Stall::Silence) => {}
-            Err(Stall::SlowHead) => Box::pin(early_error::slow_head(socket)).await,
-            Err(Stall::SlowReader) => {
+            Ok(Next::Close) | Err(TimeoutKind::Inactive) => {}
+            Err(TimeoutKind::SlowHead) => Box::pin(early_error::slow_head(socket)).await,
+            Err(TimeoutKind::SlowReader) => {
                 warn_seldom!("cut off a client that read nothing for --send-timeout")
             }
         }
     }
 
-    /// Runs the connection until it ends or stalls. The timers ring a bell of their own, so that
-    /// they are not polled for each request.
-    async fn supervise(&self) -> Result<Next, Stall> {
-        let mut speaking = pin!(self.speak());
-        let bell = Arc::new(Bell::rung());
-        let waker = Waker::from(Arc::clone(&bell));
+    /// Runs the connection until it ends or times out. The watchdog has a waker of its own, so that
+    /// its timers are not polled for each request.
+    async fn supervise(&self) -> Result<Next, TimeoutKind> {
+        let mut serving = pin!(self.serve_http());
+        let wake_flag = Arc::new(WakeFlag::new_set());
+        let waker = Waker::from(Arc::clone(&wake_flag));
         let mut watching = pin!(self.watch());
         poll_fn(|cx| {
-            if bell.has_rung() {
-                bell.attend();
-                if let Poll::Ready(stall) = watching.as_mut().poll(&mut Context::from_waker(&waker))
+            if wake_flag.is_woken() {
+                wake_flag.clear();
+                if let Poll::Ready(reason) =
+                    watching.as_mut().poll(&mut Context::from_waker(&waker))
                 {
-                    return Poll::Ready(Err(stall));
+                    return Poll::Ready(Err(reason));
                 }
-                bell.wait(cx.waker());
+                wake_flag.arm(cx.waker());
             }
-            speaking.as_mut().poll(cx).map(Ok)
+            serving.as_mut().poll(cx).map(Ok)
         })
         .await
     }
 
-    /// Asks the connection to end when it is idle or at shutdown. Returns when it has stalled.
-    async fn watch(&self) -> Stall {
+    /// Asks the connection to close when it is idle or at shutdown. Returns when it has timed out.
+    async fn watch(&self) -> TimeoutKind {
         let limits = &self.worker.settings.limits;
         let period = watchdog::period(limits);
         let mut tick = pin!(tokio::time::sleep(period));
@@ -150,30 +151,32 @@ impl<H: Handler> Client<H> {
             tokio::select! {
                 () = &mut draining => {
                     self.ending.update(|ending| ending.max(Ending::Soon));
-                    tick.as_mut().reset(Instant::now() + LAST_CALL.min(period));
+                    tick.as_mut().reset(Instant::now() + SHUTDOWN_GRACE.min(period));
                 }
                 () = &mut tick => {
                     tick.as_mut().reset(Instant::now() + period);
                     self.has_ticked.set(true);
-                    // An upload that goes on after its answer has deadlines of its own.
-                    if self.peer.uploads.any() && self.progress.is_between_requests() {
-                        self.progress.note_movement();
+                    // An upload that goes on after its response has deadlines of its own.
+                    if self.peer.uploads.any() && self.watchdog.is_between_requests() {
+                        self.watchdog.note_activity();
                     }
-                    match self.progress.tick(limits) {
-                        Verdict::Stalled(stall) => return stall,
-                        Verdict::Fine if self.ending.get() == Ending::No => {}
-                        Verdict::Fine | Verdict::Idle => self.ending.set(Ending::Now),
+                    match self.watchdog.tick(limits) {
+                        WatchdogAction::TimedOut(reason) => return reason,
+                        WatchdogAction::Continue if self.ending.get() == Ending::No => {}
+                        WatchdogAction::Continue | WatchdogAction::Idle => {
+                            self.ending.set(Ending::Now);
+                        }
                     }
                 }
             }
         }
     }
 
-    async fn speak(&self) -> Next {
-        let ended = if self.progress.is_http1 {
-            http1::speak(self).await
+    async fn serve_http(&self) -> Next {
+        let ended = if self.watchdog.is_http1 {
+            http1::serve(self).await
         } else {
-            Box::pin(http2::speak(self)).await
+            Box::pin(http2::serve(self)).await
         };
         let mut next = Next::Close;
         match ended {
@@ -181,14 +184,14 @@ impl<H: Handler> Client<H> {
             Ok(next) => return next,
             Err(error) if error.is_parse_too_large() => {
                 warn_seldom!("refused a request past --max-header-bytes or --max-header-lines");
-                Box::pin(early_error::large_head(&self.progress.socket)).await;
+                Box::pin(early_error::large_head(&self.watchdog.socket)).await;
             }
             Err(error) if http2::is_flood(&error) => {
                 warn_seldom!("cut off an HTTP/2 client past --max-resets")
             }
             Err(error) => tracing::debug!(%error, "a client connection broke"),
         }
-        let _ = poll_fn(|cx| self.progress.socket.poll_close(cx)).await;
+        let _ = poll_fn(|cx| self.watchdog.socket.poll_close(cx)).await;
         next
     }
 }

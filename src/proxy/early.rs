@@ -1,7 +1,7 @@
 //! Writes the rest of a request that the app has answered before reading it all.
 //!
 //! A task of its own takes the connection over, because the writing must depend neither on the
-//! client reading the answer nor on the client staying.
+//! client reading the response nor on the client staying.
 
 use std::cell::Cell;
 use std::future::poll_fn;
@@ -11,15 +11,15 @@ use std::time::Duration;
 use tokio::sync::{Notify, oneshot};
 
 use super::Peer;
-use super::pool::Home;
-use super::upstream_connection::{Link, Writing};
+use super::pool::ReturnTo;
+use super::upstream_connection::{UpstreamConnection, WriteProgress};
 
 /// Whether all of a request has been written to the app.
 #[must_use]
 pub(crate) enum Delivery {
     Whole,
     Cut,
-    /// It is whole if a message comes.
+    /// Still being written. The channel gets a message on success, and is closed on failure.
     Pending(oneshot::Receiver<()>),
 }
 
@@ -34,10 +34,10 @@ impl Delivery {
     }
 }
 
-/// Gives the connection back if the writing ends before the answer does.
-pub(super) type Handback = oneshot::Receiver<(Box<Link>, Home)>;
+/// Gives the connection back if the writing ends before the response does.
+pub(super) type Handback = oneshot::Receiver<(Box<UpstreamConnection>, ReturnTo)>;
 
-/// The requests of one client connection that are being written after their answers.
+/// The requests of one client connection that are being written after their responses.
 #[derive(Default)]
 pub(super) struct Uploads {
     count: Cell<usize>,
@@ -57,48 +57,49 @@ impl Uploads {
 }
 
 /// Counts as one of a client's [`Uploads`]. Shutdown waits for whatever holds a peer.
-struct Counted(Rc<Peer>);
+struct UploadGuard(Rc<Peer>);
 
-impl Counted {
+impl UploadGuard {
     fn new(peer: &Rc<Peer>) -> Self {
         peer.uploads.count.update(|count| count + 1);
         Self(Rc::clone(peer))
     }
 }
 
-impl Drop for Counted {
+impl Drop for UploadGuard {
     fn drop(&mut self) {
         self.0.uploads.count.update(|count| count - 1);
         self.0.uploads.ended.notify_waiters();
     }
 }
 
-/// `patience` is how long the app may read nothing.
+/// `timeout` is how long the app may read nothing.
 #[cold]
 pub(super) fn write_rest(
-    mut link: Box<Link>,
-    home: Home,
+    mut connection: Box<UpstreamConnection>,
+    return_to: ReturnTo,
     peer: &Rc<Peer>,
     timeout: Duration,
 ) -> (Handback, Delivery) {
     let (give_back, handback) = oneshot::channel();
     let (confirm, written) = oneshot::channel();
-    let counted = Counted::new(peer);
+    let guard = UploadGuard::new(peer);
     tokio::task::spawn_local(async move {
-        let _counted = counted;
-        let writing = poll_fn(|cx| link.poll_written(cx, timeout)).await;
-        if writing == Writing::Done {
+        let _guard = guard;
+        let writing = poll_fn(|cx| connection.poll_written(cx, timeout)).await;
+        if writing == WriteProgress::Done {
             let _ = confirm.send(());
         }
-        // Another client's request must not wait behind this body. A handshake needs its connection, though.
-        let home = match (writing, home) {
-            (Writing::Done, home @ Home::Client(..)) => home,
-            _ => Home::Nowhere,
+        // Another client's request must not wait behind this body. A handshake needs its
+        // connection, though.
+        let return_to = match (writing, return_to) {
+            (WriteProgress::Done, return_to @ ReturnTo::Client(..)) => return_to,
+            _ => ReturnTo::Nowhere,
         };
-        if link.is_free() {
-            home.put(link);
+        if connection.is_free() {
+            return_to.put(connection);
         } else {
-            let _ = give_back.send((link, home));
+            let _ = give_back.send((connection, return_to));
         }
     });
     (handback, Delivery::Pending(written))

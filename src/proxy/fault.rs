@@ -1,4 +1,4 @@
-//! What can go wrong on the way to an app, in the words of RFC 9209.
+//! Upstream errors, named after the proxy error types of RFC 9209.
 
 use http::{HeaderValue, StatusCode};
 
@@ -34,16 +34,16 @@ pub(crate) enum Fault {
 
 impl Fault {
     /// `usual`, unless the error says that the gateway itself has run out of something.
-    pub(super) fn of(error: &std::io::Error, usual: Self) -> Self {
+    pub(super) fn of(error: &std::io::Error, default: Self) -> Self {
         if crate::util::limits::files::ran_out(error) {
             Self::Exhausted
         } else {
-            usual
+            default
         }
     }
 
-    /// Whether it counts against the server.
-    pub(super) fn is_the_apps(self) -> bool {
+    /// Whether it counts against the server's health.
+    pub(super) fn is_upstream_error(self) -> bool {
         !matches!(self, Self::Upload | Self::SlowUpload | Self::Exhausted)
     }
 

@@ -1,4 +1,4 @@
-//! What hyper leaves to us of an HTTP/2 head that is to go on as HTTP/1.1.
+//! The checks that hyper does not make on an HTTP/2 head that is forwarded as HTTP/1.1.
 
 use http::request::Parts;
 use http::{HeaderName, HeaderValue};
@@ -6,7 +6,7 @@ use http::{HeaderName, HeaderValue};
 use crate::util::limits::Limits;
 
 #[derive(Clone, Copy, Debug, thiserror::Error)]
-pub(crate) enum Flaw {
+pub(crate) enum HeadError {
     #[error("the request's head is larger than {0} bytes (--max-header-bytes)")]
     TooLarge(usize),
     #[error("the request has more than {0} header lines (--max-header-lines)")]
@@ -16,17 +16,17 @@ pub(crate) enum Flaw {
 }
 
 /// Measures the head as the app would get it: with a line for `Host`, and one for all cookies.
-pub(crate) fn check_http2(head: &Parts, limits: &Limits) -> Result<(), Flaw> {
-    let crumbs = head
+pub(crate) fn check_http2(head: &Parts, limits: &Limits) -> Result<(), HeadError> {
+    let extra_cookie_lines = head
         .headers
         .get_all(http::header::COOKIE)
         .iter()
         .skip(1)
         .count();
-    if head.headers.len() - crumbs + usize::from(head.uri.authority().is_some())
+    if head.headers.len() - extra_cookie_lines + usize::from(head.uri.authority().is_some())
         > limits.max_header_lines
     {
-        return Err(Flaw::TooManyLines(limits.max_header_lines));
+        return Err(HeadError::TooManyLines(limits.max_header_lines));
     }
     let target = head
         .uri
@@ -41,16 +41,15 @@ pub(crate) fn check_http2(head: &Parts, limits: &Limits) -> Result<(), Flaw> {
         .headers
         .iter()
         .map(|(name, value)| name.as_str().len() + value.len() + ": \r\n".len());
-    let size =
-        first_line + host + lines.sum::<usize>() + "\r\n".len() - crumbs * "Cookie\r\n".len();
+    let size = first_line + host + lines.sum::<usize>() + "\r\n".len()
+        - extra_cookie_lines * "Cookie\r\n".len();
     if size > limits.max_header_bytes {
-        return Err(Flaw::TooLarge(limits.max_header_bytes));
+        return Err(HeadError::TooLarge(limits.max_header_bytes));
     }
-    head.headers
-        .iter()
-        .all(is_translatable)
-        .then_some(())
-        .ok_or(Flaw::Field)
+    if !head.headers.iter().all(is_translatable) {
+        return Err(HeadError::Field);
+    }
+    Ok(())
 }
 
 /// RFC 9113, section 8.2.1. An app would trim the value, and so read another than we did.

@@ -1,4 +1,4 @@
-//! Tells when an HTTP/1 client that is owed an answer has left.
+//! Detects that an HTTP/1 client has disconnected while it waits for a response.
 //!
 //! One that has closed its connection looks just like one that has closed only its sending side,
 //! until a write to it fails. So both are served for as long as there is something to write.
@@ -30,13 +30,13 @@ impl HangUp {
     pub(super) fn has_left(&mut self, client: &Socket, cx: &mut Context<'_>) -> bool {
         match client.poll_peek(cx) {
             Poll::Ready(Err(_)) => true,
-            Poll::Ready(Ok(bytes)) if bytes.is_empty() => self.has_waited(client, cx),
+            Poll::Ready(Ok(bytes)) if bytes.is_empty() => self.has_timed_out(client, cx),
             _ => false,
         }
     }
 
     #[cold]
-    fn has_waited(&mut self, client: &Socket, cx: &mut Context<'_>) -> bool {
+    fn has_timed_out(&mut self, client: &Socket, cx: &mut Context<'_>) -> bool {
         if self.timeout.is_zero() {
             return true;
         }

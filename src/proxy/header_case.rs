@@ -1,60 +1,65 @@
 //! Keeps the case of header names, which a few apps and clients depend on.
 //!
 //! hyper can do this itself, but with a second header map that costs a fifth of a proxied request.
-//! Here every name is put in title case as a head is written, and the few that came spelled
-//! otherwise are put back. Nothing but the case of a name in a head can
-//! change, so a mistake here cannot move where a message ends.
+//! Here every name is put in title case as a head is written, and the few that arrived in another
+//! case are restored. Only the case of names can change, so a mistake here cannot move the end of a
+//! message.
 
 use bytes::Bytes;
 use smallvec::SmallVec;
 
-/// A name is noted only this far into a line that comes in pieces.
+/// How much is buffered of a line that arrives in several reads.
 const MAX_NAME: usize = 256;
-const MAX_NOTED: usize = 4096;
+const MAX_RECORDED: usize = 4096;
 
 /// The names of one head that are not in title case, each followed by a colon.
 #[derive(Clone, Debug)]
-pub(super) struct Spelling(Bytes);
+pub(super) struct HeaderCase(Bytes);
 
-impl Spelling {
+impl HeaderCase {
     pub(super) fn of(head: &[u8]) -> Option<Self> {
-        let mut reader = Reader::default();
-        reader.listen();
-        reader.feed(head);
-        reader.finish()
+        let mut recorder = CaseRecorder::default();
+        recorder.start();
+        recorder.feed(head);
+        recorder.finish()
     }
 }
 
-/// Spells the names in a head that is about to be sent.
-pub(super) fn restore(mut head: &mut [u8], spelling: Option<&Spelling>) {
-    let mut odd = SmallVec::<[&[u8]; 8]>::new();
-    spelling.inspect(|it| odd.extend(it.0.split_inclusive(|&byte| byte == b':')));
+/// Restores the case of the names in a head that is about to be sent.
+pub(super) fn restore(mut head: &mut [u8], header_case: Option<&HeaderCase>) {
+    let mut originals = SmallVec::<[&[u8]; 8]>::new();
+    if let Some(header_case) = header_case {
+        originals.extend(header_case.0.split_inclusive(|&byte| byte == b':'));
+    }
     while let Some(end) = memchr::memchr(b'\n', head) {
         head = head.split_at_mut(end + 1).1;
         let is_here = |name: &&[u8]| {
             head.get(name.len() - 1) == Some(&b':')
                 && head.split_at(name.len()).0.eq_ignore_ascii_case(name)
         };
-        match odd.iter().position(is_here).map(|place| odd.remove(place)) {
-            Some(name) => head.split_at_mut(name.len()).0.copy_from_slice(name),
-            // Another head follows, as after `100 Continue`. Its first line is no header.
-            None if head.starts_with(b"\r\n") => head = head.split_at_mut(2).1,
-            None => title_case(head),
+        if let Some(index) = originals.iter().position(is_here) {
+            let name = originals.remove(index);
+            head.split_at_mut(name.len()).0.copy_from_slice(name);
+        } else if head.starts_with(b"\r\n") {
+            // Another head follows, as after `100 Continue`. Its first line is not a header.
+            head = head.split_at_mut(2).1;
+        } else {
+            title_case(head);
         }
     }
 }
 
 /// Goes through a header's name eight bytes at a time.
-struct Name {
-    /// The mark of a first byte that starts a word.
+struct NameScanner {
+    /// `0x80` if the first of the next eight bytes starts a word.
     carry: u64,
-    is_over: bool,
+    is_done: bool,
 }
 
-impl Name {
+impl NameScanner {
     const START: Self = Self {
         carry: 0x80,
-        is_over: false,
+        is_done: false,
     };
 
     /// The bits to flip for title case.
@@ -73,13 +78,14 @@ impl Name {
             let word = word & each(0x7f);
             (word + each(0x80 - low)) & !(word + each(0x7f - high)) & each(0x80)
         };
-        let (dashes, colons) = (is_between(word, b'-', b'-'), is_between(word, b':', b':'));
+        let dashes = is_between(word, b'-', b'-');
+        let colons = is_between(word, b':', b':');
         let letters = is_between(word | each(0x20), b'a', b'z');
         let starts = (dashes << 8) | self.carry;
         let before_colon = colons.wrapping_sub(1) & !colons;
         *self = Self {
             carry: dashes >> 56,
-            is_over: colons != 0,
+            is_done: colons != 0,
         };
         // Shifted by two, the bit that makes a letter lower case is its top bit.
         (letters & before_colon & !(starts ^ (word << 2))) >> 2
@@ -87,7 +93,7 @@ impl Name {
 }
 
 fn title_case(line: &mut [u8]) {
-    let mut name = Name::START;
+    let mut name = NameScanner::START;
     for bytes in line.chunks_mut(8) {
         let flips = name.miscased(bytes);
         match bytes.first_chunk_mut() {
@@ -97,43 +103,43 @@ fn title_case(line: &mut [u8]) {
                 .zip(flips.to_le_bytes())
                 .for_each(|(byte, flip)| *byte ^= flip),
         }
-        if name.is_over {
+        if name.is_done {
             return;
         }
     }
 }
 
-/// Looks at what a connection reads from the start of a head to its end.
+/// Records the case of header names as a connection reads a head.
 #[derive(Default)]
-pub(super) struct Reader {
-    stage: Stage,
+pub(super) struct CaseRecorder {
+    state: RecorderState,
     /// The start of a line whose end has yet to come.
     line: Vec<u8>,
-    noted: Vec<u8>,
-    /// A client spells alike each time, so this is shared by its requests. It also stands for a
-    /// pipelined head, which was read before anyone listened.
-    last: Option<Spelling>,
+    recorded: Vec<u8>,
+    /// A client uses the same case each time, so its requests share this. It is also used for a
+    /// pipelined head, which was read before recording began.
+    last: Option<HeaderCase>,
 }
 
 #[derive(Clone, Copy, Default)]
-enum Stage {
+enum RecorderState {
     #[default]
-    Deaf,
+    Off,
     Start,
     Names {
         is_interim: bool,
     },
 }
 
-impl Reader {
+impl CaseRecorder {
     /// The next bytes begin a head.
-    pub(super) fn listen(&mut self) {
-        self.stage = Stage::Start;
+    pub(super) fn start(&mut self) {
+        self.state = RecorderState::Start;
         self.line.clear();
     }
 
     pub(super) fn feed(&mut self, mut bytes: &[u8]) {
-        while !matches!(self.stage, Stage::Deaf) {
+        while !matches!(self.state, RecorderState::Off) {
             let end = memchr::memchr(b'\n', bytes);
             let (line, rest) = bytes.split_at(end.map_or(bytes.len(), |end| end + 1));
             bytes = rest;
@@ -152,48 +158,57 @@ impl Reader {
     }
 
     fn read_line(&mut self, line: &[u8]) {
-        match (self.stage, line) {
-            (Stage::Names { is_interim: true }, b"\r\n" | b"\n") => self.stage = Stage::Start,
-            (Stage::Names { .. }, b"\r\n" | b"\n") => self.end(),
-            (Stage::Names { .. }, _) => {
-                let name = odd_name(line).filter(|name| self.noted.len() + name.len() <= MAX_NOTED);
-                self.noted.extend_from_slice(name.unwrap_or_default());
+        match (self.state, line) {
+            (RecorderState::Names { is_interim: true }, b"\r\n" | b"\n") => {
+                self.state = RecorderState::Start
+            }
+            (RecorderState::Names { .. }, b"\r\n" | b"\n") => self.end(),
+            (RecorderState::Names { .. }, _) => {
+                if let Some(name) = irregular_name(line)
+                    && self.recorded.len() + name.len() <= MAX_RECORDED
+                {
+                    self.recorded.extend_from_slice(name);
+                }
             }
             (_, b"\r\n" | b"\n") => {}
             _ => {
                 let status = line.strip_prefix(b"HTTP/1.1 1");
-                self.stage = Stage::Names {
+                self.state = RecorderState::Names {
                     is_interim: status.is_some_and(|rest| !rest.starts_with(b"01")),
                 };
-                self.noted.clear();
+                self.recorded.clear();
             }
         }
     }
 
     fn end(&mut self) {
-        self.stage = Stage::Deaf;
-        if self.noted.is_empty() {
+        self.state = RecorderState::Off;
+        if self.recorded.is_empty() {
             self.last = None;
-        } else if self.last.as_ref().is_none_or(|last| last.0 != self.noted) {
-            self.last = Some(Spelling(Bytes::copy_from_slice(&self.noted)));
+        } else if self
+            .last
+            .as_ref()
+            .is_none_or(|last| last.0 != self.recorded)
+        {
+            self.last = Some(HeaderCase(Bytes::copy_from_slice(&self.recorded)));
         }
     }
 
-    /// The head has been parsed.
-    pub(super) fn finish(&mut self) -> Option<Spelling> {
-        self.stage = Stage::Deaf;
+    /// Stops recording. Call once the head has been parsed.
+    pub(super) fn finish(&mut self) -> Option<HeaderCase> {
+        self.state = RecorderState::Off;
         self.last.clone()
     }
 }
 
 /// A header line's name and colon, unless the name is in title case.
-fn odd_name(line: &[u8]) -> Option<&[u8]> {
-    let mut name = Name::START;
+fn irregular_name(line: &[u8]) -> Option<&[u8]> {
+    let mut name = NameScanner::START;
     for bytes in line.chunks(8) {
         if name.miscased(bytes) != 0 {
             return line.get(..=memchr::memchr(b':', line)?);
         }
-        if name.is_over {
+        if name.is_done {
             break;
         }
     }
@@ -206,10 +221,10 @@ mod tests {
 
     use super::*;
 
-    fn head(names: &[String], spell: impl Fn(&str) -> String) -> Vec<u8> {
+    fn head(names: &[String], recase: impl Fn(&str) -> String) -> Vec<u8> {
         let lines: String = names
             .iter()
-            .map(|name| format!("{}: a-b: C\r\n", spell(name)))
+            .map(|name| format!("{}: a-b: C\r\n", recase(name)))
             .collect();
         format!("HTTP/1.1 200 OK\r\n{lines}\r\n").into_bytes()
     }
@@ -237,20 +252,20 @@ mod tests {
         #![proptest_config(crate::seeded())]
 
         #[test]
-        fn a_head_gets_its_spelling_back_however_it_was_split(
+        fn a_head_gets_its_case_back_however_it_was_split(
             names in prop::collection::vec("[azAZ_`^|1-]{1,20}", 0..12),
             piece in 1..80usize,
         ) {
-            let names: Vec<_> = names.iter().enumerate().map(|(place, name)| format!("{name}.{place}")).collect();
+            let names: Vec<_> = names.iter().enumerate().map(|(index, name)| format!("{name}.{index}")).collect();
             let sent = head(&names, str::to_owned);
             let stream = [b"HTTP/1.1 103 Early Hints\r\nLINK: a\r\n\r\n", &*sent, b"bODY: a\r\n\r\n"].concat();
-            let mut reader = Reader::default();
-            reader.listen();
-            stream.chunks(piece).for_each(|piece| reader.feed(piece));
+            let mut recorder = CaseRecorder::default();
+            recorder.start();
+            stream.chunks(piece).for_each(|piece| recorder.feed(piece));
             let (mut written, mut titled) = (head(&names, str::to_lowercase), head(&names, str::to_uppercase));
             restore(&mut titled, None);
             prop_assert_eq!(titled, head(&names, title_case));
-            restore(&mut written, reader.finish().as_ref());
+            restore(&mut written, recorder.finish().as_ref());
             prop_assert_eq!(String::from_utf8(written), String::from_utf8(sent));
         }
     }

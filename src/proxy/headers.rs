@@ -36,16 +36,17 @@ pub(crate) fn copied(text: &[u8]) -> HeaderValue {
 ///
 /// This comes before anything reads the request, so that what is scored is what is sent.
 pub(crate) fn clean_request(head: &mut Parts, peer: &Peer) -> Result<(), &'static str> {
-    let (mut doomed, mut has_length) = (Names::new(), false);
+    let mut to_remove = Names::new();
+    let mut has_length = false;
     for name in head.headers.keys() {
         has_length |= name == CONTENT_LENGTH;
         if is_hop_by_hop(name) || is_forbidden(name.as_str(), peer) {
-            doom(name, &head.headers, &mut doomed)
+            mark_for_removal(name, &head.headers, &mut to_remove)
                 .ok_or("the only Transfer-Encoding accepted is chunked")?;
         }
     }
     if has_length {
-        plain_length(&mut head.headers).ok_or("Content-Length is not one number")?;
+        normalise_length(&mut head.headers).ok_or("Content-Length is not one number")?;
     }
     // An HTTP/2 request, or an absolute target, becomes a plain path with one `Host`.
     if let Some(authority) = head.uri.authority() {
@@ -57,14 +58,14 @@ pub(crate) fn clean_request(head: &mut Parts, peer: &Peer) -> Result<(), &'stati
                 .map_err(|_| "the request's target is malformed")?,
         };
     }
-    if !doomed.is_empty() {
-        remove_from_request(head, &doomed);
+    if !to_remove.is_empty() {
+        remove_from_request(head, &to_remove);
     }
     Ok(())
 }
 
-fn remove_from_request(head: &mut Parts, doomed: &Names) {
-    let is_websocket = doomed.contains(&UPGRADE)
+fn remove_from_request(head: &mut Parts, to_remove: &Names) {
+    let is_websocket = to_remove.contains(&UPGRADE)
         && head.method == Method::GET
         && head.version == Version::HTTP_11
         && head
@@ -73,7 +74,7 @@ fn remove_from_request(head: &mut Parts, doomed: &Names) {
             .iter()
             .all(|to| to.as_bytes().eq_ignore_ascii_case(b"websocket"))
         && head.headers.contains_key(UPGRADE);
-    for name in doomed
+    for name in to_remove
         .iter()
         .filter(|name| **name != HOST && !(is_websocket && *name == UPGRADE))
     {
@@ -84,10 +85,8 @@ fn remove_from_request(head: &mut Parts, doomed: &Names) {
             .insert(CONNECTION, HeaderValue::from_static("Upgrade"));
     }
     // Apps trust this one over `Host`, so it has to name the host whose policy applies.
-    if let Some(host) = doomed
-        .contains(&X_FORWARDED_HOST)
-        .then(|| head.headers.get(HOST).cloned())
-        .flatten()
+    if to_remove.contains(&X_FORWARDED_HOST)
+        && let Some(host) = head.headers.get(HOST).cloned()
     {
         head.headers.insert(X_FORWARDED_HOST, host);
     }
@@ -123,11 +122,15 @@ pub(crate) fn add_forwarded(headers: &mut HeaderMap, peer: &Peer, is_https: bool
                 chain.extend_from_slice(line.as_bytes());
                 chain.extend_from_slice(b", ");
             }
-            chain.extend_from_slice(peer.text.as_bytes());
+            chain.extend_from_slice(peer.forwarded_for.as_bytes());
             lines.insert(copied(&chain));
         }
-        Entry::Occupied(mut lines) => drop(lines.insert(peer.text.clone())),
-        Entry::Vacant(place) => drop(place.insert_entry(peer.text.clone())),
+        Entry::Occupied(mut lines) => {
+            lines.insert(peer.forwarded_for.clone());
+        }
+        Entry::Vacant(entry) => {
+            entry.insert_entry(peer.forwarded_for.clone());
+        }
     }
     let scheme = if is_https {
         const { HeaderValue::from_static("https") }
@@ -142,19 +145,21 @@ pub(super) fn clean_response(
     own: &str,
     public: &str,
 ) -> Result<(), Fault> {
-    let (mut doomed, mut has_location) = (Names::new(), false);
+    let mut to_remove = Names::new();
+    let mut has_location = false;
     for name in headers.keys() {
         has_location |= name == LOCATION;
         if is_hop_by_hop(name) {
-            doom(name, headers, &mut doomed).ok_or(Fault::Protocol)?;
+            mark_for_removal(name, headers, &mut to_remove).ok_or(Fault::Protocol)?;
         }
     }
-    for name in &doomed {
-        if headers.remove(name).is_some() && name == TRANSFER_ENCODING {
+    for name in &to_remove {
+        let removed = headers.remove(name);
+        if removed.is_some() && name == TRANSFER_ENCODING {
             headers.remove(CONTENT_LENGTH);
         }
     }
-    plain_length(headers).ok_or(Fault::Protocol)?;
+    normalise_length(headers).ok_or(Fault::Protocol)?;
     if has_location
         && let Some(location) = headers.get_mut(LOCATION)
         && let Some((origin, rest)) = location.as_bytes().split_at_checked(own.len())
@@ -167,9 +172,9 @@ pub(super) fn clean_response(
 }
 
 /// Whether the connection certainly stays open after this message.
-pub(super) fn is_lasting(version: Version, headers: &HeaderMap) -> bool {
-    let is_kept = |line: &HeaderValue| line.as_bytes().eq_ignore_ascii_case(b"keep-alive");
-    version == Version::HTTP_11 && headers.get_all(CONNECTION).iter().all(is_kept)
+pub(super) fn is_keep_alive(version: Version, headers: &HeaderMap) -> bool {
+    let says_keep_alive = |line: &HeaderValue| line.as_bytes().eq_ignore_ascii_case(b"keep-alive");
+    version == Version::HTTP_11 && headers.get_all(CONNECTION).iter().all(says_keep_alive)
 }
 
 /// RFC 9110, section 7.6.1.
@@ -187,9 +192,9 @@ fn is_hop_by_hop(name: &HeaderName) -> bool {
     )
 }
 
-/// Adds a header to those that go, along with any that it names. Nothing if it is a transfer
-/// coding that we would lose.
-fn doom(name: &HeaderName, headers: &HeaderMap, doomed: &mut Names) -> Option<()> {
+/// Adds a header to `to_remove`, with any headers that it lists. `None` for a transfer coding other
+/// than `chunked`, which would be lost by removing the header.
+fn mark_for_removal(name: &HeaderName, headers: &HeaderMap, to_remove: &mut Names) -> Option<()> {
     if name == CONNECTION {
         for line in headers
             .get_all(CONNECTION)
@@ -200,21 +205,22 @@ fn doom(name: &HeaderName, headers: &HeaderMap, doomed: &mut Names) -> Option<()
                 .as_bytes()
                 .split(|&byte| byte == b',')
                 .map(<[u8]>::trim_ascii);
-            doomed.extend(listed.filter_map(|word| HeaderName::from_bytes(word).ok()));
+            to_remove.extend(listed.filter_map(|word| HeaderName::from_bytes(word).ok()));
         }
     } else if name == TRANSFER_ENCODING {
         let mut lines = headers.get_all(TRANSFER_ENCODING).iter();
-        lines.next().filter(|line| {
-            line.as_bytes().eq_ignore_ascii_case(b"chunked") && lines.next().is_none()
-        })?;
+        let first = lines.next()?;
+        if !first.as_bytes().eq_ignore_ascii_case(b"chunked") || lines.next().is_some() {
+            return None;
+        }
     }
-    doomed.push(name.clone());
+    to_remove.push(name.clone());
     Some(())
 }
 
 /// Makes `Content-Length` one line in plain decimal, since parsers differ on `010` and on `2, 2`.
-/// Nothing if its values are not all the same number.
-fn plain_length(headers: &mut HeaderMap) -> Option<()> {
+/// `None` if its values are not all the same number.
+fn normalise_length(headers: &mut HeaderMap) -> Option<()> {
     let mut lines = headers
         .get_all(CONTENT_LENGTH)
         .iter()
@@ -231,13 +237,12 @@ fn plain_length(headers: &mut HeaderMap) -> Option<()> {
         .iter()
         .flat_map(|line| line.as_bytes().split(|&byte| byte == b','));
     let numbers = words.map(<[u8]>::trim_ascii).map(|word| {
-        std::str::from_utf8(word)
-            .ok()
-            .filter(|_| word.iter().all(u8::is_ascii_digit))?
-            .parse::<u64>()
-            .ok()
+        if !word.iter().all(u8::is_ascii_digit) {
+            return None;
+        }
+        std::str::from_utf8(word).ok()?.parse::<u64>().ok()
     });
-    let length = numbers.reduce(|a, b| a.filter(|_| a == b))??;
+    let length = numbers.reduce(|a, b| if a == b { a } else { None })??;
     headers.insert(CONTENT_LENGTH, length.into());
     Some(())
 }

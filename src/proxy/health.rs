@@ -9,30 +9,31 @@ use parking_lot::RwLock;
 use crate::util::upstream::Server;
 
 /// How long a failing server gets no requests while another can take them.
-const SET_ASIDE: Duration = Duration::from_secs(10);
-/// Broken exchanges in a row after which a server that does accept connections counts as failing.
+const UNAVAILABLE_FOR: Duration = Duration::from_secs(10);
+/// Consecutive failed exchanges after which a server counts as failing, although it accepts
+/// connections.
 const MAX_FAILURES: u32 = 3;
 
-/// It lists only servers with something against them. While there is none, a request takes no lock.
+/// Lists only servers with recorded failures. While there are none, a request takes no lock.
 #[derive(Default)]
 pub(crate) struct Health {
     has_any: AtomicBool,
-    by_server: RwLock<HashMap<u64, Faults>>,
+    by_server: RwLock<HashMap<u64, ServerHealth>>,
 }
 
 #[derive(Clone, Copy, Default, PartialEq)]
-struct Faults {
+struct ServerHealth {
     failures: u32,
-    aside_until: Option<Instant>,
+    unavailable_until: Option<Instant>,
     fails_check: bool,
 }
 
 impl Health {
     pub(crate) fn is_failing(&self, server: &Server) -> bool {
-        let faults = self.faults(server);
-        faults.fails_check
-            || faults
-                .aside_until
+        let status = self.status(server);
+        status.fails_check
+            || status
+                .unavailable_until
                 .is_some_and(|until| until > Instant::now())
     }
 
@@ -47,43 +48,43 @@ impl Health {
     }
 
     pub(super) fn set_aside(&self, server: &Server) {
-        self.change(server, |faults| {
-            faults.aside_until = Some(Instant::now() + SET_ASIDE)
+        self.update(server, |status| {
+            status.unavailable_until = Some(Instant::now() + UNAVAILABLE_FOR)
         });
     }
 
     pub(super) fn count_failure(&self, server: &Server) {
-        self.change(server, |faults| {
-            faults.failures = faults.failures.saturating_add(1);
-            if faults.failures >= MAX_FAILURES {
-                faults.aside_until = Some(Instant::now() + SET_ASIDE);
+        self.update(server, |status| {
+            status.failures = status.failures.saturating_add(1);
+            if status.failures >= MAX_FAILURES {
+                status.unavailable_until = Some(Instant::now() + UNAVAILABLE_FOR);
             }
         });
     }
 
-    pub(super) fn answered(&self, server: &Server) {
-        let faults = self.faults(server);
-        if faults.failures > 0 || faults.aside_until.is_some() {
-            self.change(server, |faults| {
-                *faults = Faults {
-                    fails_check: faults.fails_check,
-                    ..Faults::default()
+    pub(super) fn record_success(&self, server: &Server) {
+        let status = self.status(server);
+        if status.failures > 0 || status.unavailable_until.is_some() {
+            self.update(server, |status| {
+                *status = ServerHealth {
+                    fails_check: status.fails_check,
+                    ..ServerHealth::default()
                 }
             });
         }
     }
 
     /// Records an active check, and logs a result that differs from the one before.
-    pub(super) fn checked(&self, server: &Server, passed: bool) {
-        if self.faults(server).fails_check == passed {
-            self.change(server, |faults| faults.fails_check = !passed);
+    pub(super) fn record_check(&self, server: &Server, passed: bool) {
+        if self.status(server).fails_check == passed {
+            self.update(server, |status| status.fails_check = !passed);
             tracing::warn!(server = server.origin, passed, "the health check changed");
         }
     }
 
-    fn faults(&self, server: &Server) -> Faults {
+    fn status(&self, server: &Server) -> ServerHealth {
         if !self.has_any.load(Relaxed) {
-            return Faults::default();
+            return ServerHealth::default();
         }
         self.by_server
             .read()
@@ -92,12 +93,12 @@ impl Health {
             .unwrap_or_default()
     }
 
-    fn change(&self, server: &Server, change: impl FnOnce(&mut Faults)) {
+    fn update(&self, server: &Server, change: impl FnOnce(&mut ServerHealth)) {
         let mut by_server = self.by_server.write();
-        let mut faults = by_server.remove(&server.health_key).unwrap_or_default();
-        change(&mut faults);
-        if faults != Faults::default() {
-            by_server.insert(server.health_key, faults);
+        let mut status = by_server.remove(&server.health_key).unwrap_or_default();
+        change(&mut status);
+        if status != ServerHealth::default() {
+            by_server.insert(server.health_key, status);
         }
         self.has_any.store(!by_server.is_empty(), Relaxed);
     }

@@ -10,8 +10,8 @@ use std::rc::Rc;
 use http::header::{AUTHORIZATION, WWW_AUTHENTICATE};
 use http::{HeaderMap, HeaderValue, Request, Response, StatusCode};
 
-use super::pool::Home;
-use super::upstream_connection::Link;
+use super::pool::ReturnTo;
+use super::upstream_connection::UpstreamConnection;
 use super::{Peer, Protocol};
 use crate::inspect::client::X_FORWARDED_FOR;
 use crate::util::crypto::stable_hash;
@@ -24,16 +24,16 @@ const SCHEMES: [&[u8]; 3] = [b"ntlm", b"nego", b"kerberos"];
 /// How the first message of NTLM, and that of GSS-API, begin in base64.
 const FIRST_MESSAGES: [&[u8]; 2] = [b"TlRMTVNTUAAB", b"Y"];
 
-/// A request's part in a handshake.
+/// A request's step in an authentication handshake.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Leg {
+pub(super) enum AuthStep {
     None,
     First,
     /// It answers a challenge, which is good only on the connection that it came from.
     Reply,
 }
 
-impl Leg {
+impl AuthStep {
     pub(super) fn of(headers: &HeaderMap) -> Self {
         match headers
             .get_all(AUTHORIZATION)
@@ -71,19 +71,23 @@ fn has_challenge(headers: &HeaderMap) -> bool {
 }
 
 /// What decides which of its client's connections a request may use.
-pub(super) struct Sender {
-    leg: Leg,
+pub(super) struct PinKey {
+    auth_step: AuthStep,
     /// A balancer may send the requests of several clients on one connection.
     forwarded_for: Option<HeaderValue>,
-    /// A hash of the method and target. A client repeats them at each leg, which tells
-    /// the handshakes of one HTTP/2 connection apart.
+    /// A hash of the method and target. A client repeats them at each step, which tells the
+    /// handshakes of one HTTP/2 connection apart.
     target: u64,
 }
 
-impl Sender {
-    /// Nothing for a client that has had no part in any handshake.
-    pub(super) fn of<B>(request: &Request<B>, leg: Leg, peer: &Peer) -> Option<Box<Self>> {
-        if leg == Leg::None && peer.pinned.0.borrow().is_empty() {
+impl PinKey {
+    /// `None` for a client that has had no part in any handshake.
+    pub(super) fn of<B>(
+        request: &Request<B>,
+        auth_step: AuthStep,
+        peer: &Peer,
+    ) -> Option<Box<Self>> {
+        if auth_step == AuthStep::None && peer.pinned.0.borrow().is_empty() {
             return None;
         }
         let target = request
@@ -91,26 +95,31 @@ impl Sender {
             .path_and_query()
             .map_or("", |target| target.as_str());
         Some(Box::new(Self {
-            leg,
+            auth_step,
             forwarded_for: request.headers().get(X_FORWARDED_FOR).cloned(),
             target: stable_hash(&[request.method().as_str().as_bytes(), target.as_bytes()]),
         }))
     }
 
-    /// Pins the connection on which this answer came.
-    pub(super) fn pin<B>(self, answer: &Response<B>, server: &Server, peer: &Rc<Peer>) -> Home {
-        let is_refused = answer.status() == StatusCode::UNAUTHORIZED;
-        let awaits_reply = is_refused && has_challenge(answer.headers());
-        if is_refused && !awaits_reply && self.leg == Leg::Reply {
+    /// Pins the connection on which this response came.
+    pub(super) fn pin<B>(
+        self,
+        response: &Response<B>,
+        server: &Server,
+        peer: &Rc<Peer>,
+    ) -> ReturnTo {
+        let is_refused = response.status() == StatusCode::UNAUTHORIZED;
+        let awaits_reply = is_refused && has_challenge(response.headers());
+        if is_refused && !awaits_reply && self.auth_step == AuthStep::Reply {
             // The reply may have met an abandoned handshake, and then so would each one after it.
             peer.pinned
                 .0
                 .borrow_mut()
-                .retain(|(label, _)| !label.awaits(&self));
+                .retain(|(pin, _)| !pin.awaits(&self));
         }
-        Home::Client(
+        ReturnTo::Client(
             Rc::clone(peer),
-            Box::new(Label {
+            Box::new(PinState {
                 last: self,
                 pool_key: server.pool_key,
                 awaits_reply,
@@ -120,61 +129,61 @@ impl Sender {
 }
 
 /// What a pinned connection was last used for.
-pub(super) struct Label {
-    last: Sender,
+pub(super) struct PinState {
+    last: PinKey,
     pool_key: u64,
     awaits_reply: bool,
 }
 
-impl Label {
-    fn awaits(&self, sender: &Sender) -> bool {
+impl PinState {
+    fn awaits(&self, key: &PinKey) -> bool {
         self.awaits_reply
-            && sender.leg == Leg::Reply
-            && self.last.target == sender.target
-            && self.last.forwarded_for == sender.forwarded_for
+            && key.auth_step == AuthStep::Reply
+            && self.last.target == key.target
+            && self.last.forwarded_for == key.forwarded_for
     }
 
-    fn is_open_to(&self, sender: &Sender, protocol: Protocol) -> bool {
+    fn is_open_to(&self, key: &PinKey, protocol: Protocol) -> bool {
         // An HTTP/1 client has one handshake at a time, so a new one replaces the last.
-        let may_interrupt = sender.leg != Leg::None && protocol == Protocol::Http1;
-        self.last.forwarded_for == sender.forwarded_for && (!self.awaits_reply || may_interrupt)
+        let may_interrupt = key.auth_step != AuthStep::None && protocol == Protocol::Http1;
+        self.last.forwarded_for == key.forwarded_for && (!self.awaits_reply || may_interrupt)
     }
 }
 
 /// One client connection's unused connections to apps, the most recently used last.
 #[derive(Default)]
-pub(super) struct Pinned(RefCell<Vec<(Label, Box<Link>)>>);
+pub(super) struct Pinned(RefCell<Vec<(PinState, Box<UpstreamConnection>)>>);
 
 impl Pinned {
     #[cold]
     pub(super) fn take<'a>(
         &self,
-        sender: &Sender,
+        key: &PinKey,
         protocol: Protocol,
         upstream: &'a Upstream,
-    ) -> Option<(&'a Server, Box<Link>)> {
+    ) -> Option<(&'a Server, Box<UpstreamConnection>)> {
         let mut idle = self.0.borrow_mut();
-        idle.retain_mut(|(_, link)| link.is_free());
-        let server_of = |label: &Label| {
+        idle.retain_mut(|(_, connection)| connection.is_free());
+        let server_of = |pin: &PinState| {
             upstream
                 .servers
                 .iter()
-                .find(|server| server.pool_key == label.pool_key)
+                .find(|server| server.pool_key == pin.pool_key)
         };
-        let labels = idle.iter().map(|(label, _)| label).enumerate();
-        let mut to_this_app = labels.filter(|(_, label)| server_of(label).is_some());
-        let challenged = to_this_app.clone().find(|(_, label)| label.awaits(sender));
-        let (place, _) = challenged
-            .or_else(|| to_this_app.rfind(|(_, label)| label.is_open_to(sender, protocol)))?;
-        let (label, link) = idle.remove(place);
-        Some((server_of(&label)?, link))
+        let pins = idle.iter().map(|(pin, _)| pin).enumerate();
+        let mut to_this_app = pins.filter(|(_, pin)| server_of(pin).is_some());
+        let challenged = to_this_app.clone().find(|(_, pin)| pin.awaits(key));
+        let (index, _) =
+            challenged.or_else(|| to_this_app.rfind(|(_, pin)| pin.is_open_to(key, protocol)))?;
+        let (pin, connection) = idle.remove(index);
+        Some((server_of(&pin)?, connection))
     }
 
-    pub(super) fn put(&self, label: Label, link: Box<Link>) {
+    pub(super) fn put(&self, pin: PinState, connection: Box<UpstreamConnection>) {
         let mut idle = self.0.borrow_mut();
         if idle.len() >= MAX_PINNED {
             idle.remove(0);
         }
-        idle.push((label, link));
+        idle.push((pin, connection));
     }
 }

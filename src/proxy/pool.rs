@@ -7,30 +7,30 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use super::Peer;
-use super::pinned::Label;
-use super::upstream_connection::Link;
+use super::pinned::PinState;
+use super::upstream_connection::UpstreamConnection;
 use crate::util::limits::files;
 
-const MAX_IDLE_LINKS: usize = 1024;
+const MAX_IDLE_CONNECTIONS: usize = 1024;
 
-/// Where a connection goes once its answer has ended.
+/// Where a connection goes once its response has ended.
 #[derive(Default)]
-pub(super) enum Home {
+pub(super) enum ReturnTo {
     /// It is closed.
     #[default]
     Nowhere,
     /// Anybody may use it within this time.
     Pool(Rc<Pool>, Duration),
     /// The app may have tied a user to it.
-    Client(Rc<Peer>, Box<Label>),
+    Client(Rc<Peer>, Box<PinState>),
 }
 
-impl Home {
-    pub(super) fn put(self, link: Box<Link>) {
+impl ReturnTo {
+    pub(super) fn put(self, connection: Box<UpstreamConnection>) {
         match self {
             Self::Nowhere => {}
-            Self::Pool(pool, lifetime) => pool.put(link, lifetime),
-            Self::Client(peer, label) => peer.pinned.put(*label, link),
+            Self::Pool(pool, lifetime) => pool.put(connection, lifetime),
+            Self::Client(peer, pin) => peer.pinned.put(*pin, connection),
         }
     }
 }
@@ -39,32 +39,37 @@ impl Home {
 #[derive(Default)]
 #[expect(
     clippy::vec_box,
-    reason = "a link is large, and moves in and out with each request"
+    reason = "a connection is large, and moves in and out with each request"
 )]
-pub(super) struct Pool(RefCell<Vec<Box<Link>>>);
+pub(super) struct Pool(RefCell<Vec<Box<UpstreamConnection>>>);
 
 impl Pool {
-    pub(super) fn take(&self, now: Instant) -> Option<Box<Link>> {
+    pub(super) fn take(&self, now: Instant) -> Option<Box<UpstreamConnection>> {
         let mut idle = self.0.borrow_mut();
-        std::iter::from_fn(|| idle.pop())
-            .find_map(|mut link| (link.usable_until > now && link.is_free()).then_some(link))
+        while let Some(mut connection) = idle.pop() {
+            if connection.usable_until > now && connection.is_free() {
+                return Some(connection);
+            }
+        }
+        None
     }
 
-    fn put(&self, mut link: Box<Link>, lifetime: Duration) {
+    fn put(&self, mut connection: Box<UpstreamConnection>, lifetime: Duration) {
         let mut idle = self.0.borrow_mut();
-        if idle.len() < MAX_IDLE_LINKS {
-            link.usable_until = Instant::now() + lifetime;
-            idle.push(link);
+        if idle.len() < MAX_IDLE_CONNECTIONS {
+            connection.usable_until = Instant::now() + lifetime;
+            idle.push(connection);
         }
     }
 
-    /// Closes the connections that are too old, or all if their files are needed. Says whether any are left.
+    /// Closes the connections that are too old, or all if their files are needed. Says whether any
+    /// are left.
     pub(super) fn sweep(&self, now: Instant) -> bool {
         let mut idle = self.0.borrow_mut();
         if files::are_short() {
             idle.clear();
         }
-        idle.retain(|link| link.usable_until > now);
+        idle.retain(|connection| connection.usable_until > now);
         !idle.is_empty()
     }
 }

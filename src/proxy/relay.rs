@@ -1,4 +1,4 @@
-//! Streams an app's answer, and then gives its connection back.
+//! Streams an app's response, and then gives its connection back.
 
 use std::pin::Pin;
 use std::rc::Rc;
@@ -14,31 +14,32 @@ use tokio::time::Instant;
 
 use super::body::Polled;
 use super::early::Handback;
-use super::pool::Home;
+use super::pool::ReturnTo;
 use super::socket::Socket;
-use super::upstream_connection::Link;
+use super::upstream_connection::UpstreamConnection;
 use super::{Fault, headers, splice};
 
-/// What is known of an answer's end, beyond what hyper makes of it.
+/// How a response ends, where hyper's own view is not enough.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum End {
+pub(super) enum ResponseEnd {
     Usual,
     /// The connection stays open after it. That matters only where hyper will not see the end.
-    Lasting,
-    /// A refusal with no length. An app that closes with the request's body unread resets the
-    /// connection, so that is how such an answer ends.
+    KeepAlive,
+    /// An error response with no length. An app that closes with the request's body unread resets
+    /// the connection, so a reset is the normal end of such a response.
     Reset,
 }
 
-impl End {
-    pub(super) fn of(answer: &Response<Incoming>, link: &Link) -> Self {
-        let length = answer.body().size_hint().exact();
-        if length >= Some(splice::LEAST) && headers::is_lasting(answer.version(), answer.headers())
+impl ResponseEnd {
+    pub(super) fn of(response: &Response<Incoming>, connection: &UpstreamConnection) -> Self {
+        let length = response.body().size_hint().exact();
+        if length >= Some(splice::MIN_LENGTH)
+            && headers::is_keep_alive(response.version(), response.headers())
         {
-            return Self::Lasting;
+            return Self::KeepAlive;
         }
-        let is_refusal = !link.was_bare && answer.status().as_u16() >= 400;
-        if is_refusal && length.is_none() && !answer.headers().contains_key(TRANSFER_ENCODING) {
+        let is_error = !connection.had_no_body && response.status().as_u16() >= 400;
+        if is_error && length.is_none() && !response.headers().contains_key(TRANSFER_ENCODING) {
             return Self::Reset;
         }
         Self::Usual
@@ -47,11 +48,11 @@ impl End {
 
 pub(crate) struct Relay {
     body: Incoming,
-    link: Option<Box<Link>>,
+    connection: Option<Box<UpstreamConnection>>,
     /// Set while the task that writes the rest of the request has the connection.
     handback: Option<Handback>,
-    home: Home,
-    end: End,
+    return_to: ReturnTo,
+    end: ResponseEnd,
     idle_timeout: Duration,
     silent_since: Option<Instant>,
 }
@@ -59,17 +60,17 @@ pub(crate) struct Relay {
 impl Relay {
     pub(super) fn new(
         body: Incoming,
-        link: Box<Link>,
-        home: Home,
-        end: End,
+        connection: Box<UpstreamConnection>,
+        return_to: ReturnTo,
+        end: ResponseEnd,
         idle_timeout: Duration,
     ) -> Self {
-        let link = Some(link);
+        let connection = Some(connection);
         let mut relay = Self {
             body,
-            link,
+            connection,
             handback: None,
-            home,
+            return_to,
             end,
             idle_timeout,
             silent_since: None,
@@ -80,19 +81,19 @@ impl Relay {
         relay
     }
 
-    /// For an answer that has come before all of its request is written.
+    /// For a response that has come before all of its request is written.
     pub(super) fn early(
         body: Incoming,
         handback: Handback,
-        end: End,
+        end: ResponseEnd,
         idle_timeout: Duration,
     ) -> Self {
         let handback = Some(handback);
         Self {
             body,
-            link: None,
+            connection: None,
             handback,
-            home: Home::Nowhere,
+            return_to: ReturnTo::Nowhere,
             end,
             idle_timeout,
             silent_since: None,
@@ -105,7 +106,7 @@ impl Relay {
 
     pub(super) fn poll_frame(&mut self, cx: &mut Context<'_>) -> Polled {
         match self.poll_app(cx) {
-            Poll::Ready(Some(Err(Fault::Incomplete))) if self.end == End::Reset => {
+            Poll::Ready(Some(Err(Fault::Incomplete))) if self.end == ResponseEnd::Reset => {
                 Poll::Ready(None)
             }
             polled => polled,
@@ -117,16 +118,17 @@ impl Relay {
             && let Poll::Ready(given) = Pin::new(handback).poll(cx)
         {
             self.handback = None;
-            if let Ok((link, home)) = given {
-                (self.link, self.home) = (Some(link), home);
+            if let Ok((connection, return_to)) = given {
+                self.connection = Some(connection);
+                self.return_to = return_to;
             }
         }
-        let Some(link) = &mut self.link else {
+        let Some(connection) = &mut self.connection else {
             return Pin::new(&mut self.body)
                 .poll_frame(cx)
                 .map_err(|_| Fault::Incomplete);
         };
-        let mut polled = link.take_frame(&mut self.body);
+        let mut polled = connection.take_frame(&mut self.body);
         if polled.is_pending() {
             let step = |own: &mut Context<'_>| {
                 Pin::new(&mut self.body)
@@ -134,14 +136,16 @@ impl Relay {
                     .map_err(|_| Fault::Incomplete)
             };
             let deadline = |last_write: Instant| {
-                last_write.max(*self.silent_since.get_or_insert_with(Instant::now))
-                    + self.idle_timeout
+                let silent_since = *self.silent_since.get_or_insert_with(Instant::now);
+                last_write.max(silent_since) + self.idle_timeout
             };
-            polled = link
+            polled = connection
                 .pump(cx, step, deadline)
                 .map(|frame| frame.unwrap_or(Some(Err(Fault::ResponseTimeout))));
         }
-        self.silent_since = self.silent_since.filter(|_| polled.is_pending());
+        if polled.is_ready() {
+            self.silent_since = None;
+        }
         let is_over = match &polled {
             Poll::Ready(Some(Ok(frame))) => frame.is_trailers() || self.body.is_end_stream(),
             Poll::Ready(None) => true,
@@ -154,61 +158,71 @@ impl Relay {
     }
 
     fn finish(&mut self) {
-        if let Some(link) = self.link.take().filter(|link| link.is_open()) {
-            std::mem::take(&mut self.home).put(link);
+        if let Some(connection) = self.connection.take()
+            && connection.is_open()
+        {
+            std::mem::take(&mut self.return_to).put(connection);
         }
     }
 
-    pub(super) fn is_bulky(&self) -> bool {
-        self.body.size_hint().exact() >= Some(splice::LEAST)
-            && self
-                .link
-                .as_ref()
-                .is_some_and(|link| link.is_open() && link.was_bare && link.socket.is_plain())
+    pub(super) fn can_splice(&self) -> bool {
+        self.body.size_hint().exact() >= Some(splice::MIN_LENGTH)
+            && self.connection.as_ref().is_some_and(|connection| {
+                connection.is_open() && connection.had_no_body && connection.socket.is_plain()
+            })
     }
 
-    /// Takes the rest of a bulky answer away from hyper.
-    pub(super) fn take_rest(&mut self) -> Option<Rest> {
-        let (mut link, mut start) = (self.link.take()?, Vec::new());
-        while let Poll::Ready(Some(Ok(frame))) = link.take_frame(&mut self.body) {
+    /// Takes the rest of the body away from hyper, for splicing.
+    pub(super) fn take_remaining(&mut self) -> Option<RemainingBody> {
+        let mut connection = self.connection.take()?;
+        let mut start = Vec::new();
+        while let Poll::Ready(Some(Ok(frame))) = connection.take_frame(&mut self.body) {
             start.extend(frame.into_data());
         }
-        let (left, (app, http)) = (self.body.size_hint().lower(), link.dissolve());
+        let left = self.body.size_hint().lower();
+        let (app, http) = connection.into_parts();
         let ahead = app.take_ahead(left);
         let left = left - ahead.len() as u64;
-        start.extend(Some(ahead).filter(|ahead| !ahead.is_empty()));
+        if !ahead.is_empty() {
+            start.push(ahead);
+        }
         let start = if let [only] = start.as_slice() {
             only.clone()
         } else {
             start.concat().into()
         };
-        let home = (self.end == End::Lasting).then(|| (std::mem::take(&mut self.home), http));
-        Some(Rest {
+        let return_to = if self.end == ResponseEnd::KeepAlive {
+            Some((std::mem::take(&mut self.return_to), http))
+        } else {
+            None
+        };
+        Some(RemainingBody {
             start,
             left,
             app,
             idle_timeout: self.idle_timeout,
-            home,
+            return_to,
         })
     }
 }
 
-/// What is left of an answer: some bytes that have been read, and so many on the app's socket.
-pub(super) struct Rest {
+/// The rest of a response body: `start` has been read, and `left` bytes are still to come from the
+/// app's socket.
+pub(super) struct RemainingBody {
     pub(super) start: Bytes,
     pub(super) left: u64,
     pub(super) app: Socket,
     pub(super) idle_timeout: Duration,
-    home: Option<(Home, Rc<http1::Builder>)>,
+    return_to: Option<(ReturnTo, Rc<http1::Builder>)>,
 }
 
-impl Rest {
+impl RemainingBody {
     /// Call once all has been read. Any bytes beyond that end the connection when it is next taken.
     pub(super) async fn give_back(self) {
-        if let Some((home, http)) = self.home
-            && let Ok(link) = Link::over(self.app, &http).await
+        if let Some((return_to, http)) = self.return_to
+            && let Ok(connection) = UpstreamConnection::over(self.app, &http).await
         {
-            home.put(link);
+            return_to.put(connection);
         }
     }
 }

@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 use super::{Body, headers};
 use crate::util::crypto;
 
-/// An answer that no cache may keep and no browser may reinterpret.
+/// A response that no cache may keep and no browser may reinterpret.
 pub(crate) fn respond(
     status: StatusCode,
     media: &'static str,
@@ -58,9 +58,10 @@ pub(crate) fn problem(
 
 pub(crate) fn cacheable(media: &'static str, text: String, request: &HeaderMap) -> Response<Body> {
     let tag = headers::value(format!("\"{:x}\"", crypto::stable_hash(&[text.as_bytes()])));
-    let mut response = match request.get(IF_NONE_MATCH) == Some(&tag) {
-        true => respond(StatusCode::NOT_MODIFIED, media, ""),
-        false => respond(StatusCode::OK, media, text),
+    let mut response = if request.get(IF_NONE_MATCH) == Some(&tag) {
+        respond(StatusCode::NOT_MODIFIED, media, "")
+    } else {
+        respond(StatusCode::OK, media, text)
     };
     response
         .headers_mut()

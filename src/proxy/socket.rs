@@ -1,6 +1,6 @@
 //! A connection's bytes, between hyper and the network.
 //!
-//! Small reads and writes pass through buffers here, so that [`rounds`] can make them together.
+//! Small reads and writes pass through buffers here, so that they can be batched (see [`batch`]).
 //! Large ones go straight through.
 
 mod batch;
@@ -17,14 +17,14 @@ use bytes::{Buf, Bytes};
 use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
 use tokio::net::TcpStream;
 
-use self::batch::Ticket;
-pub(crate) use self::batch::{keep_in_step, next_turn};
-use self::state::{Head, Receiving, Sending, State};
-use super::header_case::Spelling;
+use self::batch::Registration;
+pub(crate) use self::batch::{next_turn, yield_to_batch};
+use self::state::{HeadState, ReadState, SocketState, WriteState};
+use super::header_case::HeaderCase;
 use crate::util::limits::files::Files;
 
 /// Writes are copied together up to this size.
-const SMALL: usize = 16 << 10;
+const MAX_BUFFERED_WRITE: usize = 16 << 10;
 pub(super) const READ_AHEAD: usize = 4096;
 
 pub(super) trait Transport: AsyncRead + AsyncWrite + Unpin + Any {}
@@ -33,18 +33,18 @@ impl<T: AsyncRead + AsyncWrite + Unpin + Any> Transport for T {}
 
 /// Clones are the same socket. One task owns it, whichever clone that task goes through.
 #[derive(Clone)]
-pub(super) struct Socket(Rc<Shared>);
+pub(super) struct Socket(Rc<SocketInner>);
 
-struct Shared {
-    signs: Signs,
-    state: RefCell<State>,
+struct SocketInner {
+    activity: Activity,
+    state: RefCell<SocketState>,
     writes: Cell<u64>,
     files: Cell<Files>,
 }
 
-/// What has happened since each was last cleared, for whoever watches for stalls.
+/// Flags that reads and writes set, and that the watchdog clears.
 #[derive(Default)]
-pub(super) struct Signs {
+pub(super) struct Activity {
     pub(super) has_read: Cell<bool>,
     pub(super) has_written: Cell<bool>,
 }
@@ -55,21 +55,21 @@ impl Socket {
     }
 
     pub(super) fn boxed(io: Box<dyn Transport>) -> Self {
-        Self(Rc::new_cyclic(|own| Shared {
-            signs: Signs::default(),
-            state: RefCell::new(State::new(io, Ticket::new(own.clone()))),
+        Self(Rc::new_cyclic(|own| SocketInner {
+            activity: Activity::default(),
+            state: RefCell::new(SocketState::new(io, Registration::new(own.clone()))),
             writes: Cell::new(0),
             files: Cell::default(),
         }))
     }
 
-    /// Keeps a part of the budget of files for as long as the socket is open.
+    /// Holds the socket's share of the file descriptor budget for as long as it is open.
     pub(super) fn holding(self, files: Files) -> Self {
         self.0.files.set(files);
         self
     }
 
-    fn state(&self) -> RefMut<'_, State> {
+    fn state(&self) -> RefMut<'_, SocketState> {
         self.0.state.borrow_mut()
     }
 
@@ -78,24 +78,24 @@ impl Socket {
         std::mem::replace(&mut self.state().io, Box::new(tokio::io::empty()))
     }
 
-    pub(super) fn signs(&self) -> &Signs {
-        &self.0.signs
+    pub(super) fn activity(&self) -> &Activity {
+        &self.0.activity
     }
 
-    /// Takes back the last write, if it has yet to be sent.
-    pub(super) fn unsay(&self) -> bool {
+    /// Discards the last write if it is still unsent. Returns whether it was.
+    pub(super) fn discard_last_write(&self) -> bool {
         let state = &mut *self.state();
-        let is_unsent = state.sending == Sending::Waiting;
+        let is_unsent = state.write_state == WriteState::Queued;
         if is_unsent {
             state.out.truncate(state.last_write);
         }
         is_unsent
     }
 
-    /// All that has come has been read.
-    pub(super) fn is_dry(&self) -> bool {
+    /// The last read would have blocked, and no read-ahead bytes are left.
+    pub(super) fn is_drained(&self) -> bool {
         let state = self.state();
-        matches!(state.receiving, Receiving::Dry) && state.ahead.is_empty()
+        matches!(state.read_state, ReadState::WouldBlock) && state.ahead.is_empty()
     }
 
     /// Some bytes have been read from the network that nobody has asked for.
@@ -103,58 +103,60 @@ impl Socket {
         !self.state().ahead.is_empty()
     }
 
-    /// How many writes it has taken.
+    /// How many writes it has accepted.
     pub(super) fn writes(&self) -> u64 {
         self.0.writes.get()
     }
 
-    /// The kernel has all that was written, and the writer was left with nothing.
+    /// Everything written has been passed to the kernel.
     pub(super) fn has_sent_all(&self) -> bool {
-        self.state().sending == Sending::Done
+        self.state().write_state == WriteState::Done
     }
 
     pub(super) fn send_error(&self) -> Option<io::ErrorKind> {
-        match self.state().sending {
-            Sending::Failed(kind) => Some(kind),
+        match self.state().write_state {
+            WriteState::Failed(kind) => Some(kind),
             _ => None,
         }
     }
 
-    /// Whoever writes has been left with nothing that the socket would not take.
+    /// The writer has nothing left to do: all is sent, or queued for the next batch.
     pub(super) fn is_flushed(&self) -> bool {
-        matches!(self.state().sending, Sending::Done | Sending::Waiting)
+        matches!(
+            self.state().write_state,
+            WriteState::Done | WriteState::Queued
+        )
     }
 
     /// The next bytes to be read begin a head.
     pub(super) fn expect_head(&self) {
-        self.state().reader.listen();
+        self.state().case_recorder.start();
     }
 
-    /// How the head that has just been parsed was spelled.
-    pub(super) fn spelling(&self) -> Option<Spelling> {
-        self.state().reader.finish()
+    /// The case of the header names in the head that has just been parsed.
+    pub(super) fn header_case(&self) -> Option<HeaderCase> {
+        self.state().case_recorder.finish()
     }
 
     /// The first slice of the next write holds a head, and no part of a body.
-    pub(super) fn announce_head(&self, spelling: Option<Spelling>) {
-        self.state().head = Head::Announced(spelling);
+    pub(super) fn announce_head(&self, header_case: Option<HeaderCase>) {
+        self.state().head = HeadState::Announced(header_case);
     }
 
     pub(super) fn has_taken_head(&self) -> bool {
-        matches!(self.state().head, Head::Kept)
+        matches!(self.state().head, HeadState::Buffered)
     }
 
     /// The message that was last announced, if it had no body and has been written.
     pub(super) fn last_head(&self) -> Option<Vec<u8>> {
         let state = self.state();
-        state
-            .out
-            .get(state.last_write..)
-            .filter(|_| matches!(state.head, Head::Kept))
-            .map(<[u8]>::to_vec)
+        if !matches!(state.head, HeadState::Buffered) {
+            return None;
+        }
+        state.out.get(state.last_write..).map(<[u8]>::to_vec)
     }
 
-    /// Takes back what a parser has read past the end of its work.
+    /// Puts back bytes that a parser has read but not consumed.
     pub(super) fn unread(&self, bytes: &[u8]) {
         if !bytes.is_empty() {
             let ahead = &mut self.state().ahead;
@@ -162,7 +164,7 @@ impl Socket {
         }
     }
 
-    /// Waits for bytes without taking them. None means the end.
+    /// Waits for bytes without consuming them. An empty result means the end of the stream.
     pub(super) fn poll_peek(&self, cx: &mut Context<'_>) -> Poll<io::Result<Bytes>> {
         let mut state = self.state();
         if state.ahead.is_empty() {
@@ -174,14 +176,18 @@ impl Socket {
 
     /// Whether the peer has closed its side, with nothing before that left to read.
     pub(super) fn has_ended(&self, cx: &mut Context<'_>) -> bool {
-        matches!(self.poll_peek(cx), Poll::Ready(peeked) if !peeked.as_ref().is_ok_and(|bytes| !bytes.is_empty()))
+        match self.poll_peek(cx) {
+            Poll::Ready(Ok(bytes)) => bytes.is_empty(),
+            Poll::Ready(Err(_)) => true,
+            Poll::Pending => false,
+        }
     }
 
-    /// Up to `most` of the bytes that were read ahead. No more are until a read is asked for.
+    /// Takes up to `most` of the read-ahead bytes, and stops reading ahead until the next read.
     pub(super) fn take_ahead(&self, most: u64) -> Bytes {
         let state = &mut *self.state();
-        if let Receiving::Dry = state.receiving {
-            state.receiving = Receiving::Maybe;
+        if let ReadState::WouldBlock = state.read_state {
+            state.read_state = ReadState::Ready;
         }
         state
             .ahead
@@ -192,7 +198,8 @@ impl Socket {
         self.state().plain().is_some()
     }
 
-    /// Makes a system call on a plain socket once it is ready, past the buffers, which have to be empty.
+    /// Makes a system call on a plain socket once it is ready, past the buffers, which have to be
+    /// empty.
     pub(super) fn poll_raw(
         &self,
         cx: &mut Context<'_>,
@@ -216,32 +223,35 @@ impl Socket {
 
     /// Waits until all is sent.
     pub(super) fn poll_send(&self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        self.state().poll_send(cx, self.signs())
+        self.state().poll_send(cx, self.activity())
     }
 
-    /// Waits until all is sent, and gives the memory for writing back.
-    pub(super) fn poll_rest(&self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+    /// Waits until all is sent, and frees the write buffer.
+    pub(super) fn poll_send_and_free(&self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         let mut state = self.state();
-        ready!(state.poll_send(cx, self.signs()))?;
-        (state.out, state.sent) = (Vec::new(), 0);
+        ready!(state.poll_send(cx, self.activity()))?;
+        state.out = Vec::new();
+        state.sent = 0;
         Poll::Ready(Ok(()))
     }
 
     /// Sends what is left, and tells the peer that there will be no more.
     pub(super) fn poll_close(&self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        ready!(self.poll_rest(cx))?;
+        ready!(self.poll_send_and_free(cx))?;
         Pin::new(&mut self.state().io).poll_shutdown(cx)
     }
 
-    /// Sends what is waiting for the next round.
+    /// Sends what is queued for the next batch.
     pub(super) fn send(&self) {
         let mut state = self.state();
-        // A blocked writer has more than is in the buffer, so only that writer can tell when all is sent.
-        if state.sending != Sending::Waiting {
+        // A blocked writer has more than is in the buffer, so only that writer can tell when all is
+        // sent.
+        if state.write_state != WriteState::Queued {
             return;
         }
         let owner = std::mem::replace(&mut state.owner, Waker::noop().clone());
-        if let Poll::Ready(Err(_)) = state.poll_send(&mut Context::from_waker(&owner), self.signs())
+        if let Poll::Ready(Err(_)) =
+            state.poll_send(&mut Context::from_waker(&owner), self.activity())
         {
             owner.wake_by_ref();
         }
@@ -250,8 +260,8 @@ impl Socket {
 
     fn receive(&self) {
         let mut state = self.state();
-        if let Receiving::Dry = state.receiving {
-            state.receiving = Receiving::Maybe;
+        if let ReadState::WouldBlock = state.read_state {
+            state.read_state = ReadState::Ready;
             if state.read_ahead().is_pending() {
                 return;
             }
@@ -260,11 +270,10 @@ impl Socket {
     }
 }
 
-impl Signs {
-    fn wrote(&self, count: usize) -> usize {
-        // An answer to an HTTP/2 ping must not keep a connection alive.
+impl Activity {
+    fn record_write(&self, count: usize) {
+        // A response to an HTTP/2 ping must not keep a connection alive.
         self.has_written.update(|has| has || count > 64);
-        count
     }
 }
 
@@ -287,8 +296,8 @@ impl AsyncRead for Socket {
                 state.ahead = Bytes::new();
             }
         }
-        state.reader.feed(buffer.filled().split_at(before).1);
-        self.signs().has_read.set(true);
+        state.case_recorder.feed(buffer.filled().split_at(before).1);
+        self.activity().has_read.set(true);
         Poll::Ready(Ok(()))
     }
 }
@@ -309,22 +318,27 @@ impl AsyncWrite for Socket {
     ) -> Poll<io::Result<usize>> {
         let mut state = self.state();
         let length: usize = slices.iter().map(|slice| slice.len()).sum();
-        if state.sending != Sending::Waiting || state.out.len() + length > SMALL {
-            ready!(state.poll_send(cx, self.signs()))?;
+        if state.write_state != WriteState::Queued || state.out.len() + length > MAX_BUFFERED_WRITE
+        {
+            ready!(state.poll_send(cx, self.activity()))?;
         }
-        if length > SMALL && !matches!(state.head, Head::Announced(_)) {
+        if length > MAX_BUFFERED_WRITE && !matches!(state.head, HeadState::Announced(_)) {
             // TLS may keep some of it back, which a flush then sends.
-            state.sending = Sending::Blocked;
+            state.write_state = WriteState::Blocked;
             let written = ready!(Pin::new(&mut state.io).poll_write_vectored(cx, slices));
-            let count =
-                written.inspect_err(|error| state.sending = Sending::Failed(error.kind()))?;
+            if let Err(error) = &written {
+                state.write_state = WriteState::Failed(error.kind());
+            }
+            let count = written?;
             self.0.writes.update(|writes| writes + 1);
-            return Poll::Ready(Ok(self.signs().wrote(count)));
+            self.activity().record_write(count);
+            return Poll::Ready(Ok(count));
         }
         self.0.writes.update(|writes| writes + 1);
-        let count = state.keep(slices);
+        let count = state.buffer_write(slices);
         state.owner.clone_from(cx.waker());
-        if std::mem::replace(&mut state.sending, Sending::Waiting) != Sending::Waiting {
+        if state.write_state != WriteState::Queued {
+            state.write_state = WriteState::Queued;
             batch::send_later(self.clone());
         }
         Poll::Ready(Ok(count))
@@ -336,13 +350,13 @@ impl AsyncWrite for Socket {
 
     fn poll_flush(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         let mut state = self.state();
-        match state.sending {
-            Sending::Done | Sending::Waiting => Poll::Ready(Ok(())),
-            Sending::Blocked | Sending::Failed(_) => state.poll_send(cx, self.signs()),
+        match state.write_state {
+            WriteState::Done | WriteState::Queued => Poll::Ready(Ok(())),
+            WriteState::Blocked | WriteState::Failed(_) => state.poll_send(cx, self.activity()),
         }
     }
 
-    /// Leaves the socket open: it outlives a parser that is put away, or that gives way to a tunnel.
+    /// Leaves the socket open, because it outlives hyper when the connection is parked or upgraded.
     fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         self.poll_flush(cx)
     }

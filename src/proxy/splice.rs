@@ -1,8 +1,8 @@
-//! Moves a long answer from the app's socket to the client's within the kernel.
+//! Moves a long response from the app's socket to the client's within the kernel.
 //!
-//! It takes an answer of a declared length, to a request with no body, with plain TCP on both
-//! sides. hyper reads and writes the head. Both of its ends are then put away, as for an idle
-//! connection, and made anew once exactly that many bytes have passed.
+//! This applies to a response with a declared length, to a request with no body, with plain TCP on
+//! both sides. hyper reads and writes the head. Its state for both connections is then dropped, as
+//! for a parked connection, and rebuilt once exactly that many bytes have passed.
 
 mod pipe;
 
@@ -16,24 +16,24 @@ use tokio::time::timeout;
 
 use self::pipe::Pipe;
 use super::hang_up::HangUp;
-use super::relay::{Relay, Rest};
+use super::relay::{Relay, RemainingBody};
 use super::socket::Socket;
 use super::watchdog::InFlight;
 
-/// For less, the pipe and the new parsers cost more than copying does.
-pub(super) const LEAST: u64 = 128 << 10;
+/// Below this length, setting up the pipe and rebuilding the parsers costs more than copying.
+pub(super) const MIN_LENGTH: u64 = 128 << 10;
 
-pub(super) struct Bulk {
-    rest: Rest,
+pub(super) struct Splice {
+    rest: RemainingBody,
     pipe: Pipe,
 }
 
-impl Bulk {
-    /// Takes over what is left of a bulky answer, if a pipe can be had.
+impl Splice {
+    /// Takes over the rest of a large response, if a pipe is available.
     pub(super) fn of(relay: &mut Relay) -> Option<Box<Self>> {
         let pipe = Pipe::new()?;
         Some(Box::new(Self {
-            rest: relay.take_rest()?,
+            rest: relay.take_remaining()?,
             pipe,
         }))
     }
@@ -42,7 +42,7 @@ impl Bulk {
         self.rest.start.len() as u64 + self.rest.left
     }
 
-    /// After an error the answer is incomplete, and the client's connection has to be closed.
+    /// After an error the response is incomplete, and the client's connection has to be closed.
     pub(super) async fn run(
         self: Box<Self>,
         mut client: Socket,
@@ -52,7 +52,7 @@ impl Bulk {
         let Self { mut rest, pipe } = *self;
         in_flight.set_unread(true);
         client.write_all(&std::mem::take(&mut rest.start)).await?;
-        poll_fn(|cx| client.poll_rest(cx)).await?;
+        poll_fn(|cx| client.poll_send_and_free(cx)).await?;
         while rest.left > 0 {
             in_flight.set_unread(false);
             let mut hang_up = HangUp::new(half_close_timeout);

@@ -3,6 +3,7 @@
 //! hyper's connection is driven by whichever request is using it rather than by a task of its
 //! own, which saves two task switches each way.
 
+mod connect;
 mod io;
 
 use std::pin::{Pin, pin};
@@ -15,20 +16,20 @@ use http::{Request, Response};
 use hyper::body::{Body as _, Incoming};
 use hyper::client::conn::{TrySendError, http1};
 use hyper_util::rt::TokioIo;
-use rustls::pki_types::ServerName;
-use tokio::net::TcpStream;
 use tokio::task::coop::unconstrained;
 use tokio::time::{Instant, Sleep};
 
+pub(super) use self::connect::Buffering;
+use self::connect::connect;
 use self::io::AppIo;
 use super::Fault;
-use super::body::{Outgoing, Polled, Stage, Upload};
+use super::body::{Outgoing, Polled, Upload, UploadState};
 use super::socket::Socket;
-use super::waker::Bell;
+use super::waker::WakeFlag;
 use crate::util::limits::files::{Files, Purpose};
 use crate::util::upstream::{Server, Upstream};
 
-pub(crate) struct Link {
+pub(crate) struct UpstreamConnection {
     sender: http1::SendRequest<Outgoing>,
     /// Gone once the connection has ended.
     driver: Option<http1::Connection<TokioIo<AppIo>, Outgoing>>,
@@ -36,12 +37,12 @@ pub(crate) struct Link {
     /// Set no later than the deadline of the moment, and moved only when it is reached.
     timer: Pin<Box<Sleep>>,
     is_timer_polled: bool,
-    bell: Arc<Bell>,
-    /// Rings the bell.
+    wake_flag: Arc<WakeFlag>,
+    /// Sets `wake_flag`.
     waker: Waker,
     pub(super) usable_until: Instant,
-    /// The last request had no body, so all of it was sent before its answer came.
-    pub(super) was_bare: bool,
+    /// The last request had no body, so all of it was sent before its response came.
+    pub(super) had_no_body: bool,
     /// The last request's body, if it is streamed.
     upload: Option<Rc<Upload>>,
     /// When the socket was first seen to have taken `writes` writes.
@@ -52,28 +53,19 @@ pub(crate) struct Link {
 
 /// How far a request has been written.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Writing {
-    Going,
+pub(super) enum WriteProgress {
+    InProgress,
     Done,
     Cut,
 }
 
-/// How much of a request the kernel may take before the app has room for it.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Buffering {
-    /// Several megabytes.
-    Usual,
-    /// For a request that is to be reported as delivered once it is written.
-    Little,
-}
-
 /// A failed exchange. It gives the request back if no byte of it was written.
-pub(super) struct Broken {
+pub(super) struct ExchangeError {
     pub(super) fault: Fault,
     pub(super) unsent: Option<Box<Request<Outgoing>>>,
 }
 
-impl Link {
+impl UpstreamConnection {
     pub(super) async fn open(
         upstream: &Upstream,
         server: &Server,
@@ -82,30 +74,8 @@ impl Link {
     ) -> Result<Box<Self>, Fault> {
         let file = Files::take(1, Purpose::App).ok_or(Fault::Exhausted)?;
         let opening = async {
-            let addresses = tokio::net::lookup_host((server.host.as_str(), server.port)).await;
-            let addresses: Vec<_> = addresses
-                .map_err(|error| Fault::of(&error, Fault::Dns))?
-                .collect();
-            let stream = TcpStream::connect(addresses.as_slice())
-                .await
-                .map_err(|error| Fault::of(&error, Fault::Refused))?;
-            stream.set_nodelay(true).map_err(|_| Fault::Terminated)?;
-            if buffering == Buffering::Little {
-                limit_unsent(&stream);
-            }
-            if !server.is_tls {
-                return Self::over(Socket::new(stream).holding(file), http).await;
-            }
-            let name = ServerName::try_from(server.host.clone()).map_err(|_| Fault::Dns)?;
-            let connector =
-                tokio_rustls::TlsConnector::from(upstream.tls.clone().ok_or(Fault::Tls)?);
-            let stream = connector.connect(name, stream).await.map_err(|error| {
-                match error.get_ref().and_then(|cause| cause.downcast_ref()) {
-                    Some(rustls::Error::InvalidCertificate(_)) => Fault::Certificate,
-                    _ => Fault::Tls,
-                }
-            })?;
-            Self::over(Socket::new(stream).holding(file), http).await
+            let socket = connect(upstream, server, buffering).await?;
+            Self::over(socket.holding(file), http).await
         };
         tokio::time::timeout(upstream.connect_timeout, opening)
             .await
@@ -120,17 +90,18 @@ impl Link {
             .handshake(TokioIo::new(AppIo::new(socket.clone())))
             .await
             .map_err(|_| Fault::Terminated)?;
-        let (bell, now) = (Arc::new(Bell::rung()), Instant::now());
+        let wake_flag = Arc::new(WakeFlag::new_set());
+        let now = Instant::now();
         Ok(Box::new(Self {
             sender,
             driver: Some(driver),
             socket,
             timer: Box::pin(tokio::time::sleep_until(now)),
             is_timer_polled: false,
-            waker: Arc::clone(&bell).into(),
-            bell,
+            waker: Arc::clone(&wake_flag).into(),
+            wake_flag,
             usable_until: now,
-            was_bare: false,
+            had_no_body: false,
             upload: None,
             last_write: now,
             writes: 0,
@@ -138,32 +109,33 @@ impl Link {
         }))
     }
 
-    /// Puts hyper away. What it has read and not handed on is the socket's to give again.
-    pub(super) fn dissolve(self) -> (Socket, Rc<http1::Builder>) {
-        self.driver
-            .into_iter()
-            .for_each(|driver| self.socket.unread(&driver.into_parts().read_buf));
+    /// Drops hyper's state. Bytes that it has read but not consumed go back to the socket.
+    pub(super) fn into_parts(self) -> (Socket, Rc<http1::Builder>) {
+        if let Some(driver) = self.driver {
+            self.socket.unread(&driver.into_parts().read_buf);
+        }
         (self.socket, self.http)
     }
 
-    /// Lets the connection read and write what it can. All that it waits for rings the bell.
+    /// Lets hyper read and write what it can. Whatever it then waits for sets `wake_flag`.
     fn drive(&mut self) {
-        if !self.bell.has_rung() {
-            return self.bell.mute();
+        if !self.wake_flag.is_woken() {
+            return self.wake_flag.disarm();
         }
-        self.bell.attend();
+        self.wake_flag.clear();
 
         let mut own = Context::from_waker(&self.waker);
-        if let Some(ended) = self
-            .driver
-            .take_if(|driver| Pin::new(driver).poll(&mut own).is_ready())
-        {
+        let has_ended = match &mut self.driver {
+            Some(driver) => Pin::new(driver).poll(&mut own).is_ready(),
+            None => false,
+        };
+        if has_ended && let Some(ended) = self.driver.take() {
             self.socket.unread(&ended.into_parts().read_buf);
         }
     }
 
-    /// Drives the connection, then polls `step` for something that only driving can bring about.
-    /// Gives nothing once `deadline` has passed, which is told when the app last took a write.
+    /// Drives the connection, then polls `step`, which must depend only on that driving. `deadline`
+    /// maps the time of the last write to a deadline. Returns `None` once that has passed.
     pub(super) fn pump<T>(
         &mut self,
         cx: &Context<'_>,
@@ -178,7 +150,7 @@ impl Link {
         if self.has_passed(deadline) {
             return Poll::Ready(None);
         }
-        self.bell.wait(cx.waker());
+        self.wake_flag.arm(cx.waker());
         Poll::Pending
     }
 
@@ -190,36 +162,40 @@ impl Link {
         self.last_write
     }
 
-    fn stage(&self) -> Stage {
+    fn upload_state(&self) -> UploadState {
         self.upload
             .as_ref()
-            .map_or(Stage::Done, |upload| upload.stage.get())
+            .map_or(UploadState::Done, |upload| upload.state.get())
     }
 
-    pub(super) fn writing(&self) -> Writing {
-        if self.stage() == Stage::Done && self.socket.has_sent_all() {
-            return Writing::Done;
+    pub(super) fn writing(&self) -> WriteProgress {
+        if self.upload_state() == UploadState::Done && self.socket.has_sent_all() {
+            return WriteProgress::Done;
         }
         if !self.is_open() || self.socket.send_error().is_some() {
-            return Writing::Cut;
+            return WriteProgress::Cut;
         }
-        Writing::Going
+        WriteProgress::InProgress
     }
 
-    /// Drives the connection until the request is written, or either side has been silent for too long.
-    pub(super) fn poll_written(&mut self, cx: &Context<'_>, timeout: Duration) -> Poll<Writing> {
+    /// Drives the connection until the request is written, or either side times out.
+    pub(super) fn poll_written(
+        &mut self,
+        cx: &Context<'_>,
+        timeout: Duration,
+    ) -> Poll<WriteProgress> {
         self.drive();
-        // The next round would send the last piece without ringing the bell.
+        // The next batch would send the last bytes without setting `wake_flag`, so send them now.
         self.socket.send();
         let writing = self.writing();
-        if writing != Writing::Going {
+        if writing != WriteProgress::InProgress {
             return Poll::Ready(writing);
         }
         let last_write = self.last_write();
         if self.has_passed(deadline(self.upload.as_deref(), last_write, timeout)) {
-            return Poll::Ready(Writing::Cut);
+            return Poll::Ready(WriteProgress::Cut);
         }
-        self.bell.wait(cx.waker());
+        self.wake_flag.arm(cx.waker());
         Poll::Pending
     }
 
@@ -238,14 +214,15 @@ impl Link {
         }
     }
 
-    /// Takes a piece of the answer's body if one is waiting.
+    /// Takes a piece of the response's body if one is waiting.
     pub(super) fn take_frame(&mut self, body: &mut Incoming) -> Polled {
-        self.bell.mute();
-        let had_rung = self.bell.has_rung();
+        self.wake_flag.disarm();
+        let was_woken = self.wake_flag.is_woken();
         let polled = Pin::new(&mut *body).poll_frame(&mut Context::from_waker(Waker::noop()));
-        // Taking the last piece asks for more, of a connection that has long been between requests.
-        if !had_rung && body.is_end_stream() && self.sender.is_ready() {
-            self.bell.attend();
+        // Taking the last frame wakes hyper to read more. It is already between requests, so that
+        // wake-up is discarded.
+        if !was_woken && body.is_end_stream() && self.sender.is_ready() {
+            self.wake_flag.clear();
         }
         polled.map_err(|_| Fault::Incomplete)
     }
@@ -255,7 +232,7 @@ impl Link {
         if self.is_free() || !self.is_open() {
             return Poll::Ready(());
         }
-        self.bell.wait(cx.waker());
+        self.wake_flag.arm(cx.waker());
         Poll::Pending
     }
 
@@ -269,71 +246,62 @@ impl Link {
         self.is_open() && self.sender.is_ready() && self.socket.is_flushed()
     }
 
-    /// Sends a request and waits for the head of the answer, for `patience` after the last byte.
+    /// Sends a request, and waits for the head of the response until `timeout` after the last
+    /// write.
     pub(super) async fn exchange(
         &mut self,
         request: Box<Request<Outgoing>>,
         now: Instant,
         timeout: Duration,
-    ) -> Result<Response<Incoming>, Broken> {
-        self.was_bare = request.body().is_end_stream();
+    ) -> Result<Response<Incoming>, ExchangeError> {
+        self.had_no_body = request.body().is_end_stream();
         let upload = request.body().upload();
         self.upload.clone_from(&upload);
         // The head is about to be written, and counting it now saves a look at the clock.
-        (self.last_write, self.writes) = (now, self.socket.writes() + 1);
+        self.last_write = now;
+        self.writes = self.socket.writes() + 1;
         self.socket
             .announce_head(request.extensions().get().cloned());
         self.socket.expect_head();
         // Nothing would wake the task if tokio made this give way to others.
-        let mut answer = pin!(unconstrained(self.sender.try_send_request(*request)));
+        let mut response = pin!(unconstrained(self.sender.try_send_request(*request)));
         let deadline = |last_write| deadline(upload.as_deref(), last_write, timeout);
-        match std::future::poll_fn(|cx| self.pump(cx, |own| answer.as_mut().poll(own), deadline))
-            .await
-        {
-            Some(Ok(mut answer)) => {
-                if let Some(spelling) = self.socket.spelling() {
-                    answer.extensions_mut().insert(spelling);
-                }
-                Ok(answer)
-            }
-            Some(Err(failed)) => Err(Broken::of(failed, self.stage())),
-            None => {
-                let fault = match self.stage() {
-                    Stage::Broken => Fault::Upload,
-                    Stage::AwaitingClient => Fault::SlowUpload,
-                    Stage::Flowing | Stage::Done => Fault::ResponseTimeout,
-                };
-                Err(Broken {
-                    fault,
-                    unsent: None,
-                })
-            }
+        let Some(result) =
+            std::future::poll_fn(|cx| self.pump(cx, |own| response.as_mut().poll(own), deadline))
+                .await
+        else {
+            let fault = match self.upload_state() {
+                UploadState::Failed => Fault::Upload,
+                UploadState::AwaitingClient => Fault::SlowUpload,
+                UploadState::Flowing | UploadState::Done => Fault::ResponseTimeout,
+            };
+            return Err(ExchangeError {
+                fault,
+                unsent: None,
+            });
+        };
+        let mut response =
+            result.map_err(|failed| ExchangeError::of(failed, self.upload_state()))?;
+        if let Some(header_case) = self.socket.header_case() {
+            response.extensions_mut().insert(header_case);
         }
+        Ok(response)
     }
 }
 
-/// When whichever side has the turn to move a request on has been silent for too long.
+/// When writing a request times out.
 fn deadline(upload: Option<&Upload>, last_write: Instant, timeout: Duration) -> Instant {
     upload.map_or(last_write + timeout, |upload| {
         upload.deadline(last_write, timeout)
     })
 }
 
-#[cfg(target_os = "linux")]
-fn limit_unsent(stream: &TcpStream) {
-    const MAX_UNSENT: u32 = 16 << 10;
-    let _ = socket2::SockRef::from(stream).set_tcp_notsent_lowat(MAX_UNSENT);
-}
-
-#[cfg(not(target_os = "linux"))]
-fn limit_unsent(_: &TcpStream) {}
-
-impl Broken {
+impl ExchangeError {
     #[cold]
-    fn of(mut failed: TrySendError<Request<Outgoing>>, upload: Stage) -> Self {
+    fn of(mut failed: TrySendError<Request<Outgoing>>, upload: UploadState) -> Self {
         let unsent = failed.take_message().map(Box::new);
         let fault = match failed.into_error() {
-            _ if upload == Stage::Broken => Fault::Upload,
+            _ if upload == UploadState::Failed => Fault::Upload,
             error if error.is_parse_too_large() => Fault::HeadTooLarge,
             error if error.is_parse() => Fault::Protocol,
             _ => Fault::Terminated,

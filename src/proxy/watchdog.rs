@@ -17,31 +17,32 @@ use super::socket::Socket;
 use super::{Body, Fault};
 use crate::util::limits::Limits;
 
-pub(super) struct Progress {
+/// The counters of one client connection.
+pub(super) struct Watchdog {
     pub(super) socket: Socket,
     /// HTTP/2 clients send frames between requests, so reading means nothing there.
     pub(super) is_http1: bool,
     requests: Cell<u32>,
     /// Responses whose last piece the client has not made room for.
     unread: Cell<u32>,
-    moved: Cell<bool>,
+    is_active: Cell<bool>,
     pub(super) served_any: Cell<bool>,
-    quiet: Cell<Duration>,
+    inactive_for: Cell<Duration>,
     was_in_head: Cell<bool>,
 }
 
 #[derive(Debug, PartialEq, Eq)]
-pub(super) enum Verdict {
-    Fine,
-    /// Between requests for too long: close politely.
+pub(super) enum WatchdogAction {
+    Continue,
+    /// Between requests for too long: close gracefully.
     Idle,
-    Stalled(Stall),
+    TimedOut(TimeoutKind),
 }
 
-/// Why a connection is cut off.
+/// Which timeout closes a connection.
 #[derive(Debug, PartialEq, Eq)]
-pub(super) enum Stall {
-    Silence,
+pub(super) enum TimeoutKind {
+    Inactive,
     SlowHead,
     SlowReader,
 }
@@ -54,16 +55,16 @@ pub(super) fn period(limits: &Limits) -> Duration {
     (shortest / 4).max(Duration::from_millis(10))
 }
 
-impl Progress {
+impl Watchdog {
     pub(super) fn new(socket: Socket, is_http1: bool) -> Self {
         Self {
             socket,
             is_http1,
             requests: Cell::new(0),
             unread: Cell::new(0),
-            moved: Cell::new(false),
+            is_active: Cell::new(false),
             served_any: Cell::new(false),
-            quiet: Cell::default(),
+            inactive_for: Cell::default(),
             was_in_head: Cell::new(true),
         }
     }
@@ -82,64 +83,68 @@ impl Progress {
 
     /// Between requests, with no byte of the next one seen.
     pub(super) fn is_idle(&self) -> bool {
-        self.is_between_requests() && !(self.is_http1 && self.socket.signs().has_read.get())
+        self.is_between_requests() && !(self.is_http1 && self.socket.activity().has_read.get())
     }
 
-    pub(super) fn note_movement(&self) {
-        self.moved.set(true);
+    pub(super) fn note_activity(&self) {
+        self.is_active.set(true);
     }
 
     /// Call once a [`period`].
-    pub(super) fn tick(&self, limits: &Limits) -> Verdict {
+    pub(super) fn tick(&self, limits: &Limits) -> WatchdogAction {
         let is_between = self.is_between_requests();
         let in_head = is_between && !(self.is_idle() && self.served_any.get());
-        let began_head = !self.was_in_head.replace(in_head) && in_head;
-        let moved = self.moved.take() | self.socket.signs().has_written.take() | began_head;
-        let quiet = if moved {
+        let was_in_head = self.was_in_head.replace(in_head);
+        let began_head = in_head && !was_in_head;
+        let has_progressed = self.is_active.take();
+        let has_written = self.socket.activity().has_written.take();
+        let is_active = has_progressed || has_written || began_head;
+        let inactive_for = if is_active {
             Duration::ZERO
         } else {
-            self.quiet.get() + period(limits)
+            self.inactive_for.get() + period(limits)
         };
-        self.quiet.set(quiet);
-        match () {
-            () if in_head && quiet >= limits.header_timeout => {
-                Verdict::Stalled(if self.is_idle() {
-                    Stall::Silence
-                } else {
-                    Stall::SlowHead
-                })
-            }
-            () if is_between && quiet >= limits.idle_timeout + limits.header_timeout => {
-                Verdict::Stalled(Stall::Silence)
-            }
-            () if is_between && quiet >= limits.idle_timeout => Verdict::Idle,
-            () if self.unread.get() > 0 && quiet >= limits.send_timeout => {
-                Verdict::Stalled(Stall::SlowReader)
-            }
-            () => Verdict::Fine,
+        self.inactive_for.set(inactive_for);
+        if in_head && inactive_for >= limits.header_timeout {
+            let reason = if self.is_idle() {
+                TimeoutKind::Inactive
+            } else {
+                TimeoutKind::SlowHead
+            };
+            return WatchdogAction::TimedOut(reason);
         }
+        if is_between && inactive_for >= limits.idle_timeout + limits.header_timeout {
+            return WatchdogAction::TimedOut(TimeoutKind::Inactive);
+        }
+        if is_between && inactive_for >= limits.idle_timeout {
+            return WatchdogAction::Idle;
+        }
+        if self.unread.get() > 0 && inactive_for >= limits.send_timeout {
+            return WatchdogAction::TimedOut(TimeoutKind::SlowReader);
+        }
+        WatchdogAction::Continue
     }
 }
 
-/// Marks a request as in flight, from its head to the end of its answer.
+/// Marks a request as in flight, from its head to the end of its response.
 pub(super) struct InFlight {
-    progress: Rc<Progress>,
+    watchdog: Rc<Watchdog>,
     is_unread: bool,
 }
 
 impl InFlight {
-    pub(super) fn begin(progress: &Rc<Progress>) -> Self {
-        progress.requests.update(|count| count + 1);
+    pub(super) fn begin(watchdog: &Rc<Watchdog>) -> Self {
+        watchdog.requests.update(|count| count + 1);
         Self {
-            progress: Rc::clone(progress),
+            watchdog: Rc::clone(watchdog),
             is_unread: false,
         }
     }
 
     pub(super) fn set_unread(&mut self, is_unread: bool) {
-        let others = self.progress.unread.get() - u32::from(self.is_unread);
-        self.progress.unread.set(others + u32::from(is_unread));
-        self.progress.moved.set(true);
+        let others = self.watchdog.unread.get() - u32::from(self.is_unread);
+        self.watchdog.unread.set(others + u32::from(is_unread));
+        self.watchdog.is_active.set(true);
         self.is_unread = is_unread;
     }
 }
@@ -147,12 +152,12 @@ impl InFlight {
 impl Drop for InFlight {
     fn drop(&mut self) {
         self.set_unread(false);
-        let progress = &self.progress;
-        progress.requests.update(|count| count - 1);
-        progress.served_any.set(true);
-        progress.socket.signs().has_read.set(false);
-        if progress.is_http1 {
-            progress.socket.expect_head();
+        let watchdog = &self.watchdog;
+        watchdog.requests.update(|count| count - 1);
+        watchdog.served_any.set(true);
+        watchdog.socket.activity().has_read.set(false);
+        if watchdog.is_http1 {
+            watchdog.socket.expect_head();
         }
     }
 }

@@ -1,16 +1,17 @@
 //! The threads that serve listening sockets, and how they stop.
 
+mod accept;
 mod listener;
 mod overload;
 mod proxy_protocol;
 
 use std::cell::Cell;
-use std::net::{IpAddr, SocketAddr};
+use std::net::IpAddr;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
-use std::{io, net, thread};
+use std::{io, thread};
 
 use ipnet::IpNet;
 use tokio::net::TcpStream;
@@ -19,18 +20,19 @@ use tokio::task::{LocalSet, spawn_local};
 use tokio::time::{Instant, timeout};
 use tokio_rustls::TlsAcceptor;
 
+use self::accept::{AcceptQueue, Accepted, accept};
 use self::listener::BACKLOG;
 pub(crate) use self::listener::Listener;
-use self::overload::Shortage;
-use super::connection::parking::{self, Lot};
-use super::connection::{self};
-use super::{Handler, Peer, headers};
-use crate::util::limits::files::{Files, Purpose};
+
+use super::connection::parking::{self, ParkedConnections};
+
+use super::{Handler, Peer, connection, headers};
+use crate::util::limits::files::Files;
 use crate::util::limits::{Limits, warn_seldom};
 
-/// Time for HTTP/2 requests that cross the notice of closing.
-const CROSSING: Duration = Duration::from_millis(200);
-/// What a thread's runtime keeps open.
+/// Time for HTTP/2 requests that were sent before the client saw GOAWAY.
+const GOAWAY_GRACE: Duration = Duration::from_millis(200);
+/// The file descriptors that a thread's runtime keeps open.
 const RUNTIME_FILES: usize = 4;
 
 #[derive(Clone)]
@@ -57,24 +59,9 @@ impl Drop for Slot {
     }
 }
 
-struct Accepted {
-    stream: net::TcpStream,
-    address: IpAddr,
-    is_tls: bool,
-    is_from_balancer: bool,
-    slot: Slot,
-    file: Files,
-}
-
-#[derive(Clone)]
-struct Inbox {
-    sender: mpsc::Sender<Accepted>,
-    open: Arc<AtomicUsize>,
-}
-
 /// How far a worker has come in stopping.
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
-pub(crate) enum Stage {
+pub(crate) enum WorkerState {
     Serving,
     /// It only finishes the requests that it has.
     Closed,
@@ -83,7 +70,7 @@ pub(crate) enum Stage {
 
 /// A group of worker threads. Dropping it stops them.
 pub(crate) struct Workers {
-    stages: Vec<watch::Receiver<Stage>>,
+    states: Vec<watch::Receiver<WorkerState>>,
     open: Vec<Arc<AtomicUsize>>,
     stop: watch::Sender<bool>,
 }
@@ -100,50 +87,51 @@ impl Workers {
     ) -> io::Result<Self> {
         listeners.iter().try_for_each(Listener::listen)?;
         let (stop, stopped) = watch::channel(false);
-        let channels = (0..count).map(|_| mpsc::channel(BACKLOG as usize));
-        let (inboxes, receivers): (Vec<_>, Vec<_>) = channels
-            .map(|(sender, receiver)| {
-                (
-                    Inbox {
-                        sender,
-                        open: Arc::default(),
-                    },
-                    receiver,
-                )
-            })
-            .unzip();
-        let mut stages = Vec::new();
-        for (own, receiver) in inboxes.iter().zip(receivers) {
+        let mut queues = Vec::new();
+        let mut receivers = Vec::new();
+        for _ in 0..count {
+            let (sender, receiver) = mpsc::channel(BACKLOG as usize);
+            queues.push(AcceptQueue {
+                sender,
+                open: Arc::default(),
+            });
+            receivers.push(receiver);
+        }
+        let mut states = Vec::new();
+        for (own, receiver) in queues.iter().zip(receivers) {
             let runtime = tokio::runtime::Builder::new_current_thread()
                 .enable_all()
                 .thread_name("offload")
                 .build()?;
             let listeners = std::mem::take(&mut listeners);
-            let (make, settings, stopped) = (make.clone(), settings.clone(), stopped.clone());
-            let (inboxes, open) = (inboxes.clone(), Arc::clone(&own.open));
-            let stage = watch::Sender::new(Stage::Serving);
-            stages.push(stage.subscribe());
+            let make = make.clone();
+            let settings = settings.clone();
+            let stopped = stopped.clone();
+            let queues = queues.clone();
+            let open = Arc::clone(&own.open);
+            let state = watch::Sender::new(WorkerState::Serving);
+            states.push(state.subscribe());
             let work = async move || {
                 for listener in listeners {
                     spawn_local(accept(
                         listener,
-                        inboxes.clone(),
+                        queues.clone(),
                         settings.limits.max_connections,
                         stopped.clone(),
                     ));
                 }
-                drop(inboxes);
-                let (lot, is_draining, drain) = Default::default();
+                drop(queues);
+
                 let worker = Rc::new(Worker {
                     handler: make(),
                     settings,
-                    lot,
-                    is_draining,
-                    drain,
+                    parked: ParkedConnections::default(),
+                    is_draining: Cell::new(false),
+                    drain: Notify::new(),
                 });
-                spawn_local(parking::attend(Rc::clone(&worker)));
+                spawn_local(parking::watch(Rc::clone(&worker)));
                 worker.serve(receiver).await;
-                worker.wind_down(&open, &stage).await;
+                worker.shut_down(&open, &state).await;
             };
             thread::Builder::new()
                 .name(name.to_owned())
@@ -154,8 +142,8 @@ impl Workers {
                 })?;
         }
         Ok(Self {
-            stages,
-            open: inboxes.into_iter().map(|inbox| inbox.open).collect(),
+            states,
+            open: queues.into_iter().map(|queue| queue.open).collect(),
             stop,
         })
     }
@@ -166,60 +154,15 @@ impl Workers {
         move || open.iter().map(|open| open.load(Relaxed)).sum()
     }
 
-    /// Stops accepting, and waits until every worker has come to `stage`, which the drain timeout bounds.
-    pub(crate) async fn stop(&self, stage: Stage) {
+    /// Stops accepting, and waits until every worker has come to `stage`, which the drain timeout
+    /// bounds.
+    pub(crate) async fn stop(&self, state: WorkerState) {
         self.stop.send_replace(true);
-        for mut own in self.stages.iter().cloned() {
-            if own.wait_for(|own| *own >= stage).await.is_err() {
+        for mut own in self.states.iter().cloned() {
+            if own.wait_for(|own| *own >= state).await.is_err() {
                 tracing::error!("a worker thread panicked");
             }
         }
-    }
-}
-
-async fn accept(
-    mut listener: Listener,
-    inboxes: Vec<Inbox>,
-    max_open: usize,
-    stopped: watch::Receiver<bool>,
-) {
-    let (is_tls, is_admin) = (listener.is_tls, listener.is_admin);
-    let balancers = std::mem::take(&mut listener.balancers);
-    let find_room = || {
-        let open = |inbox: &&Inbox| inbox.open.load(Relaxed);
-        let is_full = inboxes.iter().map(|inbox| open(&inbox)).sum::<usize>() >= max_open;
-        let inbox = inboxes
-            .iter()
-            .min_by_key(open)
-            .filter(|_| !is_full)
-            .ok_or(Shortage::Connections)?;
-        if is_admin {
-            return Ok((inbox, Files::force(1)));
-        }
-        let Some(file) = Files::take(1, Purpose::Client) else {
-            warn_seldom!("turned a client away for lack of files (`ulimit -n`)");
-            return Err(Shortage::Files);
-        };
-        Ok((inbox, file))
-    };
-    let assign = |stream: net::TcpStream, address: SocketAddr| match find_room() {
-        Ok((inbox, file)) => {
-            let (address, slot) = (address.ip().to_canonical(), Slot::take(&inbox.open));
-            let is_from_balancer = is_among(&balancers, address);
-            let _ = inbox.sender.try_send(Accepted {
-                stream,
-                address,
-                is_tls,
-                is_from_balancer,
-                slot,
-                file,
-            });
-        }
-        Err(_) if is_tls => {}
-        Err(shortage) => overload::turn_away(stream, shortage),
-    };
-    if let Err(error) = listener.accept(stopped, assign).await {
-        tracing::error!(%error, "cannot accept connections");
     }
 }
 
@@ -230,7 +173,7 @@ fn is_among(networks: &[IpNet], address: IpAddr) -> bool {
 pub(super) struct Worker<H> {
     pub(super) handler: H,
     pub(super) settings: Settings,
-    pub(super) lot: Lot,
+    pub(super) parked: ParkedConnections,
     pub(super) is_draining: Cell<bool>,
     drain: Notify,
 }
@@ -244,8 +187,8 @@ impl<H> Worker<H> {
 }
 
 impl<H: Handler> Worker<H> {
-    /// The inbox closes when the listeners have.
-    async fn serve(self: &Rc<Self>, mut inbox: mpsc::Receiver<Accepted>) {
+    /// Returns when the listeners have closed, which closes the queue.
+    async fn serve(self: &Rc<Self>, mut queue: mpsc::Receiver<Accepted>) {
         while let Some(Accepted {
             stream,
             address,
@@ -253,7 +196,7 @@ impl<H: Handler> Worker<H> {
             is_from_balancer,
             slot,
             file,
-        }) = inbox.recv().await
+        }) = queue.recv().await
         {
             let Ok(stream) = TcpStream::from_std(stream) else {
                 continue;
@@ -265,16 +208,17 @@ impl<H: Handler> Worker<H> {
                 ..Peer::new(address, slot, file)
             };
             if is_from_balancer {
-                spawn_local(Rc::clone(self).serve_relayed(stream, peer));
+                spawn_local(Rc::clone(self).serve_proxy_protocol(stream, peer));
             } else {
                 spawn_local(connection::serve(Rc::clone(self), stream, peer));
             }
         }
     }
 
-    /// Such a balancer passes on whatever headers it is sent. So it is the client that it names,
-    /// and never the balancer itself, that may be a trusted proxy.
-    async fn serve_relayed(self: Rc<Self>, mut stream: TcpStream, mut peer: Peer) {
+    /// Serves a connection that begins with a PROXY header. Such a balancer passes on any HTTP
+    /// headers that it is sent, so only the client that it names can be a trusted proxy, never the
+    /// balancer itself.
+    async fn serve_proxy_protocol(self: Rc<Self>, mut stream: TcpStream, mut peer: Peer) {
         let header = timeout(
             self.settings.limits.header_timeout,
             proxy_protocol::read(&mut stream),
@@ -297,28 +241,28 @@ impl<H: Handler> Worker<H> {
         };
         peer.is_trusted = client.is_some_and(|client| is_among(&self.settings.trusted, client));
         peer.address = client.unwrap_or(peer.address);
-        peer.text = headers::value(peer.address.to_string());
+        peer.forwarded_for = headers::value(peer.address.to_string());
         connection::serve(self, stream, peer).await;
     }
 
-    async fn wind_down(&self, open: &AtomicUsize, stage: &watch::Sender<Stage>) {
+    async fn shut_down(&self, open: &AtomicUsize, state: &watch::Sender<WorkerState>) {
         let deadline = Instant::now() + self.settings.limits.drain_timeout;
-        let empty_by = async |time: Instant| {
+        let wait_until_empty = async |time: Instant| {
             while open.load(Relaxed) > 0 && Instant::now() < time.min(deadline) {
                 tokio::time::sleep(Duration::from_millis(10)).await;
             }
         };
         self.is_draining.set(true);
         self.drain.notify_waiters();
-        empty_by(Instant::now() + connection::LAST_CALL + CROSSING).await;
-        stage.send_replace(Stage::Closed);
-        empty_by(deadline).await;
+        wait_until_empty(Instant::now() + connection::SHUTDOWN_GRACE + GOAWAY_GRACE).await;
+        state.send_replace(WorkerState::Closed);
+        wait_until_empty(deadline).await;
         if let connections @ 1.. = open.load(Relaxed) {
             tracing::warn!(
                 connections,
                 "cutting off what has not finished within --drain-timeout"
             );
         }
-        stage.send_replace(Stage::Ended);
+        state.send_replace(WorkerState::Ended);
     }
 }

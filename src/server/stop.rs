@@ -8,7 +8,7 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::time::{sleep, timeout};
 
 use super::{Server, handover, jobs};
-use crate::proxy::worker::{Stage, Workers};
+use crate::proxy::worker::{WorkerState, Workers};
 use crate::server::node::Node;
 
 const SIGXFSZ: i32 = 25;
@@ -79,7 +79,7 @@ impl Server {
         // Workers that were cut short may still be writing, so the lock is then kept to the end.
         if has_drained {
             drop(folder);
-            signals.allow(stop_all(&groups, Stage::Ended)).await;
+            signals.allow(stop_all(&groups, WorkerState::Ended)).await;
         }
         if let Some(access_log) = access_log {
             access_log.finish().await;
@@ -104,16 +104,16 @@ async fn announce(node: &Node, cause: Cause, delay: Duration) {
 /// Stops the public and the admin workers, and waits until neither uses the stores.
 async fn leave_stores(groups: &[Workers], cause: Cause) {
     if cause == Cause::Successor {
-        stop_all(groups, Stage::Closed).await;
-        tokio::select! { () = handover::stores_unused() => {} () = stop_all(groups, Stage::Ended) => {} }
+        stop_all(groups, WorkerState::Closed).await;
+        tokio::select! { () = handover::stores_unused() => {} () = stop_all(groups, WorkerState::Ended) => {} }
     } else {
         // In turn, so that probes are answered to the last.
         for group in groups {
-            group.stop(Stage::Ended).await;
+            group.stop(WorkerState::Ended).await;
         }
     }
 }
 
-async fn stop_all(groups: &[Workers], stage: Stage) {
+async fn stop_all(groups: &[Workers], stage: WorkerState) {
     join_all(groups.iter().map(|group| group.stop(stage))).await;
 }

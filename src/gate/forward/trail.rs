@@ -1,7 +1,5 @@
 //! What is remembered of a request, in case its answer changes the session cookie.
 
-use std::rc::Rc;
-
 use bytes::Bytes;
 use http::header::{AUTHORIZATION, CONTENT_ENCODING, CONTENT_TYPE, COOKIE};
 use http::uri::PathAndQuery;
@@ -11,7 +9,7 @@ use smallvec::SmallVec;
 use super::Destination;
 use crate::inspect::params::Params;
 use crate::policy::App;
-use crate::proxy::{Outgoing, Upload};
+use crate::proxy::{BodyCopy, Outgoing};
 use crate::service::identity::login::SentRequest;
 use crate::service::select::Selection;
 
@@ -37,7 +35,7 @@ pub(in crate::gate) struct Trail {
     headers: SmallVec<[(HeaderName, HeaderValue); 2]>,
     /// Only if it has a query.
     target: Option<PathAndQuery>,
-    body: Result<Bytes, Rc<Upload>>,
+    body: BodyCopy,
     may_sign_in: MaySignIn,
 }
 
@@ -67,7 +65,7 @@ impl Trail {
                 .path_and_query()
                 .filter(|target| target.query().is_some())
                 .cloned(),
-            body: request.body().copied(),
+            body: request.body().keep_copy(),
             may_sign_in,
         })
     }
@@ -84,8 +82,7 @@ impl Trail {
         let body = match self.body {
             _ if self.may_sign_in == MaySignIn::Yes => None,
             _ if !Params::may_be_in_body(&headers) => Some(Bytes::new()),
-            Ok(whole) => Some(whole),
-            Err(upload) => upload.take_copy().map(Bytes::from),
+            body => body.into_bytes(),
         };
         let request = SentRequest {
             headers,

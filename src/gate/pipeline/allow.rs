@@ -8,7 +8,7 @@ use crate::gate::context::hang_up::OnHangUp;
 use crate::gate::forward;
 use crate::gate::refusal::Refusal;
 use crate::gate::stamp::{self, Stamp, Verified};
-use crate::proxy::keep_in_step;
+use crate::proxy::yield_to_batch;
 use crate::service::decide::Counted;
 
 /// A request that never reaches the app is taken out of its user's totals again.
@@ -22,7 +22,7 @@ pub(super) async fn forward(
         Box::pin(decider.refund(counted)).await;
         return Err(refusal);
     }
-    keep_in_step().await;
+    yield_to_batch().await;
     // It has been counted, so it has to go out. Its answer need not be waited for.
     cx.hang_up
         .set(OnHangUp::FinishWithin(cx.app().upstream.connect_timeout));

@@ -90,7 +90,7 @@ pub(super) async fn request(
         about,
         fingerprint,
         message: Message {
-            head: wire::freeze(head),
+            head: wire::encode_request(head),
             body: request.body.clone(),
         },
         is_review: request.decision.outcome == Outcome::Review,

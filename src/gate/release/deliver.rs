@@ -17,7 +17,7 @@ use crate::gate::refusal::Refusal;
 use crate::gate::stamp::{self, Stamp, Verified};
 use crate::policy::App;
 use crate::policy::identity::Source;
-use crate::proxy::{Body, Delivery, ForwardError, Fresh, Outgoing, wire};
+use crate::proxy::{Body, Delivery, ForwardError, Outgoing, UnusedConnection, wire};
 use crate::service::release::{Claim, Releaser};
 use crate::service::select;
 use crate::store::StoreError;
@@ -54,7 +54,7 @@ pub(super) async fn send(to: Destination<'_>, hold: &Hold, requester: Requester<
         return hand_over_sign_in(to, hold, message).await;
     }
     let body = message.body.clone();
-    let mut head = wire::thaw(&message.head, body.len()).ok_or_else(damaged)?;
+    let mut head = wire::decode_request(&message.head, body.len()).ok_or_else(damaged)?;
     if let Requester::Client(current) = requester {
         refresh_credentials(app, &mut head.headers, current);
     }
@@ -120,7 +120,7 @@ pub(super) async fn send(to: Destination<'_>, hold: &Hold, requester: Requester<
     }
 }
 
-async fn connect(to: Destination<'_>) -> Result<Fresh<'_>, ForwardError> {
+async fn connect(to: Destination<'_>) -> Result<UnusedConnection<'_>, ForwardError> {
     let connection = to.forward().connect().await;
     connection
         .map_err(|fault| ForwardError {
@@ -131,7 +131,11 @@ async fn connect(to: Destination<'_>) -> Result<Fresh<'_>, ForwardError> {
 }
 
 /// The only write of held bytes. It uses up the permit, unless nothing was written.
-async fn write(permit: Permit, connection: Fresh<'_>, request: Request<Outgoing>) -> Written {
+async fn write(
+    permit: Permit,
+    connection: UnusedConnection<'_>,
+    request: Request<Outgoing>,
+) -> Written {
     match connection.send(request).await {
         (Ok(answer), delivery) => Written::Answered(permit.spend(), answer, delivery),
         (Err(failure), _) if failure.was_written => Written::Unanswered(failure),
@@ -235,7 +239,7 @@ async fn hand_over_sign_in(
     hold: &Hold,
     Message { head, body }: Message,
 ) -> Answer {
-    let answer = wire::thaw_response(&head, Body::Whole(body)).ok_or_else(damaged)?;
+    let answer = wire::decode_response(&head, Body::Whole(body)).ok_or_else(damaged)?;
     to.services()
         .releaser
         .complete_sign_in(to.app(), &hold.id, answer.status().as_u16())

@@ -1,4 +1,5 @@
-//! Ends an HTTP/1 connection so that the client still sees the last answer.
+//! Early error responses, and closing an HTTP/1 connection so that the client still gets its last
+//! response.
 
 use std::future::poll_fn;
 use std::time::Duration;
@@ -16,7 +17,7 @@ const DISCARD_BYTES: u64 = 64 << 20;
 const DISCARD_TIME: Duration = Duration::from_secs(10);
 
 /// Reads on until the client stops sending. Closing with bytes unread would reset the connection,
-/// and many clients look at an answer only once they have written their whole request.
+/// and many clients look at a response only once they have written their whole request.
 pub(super) async fn linger(socket: &Socket) {
     let mut rest = socket.clone().take(DISCARD_BYTES);
     let mut buffer = Vec::with_capacity(16 << 10);
@@ -29,11 +30,12 @@ pub(super) async fn linger(socket: &Socket) {
 }
 
 pub(super) async fn large_head(socket: &Socket) {
-    // hyper has just written an answer that does not say why.
-    if socket.unsay() {
+    // hyper has just written a 431 that does not name the limit, so replace it if it is still
+    // unsent.
+    if socket.discard_last_write() {
         let detail =
             "the request's head is larger than the limit (--max-header-bytes, --max-header-lines)";
-        say(
+        send_problem(
             socket,
             StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE,
             "head-too-large",
@@ -45,26 +47,32 @@ pub(super) async fn large_head(socket: &Socket) {
 
 pub(super) async fn slow_head(socket: &Socket) {
     let detail = "the request's head did not arrive in time (--header-timeout)";
-    say(socket, StatusCode::REQUEST_TIMEOUT, "slow-head", detail).await;
+    send_problem(socket, StatusCode::REQUEST_TIMEOUT, "slow-head", detail).await;
 }
 
-async fn say(socket: &Socket, status: StatusCode, code: &str, detail: &str) {
-    let (title, number) = (status.canonical_reason(), status.as_u16());
-    let problem = serde_json::json!({"type": format!("urn:stepgate:problem:{code}"), "title": title, "status": number, "code": code, "detail": detail}).to_string();
+async fn send_problem(socket: &Socket, status: StatusCode, code: &str, detail: &str) {
+    let problem = serde_json::json!({
+        "type": format!("urn:stepgate:problem:{code}"),
+        "title": status.canonical_reason(),
+        "status": status.as_u16(),
+        "code": code,
+        "detail": detail,
+    })
+    .to_string();
     let length = problem.len();
-    let answer = format!(
+    let response = format!(
         "HTTP/1.1 {status}\r\nContent-Type: application/problem+json\r\nContent-Length: {length}\r\n\
          Connection: close\r\n\r\n{problem}"
     );
-    let saying = async {
-        socket.clone().write_all(answer.as_bytes()).await?;
+    let sending = async {
+        socket.clone().write_all(response.as_bytes()).await?;
         poll_fn(|cx| socket.poll_close(cx)).await?;
-        // Closing with bytes unread would reset the connection before the answer is seen.
+        // Closing with bytes unread would reset the connection before the response is seen.
         tokio::io::copy(
             &mut socket.clone().take(LINGER_BYTES),
             &mut tokio::io::sink(),
         )
         .await
     };
-    let _ = timeout(LINGER, saying).await;
+    let _ = timeout(LINGER, sending).await;
 }

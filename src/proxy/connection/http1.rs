@@ -1,7 +1,8 @@
 //! An HTTP/1 connection from a client.
 //!
-//! hyper keeps about 20 KB for a connection. A worker leaves that to a few idle ones, for a short
-//! while. The others are parked: hyper's part is dropped, and made anew when a request comes.
+//! hyper needs about 20 KB for a connection. A worker lets a few idle connections keep that for a
+//! short while. The others are parked: hyper's state is dropped, and rebuilt when a request
+//! arrives.
 
 use std::cell::{Cell, RefCell};
 use std::convert::Infallible;
@@ -18,10 +19,10 @@ use hyper::server::conn::http1::{Builder, Connection};
 use hyper::service::{HttpService, service_fn};
 use hyper_util::rt::TokioIo;
 
-use super::{Client, Ending, Next};
+use super::{ClientConnection, Ending, Next};
 use crate::proxy::hang_up::HangUp;
 use crate::proxy::socket::Socket;
-use crate::proxy::splice::Bulk;
+use crate::proxy::splice::Splice;
 use crate::proxy::tunnel::Tunnel;
 use crate::proxy::watchdog::{InFlight, WatchedBody};
 use crate::proxy::{Body, Handler, Inbound, headers};
@@ -30,118 +31,127 @@ const MAX_WARM: usize = 128;
 
 thread_local!(static WARM: Cell<usize> = const { Cell::new(0) });
 
-/// One of the places for an idle connection that is not parked.
-struct Warm;
+/// A permit for an idle connection to stay unparked.
+struct WarmPermit;
 
-impl Warm {
+impl WarmPermit {
     fn take() -> Option<Self> {
-        (WARM.get() < MAX_WARM).then(|| {
-            WARM.set(WARM.get() + 1);
-            Self
-        })
+        if WARM.get() >= MAX_WARM {
+            return None;
+        }
+        WARM.set(WARM.get() + 1);
+        Some(Self)
     }
 }
 
-impl Drop for Warm {
+impl Drop for WarmPermit {
     fn drop(&mut self) {
         WARM.set(WARM.get() - 1);
     }
 }
 
 /// The connection from the time that it wakes until it is parked again.
-struct Spell<'a, H> {
-    client: &'a Client<H>,
+struct ActiveConnection<'a, H> {
+    client: &'a ClientConnection<H>,
     /// hyper may end the connection after this exchange with the request's body unread. What comes
     /// next is then no request, so the connection must not be parked.
     may_be_last: Cell<bool>,
-    last_request: Cell<Option<Asked>>,
+    last_request: Cell<Option<RequestInfo>>,
     hang_up: RefCell<HangUp>,
     tunnel: Cell<Option<Box<Tunnel>>>,
-    bulk: RefCell<Option<Box<Bulk>>>,
+    splice: RefCell<Option<Box<Splice>>>,
 }
 
-/// What has to be known of a request when its answer comes.
+/// What is remembered of a request until its response is written.
 #[derive(Clone, Copy)]
-struct Asked {
+struct RequestInfo {
     has_body: bool,
-    is_lasting: bool,
+    is_keep_alive: bool,
 }
 
+/// What ends the wait for a request.
+enum IdleEvent {
+    Request,
+    Park,
+    Close,
+}
+
+/// Why hyper stopped serving the connection.
 enum Stop {
     Ended,
     Parked,
 }
 
-pub(super) async fn speak<H: Handler>(client: &Client<H>) -> hyper::Result<Next> {
-    let socket = &client.progress.socket;
+pub(super) async fn serve<H: Handler>(client: &ClientConnection<H>) -> hyper::Result<Next> {
+    let socket = &client.watchdog.socket;
     let half_close_timeout = client.worker.settings.limits.half_close_timeout;
     loop {
         socket.expect_head();
-        let instead_of_request = poll_fn(|cx| {
-            if ready!(socket.poll_rest(cx)).is_err() || socket.has_ended(cx) {
-                return Poll::Ready(Some(Next::Close));
-            }
-            match socket.poll_peek(cx) {
-                Poll::Ready(_) => Poll::Ready(None),
-                Poll::Pending if client.ending.get() == Ending::Now => {
-                    Poll::Ready(Some(Next::Close))
-                }
-                Poll::Pending
-                    if client.worker.is_draining.get() || !client.progress.served_any.get() =>
-                {
-                    Poll::Pending
-                }
-                Poll::Pending => Poll::Ready(Some(Next::Park)),
-            }
-        });
-        if let Some(next) = instead_of_request.await {
-            return Ok(next);
+        match poll_fn(|cx| poll_idle(client, cx)).await {
+            IdleEvent::Request => {}
+            IdleEvent::Park => return Ok(Next::Park),
+            IdleEvent::Close => return Ok(Next::Close),
         }
         client.has_ticked.set(false);
-        let spell = Spell {
+        let active = ActiveConnection {
             client,
             may_be_last: Cell::new(false),
             last_request: Cell::new(None),
             hang_up: RefCell::new(HangUp::new(half_close_timeout)),
             tunnel: Cell::new(None),
-            bulk: RefCell::new(None),
+            splice: RefCell::new(None),
         };
-        if let Stop::Ended = Box::pin(spell.run()).await? {
-            return Ok(spell.end());
+        if let Stop::Ended = Box::pin(active.run()).await? {
+            return Ok(active.end());
         }
-        if let Some(bulk) = spell.bulk.take()
-            && Box::pin(bulk.run(
-                socket.clone(),
-                InFlight::begin(&client.progress),
-                half_close_timeout,
-            ))
-            .await
-            .is_err()
-        {
-            return Ok(Next::Close);
+        if let Some(splice) = active.splice.take() {
+            let in_flight = InFlight::begin(&client.watchdog);
+            let splicing = Box::pin(splice.run(socket.clone(), in_flight, half_close_timeout));
+            if splicing.await.is_err() {
+                return Ok(Next::Close);
+            }
         }
-        socket.signs().has_read.set(false);
+        socket.activity().has_read.set(false);
     }
 }
 
-impl<H: Handler> Spell<'_, H> {
+/// Waits for the first byte of a request, before any of hyper's state is built.
+fn poll_idle<H>(client: &ClientConnection<H>, cx: &mut Context<'_>) -> Poll<IdleEvent> {
+    let socket = &client.watchdog.socket;
+    if ready!(socket.poll_send_and_free(cx)).is_err() || socket.has_ended(cx) {
+        return Poll::Ready(IdleEvent::Close);
+    }
+    if socket.poll_peek(cx).is_ready() {
+        return Poll::Ready(IdleEvent::Request);
+    }
+    if client.ending.get() == Ending::Now {
+        return Poll::Ready(IdleEvent::Close);
+    }
+    if client.worker.is_draining.get() || !client.watchdog.served_any.get() {
+        return Poll::Pending;
+    }
+    Poll::Ready(IdleEvent::Park)
+}
+
+impl<H: Handler> ActiveConnection<'_, H> {
     async fn run(&self) -> hyper::Result<Stop> {
-        let Client {
+        let ClientConnection {
             worker,
             peer,
-            progress,
+            watchdog,
             ..
         } = self.client;
         let limits = &worker.settings.limits;
         let service = service_fn(|mut request: Request<Incoming>| {
-            let in_flight = InFlight::begin(progress);
-            let asked = self.receive(&mut request);
-            let answer = worker.handler.clone().call(Inbound {
+            let in_flight = InFlight::begin(watchdog);
+            let request_info = self.note_request(&mut request);
+            let response = worker.handler.clone().call(Inbound {
                 request,
                 peer: Rc::clone(peer),
             });
-            answer
-                .map(move |Ok(answer)| Ok::<_, Infallible>(self.respond(answer, asked, in_flight)))
+            response.map(move |Ok(response)| {
+                Ok::<_, Infallible>(self.respond(response, request_info, in_flight))
+            })
         });
         let mut http = Builder::new();
         // hyper would notice a client that leaves by reading into a new buffer for each request.
@@ -149,10 +159,13 @@ impl<H: Handler> Spell<'_, H> {
         http.max_headers(limits.max_header_lines)
             .max_header_size(limits.max_header_bytes);
         http.max_buf_size(limits.max_header_bytes.max(256 << 10));
-        let mut connection = http.serve_connection(TokioIo::new(progress.socket.clone()), service);
-        let (mut warm, mut is_closing) = (None, false);
-        let stop = poll_fn(|cx| self.turn(&mut connection, &mut warm, &mut is_closing, cx)).await?;
-        progress.socket.unread(&connection.into_parts().read_buf);
+        let mut connection = http.serve_connection(TokioIo::new(watchdog.socket.clone()), service);
+        let mut warm = None;
+        let mut is_closing = false;
+        let stop =
+            poll_fn(|cx| self.poll_connection(&mut connection, &mut warm, &mut is_closing, cx))
+                .await?;
+        watchdog.socket.unread(&connection.into_parts().read_buf);
         Ok(stop)
     }
 
@@ -160,94 +173,94 @@ impl<H: Handler> Spell<'_, H> {
         if let Some(tunnel) = self.tunnel.take() {
             return Next::Tunnel(tunnel);
         }
-        let had_body = self.last_request.get().is_some_and(|asked| asked.has_body);
-        if had_body || self.client.progress.socket.has_unread() {
+        let had_body = self.last_request.get().is_some_and(|last| last.has_body);
+        if had_body || self.client.watchdog.socket.has_unread() {
             Next::Linger
         } else {
             Next::Close
         }
     }
 
-    fn receive(&self, request: &mut Request<Incoming>) -> Asked {
-        if let Some(spelling) = self.client.progress.socket.spelling() {
-            request.extensions_mut().insert(spelling);
+    fn note_request(&self, request: &mut Request<Incoming>) -> RequestInfo {
+        if let Some(header_case) = self.client.watchdog.socket.header_case() {
+            request.extensions_mut().insert(header_case);
         }
         let has_body = !request.body().is_end_stream();
-        let is_lasting = headers::is_lasting(request.version(), request.headers());
+        let is_keep_alive = headers::is_keep_alive(request.version(), request.headers());
         self.may_be_last
-            .set(has_body && (!is_lasting || request.headers().contains_key(TRANSFER_ENCODING)));
-        let asked = Asked {
+            .set(has_body && (!is_keep_alive || request.headers().contains_key(TRANSFER_ENCODING)));
+        let request_info = RequestInfo {
             has_body,
-            is_lasting,
+            is_keep_alive,
         };
-        self.last_request.set(Some(asked));
-        asked
+        self.last_request.set(Some(request_info));
+        request_info
     }
 
     fn respond(
         &self,
-        mut answer: Response<Body>,
-        asked: Asked,
+        mut response: Response<Body>,
+        request_info: RequestInfo,
         in_flight: InFlight,
     ) -> Response<WatchedBody> {
-        let Client {
-            progress,
+        let ClientConnection {
+            watchdog,
             ending,
             has_ticked,
             ..
         } = self.client;
-        progress
-            .socket
-            .announce_head(answer.extensions_mut().remove());
-        if ending.get() != Ending::No && !matches!(answer.body(), Body::Tunnel(_)) {
-            answer
+        let header_case = response.extensions_mut().remove();
+        watchdog.socket.announce_head(header_case);
+        if ending.get() != Ending::No && !matches!(response.body(), Body::Tunnel(_)) {
+            response
                 .headers_mut()
                 .insert(CONNECTION, http::HeaderValue::from_static("close"));
         }
-        self.may_be_last
-            .update(|may| may || (asked.has_body && answer.headers().contains_key(CONNECTION)));
+        self.may_be_last.update(|may| {
+            may || (request_info.has_body && response.headers().contains_key(CONNECTION))
+        });
         has_ticked.set(false);
-        if matches!(answer.body(), Body::Relayed(relay) if relay.is_bulky())
-            && asked.is_lasting
-            && !asked.has_body
+        if matches!(response.body(), Body::Relayed(relay) if relay.can_splice())
+            && request_info.is_keep_alive
+            && !request_info.has_body
         {
-            self.divert(&mut answer);
+            self.start_splice(&mut response);
         }
-        answer.map(|body| match body {
-            Body::Tunnel(tunnel) => {
-                self.tunnel.set(Some(tunnel));
-                WatchedBody(Body::default(), in_flight)
-            }
-            body => WatchedBody(body, in_flight),
-        })
+        let (head, mut body) = response.into_parts();
+        if let Body::Tunnel(tunnel) = body {
+            self.tunnel.set(Some(tunnel));
+            body = Body::default();
+        }
+        Response::from_parts(head, WatchedBody(body, in_flight))
     }
 
-    /// Leaves hyper only the head of a bulky answer to write.
+    /// Takes the body of a large response for splicing, so that hyper writes only the head.
     #[cold]
-    fn divert(&self, answer: &mut Response<Body>) {
-        if self.client.progress.socket.is_plain()
-            && !answer.headers().contains_key(CONNECTION)
-            && let Body::Relayed(relay) = answer.body_mut()
-            && let Some(bulk) = Bulk::of(relay)
+    fn start_splice(&self, response: &mut Response<Body>) {
+        if self.client.watchdog.socket.is_plain()
+            && !response.headers().contains_key(CONNECTION)
+            && let Body::Relayed(relay) = response.body_mut()
+            && let Some(splice) = Splice::of(relay)
         {
-            *answer.body_mut() = Body::Withheld(bulk.length());
-            self.bulk.replace(Some(bulk));
+            *response.body_mut() = Body::Spliced(splice.length());
+            self.splice.replace(Some(splice));
         }
     }
 
-    fn turn<S>(
+    /// Polls hyper, then decides whether to park or close the connection.
+    fn poll_connection<S>(
         &self,
         connection: &mut Connection<TokioIo<Socket>, S>,
-        warm: &mut Option<Warm>,
+        warm: &mut Option<WarmPermit>,
         is_closing: &mut bool,
         cx: &mut Context<'_>,
     ) -> Poll<hyper::Result<Stop>>
     where
         S: HttpService<Incoming, ResBody = WatchedBody, Error = Infallible> + Unpin,
     {
-        let Client {
+        let ClientConnection {
             peer,
-            progress,
+            watchdog,
             ending,
             has_ticked,
             ..
@@ -255,12 +268,12 @@ impl<H: Handler> Spell<'_, H> {
         if Pin::new(&mut *connection).poll(cx)?.is_ready() {
             return Poll::Ready(Ok(Stop::Ended));
         }
-        if !progress.is_between_requests() {
+        if !watchdog.is_between_requests() {
             *warm = None;
-            if self.bulk.borrow().is_some() && progress.socket.has_taken_head() {
+            if self.splice.borrow().is_some() && watchdog.socket.has_taken_head() {
                 return Poll::Ready(Ok(Stop::Parked));
             }
-            let has_left = self.hang_up.borrow_mut().has_left(&progress.socket, cx);
+            let has_left = self.hang_up.borrow_mut().has_left(&watchdog.socket, cx);
             return if has_left {
                 Poll::Ready(Ok(Stop::Ended))
             } else {
@@ -269,25 +282,28 @@ impl<H: Handler> Spell<'_, H> {
         }
         if peer.uploads.any() {
             // What has been read is the rest of the last request, and no part of a new head.
-            progress.socket.signs().has_read.set(false);
+            watchdog.socket.activity().has_read.set(false);
             return Poll::Pending;
         }
-        // Within its first head hyper cannot be put away. It would end the connection after the answer.
+        // hyper cannot be stopped within its first head: it would close the connection after the
+        // response.
         if self.last_request.get().is_none() && ending.get() != Ending::Now {
             return Poll::Pending;
         }
-        let is_quiet = (progress.is_idle() || has_ticked.get()) && progress.socket.is_dry();
-        if *is_closing || !is_quiet || !progress.socket.is_flushed() {
+        let is_quiet = (watchdog.is_idle() || has_ticked.get()) && watchdog.socket.is_drained();
+        if *is_closing || !is_quiet || !watchdog.socket.is_flushed() {
             return Poll::Pending;
         }
-        *warm = warm
-            .take()
-            .or_else(Warm::take)
-            .filter(|_| !has_ticked.get());
+        if has_ticked.get() {
+            *warm = None;
+        } else if warm.is_none() {
+            *warm = WarmPermit::take();
+        }
         if ending.get() != Ending::Now && (warm.is_some() || self.may_be_last.get()) {
             return Poll::Pending;
         }
-        // hyper ends at once if it is between messages. Otherwise it ends after the one that it is in.
+        // hyper ends at once if it is between messages. Otherwise it ends after the one that it is
+        // in.
         *is_closing = true;
         Pin::new(&mut *connection).graceful_shutdown();
         match Pin::new(connection).poll(cx)? {

@@ -10,7 +10,7 @@ use hyper::server::conn::http2::Builder;
 use hyper::service::service_fn;
 use hyper_util::rt::TokioIo;
 
-use super::{Client, Ending, Next};
+use super::{ClientConnection, Ending, Next};
 use crate::proxy::watchdog::{InFlight, WatchedBody};
 use crate::proxy::{Handler, Inbound};
 
@@ -19,19 +19,21 @@ const STREAM_WINDOW: u32 = 256 << 10;
 /// RFC 9113, section 6.9.1.
 const MAX_WINDOW: u32 = (1 << 31) - 1;
 
-pub(super) async fn speak<H: Handler>(client: &Client<H>) -> hyper::Result<Next> {
+pub(super) async fn serve<H: Handler>(client: &ClientConnection<H>) -> hyper::Result<Next> {
     let service = service_fn(|request| {
-        let in_flight = InFlight::begin(&client.progress);
-        let answer = client.worker.handler.clone().call(Inbound {
+        let in_flight = InFlight::begin(&client.watchdog);
+        let response = client.worker.handler.clone().call(Inbound {
             request,
             peer: Rc::clone(&client.peer),
         });
-        answer
-            .map(|Ok(answer)| Ok::<_, Infallible>(answer.map(|body| WatchedBody(body, in_flight))))
+        response.map(|Ok(response)| {
+            Ok::<_, Infallible>(response.map(|body| WatchedBody(body, in_flight)))
+        })
     });
     let limits = &client.worker.settings.limits;
-    let mut http = Builder::new(OnThisThread);
-    // The connection's window has room for those of all its streams, so that none waits for another.
+    let mut http = Builder::new(LocalExecutor);
+    // The connection's window has room for those of all its streams, so that none waits for
+    // another.
     let connection_window = limits
         .max_streams
         .saturating_mul(STREAM_WINDOW)
@@ -45,11 +47,12 @@ pub(super) async fn speak<H: Handler>(client: &Client<H>) -> hyper::Result<Next>
             u32::try_from(limits.max_header_bytes.saturating_mul(2)).unwrap_or(u32::MAX),
         );
     let mut connection =
-        pin!(http.serve_connection(TokioIo::new(client.progress.socket.clone()), service));
+        pin!(http.serve_connection(TokioIo::new(client.watchdog.socket.clone()), service));
     let mut is_closing = false;
     poll_fn(|cx| {
-        // GOAWAY tells the client which requests it may send again, so none needs a last call.
-        if client.ending.get() != Ending::No && !std::mem::replace(&mut is_closing, true) {
+        // GOAWAY tells the client which requests it may retry, so no grace period is needed.
+        if client.ending.get() != Ending::No && !is_closing {
+            is_closing = true;
             connection.as_mut().graceful_shutdown();
         }
         connection.as_mut().poll(cx).map_ok(|()| Next::Close)
@@ -63,9 +66,9 @@ pub(super) fn is_flood(error: &hyper::Error) -> bool {
 }
 
 #[derive(Clone, Copy)]
-struct OnThisThread;
+struct LocalExecutor;
 
-impl<F: Future + 'static> hyper::rt::Executor<F> for OnThisThread {
+impl<F: Future + 'static> hyper::rt::Executor<F> for LocalExecutor {
     fn execute(&self, stream: F) {
         tokio::task::spawn_local(stream);
     }

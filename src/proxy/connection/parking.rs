@@ -17,15 +17,15 @@ use tokio::sync::Notify;
 use tokio::task::spawn_local;
 use tokio::time::{Instant, sleep};
 
-use super::{Client, Ending};
+use super::{ClientConnection, Ending};
 use crate::proxy::socket::{READ_AHEAD, Socket, Transport};
-use crate::proxy::watchdog::{self, Progress};
+use crate::proxy::watchdog::{self, Watchdog};
 use crate::proxy::worker::Worker;
 use crate::proxy::{Handler, Peer};
 
-/// `--max-connections` bounds it.
+/// A worker's parked connections. `--max-connections` bounds their number.
 #[derive(Default)]
-pub(in crate::proxy) struct Lot {
+pub(in crate::proxy) struct ParkedConnections {
     parked: RefCell<FuturesUnordered<Parked>>,
     has_arrivals: Notify,
 }
@@ -38,12 +38,11 @@ struct Parked {
     waker: Waker,
 }
 
-impl Lot {
+impl ParkedConnections {
     pub(super) fn park(&self, socket: &Socket, peer: &Rc<Peer>) {
-        let (io, peer) = (Some(socket.take_transport()), Rc::clone(peer));
         let parked = Parked {
-            io,
-            peer,
+            io: Some(socket.take_transport()),
+            peer: Rc::clone(peer),
             since: Instant::now(),
             ending: Ending::No,
             waker: Waker::noop().clone(),
@@ -66,7 +65,7 @@ impl Lot {
 }
 
 impl Future for Parked {
-    /// Nothing if the connection has broken.
+    /// `None` if the connection has failed.
     type Output = Option<(Socket, Rc<Peer>, Ending)>;
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
@@ -78,34 +77,38 @@ impl Future for Parked {
         {
             return Poll::Ready(None);
         }
-        let socket = self
-            .io
-            .take()
-            .map(Socket::boxed)
-            .inspect(|socket| socket.unread(start.filled()));
-        Poll::Ready(socket.map(|socket| (socket, Rc::clone(&self.peer), self.ending)))
+        let Some(io) = self.io.take() else {
+            return Poll::Ready(None);
+        };
+        let socket = Socket::boxed(io);
+        socket.unread(start.filled());
+        Poll::Ready(Some((socket, Rc::clone(&self.peer), self.ending)))
     }
 }
 
-/// Runs for as long as the worker does.
-pub(in crate::proxy) async fn attend<H: Handler>(worker: Rc<Worker<H>>) {
-    let (lot, limits) = (&worker.lot, &worker.settings.limits);
+/// Resumes parked connections that become readable or are due to close. Runs for as long as the
+/// worker does.
+pub(in crate::proxy) async fn watch<H: Handler>(worker: Rc<Worker<H>>) {
+    let connections = &worker.parked;
+    let limits = &worker.settings.limits;
     let mut tick = pin!(sleep(watchdog::period(limits)));
     let mut draining = pin!(worker.draining().fuse());
     loop {
         tokio::select! {
             biased;
-            () = &mut draining => lot.end(Ending::Soon, |_| true),
+            () = &mut draining => connections.end(Ending::Soon, |_| true),
             () = &mut tick => {
                 let now = Instant::now();
                 tick.as_mut().reset(now + watchdog::period(limits));
-                lot.end(Ending::Now, |parked| parked.since + limits.idle_timeout <= now);
+                connections.end(Ending::Now, |parked| parked.since + limits.idle_timeout <= now);
             }
-            Some(woken) = poll_fn(|cx| lot.parked.borrow_mut().poll_next_unpin(cx)) => {
+            Some(woken) = poll_fn(|cx| connections.parked.borrow_mut().poll_next_unpin(cx)) => {
                 let Some((socket, peer, ending)) = woken else { continue };
-                spawn_local(Client::new(Rc::clone(&worker), peer, Progress::resumed(socket), ending).run());
+                let watchdog = Watchdog::resumed(socket);
+                let client = ClientConnection::new(Rc::clone(&worker), peer, watchdog, ending);
+                spawn_local(client.run());
             }
-            () = lot.has_arrivals.notified() => {}
+            () = connections.has_arrivals.notified() => {}
         }
     }
 }

@@ -1,4 +1,4 @@
-//! Makes a thread's reads and writes in rounds.
+//! I/O batching: a thread does the reads and writes of all its sockets together.
 //!
 //! All sockets that have become readable are read, then their owners run, and then all that those
 //! have written is sent. The gateway's code and the kernel's thus each run in a stretch, with warm
@@ -12,73 +12,74 @@ use std::task::{Poll, Wake, Waker};
 
 use slab::Slab;
 
-use super::{Shared, Socket};
+use super::{Socket, SocketInner};
 
-/// With fewer sockets in a round, waiting for the others gains less than it costs.
-const CROWD: usize = 3;
+/// With fewer sockets in a batch, waiting for the others costs more than it gains.
+const MIN_BATCH_SIZE: usize = 3;
 
 /// Each list holds a socket about once, so the number of sockets bounds them.
 #[derive(Default)]
-struct Rounds {
-    sockets: RefCell<Slab<Weak<Shared>>>,
+struct Batcher {
+    sockets: RefCell<Slab<Weak<SocketInner>>>,
     readable: RefCell<Vec<usize>>,
     written: RefCell<Vec<Socket>>,
-    /// Set while the task that makes the rounds is waiting.
+    /// Set while the batching task is waiting.
     task: Cell<Option<Waker>>,
     is_started: Cell<bool>,
-    /// How many sockets the last round that read any has read.
-    crowd: Cell<usize>,
+    /// How many sockets the last non-empty batch has read.
+    batch_size: Cell<usize>,
 }
 
-thread_local!(static ROUNDS: Rounds = Rounds::default());
+thread_local!(static BATCHER: Batcher = Batcher::default());
 
-/// A socket's place on its thread's list. The runtime of that thread is the only one to wake it.
-struct Place(usize);
+/// Queues the socket at this index for the next batch. Only its own thread's runtime wakes it.
+struct SocketWaker(usize);
 
-impl Wake for Place {
+impl Wake for SocketWaker {
     fn wake(self: Arc<Self>) {
         self.wake_by_ref();
     }
 
     fn wake_by_ref(self: &Arc<Self>) {
-        let _ = ROUNDS.try_with(|rounds| {
-            rounds.readable.borrow_mut().push(self.0);
-            rounds.wake();
+        let _ = BATCHER.try_with(|batcher| {
+            batcher.readable.borrow_mut().push(self.0);
+            batcher.wake();
         });
     }
 }
 
-/// Keeps a socket on the list. It has the socket read in the next round when it is woken.
-pub(super) struct Ticket {
-    place: usize,
+/// A socket's registration with its thread's batcher. Waking `waker` has it read in the next batch.
+pub(super) struct Registration {
+    index: usize,
     pub(super) waker: Waker,
 }
 
-impl Ticket {
-    pub(super) fn new(socket: Weak<Shared>) -> Self {
-        ROUNDS.with(|rounds| {
-            if !rounds.is_started.replace(true) {
+impl Registration {
+    pub(super) fn new(socket: Weak<SocketInner>) -> Self {
+        BATCHER.with(|batcher| {
+            if !batcher.is_started.get() {
+                batcher.is_started.set(true);
                 tokio::task::spawn_local(tokio::task::coop::unconstrained(run()));
             }
-            let place = rounds.sockets.borrow_mut().insert(socket);
+            let index = batcher.sockets.borrow_mut().insert(socket);
             Self {
-                place,
-                waker: Arc::new(Place(place)).into(),
+                index,
+                waker: Arc::new(SocketWaker(index)).into(),
             }
         })
     }
 }
 
-impl Drop for Ticket {
+impl Drop for Registration {
     fn drop(&mut self) {
-        let _ = ROUNDS.try_with(|rounds| rounds.sockets.borrow_mut().try_remove(self.place));
+        let _ = BATCHER.try_with(|batcher| batcher.sockets.borrow_mut().try_remove(self.index));
     }
 }
 
 pub(super) fn send_later(socket: Socket) {
-    ROUNDS.with(|rounds| {
-        rounds.written.borrow_mut().push(socket);
-        rounds.wake();
+    BATCHER.with(|batcher| {
+        batcher.written.borrow_mut().push(socket);
+        batcher.wake();
     });
 }
 
@@ -86,24 +87,25 @@ pub(super) fn send_later(socket: Socket) {
 pub(crate) async fn next_turn() {
     let mut has_waited = false;
     poll_fn(|cx| {
-        if std::mem::replace(&mut has_waited, true) {
+        if has_waited {
             return Poll::Ready(());
         }
+        has_waited = true;
         cx.waker().wake_by_ref();
         Poll::Pending
     })
     .await;
 }
 
-/// Lets the round's other requests come as far as this one. A scored request runs more code than
-/// the processor's first cache holds, so it is cheaper for them all to take each stretch together.
-pub(crate) async fn keep_in_step() {
-    if ROUNDS.with(|rounds| rounds.crowd.get() >= CROWD) {
+/// Yields so that the batch's other requests reach this point too. A scored request runs more code
+/// than the L1 instruction cache holds, so it is cheaper to run each phase for all of them in turn.
+pub(crate) async fn yield_to_batch() {
+    if BATCHER.with(|batcher| batcher.batch_size.get() >= MIN_BATCH_SIZE) {
         next_turn().await;
     }
 }
 
-impl Rounds {
+impl Batcher {
     /// A task that is woken runs after all that are ready now.
     fn wake(&self) {
         if let Some(task) = self.task.take() {
@@ -113,26 +115,25 @@ impl Rounds {
 }
 
 async fn run() {
-    let (mut written, mut readable) = (Vec::new(), Vec::new());
+    let mut written: Vec<Socket> = Vec::new();
+    let mut readable = Vec::new();
     poll_fn(|cx| {
-        ROUNDS.with(|rounds| {
-            rounds.task.set(Some(cx.waker().clone()));
-            std::mem::swap(&mut written, &mut rounds.written.borrow_mut());
-            written.drain(..).for_each(|socket: Socket| socket.send());
-            std::mem::swap(&mut readable, &mut rounds.readable.borrow_mut());
-            rounds.crowd.update(|crowd| {
-                if readable.is_empty() {
-                    crowd
-                } else {
-                    readable.len()
+        BATCHER.with(|batcher| {
+            batcher.task.set(Some(cx.waker().clone()));
+            std::mem::swap(&mut written, &mut batcher.written.borrow_mut());
+            for socket in written.drain(..) {
+                socket.send();
+            }
+            std::mem::swap(&mut readable, &mut batcher.readable.borrow_mut());
+            if !readable.is_empty() {
+                batcher.batch_size.set(readable.len());
+            }
+            for index in readable.drain(..) {
+                let inner: Option<Rc<_>> =
+                    batcher.sockets.borrow().get(index).and_then(Weak::upgrade);
+                if let Some(inner) = inner {
+                    Socket(inner).receive();
                 }
-            });
-            for place in readable.drain(..) {
-                let shared: Option<Rc<_>> =
-                    rounds.sockets.borrow().get(place).and_then(Weak::upgrade);
-                shared
-                    .into_iter()
-                    .for_each(|shared| Socket(shared).receive());
             }
         });
         Poll::Pending

@@ -10,64 +10,65 @@ use bytes::Bytes;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 
-use super::batch::Ticket;
-use super::{READ_AHEAD, SMALL, Signs, Transport};
-use crate::proxy::header_case::{self, Spelling};
+use super::batch::Registration;
+use super::{Activity, MAX_BUFFERED_WRITE, READ_AHEAD, Transport};
+use crate::proxy::header_case::{self, HeaderCase};
 
-pub(super) struct State {
+pub(super) struct SocketState {
     pub(super) io: Box<dyn Transport>,
     /// Read from the network, and not yet asked for.
     pub(super) ahead: Bytes,
-    pub(super) receiving: Receiving,
-    ticket: Ticket,
-    pub(super) reader: header_case::Reader,
+    pub(super) read_state: ReadState,
+    registration: Registration,
+    pub(super) case_recorder: header_case::CaseRecorder,
     pub(super) out: Vec<u8>,
     pub(super) sent: usize,
     /// Where in `out` the last write begins.
     pub(super) last_write: usize,
-    pub(super) sending: Sending,
-    pub(super) head: Head,
+    pub(super) write_state: WriteState,
+    pub(super) head: HeadState,
     pub(super) owner: Waker,
 }
 
-pub(super) enum Receiving {
-    Maybe,
-    /// A read has found nothing. There will be another in the round after the network has more.
-    Dry,
+pub(super) enum ReadState {
+    /// A read may find bytes.
+    Ready,
+    /// A read would have blocked. The batcher reads again once the socket is readable.
+    WouldBlock,
     Failed(io::ErrorKind),
 }
 
-pub(super) enum Head {
+pub(super) enum HeadState {
     None,
-    /// The next write begins with one, which is to be spelled like this.
-    Announced(Option<Spelling>),
-    /// The last write began with one.
-    Kept,
+    /// The next write begins with a head, whose names get this case.
+    Announced(Option<HeaderCase>),
+    /// The last write began with a head.
+    Buffered,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Sending {
+pub(super) enum WriteState {
     Done,
-    /// It goes out in the next round.
-    Waiting,
+    /// It goes out in the next batch.
+    Queued,
     /// The network took less than all, and the owner is to send the rest.
     Blocked,
     Failed(io::ErrorKind),
 }
 
-impl State {
-    pub(super) fn new(io: Box<dyn Transport>, ticket: Ticket) -> Self {
+impl SocketState {
+    pub(super) fn new(io: Box<dyn Transport>, registration: Registration) -> Self {
         Self {
             io,
             ahead: Bytes::new(),
-            receiving: Receiving::Maybe,
-            ticket,
-            reader: header_case::Reader::default(),
+            read_state: ReadState::Ready,
+            registration,
+            case_recorder: header_case::CaseRecorder::default(),
             out: Vec::new(),
             sent: 0,
             last_write: 0,
-            sending: Sending::Done,
-            head: Head::None,
+            write_state: WriteState::Done,
+            head: HeadState::None,
             owner: Waker::noop().clone(),
         }
     }
@@ -90,17 +91,17 @@ impl State {
 
     /// Nothing may be waiting in `ahead`.
     pub(super) fn poll_receive(&mut self, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
-        match self.receiving {
-            Receiving::Maybe => {}
-            Receiving::Dry => return Poll::Pending,
-            Receiving::Failed(kind) => return Poll::Ready(Err(kind.into())),
+        match self.read_state {
+            ReadState::Ready => {}
+            ReadState::WouldBlock => return Poll::Pending,
+            ReadState::Failed(kind) => return Poll::Ready(Err(kind.into())),
         }
-        let polled =
-            Pin::new(&mut self.io).poll_read(&mut Context::from_waker(&self.ticket.waker), buffer);
-        self.receiving = match &polled {
-            Poll::Pending => Receiving::Dry,
-            Poll::Ready(Ok(())) => Receiving::Maybe,
-            Poll::Ready(Err(error)) => Receiving::Failed(error.kind()),
+        let polled = Pin::new(&mut self.io)
+            .poll_read(&mut Context::from_waker(&self.registration.waker), buffer);
+        self.read_state = match &polled {
+            Poll::Pending => ReadState::WouldBlock,
+            Poll::Ready(Ok(())) => ReadState::Ready,
+            Poll::Ready(Err(error)) => ReadState::Failed(error.kind()),
         };
         polled
     }
@@ -108,49 +109,53 @@ impl State {
     pub(super) fn poll_send(
         &mut self,
         cx: &mut Context<'_>,
-        signs: &Signs,
+        activity: &Activity,
     ) -> Poll<io::Result<()>> {
-        match self.sending {
-            Sending::Done => return Poll::Ready(Ok(())),
-            Sending::Failed(kind) => return Poll::Ready(Err(kind.into())),
-            Sending::Waiting | Sending::Blocked => self.sending = Sending::Blocked,
+        match self.write_state {
+            WriteState::Done => return Poll::Ready(Ok(())),
+            WriteState::Failed(kind) => return Poll::Ready(Err(kind.into())),
+            WriteState::Queued | WriteState::Blocked => self.write_state = WriteState::Blocked,
         }
         let mut send = || {
             while let Some(rest @ [_, ..]) = self.out.get(self.sent..) {
                 match ready!(Pin::new(&mut self.io).poll_write(cx, rest))? {
                     0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
-                    count => self.sent += signs.wrote(count),
+                    count => {
+                        activity.record_write(count);
+                        self.sent += count;
+                    }
                 }
             }
             Pin::new(&mut self.io).poll_flush(cx)
         };
         let sent = ready!(send());
-        self.sending = sent
-            .as_ref()
-            .map_or_else(|error| Sending::Failed(error.kind()), |()| Sending::Done);
+        self.write_state = sent.as_ref().map_or_else(
+            |error| WriteState::Failed(error.kind()),
+            |()| WriteState::Done,
+        );
         Poll::Ready(sent)
     }
 
     /// Copies the slices that fit, and the first in any case.
-    pub(super) fn keep(&mut self, slices: &[IoSlice<'_>]) -> usize {
-        if self.sending == Sending::Done {
+    pub(super) fn buffer_write(&mut self, slices: &[IoSlice<'_>]) -> usize {
+        if self.write_state == WriteState::Done {
             self.out.clear();
             self.sent = 0;
         }
         let start = self.out.len();
         self.last_write = start;
-        for (place, slice) in slices.iter().enumerate() {
-            if place > 0 && self.out.len() + slice.len() > SMALL {
+        for (index, slice) in slices.iter().enumerate() {
+            if index > 0 && self.out.len() + slice.len() > MAX_BUFFERED_WRITE {
                 break;
             }
             self.out.extend_from_slice(slice);
-            if place == 0 {
+            if index == 0 {
                 self.head = match &self.head {
-                    Head::Announced(spelling) => {
-                        header_case::restore(self.out.split_at_mut(start).1, spelling.as_ref());
-                        Head::Kept
+                    HeadState::Announced(header_case) => {
+                        header_case::restore(self.out.split_at_mut(start).1, header_case.as_ref());
+                        HeadState::Buffered
                     }
-                    _ => Head::None,
+                    _ => HeadState::None,
                 };
             }
         }

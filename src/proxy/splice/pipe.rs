@@ -8,35 +8,38 @@ use self::system::{open, splice};
 use crate::util::limits::files::{Files, Purpose};
 
 const SIZE: usize = 512 << 10;
-/// On each worker. Further answers are copied.
+/// On each worker. Further responses are copied.
 const MAX_PIPES: usize = 64;
 
 thread_local!(static PIPES: Cell<usize> = const { Cell::new(0) });
 
 pub(super) struct Pipe {
-    outlet: OwnedFd,
-    inlet: OwnedFd,
+    read_end: OwnedFd,
+    write_end: OwnedFd,
     _files: Files,
 }
 
 impl Pipe {
     pub(super) fn new() -> Option<Self> {
         let files = Files::take(2, Purpose::Pipe)?;
-        let (outlet, inlet) = (PIPES.get() < MAX_PIPES).then(open)?.ok()?;
+        if PIPES.get() >= MAX_PIPES {
+            return None;
+        }
+        let (read_end, write_end) = open().ok()?;
         PIPES.set(PIPES.get() + 1);
         Some(Self {
-            outlet,
-            inlet,
+            read_end,
+            write_end,
             _files: files,
         })
     }
 
     pub(super) fn fill(&self, from: impl AsFd, most: u64) -> io::Result<usize> {
-        splice(from, &self.inlet, most.min(SIZE as u64) as usize)
+        splice(from, &self.write_end, most.min(SIZE as u64) as usize)
     }
 
     pub(super) fn drain(&self, to: impl AsFd, most: usize) -> io::Result<usize> {
-        splice(&self.outlet, to, most)
+        splice(&self.read_end, to, most)
     }
 }
 

@@ -1,8 +1,8 @@
 //! An app's socket as hyper sees it.
 //!
-//! An app may answer and close before it has read the request. Writing then fails while the answer
-//! is still there to be read, and hyper gives up at its first error. So a failed write is kept from
-//! hyper until it has read all that there is.
+//! An app may answer and close before it has read the request. Writing then fails while the
+//! response is still there to be read, and hyper gives up at its first error. So a failed write is
+//! kept from hyper until it has read all that there is.
 
 use std::io::{self, IoSlice};
 use std::pin::Pin;

@@ -14,7 +14,7 @@ use crate::util::limits::{files, warn_seldom};
 
 pub(super) const BACKLOG: i32 = 4096;
 /// Time for handshakes that have begun on a shared port to end, before its socket closes.
-const HANDSHAKES: Duration = Duration::from_millis(300);
+const HANDSHAKE_GRACE: Duration = Duration::from_millis(300);
 
 pub(crate) struct Listener {
     socket: Socket,
@@ -89,8 +89,8 @@ impl Listener {
         let socket = TcpListener::from_std(self.socket.into())?;
         let mut closing = pin::pin!(async {
             let _ = stopped.changed().await;
-            if self.is_shared && deflect(&socket) {
-                tokio::time::sleep(HANDSHAKES).await;
+            if self.is_shared && drop_new_syns(&socket) {
+                tokio::time::sleep(HANDSHAKE_GRACE).await;
             }
         });
         loop {
@@ -124,7 +124,7 @@ impl Listener {
 /// Linux ties a connection to one of a port's sockets at its first packet, and resets it if that
 /// socket closes. A first packet that is dropped is sent again, and then finds the other socket.
 #[cfg(target_os = "linux")]
-fn deflect(socket: &TcpListener) -> bool {
+fn drop_new_syns(socket: &TcpListener) -> bool {
     use socket2::SockFilter;
     const LOAD_BYTE: u16 = 0x30;
     const JUMP_IF_SET: u16 = 0x45;
@@ -140,14 +140,17 @@ fn deflect(socket: &TcpListener) -> bool {
         SockFilter::new(KEEP_BYTES, 0, 0, 0),
         SockFilter::new(KEEP_BYTES, 0, 0, u32::MAX),
     ];
-    let attach = || socket2::SockRef::from(socket).attach_filter(&program);
-    !migrates
-        && attach()
-            .inspect_err(|error| tracing::warn!(%error, "closing the port may reset a connection"))
-            .is_ok()
+    if migrates {
+        return false;
+    }
+    if let Err(error) = socket2::SockRef::from(socket).attach_filter(&program) {
+        tracing::warn!(%error, "closing the port may reset a connection");
+        return false;
+    }
+    true
 }
 
 #[cfg(not(target_os = "linux"))]
-fn deflect(_: &TcpListener) -> bool {
+fn drop_new_syns(_: &TcpListener) -> bool {
     false
 }

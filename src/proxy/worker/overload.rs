@@ -21,7 +21,7 @@ pub(super) enum Shortage {
     Files,
 }
 
-pub(super) fn turn_away(stream: TcpStream, shortage: Shortage) {
+pub(super) fn reject(stream: TcpStream, shortage: Shortage) {
     if WAITING.get() >= MAX_WAITING {
         return answer(stream, shortage);
     }
@@ -40,7 +40,7 @@ async fn await_request(stream: TcpStream) -> Option<TcpStream> {
     stream.into_std().ok()
 }
 
-/// The stream does not block, and a new socket has room for the whole answer.
+/// The stream does not block, and a new socket has room for the whole response.
 fn answer(mut stream: TcpStream, shortage: Shortage) {
     let text = match shortage {
         Shortage::Connections => "too many connections (--max-connections); try again shortly\n",
@@ -52,7 +52,7 @@ fn answer(mut stream: TcpStream, shortage: Shortage) {
          Proxy-Status: stepgate; error=connection_limit_reached\r\n\
          Connection: close\r\nContent-Type: text/plain\r\nContent-Length: {length}\r\n\r\n{text}"
     );
-    // Closing with the request unread would reset the connection before the answer is seen.
+    // Closing with the request unread would reset the connection before the response is seen.
     let _ = stream.read(&mut [0; 16 << 10]);
     let _ = stream.write_all(answer.as_bytes());
 }

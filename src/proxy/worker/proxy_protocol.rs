@@ -12,7 +12,8 @@ const MAX_LINE: usize = 107;
 /// Balancers add fields of their own to version 2, such as a link's id.
 const MAX_BINARY: usize = 4096;
 
-/// Takes the header off the stream, and not a byte more. A balancer's own health check names no client.
+/// Takes the header off the stream, and not a byte more. A balancer's own health check names no
+/// client.
 pub(super) async fn read(stream: &mut (impl AsyncRead + Unpin)) -> io::Result<Option<IpAddr>> {
     let mut header = vec![0; SHORTEST];
     stream.read_exact(&mut header).await?;
@@ -34,16 +35,12 @@ pub(super) async fn read(stream: &mut (impl AsyncRead + Unpin)) -> io::Result<Op
     while !header.ends_with(b"\n") && header.len() < MAX_LINE {
         header.push(stream.read_u8().await?);
     }
-    Ok(
-        match v1::Header::try_from(header.as_slice())
-            .map_err(io::Error::other)?
-            .addresses
-        {
-            v1::Addresses::Tcp4(ends) => Some(ends.source_address.into()),
-            v1::Addresses::Tcp6(ends) => Some(ends.source_address.into()),
-            v1::Addresses::Unknown => None,
-        },
-    )
+    let header = v1::Header::try_from(header.as_slice()).map_err(io::Error::other)?;
+    Ok(match header.addresses {
+        v1::Addresses::Tcp4(ends) => Some(ends.source_address.into()),
+        v1::Addresses::Tcp6(ends) => Some(ends.source_address.into()),
+        v1::Addresses::Unknown => None,
+    })
 }
 
 fn binary(header: &[u8]) -> io::Result<Option<IpAddr>> {

@@ -95,7 +95,7 @@ pub(super) fn apply(response: Response<Body>, origin: &str) -> Response<Body> {
             .ok_or(Fault::Protocol)?;
         Ok(Some((output, Some((body, input, rewrite)))))
     });
-    Response::from_parts(head, Body::Made(Box::pin(stream)))
+    Response::from_parts(head, Body::Generated(Box::pin(stream)))
 }
 
 type Sink = Box<dyn FnMut(&[u8])>;
