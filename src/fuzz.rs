@@ -19,7 +19,7 @@ mod webhooks;
 
 use http::{HeaderMap, HeaderName, HeaderValue};
 
-/// Panics if an invariant is broken. Gives nothing if the input was turned away before the last.
+/// Panics if an invariant is broken. Returns `None` if the input was turned away before the last.
 pub type Target = fn(&[u8]) -> Option<()>;
 
 const TARGETS: [(&str, Target); 8] = [
@@ -87,7 +87,7 @@ mod tests {
 
     #[test]
     fn every_target_holds_for_its_seeds_and_for_splices_of_them() {
-        let mut dice = fastrand::Rng::with_seed(1);
+        let mut rng = fastrand::Rng::with_seed(1);
         for (name, target) in TARGETS {
             let seeds = seeds(name);
             let through = seeds.iter().filter_map(|seed| target(seed)).count();
@@ -96,11 +96,11 @@ mod tests {
                 "only {through} seeds of `{name}` reach its last invariant"
             );
             for _ in 0..100 {
-                let [start, end] = [(); 2].map(|()| dice.choice(&seeds).unwrap());
+                let [start, end] = [(); 2].map(|()| rng.choice(&seeds).unwrap());
                 target(
                     &[
-                        &start[..dice.usize(..=start.len())],
-                        &end[dice.usize(..=end.len())..],
+                        &start[..rng.usize(..=start.len())],
+                        &end[rng.usize(..=end.len())..],
                     ]
                     .concat(),
                 );

@@ -39,13 +39,13 @@ pub(super) fn check(input: &[u8]) -> Option<()> {
         .parse()
         .unwrap();
     let text = text.trim();
-    for tidied in [
+    for normalised in [
         text.to_owned(),
         text.replace(',', ""),
         text.replace(['_', ' '], ""),
         text.replace(',', "."),
     ] {
-        let found = leading_float(&tidied);
+        let found = leading_float(&normalised);
         assert!(
             found.abs() <= largest * (1.0 + 1e-12),
             "{text:?}: an app finds {found}, and we find {all:?}"

@@ -78,7 +78,8 @@ fn check_removal(name: &CookieName, headers: &HeaderMap) {
             .filter(|(name, _)| !name.is_empty())
             .collect::<Vec<_>>()
     };
-    let (before, after) = (named(headers), named(&left));
+    let before = named(headers);
+    let after = named(&left);
     assert!(
         after.iter().all(|pair| before.contains(pair)),
         "{left:?} has a cookie that was not sent"

@@ -30,17 +30,19 @@ const NUMBERS: [Decimal; 4] = [
 
 pub(super) fn check(input: &[u8]) -> Option<()> {
     let text = std::str::from_utf8(input).ok()?;
-    let (plain, negated) = (app_with(text)?, app_with(&format!("!({text}\n)"))?);
-    let (plain, negated) = (condition(&plain), condition(&negated));
+    let plain_app = app_with(text)?;
+    let negated_app = app_with(&format!("!({text}\n)"))?;
+    let plain = condition(&plain_app);
+    let negated = condition(&negated_app);
     for hidden in 0..16 {
-        let doubtful = plain.holds(&World { values: 0, hidden });
+        let doubtful = plain.holds(&FakeInputs { values: 0, hidden });
         assert_eq!(
-            negated.holds(&World { values: 0, hidden }),
+            negated.holds(&FakeInputs { values: 0, hidden }),
             doubtful.map(|truth| !truth),
             "`!({text})`"
         );
         for values in (0..256).step_by(17).map(|values| values & spread(hidden)) {
-            let known = plain.holds(&World { values, hidden: 0 });
+            let known = plain.holds(&FakeInputs { values, hidden: 0 });
             assert!(
                 doubtful.is_none() || known.is_none() || known == doubtful,
                 "`{text}` was sure too soon"
@@ -54,12 +56,13 @@ pub(super) fn check(input: &[u8]) -> Option<()> {
 fn app_with(text: &str) -> Option<App> {
     let quoted = serde_json::to_string(text).unwrap();
     let rule = |when: &str| format!("    rules: [{{ name: r, then: deny, when: {when} }}]\n");
-    match text.contains("params") || text.contains("headers") {
-        true => compile(&format!(
+    if text.contains("params") || text.contains("headers") {
+        compile(&format!(
             "{HEAD}    where: {quoted}\n{}",
             rule("fields.amount > 1")
-        )),
-        false => compile(&format!("{HEAD}{}", rule(&quoted))),
+        ))
+    } else {
+        compile(&format!("{HEAD}{}", rule(&quoted)))
     }
 }
 
@@ -72,7 +75,7 @@ fn condition(app: &App) -> &Condition {
 }
 
 /// Inputs fall into four groups. Each has a bit of `hidden`, and two bits of `values`.
-struct World {
+struct FakeInputs {
     values: usize,
     hidden: usize,
 }
@@ -85,7 +88,7 @@ fn spread(hidden: usize) -> usize {
         .sum()
 }
 
-impl World {
+impl FakeInputs {
     fn pick(&self, group: usize, value: impl Fn(usize) -> Value<'static>) -> Value<'static> {
         if self.hidden >> group & 1 == 1 {
             Value::Unknown
@@ -95,12 +98,10 @@ impl World {
     }
 }
 
-impl Inputs for World {
+impl Inputs for FakeInputs {
     fn input(&self, input: &Input) -> Value<'_> {
-        let (text, number) = (
-            |at: usize| Value::Text(TEXTS[at].into()),
-            |at: usize| Value::Number(NUMBERS[at]),
-        );
+        let text = |at: usize| Value::Text(TEXTS[at].into());
+        let number = |at: usize| Value::Number(NUMBERS[at]);
         match input {
             Input::Field(0) => self.pick(0, number),
             Input::Field(_) => self.pick(1, text),

@@ -9,7 +9,7 @@ use serde_json::Value;
 
 use super::{first_line, header_lines};
 use crate::inspect::field::{Field, FieldValue, Kind, Reading};
-use crate::inspect::name::Name;
+use crate::inspect::name::FieldName;
 use crate::inspect::params::{Bounds, Params};
 
 const BOUNDS: Bounds = Bounds {
@@ -22,10 +22,8 @@ const NAME: &str = "to";
 pub(super) fn check(input: &[u8]) -> Option<()> {
     let (media, rest) = first_line(input);
     let (query, body) = first_line(rest);
-    let (mut headers, query) = (
-        header_lines(&CONTENT_TYPE, media)?,
-        std::str::from_utf8(query).ok()?,
-    );
+    let mut headers = header_lines(&CONTENT_TYPE, media)?;
+    let query = std::str::from_utf8(query).ok()?;
     let ours = read(&headers, query, body)?;
     assert!(!ours.readings.is_empty(), "a field has no reading");
 
@@ -79,7 +77,7 @@ fn read(headers: &HeaderMap, query: &str, body: &[u8]) -> Option<FieldValue> {
     );
     let field = Field {
         name: NAME.into(),
-        from: Name::new(NAME)?,
+        from: FieldName::new(NAME)?,
         kind: Kind::Text,
         format: None,
         default: None,

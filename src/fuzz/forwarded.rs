@@ -16,7 +16,8 @@ pub(super) fn check(input: &[u8]) -> Option<()> {
         ))
     };
     let lines: Vec<_> = input.split(|&byte| byte == b'\n').take(200).collect();
-    let (claim, joined) = (lines.join(&b'\n'), lines.join(&b','));
+    let claim = lines.join(&b'\n');
+    let joined = lines.join(&b',');
 
     let found = client(&claim)?;
     assert_eq!(found, found.to_canonical(), "one address has two forms");

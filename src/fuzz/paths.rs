@@ -11,10 +11,11 @@ const EXEMPTIONS: [&str; 3] = ["ANY /public/**", "ANY /public/{id}/view", "ANY /
 
 pub(super) fn check(input: &[u8]) -> Option<()> {
     let uri = Uri::try_from(input).ok()?;
-    let (sent, none) = (
-        Some(uri.path()).filter(|path| path.starts_with('/'))?,
-        HeaderMap::new(),
-    );
+    let sent = uri.path();
+    if !sent.starts_with('/') {
+        return None;
+    }
+    let none = HeaderMap::new();
     let readings = path::readings(sent, &none).ok()?;
     assert_eq!(
         *readings[0],
@@ -73,7 +74,9 @@ fn resolved(path: &[u8]) -> Option<String> {
     for segment in std::str::from_utf8(path).ok()?.split('/') {
         match segment {
             "" | "." => {}
-            ".." => drop(kept.pop()),
+            ".." => {
+                kept.pop();
+            }
             _ => kept.push(utf8_percent_encode(segment, NON_ALPHANUMERIC).to_string()),
         }
     }

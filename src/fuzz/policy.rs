@@ -54,9 +54,13 @@ pub(super) fn compile(text: &str) -> Option<App> {
     {
         return None;
     }
-    App::from_text(text)
-        .map_err(|report| check_report(&report))
-        .ok()
+    match App::from_text(text) {
+        Ok(app) => Some(app),
+        Err(report) => {
+            check_report(&report);
+            None
+        }
+    }
 }
 
 fn check_report(report: &Report) {

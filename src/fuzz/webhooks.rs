@@ -21,9 +21,9 @@ pub(super) fn check(input: &[u8]) -> Option<()> {
     let event: Value = serde_json::from_slice(body).ok()?;
     let check = open_check();
     let passes = |finding: Option<Finding>| {
-        finding
-            .inspect(check_safe_to_store)
-            .is_some_and(|it| decide(&it.evidence, &check.rules, 0) == Decision::Pass)
+        let Some(finding) = finding else { return false };
+        check_safe_to_store(&finding);
+        decide(&finding.evidence, &check.rules, 0) == Decision::Pass
     };
     if passes(generic::parse(&check, &event)) {
         assert!(

@@ -29,17 +29,17 @@ pub(crate) fn authority(head: &Parts) -> Result<&str, &'static str> {
     }
 }
 
-/// Splits an authority into its host, less any closing dot, and its port.
+/// Splits an authority into its host, without a trailing dot, and its port.
 pub(crate) fn host_and_port(authority: &str) -> Option<(&str, Option<u16>)> {
     let colon = authority.bytes().rposition(|byte| byte == b':');
-    let (host, port) =
-        match colon.map(|at| (authority.split_at(at).0, authority.split_at(at + 1).1)) {
-            Some((host, "")) => (host, None),
-            Some((host, port)) if port.bytes().all(|byte| byte.is_ascii_digit()) => {
-                (host, Some(port.parse().ok()?))
-            }
-            _ => (authority, None),
-        };
+    let halves = colon.map(|at| (authority.split_at(at).0, authority.split_at(at + 1).1));
+    let (host, port) = match halves {
+        Some((host, "")) => (host, None),
+        Some((host, port)) if port.bytes().all(|byte| byte.is_ascii_digit()) => {
+            (host, Some(port.parse().ok()?))
+        }
+        _ => (authority, None),
+    };
     Some((host.strip_suffix('.').unwrap_or(host), port))
 }
 

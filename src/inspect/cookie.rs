@@ -1,4 +1,4 @@
-//! Cookies, as a careful parser reads them and as a careless one might.
+//! Cookies, as a strict parser reads them and as a lenient one might.
 
 use std::borrow::Cow;
 
@@ -48,11 +48,9 @@ impl CookieName {
         })
     }
 
-    fn fits(&self, name: &[u8], alike: fn(u8, u8) -> bool) -> bool {
-        let (start, end) = (
-            self.start.as_bytes(),
-            self.end.as_deref().unwrap_or("").as_bytes(),
-        );
+    fn matches_by(&self, name: &[u8], alike: fn(u8, u8) -> bool) -> bool {
+        let start = self.start.as_bytes();
+        let end = self.end.as_deref().unwrap_or("").as_bytes();
         let fixed = start.len() + end.len();
         (name.len() == fixed || (self.end.is_some() && name.len() > fixed))
             && start.iter().zip(name).all(|(a, b)| alike(*a, *b))
@@ -64,7 +62,7 @@ impl CookieName {
     }
 
     fn is(&self, name: &[u8]) -> bool {
-        self.fits(name, |a, b| a == b)
+        self.matches_by(name, |a, b| a == b)
     }
 
     /// Whether some app could take `name` for this one: decoded, in any case, with PHP's mangling.
@@ -84,7 +82,7 @@ impl CookieName {
         let alike = |a: u8, b: u8| {
             a.eq_ignore_ascii_case(&b) || !(a.is_ascii_alphanumeric() || b.is_ascii_alphanumeric())
         };
-        self.fits(name, alike) || self.fits(super::path::before(name, b"["), alike)
+        self.matches_by(name, alike) || self.matches_by(super::path::before(name, b"["), alike)
     }
 
     /// Whether a parameter could stand in for the cookie. No app takes one by a pattern.
@@ -97,22 +95,24 @@ impl CookieName {
         &self,
         headers: &'a HeaderMap,
     ) -> Result<Option<Cow<'a, [u8]>>, Ambiguous> {
-        let (mut strict, mut loose) = (None, None);
+        let mut strict = None;
+        let mut lenient = None;
         for piece in lines(headers) {
             let (name, value) = split_pair(piece);
             if strict.is_none() && self.is(name) {
                 strict = Some(plain(value));
             }
             for other in self.lookalikes_in(piece) {
-                if *loose.get_or_insert_with(|| other.clone()) != other {
+                let first = lenient.get_or_insert_with(|| other.clone());
+                if *first != other {
                     return Err(Ambiguous);
                 }
             }
         }
-        match loose.is_none() || loose == strict {
-            true => Ok(strict.filter(|value| !value.is_empty())),
-            false => Err(Ambiguous),
+        if lenient.is_some() && lenient != strict {
+            return Err(Ambiguous);
         }
+        Ok(strict.filter(|value| !value.is_empty()))
     }
 
     /// Every value that some parser would find under this name.
@@ -126,7 +126,8 @@ impl CookieName {
     /// Old parsers also start a new cookie after a comma or a space.
     fn lookalikes_in<'a>(&self, piece: &'a [u8]) -> impl Iterator<Item = Cow<'a, [u8]>> {
         memchr::memchr_iter(b'=', piece).filter_map(move |equals| {
-            let (before, value) = (piece.get(..equals)?.trim_ascii(), piece.get(equals + 1..)?);
+            let before = piece.get(..equals)?.trim_ascii();
+            let value = piece.get(equals + 1..)?;
             if self.is(before) {
                 return Some(plain(value));
             }
@@ -148,14 +149,18 @@ impl CookieName {
     pub(crate) fn change(&self, headers: &HeaderMap) -> Option<Change> {
         headers.get_all(SET_COOKIE).iter().rev().find_map(|line| {
             let mut pieces = line.as_bytes().split(|&byte| byte == b';').map(split_pair);
-            let value = plain(pieces.next().filter(|(name, _)| self.is(name))?.1);
-            let lapsed = |(key, value): (&[u8], &[u8])| {
+            let (name, value) = pieces.next()?;
+            if !self.is(name) {
+                return None;
+            }
+            let value = plain(value);
+            let is_expired = |(key, value): (&[u8], &[u8])| {
                 let value = String::from_utf8_lossy(value);
                 (key.eq_ignore_ascii_case(b"max-age")
                     && value.parse().is_ok_and(|age: i64| age <= 0))
                     || (key.eq_ignore_ascii_case(b"expires") && is_past(&value))
             };
-            let is_cleared = value.is_empty() || pieces.any(lapsed);
+            let is_cleared = value.is_empty() || pieces.any(is_expired);
             Some(if is_cleared {
                 Change::Cleared
             } else {
@@ -172,7 +177,7 @@ fn is_past(date: &str) -> bool {
         .is_ok_and(|at| at <= Time::now().timestamp())
 }
 
-/// A value less its quotes and percent-encoding, which apps undo before they look it up.
+/// A value without its quotes and percent-encoding, which apps undo before they look it up.
 pub(crate) fn plain(value: &[u8]) -> Cow<'_, [u8]> {
     let value = value.trim_ascii();
     percent_decode(
@@ -264,7 +269,7 @@ mod tests {
     }
 
     #[test]
-    fn a_lapsed_cookie_is_cleared() {
+    fn an_expired_cookie_is_cleared() {
         let name = CookieName::parse("DW*").unwrap();
         let change = |line| name.change(&with(SET_COOKIE, line));
         assert_eq!(

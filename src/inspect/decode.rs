@@ -4,7 +4,8 @@ use std::borrow::Cow;
 
 use super::Unreadable;
 
-/// Decodes `%41`, and the `%u0041` that Microsoft's servers accept. Broken escapes stay as they are.
+/// Decodes `%41`, and the `%u0041` that Microsoft's servers accept. Broken escapes stay as they
+/// are.
 pub(crate) fn percent_decode(bytes: &[u8]) -> Cow<'_, [u8]> {
     if !bytes.contains(&b'%') {
         return Cow::Borrowed(bytes);
@@ -42,7 +43,7 @@ pub(super) fn has_wide_escape(bytes: &[u8]) -> bool {
     memchr::memchr_iter(b'%', bytes).any(|at| matches!(bytes.get(at + 1), Some(b'u' | b'U')))
 }
 
-/// As the slice's own `split`, which looks at one byte at a time.
+/// Like `slice::split`, but faster: that looks at one byte at a time.
 pub(crate) fn split(bytes: &[u8], separator: u8) -> impl Iterator<Item = &[u8]> {
     let mut rest = Some(bytes);
     std::iter::from_fn(move || {

@@ -4,11 +4,11 @@ use rust_decimal::Decimal;
 use smallvec::SmallVec;
 
 use super::Unreadable;
-use super::name::{Name, Relation};
+use super::name::{FieldName, Relation};
 use super::number::{self, Format};
 use super::params::{Content, Param, Params, Source};
 
-/// More readings than this say that the value cannot be told.
+/// With more readings than this, the value counts as unknown.
 const MAX_READINGS: usize = 8;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -31,7 +31,7 @@ impl Kind {
 #[derive(Clone, Debug)]
 pub(crate) struct Field {
     pub(crate) name: String,
-    pub(crate) from: Name,
+    pub(crate) from: FieldName,
     pub(crate) kind: Kind,
     pub(crate) format: Option<Format>,
     pub(crate) default: Option<String>,
@@ -75,7 +75,7 @@ impl Typed {
 impl Field {
     /// The one text that every app would find under `name`, for a field that names a user.
     pub(crate) fn only_text(
-        name: &Name,
+        name: &FieldName,
         params: &Params<'_>,
     ) -> Result<Option<String>, Unreadable> {
         let field = Self {
@@ -135,9 +135,9 @@ impl Field {
 
         let mut value = self.value(agreed.into_iter().chain(in_path).chain(others));
         if (is_absent || (may_be_absent && self.default.is_some())) && !value.typed.is_empty() {
-            self.fallback()
-                .into_iter()
-                .for_each(|reading| value.add(reading));
+            for reading in self.fallback() {
+                value.add(reading);
+            }
         }
         if is_absent && params.has_unnamed {
             value.add(Reading::Unknown);
@@ -153,9 +153,9 @@ impl Field {
             if value.typed.len() > MAX_READINGS {
                 value.add(Reading::Unknown);
             } else if !value.typed.contains(&typed) {
-                self.readings(&typed)
-                    .into_iter()
-                    .for_each(|reading| value.add(reading));
+                for reading in self.readings(&typed) {
+                    value.add(reading);
+                }
                 value.typed.push(typed);
             }
         }
@@ -189,15 +189,16 @@ impl Field {
         if typed.text.is_empty() && self.default.as_ref().is_some_and(|text| !text.is_empty()) {
             return self.fallback();
         }
-        let numbers = match typed.is_number {
-            true => number::readings(&typed.text, Some(Format::Point)),
-            false => number::of_text(&typed.text, self.format),
+        let numbers = if typed.is_number {
+            number::readings(&typed.text, Some(Format::Point))
+        } else {
+            number::of_text(&typed.text, self.format)
         };
         let negative = self.kind == Kind::Amount && numbers.iter().any(Decimal::is_sign_negative);
-        match numbers.is_empty() || negative {
-            true => smallvec::smallvec![Reading::Unknown],
-            false => numbers.into_iter().map(Reading::Number).collect(),
+        if numbers.is_empty() || negative {
+            return smallvec::smallvec![Reading::Unknown];
         }
+        numbers.into_iter().map(Reading::Number).collect()
     }
 
     fn occurrences(&self, params: &Params<'_>) -> Result<Occurrences, Unreadable> {
@@ -210,7 +211,7 @@ impl Field {
         };
         let mut repeats = 1;
         for param in &params.found {
-            let is_aside = param.source == Source::Aside;
+            let is_alternative = param.source == Source::Alternative;
             let typed = match (param.relation_to(&self.from), &param.content) {
                 (Relation::Unrelated, _) => continue,
                 (Relation::Same, Content::File(name)) if self.kind == Kind::File => {
@@ -224,7 +225,7 @@ impl Field {
                 (Relation::Same, Content::Null) => None,
                 _ => return Err(Unreadable::Shape(named())),
             };
-            if is_aside {
+            if is_alternative {
                 found.others.extend(typed);
                 continue;
             }

@@ -12,18 +12,22 @@ pub(super) fn read<'a>(
     source: Source,
     params: &mut Params<'a>,
 ) -> Result<(), Unreadable> {
-    let text = std::str::from_utf8(bytes)
-        .ok()
-        .filter(|_| charset == Charset::Utf8);
+    let text = match charset {
+        Charset::Utf8 => std::str::from_utf8(bytes).ok(),
+        Charset::Windows1252 => None,
+    };
     let mut start = 0;
     for pair in split(bytes, b'&') {
         let plain = text.and_then(|text| text.get(start..start + pair.len()));
         start += pair.len() + 1;
-        if let Some(pair) = plain.filter(|_| memchr::memchr3(b'%', b'+', b';', pair).is_none())
-            && let Some(equals @ 1..) = pair.bytes().position(|byte| byte == b'=')
-            && !pair.split_at(equals).1.contains(']')
+        // Fast path: nothing to decode, and only one way to split the pair.
+        if let Some(plain) = plain
+            && memchr::memchr3(b'%', b'+', b';', pair).is_none()
+            && let Some(equals @ 1..) = plain.bytes().position(|byte| byte == b'=')
+            && !plain.split_at(equals).1.contains(']')
         {
-            let (name, value) = (pair.split_at(equals).0, pair.split_at(equals + 1).1);
+            let name = plain.split_at(equals).0;
+            let value = plain.split_at(equals + 1).1;
             params.push(name.into(), Content::Text(value.into()), source)?;
             continue;
         }
@@ -34,12 +38,14 @@ pub(super) fn read<'a>(
             add(
                 pieces.next().unwrap_or_default(),
                 charset,
-                Source::Aside,
+                Source::Alternative,
                 params,
             )?;
-            pieces
-                .filter(|piece| piece.contains(&b'='))
-                .try_for_each(|piece| add(piece, charset, source, params))?;
+            for piece in pieces {
+                if piece.contains(&b'=') {
+                    add(piece, charset, source, params)?;
+                }
+            }
         }
     }
     Ok(())
@@ -52,7 +58,7 @@ fn add<'a>(
     params: &mut Params<'a>,
 ) -> Result<(), Unreadable> {
     let Some(equals) = memchr::memchr(b'=', pair) else {
-        return if source == Source::Aside {
+        return if source == Source::Alternative {
             Ok(())
         } else {
             push(pair, b"", charset, source, params)
@@ -69,7 +75,7 @@ fn add<'a>(
         .filter(|&at| at > equals)
         .map(halves)
     {
-        Some((name, value)) => push(name, value, charset, Source::Aside, params),
+        Some((name, value)) => push(name, value, charset, Source::Alternative, params),
         None => Ok(()),
     }
 }
@@ -93,7 +99,7 @@ fn push<'a>(
     };
     push_by(standard_decode, source)?;
     if has_wide_escape(name) || has_wide_escape(value) {
-        push_by(percent_decode, Source::Aside)
+        push_by(percent_decode, Source::Alternative)
     } else {
         Ok(())
     }

@@ -35,8 +35,8 @@ pub(super) fn read<'a>(
     };
     let parsed = root.deserialize(&mut parser).and_then(|()| parser.end());
     parsed.map_err(|error| {
-        let place = || format!("at line {}, column {}", error.line(), error.column());
-        walk.refused.unwrap_or_else(|| Unreadable::Json(place()))
+        let position = || format!("at line {}, column {}", error.line(), error.column());
+        walk.refused.unwrap_or_else(|| Unreadable::Json(position()))
     })
 }
 
@@ -77,14 +77,14 @@ impl<'a, 'p> Member<'a, 'p, '_> {
 
     fn enter<E: Error>(&mut self) -> Result<(), E> {
         let max_depth = self.walk.params.bounds.depth;
-        let reason = match () {
-            () if self.depth >= max_depth => Unreadable::TooDeep(max_depth),
-            () if self.name.len() > MAX_PARENT_NAME => Unreadable::Json(format!(
-                "a path of keys is longer than {MAX_PARENT_NAME} bytes"
-            )),
-            () => return Ok(()),
-        };
-        Err(Self::refuse(self.walk, reason))
+        if self.depth >= max_depth {
+            return Err(Self::refuse(self.walk, Unreadable::TooDeep(max_depth)));
+        }
+        if self.name.len() > MAX_PARENT_NAME {
+            let message = format!("a path of keys is longer than {MAX_PARENT_NAME} bytes");
+            return Err(Self::refuse(self.walk, Unreadable::Json(message)));
+        }
+        Ok(())
     }
 
     fn leaf<E: Error>(self, content: Content<'a>) -> Result<(), E> {
@@ -188,7 +188,8 @@ impl<'a> Iterator for Numbers<'a> {
     type Item = &'a str;
 
     fn next(&mut self) -> Option<&'a str> {
-        let (mut quoted, mut escaped) = (false, false);
+        let mut quoted = false;
+        let mut escaped = false;
         let start = self.0.iter().position(|&byte| {
             quoted ^= byte == b'"' && !escaped;
             escaped = byte == b'\\' && !escaped;

@@ -64,11 +64,14 @@ impl Media {
             named if named.contains("/json") || named.contains("+json") => Self::Json,
             "text/x-json" => Self::Json,
             named if named.starts_with("multipart/") => {
-                let decoy = rest.to_ascii_lowercase().matches("boundary=").count() != 1
+                let is_ambiguous = rest.to_ascii_lowercase().matches("boundary=").count() != 1
                     || parameters
                         .iter()
                         .any(|(name, _)| name != "boundary" && name != "charset");
-                let boundary = parameter("boundary").filter(|text| !decoy && is_boundary(text));
+                if is_ambiguous {
+                    return Err(Unreadable::MalformedType);
+                }
+                let boundary = parameter("boundary").filter(|text| is_boundary(text));
                 Self::Multipart {
                     boundary: boundary.ok_or(Unreadable::MalformedType)?.to_owned(),
                 }
@@ -82,14 +85,14 @@ impl Media {
     }
 }
 
-/// RFC 2046, less the space and comma on which parsers disagree.
+/// RFC 2046, without the space and comma on which parsers disagree.
 fn is_boundary(text: &str) -> bool {
     let allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"'()+_-./:=?*".contains(&byte);
     (1..=200).contains(&text.len()) && text.bytes().all(allowed)
 }
 
 /// Splits `a=1; b="x; y"` into lower-case names and unquoted values, with escapes left in place.
-/// Gives nothing if a name repeats or the syntax is off.
+/// Returns `None` if a name repeats or the syntax is off.
 pub(super) fn parameters(mut rest: &str) -> Option<Vec<(String, &str)>> {
     let mut found: Vec<(String, &str)> = Vec::new();
     loop {
@@ -110,8 +113,11 @@ pub(super) fn parameters(mut rest: &str) -> Option<Vec<(String, &str)>> {
             }
             None => {
                 let (value, tail) = tail.split_at(tail.find(';').unwrap_or(tail.len()));
-                Some((value.trim_end(), tail))
-                    .filter(|(bare, _)| !bare.contains(['"', ' ', '\t']))?
+                let value = value.trim_end();
+                if value.contains(['"', ' ', '\t']) {
+                    return None;
+                }
+                (value, tail)
             }
         };
         let name = name.to_ascii_lowercase();
@@ -147,8 +153,9 @@ pub(super) fn inflate<'a>(
     };
     let mut plain = Vec::new();
     let read = decoder.take(max_bytes as u64 + 1).read_to_end(&mut plain);
-    match read.map_err(|_| Unreadable::Compression)? > max_bytes {
-        true => Err(Unreadable::TooLarge(max_bytes)),
-        false => Ok(Cow::Owned(plain)),
+    let length = read.map_err(|_| Unreadable::Compression)?;
+    if length > max_bytes {
+        return Err(Unreadable::TooLarge(max_bytes));
     }
+    Ok(Cow::Owned(plain))
 }

@@ -2,7 +2,7 @@
 
 use http::{HeaderMap, Method};
 
-use super::name::{self, Name};
+use super::name::{self, FieldName};
 use super::params::Params;
 
 const NAMES: [&str; 15] = [
@@ -28,7 +28,7 @@ const OVERRIDE_HEADERS: [&str; 3] = [
     "x-method-override",
 ];
 
-/// A set of methods. All that have no name here share one place, which only `ANY` covers.
+/// A set of methods. All that are not in `NAMES` share one bit, which only `ANY` covers.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Methods(u16);
 
@@ -73,7 +73,7 @@ impl Methods {
     /// Adds what `_method` asks for, as Rails, Laravel, Symfony, Spring and Express read it, and
     /// what ASP.NET's field of the header's name does.
     pub(crate) fn with_fields(self, params: &Params<'_>) -> Self {
-        static FIELDS: [Name; 2] = [Name::METHOD, Name::METHOD_OVERRIDE];
+        static FIELDS: [FieldName; 2] = [FieldName::METHOD, FieldName::METHOD_OVERRIDE];
         FIELDS
             .iter()
             .fold(self, |set, name| match params.all(name) {
@@ -103,10 +103,10 @@ impl Methods {
 
     fn named(word: &[u8]) -> Self {
         let word = word.trim_ascii();
-        let place = NAMES
+        let index = NAMES
             .iter()
             .position(|name| name.as_bytes().eq_ignore_ascii_case(word));
-        place.map_or(Self::OTHER, |place| Self(1 << place))
+        index.map_or(Self::OTHER, |index| Self(1 << index))
     }
 }
 
@@ -115,7 +115,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_method_has_the_place_of_its_name() {
+    fn a_method_has_the_bit_of_its_name() {
         for name in NAMES {
             assert_eq!(
                 Methods::of(&name.parse().unwrap()),

@@ -11,14 +11,14 @@ use crate::util::text;
 
 /// A name that a policy asks for.
 #[derive(Clone, Debug)]
-pub(crate) struct Name {
+pub(crate) struct FieldName {
     written: Cow<'static, str>,
     letters: Cow<'static, str>,
     /// `_id` and `id` are different fields to every parser.
     underscored: bool,
 }
 
-/// How a name in a request relates to a [`Name`].
+/// How a name in a request relates to a [`FieldName`].
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) enum Relation {
     Unrelated,
@@ -27,12 +27,12 @@ pub(crate) enum Relation {
     Inside(String),
 }
 
-/// A spelling beyond ASCII, folded, and perhaps also pruned. That is slow, so it is done once
-/// for all the names that are looked for.
+/// Caches the case-folded forms of a non-ASCII name, whole and pruned. Folding is slow, so it is
+/// done once for all the names that are looked for.
 #[derive(Debug, Default)]
-pub(super) struct Folds(OnceCell<Box<(String, Option<String>)>>);
+pub(super) struct FoldCache(OnceCell<Box<(String, Option<String>)>>);
 
-impl Name {
+impl FieldName {
     pub(crate) const METHOD: Self = Self::fixed("_method", "method");
     pub(super) const METHOD_OVERRIDE: Self =
         Self::fixed("X-HTTP-Method-Override", "xhttpmethodoverride");
@@ -65,25 +65,25 @@ impl Name {
         &self.written
     }
 
-    /// Whether `spelling` is this very name, short of the choice between dots and brackets.
-    pub(super) fn is_written_as(&self, spelling: &str) -> bool {
+    /// Whether `sent` is exactly this name, apart from the choice between dots and brackets.
+    pub(super) fn is_written_as(&self, sent: &str) -> bool {
         fn plain(name: &str) -> impl Iterator<Item = char> {
             name.chars()
                 .filter(|&c| c != ']')
                 .map(|c| if c == '[' { '.' } else { c })
         }
-        self.written == spelling || plain(&self.written).eq(plain(spelling))
+        self.written == sent || plain(&self.written).eq(plain(sent))
     }
 
-    pub(crate) fn relation(&self, spelling: &str) -> Relation {
-        self.relation_with(spelling, &Folds::default())
+    pub(crate) fn relation(&self, sent: &str) -> Relation {
+        self.relation_with(sent, &FoldCache::default())
     }
 
     #[inline]
-    pub(super) fn relation_with(&self, spelling: &str, folds: &Folds) -> Relation {
-        // Most names differ in their first letter, or are written exactly. Folding leaves a letter as it
-        // is when ASCII follows it.
-        match spelling.as_bytes() {
+    pub(super) fn relation_with(&self, sent: &str, fold_cache: &FoldCache) -> Relation {
+        // Most names differ in their first letter, or are written exactly. Folding leaves a letter
+        // as it is when ASCII follows it.
+        match sent.as_bytes() {
             [first] | [first, 0..=0x7f, ..]
                 if first.is_ascii_alphanumeric()
                     && (self.underscored
@@ -92,8 +92,8 @@ impl Name {
             {
                 Relation::Unrelated
             }
-            _ if spelling == self.written => Relation::Same,
-            _ if spelling.is_ascii() => self.either_relation(spelling, pruned(spelling).as_deref()),
+            _ if sent == self.written => Relation::Same,
+            _ if sent.is_ascii() => self.either_relation(sent, pruned(sent).as_deref()),
             _ => {
                 let fold = |it: &str| {
                     if it.is_ascii() {
@@ -102,9 +102,9 @@ impl Name {
                         text::fold(it).into_owned()
                     }
                 };
-                let both = folds.0.get_or_init(|| {
-                    Box::new((fold(spelling), pruned(spelling).as_deref().map(fold)))
-                });
+                let both = fold_cache
+                    .0
+                    .get_or_init(|| Box::new((fold(sent), pruned(sent).as_deref().map(fold))));
                 self.either_relation(&both.0, both.1.as_deref())
             }
         }
@@ -148,21 +148,20 @@ impl Name {
     }
 }
 
-/// The name less the parts that some app skips. Merging objects in JavaScript makes what is inside
-/// `__proto__` appear beside it.
-fn pruned(spelling: &str) -> Option<String> {
-    match only_keys(spelling) {
-        keys if !spelling.contains("__proto__") => keys,
-        keys => Some(keys.as_deref().unwrap_or(spelling).replace("__proto__", "")),
+/// The name without the parts that some app skips. Merging objects in JavaScript makes what is
+/// inside `__proto__` appear beside it.
+fn pruned(sent: &str) -> Option<String> {
+    match only_keys(sent) {
+        keys if !sent.contains("__proto__") => keys,
+        keys => Some(keys.as_deref().unwrap_or(sent).replace("__proto__", "")),
     }
 }
 
 /// PHP and `qs` ignore what stands between and after a name's keys: `a[b]x[c]y` is `a[b][c]`.
-fn only_keys(spelling: &str) -> Option<String> {
-    let (first, rest) = spelling.split_at(
-        spelling
-            .find('[')
-            .and_then(|at| Some(at + spelling.get(at..)?.find(']')?))?,
+fn only_keys(sent: &str) -> Option<String> {
+    let (first, rest) = sent.split_at(
+        sent.find('[')
+            .and_then(|at| Some(at + sent.get(at..)?.find(']')?))?,
     );
     let keys = rest
         .split('[')
@@ -203,7 +202,7 @@ mod tests {
 
     #[test]
     fn aliases_count_and_neighbours_do_not() {
-        let name = Name::new("to_acct").unwrap();
+        let name = FieldName::new("to_acct").unwrap();
         for alias in [
             "to.acct",
             "to acct",
@@ -230,7 +229,7 @@ mod tests {
 
     #[test]
     fn what_stands_outside_the_brackets_of_a_nested_name_does_not_hide_it() {
-        let name = Name::new("payment.amount").unwrap();
+        let name = FieldName::new("payment.amount").unwrap();
         for alias in [
             "payment[amount]x",
             "[payment]x[amount]",
@@ -255,7 +254,7 @@ mod tests {
 
     #[test]
     fn a_payment_method_is_not_a_method_override() {
-        assert_eq!(Name::METHOD.relation("method"), Relation::Unrelated);
-        assert_eq!(Name::METHOD.relation(".method"), Relation::Same);
+        assert_eq!(FieldName::METHOD.relation("method"), Relation::Unrelated);
+        assert_eq!(FieldName::METHOD.relation(".method"), Relation::Same);
     }
 }

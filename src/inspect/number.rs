@@ -11,7 +11,7 @@ pub(crate) enum Format {
 }
 
 const MAX_LENGTH: usize = 64;
-const SPACERS: [char; 6] = [' ', '_', '\'', '’', '\u{a0}', '\u{202f}'];
+const GROUP_SEPARATORS: [char; 6] = [' ', '_', '\'', '’', '\u{a0}', '\u{202f}'];
 
 /// The exact readings of `text`, largest first. Empty when it is not plainly a number.
 pub(crate) fn readings(text: &str, format: Option<Format>) -> SmallVec<[Decimal; 2]> {
@@ -21,10 +21,10 @@ pub(crate) fn readings(text: &str, format: Option<Format>) -> SmallVec<[Decimal;
         return found;
     }
     // Nearly all amounts: digits, perhaps with a point that cannot be grouping thousands.
-    let (whole, cents) = text
-        .split_once('.')
-        .filter(|(_, cents)| cents.len() == 2 && format != Some(Format::Comma))
-        .unwrap_or((text, ""));
+    let (whole, cents) = match text.split_once('.') {
+        Some((whole, cents)) if cents.len() == 2 && format != Some(Format::Comma) => (whole, cents),
+        _ => (text, ""),
+    };
     if whole
         .bytes()
         .chain(cents.bytes())
@@ -48,19 +48,20 @@ pub(crate) fn readings(text: &str, format: Option<Format>) -> SmallVec<[Decimal;
         let mut points = 0;
         let head = bare.split(|c: char| {
             points += usize::from(c == '.');
-            points > 1 || c == ',' || SPACERS.contains(&c)
+            points > 1 || c == ',' || GROUP_SEPARATORS.contains(&c)
         });
         scaled.extend(head.take(1).filter_map(|head| read(head, '.', ',', true)));
     }
-    // A reading that no decimal can hold must not leave only the milder ones.
+    // If one reading does not fit a decimal, all are dropped, so that the smaller ones do not stand
+    // alone.
     found = scaled
         .into_iter()
-        .map(exactly)
+        .map(to_decimal)
         .collect::<Option<_>>()
         .unwrap_or_default();
-    found
-        .iter_mut()
-        .for_each(|number| number.set_sign_negative(negative && !number.is_zero()));
+    for number in &mut found {
+        number.set_sign_negative(negative && !number.is_zero());
+    }
     found.sort_unstable_by(|a, b| b.cmp(a));
     found.dedup();
     found
@@ -87,7 +88,7 @@ fn read(text: &str, mark: char, group: char, in_threes: bool) -> Option<(i128, i
     let (mantissa, exponent) = text.split_once(['e', 'E']).unwrap_or((text, "0"));
     let (whole, fraction) = mantissa.split_once(mark).unwrap_or((mantissa, ""));
     let groups: SmallVec<[&str; 4]> = whole
-        .split(|c| c == group || SPACERS.contains(&c))
+        .split(|c| c == group || GROUP_SEPARATORS.contains(&c))
         .collect();
     let is_grouped = match groups.as_slice() {
         [] | [_] => true,
@@ -106,7 +107,7 @@ fn read(text: &str, mark: char, group: char, in_threes: bool) -> Option<(i128, i
     Some((digits.parse().ok()?, shift))
 }
 
-fn exactly((digits, shift): (i128, i32)) -> Option<Decimal> {
+fn to_decimal((digits, shift): (i128, i32)) -> Option<Decimal> {
     let scaled = digits.checked_mul(10i128.checked_pow(shift.max(0).unsigned_abs())?)?;
     Decimal::try_from_i128_with_scale(scaled, shift.min(0).unsigned_abs()).ok()
 }

@@ -6,7 +6,7 @@ use http::HeaderMap;
 
 use super::decode::Charset;
 use super::media::{self, BodyType, Media};
-use super::name::{Folds, Name, Relation};
+use super::name::{FieldName, FoldCache, Relation};
 use super::{Unreadable, form, json, multipart};
 
 const MAX_NAME: usize = 4096;
@@ -40,13 +40,13 @@ pub(super) struct Param<'a> {
     pub(super) name: Cow<'a, str>,
     pub(super) content: Content<'a>,
     pub(super) source: Source,
-    folds: Folds,
+    fold_cache: FoldCache,
 }
 
 impl Param<'_> {
     #[inline]
-    pub(super) fn relation_to(&self, name: &Name) -> Relation {
-        name.relation_with(&self.name, &self.folds)
+    pub(super) fn relation_to(&self, name: &FieldName) -> Relation {
+        name.relation_with(&self.name, &self.fold_cache)
     }
 }
 
@@ -68,7 +68,7 @@ pub(super) enum Source {
     Body,
     /// Seen only by an app that parses the same bytes another way. Such a value is one more
     /// reading, never a conflict, since an innocent request can hold one by chance.
-    Aside,
+    Alternative,
 }
 
 impl<'a> Params<'a> {
@@ -119,8 +119,10 @@ impl<'a> Params<'a> {
             (Media::Untyped, _) => {
                 self.is_opaque = declared.is_none();
                 self.check_effort(body.len())?;
-                // Raw bytes can hold any number of `&` by chance, which is no reason to refuse them.
-                self.has_unnamed |= form::read(body, charset, Source::Aside, self).is_err();
+                // Raw bytes can hold any number of `&` by chance, which is no reason to refuse
+                // them.
+                let read = form::read(body, charset, Source::Alternative, self);
+                self.has_unnamed |= read.is_err();
                 return Ok(());
             }
             (Media::Other, _) => {
@@ -142,18 +144,20 @@ impl<'a> Params<'a> {
                 self.parse_copy(&media, charset, &plain)?;
                 // An app that ignores `Content-Encoding` parses the compressed bytes.
                 match media {
-                    Media::Form => form::read(body, charset, Source::Aside, self)?,
+                    Media::Form => form::read(body, charset, Source::Alternative, self)?,
                     Media::Multipart { .. } => return Err(Unreadable::Encoding),
                     _ => {}
                 }
             }
         }
         // Jetty and others let this field name the charset of the rest.
-        let labels = self.all(&Name::CHARSET).unwrap_or_default();
-        labels
-            .iter()
-            .filter(|label| !label.is_empty())
-            .try_for_each(|label| Charset::named(label).map(drop))
+        let labels = self.all(&FieldName::CHARSET).unwrap_or_default();
+        for label in &labels {
+            if !label.is_empty() {
+                Charset::named(label)?;
+            }
+        }
+        Ok(())
     }
 
     fn check_effort(&self, bytes: usize) -> Result<(), Unreadable> {
@@ -188,10 +192,10 @@ impl<'a> Params<'a> {
             }
             _ => {
                 json::read(body, Source::Body, self)?;
-                match body.contains(&b'&') {
-                    true => form::read(body, charset, Source::Aside, self),
-                    false => Ok(()),
+                if body.contains(&b'&') {
+                    form::read(body, charset, Source::Alternative, self)?;
                 }
+                Ok(())
             }
         }
     }
@@ -207,23 +211,17 @@ impl<'a> Params<'a> {
         copy.parse(media, charset, body)?;
         self.has_unnamed |= copy.has_unnamed;
         let own = |text: Cow<'_, str>| Cow::Owned(text.into_owned());
-        copy.found.into_iter().try_for_each(
-            |Param {
-                 name,
-                 content,
-                 source,
-                 ..
-             }| {
-                let content = match content {
-                    Content::Text(text) => Content::Text(own(text)),
-                    Content::Number(digits) => Content::Number(own(digits)),
-                    Content::Null => Content::Null,
-                    Content::Empty => Content::Empty,
-                    Content::File(name) => Content::File(name),
-                };
-                self.push(own(name), content, source)
-            },
-        )
+        for param in copy.found {
+            let content = match param.content {
+                Content::Text(text) => Content::Text(own(text)),
+                Content::Number(digits) => Content::Number(own(digits)),
+                Content::Null => Content::Null,
+                Content::Empty => Content::Empty,
+                Content::File(name) => Content::File(name),
+            };
+            self.push(own(param.name), content, param.source)?;
+        }
+        Ok(())
     }
 
     pub(super) fn push(
@@ -236,14 +234,14 @@ impl<'a> Params<'a> {
             return Err(Unreadable::TooManyFields(self.bounds.fields));
         }
         // Any stretch of an innocent body can look like a name to a parser of another type.
-        if source != Source::Aside {
+        if source != Source::Alternative {
             self.count_name(&name)?;
         }
         self.found.push(Param {
             name,
             content,
             source,
-            folds: Folds::default(),
+            fold_cache: FoldCache::default(),
         });
         Ok(())
     }
@@ -275,8 +273,8 @@ impl<'a> Params<'a> {
     }
 
     /// Every text that an app could take as a value of `name`: each occurrence, and for
-    /// `name[key]=value` both the key and the value. Nothing if one of them cannot be told.
-    pub(crate) fn all(&self, name: &Name) -> Option<Vec<Cow<'_, str>>> {
+    /// `name[key]=value` both the key and the value. `None` if one of them cannot be told.
+    pub(crate) fn all(&self, name: &FieldName) -> Option<Vec<Cow<'_, str>>> {
         let mut values = Vec::new();
         for param in &self.found {
             match param.relation_to(name) {
@@ -293,10 +291,12 @@ impl<'a> Params<'a> {
         Some(values)
     }
 
-    /// As [`Self::all`], but also nothing if the body may hold the value where no name reaches.
-    pub(crate) fn all_for_certain(&self, name: &Name) -> Option<Vec<Cow<'_, str>>> {
+    /// As [`Self::all`], but also `None` if the body may hold the value where no name reaches.
+    pub(crate) fn all_for_certain(&self, name: &FieldName) -> Option<Vec<Cow<'_, str>>> {
+        if self.has_unnamed || self.is_opaque {
+            return None;
+        }
         self.all(name)
-            .filter(|_| !self.has_unnamed && !self.is_opaque)
     }
 
     pub(crate) fn names_and_texts(&self) -> impl Iterator<Item = (&str, &str)> {

@@ -1,8 +1,9 @@
 //! The paths that an app might take a request's path to mean.
 //!
-//! Servers and frameworks each tidy a path in a few ways, in an order of their own, and a request
-//! may cross several of them. [`STEPS`] lists the ways; the readings are everything that any
-//! sequence of them can reach. A newly learned quirk is one more step, and combines with the rest.
+//! Servers and frameworks each normalise a path in a few ways, in an order of their own, and a
+//! request may cross several of them. [`STEPS`] lists the ways; the readings are everything that
+//! any sequence of them can reach. A newly learned quirk is one more step, and combines with the
+//! rest.
 
 use std::borrow::Cow;
 
@@ -19,14 +20,14 @@ const MAX_BYTES: usize = 256 << 10;
 /// Headers in which IIS rewriting, Symfony and Zend take the real path to be.
 const OVERRIDES: [&str; 2] = ["x-original-url", "x-rewrite-url"];
 
-/// Returns the tidied path, or nothing where it has nothing to do.
+/// Returns the normalised path, or `None` if the step does not apply.
 type Step = fn(&[u8]) -> Option<Vec<u8>>;
 
 const STEPS: [Step; 12] = [
     decode,
     decode_but_slashes,
     decode_wide,
-    turn_backslashes,
+    replace_backslashes,
     drop_parameters,
     merge_slashes,
     resolve_dots,
@@ -46,7 +47,9 @@ pub(crate) fn readings<'a>(
 ) -> Result<Readings<'a>, Unreadable> {
     let mut found = Readings::new();
     found.push(Cow::Borrowed(path.as_bytes()));
-    overrides(headers).for_each(|other| found.push(Cow::Borrowed(other)));
+    for other in overrides(headers) {
+        found.push(Cow::Borrowed(other));
+    }
     let mut next = 0;
     let mut bytes = 0;
     while let Some(reading) = found.get(next) {
@@ -54,10 +57,10 @@ pub(crate) fn readings<'a>(
         if is_plain(reading) {
             continue;
         }
-        for tidied in STEPS.map(|step| step(reading)).into_iter().flatten() {
-            if !found.iter().any(|known| **known == *tidied) {
-                bytes += tidied.len();
-                found.push(Cow::Owned(tidied));
+        for normalised in STEPS.map(|step| step(reading)).into_iter().flatten() {
+            if !found.iter().any(|known| **known == *normalised) {
+                bytes += normalised.len();
+                found.push(Cow::Owned(normalised));
             }
         }
         if found.len() > MAX_READINGS || bytes > MAX_BYTES {
@@ -90,8 +93,13 @@ pub(super) fn segments(path: &[u8]) -> impl Iterator<Item = &[u8]> {
     path.split(|&byte| byte == b'/')
 }
 
-fn each_segment(path: &[u8], tidy: fn(&[u8]) -> &[u8]) -> Option<Vec<u8>> {
-    Some(segments(path).map(tidy).collect::<Vec<_>>().join(&b'/'))
+fn each_segment(path: &[u8], normalise: fn(&[u8]) -> &[u8]) -> Option<Vec<u8>> {
+    Some(
+        segments(path)
+            .map(normalise)
+            .collect::<Vec<_>>()
+            .join(&b'/'),
+    )
 }
 
 pub(super) fn before<'a>(bytes: &'a [u8], stops: &[u8]) -> &'a [u8] {
@@ -108,13 +116,16 @@ fn decode(path: &[u8]) -> Option<Vec<u8>> {
 
 /// Browsers' URL parser, and Node's, take `%2e%2e` for `..` while `%2f` is still part of a name.
 fn decode_but_slashes(path: &[u8]) -> Option<Vec<u8>> {
-    let slash = |bytes: &[u8]| {
+    let find_slash = |bytes: &[u8]| {
         bytes
             .windows(3)
             .position(|escape| escape.eq_ignore_ascii_case(b"%2f"))
     };
-    let (mut rest, mut decoded) = (slash(path).map(|_| path)?, Vec::new());
-    while let Some(at) = slash(rest) {
+    // Without an encoded slash, `decode` gives the same reading.
+    find_slash(path)?;
+    let mut rest = path;
+    let mut decoded = Vec::new();
+    while let Some(at) = find_slash(rest) {
         decoded.extend(standard_decode(rest.split_at(at).0).iter().chain(b"%2f"));
         rest = rest.split_at(at + 3).1;
     }
@@ -125,16 +136,18 @@ fn decode_wide(path: &[u8]) -> Option<Vec<u8>> {
     has_wide_escape(path).then(|| percent_decode(path).into_owned())
 }
 
-fn turn_backslashes(path: &[u8]) -> Option<Vec<u8>> {
-    let turn = |&byte: &u8| if byte == b'\\' { b'/' } else { byte };
+fn replace_backslashes(path: &[u8]) -> Option<Vec<u8>> {
+    let replace = |&byte: &u8| if byte == b'\\' { b'/' } else { byte };
     path.contains(&b'\\')
-        .then(|| path.iter().map(turn).collect())
+        .then(|| path.iter().map(replace).collect())
 }
 
 /// Servlet containers drop `;jsessionid=…` and its like from each segment.
 fn drop_parameters(path: &[u8]) -> Option<Vec<u8>> {
-    path.contains(&b';')
-        .then(|| each_segment(path, |segment| before(segment, b";")))?
+    if !path.contains(&b';') {
+        return None;
+    }
+    each_segment(path, |segment| before(segment, b";"))
 }
 
 fn merge_slashes(path: &[u8]) -> Option<Vec<u8>> {
@@ -241,8 +254,8 @@ mod tests {
                 segments(path).filter(|segment| !segment.is_empty()).map(<[u8]>::to_vec).collect()
             };
             if is_plain(path.as_bytes()) {
-                for tidied in STEPS.iter().filter_map(|step| step(path.as_bytes())) {
-                    prop_assert_eq!(named(&tidied), named(path.as_bytes()));
+                for normalised in STEPS.iter().filter_map(|step| step(path.as_bytes())) {
+                    prop_assert_eq!(named(&normalised), named(path.as_bytes()));
                 }
             }
         }

@@ -4,16 +4,19 @@
 //! the last segment, looks past a front controller such as `/index.php`, and lets a script's
 //! pattern cover any path that follows the script.
 
+mod pattern;
+
 use std::borrow::Cow;
 
 use foldhash::HashMap;
-use http::HeaderMap;
+
 use smallvec::SmallVec;
 
+pub(crate) use self::pattern::Pattern;
+use self::pattern::{MAX_SEGMENTS, Segment};
 use super::decode::{Charset, standard_decode};
 use super::method::Methods;
-use super::path::{self, Readings};
-use super::percent_decode;
+use super::path::Readings;
 use crate::util::text;
 
 const SCRIPTS: [&str; 16] = [
@@ -22,93 +25,6 @@ const SCRIPTS: [&str; 16] = [
 ];
 /// Scripts that a server runs when asked for their folder.
 const INDEXES: [&str; 2] = ["index", "default"];
-const MAX_SEGMENTS: usize = 32;
-
-/// `POST /accounts/{id}/close`, as written in a policy.
-#[derive(Clone, Debug)]
-pub(crate) struct Pattern {
-    pub(crate) methods: Methods,
-    segments: Vec<Segment>,
-}
-
-#[derive(Clone, Debug)]
-enum Segment {
-    Literal(String),
-    /// `{name}`, or `*` with an empty name.
-    One(String),
-    /// `**`: anything from here on, or nothing.
-    Rest,
-}
-
-impl Pattern {
-    pub(crate) fn parse(text: &str) -> Result<Self, String> {
-        let shape = || "expected methods and a path, such as `POST /transfer`".to_owned();
-        let (methods, path) = text.split_once(" /").ok_or_else(shape)?;
-        if path.contains(['?', '#']) {
-            return Err("a pattern has no query; test parameters with `where`".to_owned());
-        }
-        let mut segments = Vec::new();
-        for word in path.trim_end().split('/').filter(|word| !word.is_empty()) {
-            if matches!(segments.last(), Some(Segment::Rest)) {
-                return Err("`**` must be the last segment".to_owned());
-            }
-            segments.push(Segment::parse(word)?);
-        }
-        if segments.len() > MAX_SEGMENTS {
-            return Err(format!("a pattern has at most {MAX_SEGMENTS} segments"));
-        }
-        Ok(Self {
-            methods: Methods::parse(methods)?,
-            segments,
-        })
-    }
-
-    /// Whether every reading of the path is this pattern to the letter.
-    pub(crate) fn is_exactly(&self, path: &str) -> bool {
-        let fits = |reading: &Cow<'_, [u8]>| {
-            str::from_utf8(reading).is_ok_and(|reading| self.fits(reading))
-        };
-        self.fits(path)
-            && path::readings(path, &HeaderMap::new()).is_ok_and(|all| all.iter().skip(1).all(fits))
-    }
-
-    /// A closing `;jsessionid=…` or slash is allowed.
-    fn fits(&self, path: &str) -> bool {
-        let (path, parameter) = path.split_once(';').unwrap_or((path, ""));
-        let plain = |word: &str| !word.contains(['/', '%', '\\']) && !word.ends_with('.');
-        let mut words = path.strip_suffix('/').unwrap_or(path).split('/').skip(1);
-        let fits = self.segments.iter().all(|segment| match segment {
-            Segment::Literal(literal) => words
-                .next()
-                .is_some_and(|word| percent_decode(word.as_bytes()) == literal.as_bytes()),
-            Segment::One(_) => words
-                .next()
-                .is_some_and(|word| !word.is_empty() && plain(word)),
-            Segment::Rest => words.by_ref().all(plain),
-        });
-        fits && words.next().is_none() && plain(parameter)
-    }
-}
-
-impl Segment {
-    fn parse(word: &str) -> Result<Self, String> {
-        let name = word
-            .strip_prefix('{')
-            .and_then(|word| word.strip_suffix('}'));
-        match (word, name) {
-            ("**", _) => Ok(Self::Rest),
-            ("*", _) => Ok(Self::One(String::new())),
-            (_, Some(name)) if !name.contains(['{', '}', '*']) => Ok(Self::One(name.to_owned())),
-            _ if word.contains(['{', '}', '*']) || word.starts_with(':') => {
-                Err("a wildcard is a whole segment: `{name}`, `*` or `**`".to_owned())
-            }
-            ("." | "..", _) => Err("write the path without `.` and `..`".to_owned()),
-            _ => Ok(Self::Literal(
-                String::from_utf8_lossy(&percent_decode(word.as_bytes())).into(),
-            )),
-        }
-    }
-}
 
 /// A tree of patterns, each leading to a `T`. Its cost follows the path's depth, not the count.
 #[derive(Debug)]
@@ -155,27 +71,27 @@ impl<T: Copy + PartialEq> Router<T> {
         let script = all
             .iter()
             .enumerate()
-            .find_map(|(place, segment)| match segment {
-                Segment::Literal(word) => Some((place, script_stem(&text::fold(word))?.to_owned())),
+            .find_map(|(index, segment)| match segment {
+                Segment::Literal(word) => Some((index, script_stem(&text::fold(word))?.to_owned())),
                 _ => None,
             });
-        let Some((place, stem)) = script else {
+        let Some((index, stem)) = script else {
             return self.insert(all, false, pattern.methods, target);
         };
-        let is_last = place + 1 == all.len();
+        let is_last = index + 1 == all.len();
         self.insert(all, is_last, pattern.methods, target);
         // Rewriting hides a front controller or an index, and content negotiation an extension.
         let mut other = all.clone();
-        other.remove(place);
+        other.remove(index);
         // With only wildcards left, the pattern would cover every other script as well.
         let names_more = all
             .iter()
-            .skip(place + 1)
+            .skip(index + 1)
             .any(|segment| matches!(segment, Segment::Literal(_)));
         if names_more || INDEXES.contains(&stem.as_str()) {
             self.insert(&other, false, pattern.methods, target);
         }
-        other.insert(place, Segment::Literal(stem));
+        other.insert(index, Segment::Literal(stem));
         self.insert(&other, false, pattern.methods, target);
     }
 
@@ -229,7 +145,7 @@ struct Search<'a, T> {
 impl<'a, T: Copy + PartialEq> Search<'a, T> {
     /// Each call goes one level down the tree or uses up `may_skip`, which bounds the recursion.
     fn walk(&mut self, node: &Router<T>, mut path: &'a [u8], may_skip: bool) {
-        self.reach(&node.covers);
+        self.add_matches(&node.covers);
         if let Some(after_empty) = path.strip_prefix(b"/") {
             self.capture(node, b"", after_empty, may_skip);
         }
@@ -237,7 +153,7 @@ impl<'a, T: Copy + PartialEq> Search<'a, T> {
             path = rest;
         }
         if path.is_empty() {
-            return self.reach(&node.ends);
+            return self.add_matches(&node.ends);
         }
         let (segment, rest) = path.split_at(
             path.iter()
@@ -266,12 +182,12 @@ impl<'a, T: Copy + PartialEq> Search<'a, T> {
         self.capture(node, segment, rest, may_skip);
         // A route that ends in a slash takes its format suffix after the slash.
         if is_last && word.starts_with('.') && !word.ends_with('.') {
-            self.reach(&node.ends);
+            self.add_matches(&node.ends);
         }
         if is_last || script.is_some() {
             for (dot, _) in word.match_indices('.').take(MAX_SEGMENTS) {
                 if let Some(child) = node.literals.get(word.split_at(dot).0.as_bytes()) {
-                    self.reach(&child.ends);
+                    self.add_matches(&child.ends);
                     self.walk(child, rest, may_skip);
                 }
             }
@@ -289,7 +205,7 @@ impl<'a, T: Copy + PartialEq> Search<'a, T> {
         }
     }
 
-    fn reach(&mut self, leaves: &[Leaf<T>]) {
+    fn add_matches(&mut self, leaves: &[Leaf<T>]) {
         for leaf in leaves {
             let decode = |raw| Charset::Utf8.decode(standard_decode(raw));
             let values = self

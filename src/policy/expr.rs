@@ -8,6 +8,7 @@ mod check;
 mod eval;
 mod facts;
 mod history;
+mod parse;
 
 use std::borrow::Cow;
 use std::net::IpAddr;
@@ -22,7 +23,7 @@ pub(crate) use self::history::{Measure, Query, Tracked, Window};
 use super::item::Item;
 use super::lists::{List, Lists};
 use crate::inspect::field::Field;
-use crate::inspect::name::Name;
+use crate::inspect::name::FieldName;
 
 #[derive(Debug)]
 pub(crate) struct Condition {
@@ -60,7 +61,7 @@ pub(crate) enum Input {
     Field(usize),
     HasField(usize),
     Fact(Fact),
-    Params(Name),
+    Params(FieldName),
     Headers(String),
 }
 
@@ -129,13 +130,18 @@ enum Binary {
 
 impl Condition {
     pub(super) fn read(item: Item<'_>, scope: Scope<'_>, lists: &Lists) -> Option<Self> {
-        let compiled = check::compile(item.literal()?, scope, lists);
-        compiled
-            .map_err(|mistakes| mistakes.into_iter().for_each(|it| item.error_within(it)))
-            .ok()
+        match check::compile(item.literal()?, scope, lists) {
+            Ok(condition) => Some(condition),
+            Err(mistakes) => {
+                for mistake in mistakes {
+                    item.error_within(mistake);
+                }
+                None
+            }
+        }
     }
 
-    /// Nothing when the result is unknown.
+    /// `None` when the result is unknown.
     pub(crate) fn holds(&self, inputs: &impl Inputs) -> Option<bool> {
         eval::evaluate(&self.expr, inputs).truth()
     }

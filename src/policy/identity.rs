@@ -9,7 +9,7 @@ use super::item::{Item, Section};
 use super::route::{self, Context, Route, SIGN_IN, Selector};
 use super::{Target, upstream};
 use crate::inspect::cookie::CookieName;
-use crate::inspect::name::Name;
+use crate::inspect::name::FieldName;
 use crate::inspect::router::Router;
 use crate::util::clock::{DAY, MINUTE};
 
@@ -38,8 +38,8 @@ pub(crate) enum Source {
 #[derive(Debug)]
 pub(crate) struct Login {
     pub(crate) selector: Selector,
-    pub(crate) user_field: Name,
-    pub(crate) password_field: Option<Name>,
+    pub(crate) user_field: FieldName,
+    pub(crate) password_field: Option<FieldName>,
     pub(crate) success: Success,
     pub(crate) cookie: CookieName,
     pub(crate) logout: Option<Selector>,
@@ -69,7 +69,7 @@ pub(crate) struct Jwt {
 pub(crate) struct Whoami {
     pub(crate) path: http::Uri,
     pub(crate) cookie: CookieName,
-    pub(crate) user_field: Name,
+    pub(crate) user_field: FieldName,
     pub(crate) cache: Duration,
 }
 

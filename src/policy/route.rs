@@ -1,8 +1,11 @@
 //! The `routes` section: what is guarded, which fields are read, and the rules.
 
-use std::collections::BTreeMap;
+mod describe;
+mod field;
+
 use std::time::Duration;
 
+use self::describe::Piece;
 use super::biometric;
 use super::expr::{Condition, Scope, Tracked};
 use super::item::{Item, Section};
@@ -10,11 +13,10 @@ use super::lists::Lists;
 use super::signals::Severity;
 use super::step_up::Tier;
 use crate::inspect::BodyType;
-use crate::inspect::field::{Field, FieldValue, Kind, Reading};
-use crate::inspect::name::Name;
-use crate::inspect::number::Format;
+use crate::inspect::field::Field;
+use crate::inspect::name::FieldName;
 use crate::inspect::router::Pattern;
-use crate::util::text::{printable, suggest};
+use crate::util::text::suggest;
 
 pub(crate) const SIGN_IN: &str = "sign_in";
 
@@ -62,7 +64,7 @@ pub(crate) struct Route {
     pub(crate) fresh_for: Option<Duration>,
     pub(crate) is_shadow: bool,
     /// Nobody is signed in here: this field names the user.
-    pub(crate) user_field: Option<Name>,
+    pub(crate) user_field: Option<FieldName>,
     /// Keep the connection open this long for an approval from another device.
     pub(crate) wait: Option<Duration>,
     /// The gateway sends the request by itself once it is approved, and keeps the answer.
@@ -96,7 +98,7 @@ pub(crate) enum Then {
     Deny,
 }
 
-/// What a route does while a store that it needs is away.
+/// What a route does while a store that it needs is unavailable.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Outage {
     /// Score as for a user with no history.
@@ -106,31 +108,24 @@ pub(crate) enum Outage {
     Deny,
 }
 
-#[derive(Debug)]
-enum Piece {
-    Text(String),
-    Field(usize),
-}
-
 impl Route {
     pub(super) fn read(item: Item<'_>, context: &Context<'_>) -> Option<Self> {
         let section = item.section(&KEYS)?;
         let action = section.required("action", |item| {
             let help = "sign-ins are scored under `identity.login`";
-            item.name().filter(|name| {
-                item.require(name != SIGN_IN, "this name is reserved", help)
-                    .is_some()
-            })
+            let name = item.name()?;
+            item.require(name != SIGN_IN, "this name is reserved", help)?;
+            Some(name)
         });
         let selector = Selector::read(&section, context.lists);
         let entries = section.entries("fields");
         let fields: Vec<_> = entries
             .into_iter()
-            .map(|(name, item)| field(name, item))
+            .map(|(name, item)| field::parse(name, item))
             .collect();
         let route = Self {
             describe: section
-                .optional("describe", |item| describe(item, &fields))
+                .optional("describe", |item| describe::parse(item, &fields))
                 .unwrap_or_default(),
             body: section.optional("body", |item| {
                 item.choice(&[
@@ -167,10 +162,12 @@ impl Route {
             "this route can score, but there are no tiers",
             help,
         );
-        action.and(Some(Self {
+        // A missing action has been reported, and only the checks above needed to go on without it.
+        action?;
+        Some(Self {
             selector: selector?,
             ..route
-        }))
+        })
     }
 
     /// Reads the keys that say how something is scored: `rules`, `at_least` and `mode`.
@@ -215,59 +212,6 @@ impl Route {
     pub(crate) fn reads_fields(&self) -> bool {
         !self.fields.is_empty() || self.user_field.is_some()
     }
-
-    pub(crate) fn is_described(&self) -> bool {
-        !self.describe.is_empty()
-    }
-
-    /// Each field that was given, by name, as it was typed.
-    pub(crate) fn typed_fields(&self, values: &[FieldValue]) -> BTreeMap<String, String> {
-        let given = self
-            .fields
-            .iter()
-            .zip(values)
-            .filter(|(_, value)| !value.typed.is_empty());
-        given
-            .map(|(field, value)| (field.name.clone(), typed(value)))
-            .collect()
-    }
-
-    /// What the person is asked to approve, with each value as it was typed.
-    pub(crate) fn describe(&self, values: &[FieldValue]) -> String {
-        if self.describe.is_empty() {
-            let shown: Vec<_> = self
-                .typed_fields(values)
-                .iter()
-                .map(|(name, text)| format!("{name}: {text}"))
-                .collect();
-            let action = self.action.replace('_', " ");
-            return if shown.is_empty() {
-                action
-            } else {
-                format!("{action} ({})", shown.join(", "))
-            };
-        }
-        let pieces = self.describe.iter().map(|piece| match piece {
-            Piece::Text(text) => text.clone(),
-            Piece::Field(place) => values.get(*place).map(typed).unwrap_or_default(),
-        });
-        pieces.collect()
-    }
-}
-
-/// Where an app could find more than one text, the person sees them all.
-fn typed(value: &FieldValue) -> String {
-    let texts: Vec<_> = value
-        .typed
-        .iter()
-        .map(|typed| printable(typed.text.trim(), 200))
-        .collect();
-    match value.readings.first() {
-        _ if !texts.is_empty() => texts.join(" / "),
-        Some(Reading::Text(default)) => default.clone(),
-        Some(Reading::Number(default)) => default.to_string(),
-        Some(Reading::Unknown) | None => "?".to_owned(),
-    }
 }
 
 impl Context<'_> {
@@ -299,9 +243,11 @@ impl Selector {
 
 pub(super) fn patterns(item: Item<'_>) -> Option<Vec<Pattern>> {
     item.non_empty_list(|item| {
-        item.parse(|text| match text.contains(" /.stepgate") {
-            true => Err("the paths under /.stepgate/ are the gateway's own".to_owned()),
-            false => Pattern::parse(text),
+        item.parse(|text| {
+            if text.contains(" /.stepgate") {
+                return Err("the paths under /.stepgate/ are the gateway's own".to_owned());
+            }
+            Pattern::parse(text)
         })
     })
 }
@@ -318,8 +264,8 @@ impl Rule {
                 ("verify_and_review", Then::VerifyAndReview),
             ])?;
             let can_verify = then != Then::VerifyAndReview || !context.tier_names.is_empty();
-            item.require(can_verify, "there is no tier to verify at", "add `tiers:`")
-                .map(|()| then)
+            item.require(can_verify, "there is no tier to verify at", "add `tiers:`")?;
+            Some(then)
         });
         if section.get("then").is_none() && section.get("event").is_none() {
             section.required_item("score");
@@ -338,83 +284,11 @@ pub(super) fn is_shadow(item: Item<'_>) -> Option<bool> {
     item.choice(&[("enforce", false), ("shadow", true)])
 }
 
-pub(super) fn name(item: Item<'_>) -> Option<Name> {
-    item.parse(|text| match text.contains('*') {
-        true => Err("a field is one value, so its path has no wildcard"),
-        false => {
-            Name::new(text).ok_or("expected a field's name, such as `amount` or `payment.amount`")
+pub(super) fn name(item: Item<'_>) -> Option<FieldName> {
+    item.parse(|text| {
+        if text.contains('*') {
+            return Err("a field is one value, so its path has no wildcard");
         }
+        FieldName::new(text).ok_or("expected a field's name, such as `amount` or `payment.amount`")
     })
-}
-
-/// A field with a mistake is still declared, so that the rules which read it can be checked.
-fn field(key: &str, item: Item<'_>) -> Field {
-    let is_word = key.chars().all(|c| c.is_ascii_alphanumeric() || c == '_')
-        && !key.starts_with(|c: char| c.is_ascii_digit());
-    let help = "name it with letters, digits and `_`, and give the app's own name in `from:`";
-    item.key().require(
-        is_word,
-        format!("a rule could not name the field `{key}`"),
-        help,
-    );
-    let section = item.section(&["type", "from", "default", "format"]);
-    let get = |key| section.as_ref().and_then(|section| section.get(key));
-    let kinds = [
-        ("amount", Kind::Amount),
-        ("number", Kind::Number),
-        ("text", Kind::Text),
-        ("file", Kind::File),
-    ];
-    let kind = section
-        .as_ref()
-        .and_then(|section| section.required("type", |item| item.choice(&kinds)));
-    let field = Field {
-        name: key.to_owned(),
-        from: get("from")
-            .and_then(name)
-            .or_else(|| name(item.key()))
-            .unwrap_or(Name::METHOD),
-        kind: kind.unwrap_or(Kind::Amount),
-        format: get("format").and_then(|item| {
-            let is_numeric = kind.is_none_or(Kind::is_numeric);
-            item.require(
-                is_numeric,
-                "only a number has a format",
-                "remove it, or use `type: amount`",
-            )?;
-            item.choice(&[("1,234.56", Format::Point), ("1.234,56", Format::Comma)])
-        }),
-        default: get("default").and_then(Item::text),
-    };
-    if let (Some(item), Some(_), Some(_)) = (get("default"), kind, &field.default) {
-        let is_readable = !field.value([]).readings.contains(&Reading::Unknown);
-        item.require(
-            is_readable,
-            "this default is not a value of the field's type",
-            "write a plain number, such as 0",
-        );
-    }
-    field
-}
-
-fn describe(item: Item<'_>, fields: &[Field]) -> Option<Vec<Piece>> {
-    let mut pieces = Vec::new();
-    let mut rest = item.literal()?;
-    while let Some((before, after)) = rest.split_once('{') {
-        let Some((name, after)) = after.split_once('}') else {
-            return item.error("a `{` is never closed", "write a field as `{amount}`");
-        };
-        let place = fields
-            .iter()
-            .position(|field| field.name == name)
-            .or_else(|| {
-                let help = suggest(name, fields.iter().map(|field| field.name.as_str()));
-                item.error(format!("this route has no field `{name}`"), help)
-            });
-        pieces.push(Piece::Text(before.to_owned()));
-        pieces.extend(place.map(Piece::Field));
-        rest = after;
-    }
-    pieces.push(Piece::Text(rest.to_owned()));
-    Some(pieces)
 }

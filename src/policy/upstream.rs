@@ -38,19 +38,11 @@ pub(super) fn read(top: &Section<'_>) -> Option<Upstream> {
         "give both, or neither",
     );
     let needs_tls = urls.iter().flatten().any(|url| url.scheme() == "https");
-    let tls = needs_tls
-        .then(|| client_tls(ca, cert.zip(key)))
-        .and_then(|config| {
-            let help = "give PEM text, such as `ca: ${file:ca.pem}`";
-            config.map_or_else(
-                |cause| {
-                    proxy
-                        .item
-                        .error(format!("cannot set up TLS to the app: {cause}"), help)
-                },
-                Some,
-            )
-        });
+    let tls = if needs_tls {
+        tls_config(&proxy, ca, cert.zip(key))
+    } else {
+        None
+    };
     let health_check = proxy.optional("health_check", health_check);
     let app = top.get("app").and_then(Item::literal).unwrap_or_default();
     let path = health_check
@@ -75,6 +67,20 @@ pub(super) fn read(top: &Section<'_>) -> Option<Upstream> {
     })
 }
 
+fn tls_config(
+    proxy: &Section<'_>,
+    ca: Option<&str>,
+    identity: Option<(&str, &str)>,
+) -> Option<rustls::ClientConfig> {
+    match client_tls(ca, identity) {
+        Ok(config) => Some(config),
+        Err(cause) => proxy.item.error(
+            format!("cannot set up TLS to the app: {cause}"),
+            "give PEM text, such as `ca: ${file:ca.pem}`",
+        ),
+    }
+}
+
 fn health_check(item: Item<'_>) -> Option<HealthCheck> {
     let check = item.section(&["path", "every"])?;
     let every = check.or("every", Duration::from_secs(5), Item::period);
@@ -85,10 +91,8 @@ fn health_check(item: Item<'_>) -> Option<HealthCheck> {
 }
 
 pub(super) fn path(item: Item<'_>) -> Option<http::Uri> {
-    item.parse(|text| {
-        text.parse()
-            .ok()
-            .filter(|_| text.starts_with('/'))
-            .ok_or("expected a path that starts with `/`")
+    item.parse(|text| match text.parse() {
+        Ok(uri) if text.starts_with('/') => Ok(uri),
+        _ => Err("expected a path that starts with `/`"),
     })
 }

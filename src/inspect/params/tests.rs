@@ -22,7 +22,7 @@ fn amounts(lines: &[(&'static str, &str)], query: &str, body: &[u8]) -> Result<S
     let mut params = Params::from_query(Some(query), BOUNDS)?;
     params.read_body(&headers, body, None)?;
     params.require_whole()?;
-    let from = Name::new("amount").unwrap();
+    let from = FieldName::new("amount").unwrap();
     let field = Field {
         name: "amount".into(),
         from,

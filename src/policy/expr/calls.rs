@@ -7,7 +7,7 @@ use regex::RegexBuilder;
 
 use super::check::{Checker, Type, Typed};
 use super::{Binary, Expr, Input, Scope, Unary, history};
-use crate::inspect::name::Name;
+use crate::inspect::name::FieldName;
 use crate::policy::lists::List;
 use crate::util::text::suggest;
 
@@ -53,7 +53,7 @@ impl Checker<'_> {
             [left, right] => self.binary(name, left, right),
             [test, yes, no] if name == op::CONDITIONAL => {
                 let test = self.expect(test, &Type::Bool);
-                let (yes, no, found) = self.alike(yes, no);
+                let (yes, no, found) = self.check_same_type(yes, no);
                 Some((Expr::Choice(Box::new([test, yes, no])), found))
             }
             _ => None,
@@ -131,7 +131,7 @@ impl Checker<'_> {
         };
         let (a, b, found) = match takes {
             Some(takes) => (self.expect(left, &takes), self.expect(right, &takes), takes),
-            None => self.alike(left, right),
+            None => self.check_same_type(left, right),
         };
         Some(match (operator, found) {
             (Binary::Add, Type::Bool | Type::Address) => self.error(
@@ -149,13 +149,15 @@ impl Checker<'_> {
         })
     }
 
-    fn alike(&mut self, left: &IdedExpr, right: &IdedExpr) -> (Expr, Expr, Type) {
-        let ((a, wanted), (b, found)) = (self.check(left), self.check(right));
+    fn check_same_type(&mut self, left: &IdedExpr, right: &IdedExpr) -> (Expr, Expr, Type) {
+        let (a, wanted) = self.check(left);
+        let (b, found) = self.check(right);
         (a, b, self.unify(right, found, &wanted))
     }
 
     fn membership(&mut self, left: &IdedExpr, right: &IdedExpr) -> Typed {
-        let ((item, item_type), (list, list_type)) = (self.check(left), self.check(right));
+        let (item, item_type) = self.check(left);
+        let (list, list_type) = self.check(right);
         let constant = match &list {
             Expr::Named(list) => Some(Arc::clone(list)),
             Expr::List(items) => {
@@ -223,7 +225,7 @@ impl Checker<'_> {
         let Some(text) = self.constant(argument) else {
             return (Expr::Bool(false), Type::Any);
         };
-        let input = match (function, Name::new(&text)) {
+        let input = match (function, FieldName::new(&text)) {
             (_, None) => {
                 return self.error(
                     argument,

@@ -1,7 +1,6 @@
 //! Checks the types of a parsed CEL expression, and lowers it to an [`Expr`].
 
 use std::fmt;
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
 use cel::common::ast::{
@@ -9,9 +8,9 @@ use cel::common::ast::{
 };
 use rust_decimal::Decimal;
 
+use super::parse::parse;
 use super::{Condition, Expr, Input, Scope, facts};
 use crate::policy::diagnostic::Diagnostic;
-use crate::policy::limits;
 use crate::policy::lists::Lists;
 use crate::util::text::suggest;
 
@@ -64,89 +63,14 @@ pub(super) fn compile<'a>(
             "compare it with something, as in `fields.amount >= 1000`",
         ));
     }
-    match checker.mistakes.is_empty() {
-        true => Ok(Condition {
-            text: text.trim().to_owned(),
-            expr,
-            reads_params: checker.reads_params,
-        }),
-        false => Err(checker.mistakes),
+    if !checker.mistakes.is_empty() {
+        return Err(checker.mistakes);
     }
-}
-
-fn parse(text: &str) -> Result<(IdedExpr, SourceInfo), Diagnostic> {
-    let whole = |message: String, help| Diagnostic::new(0..text.len(), message, help);
-    let (max_length, max_depth) = (
-        limits::current().max_expression_bytes,
-        limits::current().max_expression_depth,
-    );
-    if text.len() > max_length {
-        return Err(whole(
-            format!("this expression is longer than {max_length} bytes (--max-expression-bytes)"),
-            "split it into rules, or use a named list",
-        ));
-    }
-    let help = "conditions are CEL: compare with `==`, join with `&&` and `||`, and quote texts";
-    let parser = cel::parser::Parser::new().max_recursion_depth(max_depth as u16);
-    let too_deep = || {
-        let message = format!(
-            "this expression does not parse within {max_depth} levels (--max-expression-depth)"
-        );
-        whole(message, "split it into rules")
-    };
-    match catch_unwind(AssertUnwindSafe(|| parser.parse_with_source_info(text))) {
-        Ok(Ok(parsed)) if is_deeper(&parsed.0, max_depth) => Err(too_deep()),
-        Ok(Ok(parsed)) => Ok(parsed),
-        Ok(Err(errors))
-            if errors
-                .errors
-                .iter()
-                .any(|it| it.msg.to_lowercase().contains("recursion")) =>
-        {
-            Err(too_deep())
-        }
-        Ok(Err(errors)) => {
-            let (cause, column) = errors.errors.first().map_or(("", 0), |it| {
-                (&it.msg, if it.pos.0 == 1 { it.pos.1 - 1 } else { 0 })
-            });
-            let at = text
-                .char_indices()
-                .nth(column.try_into().unwrap_or(0))
-                .map_or(text.len(), |(at, _)| at);
-            let cause = cause
-                .trim_start_matches("Syntax error: ")
-                .split(" expecting ")
-                .next()
-                .unwrap_or_default();
-            Err(Diagnostic::new(
-                at..at + 1,
-                format!("this expression does not parse: {cause}"),
-                help,
-            ))
-        }
-        Err(_) => Err(whole("this expression does not parse".to_owned(), help)),
-    }
-}
-
-/// The parser counts brackets, but `a + b + c` and `a.trim().trim()` nest without them.
-fn is_deeper(node: &IdedExpr, levels: usize) -> bool {
-    let Some(left) = levels.checked_sub(1) else {
-        return true;
-    };
-    match &node.expr {
-        Cel::Call(call) => call
-            .target
-            .as_deref()
-            .into_iter()
-            .chain(&call.args)
-            .any(|it| is_deeper(it, left)),
-        Cel::List(list) => list.elements.iter().any(|it| is_deeper(it, left)),
-        Cel::Comprehension(each) => {
-            is_deeper(&each.iter_range, left) || is_deeper(&each.loop_step, left)
-        }
-        Cel::Select(select) => is_deeper(&select.operand, left),
-        Cel::Ident(_) | Cel::Literal(_) | Cel::Map(_) | Cel::Struct(_) | Cel::Unspecified => false,
-    }
+    Ok(Condition {
+        text: text.trim().to_owned(),
+        expr,
+        reads_params: checker.reads_params,
+    })
 }
 
 impl Checker<'_> {
@@ -177,12 +101,13 @@ impl Checker<'_> {
             Cel::Comprehension(each) => self.quantify(node, each),
             Cel::List(list) => {
                 let mut item = Type::Any;
-                let items = list.elements.iter().map(|element| {
+                let mut items = Vec::with_capacity(list.elements.len());
+                for element in &list.elements {
                     let (expr, found) = self.check(element);
                     item = self.unify(element, found, &item);
-                    expr
-                });
-                (Expr::List(items.collect()), Type::List(Box::new(item)))
+                    items.push(expr);
+                }
+                (Expr::List(items), Type::List(Box::new(item)))
             }
             Cel::Ident(name) => match self
                 .items
@@ -190,7 +115,7 @@ impl Checker<'_> {
                 .enumerate()
                 .rfind(|(_, (item, _))| item == name)
             {
-                Some((place, (_, found))) => (Expr::Item(place), found.clone()),
+                Some((index, (_, found))) => (Expr::Item(index), found.clone()),
                 None => self.unknown_name(node, name),
             },
             Cel::Map(_) | Cel::Struct(_) | Cel::Unspecified => self.error(
@@ -304,11 +229,11 @@ impl Checker<'_> {
                     .enumerate()
                     .find(|(_, field)| field.name == name)
                 {
-                    Some((place, _)) if select.test => {
-                        (Expr::Input(Input::HasField(place)), Type::Bool)
+                    Some((index, _)) if select.test => {
+                        (Expr::Input(Input::HasField(index)), Type::Bool)
                     }
-                    Some((place, field)) => (
-                        Expr::Input(Input::Field(place)),
+                    Some((index, field)) => (
+                        Expr::Input(Input::Field(index)),
                         if field.kind.is_numeric() {
                             Type::Number
                         } else {

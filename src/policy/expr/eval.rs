@@ -15,14 +15,14 @@ const BYTES_PER_STEP: usize = 256;
 /// What is not evaluated within `--max-expression-cost` is unknown.
 pub(super) fn evaluate<'a>(expr: &'a Expr, inputs: &'a impl Inputs) -> Value<'a> {
     let fuel = limits::current().max_expression_cost;
-    let mut machine = Machine {
+    let mut evaluator = Evaluator {
         inputs,
         items: Vec::new(),
-        asked: Vec::new(),
+        cached_inputs: Vec::new(),
         fuel,
     };
-    let value = machine.run(expr);
-    if machine.fuel == 0 && matches!(value, Value::Unknown) {
+    let value = evaluator.run(expr);
+    if evaluator.fuel == 0 && matches!(value, Value::Unknown) {
         warn_seldom!(
             "an expression took more than {fuel} steps (--max-expression-cost), so the stricter side counts"
         );
@@ -30,15 +30,15 @@ pub(super) fn evaluate<'a>(expr: &'a Expr, inputs: &'a impl Inputs) -> Value<'a>
     value
 }
 
-struct Machine<'a, I> {
+struct Evaluator<'a, I> {
     inputs: &'a I,
     items: Vec<Value<'a>>,
     /// Finding a parameter takes a pass over all of them, so within a loop it is done once.
-    asked: Vec<(&'a Input, Value<'a>)>,
+    cached_inputs: Vec<(&'a Input, Value<'a>)>,
     fuel: usize,
 }
 
-impl<'a, I: Inputs> Machine<'a, I> {
+impl<'a, I: Inputs> Evaluator<'a, I> {
     fn run(&mut self, expr: &'a Expr) -> Value<'a> {
         if self.fuel == 0 {
             return Value::Unknown;
@@ -48,16 +48,16 @@ impl<'a, I: Inputs> Machine<'a, I> {
         value
     }
 
-    fn ask_once(&mut self, input: &'a Input) -> Value<'a> {
+    fn cached_input(&mut self, input: &'a Input) -> Value<'a> {
         if let Some((_, value)) = self
-            .asked
+            .cached_inputs
             .iter()
             .find(|(known, _)| std::ptr::eq(*known, input))
         {
             return value.clone();
         }
         let value = self.inputs.input(input);
-        self.asked.push((input, value.clone()));
+        self.cached_inputs.push((input, value.clone()));
         value
     }
 
@@ -76,13 +76,13 @@ impl<'a, I: Inputs> Machine<'a, I> {
             Expr::Input(input @ (Input::Params(_) | Input::Headers(_)))
                 if !self.items.is_empty() =>
             {
-                self.ask_once(input)
+                self.cached_input(input)
             }
             Expr::Input(input) => self.inputs.input(input),
             Expr::History(query, value) => self.inputs.history(query, self.run(value)),
-            Expr::Item(place) => self.items.get(*place).cloned().unwrap_or(Value::Unknown),
+            Expr::Item(index) => self.items.get(*index).cloned().unwrap_or(Value::Unknown),
             Expr::Unary(operator, operand) => unary(operator, self.run(operand)),
-            Expr::Binary(operator @ (Binary::And | Binary::Or), both) => decide(
+            Expr::Binary(operator @ (Binary::And | Binary::Or), both) => combine(
                 *operator == Binary::Or,
                 both.iter().map(|side| self.run(side).truth()),
             )
@@ -118,7 +118,7 @@ impl<'a, I: Inputs> Machine<'a, I> {
                     self.items.pop();
                     truth
                 });
-                decide(!is_all, results).into()
+                combine(!is_all, results).into()
             }
         }
     }
@@ -132,8 +132,9 @@ fn cost(value: &Value<'_>) -> usize {
     }
 }
 
-/// One `decisive` result settles it, whatever the others are. Failing that, one unknown does.
-fn decide(decisive: bool, results: impl Iterator<Item = Option<bool>>) -> Option<bool> {
+/// Three-valued `or` (`decisive` is true) or `and` (false). One `decisive` result settles it.
+/// Otherwise any unknown makes the whole unknown.
+fn combine(decisive: bool, results: impl Iterator<Item = Option<bool>>) -> Option<bool> {
     let mut outcome = Some(!decisive);
     for result in results {
         match result {
@@ -161,9 +162,12 @@ fn unary<'a>(operator: &Unary, operand: Value<'a>) -> Value<'a> {
         (Unary::ToText, Value::Bool(truth)) => owned(truth.to_string()),
         (Unary::Matches(regex), Value::Text(text)) => {
             let as_sent = regex.is_match(&text);
-            Some(as_sent)
-                .filter(|_| text.trim() == text || regex.is_match(text.trim()) == as_sent)
-                .into()
+            // An app may trim the text, so a result that trimming changes is unknown.
+            if text.trim() == text || regex.is_match(text.trim()) == as_sent {
+                Value::Bool(as_sent)
+            } else {
+                Value::Unknown
+            }
         }
         (Unary::Without(regex), Value::Text(text)) => {
             owned(regex.replace_all(&text, "").into_owned())
@@ -180,7 +184,7 @@ fn binary<'a>(operator: Binary, left: Value<'a>, right: Value<'a>) -> Value<'a> 
         (Binary::Equal, left, right) => equal(&left, &right).into(),
         (Binary::NotEqual, left, right) => equal(&left, &right).map(|same| !same).into(),
         (Binary::In, item, Value::List(items)) => {
-            decide(true, items.iter().map(|other| equal(&item, other))).into()
+            combine(true, items.iter().map(|other| equal(&item, other))).into()
         }
         (_, Value::Number(left), Value::Number(right)) => arithmetic(operator, left, right),
         (Binary::Add, Value::Text(left), Value::Text(right)) => Value::Text(left + right),
@@ -188,13 +192,13 @@ fn binary<'a>(operator: Binary, left: Value<'a>, right: Value<'a>) -> Value<'a> 
             Value::List(left.iter().chain(&*right).cloned().collect())
         }
         (Binary::StartsWith, Value::Text(text), Value::Text(part)) => {
-            doubting(&text, &part, |a, b| a.starts_with(b)).into()
+            compare_texts(&text, &part, |a, b| a.starts_with(b)).into()
         }
         (Binary::EndsWith, Value::Text(text), Value::Text(part)) => {
-            doubting(&text, &part, |a, b| a.ends_with(b)).into()
+            compare_texts(&text, &part, |a, b| a.ends_with(b)).into()
         }
         (Binary::Contains, Value::Text(text), Value::Text(part)) => {
-            doubting(&text, &part, |a, b| a.contains(b)).into()
+            compare_texts(&text, &part, |a, b| a.contains(b)).into()
         }
         _ => Value::Unknown,
     }
@@ -219,20 +223,23 @@ fn arithmetic(operator: Binary, left: Decimal, right: Decimal) -> Value<'static>
 fn equal(left: &Value<'_>, right: &Value<'_>) -> Option<bool> {
     match (left, right) {
         (Value::Unknown, _) | (_, Value::Unknown) => None,
-        (Value::Text(left), Value::Text(right)) => doubting(left, right, |a, b| a == b),
+        (Value::Text(left), Value::Text(right)) => compare_texts(left, right, |a, b| a == b),
         _ => Some(left == right),
     }
 }
 
 /// An app may trim a text or ignore its case, so a test that passes only that way is unknown.
-fn doubting(text: &str, other: &str, test: fn(&str, &str) -> bool) -> Option<bool> {
+fn compare_texts(text: &str, other: &str, test: fn(&str, &str) -> bool) -> Option<bool> {
     let folded = || {
         let other_folded = fold(other);
         // A blank folds to nothing, which every text would contain.
         (other.is_empty() || !other_folded.is_empty()) && test(&fold(text), &other_folded)
     };
-    match test(text, other) {
-        false if folded() => None,
-        truth => Some(truth),
+    if test(text, other) {
+        return Some(true);
     }
+    if folded() {
+        return None;
+    }
+    Some(false)
 }

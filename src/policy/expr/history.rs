@@ -62,8 +62,10 @@ impl Tracked {
                 .iter()
                 .map(|it| it.windows)
                 .reduce(|a, b| (a.0.min(b.0), a.1.max(b.1)));
-            uses.iter_mut()
-                .for_each(|tracked| tracked.windows = widest.unwrap_or(tracked.windows));
+            let Some(widest) = widest else { continue };
+            for tracked in uses {
+                tracked.windows = widest;
+            }
         }
     }
 
@@ -115,7 +117,7 @@ impl Checker<'_> {
                 "ask in a rule's `when`",
             );
         };
-        let subject = argument.map(spelling).unwrap_or_default();
+        let subject = argument.map(canonical_text).unwrap_or_default();
         let key = stable_hash(&[action.as_bytes(), &[u8::from(is_total)], subject.as_bytes()]);
         let value = Arc::new(value);
         let span = if let Some(Window::Last(span)) = window {
@@ -160,17 +162,18 @@ impl Checker<'_> {
     }
 }
 
-/// An expression without its spacing, so that reformatting a rule does not start its total afresh.
-fn spelling(node: &IdedExpr) -> String {
+/// An expression without its spacing, so that reformatting a rule does not reset its total. It is
+/// hashed into stored keys, so its output must not change.
+fn canonical_text(node: &IdedExpr) -> String {
     let join = |nodes: &mut dyn Iterator<Item = &IdedExpr>| {
-        nodes.map(spelling).collect::<Vec<_>>().join(",")
+        nodes.map(canonical_text).collect::<Vec<_>>().join(",")
     };
     match &node.expr {
         Cel::Ident(name) => name.clone(),
         Cel::Select(select) => {
             format!(
                 "{}{}{}",
-                spelling(&select.operand),
+                canonical_text(&select.operand),
                 if select.test { '?' } else { '.' },
                 select.field
             )
