@@ -18,10 +18,13 @@ use crate::util::watch;
 
 /// Assumed where a database gives no accuracy radius.
 const DEFAULT_RADIUS_KM: u16 = 50;
-/// What some databases give as the country when they know only Europe, only Asia and the Pacific, or nothing.
+/// What some databases give as the country when they know only Europe, only Asia and the Pacific,
+/// or nothing.
 const NOT_COUNTRIES: [&str; 3] = ["EU", "AP", "ZZ"];
-/// What a database offers is learned from this many of its first records, and one in so many of the rest.
-const SAMPLE: (usize, usize) = (2000, 64);
+/// What a database offers is learned from a sample, which has this many of its first records.
+const SAMPLE_FIRST: usize = 2000;
+/// Of the other records, one in this many is sampled.
+const SAMPLE_EVERY: usize = 64;
 
 #[derive(Debug, thiserror::Error)]
 #[error("cannot use {} as a place database: {cause}", .path.display())]
@@ -65,7 +68,7 @@ impl Atlas {
         place
     }
 
-    /// The signals that are on but cannot fire, for want of the data that they need.
+    /// The signals that are on but cannot fire, because no database has the data that they need.
     pub(crate) fn blind_spots(&self, signals: &Signals) -> Vec<&'static str> {
         let lacks =
             |part: fn(&Place) -> bool| !self.0.iter().any(|database| part(&database.offers));
@@ -86,7 +89,7 @@ impl Atlas {
             .collect()
     }
 
-    /// Replaces each database when its file changes to another that is sound.
+    /// Replaces each database when its file changes to another valid one.
     pub(crate) fn watch(
         live: Arc<ArcSwap<Self>>,
         refused: impl Fn() + Send + 'static,
@@ -100,17 +103,18 @@ impl Atlas {
         if paths.is_empty() {
             return Ok(());
         }
-        let mut stamps: Vec<_> = paths.iter().map(|path| stamp(path)).collect();
+        let mut versions: Vec<_> = paths.iter().map(|path| file_version(path)).collect();
         watch::spawn("geoip", &paths, move || {
             let mut atlas = Self::clone(&live.load());
-            for (place, seen) in stamps.iter_mut().enumerate() {
-                let Some(database) = atlas.0.get_mut(place) else {
+            for (index, seen) in versions.iter_mut().enumerate() {
+                let Some(database) = atlas.0.get_mut(index) else {
                     continue;
                 };
-                let now = stamp(&database.path);
-                if std::mem::replace(seen, now) == now {
+                let now = file_version(&database.path);
+                if *seen == now {
                     continue;
                 }
+                *seen = now;
                 match Database::open(&database.path) {
                     Ok(new) => {
                         tracing::info!(file = %new.path.display(), "place database reloaded");
@@ -127,7 +131,7 @@ impl Atlas {
     }
 }
 
-fn stamp(path: &Path) -> Option<(SystemTime, u64, u64)> {
+fn file_version(path: &Path) -> Option<(SystemTime, u64, u64)> {
     let meta = fs::metadata(path).ok()?;
     Some((
         meta.modified().ok()?,
@@ -143,7 +147,7 @@ impl Database {
             cause,
         };
         let reader = Reader::open_readfile(path).map_err(|error| refuse(error.to_string()))?;
-        let offers = survey(&reader).map_err(|error| refuse(error.to_string()))?;
+        let offers = validate(&reader).map_err(|error| refuse(error.to_string()))?;
         if offers == Place::default() {
             return Err(refuse(
                 "it has no country, city, position, ASN or anonymiser in a known schema".to_owned(),
@@ -159,11 +163,13 @@ impl Database {
 
 /// Checks that every network leads to a record that can be read, and notes what the records offer.
 ///
-/// The library's own `verify` will not do: it refuses a file with no description, as DB-IP's repacks are.
-fn survey(reader: &Reader<Vec<u8>>) -> Result<Place, MaxMindDbError> {
+/// The library's own `verify` will not do: it refuses a file with no description, as DB-IP's
+/// repacks are.
+fn validate(reader: &Reader<Vec<u8>>) -> Result<Place, MaxMindDbError> {
     // A tree has one leaf more than it has nodes. The margin is for files that share branches.
     let most = (reader.metadata().node_count as usize).saturating_mul(3);
-    let (mut offers, mut seen) = (Place::default(), foldhash::HashSet::default());
+    let mut offers = Place::default();
+    let mut seen = foldhash::HashSet::default();
     for (count, record) in reader
         .networks(WithinOptions::default().include_networks_without_data())?
         .enumerate()
@@ -174,9 +180,13 @@ fn survey(reader: &Reader<Vec<u8>>) -> Result<Place, MaxMindDbError> {
                 "the search tree has a cycle",
             ));
         }
-        if record.offset().is_some_and(|offset| seen.insert(offset)) {
+        let Some(offset) = record.offset() else {
+            continue;
+        };
+        let is_new = seen.insert(offset);
+        if is_new {
             record.decode::<IgnoredAny>()?;
-            if seen.len() <= SAMPLE.0 || seen.len().is_multiple_of(SAMPLE.1) {
+            if seen.len() <= SAMPLE_FIRST || seen.len().is_multiple_of(SAMPLE_EVERY) {
                 fill(&mut offers, &record);
             }
         }

@@ -19,7 +19,7 @@ const TIMEOUT: Duration = Duration::from_secs(5);
 /// A set is fetched again at this age, so that a withdrawn key stops counting.
 const MAX_AGE: Duration = Duration::from_secs(600);
 /// Tokens with made-up key ids must not turn into a flood of fetches.
-const MIN_GAP: Duration = Duration::from_secs(5);
+const MIN_FETCH_INTERVAL: Duration = Duration::from_secs(5);
 const MAX_SETS: usize = 256;
 const MAX_TOKENS: usize = 20_000;
 const MAX_TOKEN_BYTES: usize = 16 << 10;
@@ -28,7 +28,7 @@ const MAX_TOKEN_BYTES: usize = 16 << 10;
 type Keys = Arc<[(Option<String>, DecodingKey)]>;
 
 /// A token that has passed. It is checked again after a minute, in case its key has been withdrawn.
-struct Checked {
+struct VerifiedToken {
     claims: Arc<Claims>,
     expires: Time,
     at: Instant,
@@ -49,13 +49,13 @@ pub(crate) enum Rejected {
 
 #[derive(Default)]
 pub(crate) struct KeySets {
-    sets: Mutex<HashMap<String, Arc<Set>>>,
+    sets: Mutex<HashMap<String, Arc<KeySet>>>,
     /// A client sends the same token many times, and a signature check costs two requests' time.
-    checked: Mutex<HashMap<[u8; 32], Checked>>,
+    checked: Mutex<HashMap<[u8; 32], VerifiedToken>>,
 }
 
 #[derive(Default)]
-struct Set {
+struct KeySet {
     /// The last good keys.
     keys: Mutex<Keys>,
     fetched: Timer,
@@ -84,10 +84,10 @@ impl KeySets {
     ) -> Result<Arc<Claims>, Rejected> {
         let now = Time::now();
         let audience = expected.audience.join(" ");
-        let name = crypto::hash_parts(
+        let cache_key = crypto::hash_parts(
             &[token, expected.jwks_url, expected.issuer, &audience].map(str::as_bytes),
         );
-        if let Some(checked) = self.checked.lock().get(&name)
+        if let Some(checked) = self.checked.lock().get(&cache_key)
             && checked.expires > now
             && checked.at.elapsed() < MINUTE
         {
@@ -106,8 +106,8 @@ impl KeySets {
             checked.clear();
         }
         checked.insert(
-            name,
-            Checked {
+            cache_key,
+            VerifiedToken {
                 claims: Arc::clone(&claims),
                 expires,
                 at: Instant::now(),
@@ -117,15 +117,16 @@ impl KeySets {
     }
 
     async fn check(&self, token: &str, expected: &Expected<'_>) -> Result<Claims, Rejected> {
-        let header = jsonwebtoken::decode_header(token)
-            .ok()
-            .filter(|_| token.len() <= MAX_TOKEN_BYTES);
-        let header = header.ok_or(Rejected::Invalid("it is not a signed JWT"))?;
+        let header = match jsonwebtoken::decode_header(token) {
+            Ok(header) if token.len() <= MAX_TOKEN_BYTES => header,
+            _ => return Err(Rejected::Invalid("it is not a signed JWT")),
+        };
         let mut validation = Validation::new(header.alg);
         validation.set_issuer(&[expected.issuer]);
         validation.set_audience(expected.audience);
         validation.set_required_spec_claims(&["exp", "iss", "aud"]);
-        (validation.leeway, validation.validate_nbf) = (5, true);
+        validation.leeway = 5;
+        validation.validate_nbf = true;
 
         let keys = self
             .set(expected.jwks_url)
@@ -151,7 +152,7 @@ impl KeySets {
         Err(Rejected::Invalid(reason))
     }
 
-    fn set(&self, url: &str) -> Arc<Set> {
+    fn set(&self, url: &str) -> Arc<KeySet> {
         let mut sets = self.sets.lock();
         if sets.len() >= MAX_SETS && !sets.contains_key(url) {
             sets.clear();
@@ -160,19 +161,19 @@ impl KeySets {
     }
 }
 
-impl Set {
+impl KeySet {
     /// The keys, fetched again first if they are old or lack `id`. A failed fetch keeps the last.
     async fn keys(&self, url: &str, id: Option<&str>) -> Result<Keys, Rejected> {
-        let look = || {
+        let snapshot = || {
             let keys = self.keys.lock().clone();
             let has_key = keys
                 .iter()
                 .any(|(known, _)| id.is_none() || known.as_deref() == id);
             (keys, has_key, self.fetched.is_due(MAX_AGE))
         };
-        let _fetching = match look() {
+        let _fetching = match snapshot() {
             (keys, true, false) => return Ok(keys),
-            // Whoever is already fetching will do; these keys serve until then.
+            // If another task is already fetching, the old keys serve until it is done.
             (keys, true, true) => match self.fetching.try_lock() {
                 Ok(fetching) => fetching,
                 Err(_) => return Ok(keys),
@@ -181,8 +182,10 @@ impl Set {
                 .await
                 .map_err(|_| Rejected::Unavailable)?,
         };
-        let (_, has_key, is_old) = look();
-        if self.failed.is_due(MIN_GAP) && (is_old || (!has_key && self.searched.is_due(MIN_GAP))) {
+        let (_, has_key, is_old) = snapshot();
+        if self.failed.is_due(MIN_FETCH_INTERVAL)
+            && (is_old || (!has_key && self.searched.is_due(MIN_FETCH_INTERVAL)))
+        {
             if !is_old {
                 self.searched.restart();
             }
@@ -197,8 +200,8 @@ impl Set {
                 }
             }
         }
-        match look() {
-            (_, false, _) if !self.failed.is_due(MIN_GAP) => Err(Rejected::Unavailable),
+        match snapshot() {
+            (_, false, _) if !self.failed.is_due(MIN_FETCH_INTERVAL) => Err(Rejected::Unavailable),
             (keys, ..) => Ok(keys),
         }
     }
@@ -210,22 +213,22 @@ async fn fetch(url: &str) -> Result<Keys, String> {
         .await
         .map_err(|error| error.to_string())?;
     let set: Value = serde_json::from_slice(answer.body()).unwrap_or_default();
-    let listed = set
-        .get("keys")
-        .and_then(Value::as_array)
-        .filter(|_| answer.status().is_success());
-    let listed =
-        listed.ok_or_else(|| format!("the answer ({}) is not a key set", answer.status()))?;
+    let listed = match set.get("keys").and_then(Value::as_array) {
+        Some(listed) if answer.status().is_success() => listed,
+        _ => return Err(format!("the answer ({}) is not a key set", answer.status())),
+    };
     let usable = listed.iter().take(64).filter_map(|jwk| {
         let text = |name| jwk.get(name).and_then(Value::as_str);
         let signs = text("use").is_none_or(|it| it == "sig")
             && text("alg").is_none_or(|it| !it.contains(['-', '_']));
         let key = DecodingKey::from_jwk(&serde_json::from_value::<Jwk>(jwk.clone()).ok()?).ok()?;
-        // A shared secret that is published is no secret.
+        // Anyone could sign with an HMAC key that is published.
         (signs && key.family() != AlgorithmFamily::Hmac)
             .then(|| (text("kid").map(str::to_owned), key))
     });
-    Some(usable.collect::<Arc<[_]>>())
-        .filter(|keys| !keys.is_empty())
-        .ok_or_else(|| "it has no usable signing key".to_owned())
+    let keys: Keys = usable.collect();
+    if keys.is_empty() {
+        return Err("it has no usable signing key".to_owned());
+    }
+    Ok(keys)
 }

@@ -14,10 +14,10 @@ use crate::util::metrics::Metrics;
 use crate::util::text::printable;
 
 const TIMEOUT: Duration = Duration::from_secs(10);
-const MAX_AT_ONCE: usize = 32;
+const MAX_CONCURRENT: usize = 32;
 const MAX_WAITING: usize = 1000;
-/// The pauses before each try of a mail that nobody waits for.
-const TRIES: [Duration; 3] = [
+/// The delay before each attempt to send a mail in the background.
+const ATTEMPT_DELAYS: [Duration; 3] = [
     Duration::ZERO,
     Duration::from_secs(15),
     Duration::from_secs(120),
@@ -79,7 +79,7 @@ impl Mailer {
                 |_| "--mail-from takes an address, such as `Bank <security@bank.example>`",
             )?,
             metrics: Arc::clone(metrics),
-            sending: Semaphore::new(MAX_AT_ONCE),
+            sending: Semaphore::new(MAX_CONCURRENT),
             waiting: Arc::new(Semaphore::new(MAX_WAITING)),
         })
     }
@@ -101,7 +101,7 @@ impl Mailer {
                 )))
                 .header(ContentType::TEXT_PLAIN)
                 .body(mail.text.clone());
-            let _turn = self.sending.acquire().await;
+            let _permit = self.sending.acquire().await;
             self.transport
                 .send(message.map_err(|error| error.to_string())?)
                 .await
@@ -114,26 +114,27 @@ impl Mailer {
             .outside_calls
             .with([&mail.app, "smtp", if sent.is_ok() { "ok" } else { "error" }])
             .inc();
-        sent.map(drop).map_err(|cause| {
+        if let Err(cause) = sent {
             tracing::warn!(
                 app = mail.app,
                 "cannot send mail: {}",
                 printable(&cause, 300)
             );
-            Unsent
-        })
+            return Err(Unsent);
+        }
+        Ok(())
     }
 
-    /// Sends in the background, with a few tries.
+    /// Sends in the background, with retries.
     pub(crate) fn post(self: &Arc<Self>, mail: Mail) {
-        let Ok(place) = Arc::clone(&self.waiting).try_acquire_owned() else {
+        let Ok(permit) = Arc::clone(&self.waiting).try_acquire_owned() else {
             return tracing::warn!(app = mail.app, "too much mail is waiting; one was dropped");
         };
         let mailer = Arc::clone(self);
         tokio::task::spawn_local(async move {
-            let _place = place;
-            for pause in TRIES {
-                tokio::time::sleep(pause).await;
+            let _permit = permit;
+            for delay in ATTEMPT_DELAYS {
+                tokio::time::sleep(delay).await;
                 if mailer.send(&mail).await.is_ok() {
                     return;
                 }
