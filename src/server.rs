@@ -129,8 +129,10 @@ impl Server {
         let connections = workers.counter();
         let make = move || admin::service(&shared, &token, connections.clone());
         let admin = Workers::start("admin", 1, vec![sockets.admin], &settings, make)?;
-        // Only now, so that a start that fails says one thing.
-        files.unwrap_or_else(|warning| tracing::warn!("{warning}"));
+        // Logged this late so that a failed start prints only its error.
+        if let Err(warning) = files {
+            tracing::warn!("{warning}");
+        }
         tracing::info!(
             public = urls.join(" "),
             admin = admin_url,

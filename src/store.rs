@@ -1,7 +1,8 @@
 //! What the gateway keeps.
 //!
 //! The [`Ledger`] is durable before any answer that depends on it. [`History`] is read on every
-//! guarded request, and is saved behind. The [`DecisionLog`] is the append-only log of decisions.
+//! guarded request, and is saved in the background. The [`DecisionLog`] is the append-only log of
+//! decisions.
 
 pub(crate) mod backup;
 pub(crate) mod database;
@@ -82,7 +83,7 @@ impl From<serde_json::Error> for StoreError {
 }
 
 /// Whether an error, or one of its causes, is that no file descriptor is left. Clients can use them
-/// all up, so a store that cannot be reached for this reason is not away.
+/// all up, so this must not count as an outage of the store.
 fn is_out_of_files(error: &(dyn std::error::Error + 'static)) -> bool {
     use rustix::io::Errno;
 

@@ -8,7 +8,7 @@ use crate::domain::token::vault::Secret;
 use crate::server::options::{self, DEFAULT_STATE};
 use crate::server::stores::Cluster;
 use crate::store::StoreError;
-use crate::store::backup::location::Place;
+use crate::store::backup::location::Location;
 use crate::store::backup::restore::{self, Restored};
 use crate::store::backup::{KeepError, create, master_key, transfer};
 use crate::store::folder::{self, FolderError};
@@ -98,8 +98,8 @@ impl Command {
 }
 
 impl Stores {
-    fn place(&self) -> Result<Place, CommandError> {
-        Ok(Place {
+    fn place(&self) -> Result<Location, CommandError> {
+        Ok(Location {
             state: self.state.clone(),
             postgres: self
                 .cluster

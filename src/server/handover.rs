@@ -56,8 +56,9 @@ async fn take_over(
     if offered != terms(path)? {
         return Err(refused("its process has another master key"));
     }
-    let (request, began) = (File::open(path.join(OFFER))?, Instant::now());
-    // The running process looks by taking the lock for a moment.
+    let request = File::open(path.join(OFFER))?;
+    let began = Instant::now();
+    // The running process polls by taking the lock for a moment, so try more than once.
     while request.try_lock().is_err() {
         if began.elapsed() > OFFER_POLL * 10 {
             return Err(refused("another process is already taking it over"));
@@ -81,7 +82,7 @@ async fn take_over(
     }
 }
 
-/// What a successor has to agree with.
+/// The offer's content: its format and a hash of the master key, which a successor must match.
 fn terms(path: &Path) -> Result<String, FolderError> {
     let master = folder::master_key(path, options::secret("STEPGATE_MASTER_KEY").as_deref())?;
     Ok(format!(

@@ -1,4 +1,4 @@
-//! The work that runs on timers, away from the workers.
+//! Background jobs, which run on timers away from the workers.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -22,18 +22,18 @@ const SAVE_EVENTS: Duration = Duration::from_millis(100);
 const SAVE_TALLIES: Duration = Duration::from_secs(2);
 
 pub(super) fn start(node: &Arc<Node>, gate: &Arc<gate::Shared>) {
-    repeat(node, "decision_log", QUICK, async |node| {
+    spawn_store_job(node, "decision_log", QUICK, async |node| {
         flush_decision_log(node).await
     });
-    repeat(node, "history", QUICK, async |node| {
+    spawn_store_job(node, "history", QUICK, async |node| {
         health(node.history.maintain(false).await)
     });
     let writes = WriteCheck::new();
-    repeat(node, "ledger", SLOW, async move |node| {
+    spawn_store_job(node, "ledger", SLOW, async move |node| {
         maintain_ledger(&node.ledger, &writes).await
     });
     let shared = Arc::clone(gate);
-    quietly(node, MINUTE, async move |_| {
+    spawn_quiet_job(node, MINUTE, async move |_| {
         shared.services.identities.whoami.forget_lapsed();
         Ok(())
     });
@@ -66,28 +66,33 @@ async fn maintain_ledger(ledger: &Ledger, writes: &WriteCheck) -> Result<(), Str
 
 fn start_fraud_jobs(node: &Arc<Node>) {
     let keep = node.options.fraud.retention();
-    loudly(node, "save fraud events", SAVE_EVENTS, async |node| {
+    spawn_job(node, "save fraud events", SAVE_EVENTS, async |node| {
         node.fraud.save_events().await
     });
-    loudly(node, "save traffic counts", SAVE_TALLIES, async |node| {
+    spawn_job(node, "save traffic counts", SAVE_TALLIES, async |node| {
         node.fraud.save_tallies().await
     });
-    loudly(node, "sign the audit trail", MINUTE, async |node| {
+    spawn_job(node, "sign the audit trail", MINUTE, async |node| {
         audit::checkpoint(&node.ledger).await.map(drop)
     });
-    loudly(
+    spawn_job(
         node,
         "prune old records",
         keep.shortest().clamp(SLOW, MINUTE),
         async move |node| {
-            while node.ledger.write(move |tx| tx.prune(keep)).await? {}
+            while node
+                .ledger
+                .write(move |tx| tx.prune(keep))
+                .await?
+                .has_more()
+            {}
             Ok(())
         },
     );
 }
 
-/// Runs a job for ever, and logs when it begins to fail. `task` completes "cannot".
-fn loudly(
+/// Runs a job for ever, and logs "cannot {task}" each time it starts to fail.
+fn spawn_job(
     node: &Arc<Node>,
     task: &'static str,
     pause: Duration,
@@ -109,16 +114,16 @@ fn loudly(
 
 fn join_cluster(node: &Arc<Node>) {
     node.decision_log.share();
-    repeat(node, "shared_decision_log", SHARE, async |node| {
+    spawn_store_job(node, "shared_decision_log", SHARE, async |node| {
         share_decisions(node).await
     });
     let retention = node.decision_log.retention;
-    quietly(node, REPORT_EVERY, async |node| {
+    spawn_quiet_job(node, REPORT_EVERY, async |node| {
         node.ledger
             .report_node(node.status.report(&node.policy.load()))
             .await
     });
-    quietly(
+    spawn_quiet_job(
         node,
         retention.age.clamp(SLOW, MINUTE * 10),
         async move |node| {
@@ -128,8 +133,9 @@ fn join_cluster(node: &Arc<Node>) {
     );
 }
 
-/// For work that may wait for its next turn. The ledger's own chore reports an outage.
-fn quietly(
+/// Runs a job for ever, and logs its errors only at debug level: the next run makes up for a failed
+/// one, and the ledger's own job reports an outage.
+fn spawn_quiet_job(
     node: &Arc<Node>,
     pause: Duration,
     job: impl AsyncFn(&Node) -> Result<(), StoreError> + 'static,
@@ -138,7 +144,7 @@ fn quietly(
     spawn_local(async move {
         loop {
             if let Err(error) = job(&node).await {
-                tracing::debug!(%error, "a job of the cluster failed");
+                tracing::debug!(%error, "a background job failed");
             }
             tokio::time::sleep(pause).await;
         }
@@ -171,45 +177,43 @@ pub(super) async fn finish(node: &Arc<Node>) {
     if let Err(error) = node.ledger.flush_sign_outs().await {
         tracing::error!("cannot save sign-outs at shutdown: {error}");
     }
-    let saved = node
-        .fraud
-        .save_events()
-        .await
-        .and(node.fraud.save_tallies().await);
-    if let Err(error) = saved.and(audit::checkpoint(&node.ledger).await) {
-        tracing::error!("cannot save the fraud desk at shutdown: {error}");
+    let events = node.fraud.save_events().await;
+    let tallies = node.fraud.save_tallies().await;
+    let checkpoint = audit::checkpoint(&node.ledger).await;
+    if let Err(error) = events.and(tallies).and(checkpoint) {
+        tracing::error!("cannot save fraud records at shutdown: {error}");
     }
-    let saved = node
-        .history
-        .maintain(true)
-        .await
-        .map_err(|error| error.to_string());
-    if let Err(error) = flush_decision_log(node)
-        .await
-        .and(share_decisions(node).await)
-        .and(saved)
-    {
+
+    let history = node.history.maintain(true).await;
+    let history = history.map_err(|error| error.to_string());
+    let flushed = flush_decision_log(node).await;
+    let shared = share_decisions(node).await;
+    if let Err(error) = flushed.and(shared).and(history) {
         tracing::error!("cannot save at shutdown: {error}");
     }
-    // Otherwise the node is listed as silent for a while.
+
+    // Otherwise the other nodes would list this one as down for a while.
     let _ = node.ledger.leave().await;
 }
 
-/// Runs a store's chore for ever. Its result is the store's health, which is logged as it changes.
-fn repeat(
+/// Runs a store's maintenance for ever. Its result sets the `store_up` metric, and is logged when
+/// that changes.
+fn spawn_store_job(
     node: &Arc<Node>,
     store: &'static str,
     pause: Duration,
     job: impl AsyncFn(&Arc<Node>) -> Result<(), String> + 'static,
 ) {
-    let (node, is_up) = (Arc::clone(node), node.metrics.store_up.with([store]));
+    let node = Arc::clone(node);
+    let is_up = node.metrics.store_up.with([store]);
     is_up.set(1);
     spawn_local(async move {
         loop {
             let result = job(&node).await;
-            match (is_up.set(result.is_ok().into()), result) {
-                (1, Err(error)) => tracing::error!(store, "{error}"),
-                (0, Ok(())) => tracing::info!(store, "the store works again"),
+            let was_up = is_up.set(result.is_ok().into()) == 1;
+            match result {
+                Err(error) if was_up => tracing::error!(store, "{error}"),
+                Ok(()) if !was_up => tracing::info!(store, "the store works again"),
                 _ => {}
             }
             tokio::time::sleep(pause).await;
@@ -231,16 +235,25 @@ async fn check_upstreams(node: Arc<Node>) {
     let pools = Pools::start(&node.options.limits, &node.health);
     let mut due = std::collections::HashMap::new();
     loop {
-        let (snapshot, now) = (node.policy.load_full(), Instant::now());
+        let snapshot = node.policy.load_full();
+        let now = Instant::now();
         node.health
             .retain(snapshot.apps.iter().flat_map(|app| &app.upstream.servers));
         due.retain(|_, time| *time > now);
-        let checks = snapshot.apps.iter().filter_map(|app| {
-            let next = now + app.upstream.health_check.as_ref()?.every;
-            let host = app.issuer().split_once("://")?.1;
-            (*due.entry(app.version.clone()).or_insert(next) == next)
-                .then(|| pools.check(&app.upstream, host))
-        });
+        let mut checks = Vec::new();
+        for app in &snapshot.apps {
+            let Some(health_check) = &app.upstream.health_check else {
+                continue;
+            };
+            let Some((_, host)) = app.issuer().split_once("://") else {
+                continue;
+            };
+            let next = now + health_check.every;
+            let scheduled = *due.entry(app.version.clone()).or_insert(next);
+            if scheduled == next {
+                checks.push(pools.check(&app.upstream, host));
+            }
+        }
         futures_util::future::join_all(checks).await;
         tokio::time::sleep(QUICK).await;
     }

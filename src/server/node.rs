@@ -35,7 +35,8 @@ use crate::store::folder::{self, Folder};
 use crate::store::{DecisionLog, History, Ledger};
 use crate::util::metrics::Metrics;
 
-/// What needs no state folder. A mistake in it shows before a running process is asked to stop.
+/// The parts that need no state folder. They are built first, so that a wrong flag shows before a
+/// running process is asked to stop.
 pub(super) struct Prepared {
     pub(super) metrics: Arc<Metrics>,
     mailer: Option<Arc<Mailer>>,

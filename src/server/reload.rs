@@ -1,4 +1,4 @@
-//! Puts changed policies and place databases into force, and says so.
+//! Reloads policies and GeoIP databases when their files change, and logs the result.
 
 use std::io;
 use std::path::Path;
@@ -28,14 +28,16 @@ pub(super) fn watch(node: &Arc<Node>, path: &Path, mut loader: Loader) -> io::Re
             announce(&node, &snapshot);
             loaded.inc();
         }
-        let faults: Vec<_> = reloaded.errors.iter().map(ToString::to_string).collect();
-        for line in faults.iter().flat_map(|fault| fault.lines()) {
+        let errors: Vec<_> = reloaded.errors.iter().map(ToString::to_string).collect();
+        for line in errors.iter().flat_map(|error| error.lines()) {
             tracing::error!("policy reload failed; keeping the last good policy: {line}");
         }
-        refused.inc_by(u64::from(!faults.is_empty()));
-        node.metrics.policy_broken.set(faults.len() as i64);
+        if !errors.is_empty() {
+            refused.inc();
+        }
+        node.metrics.policy_broken.set(errors.len() as i64);
         node.status.policy.lock().fault =
-            (!faults.is_empty()).then(|| (faults.join("\n"), Time::now()));
+            (!errors.is_empty()).then(|| (errors.join("\n"), Time::now()));
     })
 }
 
@@ -59,8 +61,8 @@ fn announce(node: &Node, snapshot: &Snapshot) {
             has_trusted_proxy: !node.options.trusted_proxy.is_empty(),
             has_mail: node.mailer.is_some(),
         };
-        lints::warnings(app, &deployment)
-            .iter()
-            .for_each(|warning| tracing::warn!(app = app.name, "{warning}"));
+        for warning in lints::warnings(app, &deployment) {
+            tracing::warn!(app = app.name, "{warning}");
+        }
     }
 }

@@ -24,24 +24,24 @@ impl Sockets {
             })
         };
         let has_other = options.tls_listen.is_some() || options.stdin_socket.is_some();
-        let plain = options
-            .listen
-            .or(DEFAULT_LISTEN.parse().ok().filter(|_| !has_other));
-        let mut public = [
-            plain.map(|address| bind(address, "--listen", false)),
-            options
-                .tls_listen
-                .map(|address| bind(address, "--tls-listen", true)),
-            options.stdin_socket.map(|scheme| {
-                Listener::inherit(scheme == Scheme::Https).map_err(StartError::Inherit)
-            }),
-        ]
-        .into_iter()
-        .flatten()
-        .collect::<Result<Vec<_>, _>>()?;
-        public
-            .iter_mut()
-            .for_each(|listener| listener.balancers.clone_from(&options.proxy_protocol));
+        let plain = match options.listen {
+            None if !has_other => DEFAULT_LISTEN.parse().ok(),
+            given => given,
+        };
+        let mut public = Vec::new();
+        if let Some(address) = plain {
+            public.push(bind(address, "--listen", false)?);
+        }
+        if let Some(address) = options.tls_listen {
+            public.push(bind(address, "--tls-listen", true)?);
+        }
+        if let Some(scheme) = options.stdin_socket {
+            public.push(Listener::inherit(scheme == Scheme::Https).map_err(StartError::Inherit)?);
+        }
+        for listener in &mut public {
+            listener.balancers.clone_from(&options.proxy_protocol);
+        }
+
         let mut admin = bind(options.admin_listen, "--admin-listen", false)?;
         admin.is_admin = true;
         // The kernel would let shared sockets split one port between the public and the admin API.

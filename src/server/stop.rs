@@ -28,7 +28,7 @@ enum Cause {
 impl Signals {
     pub(super) fn catch() -> io::Result<Self> {
         // Once caught, a limit on the size of files fails the write and no longer ends the process.
-        drop(signal(SignalKind::from_raw(SIGXFSZ))?);
+        let _ = signal(SignalKind::from_raw(SIGXFSZ))?;
         Ok(Self {
             terminate: signal(SignalKind::terminate())?,
             interrupt: signal(SignalKind::interrupt())?,
@@ -42,8 +42,8 @@ impl Signals {
         }
     }
 
-    /// Waits for `work` and says so, unless a signal comes first.
-    async fn allow(&mut self, work: impl Future) -> bool {
+    /// Waits for `work` or a signal, and returns whether the work finished first.
+    async fn unless_interrupted(&mut self, work: impl Future) -> bool {
         tokio::select! { _ = work => true, _ = self.next() => false }
     }
 }
@@ -73,13 +73,15 @@ impl Server {
                 timeout(node.options.limits.drain_timeout, releaser)
             )
         };
-        let has_drained = signals.allow(state_is_free).await;
+        let has_drained = signals.unless_interrupted(state_is_free).await;
         jobs::finish(&node).await;
         jobs.abort();
         // Workers that were cut short may still be writing, so the lock is then kept to the end.
         if has_drained {
             drop(folder);
-            signals.allow(stop_all(&groups, WorkerState::Ended)).await;
+            signals
+                .unless_interrupted(stop_all(&groups, WorkerState::Ended))
+                .await;
         }
         if let Some(access_log) = access_log {
             access_log.finish().await;
@@ -88,7 +90,7 @@ impl Server {
     }
 }
 
-/// Gives balancers the time to notice.
+/// Fails `/readyz`, and gives load balancers the time to notice.
 async fn announce(node: &Node, cause: Cause, delay: Duration) {
     if cause == Cause::Successor {
         // The ports go on being served, so readiness stays as it is.

@@ -3,9 +3,9 @@
 use super::StartError;
 use super::options::{self, Options};
 use crate::store::folder::{self, Folder};
-use crate::store::history::embedded::Embedded;
-use crate::store::history::shared::Shared;
-use crate::store::ledger::profiles::Profiles;
+use crate::store::history::embedded::EmbeddedHistory;
+use crate::store::history::shared::RedisHistory;
+use crate::store::ledger::profiles::PostgresHistory;
 use crate::store::postgres::Address;
 use crate::store::{History, Ledger};
 
@@ -37,18 +37,15 @@ pub(super) async fn open(
     options: &Options,
     folder: &Folder,
 ) -> Result<(Ledger, Box<dyn History>), StartError> {
-    let (Cluster { postgres, redis }, limits) = (&options.cluster, &options.limits);
+    let Cluster { postgres, redis } = &options.cluster;
+    let limits = &options.limits;
     let given = options::secret("STEPGATE_MASTER_KEY");
     let ledger = match postgres {
         Some(url) => {
             let address = Address::parse(url).map_err(StartError::Flag)?;
             let given = given.ok_or_else(|| StartError::Flag(NEEDS_KEY.to_owned()))?;
-            Ledger::shared(
-                &address,
-                &folder::master_key(&folder.path, Some(&given))?,
-                limits.store_timeout,
-            )
-            .await?
+            let master = folder::master_key(&folder.path, Some(&given))?;
+            Ledger::shared(&address, &master, limits.store_timeout).await?
         }
         None => {
             let master = folder.master_key(given.as_deref())?;
@@ -61,10 +58,10 @@ pub(super) async fn open(
         }
     };
     let history: Box<dyn History> = match redis {
-        Some(url) => Box::new(Shared::open(url, &ledger.vault, limits).await?),
+        Some(url) => Box::new(RedisHistory::open(url, &ledger.vault, limits).await?),
         // A history on each node would give each user a limit on each node.
-        None if ledger.is_shared() => Box::new(Profiles::open(&ledger, limits).await?),
-        None => Box::new(Embedded::open(&folder.path.join(folder::HISTORY), limits).await?),
+        None if ledger.is_shared() => Box::new(PostgresHistory::open(&ledger, limits).await?),
+        None => Box::new(EmbeddedHistory::open(&folder.path.join(folder::HISTORY), limits).await?),
     };
     Ok((ledger, history))
 }

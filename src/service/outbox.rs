@@ -149,7 +149,7 @@ impl Outbox {
 
     async fn deliver(&self, leased: &Leased) -> Result<(), DeliveryError> {
         let message = leased
-            .entry
+            .message
             .as_ref()
             .map_err(|error| DeliveryError::Unreadable(error.clone()))?;
         let app = self

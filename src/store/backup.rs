@@ -25,7 +25,7 @@ pub(crate) enum KeepError {
     #[error(transparent)]
     Folder(#[from] FolderError),
     #[error(transparent)]
-    Backup(#[from] archive::Fault),
+    Backup(#[from] archive::ArchiveError),
     #[error("there is no installation in {0}")]
     Missing(String),
     #[error("set STEPGATE_MASTER_KEY to the master key of {0}")]
@@ -46,7 +46,7 @@ fn at(path: impl Into<PathBuf>) -> impl FnOnce(io::Error) -> KeepError {
     move |error| FolderError::Io(path.into(), error).into()
 }
 
-/// How much a command has carried.
+/// How much a command has copied.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Amounts {
     rows: u64,

@@ -3,33 +3,33 @@
 //! One thread writes. It takes all the writes that are waiting, runs each under a savepoint, and
 //! commits them together, so many holds share one flush to disk and none sees another half done.
 
+mod worker;
+
 use std::sync::Arc;
 use std::thread;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::sync::{mpsc, oneshot};
 
+use self::worker::serve;
 use super::StoreError;
-use super::progress::{Outcome, Progress};
+use super::progress::{ExchangeCounter, ExchangeOutcome};
 use super::sql::{Sql, args};
 
 const QUEUE: usize = 4096;
-const MAX_BATCH: usize = 256;
-/// A batch commits after this long, so that the writers of other nodes get their turn.
-const MAX_TURN: Duration = Duration::from_millis(100);
 const READERS: usize = 2;
 /// Reports and exports may take this many times as long as other operations.
 pub(super) const REPORT_TIMEOUT_FACTOR: u32 = 20;
 
 pub(crate) type Connect = Arc<dyn Fn() -> Result<Box<dyn Sql>, StoreError> + Send + Sync>;
 
-/// Runs with a connection, or with the reason that there is none.
-type Job = Box<dyn FnOnce(Result<&mut dyn Sql, StoreError>) -> Ran + Send>;
+/// A queued operation. It is given a connection, or the error that prevented one.
+type Job = Box<dyn FnOnce(Result<&mut dyn Sql, StoreError>) -> FinishedJob + Send>;
 
-struct Ran {
+struct FinishedJob {
     /// Only the changes of a job that was `Answered` are kept.
-    outcome: Outcome,
+    outcome: ExchangeOutcome,
     /// Called with the result of the commit.
     finish: Box<dyn FnOnce(Result<(), StoreError>)>,
 }
@@ -60,9 +60,9 @@ struct Queue {
 /// What the threads of one queue have found out about the database.
 #[derive(Default)]
 struct Health {
-    progress: Progress,
-    /// Why a connection or a commit last failed, until somebody asks.
-    fault: Mutex<Option<StoreError>>,
+    progress: ExchangeCounter,
+    /// The last error of a connection or a commit, until [`Database::take_write_error`] takes it.
+    last_error: Mutex<Option<StoreError>>,
 }
 
 impl Database {
@@ -83,10 +83,10 @@ impl Database {
         migrations: &[&str],
         timeout: Duration,
     ) -> Result<Self, StoreError> {
-        apart(|| {
+        run_outside_runtime(|| {
             let mut sql = connect()?;
             // Another node may be in the middle of a long migration.
-            sql.allow(timeout * REPORT_TIMEOUT_FACTOR);
+            sql.set_timeout(timeout * REPORT_TIMEOUT_FACTOR);
             migrate(name, &mut *sql, migrations)
         })?;
         let lane = |threads, is_write, timeout| {
@@ -94,11 +94,9 @@ impl Database {
             let receiver = Arc::new(Mutex::new(receiver));
             let health = Arc::<Health>::default();
             for _ in 0..threads {
-                let (receiver, connect, health) = (
-                    Arc::clone(&receiver),
-                    Arc::clone(connect),
-                    Arc::clone(&health),
-                );
+                let receiver = Arc::clone(&receiver);
+                let connect = Arc::clone(connect);
+                let health = Arc::clone(&health);
                 let spawned = thread::Builder::new()
                     .name(name.to_owned())
                     .spawn(move || serve(&receiver, &connect, &health, is_write, timeout));
@@ -109,10 +107,9 @@ impl Database {
                 health,
             })
         };
-        let (writes, reads) = (lane(1, true, timeout)?, lane(readers, false, timeout)?);
         Ok(Self {
-            writes,
-            reads,
+            writes: lane(1, true, timeout)?,
+            reads: lane(readers, false, timeout)?,
             reports: lane(1, false, timeout * REPORT_TIMEOUT_FACTOR)?,
             timeout,
         })
@@ -141,17 +138,20 @@ impl Database {
                 Err(error) => Err(error.into()),
             };
             let outcome = match &result {
-                Ok(_) => Outcome::Answered,
-                Err(_) if is_abandoned => Outcome::Skipped,
-                Err(_) => Outcome::Failed,
+                Ok(_) => ExchangeOutcome::Answered,
+                Err(_) if is_abandoned => ExchangeOutcome::Skipped,
+                Err(_) => ExchangeOutcome::Failed,
             };
-            // Even a refusal may rest on an earlier write of the same batch, so it waits too.
+            // Even an error may depend on an earlier write of the same batch, so it waits for the
+            // commit.
             let finish = move |commit: Result<(), StoreError>| {
                 let mut result = commit.map_err(E::from).and(result);
-                result.iter_mut().next().map(committed);
+                if let Ok(value) = &mut result {
+                    committed(value);
+                }
                 let _ = reply.send(result);
             };
-            Ran {
+            FinishedJob {
                 outcome,
                 finish: Box::new(finish),
             }
@@ -175,13 +175,13 @@ impl Database {
     }
 
     /// For a caller that has one deadline for several look-ups.
-    pub(super) fn read_progress(&self) -> &Progress {
+    pub(super) fn read_progress(&self) -> &ExchangeCounter {
         &self.reads.health.progress
     }
 
     /// Why a write has failed since the last call, if one has.
-    pub(super) fn take_write_fault(&self) -> Option<StoreError> {
-        self.writes.health.fault.lock().take()
+    pub(super) fn take_write_error(&self) -> Option<StoreError> {
+        self.writes.health.last_error.lock().take()
     }
 }
 
@@ -190,7 +190,7 @@ fn stopped() -> StoreError {
 }
 
 /// Runs `work` on a thread that has no async runtime, since a connection may need its own.
-pub(super) fn apart<T: Send>(
+pub(super) fn run_outside_runtime<T: Send>(
     work: impl FnOnce() -> Result<T, StoreError> + Send,
 ) -> Result<T, StoreError> {
     let done = thread::scope(|scope| {
@@ -224,92 +224,6 @@ pub(super) fn migrate(
             "INSERT INTO schema_version (version) VALUES (?1)",
             args![version],
         )?;
-    }
-    sql.script("COMMIT")
-}
-
-fn serve(
-    jobs: &Mutex<mpsc::Receiver<Job>>,
-    connect: &Connect,
-    health: &Health,
-    is_write: bool,
-    timeout: Duration,
-) {
-    let (mut connection, mut waiting) = (None, Vec::new().into_iter());
-    loop {
-        if waiting.len() == 0 {
-            let mut batch = Vec::new();
-            if jobs
-                .lock()
-                .blocking_recv_many(&mut batch, if is_write { MAX_BATCH } else { 1 })
-                == 0
-            {
-                return;
-            }
-            waiting = batch.into_iter();
-        }
-        let mut done: Vec<Ran> = Vec::new();
-        health.progress.begin();
-        let result = connection
-            .take()
-            .map_or_else(|| connect(), Ok)
-            .and_then(|mut sql| {
-                sql.allow(timeout);
-                let outcome = if is_write {
-                    commit(&mut *sql, &mut waiting, &mut done)?;
-                    Outcome::Answered
-                } else {
-                    done.extend(waiting.next().map(|job| job(Ok(&mut *sql))));
-                    done.last().map_or(Outcome::Skipped, |ran| ran.outcome)
-                };
-                // A connection on which anything has gone wrong is dropped, which also rolls back.
-                connection = Some(sql).filter(|_| outcome != Outcome::Failed);
-                Ok(outcome)
-            });
-        health.progress.end(
-            result
-                .as_ref()
-                .copied()
-                .unwrap_or_else(|_| Outcome::of(&result)),
-        );
-        let result = result.map(drop);
-        if let Err(error) = &result {
-            if error.is_outage() {
-                *health.fault.lock() = Some(error.clone());
-            }
-            done.extend(waiting.by_ref().map(|job| job(Err(error.clone()))));
-        }
-        done.into_iter()
-            .for_each(|ran| (ran.finish)(result.clone()));
-        connection
-            .iter_mut()
-            .filter(|_| is_write)
-            .for_each(|sql| sql.rest());
-    }
-}
-
-/// Leaves in `jobs` those for which the turn was too short.
-fn commit(
-    sql: &mut dyn Sql,
-    jobs: &mut std::vec::IntoIter<Job>,
-    done: &mut Vec<Ran>,
-) -> Result<(), StoreError> {
-    sql.begin()?;
-    let began = Instant::now();
-    sql.script("SAVEPOINT job")?;
-    while let Some(job) = jobs.next() {
-        let ran = job(Ok(sql));
-        // Releasing fails in a transaction that PostgreSQL has aborted, where a commit would seem to work.
-        let ending = if ran.outcome == Outcome::Answered {
-            "RELEASE job"
-        } else {
-            "ROLLBACK TO job; RELEASE job"
-        };
-        done.push(ran);
-        if jobs.len() == 0 || began.elapsed() >= MAX_TURN {
-            return sql.script(&format!("{ending}; COMMIT"));
-        }
-        sql.script(&format!("{ending}; SAVEPOINT job"))?;
     }
     sql.script("COMMIT")
 }

@@ -5,6 +5,7 @@
 
 mod batch;
 mod line;
+mod lookup;
 pub(crate) mod record;
 
 use std::cell::RefCell;
@@ -19,7 +20,9 @@ use prometheus_client::metrics::counter::Counter;
 
 use self::batch::Backlog;
 pub(crate) use self::batch::Batch;
-use self::record::{DecisionId, Record};
+pub(crate) use self::lookup::find;
+pub(super) use self::lookup::find_among;
+use self::record::Record;
 use super::folder;
 use crate::util::clock::{HOUR, MINUTE, Time, Timer};
 
@@ -37,19 +40,24 @@ pub(crate) struct DecisionLog {
     pub(crate) retention: Retention,
     buffer: Mutex<Vec<u8>>,
     writer: Mutex<Writer>,
-    /// What a shared ledger has yet to be given.
+    /// The batches that have yet to be saved in a shared ledger.
     backlog: Mutex<Option<Backlog>>,
     dropped: Counter,
 }
 
 #[derive(Default)]
 struct Writer {
-    /// The open file, when it was begun and how long it is.
-    file: Option<(File, Time, u64)>,
+    file: Option<OpenFile>,
     spare: Vec<u8>,
     /// The time of the last write.
     written: Time,
     pruned: Timer,
+}
+
+struct OpenFile {
+    file: File,
+    begun: Time,
+    length: u64,
 }
 
 impl DecisionLog {
@@ -80,10 +88,9 @@ impl DecisionLog {
     }
 
     pub(crate) fn forget_batch(&self, saved: &Batch) {
-        self.backlog
-            .lock()
-            .iter_mut()
-            .for_each(|backlog| backlog.batches.retain(|batch| batch.id != saved.id));
+        if let Some(backlog) = self.backlog.lock().as_mut() {
+            backlog.batches.retain(|batch| batch.id != saved.id);
+        }
     }
 
     pub(crate) fn append(&self, record: &Record<'_>) {
@@ -102,7 +109,8 @@ impl DecisionLog {
 
     /// Writes what is waiting. It blocks, so call it away from the workers.
     pub(crate) fn flush(&self) -> io::Result<()> {
-        let (mut writer, now) = (self.writer.lock(), Time::now());
+        let mut writer = self.writer.lock();
+        let now = Time::now();
         let mut lines = std::mem::take(&mut writer.spare);
         std::mem::swap(&mut lines, &mut self.buffer.lock());
         let written = if lines.is_empty() {
@@ -110,18 +118,13 @@ impl DecisionLog {
         } else {
             self.write(&mut writer, &lines, now)
         };
-        let unwritten = || {
-            written.as_ref().map_or_else(
-                |_| memchr::memchr_iter(b'\n', &lines).count() as u64,
-                |()| 0,
-            )
+        // With a shared ledger, a line is lost only if the backlog has no room for it.
+        let lost = match self.backlog.lock().as_mut() {
+            Some(backlog) => backlog.add(&lines),
+            None if written.is_err() => memchr::memchr_iter(b'\n', &lines).count() as u64,
+            None => 0,
         };
-        self.dropped.inc_by(
-            self.backlog
-                .lock()
-                .as_mut()
-                .map_or_else(unwritten, |backlog| backlog.add(&lines)),
-        );
+        self.dropped.inc_by(lost);
         lines.clear();
         lines.shrink_to(4 << 20);
         writer.spare = lines;
@@ -130,36 +133,39 @@ impl DecisionLog {
             let open = writer
                 .file
                 .as_ref()
-                .map(|(_, begun, _)| self.folder.join(name(*begun)));
+                .map(|open| self.folder.join(name(open.begun)));
             self.prune(Time::earliest(), open.as_deref())?;
         }
         written
     }
 
     fn write(&self, writer: &mut Writer, lines: &[u8], now: Time) -> io::Result<()> {
-        // Records are looked for in files that were begun before them, so a step back starts a new one.
+        // A look-up searches the files begun before a record's time, so start a new file when the
+        // clock steps back.
         let has_stepped_back = now < writer.written;
         writer.written = now;
-        let (mut file, begun, length) = match writer.file.take() {
-            Some(open) if !has_stepped_back && open.2 < MAX_FILE && now.since(open.1) < HOUR => {
-                open
+        let is_usable = |open: &OpenFile| {
+            !has_stepped_back && open.length < MAX_FILE && now.since(open.begun) < HOUR
+        };
+        let mut open = match writer.file.take() {
+            Some(open) if is_usable(&open) => open,
+            _ => {
+                let path = self.folder.join(name(now));
+                OpenFile {
+                    file: folder::private().append(true).open(path)?,
+                    begun: now,
+                    length: 0,
+                }
             }
-            _ => (
-                folder::private()
-                    .append(true)
-                    .open(self.folder.join(name(now)))?,
-                now,
-                0,
-            ),
         };
-        let written = file.write_all(lines);
-        // A full disk must not leave half a line behind.
-        let length = if written.is_ok() {
-            length + lines.len() as u64
+        let written = open.file.write_all(lines);
+        if written.is_ok() {
+            open.length += lines.len() as u64;
         } else {
-            file.set_len(length).map(|()| length)?
-        };
-        writer.file = Some((file, begun, length));
+            // A full disk must not leave half a line behind.
+            open.file.set_len(open.length)?;
+        }
+        writer.file = Some(open);
         written
     }
 
@@ -167,10 +173,10 @@ impl DecisionLog {
     /// the `open` file is not the last by name.
     fn prune(&self, now: Time, open: Option<&Path>) -> io::Result<()> {
         let mut kept = 0;
-        for (place, path) in files(&self.folder)?.iter().rev().enumerate() {
+        for (index, path) in files(&self.folder)?.iter().rev().enumerate() {
             let meta = fs::metadata(path)?;
             kept += meta.len();
-            let is_in_use = place == 0 || open == Some(path.as_path());
+            let is_in_use = index == 0 || open == Some(path.as_path());
             if modified(&meta)? < now - self.retention.age
                 || (kept > self.retention.bytes && !is_in_use)
             {
@@ -201,51 +207,4 @@ pub(crate) fn files(folder: &Path) -> io::Result<Vec<PathBuf>> {
     paths.retain(|path| path.extension().is_some_and(|end| end == "jsonl"));
     paths.sort();
     Ok(paths)
-}
-
-/// Looks a decision up in the files that were being written at its time. It blocks.
-pub(crate) fn find(folder: &Path, id: DecisionId) -> io::Result<Option<Record<'static>>> {
-    let paths = files(folder)?;
-    let begun_by = |time| paths.partition_point(|path| *path <= folder.join(name(time)));
-    // A record is written a little after its id is made, and so possibly to a later file.
-    let candidates = paths
-        .iter()
-        .enumerate()
-        .take(begun_by(id.time() + MINUTE * 2));
-    let first = begun_by(id.time()).saturating_sub(1);
-    for (place, path) in candidates.rev() {
-        // Where the clock has stepped back, an earlier file covers the same time.
-        let overlaps = || {
-            fs::metadata(path)
-                .and_then(|meta| modified(&meta))
-                .is_ok_and(|end| end >= id.time())
-        };
-        if place < first && !overlaps() {
-            continue;
-        }
-        if let Some(record) = find_among(&fs::read(path)?, id)? {
-            return Ok(Some(record));
-        }
-    }
-    Ok(None)
-}
-
-pub(super) fn find_among(
-    lines: &[u8],
-    id: DecisionId,
-) -> serde_json::Result<Option<Record<'static>>> {
-    let needle = format!("\"id\":\"{}\"", id.text());
-    let Some(at) = memchr::memmem::find(lines, needle.as_bytes()) else {
-        return Ok(None);
-    };
-    let start = memchr::memrchr(b'\n', lines.split_at(at).0).map_or(0, |end| end + 1);
-    serde_json::from_slice(
-        lines
-            .split_at(start)
-            .1
-            .split(|&byte| byte == b'\n')
-            .next()
-            .unwrap_or_default(),
-    )
-    .map(Some)
 }

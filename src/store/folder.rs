@@ -69,7 +69,8 @@ impl Folder {
             return Ok(secret);
         }
         let secret = make();
-        self.write(name, &secret).map(|()| secret)
+        self.write(name, &secret)?;
+        Ok(secret)
     }
 
     /// Replaces a file in one step, so that a crash leaves the old text or the new.

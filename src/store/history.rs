@@ -37,9 +37,9 @@ impl Key {
 pub(crate) type Pending<'a> = LocalBoxFuture<'a, Result<(), StoreError>>;
 
 pub(crate) trait History: Send + Sync {
-    /// Calls `change` with the user's profile, and keeps the result if it returns true. No other
-    /// change to that profile comes in between. A back end that finds one has may call `change`
-    /// again, on the newer profile; only the last call counts.
+    /// Calls `change` with the user's profile, and keeps the result if it returns true. The update
+    /// is atomic: a back end that detects a concurrent change calls `change` again on the newer
+    /// profile, and only the last call counts.
     fn apply<'a>(
         &'a self,
         key: Key,
@@ -53,8 +53,8 @@ pub(crate) trait History: Send + Sync {
         false
     }
 
-    /// Does the work that is left for later, such as saving. Called several times a second, and
-    /// once more, with `is_last`, before the process ends.
+    /// Does background work, such as saving. Called several times a second, and once more, with
+    /// `is_last`, before the process ends.
     fn maintain(&self, is_last: bool) -> Pending<'_>;
 }
 
@@ -70,9 +70,9 @@ impl dyn History {
     pub(crate) async fn read<T>(
         &self,
         key: Key,
-        mut look: impl FnMut(&Profile) -> T,
+        mut inspect: impl FnMut(&Profile) -> T,
     ) -> Result<T, StoreError> {
-        self.visit(key, |profile| (look(profile), false)).await
+        self.visit(key, |profile| (inspect(profile), false)).await
     }
 
     async fn visit<T>(

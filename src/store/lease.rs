@@ -48,7 +48,7 @@ pub(crate) fn start_counting() {
     IS_COUNTING.store(true, Relaxed);
 }
 
-/// Gives no more leases, if none is held. Says whether that was so.
+/// If no lease is held, refuses all later ones and returns true.
 pub(crate) fn end_if_unused() -> bool {
     LEASES.compare_exchange(0, ENDED, SeqCst, SeqCst).is_ok()
 }

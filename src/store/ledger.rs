@@ -14,12 +14,14 @@ pub(crate) mod fraud;
 pub(crate) mod holds;
 mod keys;
 mod lockouts;
+mod messages;
 pub(crate) mod nodes;
 pub(crate) mod outbox;
 pub(crate) mod profiles;
 mod reschedule;
 pub(crate) mod sessions;
 mod sign_outs;
+mod sweep;
 pub(crate) mod users;
 pub(crate) mod write_check;
 
@@ -31,9 +33,10 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use self::backup::root;
-use self::cache::{LedgerCache, Notice};
-use self::change_feed::{ChangeFeed, Reach};
+use self::cache::{CacheUpdate, LedgerCache};
+use self::change_feed::{ChangeFeed, WaitFor};
 use self::sign_outs::SignOuts;
+use self::sweep::{SWEEP_BATCH, Swept};
 use super::database::{Database, Lane};
 use super::sql::{Sql, args};
 use super::{StoreError, postgres, sqlite};
@@ -46,7 +49,7 @@ const MIGRATIONS: [&str; 2] = [
         include_str!("ledger/schema_1/core.sql"),
         include_str!("ledger/schema_1/outbox.sql"),
         include_str!("ledger/schema_1/checks.sql"),
-        include_str!("ledger/schema_1/desk.sql")
+        include_str!("ledger/schema_1/fraud.sql")
     ),
     include_str!("ledger/schema_2/cluster.sql"),
 ];
@@ -66,8 +69,8 @@ pub(crate) struct Tx<'a> {
     sql: &'a mut dyn Sql,
     pub(crate) vault: &'a Vault,
     pub(crate) now: Time,
-    notices: Vec<Notice>,
-    /// Those that this node has yet to write.
+    updates: Vec<CacheUpdate>,
+    /// The sign-outs that this node has yet to write.
     sign_outs: Option<&'a SignOuts>,
 }
 
@@ -80,7 +83,7 @@ impl Ledger {
         let database =
             Database::open("ledger", &sqlite::connect(path, true), &MIGRATIONS, timeout)?;
         let ledger = Self::open(database, master).await?;
-        ledger.report(|tx| tx.recall()).await?;
+        ledger.report(|tx| tx.load_cache()).await?;
         Ok(ledger)
     }
 
@@ -94,18 +97,23 @@ impl Ledger {
             Database::with_readers(SHARED_READERS, "ledger", &connect, &MIGRATIONS, timeout)?;
         let mut ledger = Self::open(database, master).await?;
         let feed = ChangeFeed::start(&connect, &ledger.vault, &ledger.cache, timeout)?;
-        feed.look(timeout * super::database::REPORT_TIMEOUT_FACTOR)
+        feed.poll(timeout * super::database::REPORT_TIMEOUT_FACTOR)
             .await?;
         ledger.feed = Some(feed);
-        // From here on the table has a row, by which a node can tell that it has missed nothing.
-        ledger.write(|tx| tx.publish(Reach::Nobody)).await?;
+        // Make sure that the change feed has a row, by which a node can tell that it has missed
+        // nothing.
+        ledger.write(|tx| tx.publish(WaitFor::Nobody)).await?;
         Ok(ledger)
     }
 
     async fn open(database: Database, master: &Secret) -> Result<Self, StoreError> {
         let master = Sealer::new(master)?;
         let root = database
-            .run(Lane::Write, move |sql| root::admit(sql, &master), |_| ())
+            .run(
+                Lane::Write,
+                move |sql| root::open_or_create(sql, &master),
+                |_| (),
+            )
             .await?;
         let vault = Arc::new(Vault::new(&root)?);
         let ledger = Self {
@@ -143,13 +151,13 @@ impl Ledger {
         T: Send + 'static,
         E: From<StoreError> + Send + 'static,
     {
-        let with_room = |tx: &mut Tx<'_>| {
-            tx.sql.make_room(true);
+        let with_large_cache = |tx: &mut Tx<'_>| {
+            tx.sql.set_large_cache(true);
             let done = work(tx);
-            tx.sql.make_room(false);
+            tx.sql.set_large_cache(false);
             done
         };
-        self.run(Lane::Bulk, with_room).await
+        self.run(Lane::Bulk, with_large_cache).await
     }
 
     /// For look-ups by key.
@@ -160,16 +168,16 @@ impl Ledger {
         self.run(Lane::Read, work).await
     }
 
-    /// For a shared ledger's housekeeping, which does not wait for the writers' turn. Each of its
-    /// statements commits by itself, and has to be safe to repeat.
-    async fn aside<T: Send + 'static>(
+    /// For a shared ledger's maintenance, which does not take the writers' lock. Each statement
+    /// commits by itself, and has to be safe to repeat.
+    async fn autocommit<T: Send + 'static>(
         &self,
         work: impl FnOnce(&mut Tx<'_>) -> Result<T, StoreError> + Send + 'static,
     ) -> Result<T, StoreError> {
         self.run(Lane::Read, work).await
     }
 
-    /// For scans, which run apart from holds and releases.
+    /// For scans, which have their own thread so that they cannot delay holds and releases.
     pub(crate) async fn report<T: Send + 'static>(
         &self,
         work: impl FnOnce(&mut Tx<'_>) -> Result<T, StoreError> + Send + 'static,
@@ -186,11 +194,9 @@ impl Ledger {
         T: Send + 'static,
         E: From<StoreError> + Send + 'static,
     {
-        let (vault, cache, is_shared) = (
-            Arc::clone(&self.vault),
-            Arc::clone(&self.cache),
-            self.is_shared(),
-        );
+        let vault = Arc::clone(&self.vault);
+        let cache = Arc::clone(&self.cache);
+        let is_shared = self.is_shared();
         let before = Arc::clone(&cache);
         let work = move |sql: &mut dyn Sql| {
             let sign_outs = Some(&before.sign_outs);
@@ -198,57 +204,46 @@ impl Ledger {
                 sql,
                 vault: &vault,
                 now: Time::now(),
-                notices: Vec::new(),
+                updates: Vec::new(),
                 sign_outs,
             };
             let value = work(&mut tx)?;
-            let reach = tx
-                .notices
-                .iter()
-                .filter(|_| is_shared)
-                .map(|notice| notice.reach(&before))
-                .max();
-            let published = reach
-                .map(|reach| tx.publish(reach).map(|id| (id, reach)))
-                .transpose()?;
-            Ok::<_, E>((value, published, tx.notices))
+            let mut published = None;
+            if is_shared
+                && let Some(wait_for) = tx
+                    .updates
+                    .iter()
+                    .map(|update| update.wait_for(&before))
+                    .max()
+            {
+                let id = tx.publish(wait_for)?;
+                published = Some((id, wait_for));
+            }
+            Ok::<_, E>((value, published, tx.updates))
         };
-        let committed = move |(.., notices): &mut (T, _, Vec<Notice>)| {
-            cache.tell_own(notices);
+        let committed = move |(.., updates): &mut (T, _, Vec<CacheUpdate>)| {
+            cache.broadcast_own_holds(updates);
             if !is_shared {
-                cache.apply(std::mem::take(notices));
+                cache.apply(std::mem::take(updates));
             }
         };
         let (value, published, _) = self.database.run(lane, work, committed).await?;
-        if let Some((id, reach)) = published.filter(|(_, reach)| *reach > Reach::Nobody) {
-            Box::pin(self.spread(id, reach)).await;
+        if let Some((id, wait_for)) = published
+            && wait_for > WaitFor::Nobody
+        {
+            Box::pin(self.propagate(id, wait_for)).await;
         }
         Ok(value)
     }
-
-    /// Ends the holds whose time is up, and drops what no longer matters.
-    pub(crate) async fn sweep(&self) -> Result<(), StoreError> {
-        self.cache.forget_lapsed(Time::now(), Time::earliest());
-        if self.read(|tx| tx.has_lapsed()).await? {
-            while self.write(|tx| tx.sweep()).await? {}
-        }
-        if self.cache.keys.load().has_retired_keys(Time::now()) {
-            self.write(|tx| tx.drop_retired_keys()).await?;
-        }
-        self.reschedule().await
-    }
 }
 
-/// Rows of each table that one sweep deals with, so that it never holds up the writer for long.
-const SWEEP: i64 = 200;
-
 impl Tx<'_> {
-    /// Makes the notices that fill an empty [`LedgerCache`].
-    fn recall(&mut self) -> Result<(), StoreError> {
-        self.recall_keys()?;
-        self.recall_flags()?;
-        self.recall_rewind()?;
-        self.recall_withheld()
+    /// Queues the updates that fill an empty [`LedgerCache`].
+    fn load_cache(&mut self) -> Result<(), StoreError> {
+        self.load_keys()?;
+        self.load_flags()?;
+        self.load_rewind()?;
+        self.load_withheld()
     }
 
     fn seal(&self, table: &str, id: &str, record: &impl Serialize) -> Result<Vec<u8>, StoreError> {
@@ -278,55 +273,6 @@ impl Tx<'_> {
             ON CONFLICT (name) DO UPDATE SET value = counters.value + excluded.value RETURNING value";
         self.sql.number(statement, args![name, change])
     }
-
-    fn has_lapsed(&mut self) -> Result<bool, StoreError> {
-        let statement =
-            "SELECT CAST(1 AS BIGINT) WHERE EXISTS (SELECT 1 FROM holds WHERE is_open = 1 AND expires <= ?1)
-            OR EXISTS (SELECT 1 FROM held WHERE expires <= ?1)
-            OR EXISTS (SELECT 1 FROM sessions WHERE expires <= ?1 AND (state <> 'withheld' OR expires <= ?2))
-            OR EXISTS (SELECT 1 FROM standings WHERE expires <= ?2)";
-        Ok(self
-            .sql
-            .row(statement, args![self.now, Time::earliest()])?
-            .is_some())
-    }
-
-    /// Says whether there may be more. Revocations, lockouts and withheld cookies protect users, so a
-    /// step forward of the clock, which may be a mistake, does not drop them.
-    fn sweep(&mut self) -> Result<bool, StoreError> {
-        let (now, earliest) = (self.now, Time::earliest());
-        let more = [
-            self.expire_holds()?,
-            self.drop_some(
-                "sessions",
-                "cookie",
-                "expires <= ?1 AND state <> 'withheld'",
-                now,
-            )?,
-            self.drop_some("sessions", "cookie", "expires <= ?1", earliest)?,
-            self.drop_some("standings", "id", "expires <= ?1", earliest)?,
-        ];
-        Ok(more.contains(&true))
-    }
-
-    /// Deletes some rows whose `expires` has passed, and says whether there may be more.
-    fn drop_lapsed(&mut self, table: &'static str, key: &'static str) -> Result<bool, StoreError> {
-        self.drop_some(table, key, "expires <= ?1", self.now)
-    }
-
-    /// The same for any condition, in which `?1` is `time`.
-    fn drop_some(
-        &mut self,
-        table: &'static str,
-        key: &'static str,
-        condition: &'static str,
-        time: Time,
-    ) -> Result<bool, StoreError> {
-        let statement = format!(
-            "DELETE FROM {table} WHERE {key} IN (SELECT {key} FROM {table} WHERE {condition} LIMIT {SWEEP})"
-        );
-        Ok(self.sql.execute(&statement, args![time])? == SWEEP.unsigned_abs())
-    }
 }
 
 /// The vault of an embedded ledger that exists, and that a running gateway may be using.
@@ -343,14 +289,12 @@ pub(crate) fn vault_of(path: &Path, master: &Secret) -> Result<Vault, StoreError
 /// The same for a shared ledger. It blocks.
 pub(crate) fn vault_at(address: &postgres::Address, master: &Secret) -> Result<Vault, StoreError> {
     let connect = postgres::connect(address, crate::util::clock::MINUTE / 2);
-    super::database::apart(|| open_vault(&mut *connect()?, master))
+    super::database::run_outside_runtime(|| open_vault(&mut *connect()?, master))
 }
 
 fn open_vault(sql: &mut dyn Sql, master: &Secret) -> Result<Vault, StoreError> {
-    let root = root::unseal(sql, &Sealer::new(master)?)?;
-    Ok(Vault::new(
-        &root
-            .ok_or_else(|| StoreError::Unavailable("the ledger is empty".to_owned()))?
-            .0,
-    )?)
+    let Some((root, _)) = root::unseal(sql, &Sealer::new(master)?)? else {
+        return Err(StoreError::Unavailable("the ledger is empty".to_owned()));
+    };
+    Ok(Vault::new(&root)?)
 }

@@ -4,7 +4,7 @@
 //! transaction to another server connection. Writers take turns on one advisory lock.
 
 mod address;
-mod link;
+mod connection;
 mod tls;
 mod values;
 
@@ -15,7 +15,7 @@ use parking_lot::Mutex;
 use tokio::runtime::{Builder, Runtime};
 
 pub(crate) use self::address::Address;
-use self::link::{Failure, Link};
+use self::connection::{CallError, Connection};
 use super::StoreError;
 use super::database::Connect;
 use super::sql::{Row, Sql, Value};
@@ -30,7 +30,7 @@ pub(crate) fn connect(address: &Address, timeout: Duration) -> Connect {
     let server = Arc::new(Server {
         address: address.clone(),
         timeout,
-        refusal: Mutex::default(),
+        backoff: Mutex::default(),
     });
     Arc::new(move || {
         let runtime = Builder::new_current_thread().enable_all().build();
@@ -42,7 +42,7 @@ pub(crate) fn connect(address: &Address, timeout: Duration) -> Connect {
         Ok(Box::new(Postgres {
             server,
             runtime: Some(runtime),
-            link: None,
+            connection: None,
             timeout,
             is_in_transaction: false,
         }))
@@ -53,29 +53,29 @@ struct Server {
     address: Address,
     timeout: Duration,
     /// Why the last try to connect failed, when, and how long all threads pause after it.
-    refusal: Mutex<Option<(StoreError, Instant, Duration)>>,
+    backoff: Mutex<Option<(StoreError, Instant, Duration)>>,
 }
 
 impl Server {
-    fn link(&self, runtime: &Runtime) -> Result<Link, StoreError> {
-        let pause = match &*self.refusal.lock() {
+    fn connect(&self, runtime: &Runtime) -> Result<Connection, StoreError> {
+        let pause = match &*self.backoff.lock() {
             Some((error, at, pause)) if at.elapsed() < *pause => return Err(error.clone()),
             Some((.., pause)) => (*pause * 2).min(LONGEST_PAUSE),
             None => FIRST_PAUSE,
         };
-        let link = runtime.block_on(Link::open(&self.address, self.timeout));
-        *self.refusal.lock() = link
+        let connection = runtime.block_on(Connection::open(&self.address, self.timeout));
+        *self.backoff.lock() = connection
             .as_ref()
             .err()
             .map(|error| (error.clone(), Instant::now(), pause));
-        link
+        connection
     }
 }
 
 struct Postgres {
     server: Arc<Server>,
     runtime: Option<Runtime>,
-    link: Option<Link>,
+    connection: Option<Connection>,
     /// The time that one statement may take.
     timeout: Duration,
     is_in_transaction: bool,
@@ -87,42 +87,43 @@ impl Postgres {
     fn call<T>(
         &mut self,
         call: impl AsyncFn(&tokio_postgres::Client) -> Result<T, tokio_postgres::Error>,
-    ) -> Result<T, Failure> {
+    ) -> Result<T, CallError> {
         let runtime = self
             .runtime
             .as_ref()
-            .ok_or(Failure::Lost(StoreError::Busy))?;
-        let mut kept = self.link.take();
+            .ok_or(CallError::Lost(StoreError::Busy))?;
+        let mut kept = self.connection.take();
         if self.is_in_transaction && kept.is_none() {
-            return Err(Failure::Lost(StoreError::Unavailable(
+            return Err(CallError::Lost(StoreError::Unavailable(
                 "PostgreSQL: the connection was lost".to_owned(),
             )));
         }
         loop {
             let may_repeat = kept.is_some() && !self.is_in_transaction;
-            let mut link = kept
+            let mut connection = kept
                 .take()
-                .map_or_else(|| self.server.link(runtime), Ok)
-                .map_err(Failure::Lost)?;
-            match runtime.block_on(link.call(self.timeout, &call)) {
-                Err(Failure::Lost(StoreError::Unavailable(_))) if may_repeat => {}
-                Err(lost @ Failure::Lost(_)) => return Err(lost),
+                .map_or_else(|| self.server.connect(runtime), Ok)
+                .map_err(CallError::Lost)?;
+            match runtime.block_on(connection.call(self.timeout, &call)) {
+                Err(CallError::Lost(StoreError::Unavailable(_))) if may_repeat => {}
+                Err(lost @ CallError::Lost(_)) => return Err(lost),
                 result => {
-                    self.link = Some(link);
+                    self.connection = Some(connection);
                     return result;
                 }
             }
         }
     }
 
-    fn batch(&mut self, statements: &str) -> Result<(), Failure> {
+    fn batch(&mut self, statements: &str) -> Result<(), CallError> {
         self.call(async |client| client.batch_execute(statements).await)
     }
 }
 
 impl Sql for Postgres {
     fn execute(&mut self, statement: &str, args: &[Value<'_>]) -> Result<u64, StoreError> {
-        let (statement, args) = (statement.replace('?', "$"), values::escaped(args));
+        let statement = statement.replace('?', "$");
+        let args = values::escaped(args);
         Ok(self.call(async |client| {
             client
                 .execute_typed(&statement, &values::typed(&args))
@@ -131,7 +132,8 @@ impl Sql for Postgres {
     }
 
     fn query(&mut self, statement: &str, args: &[Value<'_>]) -> Result<Vec<Row>, StoreError> {
-        let (statement, args) = (statement.replace('?', "$"), values::escaped(args));
+        let statement = statement.replace('?', "$");
+        let args = values::escaped(args);
         let rows =
             self.call(async |client| client.query_typed(&statement, &values::typed(&args)).await)?;
         rows.iter().map(values::row).collect()
@@ -152,11 +154,10 @@ impl Sql for Postgres {
     /// The server ends the transaction of a node that falls silent between statements. One that
     /// stalls within a statement is beyond that timer, so whoever waits for the lock ends it.
     fn begin(&mut self) -> Result<(), StoreError> {
-        let (stall, most) = (
-            (self.server.timeout / 2).as_millis().max(1),
-            self.timeout.as_millis().max(1),
-        );
-        let (began, (high, low)) = (Instant::now(), LOCK);
+        let stall = (self.server.timeout / 2).as_millis().max(1);
+        let most = self.timeout.as_millis().max(1);
+        let began = Instant::now();
+        let (high, low) = LOCK;
         let begin = format!(
             "BEGIN ISOLATION LEVEL READ COMMITTED READ WRITE; SET LOCAL statement_timeout = {most};
              SET LOCAL idle_in_transaction_session_timeout = {stall}; SET LOCAL lock_timeout = {stall};
@@ -174,21 +175,22 @@ impl Sql for Postgres {
         loop {
             match self.batch(&begin) {
                 Ok(()) => break,
-                Err(Failure::Locked) if began.elapsed() < whole => {
+                Err(CallError::Locked) if began.elapsed() < whole => {
                     self.batch("ROLLBACK")?;
                     self.batch(&evict)?;
                 }
-                Err(failure) => {
-                    self.link = None;
-                    return Err(failure.into());
+                Err(error) => {
+                    self.connection = None;
+                    return Err(error.into());
                 }
             }
         }
-        (self.is_in_transaction, self.timeout) = (true, whole);
+        self.is_in_transaction = true;
+        self.timeout = whole;
         Ok(())
     }
 
-    fn allow(&mut self, timeout: Duration) {
+    fn set_timeout(&mut self, timeout: Duration) {
         self.timeout = timeout;
     }
 }
@@ -196,10 +198,9 @@ impl Sql for Postgres {
 impl Drop for Postgres {
     /// A name look-up that hangs must not be waited for.
     fn drop(&mut self) {
-        self.link = None;
-        self.runtime
-            .take()
-            .into_iter()
-            .for_each(Runtime::shutdown_background);
+        self.connection = None;
+        if let Some(runtime) = self.runtime.take() {
+            runtime.shutdown_background();
+        }
     }
 }

@@ -11,7 +11,7 @@ use super::StoreError;
 
 /// Counts the exchanges with a store.
 #[derive(Default)]
-pub(super) struct Progress {
+pub(super) struct ExchangeCounter {
     running: AtomicUsize,
     answered: AtomicU64,
     failed: AtomicU64,
@@ -19,49 +19,49 @@ pub(super) struct Progress {
 
 /// The counts when a caller began to wait.
 #[derive(Clone, Copy)]
-pub(super) struct Snapshot {
+pub(super) struct ExchangeCounts {
     answered: u64,
     failed: u64,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Outcome {
+pub(super) enum ExchangeOutcome {
     Answered,
     Failed,
     /// The store was not asked, so nothing was learned about it.
     Skipped,
 }
 
-impl Progress {
+impl ExchangeCounter {
     pub(super) fn begin(&self) {
         self.running.fetch_add(1, SeqCst);
     }
 
-    pub(super) fn end(&self, outcome: Outcome) {
+    pub(super) fn end(&self, outcome: ExchangeOutcome) {
         self.note(outcome);
         self.running.fetch_sub(1, SeqCst);
     }
 
     /// Counts one step of an exchange that goes on.
-    pub(super) fn note(&self, outcome: Outcome) {
+    pub(super) fn note(&self, outcome: ExchangeOutcome) {
         let counter = match outcome {
-            Outcome::Answered => &self.answered,
-            Outcome::Failed => &self.failed,
-            Outcome::Skipped => return,
+            ExchangeOutcome::Answered => &self.answered,
+            ExchangeOutcome::Failed => &self.failed,
+            ExchangeOutcome::Skipped => return,
         };
         counter.fetch_add(1, SeqCst);
     }
 
-    pub(super) fn snapshot(&self) -> Snapshot {
-        Snapshot {
+    pub(super) fn snapshot(&self) -> ExchangeCounts {
+        ExchangeCounts {
             answered: self.answered.load(SeqCst),
             failed: self.failed.load(SeqCst),
         }
     }
 
-    /// The error for a caller that has waited in vain since `start`. It is an outage only if the
-    /// store was asked in that time and answered nobody.
-    pub(super) fn deadline_error(&self, start: Snapshot) -> StoreError {
+    /// The error for a caller that has timed out after waiting since `start`. It is an outage only
+    /// if the store was asked in that time and answered nobody.
+    pub(super) fn deadline_error(&self, start: ExchangeCounts) -> StoreError {
         let is_running = self.running.load(SeqCst) > 0;
         let now = self.snapshot();
         let was_asked = is_running || now.failed != start.failed;
@@ -73,7 +73,7 @@ impl Progress {
     }
 }
 
-impl Outcome {
+impl ExchangeOutcome {
     pub(super) fn of<T>(result: &Result<T, StoreError>) -> Self {
         match result {
             Ok(_) => Self::Answered,
@@ -89,15 +89,15 @@ mod tests {
 
     #[test]
     fn a_missed_deadline_is_an_outage_only_if_the_store_was_asked_and_answered_nobody() {
-        let progress = Progress::default();
+        let progress = ExchangeCounter::default();
         let start = progress.snapshot();
         assert!(!progress.deadline_error(start).is_outage());
         progress.begin();
         assert!(progress.deadline_error(start).is_outage());
-        progress.end(Outcome::Failed);
+        progress.end(ExchangeOutcome::Failed);
         assert!(progress.deadline_error(start).is_outage());
         progress.begin();
-        progress.end(Outcome::Answered);
+        progress.end(ExchangeOutcome::Answered);
         progress.begin();
         assert!(!progress.deadline_error(start).is_outage());
     }

@@ -24,7 +24,7 @@ pub(crate) use args;
 
 /// Outside a transaction a statement may run twice, so it has to be safe to repeat.
 pub(crate) trait Sql {
-    /// Gives the number of rows changed.
+    /// Returns the number of rows changed.
     fn execute(&mut self, statement: &str, args: &[Value<'_>]) -> Result<u64, StoreError>;
 
     fn query(&mut self, statement: &str, args: &[Value<'_>]) -> Result<Vec<Row>, StoreError>;
@@ -36,13 +36,13 @@ pub(crate) trait Sql {
     fn begin(&mut self) -> Result<(), StoreError>;
 
     /// Sets how long each statement may take, for a back end that can hang.
-    fn allow(&mut self, _patience: Duration) {}
+    fn set_timeout(&mut self, _timeout: Duration) {}
 
     /// Lets a back end that caches in this process take more memory, for work that touches many rows.
-    fn make_room(&mut self, _is_wanted: bool) {}
+    fn set_large_cache(&mut self, _is_wanted: bool) {}
 
-    /// Does the housekeeping after a commit that nobody should have to wait for.
-    fn rest(&mut self) {}
+    /// Does maintenance after a commit, once the callers have their results.
+    fn after_commit(&mut self) {}
 
     fn row(&mut self, statement: &str, args: &[Value<'_>]) -> Result<Option<Row>, StoreError> {
         Ok(self.query(statement, args)?.into_iter().next())
@@ -129,13 +129,13 @@ impl<'a> Filter<'a> {
         let Some(values) = values else { return self };
         let first = self.args.len() + 1;
         self.args.extend(values.iter().map(Value::from));
-        let places: Vec<_> = (first..=self.args.len())
-            .map(|place| format!("?{place}"))
+        let placeholders: Vec<_> = (first..=self.args.len())
+            .map(|index| format!("?{index}"))
             .collect();
-        self.conditions.push(if places.is_empty() {
+        self.conditions.push(if placeholders.is_empty() {
             "1 = 0".to_owned()
         } else {
-            format!("{column} IN ({})", places.join(", "))
+            format!("{column} IN ({})", placeholders.join(", "))
         });
         self
     }

@@ -16,7 +16,7 @@ use super::sql::{Row, Sql, Value};
 const CACHE_KIB: u32 = 2 << 10;
 /// An import writes all over the index of addresses, about 5 MiB for 100,000 users, and with less
 /// room than that each row costs a read and a write. Saving histories is much the same.
-const ROOMY_CACHE_KIB: u32 = 16 << 10;
+const LARGE_CACHE_KIB: u32 = 16 << 10;
 const CHECKPOINT_PAGES: i64 = 1000;
 
 /// With `is_durable`, a commit has reached the disk when it returns. Without, a power cut may
@@ -36,7 +36,7 @@ pub(super) fn connect(path: &Path, is_durable: bool) -> Connect {
         let (sync, erase, cache) = if is_durable {
             ("FULL", "ON", CACHE_KIB)
         } else {
-            ("NORMAL", "FAST", ROOMY_CACHE_KIB)
+            ("NORMAL", "FAST", LARGE_CACHE_KIB)
         };
         connection.execute_batch(&format!(
             "PRAGMA journal_mode = WAL; PRAGMA synchronous = {sync}; PRAGMA secure_delete = {erase};
@@ -75,11 +75,11 @@ impl Sql for Connection {
         self.script("BEGIN IMMEDIATE")
     }
 
-    fn make_room(&mut self, is_wanted: bool) {
+    fn set_large_cache(&mut self, is_wanted: bool) {
         let _ = self.script(&format!(
             "PRAGMA cache_size = -{}",
             if is_wanted {
-                ROOMY_CACHE_KIB
+                LARGE_CACHE_KIB
             } else {
                 CACHE_KIB
             }
@@ -87,7 +87,7 @@ impl Sql for Connection {
     }
 
     /// Copies a long write-ahead log into the file. What fails now is done after a later commit.
-    fn rest(&mut self) {
+    fn after_commit(&mut self) {
         let waiting =
             self.prepare_cached("PRAGMA wal_checkpoint(NOOP)")
                 .and_then(|mut statement| {

@@ -32,13 +32,13 @@ impl Time {
         ))
     }
 
-    /// The present, leaving out the clock's recent steps forward. What cannot be undone, such as
-    /// dropping a revocation, goes by this, since a step may be a mistake.
+    /// The current time, ignoring the clock's recent steps forward. Use it for what cannot be
+    /// undone, such as dropping a revocation, since a step may be a mistake.
     pub(crate) fn earliest() -> Self {
         *steps::present().start()
     }
 
-    /// The present, leaving out the clock's recent steps back.
+    /// The current time, ignoring the clock's recent steps back.
     pub(crate) fn latest() -> Self {
         *steps::present().end()
     }
@@ -52,8 +52,8 @@ impl Time {
         Duration::from_millis(u64::try_from(self.0.saturating_sub(earlier.0)).unwrap_or(0))
     }
 
-    /// How far apart two times are. As an age, it keeps what was stamped before the clock stepped
-    /// back from staying new until the clock has caught up.
+    /// The absolute difference. Used as an age, it keeps something stamped before a step back from
+    /// counting as new until the clock has caught up.
     pub(crate) fn distance(self, other: Self) -> Duration {
         Duration::from_millis(self.0.abs_diff(other.0))
     }

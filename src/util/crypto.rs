@@ -43,9 +43,9 @@ pub(crate) fn sha256(bytes: &[u8]) -> [u8; 32] {
 /// The first `N` bytes of a digest or tag.
 pub(crate) fn first<const N: usize>(bytes: &[u8]) -> [u8; N] {
     let mut head = [0; N];
-    head.iter_mut()
-        .zip(bytes)
-        .for_each(|(to, from)| *to = *from);
+    for (to, from) in head.iter_mut().zip(bytes) {
+        *to = *from;
+    }
     head
 }
 

@@ -118,10 +118,10 @@ pub(crate) struct Limits {
     pub(crate) drain_timeout: Duration,
 }
 
-/// Logs a warning that any client can provoke, at most once a second for each place that calls it.
+/// Logs a warning that any client can provoke, at most once a second for each call site.
 macro_rules! warn_seldom {
     ($($warning:tt)*) => {{
-        static LAST: $crate::util::limits::Seldom = $crate::util::limits::Seldom::new();
+        static LAST: $crate::util::limits::LogThrottle = $crate::util::limits::LogThrottle::new();
         if LAST.is_due() {
             tracing::warn!($($warning)*);
         }
@@ -129,9 +129,9 @@ macro_rules! warn_seldom {
 }
 pub(crate) use warn_seldom;
 
-pub(crate) struct Seldom(AtomicI64);
+pub(crate) struct LogThrottle(AtomicI64);
 
-impl Seldom {
+impl LogThrottle {
     pub(crate) const fn new() -> Self {
         Self(AtomicI64::new(0))
     }

@@ -7,7 +7,7 @@ use crate::store::ledger::fraud::retention::Retention;
 use crate::util::clock::parse_duration;
 use crate::util::http_client::is_loopback;
 
-/// A year, and time to prepare for whoever examines it.
+/// The default retention: a year, plus time to prepare for an audit.
 const KEEP: &str = "400d";
 
 #[derive(Clone, clap::Args)]

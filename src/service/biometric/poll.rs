@@ -33,7 +33,12 @@ impl Biometrics {
 
     async fn tick(self: &Arc<Self>, is_sweep: bool) -> Result<(), StoreError> {
         if is_sweep {
-            while self.ledger.write(|tx| tx.drop_old_checks()).await? {}
+            while self
+                .ledger
+                .write(|tx| tx.drop_old_checks())
+                .await?
+                .has_more()
+            {}
         }
         let snapshot = self.policy.load_full();
         for (app, name) in self.ledger.read(|tx| tx.providers_due()).await? {

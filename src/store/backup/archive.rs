@@ -25,7 +25,7 @@ const FORMAT: u16 = 1;
 const MAX_HEADER: u32 = 1 << 16;
 
 #[derive(Debug, thiserror::Error)]
-pub(crate) enum Fault {
+pub(crate) enum ArchiveError {
     #[error("this is not a Stepgate backup")]
     Foreign,
     #[error("the backup has {0} {1}, and this release knows versions up to {2}; upgrade Stepgate")]
@@ -52,7 +52,8 @@ pub(crate) struct Header {
     pub(crate) created: Time,
     release: String,
     pub(crate) schema: usize,
-    /// The end of the audit trail, which places the backup in its installation's life.
+    /// The head of the audit trail. A restore uses it to tell whether a ledger continues this
+    /// backup.
     pub(crate) audit: Link,
     /// The root key, sealed under the master key.
     root: String,
@@ -63,15 +64,16 @@ pub(crate) struct Header {
 pub(super) enum Part {
     Rows(Rows),
     EndOfLedger,
-    Profiles(Vec<Saved>),
+    Profiles(Vec<HistoryRow>),
     Decisions(Lines),
     End,
 }
 
 /// A row of the history, which may be the population: its key, the day of its last change, its record.
-pub(super) type Saved = ([u8; 16], i64, Vec<u8>);
+pub(super) type HistoryRow = ([u8; 16], i64, Vec<u8>);
 
-/// Whole lines of the decision log, with what they are called in either kind of store.
+/// Whole lines of the decision log, with their file name for a state folder and their batch id for
+/// PostgreSQL.
 #[derive(Serialize, Deserialize)]
 pub(super) struct Lines {
     pub(super) file: String,
@@ -87,13 +89,10 @@ impl Header {
         master: &Sealer,
         root: &Secret,
     ) -> Result<Self, StoreError> {
-        let (release, root) = (
-            env!("CARGO_PKG_VERSION").to_owned(),
-            crypto::base64url(root::wrap(master, root)?),
-        );
+        let root = crypto::base64url(root::wrap(master, root)?);
         Ok(Self {
             created: Time::now(),
-            release,
+            release: env!("CARGO_PKG_VERSION").to_owned(),
             schema,
             audit,
             root,
@@ -102,13 +101,13 @@ impl Header {
 }
 
 /// Seals or opens the parts of one backup, in order.
-struct Chain {
+struct PartCipher {
     sealer: Sealer,
     header: [u8; 32],
     parts: u64,
 }
 
-impl Chain {
+impl PartCipher {
     /// The sealed root key in the header has a random nonce, so no two backups share a key.
     fn new(root: &Secret, header: [u8; 32]) -> Result<Self, StoreError> {
         let vault = Vault::new(root)?;
@@ -130,39 +129,38 @@ impl Chain {
 
 pub(super) struct Writer<W> {
     to: W,
-    chain: Chain,
+    cipher: PartCipher,
 }
 
 impl<W: Write> Writer<W> {
-    pub(super) fn begin(mut to: W, header: &Header, root: &Secret) -> Result<Self, Fault> {
+    pub(super) fn begin(mut to: W, header: &Header, root: &Secret) -> Result<Self, ArchiveError> {
         let header = serde_json::to_vec(header).map_err(StoreError::from)?;
         let hash = crypto::sha256(&header);
-        let written = to.write_all(&[&MAGIC[..], &FORMAT.to_be_bytes()].concat());
-        written
-            .and_then(|()| frame(&mut to, &header))
-            .and_then(|()| to.write_all(&hash))
-            .map_err(Fault::Write)?;
+        let preamble = [&MAGIC[..], &FORMAT.to_be_bytes()].concat();
+        to.write_all(&preamble).map_err(ArchiveError::Write)?;
+        frame(&mut to, &header).map_err(ArchiveError::Write)?;
+        to.write_all(&hash).map_err(ArchiveError::Write)?;
         Ok(Self {
             to,
-            chain: Chain::new(root, hash)?,
+            cipher: PartCipher::new(root, hash)?,
         })
     }
 
-    pub(super) fn add(&mut self, part: &Part) -> Result<(), Fault> {
-        let plain =
-            postcard::to_stdvec(part).map_err(|error| Fault::Write(io::Error::other(error)))?;
-        let context = self.chain.next_context();
+    pub(super) fn add(&mut self, part: &Part) -> Result<(), ArchiveError> {
+        let plain = postcard::to_stdvec(part)
+            .map_err(|error| ArchiveError::Write(io::Error::other(error)))?;
+        let context = self.cipher.next_context();
         let sealed = self
-            .chain
+            .cipher
             .sealer
             .seal(&context, &plain)
             .map_err(StoreError::from)?;
-        frame(&mut self.to, &sealed).map_err(Fault::Write)
+        frame(&mut self.to, &sealed).map_err(ArchiveError::Write)
     }
 
-    pub(super) fn finish(mut self) -> Result<(), Fault> {
+    pub(super) fn finish(mut self) -> Result<(), ArchiveError> {
         self.add(&Part::End)?;
-        self.to.flush().map_err(Fault::Write)
+        self.to.flush().map_err(ArchiveError::Write)
     }
 }
 
@@ -173,98 +171,98 @@ fn frame(to: &mut impl Write, bytes: &[u8]) -> io::Result<()> {
 }
 
 pub(super) struct Reader<R> {
-    from: Counted<R>,
-    chain: Chain,
+    from: CountingReader<R>,
+    cipher: PartCipher,
     pub(super) header: Header,
     pub(super) root: Secret,
 }
 
 impl<R: Read> Reader<R> {
-    pub(super) fn open(from: R, master: &Sealer) -> Result<Self, Fault> {
-        let mut from = Counted { from, at: 0 };
+    pub(super) fn open(from: R, master: &Sealer) -> Result<Self, ArchiveError> {
+        let mut from = CountingReader { from, at: 0 };
         let magic = from.up_to(MAGIC.len() as u32)?;
         if !MAGIC.starts_with(&magic) {
-            return Err(Fault::Foreign);
+            return Err(ArchiveError::Foreign);
         }
         match u16::from_be_bytes(from.array()?) {
             FORMAT => {}
-            0 => return Err(Fault::Foreign),
-            format => return Err(Fault::Newer("format", format.into(), FORMAT.into())),
+            0 => return Err(ArchiveError::Foreign),
+            format => return Err(ArchiveError::Newer("format", format.into(), FORMAT.into())),
         }
-        let (text, hash) = (from.frame(MAX_HEADER)?, from.array()?);
-        let header = serde_json::from_slice::<Header>(&text)
-            .ok()
-            .filter(|_| crypto::sha256(&text) == hash);
-        let header = header.ok_or(Fault::Damaged(0, from.at))?;
+        let text = from.frame(MAX_HEADER)?;
+        let hash = from.array()?;
+        if crypto::sha256(&text) != hash {
+            return Err(ArchiveError::Damaged(0, from.at));
+        }
+        let header: Header =
+            serde_json::from_slice(&text).map_err(|_| ArchiveError::Damaged(0, from.at))?;
         if header.schema > SCHEMA {
-            return Err(Fault::Newer("ledger schema", header.schema, SCHEMA));
+            return Err(ArchiveError::Newer("ledger schema", header.schema, SCHEMA));
         }
         let root = match root::open(
             master,
             crypto::from_base64url(&header.root).unwrap_or_default(),
         ) {
-            Err(StoreError::WrongKey) => return Err(Fault::WrongKey(header.created)),
+            Err(StoreError::WrongKey) => return Err(ArchiveError::WrongKey(header.created)),
             root => root?,
         };
         Ok(Self {
             from,
-            chain: Chain::new(&root, hash)?,
+            cipher: PartCipher::new(&root, hash)?,
             header,
             root,
         })
     }
 
-    pub(super) fn part(&mut self) -> Result<Part, Fault> {
-        let (start, context) = (self.from.at, self.chain.next_context());
-        let plain = self
-            .chain
-            .sealer
-            .open(&context, self.from.frame(u32::MAX)?)
-            .ok();
+    pub(super) fn part(&mut self) -> Result<Part, ArchiveError> {
+        let start = self.from.at;
+        let context = self.cipher.next_context();
+        let sealed = self.from.frame(u32::MAX)?;
+        let plain = self.cipher.sealer.open(&context, sealed).ok();
         match plain.and_then(|plain| postcard::from_bytes(&plain).ok()) {
             Some(Part::End) if self.from.up_to(1)?.is_empty() => Ok(Part::End),
-            Some(Part::End) | None => Err(Fault::Damaged(start, self.from.at)),
+            Some(Part::End) | None => Err(ArchiveError::Damaged(start, self.from.at)),
             Some(part) => Ok(part),
         }
     }
 }
 
-struct Counted<R> {
+struct CountingReader<R> {
     from: R,
     at: u64,
 }
 
-impl<R: Read> Counted<R> {
-    /// Memory grows with what is there, and not with what a length claims.
-    fn up_to(&mut self, length: u32) -> Result<Vec<u8>, Fault> {
+impl<R: Read> CountingReader<R> {
+    /// Allocates for the bytes that are really there, since a damaged length could be huge.
+    fn up_to(&mut self, length: u32) -> Result<Vec<u8>, ArchiveError> {
         let mut bytes = Vec::new();
         self.at += self
             .from
             .by_ref()
             .take(length.into())
             .read_to_end(&mut bytes)
-            .map_err(Fault::Read)? as u64;
+            .map_err(ArchiveError::Read)? as u64;
         Ok(bytes)
     }
 
-    fn exactly(&mut self, length: u32) -> Result<Vec<u8>, Fault> {
-        Some(self.up_to(length)?)
-            .filter(|bytes| bytes.len() == length as usize)
-            .ok_or(Fault::Truncated(self.at))
+    fn exactly(&mut self, length: u32) -> Result<Vec<u8>, ArchiveError> {
+        let bytes = self.up_to(length)?;
+        if bytes.len() != length as usize {
+            return Err(ArchiveError::Truncated(self.at));
+        }
+        Ok(bytes)
     }
 
-    fn array<const N: usize>(&mut self) -> Result<[u8; N], Fault> {
+    fn array<const N: usize>(&mut self) -> Result<[u8; N], ArchiveError> {
         self.exactly(N as u32).map(|bytes| crypto::first(&bytes))
     }
 
-    fn frame(&mut self, most: u32) -> Result<Vec<u8>, Fault> {
-        let (start, length, complement) = (
-            self.at,
-            u32::from_be_bytes(self.array()?),
-            u32::from_be_bytes(self.array()?),
-        );
+    fn frame(&mut self, most: u32) -> Result<Vec<u8>, ArchiveError> {
+        let start = self.at;
+        let length = u32::from_be_bytes(self.array()?);
+        let complement = u32::from_be_bytes(self.array()?);
         if length != !complement || length > most {
-            return Err(Fault::Damaged(start, self.at));
+            return Err(ArchiveError::Damaged(start, self.at));
         }
         self.exactly(length)
     }
@@ -293,7 +291,7 @@ mod tests {
         bytes
     }
 
-    fn read(bytes: &[u8]) -> Result<Vec<i64>, Fault> {
+    fn read(bytes: &[u8]) -> Result<Vec<i64>, ArchiveError> {
         let (mut reader, mut all) = (Reader::open(bytes, &master())?, Vec::new());
         while let Part::Profiles(rows) = reader.part()? {
             all.extend(rows.iter().map(|row| row.1));
@@ -305,22 +303,25 @@ mod tests {
     fn every_cut_and_every_changed_byte_is_noticed_and_never_blamed_on_the_key() {
         let whole = backup(SCHEMA);
         assert_eq!(read(&whole).unwrap(), [3, 4]);
-        for place in 0..whole.len() {
+        for index in 0..whole.len() {
             assert!(
-                matches!(read(&whole[..place]), Err(Fault::Truncated(at)) if at == place as u64),
-                "{place}"
+                matches!(read(&whole[..index]), Err(ArchiveError::Truncated(at)) if at == index as u64),
+                "{index}"
             );
             let mut changed = whole.clone();
-            changed[place] ^= 0x10;
+            changed[index] ^= 0x10;
             match read(&changed) {
-                Err(Fault::Foreign | Fault::Newer(..)) if place < MAGIC.len() + 2 => {}
-                Err(Fault::Damaged(from, to)) => assert!((from..to).contains(&(place as u64))),
-                other => panic!("byte {place}: {other:?}"),
+                Err(ArchiveError::Foreign | ArchiveError::Newer(..)) if index < MAGIC.len() + 2 => {
+                }
+                Err(ArchiveError::Damaged(from, to)) => {
+                    assert!((from..to).contains(&(index as u64)))
+                }
+                other => panic!("byte {index}: {other:?}"),
             }
         }
         assert!(matches!(
             read(&[&whole[..], b"\n"].concat()),
-            Err(Fault::Damaged(..))
+            Err(ArchiveError::Damaged(..))
         ));
     }
 
@@ -337,7 +338,10 @@ mod tests {
             &[head, first, last],
             &[head, &other[head.len()..]],
         ] {
-            assert!(matches!(read(&pieces.concat()), Err(Fault::Damaged(..))));
+            assert!(matches!(
+                read(&pieces.concat()),
+                Err(ArchiveError::Damaged(..))
+            ));
         }
     }
 
@@ -345,7 +349,7 @@ mod tests {
     fn a_newer_schema_is_refused() {
         assert!(matches!(
             read(&backup(SCHEMA + 1)),
-            Err(Fault::Newer("ledger schema", ..))
+            Err(ArchiveError::Newer("ledger schema", ..))
         ));
     }
 }

@@ -5,8 +5,8 @@ use std::io::{BufWriter, Write};
 use std::path::Path;
 
 use super::archive::{Header, Part, Writer};
-use super::location::Place;
-use super::profiles::Profiles;
+use super::location::Location;
+use super::profiles::BlockingHistory;
 use super::{Amounts, KeepError, at, decisions};
 use crate::domain::token::vault::{Sealer, Vault};
 use crate::store::ledger::backup::{root, tables};
@@ -16,7 +16,7 @@ use crate::util::crypto;
 
 /// The file appears only once it is whole and on the disk, and never takes the place of another.
 pub(crate) fn to_file(
-    place: &Place,
+    location: &Location,
     path: &Path,
     has_decisions: bool,
 ) -> Result<Amounts, KeepError> {
@@ -35,7 +35,7 @@ pub(crate) fn to_file(
         .create_new(true)
         .open(&draft)
         .map_err(at(path))?;
-    let written = write(place, &file, has_decisions).and_then(|amounts| {
+    let written = write(location, &file, has_decisions).and_then(|amounts| {
         file.sync_all().map_err(at(path))?;
         if path.symlink_metadata().is_ok() {
             return Err(taken());
@@ -44,29 +44,33 @@ pub(crate) fn to_file(
             .parent()
             .filter(|parent| *parent != Path::new(""))
             .unwrap_or(Path::new("."));
-        fs::rename(&draft, path)
-            .and_then(|()| File::open(parent)?.sync_all())
-            .map(|()| amounts)
-            .map_err(at(path))
+        fs::rename(&draft, path).map_err(at(path))?;
+        let parent = File::open(parent).map_err(at(path))?;
+        parent.sync_all().map_err(at(path))?;
+        Ok(amounts)
     });
-    written.inspect_err(|_| drop(fs::remove_file(&draft)))
+    if written.is_err() {
+        let _ = fs::remove_file(&draft);
+    }
+    written
 }
 
 /// The ledger is as of one instant. The history and the decision log follow, so they are no older.
 pub(crate) fn write(
-    place: &Place,
+    location: &Location,
     to: impl Write,
     has_decisions: bool,
 ) -> Result<Amounts, KeepError> {
-    let (mut books, schema) = place.existing_books()?;
-    let (master, mut amounts) = (Sealer::new(&place.master_key()?)?, Amounts::default());
-    let (mut writer, vault) = books.snapshot(|sql| {
+    let (mut ledger, schema) = location.existing_ledger()?;
+    let master = Sealer::new(&location.master_key()?)?;
+    let mut amounts = Amounts::default();
+    let (mut writer, vault) = ledger.snapshot(|sql| {
         root::refuse_moved(sql)?;
-        let root = place.root_key(sql, &master)?.0;
+        let root = location.root_key(sql, &master)?.0;
         let vault = Vault::new(&root)?;
         let header = Header::new(
             schema,
-            Tx::unannounced(sql, &vault).audit_end(HEAD)?,
+            Tx::without_feed(sql, &vault).audit_end(HEAD)?,
             &master,
             &root,
         )?;
@@ -84,9 +88,9 @@ pub(crate) fn write(
         amounts.add(&part);
         Ok(writer.add(&part)?)
     };
-    Profiles::open(place, &vault)?.export(&mut add)?;
+    BlockingHistory::open(location, &vault)?.export(&mut add)?;
     if has_decisions {
-        decisions::export(place, &mut books, &mut add)?;
+        decisions::export(location, &mut ledger, &mut add)?;
     }
     writer.finish()?;
     Ok(amounts)

@@ -6,10 +6,10 @@ use std::path::{Path, PathBuf};
 use std::time::UNIX_EPOCH;
 
 use super::archive::{Lines, Part};
-use super::location::Place;
+use super::location::Location;
 use super::{KeepError, at};
 use crate::store::decision_log::{self, Batch};
-use crate::store::ledger::backup::Books;
+use crate::store::ledger::backup::LedgerConnection;
 use crate::store::sql::args;
 use crate::store::{StoreError, folder};
 use crate::util::clock::Time;
@@ -20,12 +20,16 @@ const FILE: usize = 64 << 20;
 
 type Take<'a> = &'a mut dyn FnMut(Part) -> Result<(), KeepError>;
 
-/// Hands over the whole log, the oldest first.
-pub(super) fn export(place: &Place, books: &mut Books, take: Take<'_>) -> Result<(), KeepError> {
-    if place.postgres.is_some() {
-        return export_batches(books, take);
+/// Passes the whole log to `take`, the oldest lines first.
+pub(super) fn export(
+    location: &Location,
+    ledger: &mut LedgerConnection,
+    take: Take<'_>,
+) -> Result<(), KeepError> {
+    if location.postgres.is_some() {
+        return export_batches(ledger, take);
     }
-    let folder = place.state.join(folder::DECISIONS);
+    let folder = location.state.join(folder::DECISIONS);
     let paths = unless_gone(decision_log::files(&folder)).map_err(at(&folder))?;
     paths
         .iter()
@@ -35,13 +39,11 @@ pub(super) fn export(place: &Place, books: &mut Books, take: Take<'_>) -> Result
 
 /// A gateway removes old files at any time.
 fn unless_gone<T>(result: io::Result<T>) -> io::Result<Option<T>> {
-    result.map(Some).or_else(|error| {
-        if error.kind() == io::ErrorKind::NotFound {
-            Ok(None)
-        } else {
-            Err(error)
-        }
-    })
+    match result {
+        Ok(value) => Ok(Some(value)),
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+        Err(error) => Err(error),
+    }
 }
 
 fn export_file(path: &Path, take: Take<'_>) -> Result<(), KeepError> {
@@ -80,14 +82,16 @@ fn export_file(path: &Path, take: Take<'_>) -> Result<(), KeepError> {
 }
 
 /// A look-up needs each file's name to be later than every decision in the files before it.
-fn export_batches(books: &mut Books, take: Take<'_>) -> Result<(), KeepError> {
+fn export_batches(ledger: &mut LedgerConnection, take: Take<'_>) -> Result<(), KeepError> {
     let statement = "SELECT latest, id, lines FROM decisions
         WHERE latest >= ?1 AND (latest > ?1 OR id > ?2) ORDER BY latest, id LIMIT 16";
-    let sql = books.aside();
+    let sql = ledger.autocommit();
     let mut file = decision_log::name(Time(
         sql.number("SELECT MIN(earliest) FROM decisions", &[])?,
     ));
-    let (mut last, mut batch, mut size) = (Time(0), String::new(), 0);
+    let mut last = Time(0);
+    let mut batch = String::new();
+    let mut size = 0;
     loop {
         let rows = sql.query(statement, args![last, &batch])?;
         if rows.is_empty() {
@@ -96,9 +100,11 @@ fn export_batches(books: &mut Books, take: Take<'_>) -> Result<(), KeepError> {
         for mut row in rows {
             let latest = row.time()?;
             if size >= FILE && latest > last {
-                (file, size) = (decision_log::name(Time(last.0 + 1)), 0);
+                file = decision_log::name(Time(last.0 + 1));
+                size = 0;
             }
-            (last, batch) = (latest, row.text()?);
+            last = latest;
+            batch = row.text()?;
             let text = row.text()?.into_bytes();
             size += text.len();
             take(Part::Decisions(Lines {
@@ -111,24 +117,27 @@ fn export_batches(books: &mut Books, take: Take<'_>) -> Result<(), KeepError> {
     }
 }
 
-/// A log that takes the files or batches that it lacks.
+/// The destination of a restore or a move. It skips the files or batches that it already has.
 pub(super) enum Log<'a> {
     Files(PathBuf, Option<Draft>),
-    Batches(&'a mut Books),
+    Batches(&'a mut LedgerConnection),
 }
 
-/// A file gets its name once it is whole, so that a rerun does not take half of it for all.
+/// A file is renamed into place once it is complete, so that a rerun does not skip a partial one.
 pub(super) struct Draft {
     path: PathBuf,
     file: File,
 }
 
 impl<'a> Log<'a> {
-    pub(super) fn open(place: &Place, books: &'a mut Books) -> Result<Self, KeepError> {
-        if place.postgres.is_some() {
-            return Ok(Self::Batches(books));
+    pub(super) fn open(
+        location: &Location,
+        ledger: &'a mut LedgerConnection,
+    ) -> Result<Self, KeepError> {
+        if location.postgres.is_some() {
+            return Ok(Self::Batches(ledger));
         }
-        let folder = place.state.join(folder::DECISIONS);
+        let folder = location.state.join(folder::DECISIONS);
         folder::make_private(&folder).map_err(at(&folder))?;
         Ok(Self::Files(folder, None))
     }
@@ -144,12 +153,15 @@ impl<'a> Log<'a> {
                 let path = folder.join(name);
                 append(draft, &path, lines).map_err(at(&path))
             }
-            Self::Batches(books) => {
+            Self::Batches(ledger) => {
                 let batch = Batch {
                     id: lines.batch.clone(),
                     ..Batch::of(&lines.text)
                 };
-                Ok(crate::store::ledger::decisions::add(books.aside(), &batch)?)
+                Ok(crate::store::ledger::decisions::add(
+                    ledger.autocommit(),
+                    &batch,
+                )?)
             }
         }
     }
@@ -163,10 +175,9 @@ impl<'a> Log<'a> {
 }
 
 fn append(draft: &mut Option<Draft>, path: &Path, lines: &Lines) -> io::Result<()> {
-    draft
-        .take_if(|draft| draft.path != path)
-        .map(Draft::finish)
-        .transpose()?;
+    if let Some(previous) = draft.take_if(|draft| draft.path != path) {
+        previous.finish()?;
+    }
     if draft.is_none() && !path.exists() {
         let file = folder::private()
             .write(true)

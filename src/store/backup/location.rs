@@ -7,7 +7,7 @@ use std::time::Duration;
 use super::{KeepError, at};
 use crate::domain::token::vault::{Sealer, Secret};
 use crate::store::folder::{self, Folder};
-use crate::store::ledger::backup::Books;
+use crate::store::ledger::backup::LedgerConnection;
 use crate::store::ledger::backup::root::{self, Slot};
 use crate::store::ledger::nodes::{SILENCE, count_up};
 use crate::store::postgres::{self, Address};
@@ -21,14 +21,14 @@ const PER_STATEMENT: Duration = HOUR;
 /// The schema version from which nodes report themselves.
 const HAS_NODES: usize = 2;
 
-pub(crate) struct Place {
+pub(crate) struct Location {
     pub(crate) state: PathBuf,
     pub(crate) postgres: Option<Address>,
     pub(crate) redis: Option<String>,
     pub(crate) given_key: Option<String>,
 }
 
-impl Place {
+impl Location {
     /// The state folder alone.
     pub(super) fn embedded(&self) -> Self {
         Self {
@@ -52,30 +52,30 @@ impl Place {
         Ok(folder::master_key(&self.state, self.given_key.as_deref())?)
     }
 
-    /// A folder that is missing is made.
-    pub(super) fn books(&self) -> Result<Books, KeepError> {
+    /// Connects to the ledger, and creates the state folder if it is missing.
+    pub(super) fn connect(&self) -> Result<LedgerConnection, KeepError> {
         let Some(address) = &self.postgres else {
             folder::make_private(&self.state).map_err(at(&self.state))?;
             let mut sql = sqlite::connect(&self.state.join(folder::LEDGER), true)()?;
-            sql.make_room(true);
-            return Ok(Books::new(sql, true));
+            sql.set_large_cache(true);
+            return Ok(LedgerConnection::new(sql, true));
         };
         let mut sql = postgres::connect(address, TO_CONNECT)()?;
-        // A server that never answers is given up on before the long deadline applies.
+        // Check under the short timeout that the server answers, before the long one applies.
         sql.script("SELECT 1")?;
-        sql.allow(PER_STATEMENT);
-        Ok(Books::new(sql, false))
+        sql.set_timeout(PER_STATEMENT);
+        Ok(LedgerConnection::new(sql, false))
     }
 
-    /// The ledger, and its schema version.
-    pub(super) fn existing_books(&self) -> Result<(Books, usize), KeepError> {
+    /// Connects to a ledger that must exist, and returns its schema version too.
+    pub(super) fn existing_ledger(&self) -> Result<(LedgerConnection, usize), KeepError> {
         if self.postgres.is_none() && !self.state.join(folder::LEDGER).is_file() {
             return Err(KeepError::Missing(self.to_string()));
         }
-        let mut books = self.books()?;
-        match books.version()? {
+        let mut ledger = self.connect()?;
+        match ledger.version()? {
             0 => Err(KeepError::Missing(self.to_string())),
-            version => Ok((books, version)),
+            version => Ok((ledger, version)),
         }
     }
 
@@ -88,11 +88,11 @@ impl Place {
     }
 
     /// Fails if a gateway is running. None can start on a folder while the result is kept.
-    pub(super) fn claim(&self, books: &mut Books) -> Result<Option<Folder>, KeepError> {
+    pub(super) fn claim(&self, ledger: &mut LedgerConnection) -> Result<Option<Folder>, KeepError> {
         if self.postgres.is_none() {
             return Ok(Some(Folder::claim(&self.state)?));
         }
-        if books.version()? >= HAS_NODES && books.snapshot(count_up)? > 0 {
+        if ledger.version()? >= HAS_NODES && ledger.snapshot(count_up)? > 0 {
             let help = format!(
                 "stop every node first; one that was killed counts for {} s more",
                 SILENCE.as_secs()
@@ -105,7 +105,7 @@ impl Place {
     }
 }
 
-impl fmt::Display for Place {
+impl fmt::Display for Location {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self.postgres {
             Some(_) => f.write_str("the PostgreSQL database"),

@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use serde_json::json;
 
 use super::KeepError;
-use super::location::Place;
+use super::location::Location;
 use crate::domain::token::vault::{Sealer, Secret, Vault};
 use crate::store::Tx;
 use crate::store::folder::{self, Folder, MASTER_KEY};
@@ -18,32 +18,34 @@ use crate::util::clock::Time;
 const NEXT_KEY: &str = "master.key.next";
 
 /// Lets `new` open the ledger too.
-pub(crate) fn add(place: &Place, present: &Secret, new: &Secret) -> Result<(), KeepError> {
+pub(crate) fn add(location: &Location, present: &Secret, new: &Secret) -> Result<(), KeepError> {
     if present == new {
         return Err(KeepError::Refused(
             "the new master key is the same as the present one".to_owned(),
         ));
     }
     let (present, new) = (Sealer::new(present)?, Sealer::new(new)?);
-    place.existing_books()?.0.atomically(|sql| {
+    location.existing_ledger()?.0.atomically(|sql| {
         root::refuse_moved(sql)?;
-        let (root, _) = place.root_key(sql, &present)?;
+        let (root, _) = location.root_key(sql, &present)?;
         if root::is_rotating(sql)? {
             let refusal =
                 "another rotation is under way; run `stepgate master-key finish` or `cancel` first";
             let is_this_one = matches!(root::unseal(sql, &new), Ok(Some((_, Slot::Next))));
-            return is_this_one
-                .then_some(())
-                .ok_or_else(|| KeepError::Refused(refusal.to_owned()));
+            if is_this_one {
+                return Ok(());
+            }
+            return Err(KeepError::Refused(refusal.to_owned()));
         }
         root::seal(sql, Slot::Next, &new, &root)?;
-        Ok(Tx::unannounced(sql, &Vault::new(&root)?)
-            .audit_keeping(json!({"action": "master_key_added"}))?)
+        Ok(Tx::without_feed(sql, &Vault::new(&root)?)
+            .audit_command(json!({"action": "master_key_added"}))?)
     })
 }
 
-/// Ends a rotation with `key` as the only one, if it is that of `slot`. Says whether there was one.
-pub(crate) fn keep_only(place: &Place, key: &Secret, slot: Slot) -> Result<bool, KeepError> {
+/// Ends a rotation with `key` as the only key, if it is that of `slot`. Returns false if no
+/// rotation was under way.
+pub(crate) fn keep_only(location: &Location, key: &Secret, slot: Slot) -> Result<bool, KeepError> {
     let (action, wanted) = match slot {
         Slot::Next => (
             "master_key_rotated",
@@ -55,8 +57,8 @@ pub(crate) fn keep_only(place: &Place, key: &Secret, slot: Slot) -> Result<bool,
         ),
     };
     let key = Sealer::new(key)?;
-    place.existing_books()?.0.atomically(|sql| {
-        let (root, found) = place.root_key(sql, &key)?;
+    location.existing_ledger()?.0.atomically(|sql| {
+        let (root, found) = location.root_key(sql, &key)?;
         if !root::is_rotating(sql)? {
             return Ok(false);
         }
@@ -64,35 +66,38 @@ pub(crate) fn keep_only(place: &Place, key: &Secret, slot: Slot) -> Result<bool,
             return Err(KeepError::Refused(wanted.to_owned()));
         }
         root::seal(sql, Slot::Present, &key, &root)?;
-        Tx::unannounced(sql, &Vault::new(&root)?).audit_keeping(json!({"action": action}))?;
+        Tx::without_feed(sql, &Vault::new(&root)?).audit_command(json!({"action": action}))?;
         Ok(true)
     })
 }
 
-/// The whole rotation, for a folder that keeps its own key. Gives the file that has the old one.
-pub(crate) fn rotate_file(place: &Place) -> Result<PathBuf, KeepError> {
-    place.existing_books()?;
-    let folder = Folder::claim_keys(&place.state)?;
+/// The whole rotation, for a folder that keeps its own key. Returns the file that has the old one.
+pub(crate) fn rotate_file(location: &Location) -> Result<PathBuf, KeepError> {
+    location.existing_ledger()?;
+    let folder = Folder::claim_keys(&location.state)?;
     let old = folder::read(&folder.path, MASTER_KEY)?;
     let present = folder::master_key(&folder.path, old.as_deref())?;
     let new = folder::master_key(
         &folder.path,
         Some(&folder.secret(NEXT_KEY, folder::new_master_key)?),
     )?;
-    add(place, &present, &new)?;
+    add(location, &present, &new)?;
     let kept = former_key();
     folder.write(&kept, &old.unwrap_or_default())?;
     folder.rename(NEXT_KEY, MASTER_KEY)?;
-    keep_only(place, &new, Slot::Next).map(|_| folder.path.join(kept))
+    keep_only(location, &new, Slot::Next)?;
+    Ok(folder.path.join(kept))
 }
 
-/// After a restore under a key from outside, the folder's own opens nothing that is there.
-pub(super) fn set_stale_file_aside(place: &Place) -> Result<(), KeepError> {
-    let own = folder::master_key(&place.state, None)
-        .ok()
-        .filter(|_| place.postgres.is_none());
-    if own.is_some_and(|own| place.master_key().is_ok_and(|key| key != own)) {
-        Folder::claim_keys(&place.state)?.rename(MASTER_KEY, &former_key())?;
+/// Renames the folder's key file after a restore under another key, since it no longer opens the
+/// ledger.
+pub(super) fn retire_stale_key_file(location: &Location) -> Result<(), KeepError> {
+    if location.postgres.is_some() {
+        return Ok(());
+    }
+    let own = folder::master_key(&location.state, None).ok();
+    if own.is_some_and(|own| location.master_key().is_ok_and(|key| key != own)) {
+        Folder::claim_keys(&location.state)?.rename(MASTER_KEY, &former_key())?;
     }
     Ok(())
 }

@@ -1,18 +1,18 @@
-//! The history of any back end, read out and filled in by code that blocks.
+//! Blocking export and import of the history, for any back end.
 
 use clap::{Args, FromArgMatches};
 use tokio::runtime::{Builder, Runtime};
 use tokio::task::LocalSet;
 
 use super::KeepError;
-use super::archive::{Part, Saved};
-use super::location::Place;
+use super::archive::{HistoryRow, Part};
+use super::location::Location;
 use crate::domain::token::vault::Vault;
 use crate::store::history::Key;
 use crate::store::history::bulk::{Bulk, Row};
-use crate::store::history::embedded::Embedded;
-use crate::store::history::shared::Shared;
-use crate::store::ledger::backup::Books;
+use crate::store::history::embedded::EmbeddedHistory;
+use crate::store::history::shared::RedisHistory;
+use crate::store::ledger::backup::LedgerConnection;
 use crate::store::sql::{Sql, args};
 use crate::store::{StoreError, folder};
 use crate::util::crypto;
@@ -20,38 +20,36 @@ use crate::util::limits::Limits;
 
 const POPULATION: [u8; 16] = [0; 16];
 
-pub(super) enum Profiles {
-    /// In a store of their own, which is async.
-    Apart(Box<dyn Bulk>, LocalSet, Runtime),
-    InPostgres(Books),
+pub(super) enum BlockingHistory {
+    /// In SQLite or Redis. Their clients are async, and so need a runtime.
+    Async(Box<dyn Bulk>, LocalSet, Runtime),
+    InPostgres(LedgerConnection),
 }
 
-impl Profiles {
-    pub(super) fn open(place: &Place, vault: &Vault) -> Result<Self, KeepError> {
-        if place.postgres.is_some() && place.redis.is_none() {
-            return place.books().map(Self::InPostgres);
+impl BlockingHistory {
+    pub(super) fn open(location: &Location, vault: &Vault) -> Result<Self, KeepError> {
+        if location.postgres.is_some() && location.redis.is_none() {
+            return location.connect().map(Self::InPostgres);
         }
-        // The variables that set a gateway's deadlines count here too.
+        // Parse an empty command line, so that the environment's timeouts apply as in a gateway.
         let limits = Limits::augment_args(clap::Command::new("")).try_get_matches_from([""]);
         let limits = limits
             .and_then(|found| Limits::from_arg_matches(&found))
-            .map_err(away)?;
-        let (tasks, runtime) = (
-            LocalSet::new(),
-            Builder::new_current_thread()
-                .enable_all()
-                .build()
-                .map_err(away)?,
-        );
+            .map_err(unavailable)?;
+        let tasks = LocalSet::new();
+        let runtime = Builder::new_current_thread()
+            .enable_all()
+            .build()
+            .map_err(unavailable)?;
         let bulk = tasks.block_on(&runtime, async {
-            Ok::<Box<dyn Bulk>, StoreError>(match &place.redis {
-                Some(url) => Box::new(Shared::open(url, vault, &limits).await?),
-                None => {
-                    Box::new(Embedded::open(&place.state.join(folder::HISTORY), &limits).await?)
-                }
+            Ok::<Box<dyn Bulk>, StoreError>(match &location.redis {
+                Some(url) => Box::new(RedisHistory::open(url, vault, &limits).await?),
+                None => Box::new(
+                    EmbeddedHistory::open(&location.state.join(folder::HISTORY), &limits).await?,
+                ),
             })
         })?;
-        Ok(Self::Apart(bulk, tasks, runtime))
+        Ok(Self::Async(bulk, tasks, runtime))
     }
 
     pub(super) fn export(
@@ -60,22 +58,19 @@ impl Profiles {
     ) -> Result<(), KeepError> {
         let mut next = Some(Vec::new());
         while let Some(from) = next {
-            let rows: Vec<Saved>;
-            (rows, next) = match &mut self {
-                Self::Apart(bulk, tasks, runtime) => {
+            let rows: Vec<HistoryRow> = match &mut self {
+                Self::Async(bulk, tasks, runtime) => {
                     let page = tasks.block_on(runtime, bulk.scan(from))?;
-                    (
-                        page.rows
-                            .into_iter()
-                            .map(|row| (row.key.0, row.day, row.data))
-                            .collect(),
-                        page.next,
-                    )
+                    next = page.next;
+                    page.rows
+                        .into_iter()
+                        .map(|row| (row.key.0, row.day, row.data))
+                        .collect()
                 }
-                Self::InPostgres(books) => {
-                    let rows = books.snapshot(|sql| scan(sql, from))?;
-                    let last = rows.last().map(|(key, ..)| key.to_vec());
-                    (rows, last)
+                Self::InPostgres(ledger) => {
+                    let rows = ledger.snapshot(|sql| scan(sql, from))?;
+                    next = rows.last().map(|(key, ..)| key.to_vec());
+                    rows
                 }
             };
             if !rows.is_empty() {
@@ -86,9 +81,9 @@ impl Profiles {
     }
 
     /// A user who has a profile keeps it: an older one would reset their totals.
-    pub(super) fn fill(&mut self, rows: Vec<Saved>) -> Result<(), KeepError> {
+    pub(super) fn fill(&mut self, rows: Vec<HistoryRow>) -> Result<(), KeepError> {
         match self {
-            Self::Apart(bulk, tasks, runtime) => {
+            Self::Async(bulk, tasks, runtime) => {
                 let rows = rows.into_iter().map(|(key, day, data)| Row {
                     key: Key(key),
                     day,
@@ -96,19 +91,19 @@ impl Profiles {
                 });
                 tasks.block_on(runtime, bulk.fill(rows.collect()))?;
             }
-            Self::InPostgres(books) => rows
+            Self::InPostgres(ledger) => rows
                 .into_iter()
-                .try_for_each(|row| add(books.aside(), row))?,
+                .try_for_each(|row| add(ledger.autocommit(), row))?,
         }
         Ok(())
     }
 }
 
-fn away(error: impl ToString) -> StoreError {
+fn unavailable(error: impl ToString) -> StoreError {
     StoreError::Unavailable(error.to_string())
 }
 
-fn scan(sql: &mut dyn Sql, after: Vec<u8>) -> Result<Vec<Saved>, StoreError> {
+fn scan(sql: &mut dyn Sql, after: Vec<u8>) -> Result<Vec<HistoryRow>, StoreError> {
     let rows = sql.query(
         "SELECT key, day, data FROM profiles WHERE key > ?1 ORDER BY key LIMIT 500",
         args![after],
@@ -118,8 +113,9 @@ fn scan(sql: &mut dyn Sql, after: Vec<u8>) -> Result<Vec<Saved>, StoreError> {
         .collect()
 }
 
-/// Of two populations the larger stays, since a node saves one even if it has seen nobody.
-fn add(sql: &mut dyn Sql, (key, day, data): Saved) -> Result<(), StoreError> {
+/// Inserts a row unless it exists. Of two populations the larger stays, since a node saves one even
+/// if it has seen nobody.
+fn add(sql: &mut dyn Sql, (key, day, data): HistoryRow) -> Result<(), StoreError> {
     let size = |data: &[u8]| {
         postcard::from_bytes::<Vec<u32>>(data)
             .into_iter()
@@ -137,6 +133,6 @@ fn add(sql: &mut dyn Sql, (key, day, data): Saved) -> Result<(), StoreError> {
     sql.execute(
         statement,
         args![&key, i64::from_be_bytes(crypto::random()), day, data],
-    )
-    .map(drop)
+    )?;
+    Ok(())
 }

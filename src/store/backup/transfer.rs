@@ -1,33 +1,34 @@
 //! Moves an embedded installation into a cluster, open holds and all.
 //!
-//! At no time can gateways start on both. The cluster gets a ticket, which keeps nodes from
-//! starting; the folder gets the same ticket, which closes it for good; and the transaction that
-//! brings the ledger, last of all, opens the cluster. A rerun goes on only where the tickets agree.
+//! Gateways can never start on both. The cluster is marked with a random move id, which keeps nodes
+//! from starting. The folder is marked with the same id, which closes it for good. The last
+//! transaction copies the ledger and opens the cluster. A rerun continues only if the ids match.
 
 use serde_json::json;
 
 use super::archive::Part;
 use super::decisions::{self, Log};
-use super::location::Place;
-use super::profiles::Profiles;
+use super::location::Location;
+use super::profiles::BlockingHistory;
 use super::{Amounts, KeepError};
 use crate::domain::token::vault::{Sealer, Vault};
-use crate::store::ledger::backup::root::Mark;
-use crate::store::ledger::backup::{self, Books, SCHEMA, tables};
+use crate::store::ledger::backup::root::MoveMarker;
+use crate::store::ledger::backup::{self, LedgerConnection, SCHEMA, tables};
 use crate::store::{StoreError, Tx};
 use crate::util::crypto;
 
-/// Gives nothing if an earlier run has finished this very move.
-pub(crate) fn run(cluster: &Place) -> Result<Option<Amounts>, KeepError> {
+/// Returns `None` if an earlier run has finished this same move.
+pub(crate) fn run(cluster: &Location) -> Result<Option<Amounts>, KeepError> {
     let folder = cluster.embedded();
-    let (mut from, _) = folder.existing_books()?;
+    let (mut from, _) = folder.existing_ledger()?;
     let _folder = folder.claim(&mut from)?;
     let master = Sealer::new(&folder.master_key()?)?;
     let vault = Vault::new(&from.snapshot(|sql| folder.root_key(sql, &master))?.0)?;
-    let (mut to, mut profiles) = (cluster.books()?, Profiles::open(cluster, &vault)?);
-    let ticket = match from.snapshot(|sql| Mark::Left.read(sql))? {
-        Some(ticket) if has(&mut to, Mark::Arrived, &ticket)? => return Ok(None),
-        Some(ticket) if has(&mut to, Mark::Arriving, &ticket)? => ticket,
+    let mut to = cluster.connect()?;
+    let mut profiles = BlockingHistory::open(cluster, &vault)?;
+    let move_id = match from.snapshot(|sql| MoveMarker::Left.read(sql))? {
+        Some(move_id) if has(&mut to, MoveMarker::Arrived, &move_id)? => return Ok(None),
+        Some(move_id) if has(&mut to, MoveMarker::Arriving, &move_id)? => move_id,
         Some(_) => {
             return Err(KeepError::Refused(format!(
                 "{folder} was moved to another cluster"
@@ -45,47 +46,58 @@ pub(crate) fn run(cluster: &Place) -> Result<Option<Amounts>, KeepError> {
             Part::Rows(_) | Part::EndOfLedger | Part::End => Ok(()),
         }
     };
-    Profiles::open(&folder, &vault)?.export(&mut add)?;
+    BlockingHistory::open(&folder, &vault)?.export(&mut add)?;
     decisions::export(&folder, &mut from, &mut add)?;
     log.finish()?;
-    amounts.rows = bring_ledger(&mut from, &mut to, &vault, &ticket)?;
+    amounts.rows = copy_ledger(&mut from, &mut to, &vault, &move_id)?;
     Ok(Some(amounts))
 }
 
-fn has(books: &mut Books, mark: Mark, ticket: &[u8]) -> Result<bool, StoreError> {
-    Ok(books.version()? > 0
-        && books
-            .snapshot(|sql| mark.read(sql))?
-            .is_some_and(|own| own == ticket))
+fn has(
+    ledger: &mut LedgerConnection,
+    marker: MoveMarker,
+    move_id: &[u8],
+) -> Result<bool, StoreError> {
+    Ok(ledger.version()? > 0
+        && ledger
+            .snapshot(|sql| marker.read(sql))?
+            .is_some_and(|own| own == move_id))
 }
 
-/// Reserves the cluster and closes the folder. Gives the ticket.
-fn begin(from: &mut Books, to: &mut Books, cluster: &Place) -> Result<Vec<u8>, KeepError> {
+/// Reserves the cluster and closes the folder. Returns the move id.
+fn begin(
+    from: &mut LedgerConnection,
+    to: &mut LedgerConnection,
+    cluster: &Location,
+) -> Result<Vec<u8>, KeepError> {
     if to.version()? > 0 && to.snapshot(backup::is_used)? {
         return Err(KeepError::Refused(format!(
             "{cluster} is not empty; a move needs one of its own"
         )));
     }
-    let ticket = crypto::random::<16>();
+    let move_id = crypto::random::<16>();
     cluster.claim(to)?;
     from.upgrade()?;
     to.upgrade()?;
-    to.atomically(|sql| Mark::Arriving.set(sql, &ticket))?;
-    from.atomically(|sql| Mark::Left.set(sql, &ticket))?;
-    Ok(ticket.to_vec())
+    to.atomically(|sql| MoveMarker::Arriving.set(sql, &move_id))?;
+    from.atomically(|sql| MoveMarker::Left.set(sql, &move_id))?;
+    Ok(move_id.to_vec())
 }
 
-fn bring_ledger(
-    from: &mut Books,
-    to: &mut Books,
+fn copy_ledger(
+    from: &mut LedgerConnection,
+    to: &mut LedgerConnection,
     vault: &Vault,
-    ticket: &[u8],
+    move_id: &[u8],
 ) -> Result<u64, KeepError> {
     from.upgrade()?;
     to.upgrade()?;
-    let (tables, mut count) = (tables::of_version(SCHEMA)?, 0);
+    let tables = tables::of_version(SCHEMA)?;
+    let mut count = 0;
     to.atomically(|target| {
-        if Mark::Arriving.read(target)?.as_deref() != Some(ticket) || backup::is_used(target)? {
+        if MoveMarker::Arriving.read(target)?.as_deref() != Some(move_id)
+            || backup::is_used(target)?
+        {
             return Err(KeepError::Refused(
                 "something else has written to the cluster during the move".to_owned(),
             ));
@@ -94,15 +106,16 @@ fn bring_ledger(
         for table in &tables {
             from.snapshot(|source| {
                 table.export(source, |rows| {
-                    rows.insert(target, &tables, "")
-                        .map(|_| count += rows.count())
+                    rows.insert(target, &tables, "")?;
+                    count += rows.count();
+                    Ok::<_, StoreError>(())
                 })
             })?;
         }
-        Mark::clear_all(target)?;
-        Mark::Arrived.set(target, ticket)?;
-        Ok(Tx::unannounced(target, vault)
-            .audit_keeping(json!({"action": "migrate", "rows": count}))?)
+        MoveMarker::clear_all(target)?;
+        MoveMarker::Arrived.set(target, move_id)?;
+        Ok(Tx::without_feed(target, vault)
+            .audit_command(json!({"action": "migrate", "rows": count}))?)
     })?;
     Ok(count)
 }

@@ -11,7 +11,7 @@ use crate::util::crypto;
 const MAX_BATCH: usize = 512 << 10;
 
 pub(crate) struct Batch {
-    /// So that saving it again after a lost answer adds nothing.
+    /// Makes saving idempotent, so that a retry after a lost reply adds nothing.
     pub(crate) id: String,
     pub(crate) earliest: Time,
     pub(crate) latest: Time,
@@ -25,7 +25,7 @@ pub(super) struct Backlog {
 }
 
 impl Backlog {
-    /// Gives the number of lines for which there was no room.
+    /// Returns the number of lines for which there was no room.
     pub(super) fn add(&mut self, lines: &[u8]) -> u64 {
         let mut room =
             MAX_BUFFER.saturating_sub(self.batches.iter().map(|batch| batch.lines.len()).sum());
@@ -36,7 +36,8 @@ impl Backlog {
                 .and_then(|tail| memchr::memchr(b'\n', tail));
             let (own, others) = rest.split_at(tail.map_or(rest.len(), |end| MAX_BATCH + end + 1));
             self.batches.push_back(Arc::new(Batch::of(own)));
-            (rest, room) = (others, room.saturating_sub(own.len()));
+            rest = others;
+            room = room.saturating_sub(own.len());
         }
         memchr::memchr_iter(b'\n', rest).count() as u64
     }

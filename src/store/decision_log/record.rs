@@ -114,11 +114,10 @@ pub(crate) fn seal_fields(
     let fields: Fields<&str> = given
         .map(|(field, value)| (field.name.as_str(), value.typed.iter().map(text).collect()))
         .collect();
-    let plain = postcard::to_extend(
-        &Some(fields).filter(|fields| !fields.is_empty())?,
-        Vec::with_capacity(128),
-    )
-    .ok()?;
+    if fields.is_empty() {
+        return None;
+    }
+    let plain = postcard::to_extend(&fields, Vec::with_capacity(128)).ok()?;
     vault
         .decision_log
         .seal_with(id.0, &id.0, &plain)

@@ -5,7 +5,7 @@ use futures_util::future::LocalBoxFuture;
 use super::{Key, Pending};
 use crate::store::StoreError;
 
-/// The row of the population's counters, a list in postcard. No user's hash will meet it.
+/// The key of the population's counters, a list in postcard. No user's hash will collide with it.
 pub(super) const POPULATION: Key = Key([0; 16]);
 /// About this many rows make a page.
 pub(super) const PAGE: usize = 500;
@@ -20,15 +20,15 @@ pub(crate) struct Row {
 
 pub(crate) struct Page {
     pub(crate) rows: Vec<Row>,
-    /// Where to go on from, unless this page is the last.
+    /// The cursor of the next page, unless this page is the last.
     pub(crate) next: Option<Vec<u8>>,
 }
 
-pub(crate) type Later<'a, T> = LocalBoxFuture<'a, Result<T, StoreError>>;
+pub(crate) type StoreFuture<'a, T> = LocalBoxFuture<'a, Result<T, StoreError>>;
 
 pub(crate) trait Bulk {
-    /// The first page is from the empty place. A row may come twice.
-    fn scan(&self, from: Vec<u8>) -> Later<'_, Page>;
+    /// An empty cursor gives the first page. A row may come twice.
+    fn scan(&self, from: Vec<u8>) -> StoreFuture<'_, Page>;
 
     /// Stores the rows of users who have none, so it can be repeated, and run beside live nodes.
     fn fill(&self, rows: Vec<Row>) -> Pending<'_>;

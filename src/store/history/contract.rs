@@ -12,12 +12,12 @@ use futures_util::future::join_all;
 
 use self::services::{PASSWORD, Postgres, Redis, RedisCluster, Security, Sentinel, authority};
 use super::bulk::{Bulk, PAGE, POPULATION, Page, Row};
-use super::embedded::Embedded;
-use super::shared::Shared;
+use super::embedded::EmbeddedHistory;
+use super::shared::RedisHistory;
 use super::{History, Key, day};
 use crate::domain::risk::profile::Profile;
 use crate::domain::token::vault::Vault;
-use crate::store::ledger::profiles::Profiles;
+use crate::store::ledger::profiles::PostgresHistory;
 use crate::store::postgres::Address;
 use crate::store::{Ledger, StoreError};
 use crate::util::clock::Time;
@@ -27,7 +27,7 @@ use crate::util::limits::Limits;
 fn the_embedded_store_keeps_the_contract() {
     let folder = tempfile::tempdir().unwrap();
     let open = async || {
-        Embedded::open(&folder.path().join("history.db"), &limits())
+        EmbeddedHistory::open(&folder.path().join("history.db"), &limits())
             .await
             .unwrap()
     };
@@ -52,7 +52,7 @@ fn the_embedded_store_is_crowded_before_it_is_full() {
     let limits = limits_with(&["--history-users", "100"]);
     run(async {
         fills_up(
-            &Embedded::open(&folder.path().join("history.db"), &limits)
+            &EmbeddedHistory::open(&folder.path().join("history.db"), &limits)
                 .await
                 .unwrap(),
         )
@@ -83,7 +83,7 @@ fn a_burst_for_one_user_is_no_outage() {
     run(async {
         outlasts_a_burst(&on_postgres(&url, &limits).await).await;
         outlasts_a_burst(
-            &Shared::open(&redis.url(), &Vault::new(&[7; 32]).unwrap(), &limits)
+            &RedisHistory::open(&redis.url(), &Vault::new(&[7; 32]).unwrap(), &limits)
                 .await
                 .unwrap(),
         )
@@ -100,7 +100,7 @@ fn a_thread_that_stalls_past_the_deadline_does_not_blame_redis() {
         ..limits()
     };
     run(async {
-        let store = Shared::open(&redis.url(), &Vault::new(&[7; 32]).unwrap(), &limits)
+        let store = RedisHistory::open(&redis.url(), &Vault::new(&[7; 32]).unwrap(), &limits)
             .await
             .unwrap();
         let stall = async { std::thread::sleep(limits.store_timeout * 2) };
@@ -155,13 +155,13 @@ fn a_redis_cluster_keeps_the_contract() {
 
 fn on_redis(url: &str) {
     let vault = Vault::new(&[7; 32]).unwrap();
-    let open = async || Shared::open(url, &vault, &limits()).await.unwrap();
+    let open = async || RedisHistory::open(url, &vault, &limits()).await.unwrap();
     run(async {
         a_copy_has_every_row_and_overwrites_none(&keeps_the_contract(open, 2).await).await
     });
 }
 
-async fn on_postgres(url: &str, limits: &Limits) -> Profiles {
+async fn on_postgres(url: &str, limits: &Limits) -> PostgresHistory {
     let ledger = Ledger::shared(
         &Address::parse(url).unwrap(),
         &[7; 32],
@@ -169,7 +169,7 @@ async fn on_postgres(url: &str, limits: &Limits) -> Profiles {
     )
     .await
     .unwrap();
-    Profiles::open(&ledger, limits).await.unwrap()
+    PostgresHistory::open(&ledger, limits).await.unwrap()
 }
 
 fn run<T>(work: impl Future<Output = T>) -> T {
@@ -334,7 +334,7 @@ async fn an_erased_user_is_new_again(nodes: &[&(dyn History + 'static)]) {
 async fn a_copy_has_every_row_and_overwrites_none(store: &(impl History + Bulk + 'static)) {
     let folder = tempfile::tempdir().unwrap();
     let file = async |name| {
-        Embedded::open(&folder.path().join(name), &limits())
+        EmbeddedHistory::open(&folder.path().join(name), &limits())
             .await
             .unwrap()
     };
@@ -380,14 +380,14 @@ async fn a_copy_has_every_row_and_overwrites_none(store: &(impl History + Bulk +
     );
 }
 
-/// Gives the number of profiles read.
+/// Returns the number of profiles read.
 async fn copy(from: &dyn Bulk, to: &dyn Bulk) -> Result<u64, StoreError> {
-    let (mut place, mut count) = (Some(Vec::new()), 0);
-    while let Some(start) = place {
+    let (mut cursor, mut count) = (Some(Vec::new()), 0);
+    while let Some(start) = cursor {
         let Page { rows, next } = from.scan(start).await?;
         count += rows.iter().filter(|row| row.key != POPULATION).count() as u64;
         to.fill(rows).await?;
-        place = next;
+        cursor = next;
     }
     Ok(count)
 }

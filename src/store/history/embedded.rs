@@ -1,11 +1,10 @@
-//! History in sharded memory, saved behind to SQLite.
+//! History in sharded memory, saved to SQLite in the background.
 //!
 //! A profile leaves memory only once it is saved, and is read back on demand. So a flood of
 //! made-up users can push a real user's totals out of memory, but never lose them.
 
 mod bulk;
 
-use std::collections::hash_map::Entry;
 use std::path::Path;
 use std::sync::atomic::{AtomicI64, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
@@ -33,7 +32,7 @@ const MIGRATIONS: [&str; 1] = ["
     CREATE TABLE profiles (key BYTEA NOT NULL PRIMARY KEY, day BIGINT NOT NULL, data BYTEA NOT NULL);
 "];
 
-pub(crate) struct Embedded {
+pub(crate) struct EmbeddedHistory {
     shards: Box<[Mutex<Shard>]>,
     population: Population,
     database: Database,
@@ -44,7 +43,7 @@ pub(crate) struct Embedded {
     schedule: Schedule,
     /// The sum of the population's counters when they were last saved.
     saved_population: AtomicU64,
-    /// Whoever gets this knows that no earlier save is still on its way.
+    /// Serializes saves, so that an older one cannot overwrite a newer one.
     saving: tokio::sync::Mutex<()>,
 }
 
@@ -69,7 +68,7 @@ struct Schedule {
     population: Timer,
 }
 
-impl Embedded {
+impl EmbeddedHistory {
     pub(crate) async fn open(path: &Path, limits: &Limits) -> Result<Self, StoreError> {
         let database = Database::open(
             "history",
@@ -84,9 +83,11 @@ impl Embedded {
             .unwrap_or_default();
         let counts: Vec<u32> = postcard::from_bytes(&saved).unwrap_or_default();
         let cells = population.cells().iter().zip(counts);
-        cells
-            .filter(|(_, count)| *count > 0)
-            .for_each(|(cell, count)| cell.store(count, Relaxed));
+        for (cell, count) in cells {
+            if count > 0 {
+                cell.store(count, Relaxed);
+            }
+        }
         let max_users = i64::try_from(limits.history_users).unwrap_or(i64::MAX);
         Ok(Self {
             shards: (0..SHARDS).map(|_| Mutex::default()).collect(),
@@ -130,7 +131,7 @@ impl Embedded {
             if shard.evictions != evictions {
                 continue;
             }
-            // Eviction runs behind, so memory may pass its bound by this much before refusing.
+            // Eviction runs in the background, so allow this much over the bound before refusing.
             if shard.profiles.len() >= self.per_shard + self.per_shard.max(1024) {
                 return Err(StoreError::HistoryFull);
             }
@@ -149,7 +150,9 @@ impl Embedded {
                     was_used: true,
                 },
             );
-            shard.unsaved.extend(is_unsaved.then_some(key));
+            if is_unsaved {
+                shard.unsaved.push(key);
+            }
             return Ok(());
         }
         Err(StoreError::Busy)
@@ -158,12 +161,12 @@ impl Embedded {
     async fn save(&self, now: Time) -> Result<(), StoreError> {
         let _turn = self.saving.lock().await;
         let mut rows = Vec::new();
-        for (place, shard) in self.shards.iter().enumerate() {
+        for (index, shard) in self.shards.iter().enumerate() {
             let mut waiting = shard.lock().unsaved.len();
             loop {
                 let taken = shard.lock().take_unsaved(waiting.min(256), &mut rows);
                 waiting = if taken == 0 { 0 } else { waiting - taken };
-                if rows.len() >= BATCH || (waiting == 0 && place + 1 == SHARDS) {
+                if rows.len() >= BATCH || (waiting == 0 && index + 1 == SHARDS) {
                     self.write(std::mem::take(&mut rows), now).await?;
                 }
                 if waiting == 0 {
@@ -171,9 +174,9 @@ impl Embedded {
                 }
             }
         }
-        self.shards
-            .iter()
-            .for_each(|shard| shard.lock().evict(self.per_shard));
+        for shard in &self.shards {
+            shard.lock().evict(self.per_shard);
+        }
         Ok(())
     }
 
@@ -199,7 +202,7 @@ impl Embedded {
         written
     }
 
-    /// Forgets users long gone. When nearly full, it also forgets those whose totals have lapsed.
+    /// Forgets users long gone. When nearly full, it also forgets those whose totals have expired.
     async fn prune(&self, now: Time) -> Result<(), StoreError> {
         let keep = if self.is_crowded() { DAY * 32 } else { KEEP };
         let scan = move |sql: &mut dyn Sql| {
@@ -211,13 +214,11 @@ impl Embedded {
                 .into_iter()
                 .map(|mut row| row.blob())
                 .collect::<Result<_, _>>()?;
-            Ok::<_, StoreError>((
-                sql.number(
-                    "SELECT COUNT(*) FROM profiles WHERE key <> ?1",
-                    args![&POPULATION.0],
-                )? - old.len() as i64,
-                old,
-            ))
+            let total = sql.number(
+                "SELECT COUNT(*) FROM profiles WHERE key <> ?1",
+                args![&POPULATION.0],
+            )?;
+            Ok::<_, StoreError>((total - old.len() as i64, old))
         };
         let before = self.room.load(Relaxed);
         let (users, old) = self.database.run(Lane::Report, scan, |_| ()).await?;
@@ -254,18 +255,21 @@ impl Embedded {
     }
 }
 
-impl History for Embedded {
+impl History for EmbeddedHistory {
     fn apply<'a>(
         &'a self,
         key: Key,
         change: &'a mut dyn FnMut(&mut Profile) -> bool,
     ) -> Pending<'a> {
-        match self
-            .shard(key)
-            .map(|shard| shard.lock().change(key, change))
-        {
-            Ok(false) => Box::pin(self.fetch(key, change)),
-            done => Box::pin(std::future::ready(done.map(drop))),
+        let shard = match self.shard(key) {
+            Ok(shard) => shard,
+            Err(error) => return Box::pin(std::future::ready(Err(error))),
+        };
+        let was_in_memory = shard.lock().change(key, change);
+        if was_in_memory {
+            Box::pin(std::future::ready(Ok(())))
+        } else {
+            Box::pin(self.fetch(key, change))
         }
     }
 
@@ -293,7 +297,7 @@ impl History for Embedded {
                 pruned,
                 population,
             } = &self.schedule;
-            // A save that fails stays due, so that the store is not reported as well between tries.
+            // A failed save stays due, so that the store is not reported as healthy between tries.
             if is_last || saved.is_due(delay) {
                 self.save(now).await?;
                 saved.restart();
@@ -312,14 +316,15 @@ impl History for Embedded {
 }
 
 impl Shard {
-    /// Says whether the profile was in memory.
+    /// Returns whether the profile was in memory.
     fn change(&mut self, key: Key, change: &mut dyn FnMut(&mut Profile) -> bool) -> bool {
-        let Entry::Occupied(mut entry) = self.profiles.entry(key) else {
+        let Some(cached) = self.profiles.get_mut(&key) else {
             return false;
         };
-        let cached = entry.get_mut();
         cached.was_used = true;
-        if change(&mut cached.profile) && !std::mem::replace(&mut cached.is_unsaved, true) {
+        let is_changed = change(&mut cached.profile);
+        if is_changed && !cached.is_unsaved {
+            cached.is_unsaved = true;
             self.unsaved.push(key);
         }
         true
@@ -336,7 +341,7 @@ impl Shard {
         count
     }
 
-    /// Gives each profile that was used since the last sweep one more chance.
+    /// Second-chance eviction: a profile that was used since the last pass stays for one more.
     fn evict(&mut self, bound: usize) {
         if self.profiles.len() <= bound {
             return;

@@ -4,8 +4,8 @@
 //! promise: a command can be queued in order without waiting for its answer, and the caller learns
 //! whether a command may have run twice. Each thread has one pipelined connection to each master.
 
+mod connection;
 mod layout;
-mod link;
 mod resp;
 mod server;
 mod target;
@@ -17,11 +17,11 @@ use std::time::Duration;
 use arc_swap::ArcSwap;
 use parking_lot::Mutex;
 
+use self::connection::{Connection, PendingReply};
 use self::layout::Layout;
-use self::link::{Answer, Link};
 pub(super) use self::resp::{Command, Reply, Script};
 pub(super) use self::server::Server;
-use self::server::{Fault, Refusal};
+use self::server::{ErrorReply, RedisError};
 use self::target::{Address, Target};
 use crate::store::StoreError;
 
@@ -36,9 +36,9 @@ pub(super) struct Client {
     first_seed: AtomicUsize,
     layout: ArcSwap<Layout>,
     /// The masters in the layout, and any that a redirection has named since.
-    known: Mutex<Vec<Arc<Server>>>,
-    /// Something suggests that the layout has changed.
-    is_doubted: AtomicBool,
+    servers_seen: Mutex<Vec<Arc<Server>>>,
+    /// Set by an error or a redirection, so that the next refresh asks for the layout again.
+    may_be_stale: AtomicBool,
 }
 
 pub(super) struct Answered {
@@ -60,20 +60,19 @@ impl Client {
             .iter()
             .map(|address| Server::new(address, access, timeout))
             .collect();
-        let known = Mutex::new(if target.sentinel.is_some() {
+        let servers_seen = Mutex::new(if target.sentinel.is_some() {
             Vec::new()
         } else {
             seeds.clone()
         });
-        let (layout, first_seed, is_doubted) = Default::default();
         let client = Self {
             target,
             timeout,
             seeds,
-            first_seed,
-            layout,
-            known,
-            is_doubted,
+            first_seed: AtomicUsize::new(0),
+            layout: ArcSwap::default(),
+            servers_seen,
+            may_be_stale: AtomicBool::new(false),
         };
         client.discover().await?;
         Ok(client)
@@ -82,10 +81,12 @@ impl Client {
     /// Runs a command on the master of its key. The caller sets the deadline.
     pub(super) async fn call(&self, command: &Command) -> Result<Answered, StoreError> {
         let mut server = self.master_of(command.slot)?;
-        let (mut is_asking, mut with_source, mut was_repeated, mut has_failed) =
-            (false, false, false, false);
+        let mut is_asking = false;
+        let mut with_source = false;
+        let mut was_repeated = false;
+        let mut has_failed = false;
         for _ in 0..MAX_STEPS {
-            let fault = match ask(&server, command, is_asking, with_source).await {
+            let error = match ask(&server, command, is_asking, with_source).await {
                 Ok(reply) => {
                     server.note_success();
                     return Ok(Answered {
@@ -93,28 +94,31 @@ impl Client {
                         was_repeated,
                     });
                 }
-                Err(fault) => fault,
+                Err(error) => error,
             };
-            match &fault {
-                Fault::Refused(Refusal::NoScript) => with_source = true,
-                Fault::Refused(Refusal::Elsewhere { address, is_moved }) => {
+            match &error {
+                RedisError::Refused(ErrorReply::NoScript) => with_source = true,
+                RedisError::Refused(ErrorReply::Redirect { address, is_moved }) => {
                     let address = Address::announced(address, &server.address)
-                        .ok_or_else(|| server.error(&fault))?;
-                    self.is_doubted.fetch_or(*is_moved, Relaxed);
-                    (server, is_asking) = (self.server(&address), !is_moved);
+                        .ok_or_else(|| server.error(&error))?;
+                    self.may_be_stale.fetch_or(*is_moved, Relaxed);
+                    server = self.server(&address);
+                    is_asking = !is_moved;
                 }
-                Fault::Full => return Err(StoreError::Busy),
-                Fault::Refused(Refusal::Full) => return Err(StoreError::HistoryFull),
+                RedisError::Full => return Err(StoreError::Busy),
+                RedisError::Refused(ErrorReply::Full) => return Err(StoreError::HistoryFull),
                 _ => {
-                    self.is_doubted.store(true, Relaxed);
-                    let is_lost = matches!(fault, Fault::Lost(_));
-                    let may_repeat = matches!(fault, Fault::Refused(Refusal::Demoted))
+                    self.may_be_stale.store(true, Relaxed);
+                    let is_lost = matches!(error, RedisError::Lost(_));
+                    let may_repeat = matches!(error, RedisError::Refused(ErrorReply::Demoted))
                         || is_lost && command.may_repeat;
-                    if !may_repeat || std::mem::replace(&mut has_failed, true) {
-                        return Err(server.error(&fault));
+                    if !may_repeat || has_failed {
+                        return Err(server.error(&error));
                     }
-                    (server, is_asking, was_repeated) =
-                        (self.master_of(command.slot)?, false, is_lost);
+                    has_failed = true;
+                    server = self.master_of(command.slot)?;
+                    is_asking = false;
+                    was_repeated = is_lost;
                 }
             }
         }
@@ -124,12 +128,14 @@ impl Client {
     /// As [`Self::call`], with a deadline of its own.
     pub(super) async fn run(&self, command: &Command) -> Result<Reply, StoreError> {
         let answered = tokio::time::timeout(self.timeout, self.call(command)).await;
-        Ok(answered.map_err(|_| self.silence(command.slot))??.reply)
+        Ok(answered
+            .map_err(|_| self.timeout_error(command.slot))??
+            .reply)
     }
 
     /// Queues a command at once, ahead of any that this thread sends later, if a connection is open.
-    pub(super) fn post(&self, command: &Command) -> Option<Answer> {
-        Link::existing(&self.master_of(command.slot).ok()?)?
+    pub(super) fn post(&self, command: &Command) -> Option<PendingReply> {
+        Connection::existing(&self.master_of(command.slot).ok()?)?
             .send(command, false)
             .ok()
     }
@@ -142,8 +148,8 @@ impl Client {
     ) -> Result<Reply, StoreError> {
         let reply = tokio::time::timeout(self.timeout, ask(server, command, false, false)).await;
         reply
-            .unwrap_or(Err(Fault::Silent))
-            .map_err(|fault| server.error(&fault))
+            .unwrap_or(Err(RedisError::Timeout))
+            .map_err(|error| server.error(&error))
     }
 
     pub(super) fn masters(&self) -> Vec<Arc<Server>> {
@@ -155,29 +161,32 @@ impl Client {
     }
 
     fn master_of(&self, slot: u16) -> Result<Arc<Server>, StoreError> {
-        self.layout.load().master_of(slot).cloned().ok_or_else(|| {
-            self.is_doubted.store(true, Relaxed);
-            StoreError::Unavailable(format!("no master of the Redis cluster serves slot {slot}"))
-        })
+        if let Some(master) = self.layout.load().master_of(slot) {
+            return Ok(Arc::clone(master));
+        }
+        self.may_be_stale.store(true, Relaxed);
+        Err(StoreError::Unavailable(format!(
+            "no master of the Redis cluster serves slot {slot}"
+        )))
     }
 
-    fn silence(&self, slot: u16) -> StoreError {
-        self.is_doubted.store(true, Relaxed);
+    fn timeout_error(&self, slot: u16) -> StoreError {
+        self.may_be_stale.store(true, Relaxed);
         self.master_of(slot)
-            .map_or_else(|error| error, |server| server.error(&Fault::Silent))
+            .map_or_else(|error| error, |server| server.error(&RedisError::Timeout))
     }
 
     fn server(&self, address: &Address) -> Arc<Server> {
-        let mut known = self.known.lock();
-        known
+        let mut servers_seen = self.servers_seen.lock();
+        if let Some(server) = servers_seen
             .iter()
             .find(|server| server.address == *address)
-            .cloned()
-            .unwrap_or_else(|| {
-                let server = Server::new(address, &self.target.access, self.timeout);
-                known.push(Arc::clone(&server));
-                server
-            })
+        {
+            return Arc::clone(server);
+        }
+        let server = Server::new(address, &self.target.access, self.timeout);
+        servers_seen.push(Arc::clone(&server));
+        server
     }
 }
 
@@ -186,10 +195,10 @@ async fn ask(
     command: &Command,
     is_asking: bool,
     with_source: bool,
-) -> Result<Reply, Fault> {
-    let link = Link::to(server)?;
+) -> Result<Reply, RedisError> {
+    let connection = Connection::to(server)?;
     if is_asking {
-        link.send(&Command::new("ASKING"), false)?;
+        connection.send(&Command::new("ASKING"), false)?;
     }
-    link.send(command, with_source)?.get().await
+    connection.send(command, with_source)?.get().await
 }

@@ -2,9 +2,9 @@
 
 mod bulk;
 mod cache;
-mod census;
 mod change;
 mod loss;
+mod population;
 mod record;
 
 use std::sync::Arc;
@@ -14,8 +14,8 @@ use futures_util::future::try_join_all;
 use parking_lot::Mutex;
 
 use self::cache::Cache;
-use self::census::Census;
 use self::loss::LossDetector;
+use self::population::SharedPopulation;
 use self::record::Records;
 use super::bulk::POPULATION;
 use super::redis::{Client, Command, Server};
@@ -31,16 +31,16 @@ const LOAD_EVERY: Duration = Duration::from_secs(5);
 /// After a missed deadline, Redis gets this many pauses to show that it is there.
 const LAST_CHANCE: (u32, Duration) = (10, Duration::from_millis(10));
 
-pub(crate) struct Shared {
+pub(crate) struct RedisHistory {
     client: Arc<Client>,
     records: Records,
     cache: Cache,
-    census: Census,
+    population: SharedPopulation,
     loss: LossDetector,
     schedule: Mutex<Schedule>,
 }
 
-/// When each chore last went well.
+/// When each background job last succeeded.
 #[derive(Clone, Copy, Default)]
 struct Schedule {
     checked: Option<Instant>,
@@ -48,31 +48,28 @@ struct Schedule {
     is_layout_unknown: bool,
 }
 
-impl Shared {
+impl RedisHistory {
     /// Call within a `LocalSet`, as for every use of the result.
     pub(crate) async fn open(
         url: &str,
         vault: &Vault,
         limits: &Limits,
     ) -> Result<Self, StoreError> {
-        let (client, records) = (
-            Arc::new(Client::open(url, limits.store_timeout).await?),
-            Records::new(vault),
-        );
-        let (cache, census) = (
-            Cache::new(limits.history_in_memory),
-            Census::new(records.other("population")),
-        );
+        let client = Arc::new(Client::open(url, limits.store_timeout).await?);
+        let records = Records::new(vault);
+        let cache = Cache::new(limits.history_in_memory);
+        let population = SharedPopulation::new(records.other("population"));
         let shared = Self {
             client,
             records,
             cache,
-            census,
+            population,
             loss: LossDetector::default(),
             schedule: Mutex::default(),
         };
-        shared.census.load(&shared.client).await?;
-        // A full Redis is a fault to report and outlast. Any other refusal to write is a mistake in the set-up.
+        shared.population.load(&shared.client).await?;
+        // A node starts even if Redis is full, and reports that. Any other refused write means a
+        // mistake in the configuration.
         let trial = async {
             shared.check().await?;
             shared.apply(POPULATION, &mut |_| false).await
@@ -93,8 +90,8 @@ impl Shared {
                 .iter()
                 .map(|master| self.check_master(master)),
         )
-        .await
-        .map(drop)
+        .await?;
+        Ok(())
     }
 
     async fn check_master(&self, master: &Arc<Server>) -> Result<(), StoreError> {
@@ -168,7 +165,7 @@ impl Shared {
         }
     }
 
-    /// A hosted Redis may not show its settings, which is no fault.
+    /// A hosted Redis may hide its settings, which is not an error.
     async fn setting(&self, master: &Arc<Server>, name: &str) -> Option<String> {
         let reply = self
             .client
@@ -196,7 +193,7 @@ impl Shared {
     }
 }
 
-impl History for Shared {
+impl History for RedisHistory {
     fn apply<'a>(
         &'a self,
         key: Key,
@@ -222,7 +219,7 @@ impl History for Shared {
     }
 
     fn population(&self) -> &Population {
-        &self.census.population
+        &self.population.local
     }
 
     fn maintain(&self, is_last: bool) -> Pending<'_> {
@@ -234,7 +231,7 @@ impl History for Shared {
                 loaded,
                 is_layout_unknown,
             } = *self.schedule.lock();
-            // The masters may be well while no Sentinel is.
+            // The masters may be healthy while no Sentinel answers, so this error is only logged.
             let found = if is_last {
                 Ok(())
             } else {
@@ -244,14 +241,14 @@ impl History for Shared {
             if is_last || found.is_err() || is_due(checked, CHECK_EVERY) {
                 self.schedule.lock().checked = None;
                 self.check().await?;
-                self.census.send(&self.client).await?;
+                self.population.send(&self.client).await?;
                 if !is_last && is_due(loaded, LOAD_EVERY) {
-                    self.census.load(&self.client).await?;
+                    self.population.load(&self.client).await?;
                     self.schedule.lock().loaded = Some(Instant::now());
                 }
                 self.schedule.lock().checked = Some(Instant::now());
             }
-            if let (Err(error), false) = (found, is_layout_unknown) {
+            if !is_layout_unknown && let Err(error) = found {
                 tracing::warn!("a failover of Redis would go unnoticed: {error}");
             }
             Ok(())

@@ -14,19 +14,19 @@ use crate::util::clock::Time;
 /// The schema version of this release.
 pub(crate) const SCHEMA: usize = MIGRATIONS.len();
 
-/// Every call blocks.
-pub(crate) struct Books {
+/// A command's own connection to the ledger. Every call blocks.
+pub(crate) struct LedgerConnection {
     sql: Box<dyn Sql>,
     is_embedded: bool,
 }
 
-impl Books {
+impl LedgerConnection {
     pub(crate) fn new(sql: Box<dyn Sql>, is_embedded: bool) -> Self {
         Self { sql, is_embedded }
     }
 
     /// For statements that commit one by one, and are safe to repeat.
-    pub(crate) fn aside(&mut self) -> &mut dyn Sql {
+    pub(crate) fn autocommit(&mut self) -> &mut dyn Sql {
         &mut *self.sql
     }
 
@@ -76,27 +76,35 @@ impl Books {
         work: impl FnOnce(&mut dyn Sql) -> Result<T, E>,
     ) -> Result<T, E> {
         self.sql.begin()?;
-        self.finish(work).inspect(|_| self.sql.rest())
+        let value = self.finish(work)?;
+        self.sql.after_commit();
+        Ok(value)
     }
 
     fn finish<T, E: From<StoreError>>(
         &mut self,
         work: impl FnOnce(&mut dyn Sql) -> Result<T, E>,
     ) -> Result<T, E> {
-        let value = work(&mut *self.sql).inspect_err(|_| drop(self.sql.script("ROLLBACK")))?;
+        let result = work(&mut *self.sql);
+        if result.is_err() {
+            let _ = self.sql.script("ROLLBACK");
+            return result;
+        }
         // In a transaction that PostgreSQL has aborted, a commit alone would seem to work.
-        Ok(self.sql.script("SELECT 1; COMMIT").map(|()| value)?)
+        self.sql.script("SELECT 1; COMMIT")?;
+        result
     }
 }
 
 impl<'a> Tx<'a> {
-    /// No gateway hears of its changes, so they must be ones that no running gateway has in memory.
-    pub(crate) fn unannounced(sql: &'a mut dyn Sql, vault: &'a Vault) -> Self {
+    /// A transaction whose changes do not go to the change feed. It must not change anything that a
+    /// running gateway has cached.
+    pub(crate) fn without_feed(sql: &'a mut dyn Sql, vault: &'a Vault) -> Self {
         Self {
             sql,
             vault,
             now: Time::now(),
-            notices: Vec::new(),
+            updates: Vec::new(),
             sign_outs: None,
         }
     }

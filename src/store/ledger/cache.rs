@@ -1,4 +1,4 @@
-//! What requests need from the ledger without asking it, kept in step by [`Notice`]s.
+//! The ledger cache: what requests read without a query, kept current by [`CacheUpdate`]s.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
@@ -19,12 +19,12 @@ use crate::store::history::Key;
 use crate::util::clock::Time;
 
 const MAX_CACHED_SESSIONS: usize = 1 << 20;
-/// A revocation under this key, which no user's hash will meet, holds for every user.
+/// A revocation under this key holds for every user. No user's hash will collide with it.
 pub(super) const EVERYONE: Key = Key([0; 16]);
 
-/// A committed change that memory has to follow.
+/// A committed change that the cache has to apply. The change feed stores it as JSON.
 #[derive(Serialize, Deserialize)]
-pub(super) enum Notice {
+pub(super) enum CacheUpdate {
     Keys(Vec<keys::Key>),
     #[serde(rename = "Marks")]
     UserFlags([u8; 16], UserFlags),
@@ -43,13 +43,21 @@ pub(crate) struct Change {
     pub(crate) state: State,
 }
 
+pub(super) enum SessionLookup {
+    Hit(Session),
+    /// Read the ledger, and pass `changes` to [`LedgerCache::cache_session`].
+    Miss {
+        changes: u64,
+    },
+}
+
 pub(crate) struct LedgerCache {
     pub(crate) keys: ArcSwap<Keyring>,
     /// Complete, and never evicted: a missing entry means a clean record.
     flags: RwLock<HashMap<Key, UserFlags>>,
     /// Complete as well. Unguarded requests read it, which takes no lock while it is empty.
     pub(crate) withheld: CookieMap<Time>,
-    /// Only a cache.
+    /// Incomplete: a miss has to be looked up in the ledger.
     sessions: CookieMap<Session>,
     session_changes: AtomicU64,
     pub(super) sign_outs: SignOuts,
@@ -75,18 +83,23 @@ impl Default for LedgerCache {
 }
 
 impl LedgerCache {
-    pub(super) fn apply(&self, notices: Vec<Notice>) {
-        // Only each cookie's last state is applied, so that a replayed notice frees none for a moment.
+    pub(super) fn apply(&self, updates: Vec<CacheUpdate>) {
+        // Only each cookie's last state is applied, so that a replayed update cannot briefly free a
+        // withheld one.
         let mut cookies = HashMap::default();
-        for notice in notices {
-            match notice {
-                Notice::Keys(keys) => self.keys.store(Arc::new(Keyring::new(keys))),
-                Notice::UserFlags(user, flags) => drop(self.flags.write().insert(Key(user), flags)),
-                Notice::Hold(change) => drop(self.holds.send(change)),
-                Notice::Session(cookie, session) => {
+        for update in updates {
+            match update {
+                CacheUpdate::Keys(keys) => self.keys.store(Arc::new(Keyring::new(keys))),
+                CacheUpdate::UserFlags(user, flags) => {
+                    self.flags.write().insert(Key(user), flags);
+                }
+                CacheUpdate::Hold(change) => {
+                    let _ = self.holds.send(change);
+                }
+                CacheUpdate::Session(cookie, session) => {
                     self.cache_session(cookie, session, self.session_changes.load(SeqCst));
                 }
-                Notice::Cookie(cookie, until) => {
+                CacheUpdate::Cookie(cookie, until) => {
                     // The count goes up first, so that a look-up which is under way cannot bring the session back.
                     self.session_changes.fetch_add(1, SeqCst);
                     self.sessions.remove(&cookie);
@@ -102,18 +115,19 @@ impl LedgerCache {
         }
     }
 
-    pub(super) fn tell_own(&self, notices: &[Notice]) {
-        for notice in notices {
-            if let Notice::Hold(change) = notice {
+    pub(super) fn broadcast_own_holds(&self, updates: &[CacheUpdate]) {
+        for update in updates {
+            if let CacheUpdate::Hold(change) = update {
                 let _ = self.own_holds.send(Arc::clone(change));
             }
         }
     }
 
-    /// Starts afresh from `notices`, without a moment in which a mark or a withheld cookie is missing.
-    pub(super) fn replace(&self, notices: Vec<Notice>) {
+    /// Rebuilds the cache, without a moment in which a user's flags or a withheld cookie are
+    /// missing.
+    pub(super) fn replace(&self, updates: Vec<CacheUpdate>) {
         let fresh = Self::default();
-        fresh.apply(notices);
+        fresh.apply(updates);
         self.keys.store(fresh.keys.load_full());
         self.withheld.replace_with(fresh.withheld);
         *self.flags.write() = fresh.flags.into_inner();
@@ -130,10 +144,13 @@ impl LedgerCache {
         })
     }
 
-    pub(super) fn session(&self, cookie: &CookieHash) -> Result<Session, u64> {
-        self.sessions
-            .get(cookie)
-            .ok_or_else(|| self.session_changes.load(SeqCst))
+    pub(super) fn session(&self, cookie: &CookieHash) -> SessionLookup {
+        match self.sessions.get(cookie) {
+            Some(session) => SessionLookup::Hit(session),
+            None => SessionLookup::Miss {
+                changes: self.session_changes.load(SeqCst),
+            },
+        }
     }
 
     /// Caches what was read, unless a session has changed since the miss that gave `changes`.
@@ -144,10 +161,11 @@ impl LedgerCache {
             });
     }
 
-    /// What protects a user goes by `earliest`, so that a mistaken step of the clock does not lose it.
-    pub(super) fn forget_lapsed(&self, now: Time, earliest: Time) {
-        self.sessions.forget_lapsed(now);
-        self.withheld.forget_lapsed(earliest);
+    /// User flags and withheld cookies expire by `earliest`, so that a mistaken step of the clock
+    /// does not lose them.
+    pub(super) fn remove_expired(&self, now: Time, earliest: Time) {
+        self.sessions.remove_expired(now);
+        self.withheld.remove_expired(earliest);
         if self
             .flags
             .read()
@@ -167,7 +185,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_lapsed_session_leaves_memory() {
+    fn an_expired_session_leaves_memory() {
         let cache = LedgerCache::default();
         let session = |expires| Session {
             user: "ann".into(),
@@ -175,12 +193,13 @@ mod tests {
             expires: Time(expires),
         };
         cache.apply(vec![
-            Notice::Session([1; 16], session(10)),
-            Notice::Session([2; 16], session(11)),
+            CacheUpdate::Session([1; 16], session(10)),
+            CacheUpdate::Session([2; 16], session(11)),
         ]);
-        cache.forget_lapsed(Time(10), Time(10));
+        cache.remove_expired(Time(10), Time(10));
         assert_eq!(
-            [[1; 16], [2; 16]].map(|cookie| cache.session(&cookie).is_ok()),
+            [[1; 16], [2; 16]]
+                .map(|cookie| matches!(cache.session(&cookie), SessionLookup::Hit(_))),
             [false, true]
         );
     }

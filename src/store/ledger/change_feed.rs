@@ -1,8 +1,9 @@
-//! Keeps [`LedgerCache`] in step on every node that shares a ledger.
+//! The change feed, which keeps [`LedgerCache`] current on every node that shares a ledger.
 //!
-//! A write adds its [`Notice`]s to a table. Writers take turns, so the ids are in the order of the
-//! commits. A thread on each node applies them in that order, its own node's too. A look at the
-//! table vouches for the node's view for one second from when the look began.
+//! A write adds its [`CacheUpdate`]s to the `notices` table. Writers take turns, so the ids are in
+//! commit order. A thread on each node polls the table and applies them in that order, its own
+//! node's too. After a successful poll, the cache counts as current for one second from when the
+//! poll began.
 
 mod follower;
 
@@ -14,48 +15,48 @@ use tokio::sync::{Mutex, watch};
 use tokio::time::{sleep, timeout};
 
 use self::follower::Follower;
-use super::cache::{LedgerCache, Notice};
+use super::cache::{CacheUpdate, LedgerCache};
 use super::{Ledger, Tx};
 use crate::domain::token::vault::Vault;
 use crate::store::StoreError;
 use crate::store::database::Connect;
-use crate::store::progress::Progress;
+use crate::store::progress::ExchangeCounter;
 use crate::store::sql::args;
 use crate::util::crypto;
 
-const VOUCHED_FOR: Duration = Duration::from_secs(1);
+const CURRENT_FOR: Duration = Duration::from_secs(1);
 const ASK_AGAIN: Duration = Duration::from_millis(20);
 
 pub(super) struct ChangeFeed {
-    view: Arc<View>,
+    state: Arc<FeedState>,
     wake: mpsc::SyncSender<()>,
     max_wait: Duration,
     /// Locked during a report, so that none lands after the node has left.
     pub(super) has_left: Mutex<bool>,
 }
 
-struct View {
+struct FeedState {
     /// Names this process in the table of nodes.
     node: String,
     born: Instant,
     /// Milliseconds after `born`.
     current_until: AtomicU64,
-    last: watch::Sender<Look>,
-    progress: Progress,
+    last: watch::Sender<Poll>,
+    progress: ExchangeCounter,
     /// The node is reading everything again, which takes longer the more clients have stored.
     is_reloading: AtomicBool,
 }
 
 #[derive(Clone)]
-struct Look {
+struct Poll {
     began: Instant,
-    /// The id of the last notice that is applied.
-    reached: Result<i64, StoreError>,
+    /// The id of the last update that is applied.
+    last_applied: Result<i64, StoreError>,
 }
 
 /// What a write has to wait for once it is committed.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Reach {
+pub(super) enum WaitFor {
     Nobody,
     OwnNode,
     /// The client's next request, wherever it lands, depends on the change.
@@ -69,22 +70,23 @@ impl ChangeFeed {
         cache: &Arc<LedgerCache>,
         max_wait: Duration,
     ) -> Result<Self, StoreError> {
-        let ((wake, woken), born) = (mpsc::sync_channel(1), Instant::now());
-        let last = watch::Sender::new(Look {
+        let (wake, woken) = mpsc::sync_channel(1);
+        let born = Instant::now();
+        let last = watch::Sender::new(Poll {
             began: born,
-            reached: Ok(0),
+            last_applied: Ok(0),
         });
-        let view = Arc::new(View {
+        let state = Arc::new(FeedState {
             node: crypto::random_id(),
             born,
             current_until: 0.into(),
             last,
-            progress: Progress::default(),
+            progress: ExchangeCounter::default(),
             is_reloading: false.into(),
         });
-        Follower::new(&view, vault, cache, max_wait).spawn(Arc::clone(connect), woken)?;
+        Follower::new(&state, vault, cache, max_wait).spawn(Arc::clone(connect), woken)?;
         Ok(Self {
-            view,
+            state,
             wake,
             max_wait,
             has_left: false.into(),
@@ -92,38 +94,39 @@ impl ChangeFeed {
     }
 
     pub(super) fn node(&self) -> &str {
-        &self.view.node
+        &self.state.node
     }
 
-    pub(super) fn reached(&self) -> i64 {
-        self.view.last.borrow().reached.clone().unwrap_or(0)
+    pub(super) fn last_applied(&self) -> i64 {
+        self.state.last.borrow().last_applied.clone().unwrap_or(0)
     }
 
     fn is_current(&self) -> bool {
-        self.view.born.elapsed().as_millis() < self.view.current_until.load(SeqCst).into()
+        self.state.born.elapsed().as_millis() < self.state.current_until.load(SeqCst).into()
     }
 
-    /// Waits for a look that begins after this call.
-    pub(super) async fn look(&self, max_wait: Duration) -> Result<(), StoreError> {
-        let (asked, mut looks) = (Instant::now(), self.view.last.subscribe());
-        let start = self.view.progress.snapshot();
+    /// Waits for a poll that begins after this call.
+    pub(super) async fn poll(&self, max_wait: Duration) -> Result<(), StoreError> {
+        let asked = Instant::now();
+        let mut polls = self.state.last.subscribe();
+        let start = self.state.progress.snapshot();
         let _ = self.wake.try_send(());
-        match timeout(max_wait, looks.wait_for(|look| look.began > asked)).await {
-            Ok(Ok(look)) => look.reached.clone().map(drop),
-            _ if self.view.is_reloading.load(SeqCst) => Err(StoreError::Busy),
-            _ => Err(self.view.progress.deadline_error(start)),
+        match timeout(max_wait, polls.wait_for(|poll| poll.began > asked)).await {
+            Ok(Ok(poll)) => poll.last_applied.clone().map(drop),
+            _ if self.state.is_reloading.load(SeqCst) => Err(StoreError::Busy),
+            _ => Err(self.state.progress.deadline_error(start)),
         }
     }
 }
 
 impl Ledger {
-    /// Fails unless [`LedgerCache`] has every change that is more than a second old. It asks nothing of
-    /// the database while that is so, and does not wait while the database is known to be away.
+    /// Fails unless [`LedgerCache`] has every change that is more than a second old. It makes no
+    /// query while that is so, and fails at once while the database is known to be unavailable.
     pub(crate) async fn ensure_current(&self) -> Result<(), StoreError> {
         let Some(feed) = self.feed.as_ref().filter(|feed| !feed.is_current()) else {
             return Ok(());
         };
-        let last = feed.view.last.borrow().reached.clone();
+        let last = feed.state.last.borrow().last_applied.clone();
         last?;
         Box::pin(self.catch_up()).await
     }
@@ -131,48 +134,48 @@ impl Ledger {
     /// Brings every change that is committed by now into [`LedgerCache`].
     pub(crate) async fn catch_up(&self) -> Result<(), StoreError> {
         match &self.feed {
-            Some(feed) => feed.look(feed.max_wait).await,
+            Some(feed) => feed.poll(feed.max_wait).await,
             None => Ok(()),
         }
     }
 
-    /// Waits until a committed notice has gone as far as it must. After a second, a node that has
-    /// not confirmed it knows that its own view is stale.
-    pub(super) async fn spread(&self, id: i64, reach: Reach) {
-        let spread = async {
+    /// Waits until the nodes that need a committed update have applied it. A second is enough: by
+    /// then, a node that has not applied it knows that its cache is stale.
+    pub(super) async fn propagate(&self, id: i64, wait_for: WaitFor) {
+        let propagate = async {
             let _ = self.catch_up().await;
-            while reach == Reach::EveryNode && self.nodes_behind(id).await.ok() != Some(0) {
+            while wait_for == WaitFor::EveryNode && self.nodes_behind(id).await.ok() != Some(0) {
                 sleep(ASK_AGAIN).await;
             }
         };
-        let _ = timeout(VOUCHED_FOR, spread).await;
+        let _ = timeout(CURRENT_FOR, propagate).await;
     }
 }
 
 impl Tx<'_> {
-    /// Adds this write's notices to the table, and gives their id.
-    pub(super) fn publish(&mut self, reach: Reach) -> Result<i64, StoreError> {
-        let mark = i64::from_be_bytes(crypto::random());
+    /// Adds this write's updates to the table, and gives their id.
+    pub(super) fn publish(&mut self, wait_for: WaitFor) -> Result<i64, StoreError> {
+        let nonce = i64::from_be_bytes(crypto::random());
         let data = self.seal(
             "notices",
-            &mark.to_string(),
-            &(reach == Reach::EveryNode, &self.notices),
+            &nonce.to_string(),
+            &(wait_for == WaitFor::EveryNode, &self.updates),
         )?;
         let statement = "INSERT INTO notices (id, mark, time, data)
             SELECT COALESCE(MAX(id), 0) + 1, ?1, ?2, ?3 FROM notices RETURNING id";
-        self.sql.number(statement, args![mark, self.now, data])
+        self.sql.number(statement, args![nonce, self.now, data])
     }
 }
 
-impl Notice {
-    pub(super) fn reach(&self, cache: &LedgerCache) -> Reach {
+impl CacheUpdate {
+    pub(super) fn wait_for(&self, cache: &LedgerCache) -> WaitFor {
         match self {
-            Self::Hold(_) => Reach::Nobody,
-            Self::Keys(_) => Reach::EveryNode,
+            Self::Hold(_) => WaitFor::Nobody,
+            Self::Keys(_) => WaitFor::EveryNode,
             Self::Cookie(cookie, until) if cache.withheld.contains(cookie) != until.is_some() => {
-                Reach::EveryNode
+                WaitFor::EveryNode
             }
-            Self::Cookie(..) | Self::Session(..) | Self::UserFlags(..) => Reach::OwnNode,
+            Self::Cookie(..) | Self::Session(..) | Self::UserFlags(..) => WaitFor::OwnNode,
         }
     }
 }

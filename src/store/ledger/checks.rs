@@ -1,6 +1,6 @@
 //! Biometric checks that are running at a vendor.
 
-use super::Tx;
+use super::{Swept, Tx};
 use crate::domain::biometric::check::Check;
 use crate::store::StoreError;
 use crate::store::sql::{Row, Value, args};
@@ -88,8 +88,7 @@ impl Tx<'_> {
         Ok(())
     }
 
-    /// Says whether there may be more.
-    pub(crate) fn drop_old_checks(&mut self) -> Result<bool, StoreError> {
-        self.drop_lapsed("checks", "id")
+    pub(crate) fn drop_old_checks(&mut self) -> Result<Swept, StoreError> {
+        self.delete_expired("checks", "id")
     }
 }

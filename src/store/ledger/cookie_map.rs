@@ -1,4 +1,4 @@
-//! A map from cookies to values that lapse.
+//! A map from cookies to values that expire.
 //!
 //! It is split into shards, so that no change or sweep copies it or keeps all readers waiting.
 
@@ -14,12 +14,12 @@ use crate::util::clock::Time;
 /// One for each value of a hash's first byte.
 const SHARDS: usize = 256;
 
-pub(crate) trait Lapses: Clone {
-    fn lapses_at(&self) -> Time;
+pub(crate) trait Expires: Clone {
+    fn expires_at(&self) -> Time;
 }
 
-impl Lapses for Time {
-    fn lapses_at(&self) -> Time {
+impl Expires for Time {
+    fn expires_at(&self) -> Time {
         *self
     }
 }
@@ -32,15 +32,15 @@ pub(crate) struct CookieMap<V> {
 
 struct Shard<V> {
     entries: HashMap<CookieHash, V>,
-    /// Nothing lapses before this.
-    next_lapse: Time,
+    /// Nothing expires before this.
+    next_expiry: Time,
 }
 
 impl<V> Default for Shard<V> {
     fn default() -> Self {
         Self {
             entries: HashMap::default(),
-            next_lapse: Time(i64::MAX),
+            next_expiry: Time(i64::MAX),
         }
     }
 }
@@ -54,7 +54,7 @@ impl<V> Default for CookieMap<V> {
     }
 }
 
-impl<V: Lapses> CookieMap<V> {
+impl<V: Expires> CookieMap<V> {
     /// This takes no lock.
     pub(crate) fn is_empty(&self) -> bool {
         self.occupied.load(SeqCst) == 0
@@ -95,7 +95,7 @@ impl<V: Lapses> CookieMap<V> {
 
     pub(super) fn remove(&self, cookie: &CookieHash) {
         self.change(self.shard(cookie), |shard| {
-            drop(shard.entries.remove(cookie))
+            shard.entries.remove(cookie);
         });
     }
 
@@ -106,20 +106,20 @@ impl<V: Lapses> CookieMap<V> {
         }
     }
 
-    /// Drops what has lapsed, and gives its memory back.
-    pub(super) fn forget_lapsed(&self, now: Time) {
+    /// Drops what has expired, and gives its memory back.
+    pub(super) fn remove_expired(&self, now: Time) {
         for shard in self
             .shards
             .iter()
-            .filter(|shard| shard.read().next_lapse <= now)
+            .filter(|shard| shard.read().next_expiry <= now)
         {
             self.change(shard, |shard| {
-                shard.entries.retain(|_, value| value.lapses_at() > now);
+                shard.entries.retain(|_, value| value.expires_at() > now);
                 shard.entries.shrink_to(shard.entries.len() * 2);
-                shard.next_lapse = shard
+                shard.next_expiry = shard
                     .entries
                     .values()
-                    .map(V::lapses_at)
+                    .map(V::expires_at)
                     .min()
                     .unwrap_or(Time(i64::MAX));
             });
@@ -143,9 +143,9 @@ impl<V: Lapses> CookieMap<V> {
     }
 }
 
-impl<V: Lapses> Shard<V> {
+impl<V: Expires> Shard<V> {
     fn insert(&mut self, cookie: CookieHash, value: V) {
-        self.next_lapse = self.next_lapse.min(value.lapses_at());
+        self.next_expiry = self.next_expiry.min(value.expires_at());
         self.entries.insert(cookie, value);
     }
 }
@@ -167,13 +167,13 @@ mod tests {
     }
 
     #[test]
-    fn lapsed_entries_go_and_take_their_memory_with_them() {
+    fn expired_entries_go_and_take_their_memory_with_them() {
         let map = CookieMap::default();
         (1..=20_000).for_each(|number| map.insert(cookie(number), Time(number)));
-        map.forget_lapsed(Time(19_900));
+        map.remove_expired(Time(19_900));
         assert!((1..=20_000).all(|number| map.contains(&cookie(number)) == (number > 19_900)));
         assert!(!map.is_empty() && room(&map) < 1000);
-        map.forget_lapsed(Time(20_000));
+        map.remove_expired(Time(20_000));
         assert!(map.is_empty());
         assert_eq!(room(&map), 0);
     }

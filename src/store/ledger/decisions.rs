@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use super::{Ledger, SWEEP};
-use crate::store::database::apart;
+use super::{Ledger, SWEEP_BATCH, Tx};
+use crate::store::database::run_outside_runtime;
 use crate::store::decision_log::record::{DecisionId, Record};
 use crate::store::decision_log::{self, Batch, Retention};
 use crate::store::sql::{Sql, args};
@@ -25,13 +25,13 @@ pub(crate) fn add(
     sql.execute(
         statement,
         args![id, *earliest, *latest, lines.len() as i64, lines],
-    )
-    .map(drop)
+    )?;
+    Ok(())
 }
 
 impl Ledger {
     pub(crate) async fn add_decisions(&self, batch: Arc<Batch>) -> Result<(), StoreError> {
-        self.aside(move |tx| add(tx.sql, &batch)).await
+        self.autocommit(move |tx| add(tx.sql, &batch)).await
     }
 
     pub(crate) async fn find_decision(
@@ -51,12 +51,12 @@ impl Ledger {
             .await?;
         let last = Time(overflow).max(Time::earliest() - retention.age);
         let statement = "DELETE FROM decisions WHERE id IN (SELECT id FROM decisions WHERE latest <= ?1 LIMIT ?2)";
-        while self
-            .aside(move |tx| tx.sql.execute(statement, args![last, SWEEP]))
-            .await?
-            > 0
-        {}
-        Ok(())
+        loop {
+            let delete = move |tx: &mut Tx<'_>| tx.sql.execute(statement, args![last, SWEEP_BATCH]);
+            if self.autocommit(delete).await? == 0 {
+                return Ok(());
+            }
+        }
     }
 }
 
@@ -65,7 +65,7 @@ pub(crate) fn find_at(
     address: &postgres::Address,
     id: DecisionId,
 ) -> Result<Option<Record<'static>>, StoreError> {
-    apart(|| find(&mut *postgres::connect(address, MINUTE / 2)()?, id))
+    run_outside_runtime(|| find(&mut *postgres::connect(address, MINUTE / 2)()?, id))
 }
 
 fn find(sql: &mut dyn Sql, id: DecisionId) -> Result<Option<Record<'static>>, StoreError> {

@@ -1,4 +1,4 @@
-//! The fraud desk's tables, and the one way in which their records are listed.
+//! The tables of fraud review, and the queries that list their records.
 
 mod access;
 pub(crate) mod audit;
@@ -74,11 +74,11 @@ impl Query {
             .and("subject = ?", self.user.as_deref())
             .and("time >= ?", self.from)
             .and("time < ?", self.before);
-        let clause = Some(filter.clause()).filter(|clause| !clause.is_empty());
-        let (mut clause, mut args) = (
-            clause.unwrap_or_else(|| "WHERE 1 = 1".to_owned()),
-            filter.args,
-        );
+        let mut clause = filter.clause();
+        if clause.is_empty() {
+            clause = "WHERE 1 = 1".to_owned();
+        }
+        let mut args = filter.args;
         for (column, value) in &self.equal {
             args.push(value.clone());
             // One user's records are few. SQLite cannot know that, so it is offered no other index.
@@ -123,7 +123,8 @@ impl Tx<'_> {
         };
         let (clause, mut args) = rest.clause();
         args.extend([time.into(), id.into()]);
-        let (time, id) = (args.len() - 1, args.len());
+        let time = args.len() - 1;
+        let id = args.len();
         self.listed(
             &format!(
                 "{clause} AND (time > ?{time} OR id > ?{id}) ORDER BY {OLDEST_FIRST} LIMIT {BATCH}"

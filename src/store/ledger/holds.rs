@@ -1,33 +1,14 @@
-//! Holds, and the messages that they keep until they end.
+//! Holds: storing them, listing them and expiring them.
 
-use bytes::Bytes;
-
-use super::cache::{Change, Notice};
-use super::{SWEEP, Tx};
+use super::cache::{CacheUpdate, Change};
+use super::messages::HELD_BYTES;
+pub(crate) use super::messages::Message;
+use super::{SWEEP_BATCH, Swept, Tx};
 use crate::domain::audit::AuditRecord;
 use crate::domain::fraud::tally::Tally;
 use crate::domain::hold::{Hold, State};
 use crate::store::StoreError;
 use crate::store::sql::{Filter, Page, Row, Value, args};
-use crate::util::clock::Time;
-
-const HELD_BYTES: &str = "held_bytes";
-/// What a hold counts for beyond its message, so that empty ones are bounded too.
-const OVERHEAD: usize = 4096;
-
-/// A request or a response, as a head in HTTP/1.1 form and a body.
-#[derive(Clone, Default)]
-pub(crate) struct Message {
-    pub(crate) head: Vec<u8>,
-    pub(crate) body: Bytes,
-}
-
-impl Message {
-    /// What it counts for against the caps on held bytes.
-    pub(crate) fn size(&self) -> usize {
-        self.head.len() + self.body.len() + OVERHEAD
-    }
-}
 
 /// What is already held, before one more hold is added.
 pub(crate) struct Usage {
@@ -98,42 +79,30 @@ impl Tx<'_> {
         wanted: &HoldFilter,
         page: Page,
     ) -> Result<(Vec<Hold>, i64), StoreError> {
+        // A hold whose time is up counts as expired, even before the sweep has marked it so.
+        let is_expired = wanted.state == Some(State::Expired);
+        let is_open = wanted.state.is_some_and(|state| state.is_open());
+        let stored_state = if is_expired { None } else { wanted.state };
         let filter = Filter::default()
             .among("app", wanted.apps.as_deref())
             .and("subject = ?", wanted.user.as_deref())
-            .and(
-                "state = ?",
-                wanted
-                    .state
-                    .filter(|state| *state != State::Expired)
-                    .map(State::name),
-            )
-            .and(
-                "expires > ?",
-                wanted
-                    .state
-                    .filter(|state| state.is_open())
-                    .map(|_| self.now),
-            )
+            .and("state = ?", stored_state.map(State::name))
+            .and("expires > ?", is_open.then_some(self.now))
             .and(
                 "(state = 'expired' OR (is_open = 1 AND expires <= ?))",
-                (wanted.state == Some(State::Expired)).then_some(self.now),
+                is_expired.then_some(self.now),
             );
-        let (clause, order) = (
-            filter.clause(),
-            if wanted.oldest_first { "ASC" } else { "DESC" },
-        );
+        let clause = filter.clause();
+        let order = if wanted.oldest_first { "ASC" } else { "DESC" };
         let holds = self.holds_where(
             &format!("{clause} ORDER BY created {order} {page}"),
             &filter.args,
         )?;
-        Ok((
-            holds,
-            self.sql.number(
-                &format!("SELECT COUNT(*) FROM holds {clause}"),
-                &filter.args,
-            )?,
-        ))
+        let total = self.sql.number(
+            &format!("SELECT COUNT(*) FROM holds {clause}"),
+            &filter.args,
+        )?;
+        Ok((holds, total))
     }
 
     pub(super) fn holds_where(
@@ -171,7 +140,8 @@ impl Tx<'_> {
         fingerprint: &[u8; 16],
         message: &Message,
     ) -> Result<(), StoreError> {
-        let (about, data) = (&hold.about, self.seal("holds", &hold.id, hold)?);
+        let about = &hold.about;
+        let data = self.seal("holds", &hold.id, hold)?;
         self.sql.execute(
             "INSERT INTO holds (id, app, subject, decision, state, is_open, quota, fingerprint, size, created, expires, data, self_release)
              VALUES (?1, ?2, ?3, ?4, ?5, 1, ?6, ?7, ?8, ?9, ?10, ?11, ?12)",
@@ -191,7 +161,8 @@ impl Tx<'_> {
         if hold.last_revocation.is_none() && hold.state(self.now) == State::Verified {
             hold.last_revocation = Some(self.last_revocation(&hold.about.app, &hold.about.user)?);
         }
-        let (state, data) = (hold.state(self.now), self.seal("holds", &hold.id, &hold)?);
+        let state = hold.state(self.now);
+        let data = self.seal("holds", &hold.id, &hold)?;
         let before = self
             .sql
             .row("SELECT state FROM holds WHERE id = ?1", args![&hold.id])?
@@ -217,92 +188,28 @@ impl Tx<'_> {
             app: hold.about.app.clone(),
             state: hold.state(self.now),
         };
-        self.notices.push(Notice::Hold(change.into()));
+        self.updates.push(CacheUpdate::Hold(change.into()));
         for tally in Tally::of_hold(hold, self.now) {
             self.add_tally(&tally)?;
         }
         self.audit(AuditRecord::of_hold(hold, self.now))
     }
 
-    pub(crate) fn message(&mut self, id: &str) -> Result<Option<Message>, StoreError> {
-        let Some(mut row) = self
-            .sql
-            .row("SELECT message FROM held WHERE id = ?1", args![id])?
-        else {
-            return Ok(None);
-        };
-        let mut body = Bytes::from(
-            self.vault
-                .records
-                .open(format!("held/{id}").as_bytes(), row.blob()?)?,
-        );
-        let length = memchr::memmem::find(&body, b"\r\n\r\n").map_or(0, |end| end + 4);
-        Ok(Some(Message {
-            head: body.split_to(length).to_vec(),
-            body,
-        }))
-    }
-
-    pub(crate) fn keep_message(&mut self, id: &str, message: &Message) -> Result<(), StoreError> {
-        self.keep(id, message, None)
-    }
-
-    pub(crate) fn keep_answer(
-        &mut self,
-        id: &str,
-        answer: &Message,
-        until: Time,
-    ) -> Result<(), StoreError> {
-        self.keep(&format!("{id}/answer"), answer, Some(until))
-    }
-
-    pub(crate) fn take_answer(&mut self, id: &str) -> Result<Option<Message>, StoreError> {
-        let id = format!("{id}/answer");
-        let answer = self.message(&id)?;
-        self.erase_message(&id).map(|()| answer)
-    }
-
-    fn keep(
-        &mut self,
-        id: &str,
-        message: &Message,
-        expires: Option<Time>,
-    ) -> Result<(), StoreError> {
-        let sealed = self.vault.records.seal(
-            format!("held/{id}").as_bytes(),
-            &[&message.head, &*message.body].concat(),
-        )?;
-        let size = message.size() as i64;
-        self.sql.execute(
-            "INSERT INTO held (id, size, expires, message) VALUES (?1, ?2, ?3, ?4)",
-            args![id, size, expires, sealed],
-        )?;
-        self.count(HELD_BYTES, size).map(drop)
-    }
-
-    pub(crate) fn erase_message(&mut self, id: &str) -> Result<(), StoreError> {
-        match self
-            .sql
-            .number("DELETE FROM held WHERE id = ?1 RETURNING size", args![id])?
-        {
-            0 => Ok(()),
-            size => self.count(HELD_BYTES, -size).map(drop),
-        }
-    }
-
-    /// Says whether there may be more.
-    pub(super) fn expire_holds(&mut self) -> Result<bool, StoreError> {
-        let lapsed = self.holds_where(
+    /// Ends a batch of holds whose time is up, and erases answers that nobody collected.
+    pub(super) fn expire_holds(&mut self) -> Result<Swept, StoreError> {
+        let expired = self.holds_where(
             "WHERE is_open = 1 AND expires <= ?1 LIMIT ?2",
-            args![self.now, SWEEP],
+            args![self.now, SWEEP_BATCH],
         )?;
-        lapsed.iter().try_for_each(|hold| self.save_hold(hold))?;
+        for hold in &expired {
+            self.save_hold(hold)?;
+        }
         for mut row in self.sql.query(
             "SELECT id FROM held WHERE expires <= ?1 LIMIT ?2",
-            args![self.now, SWEEP],
+            args![self.now, SWEEP_BATCH],
         )? {
             self.erase_message(&row.text()?)?;
         }
-        Ok(lapsed.len() as i64 == SWEEP)
+        Ok(Swept::after(expired.len() as u64))
     }
 }

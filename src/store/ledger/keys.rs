@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::Tx;
-use super::cache::Notice;
+use super::cache::CacheUpdate;
 use crate::domain::token::keys::Key;
 use crate::store::StoreError;
 use crate::store::sql::args;
@@ -23,11 +23,12 @@ impl Tx<'_> {
         lead: Duration,
         overlap: Duration,
     ) -> Result<(), StoreError> {
-        let (now, end) = (self.now, self.now + lead + overlap);
+        let now = self.now;
+        let end = now + lead + overlap;
         let mut keys = self.keys()?;
-        keys.iter_mut().for_each(|key| {
-            key.published_until = Some(key.published_until.map_or(end, |own| own.min(end)))
-        });
+        for key in &mut keys {
+            key.published_until = Some(key.published_until.map_or(end, |own| own.min(end)));
+        }
         keys.retain(|key| !key.is_retired(now));
         keys.extend(
             Key::generate(now, now + lead)
@@ -52,13 +53,14 @@ impl Tx<'_> {
                 args![&key.id, data],
             )?;
         }
-        self.notices.push(Notice::Keys(keys));
+        self.updates.push(CacheUpdate::Keys(keys));
         Ok(())
     }
 
-    pub(super) fn recall_keys(&mut self) -> Result<(), StoreError> {
-        self.keys()
-            .map(|keys| self.notices.push(Notice::Keys(keys)))
+    pub(super) fn load_keys(&mut self) -> Result<(), StoreError> {
+        let keys = self.keys()?;
+        self.updates.push(CacheUpdate::Keys(keys));
+        Ok(())
     }
 
     fn keys(&mut self) -> Result<Vec<Key>, StoreError> {

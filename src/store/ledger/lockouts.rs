@@ -1,9 +1,9 @@
-//! Failures, lockouts and revocations.
+//! Each user's lockout state: failed attempts, lockouts and revocations. Its table is `standings`.
 
 use std::time::Duration;
 
 use super::Tx;
-use super::cache::Notice;
+use super::cache::CacheUpdate;
 use crate::domain::lockout::LockoutState;
 use crate::store::StoreError;
 use crate::store::history::Key;
@@ -44,8 +44,10 @@ impl Tx<'_> {
             )?;
         }
         if lockout_state.flags != before.flags {
-            self.notices
-                .push(Notice::UserFlags(Key::of(app, user).0, lockout_state.flags));
+            self.updates.push(CacheUpdate::UserFlags(
+                Key::of(app, user).0,
+                lockout_state.flags,
+            ));
         }
         Ok(result)
     }
@@ -102,14 +104,16 @@ impl Tx<'_> {
             .max(last + Duration::from_millis(1)))
     }
 
-    pub(super) fn recall_flags(&mut self) -> Result<(), StoreError> {
+    pub(super) fn load_flags(&mut self) -> Result<(), StoreError> {
         let statement = "SELECT id, data FROM standings WHERE marked_until > ?1";
         for mut row in self.sql.query(statement, args![Time::earliest()])? {
             let id = row.text()?;
             let lockout_state: LockoutState = self.open("standings", &id, row.blob()?)?;
             let (app, user) = id.split_once('/').unwrap_or_default();
-            self.notices
-                .push(Notice::UserFlags(Key::of(app, user).0, lockout_state.flags));
+            self.updates.push(CacheUpdate::UserFlags(
+                Key::of(app, user).0,
+                lockout_state.flags,
+            ));
         }
         Ok(())
     }

@@ -16,7 +16,7 @@ use crate::util::clock::{MINUTE, Time};
 pub(crate) const REPORT_EVERY: Duration = Duration::from_secs(1);
 /// A node that has not reported for this long is taken to be down.
 pub(crate) const SILENCE: Duration = Duration::from_secs(10);
-/// How long a silent node stays listed, and a notice stays to be read.
+/// How long a silent node stays listed, and an update stays to be read.
 const KEPT: Duration = MINUTE.saturating_mul(10);
 const MAX_LISTED: i64 = 1000;
 /// The database's time, in milliseconds since the Unix epoch.
@@ -45,8 +45,9 @@ impl Ledger {
         if *has_left {
             return Ok(());
         }
-        let (id, seen) = (feed.node().to_owned(), feed.reached());
-        self.aside(move |tx| {
+        let id = feed.node().to_owned();
+        let seen = feed.last_applied();
+        self.autocommit(move |tx| {
             let data = tx.seal("nodes", &id, &report)?;
             let statement = format!(
                 "INSERT INTO nodes (id, reported, seen, data) VALUES (?1, {NOW}, ?2, ?3)
@@ -63,7 +64,7 @@ impl Ledger {
         };
         *feed.has_left.lock().await = true;
         let id = feed.node().to_owned();
-        self.aside(move |tx| {
+        self.autocommit(move |tx| {
             tx.sql
                 .execute("DELETE FROM nodes WHERE id = ?1", args![&id])
                 .map(drop)
@@ -90,15 +91,16 @@ impl Ledger {
         .await
     }
 
-    /// How many nodes that are up have yet to confirm a notice.
-    pub(super) async fn nodes_behind(&self, notice: i64) -> Result<i64, StoreError> {
-        let count = move |sql: &mut dyn Sql| count_up_and_behind(sql, notice);
+    /// How many nodes that are up have yet to confirm an update.
+    pub(super) async fn nodes_behind(&self, update: i64) -> Result<i64, StoreError> {
+        let count = move |sql: &mut dyn Sql| count_up_and_behind(sql, update);
         self.database.run(Lane::Read, count, |_| ()).await
     }
 
-    /// Drops silent nodes and old notices. The last notice stays, as the place to read on from.
+    /// Drops silent nodes and old updates. The last old update stays, since a node's cursor may
+    /// point at it.
     pub(crate) async fn prune_cluster(&self) -> Result<(), StoreError> {
-        self.aside(|tx| {
+        self.autocommit(|tx| {
             let silent = format!(
                 "DELETE FROM nodes WHERE ABS({NOW} - reported) > {}",
                 KEPT.as_millis()
@@ -117,23 +119,22 @@ pub(crate) fn count_up(sql: &mut dyn Sql) -> Result<i64, StoreError> {
     count_up_and_behind(sql, i64::MAX)
 }
 
-fn count_up_and_behind(sql: &mut dyn Sql, notice: i64) -> Result<i64, StoreError> {
+fn count_up_and_behind(sql: &mut dyn Sql, update: i64) -> Result<i64, StoreError> {
     let silence = SILENCE.as_millis();
     sql.number(
         &format!(
             "SELECT COUNT(*) FROM nodes WHERE seen < ?1 AND ABS({NOW} - reported) < {silence}"
         ),
-        args![notice],
+        args![update],
     )
 }
 
 impl Tx<'_> {
-    pub(super) fn confirm_notices(&mut self, node: &str, seen: i64) -> Result<(), StoreError> {
-        self.sql
-            .execute(
-                "UPDATE nodes SET seen = ?2 WHERE id = ?1",
-                args![node, seen],
-            )
-            .map(drop)
+    pub(super) fn confirm_updates(&mut self, node: &str, seen: i64) -> Result<(), StoreError> {
+        self.sql.execute(
+            "UPDATE nodes SET seen = ?2 WHERE id = ?1",
+            args![node, seen],
+        )?;
+        Ok(())
     }
 }

@@ -1,4 +1,4 @@
-//! The entries that wait for delivery, in one queue for each app and destination.
+//! The messages that wait for delivery, in one queue for each app and destination.
 
 use std::time::Duration;
 
@@ -17,14 +17,14 @@ pub(crate) struct Queue {
     pub(crate) destination: String,
 }
 
-/// An entry that one node alone may send, until its lease ends.
+/// A message that one node alone may send, until its lease ends.
 pub(crate) struct Leased {
     pub(crate) id: i64,
     pub(crate) created: Time,
     /// Including this one.
     pub(crate) tries: i64,
-    /// One entry that cannot be read must not stop its queue.
-    pub(crate) entry: Result<OutboxMessage, StoreError>,
+    /// One message that cannot be read must not stop its queue.
+    pub(crate) message: Result<OutboxMessage, StoreError>,
 }
 
 impl Queue {
@@ -34,11 +34,11 @@ impl Queue {
 }
 
 impl Tx<'_> {
-    /// A full queue loses the entry. Failing instead would let an outside service stop step-ups.
-    pub(crate) fn add_to_outbox(&mut self, entry: &OutboxMessage) -> Result<(), StoreError> {
+    /// A full queue loses the message. Failing instead would let an outside service stop step-ups.
+    pub(crate) fn add_to_outbox(&mut self, message: &OutboxMessage) -> Result<(), StoreError> {
         let queue = Queue {
-            app: entry.app.clone(),
-            destination: entry.to.to_string(),
+            app: message.app.clone(),
+            destination: message.to.to_string(),
         };
         if self.count(&queue.counter(), 1)? > MAX_QUEUED {
             tracing::error!(
@@ -49,7 +49,7 @@ impl Tx<'_> {
             return self.count(&queue.counter(), -1).map(drop);
         }
         let id = self.count("outbox", 1)?;
-        let data = self.seal("outbox", &id.to_string(), entry)?;
+        let data = self.seal("outbox", &id.to_string(), message)?;
         self.sql.execute(
             "INSERT INTO outbox (id, app, destination, subject, created, tries, due, data)
              VALUES (?1, ?2, ?3, ?4, ?5, 0, ?5, ?6)",
@@ -57,7 +57,7 @@ impl Tx<'_> {
                 id,
                 &queue.app,
                 &queue.destination,
-                entry.user.as_deref(),
+                message.user.as_deref(),
                 self.now,
                 data
             ],
@@ -80,7 +80,7 @@ impl Tx<'_> {
             .collect()
     }
 
-    /// Takes up to `most` entries that are due. If the node dies, they fall due again after `time`.
+    /// Takes up to `most` messages that are due. If the node dies, they fall due again after `time`.
     pub(crate) fn lease(
         &mut self,
         queue: &Queue,
@@ -94,23 +94,25 @@ impl Tx<'_> {
             args![self.now + time, &queue.app, &queue.destination, self.now, most],
         )?;
         let leased = rows.into_iter().map(|mut row| {
-            let (id, created, tries) = (row.int()?, row.time()?, row.int()?);
+            let id = row.int()?;
+            let created = row.time()?;
+            let tries = row.int()?;
             Ok(Leased {
                 id,
                 created,
                 tries,
-                entry: self.open("outbox", &id.to_string(), row.blob()?),
+                message: self.open("outbox", &id.to_string(), row.blob()?),
             })
         });
         leased.collect()
     }
 
-    /// Sets the next try, unless the lease has run out and another node has the entry.
+    /// Sets the next try, unless the lease has run out and another node has the message.
     pub(crate) fn postpone(&mut self, leased: &Leased, wait: Duration) -> Result<(), StoreError> {
         let statement = "UPDATE outbox SET due = ?3 WHERE id = ?1 AND tries = ?2";
         self.sql
-            .execute(statement, args![leased.id, leased.tries, self.now + wait])
-            .map(drop)
+            .execute(statement, args![leased.id, leased.tries, self.now + wait])?;
+        Ok(())
     }
 
     pub(crate) fn remove_from_outbox(&mut self, queue: &Queue, id: i64) -> Result<(), StoreError> {
@@ -127,14 +129,11 @@ impl Tx<'_> {
     pub(crate) fn erase_from_outbox(&mut self, app: &str, user: &str) -> Result<(), StoreError> {
         let statement = "DELETE FROM outbox WHERE app = ?1 AND subject = ?2 RETURNING destination";
         for mut row in self.sql.query(statement, args![app, user])? {
-            self.count(
-                &Queue {
-                    app: app.to_owned(),
-                    destination: row.text()?,
-                }
-                .counter(),
-                -1,
-            )?;
+            let queue = Queue {
+                app: app.to_owned(),
+                destination: row.text()?,
+            };
+            self.count(&queue.counter(), -1)?;
         }
         Ok(())
     }
@@ -202,7 +201,7 @@ mod tests {
                 let payloads = tx
                     .lease(&queue, 8, MINUTE)?
                     .into_iter()
-                    .map(|it| it.entry.unwrap().payload);
+                    .map(|it| it.message.unwrap().payload);
                 assert_eq!(payloads.collect::<Vec<_>>(), [user]);
             }
             Ok(())

@@ -26,7 +26,7 @@ const POPULATION: Key = Key([0; 16]);
 /// Tries to save the population while other nodes do the same.
 const POPULATION_TRIES: usize = 8;
 
-pub(crate) struct Profiles {
+pub(crate) struct PostgresHistory {
     database: Arc<Database>,
     population: Population,
     /// What this node has yet to add to each of the stored population's cells.
@@ -41,7 +41,7 @@ pub(crate) struct Profiles {
     pruned: Timer,
 }
 
-impl Profiles {
+impl PostgresHistory {
     pub(crate) async fn open(ledger: &Ledger, limits: &Limits) -> Result<Self, StoreError> {
         let profiles = Self {
             database: Arc::clone(&ledger.database),
@@ -69,7 +69,7 @@ impl Profiles {
         self.database.run(Lane::Read, load, |_| ()).await
     }
 
-    /// Says whether the row was still at version `read`.
+    /// Returns whether the row was still at version `read`.
     async fn store(&self, key: Key, read: i64, data: Vec<u8>) -> Result<bool, StoreError> {
         let statement = "INSERT INTO profiles (key, version, day, data) VALUES (?1, ?2, ?3, ?4)
             ON CONFLICT (key) DO UPDATE SET version = excluded.version, day = excluded.day, data = excluded.data
@@ -111,14 +111,9 @@ impl Profiles {
             if is_new && self.users.load(Relaxed) >= self.max_users {
                 return Err(StoreError::HistoryFull);
             }
-            if self
-                .store(
-                    key,
-                    stored.map_or(0, |(version, _)| version),
-                    profile.encode(),
-                )
-                .await?
-            {
+            let version = stored.map_or(0, |(version, _)| version);
+            let is_stored = self.store(key, version, profile.encode()).await?;
+            if is_stored {
                 self.users.fetch_add(is_new.into(), Relaxed);
                 self.add_to_population(&additions);
                 return Ok(());
@@ -127,10 +122,10 @@ impl Profiles {
     }
 
     fn add_to_population(&self, additions: &Additions) {
-        for place in additions.places() {
+        for index in additions.places() {
             let mut unsaved = self.unsaved.lock();
-            *unsaved.entry(place).or_default() += 1;
-            if let Some(cell) = self.population.cells().get(place) {
+            *unsaved.entry(index).or_default() += 1;
+            if let Some(cell) = self.population.cells().get(index) {
                 cell.fetch_add(1, Relaxed);
             }
         }
@@ -142,7 +137,7 @@ impl Profiles {
             let (version, data) = self.load(POPULATION).await?.unwrap_or_default();
             let mut counts: Vec<u32> = postcard::from_bytes(&data).unwrap_or_default();
             counts.resize(self.population.cells().len(), 0);
-            // After an error they stay taken, since the write may have got through.
+            // After an error these counts are dropped, since the write may have succeeded.
             let own = std::mem::take(&mut *self.unsaved.lock());
             add_counts(&mut counts, &own);
             let is_saved = own.is_empty()
@@ -162,8 +157,8 @@ impl Profiles {
                 }
                 return Ok(());
             }
-            for (place, count) in own {
-                *unsaved.entry(place).or_default() += count;
+            for (index, count) in own {
+                *unsaved.entry(index).or_default() += count;
             }
         }
         Err(StoreError::Busy)
@@ -183,15 +178,13 @@ impl Profiles {
                 args![&POPULATION.0],
             )
         };
-        self.users.store(
-            self.database.run(Lane::Report, prune, |_| ()).await?,
-            Relaxed,
-        );
+        let users = self.database.run(Lane::Report, prune, |_| ()).await?;
+        self.users.store(users, Relaxed);
         Ok(())
     }
 }
 
-impl History for Profiles {
+impl History for PostgresHistory {
     fn apply<'a>(
         &'a self,
         key: Key,
@@ -230,8 +223,8 @@ impl History for Profiles {
 }
 
 fn add_counts(counts: &mut [u32], more: &HashMap<usize, u32>) {
-    for (place, more) in more {
-        if let Some(count) = counts.get_mut(*place) {
+    for (index, more) in more {
+        if let Some(count) = counts.get_mut(*index) {
             *count = count.saturating_add(*more);
         }
     }

@@ -5,7 +5,7 @@
 
 use std::time::Duration;
 
-use super::{Ledger, SWEEP, Tx};
+use super::{Ledger, SWEEP_BATCH, Tx};
 use crate::domain::outbox::MAX_BACKOFF;
 use crate::store::StoreError;
 use crate::store::sql::Value;
@@ -31,7 +31,7 @@ fn checks() -> String {
     format!("due > ?1 AND expires > ?2 + {}", DAY.as_millis())
 }
 
-/// Budgets are the standings whose app has an empty name.
+/// Providers' call budgets are the lockout states whose app has an empty name.
 fn budgets() -> String {
     format!(
         "id >= '/' AND id < '0' AND expires > ?2 + {}",
@@ -65,10 +65,8 @@ impl Tx<'_> {
         ];
         let any = tables
             .map(|(table, condition)| format!("EXISTS (SELECT 1 FROM {table} WHERE {condition})"));
-        let (statement, present) = (
-            format!("SELECT CAST(1 AS BIGINT) WHERE {}", any.join(" OR ")),
-            self.present(),
-        );
+        let statement = format!("SELECT CAST(1 AS BIGINT) WHERE {}", any.join(" OR "));
+        let present = self.present();
         Ok(self.sql.row(&statement, &present)?.is_some())
     }
 
@@ -94,7 +92,7 @@ impl Tx<'_> {
             &format!("DELETE FROM standings WHERE {}", budgets()),
             &present,
         )?;
-        for mut hold in self.holds_where(&format!("WHERE {HOLDS} LIMIT {SWEEP}"), &present)? {
+        for mut hold in self.holds_where(&format!("WHERE {HOLDS} LIMIT {SWEEP_BATCH}"), &present)? {
             hold.expires = self.now;
             self.save_hold(&hold)?;
         }

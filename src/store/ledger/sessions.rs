@@ -9,8 +9,8 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::cache::Notice;
-use super::cookie_map::Lapses;
+use super::cache::{CacheUpdate, SessionLookup};
+use super::cookie_map::Expires;
 use super::{Ledger, Tx};
 use crate::store::StoreError;
 use crate::store::sql::{Row, Value, args};
@@ -23,7 +23,7 @@ const GRACE: Duration = Duration::from_secs(30);
 const CLAIM: Duration = Duration::from_secs(600);
 const MAX_PER_USER: i64 = 200;
 /// The newest sessions, which a node of a cluster reads when it starts.
-const RECALLED: i64 = 100_000;
+const PRELOADED: i64 = 100_000;
 
 pub(crate) type CookieHash = [u8; 16];
 
@@ -52,8 +52,8 @@ impl Session {
     }
 }
 
-impl Lapses for Session {
-    fn lapses_at(&self) -> Time {
+impl Expires for Session {
+    fn expires_at(&self) -> Time {
         self.expires
     }
 }
@@ -75,11 +75,13 @@ impl Ledger {
         now: Time,
     ) -> Result<Option<Session>, StoreError> {
         let session = match self.cache.session(&cookie) {
-            Ok(session) => Some(session),
-            Err(changes) => {
+            SessionLookup::Hit(session) => Some(session),
+            SessionLookup::Miss { changes } => {
                 let session = Box::pin(self.read(move |tx| tx.session(&cookie))).await?;
+                if let Some(session) = &session {
+                    self.cache.cache_session(cookie, session.clone(), changes);
+                }
                 session
-                    .inspect(|session| self.cache.cache_session(cookie, session.clone(), changes))
             }
         };
         Ok(session.filter(|session| {
@@ -200,7 +202,7 @@ impl Tx<'_> {
         }
     }
 
-    /// Binds a cookie to a session, unless it is another user's. Says whether it did.
+    /// Binds a cookie to a session, unless it is another user's. Returns whether it did.
     pub(crate) fn bind_cookie(
         &mut self,
         app: &str,
@@ -221,7 +223,8 @@ impl Tx<'_> {
             "active",
             session.expires,
         )?;
-        self.notices.push(Notice::Session(*cookie, session.clone()));
+        self.updates
+            .push(CacheUpdate::Session(*cookie, session.clone()));
         self.change_cookies(
             "DELETE FROM sessions WHERE cookie IN (SELECT cookie FROM sessions WHERE app = ?1 AND subject = ?2
              AND state IN ('active', 'ended') ORDER BY expires DESC LIMIT 1000 OFFSET ?3)",
@@ -286,7 +289,7 @@ impl Tx<'_> {
              state = excluded.state, claims = 1, expires = excluded.expires",
             args![cookie, app, user, session.cast_signed(), state, expires],
         )?;
-        self.notices.push(Notice::Cookie(
+        self.updates.push(CacheUpdate::Cookie(
             *cookie,
             (state == "withheld").then_some(expires),
         ));
@@ -303,17 +306,17 @@ impl Tx<'_> {
             .sql
             .query(&format!("{statement} RETURNING cookie"), args)?
         {
-            self.notices
-                .push(Notice::Cookie(crypto::first(&row.blob()?), None));
+            self.updates
+                .push(CacheUpdate::Cookie(crypto::first(&row.blob()?), None));
         }
         Ok(())
     }
 
-    pub(super) fn recall_sessions(&mut self) -> Result<(), StoreError> {
+    pub(super) fn load_sessions(&mut self) -> Result<(), StoreError> {
         let statement = "SELECT cookie, subject, session, expires FROM sessions WHERE state = 'active' AND expires > ?1
             ORDER BY expires DESC LIMIT ?2";
-        for mut row in self.sql.query(statement, args![self.now, RECALLED])? {
-            self.notices.push(Notice::Session(
+        for mut row in self.sql.query(statement, args![self.now, PRELOADED])? {
+            self.updates.push(CacheUpdate::Session(
                 crypto::first(&row.blob()?),
                 Session::of(row)?,
             ));
@@ -321,12 +324,12 @@ impl Tx<'_> {
         Ok(())
     }
 
-    pub(super) fn recall_withheld(&mut self) -> Result<(), StoreError> {
+    pub(super) fn load_withheld(&mut self) -> Result<(), StoreError> {
         for mut row in self.sql.query(
             "SELECT cookie, expires FROM sessions WHERE state = 'withheld'",
             &[],
         )? {
-            self.notices.push(Notice::Cookie(
+            self.updates.push(CacheUpdate::Cookie(
                 crypto::first(&row.blob()?),
                 Some(row.time()?),
             ));

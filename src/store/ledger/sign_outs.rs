@@ -154,8 +154,9 @@ impl Tx<'_> {
             SignOut::Session { app, session } => (app, Some(session.clone())),
             SignOut::Cookie { app, cookie } => (app, self.session(cookie)?),
         };
-        session.map_or(Ok(()), |session| {
-            self.end_sessions(app, &session.user, Some(session.id))
-        })
+        match session {
+            Some(session) => self.end_sessions(app, &session.user, Some(session.id)),
+            None => Ok(()),
+        }
     }
 }

@@ -82,17 +82,16 @@ impl Tx<'_> {
             self.open("users", &format!("{app}/{user}"), row.blob()?)
                 .map(|factors| (user, factors))
         });
-        Ok((
-            users.collect::<Result<_, _>>()?,
-            self.sql.number(
-                &format!("SELECT COUNT(*) FROM users {clause}"),
-                &filter.args,
-            )?,
-        ))
+        let users = users.collect::<Result<_, _>>()?;
+        let total = self.sql.number(
+            &format!("SELECT COUNT(*) FROM users {clause}"),
+            &filter.args,
+        )?;
+        Ok((users, total))
     }
 
     /// Removes a user's factors, sessions and holds. The revocation stays until it has no more
-    /// tokens to stop, and a withheld session until it would have lapsed.
+    /// tokens to stop, and a withheld session until it would have expired.
     pub(crate) fn erase_user(&mut self, app: &str, user: &str) -> Result<(), StoreError> {
         let flags = UserFlags {
             revoked_at: self.next_revocation(app, user)?,
@@ -111,12 +110,11 @@ impl Tx<'_> {
             "DELETE FROM sessions WHERE app = ?1 AND subject = ?2 AND state <> 'withheld'",
             args![app, user],
         )?;
-        self.sql
-            .execute(
-                "DELETE FROM users WHERE app = ?1 AND subject = ?2",
-                args![app, user],
-            )
-            .map(drop)
+        self.sql.execute(
+            "DELETE FROM users WHERE app = ?1 AND subject = ?2",
+            args![app, user],
+        )?;
+        Ok(())
     }
 
     fn email_tag(&self, app: &str, email: &str) -> String {

@@ -26,16 +26,16 @@ impl WriteCheck {
 
     /// Fails if a write has failed since the last call, and from then on until a probe is written.
     pub(crate) async fn run(&self, ledger: &Ledger) -> Result<(), StoreError> {
-        let fault = ledger.database.take_write_fault();
-        // In a cluster a probe takes the lock that all writers share, so it needs a reason.
+        let write_error = ledger.database.take_write_error();
+        // In a cluster a probe takes the lock that all writers share, so probe only after an error.
         let is_routine = !ledger.is_shared() && self.probed.is_due(PROBE_EVERY);
-        if fault.is_some() || self.is_failing.get() || is_routine {
+        if write_error.is_some() || self.is_failing.get() || is_routine {
             self.probed.restart();
             let probed = ledger.write(|tx| tx.probe()).await;
             self.is_failing.set(probed.is_err());
             probed?;
         }
-        fault.map_or(Ok(()), Err)
+        write_error.map_or(Ok(()), Err)
     }
 }
 
@@ -44,7 +44,7 @@ impl Tx<'_> {
     fn probe(&mut self) -> Result<(), StoreError> {
         self.count(PROBE, 1)?;
         self.sql
-            .execute("DELETE FROM counters WHERE name = ?1", args![PROBE])
-            .map(drop)
+            .execute("DELETE FROM counters WHERE name = ?1", args![PROBE])?;
+        Ok(())
     }
 }

@@ -37,7 +37,7 @@ impl Address {
                 "it has more than one @; write one in a name or a password as %40".to_owned(),
             );
         }
-        let (place, query) = rest.split_once('?').unwrap_or((rest, ""));
+        let (target, query) = rest.split_once('?').unwrap_or((rest, ""));
         let (own, others): (Vec<_>, Vec<_>) = (query.split('&').filter(|pair| !pair.is_empty()))
             .partition(|pair| {
                 pair.split_once('=')
@@ -53,12 +53,12 @@ impl Address {
             .filter_map(|pair| pair.split_once('='))
             .map(|(name, value)| (name, decode(value)));
         let (mode, tls) = secure(&own.collect())?;
-        let (start, place) = if user.is_empty() {
-            place.split_at(scheme.len())
+        let (start, target) = if user.is_empty() {
+            target.split_at(scheme.len())
         } else {
-            place.split_at(1)
+            target.split_at(1)
         };
-        let (hosts, database) = place.split_once('/').unwrap_or((place, ""));
+        let (hosts, database) = target.split_once('/').unwrap_or((target, ""));
         let config = |host| {
             let parsed =
                 format!("{user}{start}{host}/{database}?{}", others.join("&")).parse::<Config>();
@@ -92,7 +92,9 @@ fn secure(given: &HashMap<&str, String>) -> Result<(SslMode, MakeRustlsConnect),
             .transpose()
             .map_err(|error| format!("cannot read its {name}: {error}"))
     };
-    let (ca, certificate, key) = (file("sslrootcert")?, file("sslcert")?, file("sslkey")?);
+    let ca = file("sslrootcert")?;
+    let certificate = file("sslcert")?;
+    let key = file("sslkey")?;
     if certificate.is_some() != key.is_some() {
         return Err("sslcert and sslkey go together".to_owned());
     }

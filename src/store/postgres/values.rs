@@ -41,19 +41,19 @@ pub(super) fn row(row: &tokio_postgres::Row) -> Result<Row, StoreError> {
         .columns()
         .iter()
         .enumerate()
-        .map(|(place, column)| match *column.type_() {
-            Type::INT8 => row.try_get(place).map(Value::Int),
+        .map(|(index, column)| match *column.type_() {
+            Type::INT8 => row.try_get(index).map(Value::Int),
             Type::INT4 => row
-                .try_get::<_, Option<i32>>(place)
+                .try_get::<_, Option<i32>>(index)
                 .map(|it| Value::Int(it.map(i64::from))),
             Type::BOOL => row
-                .try_get::<_, Option<bool>>(place)
+                .try_get::<_, Option<bool>>(index)
                 .map(|it| Value::Int(it.map(i64::from))),
             Type::BYTEA => row
-                .try_get::<_, Option<Vec<u8>>>(place)
+                .try_get::<_, Option<Vec<u8>>>(index)
                 .map(|it| Value::Blob(it.map(Cow::Owned))),
             _ => row
-                .try_get::<_, Option<&str>>(place)
+                .try_get::<_, Option<&str>>(index)
                 .map(|it| Value::Text(it.map(|text| unescape(text).into()))),
         });
     let values = values

@@ -13,7 +13,7 @@ use super::{DAY, Time, millis};
 /// A step is taken as true once it has stood for one to two times this long.
 const MEMORY: Duration = DAY;
 
-/// The times that it may be, going by each setting that the clock has had lately.
+/// The range of possible current times, given each offset that the clock has had lately.
 pub(super) fn present() -> RangeInclusive<Time> {
     static STATE: LazyLock<(Instant, Mutex<Offsets>)> =
         LazyLock::new(|| (Instant::now(), Mutex::default()));

@@ -20,7 +20,7 @@ static LACKS_SPARES: AtomicBool = AtomicBool::new(false);
 pub(crate) enum Purpose {
     Client,
     App,
-    /// An answer can be copied instead.
+    /// Optional: without a pipe, a response is copied through memory.
     Pipe,
 }
 
@@ -50,7 +50,7 @@ impl Files {
         (IN_USE.load(Relaxed) <= purpose.ceiling()).then_some(files)
     }
 
-    /// For what counts, but is never refused.
+    /// Counts files without checking the budget.
     pub(crate) fn force(count: usize) -> Self {
         IN_USE.fetch_add(count, Relaxed);
         Self(count)
@@ -78,14 +78,15 @@ pub(crate) fn ran_out(error: &io::Error) -> bool {
     matches!(error.raw_os_error(), Some(23 | 24))
 }
 
-/// Says whether there was one. Traffic gets no file until it has been opened again.
+/// Closes a spare file, and returns whether there was one. Traffic gets no file until it is
+/// reopened.
 pub(crate) fn close_spare() -> bool {
     let mut spares = SPARES.lock();
     LACKS_SPARES.store(true, Relaxed);
     spares.pop().is_some()
 }
 
-/// Says whether there were files enough.
+/// Reopens the spare files. Returns false if the process has run out of files.
 fn open_spares() -> bool {
     let mut spares = SPARES.lock();
     while spares.len() < SPARE_COUNT {

@@ -1,14 +1,14 @@
 //! The saved rows, in bulk. What a running gateway has only in memory is not among them.
 
-use super::Embedded;
+use super::EmbeddedHistory;
 use crate::store::StoreError;
 use crate::store::database::Lane;
-use crate::store::history::bulk::{Bulk, Later, PAGE, Page, Row};
+use crate::store::history::bulk::{Bulk, PAGE, Page, Row, StoreFuture};
 use crate::store::history::{Key, Pending};
 use crate::store::sql::{self, Sql, args};
 
-impl Bulk for Embedded {
-    fn scan(&self, from: Vec<u8>) -> Later<'_, Page> {
+impl Bulk for EmbeddedHistory {
+    fn scan(&self, from: Vec<u8>) -> StoreFuture<'_, Page> {
         let scan = move |sql: &mut dyn Sql| {
             let statement =
                 "SELECT key, day, data FROM profiles WHERE key > ?1 ORDER BY key LIMIT ?2";

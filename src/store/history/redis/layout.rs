@@ -5,15 +5,15 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use super::resp::{Command, Reply, SLOTS};
-use super::server::{Fault, Refusal, Server};
+use super::server::{ErrorReply, RedisError, Server};
 use super::target::Address;
 use super::{Client, ask};
 use crate::store::StoreError;
 
-/// A layout that nothing has cast doubt on is checked this often.
-const LIFE: Duration = Duration::from_secs(5);
+/// The layout is refreshed this often even when nothing suggests that it has changed.
+const REFRESH_EVERY: Duration = Duration::from_secs(5);
 /// The time for one server to describe the layout, when there are others to ask.
-const TURN: Duration = Duration::from_secs(1);
+const DESCRIBE_TIMEOUT: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
 pub(super) struct Layout {
@@ -48,15 +48,16 @@ impl Client {
     /// Follows failovers and moved slots. Sentinels are asked every time, because a master that
     /// they have replaced goes on taking writes for some seconds.
     pub(crate) async fn refresh(&self) -> Result<(), StoreError> {
-        let is_doubted = self.is_doubted.swap(false, Relaxed);
-        // The server that described a layout which fails may be the one that is cut off.
-        self.first_seed.fetch_add(is_doubted.into(), Relaxed);
+        let may_be_stale = self.may_be_stale.swap(false, Relaxed);
+        // Ask another server first: the one that described the failing layout may be cut off
+        // itself.
+        self.first_seed.fetch_add(may_be_stale.into(), Relaxed);
         let is_old = self
             .layout
             .load()
             .found
-            .is_none_or(|found| found.elapsed() > LIFE);
-        if is_doubted || is_old || self.target.sentinel.is_some() {
+            .is_none_or(|found| found.elapsed() > REFRESH_EVERY);
+        if may_be_stale || is_old || self.target.sentinel.is_some() {
             self.discover().await
         } else {
             Ok(())
@@ -72,12 +73,13 @@ impl Client {
             .filter(|master| self.target.sentinel.is_none() && !is_seed(master));
         let sources: Vec<_> = self.seeds.iter().chain(members).collect();
         let turn = if sources.len() > 1 && !before.is_empty() {
-            TURN.min(self.timeout)
+            DESCRIBE_TIMEOUT.min(self.timeout)
         } else {
             self.timeout
         };
-        let (first, mut error) = (self.first_seed.load(Relaxed) % sources.len().max(1), None);
-        for (place, source) in sources
+        let first = self.first_seed.load(Relaxed) % sources.len().max(1);
+        let mut error = None;
+        for (index, source) in sources
             .iter()
             .enumerate()
             .cycle()
@@ -85,9 +87,9 @@ impl Client {
             .take(sources.len())
         {
             let described = tokio::time::timeout(turn, self.describe(source)).await;
-            match described.unwrap_or_else(|_| Err(source.error(Fault::Silent))) {
+            match described.unwrap_or_else(|_| Err(source.error(RedisError::Timeout))) {
                 Ok(ranges) => {
-                    self.first_seed.store(place, Relaxed);
+                    self.first_seed.store(index, Relaxed);
                     self.adopt(
                         Layout {
                             ranges,
@@ -115,11 +117,11 @@ impl Client {
             tracing::info!(masters = addresses.join(" "), "Redis has new masters");
         }
         self.layout.store(Arc::new(layout));
-        self.known.lock().retain(|known| {
+        self.servers_seen.lock().retain(|servers_seen| {
             masters
                 .iter()
                 .chain(&self.seeds)
-                .any(|used| Arc::ptr_eq(used, known))
+                .any(|used| Arc::ptr_eq(used, servers_seen))
         });
     }
 
@@ -134,7 +136,7 @@ impl Client {
             )
             .await;
             let address = address(
-                &reply.map_err(|fault| source.error(fault))?,
+                &reply.map_err(|error| source.error(error))?,
                 &source.address,
             );
             source.note_success();
@@ -146,8 +148,10 @@ impl Client {
         }
         let hello = match question(Command::new("HELLO").arg("2")).await {
             // A proxy in front of Redis may not know the command.
-            Err(Fault::Refused(Refusal::Other(text))) if text.starts_with("ERR") => Reply::Nil,
-            hello => hello.map_err(|fault| source.error(fault))?,
+            Err(RedisError::Refused(ErrorReply::Other(text))) if text.starts_with("ERR") => {
+                Reply::Nil
+            }
+            hello => hello.map_err(|error| source.error(error))?,
         };
         match (hello.field("mode"), hello.field("role")) {
             (Some("sentinel"), _) => {
@@ -156,20 +160,20 @@ impl Client {
             (Some("cluster"), _) => {
                 let slots = question(Command::new("CLUSTER").arg("SLOTS"))
                     .await
-                    .map_err(|fault| source.error(fault))?;
+                    .map_err(|error| source.error(error))?;
                 self.ranges(&slots, &source.address)
                     .ok_or_else(|| source.error("its cluster has no usable slots"))
             }
-            // Nodes that chose different ones would each give a user the whole of a limit.
+            // Nodes that chose different servers would each count a user's limit separately.
             _ if self.seeds.len() > 1 => {
                 Err(source.error("it is not in a cluster, so the URL must name it alone"))
             }
-            (_, Some("replica")) => Err(source.error(Refusal::Demoted)),
+            (_, Some("replica")) => Err(source.error(ErrorReply::Demoted)),
             _ => everything(Arc::clone(source)),
         }
     }
 
-    fn ranges(&self, slots: &Reply, speaker: &Address) -> Option<Vec<Range>> {
+    fn ranges(&self, slots: &Reply, sender: &Address) -> Option<Vec<Range>> {
         let range = |range: &Reply| {
             let [Reply::Number(first), Reply::Number(last), master, ..] = range.items() else {
                 return None;
@@ -177,7 +181,7 @@ impl Client {
             Some((
                 u16::try_from(*first).ok()?,
                 u16::try_from(*last).ok()?,
-                self.server(&address(master, speaker)?),
+                self.server(&address(master, sender)?),
             ))
         };
         let mut ranges: Vec<_> = slots.items().iter().filter_map(range).collect();
@@ -187,7 +191,7 @@ impl Client {
 }
 
 /// From a list that starts with a host and a port.
-fn address(reply: &Reply, speaker: &Address) -> Option<Address> {
+fn address(reply: &Reply, sender: &Address) -> Option<Address> {
     let [host, port, ..] = reply.items() else {
         return None;
     };
@@ -198,6 +202,6 @@ fn address(reply: &Reply, speaker: &Address) -> Option<Address> {
     };
     Address::announced(
         &format!("{}:{port}", host.text().unwrap_or_default()),
-        speaker,
+        sender,
     )
 }

@@ -3,7 +3,7 @@
 use redis::{Arg, Cmd, Value};
 use tokio::io::{AsyncRead, AsyncReadExt};
 
-use super::server::Fault;
+use super::server::RedisError;
 
 /// No reply that we ask for comes near this.
 pub(super) const MAX_REPLY: u64 = 32 << 20;
@@ -92,8 +92,9 @@ impl Command {
 
     /// `with_source` is for a server that does not know the script.
     pub(super) fn write(&self, with_source: bool, out: &mut Vec<u8>) {
-        let Some(script) = self.script.filter(|_| with_source) else {
-            return self.words.write_packed_command(out);
+        let script = match self.script {
+            Some(script) if with_source => script,
+            _ => return self.words.write_packed_command(out),
         };
         let rest = self.words.args_iter().skip(2);
         let rest = rest.filter_map(|word| {
@@ -116,16 +117,17 @@ pub(super) fn slot(key: &[u8]) -> u16 {
 pub(super) async fn read<T>(
     stream: impl AsyncRead + Unpin,
     most: u64,
-    mut each: impl FnMut(Reply) -> Option<Result<T, Fault>>,
-) -> Result<T, Fault> {
-    let (mut stream, mut decoder) = (stream.take(most), Default::default());
+    mut each: impl FnMut(Reply) -> Option<Result<T, RedisError>>,
+) -> Result<T, RedisError> {
+    let mut stream = stream.take(most);
+    let mut decoder = Default::default();
     loop {
         let reply = match redis::parse_redis_value_async(&mut decoder, &mut stream).await {
-            Ok(value) => Reply::of(value).ok_or(Fault::Garbled)?,
+            Ok(value) => Reply::of(value).ok_or(RedisError::Garbled)?,
             Err(error) if error.is_io_error() && stream.limit() > 0 => {
-                return Err(Fault::Lost(error.to_string()));
+                return Err(RedisError::Lost(error.to_string()));
             }
-            Err(_) => return Err(Fault::Garbled),
+            Err(_) => return Err(RedisError::Garbled),
         };
         if let Some(result) = each(reply) {
             return result;
@@ -188,7 +190,7 @@ mod tests {
 
     use super::*;
 
-    fn first(stream: impl AsyncRead + Unpin) -> Result<Reply, Fault> {
+    fn first(stream: impl AsyncRead + Unpin) -> Result<Reply, RedisError> {
         read(stream, MAX_REPLY, |reply| Some(Ok(reply)))
             .now_or_never()
             .unwrap()
@@ -203,13 +205,13 @@ mod tests {
     fn what_is_no_reply_differs_from_one_that_breaks_off() {
         for text in ["HTTP/1.1 400", ":x\r\n", "$1\r\nabc", "#t\r\n"] {
             assert!(
-                matches!(first(text.as_bytes()), Err(Fault::Garbled)),
+                matches!(first(text.as_bytes()), Err(RedisError::Garbled)),
                 "{text}"
             );
         }
-        assert!(matches!(first(&b"$5\r\nab"[..]), Err(Fault::Lost(_))));
+        assert!(matches!(first(&b"$5\r\nab"[..]), Err(RedisError::Lost(_))));
         let endless = [b"$99999999999\r\n".to_vec(), vec![0; MAX_REPLY as usize]].concat();
-        assert!(matches!(first(&*endless), Err(Fault::Garbled)));
+        assert!(matches!(first(&*endless), Err(RedisError::Garbled)));
     }
 
     #[test]

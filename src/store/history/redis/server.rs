@@ -27,19 +27,19 @@ pub(crate) struct Server {
     pub(super) timeout: Duration,
     access: Access,
     successes: AtomicU64,
-    is_troubled: AtomicBool,
-    trouble: Mutex<Option<Trouble>>,
+    has_backoff: AtomicBool,
+    backoff: Mutex<Option<Backoff>>,
 }
 
-/// Until `next_try`, commands fail at once with the last fault.
-struct Trouble {
-    fault: Fault,
+/// Until `next_try`, commands fail at once with the last error.
+struct Backoff {
+    error: RedisError,
     pause: Duration,
     next_try: Instant,
 }
 
 #[derive(Clone, Debug, thiserror::Error)]
-pub(crate) enum Fault {
+pub(crate) enum RedisError {
     /// The command was not sent.
     #[error("{0}")]
     Unreachable(String),
@@ -47,23 +47,23 @@ pub(crate) enum Fault {
     #[error("the connection broke: {0}")]
     Lost(String),
     #[error("no answer in time")]
-    Silent,
+    Timeout,
     #[error("it does not speak Redis's protocol; check the port, and whether it needs rediss://")]
     Garbled,
     /// This node is overloaded, and the server may be well.
     #[error("too many commands are waiting, or too many files are open")]
     Full,
     #[error(transparent)]
-    Refused(Refusal),
+    Refused(ErrorReply),
 }
 
 /// An error that the server answered with.
 #[derive(Clone, Debug, thiserror::Error)]
-pub(crate) enum Refusal {
+pub(crate) enum ErrorReply {
     #[error("it does not know the script")]
     NoScript,
     #[error("it names another member of its cluster, without an address")]
-    Elsewhere { address: String, is_moved: bool },
+    Redirect { address: String, is_moved: bool },
     #[error("it is a read-only replica")]
     Demoted,
     #[error("it is out of memory")]
@@ -74,15 +74,13 @@ pub(crate) enum Refusal {
     Other(String),
 }
 
-impl Refusal {
+impl ErrorReply {
     pub(super) fn of(text: &str) -> Self {
-        let (code, last) = (
-            text.split(' ').next().unwrap_or_default(),
-            text.rsplit(' ').next().unwrap_or_default(),
-        );
+        let code = text.split(' ').next().unwrap_or_default();
+        let last = text.rsplit(' ').next().unwrap_or_default();
         match code {
             "NOSCRIPT" => Self::NoScript,
-            "MOVED" | "ASK" => Self::Elsewhere {
+            "MOVED" | "ASK" => Self::Redirect {
                 address: last.to_owned(),
                 is_moved: code == "MOVED",
             },
@@ -101,14 +99,13 @@ impl Refusal {
 
 impl Server {
     pub(super) fn new(address: &Address, access: &Access, timeout: Duration) -> Arc<Self> {
-        let (successes, is_troubled, trouble) = Default::default();
         Arc::new(Self {
             address: address.clone(),
             access: access.clone(),
             timeout,
-            successes,
-            is_troubled,
-            trouble,
+            successes: AtomicU64::new(0),
+            has_backoff: AtomicBool::new(false),
+            backoff: Mutex::default(),
         })
     }
 
@@ -121,10 +118,10 @@ impl Server {
     }
 
     /// Looks the host up anew, connects and signs in.
-    pub(super) async fn connect(&self) -> Result<Box<dyn Stream>, Fault> {
+    pub(super) async fn connect(&self) -> Result<Box<dyn Stream>, RedisError> {
         let unreachable = |error: std::io::Error| match is_out_of_files(&error) {
-            true => Fault::Full,
-            false => Fault::Unreachable(format!("cannot connect: {error}")),
+            true => RedisError::Full,
+            false => RedisError::Unreachable(format!("cannot connect: {error}")),
         };
         let socket = TcpStream::connect((self.address.host.as_str(), self.address.port))
             .await
@@ -137,11 +134,13 @@ impl Server {
                     .tls_name
                     .clone()
                     .or_else(|| ServerName::try_from(self.address.host.clone()).ok());
-                let name = name
-                    .ok_or_else(|| Fault::Unreachable("no certificate can have its name".into()))?;
+                let name = name.ok_or_else(|| {
+                    RedisError::Unreachable("no certificate can have its name".into())
+                })?;
                 let secured = tls.connect(name, socket).await;
                 Box::new(
-                    secured.map_err(|error| Fault::Unreachable(format!("TLS failed: {error}")))?,
+                    secured
+                        .map_err(|error| RedisError::Unreachable(format!("TLS failed: {error}")))?,
                 )
             }
             None => Box::new(socket),
@@ -150,7 +149,7 @@ impl Server {
         Ok(stream)
     }
 
-    async fn greet(&self, stream: &mut Box<dyn Stream>) -> Result<(), Fault> {
+    async fn greet(&self, stream: &mut Box<dyn Stream>) -> Result<(), RedisError> {
         let Access {
             user,
             password,
@@ -163,10 +162,12 @@ impl Server {
                 .into_iter()
                 .chain([password]);
             match exchange(stream, &words.fold(Command::new("AUTH"), Command::arg)).await? {
-                Some(error) if error.contains("max number of clients") => return Err(crowded()),
-                // Its own words could quote the password.
+                Some(error) if error.contains("max number of clients") => {
+                    return Err(too_many_clients());
+                }
+                // The server's own message could quote the password.
                 Some(_) => {
-                    return Err(Fault::Unreachable(
+                    return Err(RedisError::Unreachable(
                         "it refuses the user name or password".into(),
                     ));
                 }
@@ -178,36 +179,37 @@ impl Server {
         } else {
             Command::new("SELECT").number(*database)
         };
-        let error = exchange(stream, &first).await?;
-        error.map_or(Ok(()), |error| {
-            Err(Fault::Unreachable(Refusal::of(&error).to_string()))
-        })
+        match exchange(stream, &first).await? {
+            Some(error) => Err(RedisError::Unreachable(ErrorReply::of(&error).to_string())),
+            None => Ok(()),
+        }
     }
 
-    /// Fails while the server is being left alone.
-    pub(super) fn admit(&self) -> Result<(), Fault> {
-        match &*self.trouble.lock() {
-            Some(trouble) if Instant::now() < trouble.next_try => {
-                Err(Fault::Unreachable(trouble.fault.to_string()))
+    /// Fails during the backoff after an error.
+    pub(super) fn check_backoff(&self) -> Result<(), RedisError> {
+        match &*self.backoff.lock() {
+            Some(backoff) if Instant::now() < backoff.next_try => {
+                Err(RedisError::Unreachable(backoff.error.to_string()))
             }
             _ => Ok(()),
         }
     }
 
     /// The first failure costs no pause. Threads that fail within one pause count once.
-    pub(super) fn note_failure(&self, fault: &Fault) {
-        let (mut trouble, now) = (self.trouble.lock(), Instant::now());
-        let pause = match &*trouble {
+    pub(super) fn note_failure(&self, error: &RedisError) {
+        let mut backoff = self.backoff.lock();
+        let now = Instant::now();
+        let pause = match &*backoff {
             Some(earlier) if now < earlier.next_try => return,
             Some(earlier) => (earlier.pause * 2).clamp(MIN_PAUSE, MAX_PAUSE),
             None => Duration::ZERO,
         };
-        *trouble = Some(Trouble {
-            fault: fault.clone(),
+        *backoff = Some(Backoff {
+            error: error.clone(),
             pause,
             next_try: now + pause,
         });
-        self.is_troubled.store(true, Relaxed);
+        self.has_backoff.store(true, Relaxed);
     }
 
     /// How many commands have gone well so far.
@@ -217,25 +219,25 @@ impl Server {
 
     pub(super) fn note_success(&self) {
         self.successes.fetch_add(1, Relaxed);
-        if self.is_troubled.load(Relaxed) {
-            let mut trouble = self.trouble.lock();
-            *trouble = None;
-            self.is_troubled.store(false, Relaxed);
+        if self.has_backoff.load(Relaxed) {
+            let mut backoff = self.backoff.lock();
+            *backoff = None;
+            self.has_backoff.store(false, Relaxed);
         }
     }
 }
 
-fn crowded() -> Fault {
-    Fault::Unreachable("it has as many clients as it allows".into())
+fn too_many_clients() -> RedisError {
+    RedisError::Unreachable("it has as many clients as it allows".into())
 }
 
 /// Sends one command of the greeting, and gives the error that it is answered with, if any.
 async fn exchange(
     stream: &mut Box<dyn Stream>,
     command: &Command,
-) -> Result<Option<String>, Fault> {
+) -> Result<Option<String>, RedisError> {
     let closed = |cause: &dyn Display| {
-        Fault::Unreachable(format!(
+        RedisError::Unreachable(format!(
             "it hung up ({cause}); check whether it needs rediss:// or a client certificate"
         ))
     };
@@ -249,7 +251,7 @@ async fn exchange(
     match resp::read(stream, MAX_GREETING, |reply| Some(Ok(reply))).await {
         Ok(Reply::Error(error)) => Ok(Some(error)),
         Ok(_) => Ok(None),
-        Err(Fault::Lost(cause)) => Err(closed(&cause)),
-        Err(fault) => Err(fault),
+        Err(RedisError::Lost(cause)) => Err(closed(&cause)),
+        Err(error) => Err(error),
     }
 }

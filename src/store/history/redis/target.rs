@@ -85,9 +85,9 @@ impl Target {
         let database = segments
             .next()
             .map_or(Some(0), |number| number.parse().ok());
-        let database = database
-            .filter(|_| segments.next().is_none())
-            .ok_or("the database must be a number")?;
+        let (Some(database), None) = (database, segments.next()) else {
+            return Err("the database must be a number".into());
+        };
         // As for redis-cli, a lone word before the @ is the password.
         let (user, password) = login.split_once(':').unwrap_or(("", login));
         let options = Options::parse(query, is_tls, is_sentinel)?;
@@ -98,10 +98,8 @@ impl Target {
             password: (!login.is_empty()).then(|| decode(password)),
             database,
         };
-        let (user, password) = (
-            options.get("sentinel_user").unwrap_or_default(),
-            options.get("sentinel_password"),
-        );
+        let user = options.get("sentinel_user").unwrap_or_default();
+        let password = options.get("sentinel_password");
         let sentinel = master.map(|name| {
             (
                 name,
@@ -164,7 +162,9 @@ impl Options {
             text.transpose()
                 .map_err(|error| format!("cannot read the file that `{name}` names: {error}"))
         };
-        let (ca, cert, key) = (read("ca")?, read("cert")?, read("key")?);
+        let ca = read("ca")?;
+        let cert = read("cert")?;
+        let key = read("key")?;
         if cert.is_some() != key.is_some() {
             return Err("`cert` and `key` go together".into());
         }
@@ -216,11 +216,12 @@ impl Address {
         })
     }
 
-    /// An address as a server gives it: IPv6 has no brackets, and no host stands for the speaker's own.
-    pub(super) fn announced(text: &str, speaker: &Self) -> Option<Self> {
+    /// Parses an address from a server's reply. IPv6 has no brackets there, and an empty host means
+    /// the server that replied.
+    pub(super) fn announced(text: &str, sender: &Self) -> Option<Self> {
         let (host, port) = text.rsplit_once(':')?;
         Self::new(
-            if host.is_empty() { &speaker.host } else { host },
+            if host.is_empty() { &sender.host } else { host },
             port.parse().ok()?,
         )
     }

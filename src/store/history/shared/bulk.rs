@@ -3,32 +3,32 @@
 use futures_util::future::try_join_all;
 use serde::{Deserialize, Serialize};
 
-use super::Shared;
+use super::RedisHistory;
 use super::change::unexpected;
 use crate::store::StoreError;
-use crate::store::history::bulk::{Bulk, Later, PAGE, POPULATION, Page, Row};
+use crate::store::history::bulk::{Bulk, PAGE, POPULATION, Page, Row, StoreFuture};
 use crate::store::history::redis::{Command, Reply};
 use crate::store::history::{KEEP, Key, Pending, day};
 use crate::util::clock::{DAY, Time};
 
 #[derive(Serialize, Deserialize)]
-struct Place {
+struct ScanCursor {
     /// A cursor means nothing to another server, so the scan fails if these change.
     masters: Vec<String>,
     done: usize,
     cursor: String,
 }
 
-impl Bulk for Shared {
-    fn scan(&self, from: Vec<u8>) -> Later<'_, Page> {
+impl Bulk for RedisHistory {
+    fn scan(&self, from: Vec<u8>) -> StoreFuture<'_, Page> {
         Box::pin(async move {
             self.client.discover().await?;
             let masters = self.client.masters();
             let names: Vec<_> = masters.iter().map(|master| master.name()).collect();
-            let Ok(mut place) = postcard::from_bytes::<Place>(&from) else {
-                let data = postcard::to_stdvec(&self.census.fetch(&self.client).await?)
+            let Ok(mut position) = postcard::from_bytes::<ScanCursor>(&from) else {
+                let data = postcard::to_stdvec(&self.population.fetch(&self.client).await?)
                     .unwrap_or_default();
-                let next = postcard::to_stdvec(&Place {
+                let next = postcard::to_stdvec(&ScanCursor {
                     masters: names,
                     done: 0,
                     cursor: "0".into(),
@@ -43,12 +43,16 @@ impl Bulk for Shared {
                     next,
                 });
             };
-            let master = masters.get(place.done).filter(|_| names == place.masters);
-            let master = master.ok_or_else(|| {
-                StoreError::Unavailable("Redis changed masters during the copy".into())
-            })?;
+            let master = match masters.get(position.done) {
+                Some(master) if names == position.masters => master,
+                _ => {
+                    return Err(StoreError::Unavailable(
+                        "Redis changed masters during the copy".into(),
+                    ));
+                }
+            };
             let scan = Command::new("SCAN")
-                .arg(&place.cursor)
+                .arg(&position.cursor)
                 .arg("MATCH")
                 .arg(self.records.pattern());
             let reply = self
@@ -67,14 +71,16 @@ impl Bulk for Shared {
                 .into_iter()
                 .flatten()
                 .collect();
-            place.cursor = cursor.text().ok_or_else(unexpected)?.to_owned();
-            place.done += usize::from(place.cursor == "0");
-            Ok(Page {
-                rows,
-                next: postcard::to_stdvec(&place)
-                    .ok()
-                    .filter(|_| place.done < masters.len()),
-            })
+            position.cursor = cursor.text().ok_or_else(unexpected)?.to_owned();
+            if position.cursor == "0" {
+                position.done += 1;
+            }
+            let next = if position.done < masters.len() {
+                postcard::to_stdvec(&position).ok()
+            } else {
+                None
+            };
+            Ok(Page { rows, next })
         })
     }
 
@@ -87,7 +93,7 @@ impl Bulk for Shared {
     }
 }
 
-impl Shared {
+impl RedisHistory {
     async fn row(&self, key: Key) -> Result<Option<Row>, StoreError> {
         let [get, life] =
             ["GET", "TTL"].map(|name| Command::new(name).key(&self.records.name(key)));
@@ -109,7 +115,7 @@ impl Shared {
         if row.key == POPULATION {
             let damaged = |_| StoreError::Damaged("the population's counters do not parse".into());
             return self
-                .census
+                .population
                 .raise(
                     &self.client,
                     &postcard::from_bytes::<Vec<u32>>(&row.data).map_err(damaged)?,

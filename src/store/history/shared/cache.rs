@@ -13,13 +13,14 @@ use crate::store::history::Key;
 
 const SHARDS: usize = 64;
 
-/// Holding it is a user's turn on this node, so that a node's own requests queue and do not race.
-pub(super) type Turn = Arc<tokio::sync::Mutex<Memory>>;
+/// A lock for each user, so that one node's requests queue instead of racing in Redis.
+pub(super) type UserLock = Arc<tokio::sync::Mutex<CachedProfile>>;
 
 #[derive(Default)]
-pub(super) struct Memory {
+pub(super) struct CachedProfile {
     pub(super) last: Option<(Revision, Profile)>,
-    /// Another node changed the profile between our last two looks, so a guess is likely wasted.
+    /// Another node changed the profile between our last two reads, so a guess is likely to be
+    /// wrong.
     pub(super) is_contested: bool,
     /// The lease that was in the way, and when it was first seen.
     pub(super) blocker: Option<(Token, Instant)>,
@@ -32,7 +33,7 @@ pub(super) struct Cache {
 
 #[derive(Default)]
 struct Shard {
-    users: HashMap<Key, Turn>,
+    users: HashMap<Key, UserLock>,
     /// The oldest first. A miss costs so little that use is not tracked.
     order: VecDeque<Key>,
 }
@@ -45,16 +46,18 @@ impl Cache {
         }
     }
 
-    pub(super) fn turn(&self, key: Key) -> Turn {
+    pub(super) fn lock_of(&self, key: Key) -> UserLock {
         let Some(shard) = self.shards.get(usize::from(key.0[0]) % SHARDS) else {
-            return Turn::default();
+            return UserLock::default();
         };
         let Shard { users, order } = &mut *shard.lock();
-        if let Some(turn) = users.get(&key) {
-            return Arc::clone(turn);
+        if let Some(lock) = users.get(&key) {
+            return Arc::clone(lock);
         }
-        if users.len() >= self.per_shard {
-            order.pop_front().and_then(|oldest| users.remove(&oldest));
+        if users.len() >= self.per_shard
+            && let Some(oldest) = order.pop_front()
+        {
+            users.remove(&oldest);
         }
         order.push_back(key);
         Arc::clone(users.entry(key).or_default())

@@ -10,8 +10,8 @@
 use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant};
 
-use super::Shared;
-use super::cache::Memory;
+use super::RedisHistory;
+use super::cache::CachedProfile;
 use super::record::{self, Name, Revision, Token};
 use crate::domain::risk::profile::Profile;
 use crate::domain::risk::unfamiliar::Additions;
@@ -42,7 +42,7 @@ struct Draft {
 }
 
 /// A lease that this node may hold. It is given back when its caller fails or goes away.
-struct Lease<'a> {
+struct ProfileLease<'a> {
     client: &'a Arc<Client>,
     name: &'a Name,
     token: Token,
@@ -50,15 +50,15 @@ struct Lease<'a> {
     may_be_held: bool,
 }
 
-impl Shared {
+impl RedisHistory {
     pub(super) async fn change(
         &self,
         key: Key,
         name: &Name,
         change: Change<'_>,
     ) -> Result<(), StoreError> {
-        let turn = self.cache.turn(key);
-        let memory = &mut *turn.lock().await;
+        let lock = self.cache.lock_of(key);
+        let cached = &mut *lock.lock().await;
         let mut pause = Duration::ZERO;
         loop {
             if let Some(Draft {
@@ -66,21 +66,19 @@ impl Shared {
                 profile,
                 value,
                 additions,
-            }) = self.attempt(key, name, memory, change).await?
+            }) = self.attempt(key, name, cached, change).await?
             {
-                memory.last = Some((
-                    if value.is_empty() {
-                        base
-                    } else {
-                        record::revision(&value)
-                    },
-                    profile,
-                ));
-                memory.blocker = None;
-                self.census.add(&additions);
+                let revision = if value.is_empty() {
+                    base
+                } else {
+                    record::revision(&value)
+                };
+                cached.last = Some((revision, profile));
+                cached.blocker = None;
+                self.population.add(&additions);
                 return Ok(());
             }
-            // A lease is mostly back by the time that we have heard of it.
+            // The first retry is immediate, since a lease is usually released within a round trip.
             if !pause.is_zero() {
                 tokio::time::sleep(pause).await;
             }
@@ -88,41 +86,46 @@ impl Shared {
         }
     }
 
-    /// Gives nothing if another node was in the way.
+    /// Returns `None` if another node holds the lease, or has taken it over.
     async fn attempt(
         &self,
         key: Key,
         name: &Name,
-        memory: &mut Memory,
+        cached: &mut CachedProfile,
         change: Change<'_>,
     ) -> Result<Option<Draft>, StoreError> {
-        let seen = memory.last.as_ref().map(|(revision, _)| revision.clone());
-        let last = memory.last.take_if(|_| !memory.is_contested);
+        let seen = cached.last.as_ref().map(|(revision, _)| revision.clone());
+        let last = if cached.is_contested {
+            None
+        } else {
+            cached.last.take()
+        };
         let guess = last
             .map(|(base, profile)| self.draft(key, base, profile, change))
             .transpose()?;
-        let (client, token, asked) = (&self.client, record::unique(), Instant::now());
-        let mut lease = Lease {
-            client,
+        let asked = Instant::now();
+        let mut lease = ProfileLease {
+            client: &self.client,
             name,
-            token,
+            token: record::unique(),
             asked,
             may_be_held: true,
         };
-        let lapsed = memory
+        let expired = cached
             .blocker
             .filter(|(_, since)| asked.duration_since(*since) >= LEASE);
         let Answered {
             reply,
             was_repeated,
         } = lease
-            .take(guess.as_ref(), lapsed.map(|(token, _)| token))
+            .take(guess.as_ref(), expired.map(|(token, _)| token))
             .await?;
         if reply == KEPT {
             return Ok(guess);
         }
         if was_repeated && guess.is_some_and(|guess| !guess.value.is_empty()) {
-            // Our write may lie under the other node's, and doing it again would count it twice.
+            // Our write may have been applied before the other node's, and a retry would count it
+            // twice.
             return Err(StoreError::Unavailable(
                 "the connection to Redis broke during a change".into(),
             ));
@@ -132,14 +135,13 @@ impl Shared {
                 return Err(unexpected());
             };
             let holder = crate::util::crypto::first(holder);
-            memory.blocker = memory
-                .blocker
-                .filter(|(known, _)| *known == holder)
-                .or(Some((holder, Instant::now())));
+            if cached.blocker.is_none_or(|(known, _)| known != holder) {
+                cached.blocker = Some((holder, Instant::now()));
+            }
             return Ok(None);
         };
         let base = record::revision(&value);
-        memory.is_contested = seen.is_some_and(|seen| seen != base);
+        cached.is_contested = seen.is_some_and(|seen| seen != base);
         let profile = self
             .records
             .open(key, value)?
@@ -147,7 +149,8 @@ impl Shared {
             .map(Profile::decode)
             .transpose()?;
         let draft = self.draft(key, base, profile.unwrap_or_default(), change)?;
-        Ok(lease.give(&draft).await?.then_some(draft))
+        let is_kept = lease.give(&draft).await?;
+        Ok(is_kept.then_some(draft))
     }
 
     fn draft(
@@ -172,7 +175,7 @@ impl Shared {
     }
 }
 
-impl Lease<'_> {
+impl ProfileLease<'_> {
     fn command(&self, step: &str, value: &[u8]) -> Command {
         Command::script(&SCRIPT, self.name, value.len())
             .arg(step)
@@ -184,25 +187,26 @@ impl Lease<'_> {
     async fn take(
         &mut self,
         guess: Option<&Draft>,
-        lapsed: Option<Token>,
+        expired: Option<Token>,
     ) -> Result<Answered, StoreError> {
         let (base, value) = guess.map_or((NO_GUESS, &[][..]), |guess| (&guess.base, &guess.value));
         let command = self
             .command("take", value)
             .arg(base)
-            .arg(lapsed.as_ref().map_or(NO_GUESS, |token| token));
+            .arg(expired.as_ref().map_or(NO_GUESS, |token| token));
         let answered = self.client.call(&command).await?;
         self.may_be_held = matches!(answered.reply, Reply::Bytes(_));
         Ok(answered)
     }
 
-    /// Says whether the draft counts.
+    /// Releases the lease with the draft, and returns whether Redis keeps the draft.
     async fn give(&mut self, draft: &Draft) -> Result<bool, StoreError> {
-        let (command, is_change) = (self.command("give", &draft.value), !draft.value.is_empty());
-        // Whoever erases a user is told that it is done only when it is.
+        let command = self.command("give", &draft.value);
+        let is_change = !draft.value.is_empty();
+        // An erasure always waits for Redis, so that it is reported as done only once it is.
         let may_go_on =
             !is_change || (self.asked.elapsed() < YOUNG && draft.value != record::BLANK);
-        if let Some(answer) = may_go_on.then(|| self.client.post(&command)).flatten() {
+        if may_go_on && let Some(answer) = self.client.post(&command) {
             self.may_be_held = false;
             let client = Arc::clone(self.client);
             tokio::task::spawn_local(async move {
@@ -232,7 +236,7 @@ impl Lease<'_> {
     }
 }
 
-impl Drop for Lease<'_> {
+impl Drop for ProfileLease<'_> {
     fn drop(&mut self) {
         if self.may_be_held {
             self.client.post(&self.command("give", &[]));

@@ -41,13 +41,14 @@ impl Records {
         }
     }
 
-    /// The name of something that is no profile.
+    /// The Redis key of a value that is not a profile.
     pub(super) fn other(&self, name: &str) -> Vec<u8> {
         format!("{}.{name}", self.prefix).into_bytes()
     }
 
     pub(super) fn name(&self, key: Key) -> Name {
-        let (mut name, mut text) = (Name::from_slice(self.prefix.as_bytes()), [0; 22]);
+        let mut name = Name::from_slice(self.prefix.as_bytes());
+        let mut text = [0; 22];
         let _ = URL_SAFE_NO_PAD.encode_slice(key.0, &mut text);
         name.extend_from_slice(&text);
         name
@@ -82,7 +83,8 @@ impl Records {
 
     /// The encoded profile in a value, if it has one.
     pub(super) fn open(&self, key: Key, mut value: Vec<u8>) -> Result<Option<Vec<u8>>, StoreError> {
-        check_format(value.first().copied().filter(|_| value.len() >= HEAD))?;
+        let head = value.first_chunk::<HEAD>();
+        check_format(head.map(|[format, ..]| *format))?;
         value.drain(..HEAD);
         Ok(if value.is_empty() {
             None

@@ -1,7 +1,8 @@
-//! Puts a backup's records back into the ledger that it was taken from, which has gone on since.
+//! Puts a backup's records back into the ledger that it was taken from, which has been in use
+//! since.
 //!
-//! That ledger knows what was spent, so it stays the authority on holds, sessions, standings, keys
-//! and tokens. Nothing that a gateway keeps in memory changes, which is why gateways may be running.
+//! That ledger knows what was spent, so it stays the authority on holds, sessions, lockout state,
+//! keys and tokens. Nothing in the ledger cache changes, which is why gateways may be running.
 
 use super::rewound::void_written_codes;
 use super::tables::{Rows, Table};
@@ -21,7 +22,7 @@ impl Rows {
 }
 
 impl Tx<'_> {
-    /// Whether this ledger has been where one with that audit trail was.
+    /// Whether this ledger's audit trail passes through `head`.
     pub(crate) fn follows(&mut self, head: Link) -> Result<bool, StoreError> {
         let start = self.audit_end(START)?;
         if head.id <= start.id {
@@ -36,10 +37,11 @@ impl Tx<'_> {
             .is_some_and(|hash| hash == head.hash))
     }
 
-    /// Gives the number of rows that were put back.
+    /// Returns the number of rows that were put back.
     pub(crate) fn refill(&mut self, tables: &[Table], rows: &Rows) -> Result<u64, StoreError> {
         if rows.table == "users" {
-            return self.refill_users(rows).map(|()| rows.count());
+            self.refill_users(rows)?;
+            return Ok(rows.count());
         }
         let added = rows.insert(self.sql, tables, "ON CONFLICT DO NOTHING RETURNING id")?;
         let count = added.len() as u64;
@@ -51,10 +53,10 @@ impl Tx<'_> {
             // Each of the others takes its ids from the counter of its own name.
             let id = row.int()?;
             self.raise_counter(&rows.table, id)?;
-            if rows.table == "events" {
-                self.event(id)?
-                    .iter()
-                    .try_for_each(|event| self.count_event(event, 1))?;
+            if rows.table == "events"
+                && let Some(event) = self.event(id)?
+            {
+                self.count_event(&event, 1)?;
             }
         }
         Ok(count)
@@ -62,13 +64,14 @@ impl Tx<'_> {
 
     fn refill_users(&mut self, rows: &Rows) -> Result<(), StoreError> {
         for mut row in rows.select(&["app", "subject", "data"]) {
-            let (app, user) = (row.text()?, row.text()?);
+            let app = row.text()?;
+            let user = row.text()?;
             let mut factors: Factors = self.open("users", &format!("{app}/{user}"), row.blob()?)?;
             let live = self.factors(&app, &user)?.unwrap_or_default();
-            factors.totp = factors.totp.map(|mut totp| {
+            if let Some(mut totp) = factors.totp.take() {
                 totp.spend_present(self.now);
-                totp.succeed(live.totp)
-            });
+                factors.totp = Some(totp.succeed(live.totp));
+            }
             for passkey in &mut factors.passkeys {
                 // The live record has the signature counter.
                 if let Some(same) = live

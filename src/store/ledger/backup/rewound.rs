@@ -1,4 +1,4 @@
-//! Makes a ledger safe that has been set back in time.
+//! Secures a ledger that has been restored from an older copy.
 //!
 //! What happened after its copy was taken is unknown, so whatever could have been spent or
 //! withdrawn since counts as spent or withdrawn.
@@ -10,7 +10,7 @@ use serde_json::json;
 use crate::domain::audit::{AuditRecord, GATEWAY};
 use crate::domain::factors::Factors;
 use crate::domain::lockout::UserFlags;
-use crate::store::ledger::cache::{EVERYONE, Notice};
+use crate::store::ledger::cache::{CacheUpdate, EVERYONE};
 use crate::store::sql::args;
 use crate::store::{StoreError, Tx};
 use crate::util::clock::Time;
@@ -34,7 +34,7 @@ pub(crate) enum Trust {
 }
 
 impl Tx<'_> {
-    /// Gives the number of holds that were open.
+    /// Returns the number of holds that were open.
     pub(crate) fn secure_rewound(&mut self, trusted: &[Trust]) -> Result<u64, StoreError> {
         let holds = self.doubt_open_holds()?;
         for mut row in self.sql.query("SELECT id FROM held", &[])? {
@@ -56,18 +56,19 @@ impl Tx<'_> {
         }
         let revoked_at = self.next_general_revocation()?;
         self.raise_counter(REWOUND, revoked_at.0)?;
-        self.audit_keeping(json!({"action": "rewind", "open_holds": holds, "trusted": trusted}))
-            .map(|()| holds)
+        self.audit_command(json!({"action": "rewind", "open_holds": holds, "trusted": trusted}))?;
+        Ok(holds)
     }
 
-    /// No verification from before a rewind is fresh, whoever's it is.
-    pub(in crate::store::ledger) fn recall_rewind(&mut self) -> Result<(), StoreError> {
+    /// Caches the last rewind as a revocation for all users, so that no earlier verification is
+    /// fresh.
+    pub(in crate::store::ledger) fn load_rewind(&mut self) -> Result<(), StoreError> {
         let flags = UserFlags {
             revoked_at: self.rewound_at()?,
             ..UserFlags::default()
         };
         if flags.matter_until() > Time::earliest() {
-            self.notices.push(Notice::UserFlags(EVERYONE.0, flags));
+            self.updates.push(CacheUpdate::UserFlags(EVERYONE.0, flags));
         }
         Ok(())
     }
@@ -80,13 +81,14 @@ impl Tx<'_> {
     }
 
     /// Records what a command did to the ledger as a whole.
-    pub(crate) fn audit_keeping(&mut self, detail: serde_json::Value) -> Result<(), StoreError> {
+    pub(crate) fn audit_command(&mut self, detail: serde_json::Value) -> Result<(), StoreError> {
         self.audit(AuditRecord::new("admin", GATEWAY, "", detail))
     }
 
     pub(super) fn raise_counter(&mut self, name: &str, at_least: i64) -> Result<(), StoreError> {
         let value = self.count(name, 0)?;
-        self.count(name, (at_least - value).max(0)).map(drop)
+        self.count(name, (at_least - value).max(0))?;
+        Ok(())
     }
 
     fn doubt_open_holds(&mut self) -> Result<u64, StoreError> {
@@ -115,20 +117,21 @@ impl Tx<'_> {
 
     fn spend_all_codes(&mut self, keeps_written_codes: bool) -> Result<(), StoreError> {
         let statement = "SELECT app, subject, data FROM users WHERE (app, subject) > (?1, ?2) ORDER BY app, subject LIMIT ?3";
-        let (mut app, mut user) = (String::new(), String::new());
+        let mut app = String::new();
+        let mut user = String::new();
         loop {
             let rows = self.sql.query(statement, args![&app, &user, BATCH])?;
             if rows.is_empty() {
                 return Ok(());
             }
             for mut row in rows {
-                (app, user) = (row.text()?, row.text()?);
+                app = row.text()?;
+                user = row.text()?;
                 let mut factors: Factors =
                     self.open("users", &format!("{app}/{user}"), row.blob()?)?;
-                factors
-                    .totp
-                    .iter_mut()
-                    .for_each(|totp| totp.spend_present(self.now));
+                if let Some(totp) = &mut factors.totp {
+                    totp.spend_present(self.now);
+                }
                 if !keeps_written_codes {
                     void_written_codes(&mut factors);
                 }
@@ -140,8 +143,10 @@ impl Tx<'_> {
 
 pub(super) fn void_written_codes(factors: &mut Factors) {
     let was_enrolled = factors.is_enrolled();
-    (factors.recovery, factors.invitation) = (Vec::new(), None);
-    // Someone without any factor may be allowed to enrol on a password, so a code that nobody has stays.
+    factors.recovery = Vec::new();
+    factors.invitation = None;
+    // A user without any factor may be allowed to enrol with only a password. To prevent that,
+    // leave one random code that nobody knows.
     if was_enrolled && !factors.is_enrolled() {
         factors.recovery.push(crypto::random());
     }

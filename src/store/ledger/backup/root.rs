@@ -1,4 +1,4 @@
-//! The `secrets` table: the root key under one master key or two, and the marks of a move.
+//! The `secrets` table: the root key under one master key or two, and the markers of a move.
 
 use crate::domain::token::vault::{SealError, Sealer, Secret};
 use crate::store::StoreError;
@@ -16,15 +16,16 @@ pub(crate) enum Slot {
     Next,
 }
 
-/// The value of each is the move's ticket, which ties one folder to one cluster.
+/// How far a move to a cluster has come. Each marker's value is the move id, which ties one folder
+/// to one cluster.
 #[derive(Clone, Copy)]
-pub(crate) enum Mark {
+pub(crate) enum MoveMarker {
     Left,
     Arriving,
     Arrived,
 }
 
-impl Mark {
+impl MoveMarker {
     fn name(self) -> &'static str {
         match self {
             Self::Left => "move/left",
@@ -37,29 +38,30 @@ impl Mark {
         read(sql, self.name())
     }
 
-    pub(crate) fn set(self, sql: &mut dyn Sql, ticket: &[u8]) -> Result<(), StoreError> {
-        write(sql, self.name(), ticket)
+    pub(crate) fn set(self, sql: &mut dyn Sql, move_id: &[u8]) -> Result<(), StoreError> {
+        write(sql, self.name(), move_id)
     }
 
     pub(crate) fn clear_all(sql: &mut dyn Sql) -> Result<(), StoreError> {
         [Self::Left, Self::Arriving, Self::Arrived]
             .into_iter()
-            .try_for_each(|mark| remove(sql, mark.name()))
+            .try_for_each(|marker| remove(sql, marker.name()))
     }
 }
 
 /// The root key for a gateway that starts. The first start makes it.
-pub(crate) fn admit(sql: &mut dyn Sql, master: &Sealer) -> Result<Secret, StoreError> {
+pub(crate) fn open_or_create(sql: &mut dyn Sql, master: &Sealer) -> Result<Secret, StoreError> {
     refuse_moved(sql)?;
     if let Some((root, _)) = unseal(sql, master)? {
         return Ok(root);
     }
     let root = crypto::random();
-    seal(sql, Slot::Present, master, &root).map(|()| root)
+    seal(sql, Slot::Present, master, &root)?;
+    Ok(root)
 }
 
 pub(crate) fn refuse_moved(sql: &mut dyn Sql) -> Result<(), StoreError> {
-    match (Mark::Left.read(sql)?, Mark::Arriving.read(sql)?) {
+    match (MoveMarker::Left.read(sql)?, MoveMarker::Arriving.read(sql)?) {
         (None, None) => Ok(()),
         (Some(_), _) => Err(StoreError::Moved(
             "this state folder was moved to a cluster; start with --postgres",
@@ -70,7 +72,8 @@ pub(crate) fn refuse_moved(sql: &mut dyn Sql) -> Result<(), StoreError> {
     }
 }
 
-/// Nothing, if no gateway has started here yet.
+/// Returns the root key and the slot that `master` opens, or `None` if no gateway has started here
+/// yet.
 pub(crate) fn unseal(
     sql: &mut dyn Sql,
     master: &Sealer,
@@ -78,11 +81,14 @@ pub(crate) fn unseal(
     let Some(present) = read(sql, ROOT)? else {
         return Ok(None);
     };
-    match (open(master, present), read(sql, NEXT)?) {
-        (Err(StoreError::WrongKey), Some(next)) => {
-            open(master, next).map(|root| Some((root, Slot::Next)))
+    let next = read(sql, NEXT)?;
+    match open(master, present) {
+        Ok(root) => Ok(Some((root, Slot::Present))),
+        Err(StoreError::WrongKey) => {
+            let next = next.ok_or(StoreError::WrongKey)?;
+            Ok(Some((open(master, next)?, Slot::Next)))
         }
-        (root, _) => root.map(|root| Some((root, Slot::Present))),
+        Err(error) => Err(error),
     }
 }
 
@@ -125,10 +131,11 @@ fn read(sql: &mut dyn Sql, name: &str) -> Result<Option<Vec<u8>>, StoreError> {
 
 fn write(sql: &mut dyn Sql, name: &str, value: &[u8]) -> Result<(), StoreError> {
     let statement = "INSERT INTO secrets (name, value) VALUES (?1, ?2) ON CONFLICT (name) DO UPDATE SET value = excluded.value";
-    sql.execute(statement, args![name, value]).map(drop)
+    sql.execute(statement, args![name, value])?;
+    Ok(())
 }
 
 fn remove(sql: &mut dyn Sql, name: &str) -> Result<(), StoreError> {
-    sql.execute("DELETE FROM secrets WHERE name = ?1", args![name])
-        .map(drop)
+    sql.execute("DELETE FROM secrets WHERE name = ?1", args![name])?;
+    Ok(())
 }

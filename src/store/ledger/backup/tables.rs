@@ -1,6 +1,7 @@
 //! The ledger's tables as plain rows, to be carried from one back end to another.
 //!
-//! Tables and columns are read from the migrations themselves, so a new one is carried unasked.
+//! Tables and columns are read from the migrations themselves, so a new one is copied
+//! automatically.
 
 use serde::{Deserialize, Serialize};
 
@@ -8,17 +9,18 @@ use crate::store::StoreError;
 use crate::store::ledger::MIGRATIONS;
 use crate::store::sql::{Row, Sql, Value, args};
 
-/// These say something about running processes only.
-const PASSING: [&str; 2] = ["nodes", "notices"];
-/// The decision log and the history, which other back ends keep elsewhere, travel by themselves.
-const GUESTS: [&str; 2] = ["decisions", "profiles"];
+/// Tables that only describe running processes, and are not copied.
+const TRANSIENT: [&str; 2] = ["nodes", "notices"];
+/// The decision log and the history are copied separately, since other back ends keep them
+/// elsewhere.
+const COPIED_SEPARATELY: [&str; 2] = ["decisions", "profiles"];
 const PAGE: usize = 200;
 
 pub(crate) struct Table {
     pub(crate) name: String,
     /// Each name, and a null of its type.
     columns: Vec<(String, Value<'static>)>,
-    /// The places of the primary key's columns, in the key's order.
+    /// The indexes of the primary key's columns, in the key's order.
     key: Vec<usize>,
 }
 
@@ -38,7 +40,7 @@ enum Cell {
     Blob(Vec<u8>),
 }
 
-/// The tables of a schema version whose rows last.
+/// The tables of a schema version that a backup copies.
 pub(crate) fn of_version(version: usize) -> Result<Vec<Table>, StoreError> {
     let sql: &mut dyn Sql = &mut rusqlite::Connection::open_in_memory()?;
     MIGRATIONS
@@ -54,9 +56,9 @@ pub(crate) fn of_version(version: usize) -> Result<Vec<Table>, StoreError> {
         .map(|mut row| Table::describe(sql, row.text()?))
         .collect::<Result<Vec<_>, _>>()?;
     tables.retain(|table| {
-        !PASSING
+        !TRANSIENT
             .iter()
-            .chain(&GUESTS)
+            .chain(&COPIED_SEPARATELY)
             .any(|name| *name == table.name)
     });
     Ok(tables)
@@ -67,7 +69,7 @@ pub(crate) fn clear(sql: &mut dyn Sql, tables: &[Table]) -> Result<(), StoreErro
     let mut names = tables
         .iter()
         .map(|table| table.name.as_str())
-        .chain(PASSING);
+        .chain(TRANSIENT);
     names.try_for_each(|name| sql.execute(&format!("DELETE FROM {name}"), &[]).map(drop))
 }
 
@@ -90,7 +92,7 @@ impl Table {
         )?;
         let key = key
             .into_iter()
-            .map(|mut row| row.int().map(|place| place as usize))
+            .map(|mut row| row.int().map(|index| index as usize))
             .collect::<Result<_, _>>()?;
         Ok(Self { name, columns, key })
     }
@@ -105,17 +107,18 @@ impl Table {
         let key = self
             .key
             .iter()
-            .filter_map(|place| columns.get(*place).cloned())
+            .filter_map(|index| columns.get(*index).cloned())
             .collect::<Vec<_>>()
             .join(", ");
         // One held message can be as large as many pages of anything else.
         let size = if self.name == "held" { 1 } else { PAGE };
-        let (list, mut after) = (columns.join(", "), Vec::new());
+        let list = columns.join(", ");
+        let mut after = Vec::new();
         loop {
             let rest = if after.is_empty() {
                 String::new()
             } else {
-                format!("WHERE ({key}) > {}", places(0, after.len()))
+                format!("WHERE ({key}) > {}", placeholders(0, after.len()))
             };
             let found = sql.query(
                 &format!(
@@ -130,7 +133,7 @@ impl Table {
             after = self
                 .key
                 .iter()
-                .filter_map(|place| last.0.as_slice().get(*place).cloned())
+                .filter_map(|index| last.0.as_slice().get(*index).cloned())
                 .collect();
             let rows = found
                 .into_iter()
@@ -185,9 +188,10 @@ impl Rows {
             .map(|(cell, null)| cell.value().unwrap_or_else(|| (*null).clone()))
             .collect();
         let rows: Vec<_> = (0..self.rows.len())
-            .map(|row| places(row * nulls.len(), nulls.len()))
+            .map(|row| placeholders(row * nulls.len(), nulls.len()))
             .collect();
-        let (columns, rows) = (self.columns.join(", "), rows.join(", "));
+        let columns = self.columns.join(", ");
+        let rows = rows.join(", ");
         sql.query(
             &format!(
                 "INSERT INTO {} ({columns}) VALUES {rows} {ending}",
@@ -206,7 +210,7 @@ impl Rows {
         self.rows.iter().map(move |row| {
             let cells = wanted
                 .iter()
-                .map(|place| place.and_then(|place| row.get(place)).cloned());
+                .map(|index| index.and_then(|index| row.get(index)).cloned());
             let values = cells.map(|cell| match cell {
                 Some(Cell::Int(number)) => number.into(),
                 Some(Cell::Text(text)) => Value::Text(Some(text.into())),
@@ -219,11 +223,11 @@ impl Rows {
 }
 
 /// `(?3, ?4)`, for two arguments after the first two.
-fn places(after: usize, count: usize) -> String {
+fn placeholders(after: usize, count: usize) -> String {
     format!(
         "({})",
         (1..=count)
-            .map(|place| format!("?{}", after + place))
+            .map(|index| format!("?{}", after + index))
             .collect::<Vec<_>>()
             .join(", ")
     )
@@ -255,7 +259,7 @@ impl From<Value<'_>> for Cell {
 mod tests {
     use super::*;
 
-    /// Whoever adds a table has to decide whether it is `PASSING`, whether `refill` puts its rows
+    /// Whoever adds a table has to decide whether it is `TRANSIENT`, whether `refill` puts its rows
     /// back, and whether an old copy of it lets something be used twice, which `rewound` must stop.
     /// A migration that rewrites rows has to be applied to the rows of older backups too.
     #[test]
@@ -281,9 +285,9 @@ mod tests {
         }
         for table in &tables {
             assert!(!table.key.is_empty(), "{} needs a primary key", table.name);
-            let cell = |row: usize, place: usize, null: &Value<'_>| {
+            let cell = |row: usize, index: usize, null: &Value<'_>| {
                 // The first column of a longer key repeats, so pages end within its runs.
-                let number = if table.key.len() > 1 && table.key[0] == place {
+                let number = if table.key.len() > 1 && table.key[0] == index {
                     row / 7
                 } else {
                     row
@@ -299,7 +303,7 @@ mod tests {
                     .columns
                     .iter()
                     .enumerate()
-                    .map(|(place, it)| cell(row, place, &it.1))
+                    .map(|(index, it)| cell(row, index, &it.1))
                     .collect()
             };
             let columns = table.columns.iter().map(|(name, _)| name.clone()).collect();

@@ -1,4 +1,4 @@
-//! The thread that reads the notices. It has a connection of its own, so no load holds it up.
+//! The thread that polls the change feed. It has its own connection, so that load cannot delay it.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
@@ -6,44 +6,53 @@ use std::sync::mpsc::{Receiver, RecvTimeoutError};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use super::{Look, VOUCHED_FOR, View};
+use super::{CURRENT_FOR, FeedState, Poll};
 use crate::domain::token::vault::Vault;
 use crate::store::StoreError;
 use crate::store::database::{Connect, REPORT_TIMEOUT_FACTOR};
 use crate::store::ledger::Tx;
-use crate::store::ledger::cache::{LedgerCache, Notice};
-use crate::store::progress::Outcome;
+use crate::store::ledger::cache::{CacheUpdate, LedgerCache};
+use crate::store::progress::ExchangeOutcome;
 use crate::store::sql::{Sql, args};
 
 const PAUSE: Duration = Duration::from_millis(100);
 const PAGE: i64 = 1000;
 
 pub(super) struct Follower {
-    view: Arc<View>,
+    state: Arc<FeedState>,
     vault: Arc<Vault>,
     cache: Arc<LedgerCache>,
     timeout: Duration,
-    /// The id and mark of the last notice applied. Nothing means that all has to be read again.
-    place: Option<(i64, i64)>,
+    /// The id and random nonce of the last row applied. `None` means that the cache has to be
+    /// reloaded.
+    cursor: Option<(i64, i64)>,
     /// Another node may be waiting to hear how far this one has come.
-    owes_word: bool,
+    must_confirm: bool,
+}
+
+/// The result of reading one page of the feed.
+enum Advance {
+    /// Everything up to this id is applied, and there is nothing after it.
+    UpToDate(i64),
+    More,
+    /// Some updates are missing or unreadable, so the whole cache has to be reloaded.
+    Gap,
 }
 
 impl Follower {
     pub(super) fn new(
-        view: &Arc<View>,
+        state: &Arc<FeedState>,
         vault: &Arc<Vault>,
         cache: &Arc<LedgerCache>,
         timeout: Duration,
     ) -> Self {
-        let (view, vault, cache) = (Arc::clone(view), Arc::clone(vault), Arc::clone(cache));
         Self {
-            view,
-            vault,
-            cache,
+            state: Arc::clone(state),
+            vault: Arc::clone(vault),
+            cache: Arc::clone(cache),
             timeout,
-            place: None,
-            owes_word: false,
+            cursor: None,
+            must_confirm: false,
         }
     }
 
@@ -53,25 +62,25 @@ impl Follower {
             let mut connection = None;
             while woken.recv_timeout(PAUSE) != Err(RecvTimeoutError::Disconnected) {
                 let mut began = Instant::now();
-                self.view.progress.begin();
-                let reached =
-                    connection
-                        .take()
-                        .map_or_else(|| connect(), Ok)
-                        .and_then(|mut sql| {
-                            let reached = self.look(&mut *sql, &mut began)?;
-                            connection = Some(sql);
-                            Ok(reached)
-                        });
-                self.view.progress.end(Outcome::of(&reached));
-                self.view.is_reloading.store(false, SeqCst);
-                if reached.is_ok() {
-                    let until = began.duration_since(self.view.born) + VOUCHED_FOR;
-                    self.view
+                self.state.progress.begin();
+                let connected = connection.take().map_or_else(|| connect(), Ok);
+                let last_applied = connected.and_then(|mut sql| {
+                    let last_applied = self.poll(&mut *sql, &mut began)?;
+                    connection = Some(sql);
+                    Ok(last_applied)
+                });
+                self.state.progress.end(ExchangeOutcome::of(&last_applied));
+                self.state.is_reloading.store(false, SeqCst);
+                if last_applied.is_ok() {
+                    let until = began.duration_since(self.state.born) + CURRENT_FOR;
+                    self.state
                         .current_until
                         .store(until.as_millis() as u64, SeqCst);
                 }
-                self.view.last.send_replace(Look { began, reached });
+                self.state.last.send_replace(Poll {
+                    began,
+                    last_applied,
+                });
             }
         };
         let spawned = thread::Builder::new()
@@ -83,50 +92,58 @@ impl Follower {
     }
 
     /// Applies all that is new. `began` ends up as a time before the last query.
-    fn look(&mut self, sql: &mut dyn Sql, began: &mut Instant) -> Result<i64, StoreError> {
+    fn poll(&mut self, sql: &mut dyn Sql, began: &mut Instant) -> Result<i64, StoreError> {
         let vault = Arc::clone(&self.vault);
-        let mut tx = Tx::unannounced(sql, &vault);
-        let reached = loop {
-            let place = self.place.map_or_else(|| self.reload(&mut tx), Ok)?;
+        let mut tx = Tx::without_feed(sql, &vault);
+        let last_applied = loop {
+            let cursor = match self.cursor {
+                Some(cursor) => cursor,
+                None => self.reload(&mut tx)?,
+            };
             *began = Instant::now();
-            tx.sql.allow(self.timeout);
-            if let Some(reached) = self.advance(&mut tx, place)? {
-                break reached;
+            tx.sql.set_timeout(self.timeout);
+            match self.advance(&mut tx, cursor)? {
+                Advance::UpToDate(id) => break id,
+                Advance::More => {}
+                Advance::Gap => self.cursor = None,
             }
         };
-        if std::mem::take(&mut self.owes_word) {
-            // Without it, the other node only waits out its second.
-            let _ = tx.confirm_notices(&self.view.node, reached);
+        if std::mem::take(&mut self.must_confirm) {
+            // If this fails, the other node just waits for its full second.
+            let _ = tx.confirm_updates(&self.state.node, last_applied);
         }
-        Ok(reached)
+        Ok(last_applied)
     }
 
-    /// The place is read first, so a change made meanwhile is applied twice rather than missed.
+    /// Reloads the cache. The cursor is read first, so a change made meanwhile is applied twice
+    /// rather than missed.
     fn reload(&mut self, tx: &mut Tx<'_>) -> Result<(i64, i64), StoreError> {
-        self.view.current_until.store(0, SeqCst);
-        tx.sql.allow(self.timeout);
+        self.state.current_until.store(0, SeqCst);
+        tx.sql.set_timeout(self.timeout);
         let last = tx
             .sql
             .row("SELECT id, mark FROM notices ORDER BY id DESC LIMIT 1", &[])?;
-        let place = last.map_or(Ok((0, 0)), |mut row| {
-            Ok::<_, StoreError>((row.int()?, row.int()?))
-        })?;
-        self.view.is_reloading.store(true, SeqCst);
-        tx.sql.allow(self.timeout * REPORT_TIMEOUT_FACTOR);
-        tx.recall()?;
-        tx.recall_sessions()?;
-        self.cache.replace(std::mem::take(&mut tx.notices));
-        (self.place, self.owes_word) = (Some(place), true);
-        Ok(place)
+        let cursor = match last {
+            Some(mut row) => (row.int()?, row.int()?),
+            None => (0, 0),
+        };
+        self.state.is_reloading.store(true, SeqCst);
+        tx.sql.set_timeout(self.timeout * REPORT_TIMEOUT_FACTOR);
+        tx.load_cache()?;
+        tx.load_sessions()?;
+        self.cache.replace(std::mem::take(&mut tx.updates));
+        self.cursor = Some(cursor);
+        self.must_confirm = true;
+        Ok(cursor)
     }
 
-    /// Applies one page of notices, and gives the last id if there are no more.
+    /// Applies one page of updates.
     fn advance(
         &mut self,
         tx: &mut Tx<'_>,
-        (mut id, mut mark): (i64, i64),
-    ) -> Result<Option<i64>, StoreError> {
-        // A pooler can move a connection to a standby, which may be any way behind.
+        (mut id, mut nonce): (i64, i64),
+    ) -> Result<Advance, StoreError> {
+        // A pooler can move a connection to a standby, which may be arbitrarily far behind.
         let statement = "SELECT pg_is_in_recovery(), id, mark, CASE WHEN id > ?1 THEN data END
             FROM notices WHERE id >= ?1 ORDER BY id LIMIT ?2";
         let mut rows = tx.sql.query(statement, args![id, PAGE])?;
@@ -135,32 +152,40 @@ impl Follower {
                 "PostgreSQL: the server is a standby".to_owned(),
             ));
         }
-        self.view.progress.note(Outcome::Answered);
-        let (is_last, mut rows, mut notices) =
-            ((rows.len() as i64) < PAGE, rows.into_iter(), Vec::new());
-        self.place = None;
-        if id > 0
-            && rows
+        self.state.progress.note(ExchangeOutcome::Answered);
+        let is_last = (rows.len() as i64) < PAGE;
+        let mut rows = rows.into_iter();
+        let mut updates = Vec::new();
+        // An error from here on also leads to a reload.
+        self.cursor = None;
+        if id > 0 {
+            // The first row is the one that was applied last, unless it was pruned or replaced.
+            let first = rows
                 .next()
-                .is_none_or(|mut row| (row.maybe_int(), row.maybe_int()) != (Some(id), Some(mark)))
-        {
-            return Ok(None);
+                .map(|mut row| (row.maybe_int(), row.maybe_int()));
+            if first != Some((Some(id), Some(nonce))) {
+                return Ok(Advance::Gap);
+            }
         }
         for mut row in rows {
             let next = row.int()?;
-            mark = row.int()?;
+            nonce = row.int()?;
             // What a newer release wrote and this one cannot read is a gap too.
-            match tx.open::<(bool, Vec<Notice>)>("notices", &mark.to_string(), row.blob()?) {
+            match tx.open::<(bool, Vec<CacheUpdate>)>("notices", &nonce.to_string(), row.blob()?) {
                 Ok((is_awaited, more)) if next == id + 1 => {
-                    self.owes_word |= is_awaited;
-                    notices.extend(more);
+                    self.must_confirm |= is_awaited;
+                    updates.extend(more);
                 }
-                _ => return Ok(None),
+                _ => return Ok(Advance::Gap),
             }
             id = next;
         }
-        self.cache.apply(notices);
-        self.place = Some((id, mark));
-        Ok(is_last.then_some(id))
+        self.cache.apply(updates);
+        self.cursor = Some((id, nonce));
+        Ok(if is_last {
+            Advance::UpToDate(id)
+        } else {
+            Advance::More
+        })
     }
 }

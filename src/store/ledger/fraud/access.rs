@@ -33,8 +33,8 @@ impl Tx<'_> {
         let statement = "INSERT INTO admin_tokens (name, hash, data) VALUES (?1, ?2, ?3)
             ON CONFLICT (name) DO UPDATE SET hash = excluded.hash, data = excluded.data";
         self.sql
-            .execute(statement, args![&token.holder.name, &token.hash, data])
-            .map(drop)
+            .execute(statement, args![&token.holder.name, &token.hash, data])?;
+        Ok(())
     }
 
     pub(crate) fn console_session(&mut self, hash: &str) -> Result<Option<Session>, StoreError> {
@@ -61,13 +61,13 @@ impl Tx<'_> {
         let statement =
             "INSERT INTO console_sessions (hash, actor, expires, data) VALUES (?1, ?2, ?3, ?4)";
         self.sql
-            .execute(statement, args![hash, actor, session.expires, data])
-            .map(drop)
+            .execute(statement, args![hash, actor, session.expires, data])?;
+        Ok(())
     }
 
     pub(crate) fn end_console_session(&mut self, hash: &str) -> Result<(), StoreError> {
         self.sql
-            .execute("DELETE FROM console_sessions WHERE hash = ?1", args![hash])
-            .map(drop)
+            .execute("DELETE FROM console_sessions WHERE hash = ?1", args![hash])?;
+        Ok(())
     }
 }

@@ -3,7 +3,7 @@
 use super::{Listed, Tx};
 use crate::domain::audit::{AuditRecord, Checkpoint, Link};
 use crate::store::StoreError;
-use crate::store::ledger::SWEEP;
+use crate::store::ledger::{SWEEP_BATCH, Swept};
 use crate::store::sql::{Page, Value, args};
 use crate::util::clock::Time;
 use crate::util::crypto;
@@ -12,7 +12,7 @@ pub(crate) const HEAD: &str = "head";
 pub(crate) const START: &str = "start";
 
 /// A row as it is found. Nothing in it is trusted yet.
-pub(crate) struct Found {
+pub(crate) struct AuditRow {
     pub(crate) link: Link,
     pub(crate) digest: [u8; 32],
     /// Its record opens, and agrees with the digest and with the columns.
@@ -28,8 +28,8 @@ impl Listed for AuditRecord {
     }
 }
 
-impl Found {
-    /// Why it cannot be the one that follows `previous`.
+impl AuditRow {
+    /// Why this row cannot follow `previous` in the chain, if it cannot.
     pub(crate) fn fault_after(&self, previous: Link) -> Option<&'static str> {
         if self.link.id != previous.id + 1 {
             Some("is missing")
@@ -44,19 +44,18 @@ impl Found {
 }
 
 impl Tx<'_> {
-    pub(crate) fn audit(&mut self, mut entry: AuditRecord) -> Result<(), StoreError> {
+    pub(crate) fn audit(&mut self, mut record: AuditRecord) -> Result<(), StoreError> {
         let head = self.audit_end(HEAD)?;
-        // With a head that was tampered with, work goes on, and the break stays there to be found.
-        (entry.id, entry.time) = (head.id.max(self.last_audit_id()?) + 1, self.now);
-        let digest = crypto::sha256(&serde_json::to_vec(&entry)?);
-        let (link, data) = (
-            head.next(entry.id, &digest),
-            self.seal(AuditRecord::TABLE, &entry.id.to_string(), &entry)?,
-        );
-        let user = entry.user.as_deref().unwrap_or_default();
+        // If the head was tampered with, keep appending. The break stays for verification to find.
+        record.id = head.id.max(self.last_audit_id()?) + 1;
+        record.time = self.now;
+        let digest = crypto::sha256(&serde_json::to_vec(&record)?);
+        let link = head.next(record.id, &digest);
+        let data = self.seal(AuditRecord::TABLE, &record.id.to_string(), &record)?;
+        let user = record.user.as_deref().unwrap_or_default();
         self.sql.execute(
             "INSERT INTO audit (id, time, app, subject, kind, digest, hash, data) VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8)",
-            args![entry.id, entry.time, &entry.app, user, &entry.kind, &digest[..], &link.hash[..], data],
+            args![record.id, record.time, &record.app, user, &record.kind, &digest[..], &link.hash[..], data],
         )?;
         self.move_audit_end(HEAD, link)
     }
@@ -78,10 +77,15 @@ impl Tx<'_> {
     fn move_audit_end(&mut self, name: &str, link: Link) -> Result<(), StoreError> {
         let data = self.seal("audit_ends", name, &link)?;
         let statement = "INSERT INTO audit_ends (name, data) VALUES (?1, ?2) ON CONFLICT (name) DO UPDATE SET data = excluded.data";
-        self.sql.execute(statement, args![name, data]).map(drop)
+        self.sql.execute(statement, args![name, data])?;
+        Ok(())
     }
 
-    pub(crate) fn audit_rows(&mut self, after: i64, most: i64) -> Result<Vec<Found>, StoreError> {
+    pub(crate) fn audit_rows(
+        &mut self,
+        after: i64,
+        most: i64,
+    ) -> Result<Vec<AuditRow>, StoreError> {
         let statement = "SELECT id, hash, digest, data, time, app, subject, kind FROM audit WHERE id > ?1 ORDER BY id LIMIT ?2";
         let rows = self
             .sql
@@ -95,10 +99,10 @@ impl Tx<'_> {
                     .records
                     .open(format!("audit/{id}").as_bytes(), sealed)
                     .unwrap_or_default();
-                let entry = serde_json::from_slice::<AuditRecord>(&plain).ok();
+                let record = serde_json::from_slice::<AuditRecord>(&plain).ok();
                 let columns = (row.maybe_int(), [(); 3].map(|()| row.maybe_text()));
-                let is_erased = entry.as_ref().is_some_and(|entry| entry.erased);
-                let agrees = entry.is_some_and(|it| {
+                let is_erased = record.as_ref().is_some_and(|record| record.erased);
+                let agrees = record.is_some_and(|it| {
                     columns
                         == (
                             Some(it.time.0),
@@ -106,7 +110,7 @@ impl Tx<'_> {
                         )
                 });
                 let is_authentic = agrees && (is_erased || digest == crypto::sha256(&plain));
-                Ok(Found {
+                Ok(AuditRow {
                     link: Link {
                         id,
                         hash: crypto::first(&hash),
@@ -119,26 +123,27 @@ impl Tx<'_> {
         rows.collect()
     }
 
-    /// Takes the user out of a record. Its digest stays, so the chain does not change, and only
-    /// the installation's key can seal the mark that excuses the difference.
-    pub(super) fn blank_audit(&mut self, entry: AuditRecord) -> Result<(), StoreError> {
-        let (id, blank) = (entry.id, entry.blanked());
+    /// Takes the user out of a record. Its digest stays, so the chain does not change. The record's
+    /// `erased` flag explains the mismatch, and only the installation's key can seal it.
+    pub(super) fn blank_audit(&mut self, record: AuditRecord) -> Result<(), StoreError> {
+        let id = record.id;
+        let blank = record.blanked();
         let data = self.seal(AuditRecord::TABLE, &id.to_string(), &blank)?;
-        self.sql
-            .execute(
-                "UPDATE audit SET subject = '', data = ?2 WHERE id = ?1",
-                args![id, data],
-            )
-            .map(drop)
+        self.sql.execute(
+            "UPDATE audit SET subject = '', data = ?2 WHERE id = ?1",
+            args![id, data],
+        )?;
+        Ok(())
     }
 
     /// Removes old records from the start. It stops at a break, which pruning must not hide.
-    pub(super) fn prune_audit(&mut self, before: Time) -> Result<bool, StoreError> {
+    pub(super) fn prune_audit(&mut self, before: Time) -> Result<Swept, StoreError> {
         let start = self.audit_end(START)?;
         let statement = "SELECT id, time FROM audit WHERE id > ?1 ORDER BY id LIMIT ?2";
         let mut old = 0;
-        for mut row in self.sql.query(statement, args![start.id, SWEEP])? {
-            if row.int().and(row.time())? >= before {
+        for mut row in self.sql.query(statement, args![start.id, SWEEP_BATCH])? {
+            let _id = row.int()?;
+            if row.time()? >= before {
                 break;
             }
             old += 1;
@@ -157,10 +162,10 @@ impl Tx<'_> {
                 .execute("DELETE FROM audit_checkpoints WHERE id < ?1", args![end.id])?;
             self.move_audit_end(START, end)?;
         }
-        Ok(end.id - start.id == SWEEP)
+        Ok(Swept::after(end.id.abs_diff(start.id)))
     }
 
-    /// Says whether it is new.
+    /// Returns whether it is new.
     pub(crate) fn add_checkpoint(&mut self, checkpoint: &Checkpoint) -> Result<bool, StoreError> {
         let Checkpoint {
             link,
@@ -179,11 +184,10 @@ impl Tx<'_> {
     /// A page of checkpoints, the newest first, and how many there are.
     pub(crate) fn checkpoints(&mut self, page: Page) -> Result<(Vec<Checkpoint>, i64), StoreError> {
         let checkpoints = self.checkpoints_where(&format!("ORDER BY id DESC {page}"), &[])?;
-        Ok((
-            checkpoints,
-            self.sql
-                .number("SELECT COUNT(*) FROM audit_checkpoints", &[])?,
-        ))
+        let total = self
+            .sql
+            .number("SELECT COUNT(*) FROM audit_checkpoints", &[])?;
+        Ok((checkpoints, total))
     }
 
     pub(crate) fn checkpoints_within(

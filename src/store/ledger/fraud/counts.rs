@@ -53,11 +53,9 @@ impl Tx<'_> {
         let statement = "INSERT INTO event_counts (span, time, app, rule, severity, status, flag, amount)
             VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8) ON CONFLICT (span, time, app, rule, severity, status, flag)
             DO UPDATE SET amount = event_counts.amount + excluded.amount RETURNING amount";
-        let (app, severity, status) = (
-            &event.request.app,
-            event.severity as i64,
-            event.status.name(),
-        );
+        let app = &event.request.app;
+        let severity = event.severity as i64;
+        let status = event.status.name();
         for span in SPANS {
             let time = event.time.0 / span * span;
             let values = args![
@@ -79,8 +77,8 @@ impl Tx<'_> {
     }
 
     pub(crate) fn event_counts(&mut self, query: &Query) -> Result<Counts, StoreError> {
-        let [from, before] = [(query.from, 0), (query.before, END)]
-            .map(|(time, or)| time.map_or(or, |time| time.0.clamp(0, END)));
+        let from = query.from.map_or(0, |time| time.0.clamp(0, END));
+        let before = query.before.map_or(END, |time| time.0.clamp(0, END));
         let mut counts = Counts::default();
         for (span, from, before) in cover(
             from,
@@ -102,8 +100,10 @@ impl Tx<'_> {
                 "SELECT rule, severity, status, {sum} {clause} GROUP BY status, severity, rule"
             );
             for mut row in self.sql.query(&statement, &args)? {
-                let (rule, rank, status, amount) =
-                    (row.text()?, row.int()?, row.text()?, row.int()?);
+                let rule = row.text()?;
+                let rank = row.int()?;
+                let status = row.text()?;
+                let amount = row.int()?;
                 let named = Severity::NAMES
                     .iter()
                     .find(|(_, severity)| *severity as i64 == rank);

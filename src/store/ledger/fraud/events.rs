@@ -35,10 +35,8 @@ impl Tx<'_> {
     /// Gives the event its id, and stores it.
     pub(crate) fn add_event(&mut self, event: &mut Event) -> Result<(), StoreError> {
         event.id = self.count("events", 1)?;
-        let (request, data) = (
-            &event.request,
-            self.seal(Event::TABLE, &event.id.to_string(), event)?,
-        );
+        let request = &event.request;
+        let data = self.seal(Event::TABLE, &event.id.to_string(), event)?;
         self.sql.execute(
             "INSERT INTO events (id, time, app, subject, rule, severity, status, flag, decision, data)
              VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10)",
@@ -90,27 +88,24 @@ impl Tx<'_> {
     /// Gives the verdict its id, and stores it in place of any earlier one on that decision.
     pub(crate) fn save_verdict(&mut self, verdict: &mut Verdict) -> Result<(), StoreError> {
         verdict.id = self.count("verdicts", 1)?;
-        let (request, data) = (
-            &verdict.request,
-            self.seal(Verdict::TABLE, &verdict.id.to_string(), verdict)?,
-        );
+        let request = &verdict.request;
+        let data = self.seal(Verdict::TABLE, &verdict.id.to_string(), verdict)?;
         self.sql.execute(
             "DELETE FROM verdicts WHERE decision = ?1",
             args![&request.decision],
         )?;
         let statement = "INSERT INTO verdicts (id, time, app, subject, decision, data) VALUES (?1, ?2, ?3, ?4, ?5, ?6)";
-        self.sql
-            .execute(
-                statement,
-                args![
-                    verdict.id,
-                    verdict.time,
-                    &request.app,
-                    &request.user,
-                    &request.decision,
-                    data
-                ],
-            )
-            .map(drop)
+        self.sql.execute(
+            statement,
+            args![
+                verdict.id,
+                verdict.time,
+                &request.app,
+                &request.user,
+                &request.decision,
+                data
+            ],
+        )?;
+        Ok(())
     }
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::{Query, Tx};
 use crate::domain::fraud::event::Event;
 use crate::store::StoreError;
-use crate::store::ledger::SWEEP;
+use crate::store::ledger::{SWEEP_BATCH, Swept};
 use crate::store::sql::args;
 
 /// How long each kind of record is kept.
@@ -28,36 +28,28 @@ impl Retention {
 
 impl Tx<'_> {
     /// Removes a little of each kind, and says whether there may be more.
-    pub(crate) fn prune(&mut self, keep: Retention) -> Result<bool, StoreError> {
+    pub(crate) fn prune(&mut self, keep: Retention) -> Result<Swept, StoreError> {
         let now = self.now;
         let events: Vec<Event> = self.listed(
             "WHERE time < ?1 ORDER BY time LIMIT ?2",
-            args![now - keep.events, SWEEP],
+            args![now - keep.events, SWEEP_BATCH],
         )?;
-        events
-            .iter()
-            .try_for_each(|event| self.remove_event(event))?;
-        let mut is_more = events.len() as i64 == SWEEP;
-        for (table, condition, age) in [
-            ("verdicts", "time < ?1", keep.events),
-            ("attempts", "time < ?1", keep.attempts),
-            (
-                "holds",
-                "is_open = 0 AND created < ?1 AND expires < ?1",
-                keep.holds,
-            ),
-        ] {
-            let statement = format!(
-                "DELETE FROM {table} WHERE id IN (SELECT id FROM {table} WHERE {condition} LIMIT {SWEEP})"
-            );
-            is_more |= self.sql.execute(&statement, args![now - age])? == SWEEP.unsigned_abs();
+        for event in &events {
+            self.remove_event(event)?;
         }
-        is_more |=
-            self.prune_audit(now - keep.audit)? | self.drop_lapsed("console_sessions", "hash")?;
-        if !is_more {
+        let old_holds = "is_open = 0 AND created < ?1 AND expires < ?1";
+        let swept = Swept::all(&[
+            Swept::after(events.len() as u64),
+            self.delete_batch("verdicts", "id", "time < ?1", now - keep.events)?,
+            self.delete_batch("attempts", "id", "time < ?1", now - keep.attempts)?,
+            self.delete_batch("holds", "id", old_holds, now - keep.holds)?,
+            self.prune_audit(now - keep.audit)?,
+            self.delete_expired("console_sessions", "hash")?,
+        ]);
+        if swept == Swept::Done {
             self.prune_tallies(now - keep.events)?;
         }
-        Ok(is_more)
+        Ok(swept)
     }
 
     pub(crate) fn erase_fraud_records(&mut self, app: &str, user: &str) -> Result<(), StoreError> {

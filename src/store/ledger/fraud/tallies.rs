@@ -22,7 +22,7 @@ const STEPS: [i64; 7] = [
 ];
 const MAX_STEPS: i64 = 72;
 
-/// How many requests met each fate.
+/// The number of requests with each outcome.
 pub(crate) type Fates = BTreeMap<String, i64>;
 
 #[derive(Default)]
@@ -95,8 +95,12 @@ impl Tx<'_> {
              GROUP BY 1, 2, 3, 4, 5"
         );
         for mut row in self.sql.query(&statement, &args)? {
-            let (time, app, action, rule) = (row.time()?, row.text()?, row.text()?, row.text()?);
-            let (fate, amount) = (row.text()?, row.int()?);
+            let time = row.time()?;
+            let app = row.text()?;
+            let action = row.text()?;
+            let rule = row.text()?;
+            let fate = row.text()?;
+            let amount = row.int()?;
             let add = |fates: &mut Fates| *fates.entry(fate.clone()).or_default() += amount;
             if rule.is_empty() {
                 add(traffic.series.entry(time).or_default());
@@ -112,7 +116,7 @@ impl Tx<'_> {
         let statement = "DELETE FROM tallies WHERE span = ?1 AND time < ?2";
         self.sql.execute(statement, args![FINE, self.now - DAY])?;
         self.sql
-            .execute(statement, args![COARSE, before.0 - COARSE])
-            .map(drop)
+            .execute(statement, args![COARSE, before.0 - COARSE])?;
+        Ok(())
     }
 }

@@ -20,10 +20,10 @@ const HEAD: usize = 8;
 /// Cells in one script, which holds Redis up for about a millisecond.
 const BATCH: usize = 500;
 
-static SCRIPT: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("census.lua")));
+static SCRIPT: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("population.lua")));
 
-pub(super) struct Census {
-    pub(super) population: Population,
+pub(super) struct SharedPopulation {
+    pub(super) local: Population,
     name: Vec<u8>,
     /// What this node has yet to add to each cell.
     unsent: Mutex<HashMap<usize, u32>>,
@@ -31,10 +31,10 @@ pub(super) struct Census {
     loaded: Mutex<Vec<u8>>,
 }
 
-impl Census {
+impl SharedPopulation {
     pub(super) fn new(name: Vec<u8>) -> Self {
         Self {
-            population: Population::default(),
+            local: Population::default(),
             name,
             unsent: Mutex::default(),
             loaded: Mutex::default(),
@@ -42,13 +42,12 @@ impl Census {
     }
 
     pub(super) fn add(&self, additions: &Additions) {
-        for place in additions.places() {
+        for index in additions.places() {
             let mut unsent = self.unsent.lock();
-            *unsent.entry(place).or_default() += 1;
-            self.population
-                .cells()
-                .get(place)
-                .map(|cell| cell.fetch_add(1, Relaxed));
+            *unsent.entry(index).or_default() += 1;
+            if let Some(cell) = self.local.cells().get(index) {
+                cell.fetch_add(1, Relaxed);
+            }
         }
     }
 
@@ -91,8 +90,8 @@ impl Census {
             .at_most_once()
             .arg(head)
             .number(KEEP.as_secs());
-        let add = |command: Command, (place, count): &(usize, u32)| {
-            command.number((HEAD + 4 * place) * 8).number(*count)
+        let add = |command: Command, (index, count): &(usize, u32)| {
+            command.number((HEAD + 4 * index) * 8).number(*count)
         };
         match client.run(&batch.iter().fold(command, add)).await? {
             Reply::Number(format) => record::check_format(format.try_into().ok()),
@@ -116,9 +115,9 @@ impl Census {
         if head != *self.loaded.lock() {
             let counts = self.fetch(client).await?;
             let unsent = self.unsent.lock();
-            for (place, (cell, count)) in self.population.cells().iter().zip(counts).enumerate() {
-                let count = count.saturating_add(unsent.get(&place).copied().unwrap_or(0));
-                // A store would take the cache line from every worker, changed or not.
+            for (index, (cell, count)) in self.local.cells().iter().zip(counts).enumerate() {
+                let count = count.saturating_add(unsent.get(&index).copied().unwrap_or(0));
+                // Writing an unchanged value would still invalidate every worker's cache line.
                 if cell.load(Relaxed) != count {
                     cell.store(count, Relaxed);
                 }
@@ -131,13 +130,16 @@ impl Census {
     /// Every cell, as Redis has it.
     pub(super) async fn fetch(&self, client: &Client) -> Result<Vec<u32>, StoreError> {
         let bytes = match client.run(&Command::new("GET").key(&self.name)).await? {
-            Reply::Bytes(bytes) => record::check_format(bytes.first().copied()).map(|()| bytes)?,
+            Reply::Bytes(bytes) => {
+                record::check_format(bytes.first().copied())?;
+                bytes
+            }
             Reply::Nil => Vec::new(),
             _ => return Err(unexpected()),
         };
         let cells = bytes.get(HEAD..).unwrap_or_default().as_chunks().0;
         let mut counts: Vec<_> = cells.iter().copied().map(u32::from_be_bytes).collect();
-        counts.resize(self.population.cells().len(), 0);
+        counts.resize(self.local.cells().len(), 0);
         Ok(counts)
     }
 }

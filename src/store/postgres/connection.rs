@@ -12,16 +12,16 @@ use super::Address;
 use crate::store::{StoreError, is_out_of_files};
 use crate::util::text::{printable, with_causes};
 
-/// What each host of several has over the next.
+/// The delay between the attempts to connect to each of several hosts.
 const HEAD_START: Duration = Duration::from_millis(100);
 
-pub(super) struct Link {
+pub(super) struct Connection {
     client: Client,
     /// Does the reading and writing, for as long as it is polled.
     driver: Pin<Box<dyn Future<Output = Result<(), Error>>>>,
 }
 
-pub(super) enum Failure {
+pub(super) enum CallError {
     /// The connection is of no more use.
     Lost(StoreError),
     /// The server refused the statement.
@@ -30,12 +30,12 @@ pub(super) enum Failure {
     Locked,
 }
 
-impl Link {
+impl Connection {
     pub(super) async fn open(address: &Address, max_wait: Duration) -> Result<Self, StoreError> {
         // A host that hangs must not keep the next from being tried.
-        let tries = address.configs.iter().zip(0..).map(|(config, place)| {
+        let tries = address.configs.iter().zip(0..).map(|(config, index)| {
             Box::pin(async move {
-                sleep(HEAD_START * place).await;
+                sleep(HEAD_START * index).await;
                 config.connect(address.tls.clone()).await
             })
         });
@@ -45,7 +45,7 @@ impl Link {
         .await;
         let silent =
             |_| StoreError::Unavailable(format!("PostgreSQL: no answer within {max_wait:?}"));
-        let (client, driver) = connected.map_err(silent)?.map_err(Failure::from)?;
+        let (client, driver) = connected.map_err(silent)?.map_err(CallError::from)?;
         let encoding = driver.parameter("server_encoding").unwrap_or("UTF8");
         if !matches!(encoding, "UTF8" | "SQL_ASCII") {
             let encoding = printable(encoding, 40);
@@ -63,14 +63,14 @@ impl Link {
         &mut self,
         max_wait: Duration,
         call: &impl AsyncFn(&Client) -> Result<T, Error>,
-    ) -> Result<T, Failure> {
+    ) -> Result<T, CallError> {
         tokio::select! {
             biased;
             ended = &mut self.driver => {
                 let cause = ended.err().map_or_else(|| "the connection was closed".to_owned(), |error| cause(&error));
-                Err(Failure::Lost(StoreError::Unavailable(format!("PostgreSQL: {cause}"))))
+                Err(CallError::Lost(StoreError::Unavailable(format!("PostgreSQL: {cause}"))))
             }
-            answer = timeout(max_wait, call(&self.client)) => Ok(answer.map_err(|_| Failure::Lost(StoreError::Timeout))??),
+            answer = timeout(max_wait, call(&self.client)) => Ok(answer.map_err(|_| CallError::Lost(StoreError::Timeout))??),
         }
     }
 }
@@ -85,12 +85,12 @@ fn cause(error: &Error) -> String {
     )
 }
 
-impl From<Error> for Failure {
+impl From<Error> for CallError {
     fn from(error: Error) -> Self {
         if is_out_of_files(&error) {
             return Self::Lost(StoreError::Busy);
         }
-        let away = StoreError::Unavailable(format!("PostgreSQL: {}", cause(&error)));
+        let unavailable = StoreError::Unavailable(format!("PostgreSQL: {}", cause(&error)));
         match error
             .as_db_error()
             .map(|it| (it.code().clone(), it.parsed_severity()))
@@ -98,19 +98,19 @@ impl From<Error> for Failure {
             Some((SqlState::LOCK_NOT_AVAILABLE, _)) => Self::Locked,
             // The primary is elsewhere now, and a new connection may find it.
             Some((SqlState::READ_ONLY_SQL_TRANSACTION | SqlState::FEATURE_NOT_SUPPORTED, _)) => {
-                Self::Lost(away)
+                Self::Lost(unavailable)
             }
-            Some((_, Some(Severity::Error))) => Self::Refused(away),
-            _ => Self::Lost(away),
+            Some((_, Some(Severity::Error))) => Self::Refused(unavailable),
+            _ => Self::Lost(unavailable),
         }
     }
 }
 
-impl From<Failure> for StoreError {
-    fn from(failure: Failure) -> Self {
-        match failure {
-            Failure::Lost(error) | Failure::Refused(error) => error,
-            Failure::Locked => Self::Busy,
+impl From<CallError> for StoreError {
+    fn from(error: CallError) -> Self {
+        match error {
+            CallError::Lost(error) | CallError::Refused(error) => error,
+            CallError::Locked => Self::Busy,
         }
     }
 }
