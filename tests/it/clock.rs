@@ -1,5 +1,6 @@
 //! The wall clock steps, while the monotonic one goes on. Debian's libfaketime plays the steps.
 
+mod retention;
 mod revocation;
 mod schedules;
 
@@ -40,16 +41,17 @@ impl Clock {
     }
 
     fn gateway(&self, policy: &str, app: &Mock) -> Gateway {
-        self.start(policy, app, None)
+        self.start(policy, app, None, &[])
     }
 
     fn node(&self, stores: &Stores, policy: &str, app: &Mock) -> Gateway {
-        self.start(policy, app, Some(stores))
+        self.start(policy, app, Some(stores), &[])
     }
 
-    fn start(&self, policy: &str, app: &Mock, stores: Option<&Stores>) -> Gateway {
+    fn start(&self, policy: &str, app: &Mock, stores: Option<&Stores>, flags: &[&str]) -> Gateway {
         let gateway = Gateway::with(policy)
             .upstream(&app.url())
+            .args(flags)
             .env("LD_PRELOAD", library().to_str().unwrap())
             .env(
                 "FAKETIME_TIMESTAMP_FILE",

@@ -7,6 +7,7 @@ use crate::domain::fraud::event::Event;
 use crate::store::StoreError;
 use crate::store::ledger::{SWEEP_BATCH, Swept};
 use crate::store::sql::args;
+use crate::util::clock::Time;
 
 /// How long each kind of record is kept.
 #[derive(Clone, Copy)]
@@ -27,9 +28,10 @@ impl Retention {
 }
 
 impl Tx<'_> {
-    /// Removes a little of each kind, and says whether there may be more.
+    /// Removes a batch of each kind. Ages go by [`Time::earliest`], since a forward step of the
+    /// clock may be a mistake, and a pruned audit trail cannot be brought back.
     pub(crate) fn prune(&mut self, keep: Retention) -> Result<Swept, StoreError> {
-        let now = self.now;
+        let now = Time::earliest();
         let events: Vec<Event> = self.listed(
             "WHERE time < ?1 ORDER BY time LIMIT ?2",
             args![now - keep.events, SWEEP_BATCH],
