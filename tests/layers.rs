@@ -1,5 +1,7 @@
 //! The top-level modules import one another in one direction only.
 
+#![allow(clippy::unwrap_used)]
+
 use std::fs;
 use std::path::{Path, PathBuf};
 

@@ -10,7 +10,7 @@ use crate::server::stores::Cluster;
 use crate::store::StoreError;
 use crate::store::backup::location::Location;
 use crate::store::backup::restore::{self, Restored};
-use crate::store::backup::{KeepError, create, master_key, transfer};
+use crate::store::backup::{BackupError, create, master_key, transfer};
 use crate::store::folder::{self, FolderError};
 use crate::store::ledger::backup::rewound::Trust;
 use crate::store::ledger::backup::root::Slot;
@@ -230,21 +230,21 @@ fn rotate(stores: &Stores) -> Result<String, CommandError> {
     }
 }
 
-impl From<KeepError> for CommandError {
-    fn from(error: KeepError) -> Self {
+impl From<BackupError> for CommandError {
+    fn from(error: BackupError) -> Self {
         let text = error.to_string();
         match error {
-            KeepError::Missing(_) => Self::NotFound(text),
-            KeepError::Refused(_)
-            | KeepError::Folder(FolderError::InUse(_))
-            | KeepError::Store(StoreError::Moved(_)) => Self::Conflict(text),
-            KeepError::Store(
+            BackupError::Missing(_) => Self::NotFound(text),
+            BackupError::Refused(_)
+            | BackupError::Folder(FolderError::InUse(_))
+            | BackupError::Store(StoreError::Moved(_)) => Self::Conflict(text),
+            BackupError::Store(
                 StoreError::Unavailable(_) | StoreError::Timeout | StoreError::Busy,
             ) => Self::Unavailable(text),
-            KeepError::Store(_)
-            | KeepError::Folder(_)
-            | KeepError::Backup(_)
-            | KeepError::NoKey(_) => Self::Failed(text),
+            BackupError::Store(_)
+            | BackupError::Folder(_)
+            | BackupError::Backup(_)
+            | BackupError::NoKey(_) => Self::Failed(text),
         }
     }
 }

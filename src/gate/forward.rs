@@ -66,7 +66,7 @@ fn send<E: From<ForwardError>>(
             .forward()
             .send(request, may_repeat)
             .await
-            .inspect_err(|failure| to.count_fault(failure))?;
+            .inspect_err(|failure| to.count_error(failure))?;
         if response.headers().contains_key(SET_COOKIE)
             && let Some(trail) = trail
         {
@@ -115,12 +115,12 @@ impl<'a> Destination<'a> {
         );
     }
 
-    pub(super) fn count_fault(self, failure: &ForwardError) {
+    pub(super) fn count_error(self, failure: &ForwardError) {
         let app = &self.app().name;
         self.gate
             .shared
             .metrics
-            .upstream_faults
+            .upstream_errors
             .with([app, failure.fault.token()])
             .inc();
         if failure.was_written {

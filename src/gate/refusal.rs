@@ -18,7 +18,7 @@ use crate::service::HoldError;
 use crate::service::identity::Unidentified;
 use crate::service::select::SelectError;
 use crate::store::StoreError;
-use crate::util::limits::warn_seldom;
+use crate::util::limits::warn_throttled;
 use crate::util::metrics::Metrics;
 use crate::util::offload::Overloaded;
 
@@ -258,9 +258,9 @@ impl Refusal {
             Self::SlowBody | Self::BrokenBody => {
                 drop(headers.insert(CONNECTION, HeaderValue::from_static("close")))
             }
-            Self::Store(error) => warn_seldom!("{error}"),
+            Self::Store(error) => warn_throttled!("{error}"),
             Self::Head(_) | Self::Overloaded(_) => {
-                warn_seldom!("refused a request: {self}")
+                warn_throttled!("refused a request: {self}")
             }
             Self::Internal(cause) => tracing::error!("{cause}"),
             _ => {}

@@ -181,23 +181,31 @@ impl<'a> Params<'a> {
             )),
             Media::Multipart { boundary } => multipart::read(body, boundary, charset, self),
             Media::Form if !looks_like_json => form::read(body, charset, Source::Body, self),
-            _ if crate::util::text::marked_encoding(body)
-                .is_some_and(|(it, _)| it != encoding_rs::UTF_8) =>
-            {
-                Err(Unreadable::Charset)
-            }
-            _ if charset == Charset::Windows1252 && !body.is_ascii() => {
-                let text = charset.decode(Cow::Borrowed(body));
-                self.parse_copy(media, Charset::Utf8, text.as_bytes())
-            }
-            _ => {
-                json::read(body, Source::Body, self)?;
-                if body.contains(&b'&') {
-                    form::read(body, charset, Source::Alternative, self)?;
-                }
-                Ok(())
+            Media::Form | Media::Json | Media::Untyped | Media::Other => {
+                self.parse_json(media, charset, body)
             }
         }
+    }
+
+    fn parse_json(
+        &mut self,
+        media: &Media,
+        charset: Charset,
+        body: &'a [u8],
+    ) -> Result<(), Unreadable> {
+        let marked = crate::util::text::marked_encoding(body);
+        if marked.is_some_and(|(encoding, _)| encoding != encoding_rs::UTF_8) {
+            return Err(Unreadable::Charset);
+        }
+        if charset == Charset::Windows1252 && !body.is_ascii() {
+            let text = charset.decode(Cow::Borrowed(body));
+            return self.parse_copy(media, Charset::Utf8, text.as_bytes());
+        }
+        json::read(body, Source::Body, self)?;
+        if body.contains(&b'&') {
+            form::read(body, charset, Source::Alternative, self)?;
+        }
+        Ok(())
     }
 
     /// Parses bytes that do not outlive this call.

@@ -23,7 +23,7 @@ use super::waker::WakeFlag;
 use super::watchdog::{self, TimeoutKind, Watchdog, WatchdogAction};
 use super::worker::Worker;
 use super::{Handler, Peer, Protocol};
-use crate::util::limits::warn_seldom;
+use crate::util::limits::warn_throttled;
 
 /// How long an idle connection stays open at shutdown, because its client may be sending a request
 /// at that moment. The response to that request tells the client to close.
@@ -114,7 +114,7 @@ impl<H: Handler> ClientConnection<H> {
             Ok(Next::Close) | Err(TimeoutKind::Inactive) => {}
             Err(TimeoutKind::SlowHead) => Box::pin(early_error::slow_head(socket)).await,
             Err(TimeoutKind::SlowReader) => {
-                warn_seldom!("cut off a client that read nothing for --send-timeout")
+                warn_throttled!("cut off a client that read nothing for --send-timeout")
             }
         }
     }
@@ -183,11 +183,11 @@ impl<H: Handler> ClientConnection<H> {
             Ok(closing @ (Next::Close | Next::Linger)) => next = closing,
             Ok(next) => return next,
             Err(error) if error.is_parse_too_large() => {
-                warn_seldom!("refused a request past --max-header-bytes or --max-header-lines");
+                warn_throttled!("refused a request past --max-header-bytes or --max-header-lines");
                 Box::pin(early_error::large_head(&self.watchdog.socket)).await;
             }
             Err(error) if http2::is_flood(&error) => {
-                warn_seldom!("cut off an HTTP/2 client past --max-resets")
+                warn_throttled!("cut off an HTTP/2 client past --max-resets")
             }
             Err(error) => tracing::debug!(%error, "a client connection broke"),
         }

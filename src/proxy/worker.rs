@@ -28,7 +28,7 @@ use super::connection::parking::{self, ParkedConnections};
 
 use super::{Handler, Peer, connection, headers};
 use crate::util::limits::files::Files;
-use crate::util::limits::{Limits, warn_seldom};
+use crate::util::limits::{Limits, warn_throttled};
 
 /// Time for HTTP/2 requests that were sent before the client saw GOAWAY.
 const GOAWAY_GRACE: Duration = Duration::from_millis(200);
@@ -236,7 +236,7 @@ impl<H: Handler> Worker<H> {
                 return;
             }
             Err(error) => {
-                return warn_seldom!(balancer = %peer.address, "no usable PROXY header: {error}");
+                return warn_throttled!(balancer = %peer.address, "no usable PROXY header: {error}");
             }
         };
         peer.is_trusted = client.is_some_and(|client| is_among(&self.settings.trusted, client));

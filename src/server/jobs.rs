@@ -34,7 +34,7 @@ pub(super) fn start(node: &Arc<Node>, gate: &Arc<gate::Shared>) {
     });
     let shared = Arc::clone(gate);
     spawn_quiet_job(node, MINUTE, async move |_| {
-        shared.services.identities.whoami.forget_lapsed();
+        shared.services.identities.whoami.forget_expired();
         Ok(())
     });
     if node.ledger.is_shared() {

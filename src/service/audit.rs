@@ -158,7 +158,7 @@ impl Walk {
                     it.link != link || notary.sign(link, it.time).signature != it.signature
                 });
             if let Some(why) = found
-                .fault_after(self.at)
+                .error_after(self.at)
                 .or(differs.then_some("differs from a checkpoint"))
             {
                 self.fault = Some((self.at.id + 1, why));

@@ -16,7 +16,7 @@ use crate::domain::hold::{Hold, Kind, State};
 use crate::policy::App;
 use crate::policy::signals::Severity;
 use crate::providers::mail::Mailer;
-use crate::store::ledger::cache::Change;
+use crate::store::ledger::cache::HoldChange;
 use crate::store::{Ledger, StoreError};
 use crate::util::clock::{HOUR, Time};
 use crate::util::i18n::Texts;
@@ -43,7 +43,7 @@ pub(crate) enum Cancellation {
 /// Follows one hold as any node changes it.
 pub(crate) struct Watch<'a> {
     ledger: &'a Ledger,
-    changes: Receiver<Arc<Change>>,
+    changes: Receiver<Arc<HoldChange>>,
     id: String,
 }
 

@@ -17,7 +17,7 @@ use crate::policy::App;
 use crate::policy::identity::Login;
 use crate::store::ledger::sessions::{self, Claim, CookieHash, Session};
 use crate::store::{Ledger, StoreError};
-use crate::util::limits::warn_seldom;
+use crate::util::limits::warn_throttled;
 
 /// A user's sessions that may be withheld at once. Each is remembered until it would have lapsed.
 const MAX_WITHHELD: i64 = 200;
@@ -134,7 +134,7 @@ impl SignIn<'_> {
             return if after == before { None } else { after };
         }
         if after.is_none() {
-            warn_seldom!(
+            warn_throttled!(
                 app = self.app.name,
                 "a sign-in succeeded, but no cookie fits `session_cookie`"
             );

@@ -19,7 +19,7 @@ use super::folder::FolderError;
 use crate::domain::token::vault::SealError;
 
 #[derive(Debug, thiserror::Error)]
-pub(crate) enum KeepError {
+pub(crate) enum BackupError {
     #[error(transparent)]
     Store(#[from] StoreError),
     #[error(transparent)]
@@ -35,14 +35,14 @@ pub(crate) enum KeepError {
     Refused(String),
 }
 
-impl From<SealError> for KeepError {
+impl From<SealError> for BackupError {
     fn from(error: SealError) -> Self {
         Self::Store(error.into())
     }
 }
 
 /// Names the file in an error.
-fn at(path: impl Into<PathBuf>) -> impl FnOnce(io::Error) -> KeepError {
+fn at(path: impl Into<PathBuf>) -> impl FnOnce(io::Error) -> BackupError {
     move |error| FolderError::Io(path.into(), error).into()
 }
 

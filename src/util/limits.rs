@@ -119,7 +119,7 @@ pub(crate) struct Limits {
 }
 
 /// Logs a warning that any client can provoke, at most once a second for each call site.
-macro_rules! warn_seldom {
+macro_rules! warn_throttled {
     ($($warning:tt)*) => {{
         static LAST: $crate::util::limits::LogThrottle = $crate::util::limits::LogThrottle::new();
         if LAST.is_due() {
@@ -127,7 +127,7 @@ macro_rules! warn_seldom {
         }
     }};
 }
-pub(crate) use warn_seldom;
+pub(crate) use warn_throttled;
 
 pub(crate) struct LogThrottle(AtomicI64);
 

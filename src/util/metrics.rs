@@ -44,7 +44,7 @@ pub(crate) struct Metrics {
     pub(crate) holds: Labelled<Counter, 2>,
     pub(crate) step_ups: Labelled<Counter, 3>,
     pub(crate) added_latency: Histogram,
-    pub(crate) upstream_faults: Labelled<Counter, 2>,
+    pub(crate) upstream_errors: Labelled<Counter, 2>,
     pub(crate) outside_calls: Labelled<Counter, 3>,
     pub(crate) store_up: Labelled<Gauge, 1>,
     pub(crate) reloads: Labelled<Counter, 2>,
@@ -108,7 +108,7 @@ impl Metrics {
                 "Time from a guarded request's last byte to its decision",
                 latency,
             ),
-            upstream_faults: add.labelled(
+            upstream_errors: add.labelled(
                 "upstream_faults",
                 "Requests that an app did not answer",
                 ["app", "error"],

@@ -38,7 +38,7 @@ pub(super) enum Requester<'a> {
 }
 
 enum Written {
-    Answered(Sent, Response<Body>, Delivery),
+    Answered(Sent, Box<Response<Body>>, Delivery),
     /// The app may have acted, so the permit is gone.
     Unanswered(ForwardError),
     /// Not one byte left the gateway.
@@ -83,13 +83,13 @@ pub(super) async fn send(to: Destination<'_>, hold: &Hold, requester: Requester<
     let request = Request::from_parts(head, Outgoing::Whole(body));
     let trail = Trail::of(app, &request, MaySignIn::of(&selection));
     let (sent, answer, delivery) = match write(permit, connection, request).await {
-        Written::Answered(sent, answer, delivery) => (sent, answer, delivery),
+        Written::Answered(sent, answer, delivery) => (sent, *answer, delivery),
         Written::Unanswered(failure) => {
-            to.count_fault(&failure);
+            to.count_error(&failure);
             return Err(Refusal::CutOff(failure.fault));
         }
         Written::Nothing(permit, failure) => {
-            to.count_fault(&failure);
+            to.count_error(&failure);
             releaser.give_back(app, claim, permit).await?;
             return Err(failure.into());
         }
@@ -127,7 +127,7 @@ async fn connect(to: Destination<'_>) -> Result<UnusedConnection<'_>, ForwardErr
             fault,
             was_written: false,
         })
-        .inspect_err(|failure| to.count_fault(failure))
+        .inspect_err(|failure| to.count_error(failure))
 }
 
 /// The only write of held bytes. It uses up the permit, unless nothing was written.
@@ -137,7 +137,7 @@ async fn write(
     request: Request<Outgoing>,
 ) -> Written {
     match connection.send(request).await {
-        (Ok(answer), delivery) => Written::Answered(permit.spend(), answer, delivery),
+        (Ok(answer), delivery) => Written::Answered(permit.spend(), Box::new(answer), delivery),
         (Err(failure), _) if failure.was_written => Written::Unanswered(failure),
         (Err(failure), _) => Written::Nothing(permit, failure),
     }

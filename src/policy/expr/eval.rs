@@ -6,7 +6,7 @@ use rust_decimal::Decimal;
 
 use super::{Binary, Expr, Input, Inputs, Unary, Value};
 use crate::policy::limits;
-use crate::util::limits::warn_seldom;
+use crate::util::limits::warn_throttled;
 use crate::util::text::fold;
 
 /// A text counts as one more step for each so many bytes.
@@ -23,7 +23,7 @@ pub(super) fn evaluate<'a>(expr: &'a Expr, inputs: &'a impl Inputs) -> Value<'a>
     };
     let value = evaluator.run(expr);
     if evaluator.fuel == 0 && matches!(value, Value::Unknown) {
-        warn_seldom!(
+        warn_throttled!(
             "an expression took more than {fuel} steps (--max-expression-cost), so the stricter side counts"
         );
     }

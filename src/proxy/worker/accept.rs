@@ -9,7 +9,7 @@ use tokio::sync::{mpsc, watch};
 use super::overload::{self, Shortage};
 use super::{Listener, Slot, is_among};
 use crate::util::limits::files::{Files, Purpose};
-use crate::util::limits::warn_seldom;
+use crate::util::limits::warn_throttled;
 
 pub(super) struct Accepted {
     pub(super) stream: net::TcpStream,
@@ -47,7 +47,7 @@ pub(super) async fn accept(
             return Ok((queue, Files::force(1)));
         }
         let Some(file) = Files::take(1, Purpose::Client) else {
-            warn_seldom!("turned a client away for lack of files (`ulimit -n`)");
+            warn_throttled!("turned a client away for lack of files (`ulimit -n`)");
             return Err(Shortage::Files);
         };
         Ok((queue, file))

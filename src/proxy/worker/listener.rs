@@ -10,7 +10,7 @@ use socket2::{Domain, Socket, Type};
 use tokio::net::TcpListener;
 use tokio::sync::watch;
 
-use crate::util::limits::{files, warn_seldom};
+use crate::util::limits::{files, warn_throttled};
 
 pub(super) const BACKLOG: i32 = 4096;
 /// Time for handshakes that have begun on a shared port to end, before its socket closes.
@@ -102,7 +102,7 @@ impl Listener {
                 Ok((stream, address)) => take(stream, address),
                 Err(error) if files::ran_out(&error) && files::close_spare() => {}
                 Err(error) => {
-                    warn_seldom!(%error, "cannot accept a connection");
+                    warn_throttled!(%error, "cannot accept a connection");
                     tokio::time::sleep(Duration::from_millis(100)).await;
                 }
             }

@@ -35,7 +35,7 @@ pub(crate) trait AppClient {
 pub(crate) struct Answers(RwLock<HashMap<CookieHash, (Arc<str>, Instant)>>);
 
 impl Answers {
-    pub(crate) fn forget_lapsed(&self) {
+    pub(crate) fn forget_expired(&self) {
         let now = Instant::now();
         let mut answers = self.0.write();
         answers.retain(|_, (_, until)| *until > now);

@@ -7,7 +7,7 @@ use std::path::Path;
 use super::archive::{Header, Part, Writer};
 use super::location::Location;
 use super::profiles::BlockingHistory;
-use super::{Amounts, KeepError, at, decisions};
+use super::{Amounts, BackupError, at, decisions};
 use crate::domain::token::vault::{Sealer, Vault};
 use crate::store::ledger::backup::{root, tables};
 use crate::store::ledger::fraud::audit::HEAD;
@@ -19,9 +19,9 @@ pub(crate) fn to_file(
     location: &Location,
     path: &Path,
     has_decisions: bool,
-) -> Result<Amounts, KeepError> {
+) -> Result<Amounts, BackupError> {
     let taken = || {
-        KeepError::Refused(format!(
+        BackupError::Refused(format!(
             "{} exists; give the backup a new name",
             path.display()
         ))
@@ -60,7 +60,7 @@ pub(crate) fn write(
     location: &Location,
     to: impl Write,
     has_decisions: bool,
-) -> Result<Amounts, KeepError> {
+) -> Result<Amounts, BackupError> {
     let (mut ledger, schema) = location.existing_ledger()?;
     let master = Sealer::new(&location.master_key()?)?;
     let mut amounts = Amounts::default();
@@ -81,7 +81,7 @@ pub(crate) fn write(
                 writer.add(&Part::Rows(rows))
             })?;
         }
-        Ok::<_, KeepError>((writer, vault))
+        Ok::<_, BackupError>((writer, vault))
     })?;
     writer.add(&Part::EndOfLedger)?;
     let mut add = |part: Part| {

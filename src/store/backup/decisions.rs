@@ -7,7 +7,7 @@ use std::time::UNIX_EPOCH;
 
 use super::archive::{Lines, Part};
 use super::location::Location;
-use super::{KeepError, at};
+use super::{BackupError, at};
 use crate::store::decision_log::{self, Batch};
 use crate::store::ledger::backup::LedgerConnection;
 use crate::store::sql::args;
@@ -18,14 +18,14 @@ use crate::util::crypto;
 const PIECE: u64 = 512 << 10;
 const FILE: usize = 64 << 20;
 
-type Take<'a> = &'a mut dyn FnMut(Part) -> Result<(), KeepError>;
+type Take<'a> = &'a mut dyn FnMut(Part) -> Result<(), BackupError>;
 
 /// Passes the whole log to `take`, the oldest lines first.
 pub(super) fn export(
     location: &Location,
     ledger: &mut LedgerConnection,
     take: Take<'_>,
-) -> Result<(), KeepError> {
+) -> Result<(), BackupError> {
     if location.postgres.is_some() {
         return export_batches(ledger, take);
     }
@@ -46,7 +46,7 @@ fn unless_gone<T>(result: io::Result<T>) -> io::Result<Option<T>> {
     }
 }
 
-fn export_file(path: &Path, take: Take<'_>) -> Result<(), KeepError> {
+fn export_file(path: &Path, take: Take<'_>) -> Result<(), BackupError> {
     let Some(file) = unless_gone(File::open(path)).map_err(at(path))? else {
         return Ok(());
     };
@@ -82,7 +82,7 @@ fn export_file(path: &Path, take: Take<'_>) -> Result<(), KeepError> {
 }
 
 /// A look-up needs each file's name to be later than every decision in the files before it.
-fn export_batches(ledger: &mut LedgerConnection, take: Take<'_>) -> Result<(), KeepError> {
+fn export_batches(ledger: &mut LedgerConnection, take: Take<'_>) -> Result<(), BackupError> {
     let statement = "SELECT latest, id, lines FROM decisions
         WHERE latest >= ?1 AND (latest > ?1 OR id > ?2) ORDER BY latest, id LIMIT 16";
     let sql = ledger.autocommit();
@@ -133,7 +133,7 @@ impl<'a> Log<'a> {
     pub(super) fn open(
         location: &Location,
         ledger: &'a mut LedgerConnection,
-    ) -> Result<Self, KeepError> {
+    ) -> Result<Self, BackupError> {
         if location.postgres.is_some() {
             return Ok(Self::Batches(ledger));
         }
@@ -142,7 +142,7 @@ impl<'a> Log<'a> {
         Ok(Self::Files(folder, None))
     }
 
-    pub(super) fn fill(&mut self, lines: &Lines) -> Result<(), KeepError> {
+    pub(super) fn fill(&mut self, lines: &Lines) -> Result<(), BackupError> {
         match self {
             Self::Files(folder, draft) => {
                 let plain = Path::new(&lines.file)
@@ -166,7 +166,7 @@ impl<'a> Log<'a> {
         }
     }
 
-    pub(super) fn finish(self) -> Result<(), KeepError> {
+    pub(super) fn finish(self) -> Result<(), BackupError> {
         match self {
             Self::Files(folder, Some(draft)) => draft.finish().map_err(at(folder)),
             Self::Files(_, None) | Self::Batches(_) => Ok(()),

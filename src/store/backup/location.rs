@@ -4,7 +4,7 @@ use std::fmt;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use super::{KeepError, at};
+use super::{BackupError, at};
 use crate::domain::token::vault::{Sealer, Secret};
 use crate::store::folder::{self, Folder};
 use crate::store::ledger::backup::LedgerConnection;
@@ -43,17 +43,17 @@ impl Location {
         self.postgres.is_none() && self.given_key.is_none()
     }
 
-    pub(crate) fn master_key(&self) -> Result<Secret, KeepError> {
+    pub(crate) fn master_key(&self) -> Result<Secret, BackupError> {
         let has_file =
             self.keeps_own_key() && folder::read(&self.state, folder::MASTER_KEY)?.is_some();
         if self.given_key.is_none() && !has_file {
-            return Err(KeepError::NoKey(self.to_string()));
+            return Err(BackupError::NoKey(self.to_string()));
         }
         Ok(folder::master_key(&self.state, self.given_key.as_deref())?)
     }
 
     /// Connects to the ledger, and creates the state folder if it is missing.
-    pub(super) fn connect(&self) -> Result<LedgerConnection, KeepError> {
+    pub(super) fn connect(&self) -> Result<LedgerConnection, BackupError> {
         let Some(address) = &self.postgres else {
             folder::make_private(&self.state).map_err(at(&self.state))?;
             let mut sql = sqlite::connect(&self.state.join(folder::LEDGER), true)()?;
@@ -68,13 +68,13 @@ impl Location {
     }
 
     /// Connects to a ledger that must exist, and returns its schema version too.
-    pub(super) fn existing_ledger(&self) -> Result<(LedgerConnection, usize), KeepError> {
+    pub(super) fn existing_ledger(&self) -> Result<(LedgerConnection, usize), BackupError> {
         if self.postgres.is_none() && !self.state.join(folder::LEDGER).is_file() {
-            return Err(KeepError::Missing(self.to_string()));
+            return Err(BackupError::Missing(self.to_string()));
         }
         let mut ledger = self.connect()?;
         match ledger.version()? {
-            0 => Err(KeepError::Missing(self.to_string())),
+            0 => Err(BackupError::Missing(self.to_string())),
             version => Ok((ledger, version)),
         }
     }
@@ -83,12 +83,15 @@ impl Location {
         &self,
         sql: &mut dyn Sql,
         master: &Sealer,
-    ) -> Result<(Secret, Slot), KeepError> {
-        root::unseal(sql, master)?.ok_or_else(|| KeepError::Missing(self.to_string()))
+    ) -> Result<(Secret, Slot), BackupError> {
+        root::unseal(sql, master)?.ok_or_else(|| BackupError::Missing(self.to_string()))
     }
 
     /// Fails if a gateway is running. None can start on a folder while the result is kept.
-    pub(super) fn claim(&self, ledger: &mut LedgerConnection) -> Result<Option<Folder>, KeepError> {
+    pub(super) fn claim(
+        &self,
+        ledger: &mut LedgerConnection,
+    ) -> Result<Option<Folder>, BackupError> {
         if self.postgres.is_none() {
             return Ok(Some(Folder::claim(&self.state)?));
         }
@@ -97,7 +100,7 @@ impl Location {
                 "stop every node first; one that was killed counts for {} s more",
                 SILENCE.as_secs()
             );
-            return Err(KeepError::Refused(format!(
+            return Err(BackupError::Refused(format!(
                 "a gateway is using {self}; {help}"
             )));
         }

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 
 use serde_json::json;
 
-use super::KeepError;
+use super::BackupError;
 use super::location::Location;
 use crate::domain::token::vault::{Sealer, Secret, Vault};
 use crate::store::Tx;
@@ -18,9 +18,9 @@ use crate::util::clock::Time;
 const NEXT_KEY: &str = "master.key.next";
 
 /// Lets `new` open the ledger too.
-pub(crate) fn add(location: &Location, present: &Secret, new: &Secret) -> Result<(), KeepError> {
+pub(crate) fn add(location: &Location, present: &Secret, new: &Secret) -> Result<(), BackupError> {
     if present == new {
-        return Err(KeepError::Refused(
+        return Err(BackupError::Refused(
             "the new master key is the same as the present one".to_owned(),
         ));
     }
@@ -35,7 +35,7 @@ pub(crate) fn add(location: &Location, present: &Secret, new: &Secret) -> Result
             if is_this_one {
                 return Ok(());
             }
-            return Err(KeepError::Refused(refusal.to_owned()));
+            return Err(BackupError::Refused(refusal.to_owned()));
         }
         root::seal(sql, Slot::Next, &new, &root)?;
         Ok(Tx::without_feed(sql, &Vault::new(&root)?)
@@ -45,7 +45,11 @@ pub(crate) fn add(location: &Location, present: &Secret, new: &Secret) -> Result
 
 /// Ends a rotation with `key` as the only key, if it is that of `slot`. Returns false if no
 /// rotation was under way.
-pub(crate) fn keep_only(location: &Location, key: &Secret, slot: Slot) -> Result<bool, KeepError> {
+pub(crate) fn keep_only(
+    location: &Location,
+    key: &Secret,
+    slot: Slot,
+) -> Result<bool, BackupError> {
     let (action, wanted) = match slot {
         Slot::Next => (
             "master_key_rotated",
@@ -63,7 +67,7 @@ pub(crate) fn keep_only(location: &Location, key: &Secret, slot: Slot) -> Result
             return Ok(false);
         }
         if found != slot {
-            return Err(KeepError::Refused(wanted.to_owned()));
+            return Err(BackupError::Refused(wanted.to_owned()));
         }
         root::seal(sql, Slot::Present, &key, &root)?;
         Tx::without_feed(sql, &Vault::new(&root)?).audit_command(json!({"action": action}))?;
@@ -72,7 +76,7 @@ pub(crate) fn keep_only(location: &Location, key: &Secret, slot: Slot) -> Result
 }
 
 /// The whole rotation, for a folder that keeps its own key. Returns the file that has the old one.
-pub(crate) fn rotate_file(location: &Location) -> Result<PathBuf, KeepError> {
+pub(crate) fn rotate_file(location: &Location) -> Result<PathBuf, BackupError> {
     location.existing_ledger()?;
     let folder = Folder::claim_keys(&location.state)?;
     let old = folder::read(&folder.path, MASTER_KEY)?;
@@ -91,7 +95,7 @@ pub(crate) fn rotate_file(location: &Location) -> Result<PathBuf, KeepError> {
 
 /// Renames the folder's key file after a restore under another key, since it no longer opens the
 /// ledger.
-pub(super) fn retire_stale_key_file(location: &Location) -> Result<(), KeepError> {
+pub(super) fn retire_stale_key_file(location: &Location) -> Result<(), BackupError> {
     if location.postgres.is_some() {
         return Ok(());
     }

@@ -4,7 +4,7 @@ use clap::{Args, FromArgMatches};
 use tokio::runtime::{Builder, Runtime};
 use tokio::task::LocalSet;
 
-use super::KeepError;
+use super::BackupError;
 use super::archive::{HistoryRow, Part};
 use super::location::Location;
 use crate::domain::token::vault::Vault;
@@ -27,7 +27,7 @@ pub(super) enum BlockingHistory {
 }
 
 impl BlockingHistory {
-    pub(super) fn open(location: &Location, vault: &Vault) -> Result<Self, KeepError> {
+    pub(super) fn open(location: &Location, vault: &Vault) -> Result<Self, BackupError> {
         if location.postgres.is_some() && location.redis.is_none() {
             return location.connect().map(Self::InPostgres);
         }
@@ -54,8 +54,8 @@ impl BlockingHistory {
 
     pub(super) fn export(
         mut self,
-        take: &mut dyn FnMut(Part) -> Result<(), KeepError>,
-    ) -> Result<(), KeepError> {
+        take: &mut dyn FnMut(Part) -> Result<(), BackupError>,
+    ) -> Result<(), BackupError> {
         let mut next = Some(Vec::new());
         while let Some(from) = next {
             let rows: Vec<HistoryRow> = match &mut self {
@@ -81,7 +81,7 @@ impl BlockingHistory {
     }
 
     /// A user who has a profile keeps it: an older one would reset their totals.
-    pub(super) fn fill(&mut self, rows: Vec<HistoryRow>) -> Result<(), KeepError> {
+    pub(super) fn fill(&mut self, rows: Vec<HistoryRow>) -> Result<(), BackupError> {
         match self {
             Self::Async(bulk, tasks, runtime) => {
                 let rows = rows.into_iter().map(|(key, day, data)| Row {

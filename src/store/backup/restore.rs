@@ -15,7 +15,7 @@ use super::archive::{Part, Reader};
 use super::decisions::Log;
 use super::location::Location;
 use super::profiles::BlockingHistory;
-use super::{Amounts, KeepError, at, master_key};
+use super::{Amounts, BackupError, at, master_key};
 use crate::domain::token::vault::{Sealer, Secret, Vault};
 use crate::store::ledger::backup::rewound::Trust;
 use crate::store::ledger::backup::root::{self, MoveMarker, Slot};
@@ -35,7 +35,7 @@ pub(crate) enum Restored {
     Replaced { open_holds: u64 },
 }
 
-pub(crate) fn check(path: &Path, master: &Secret) -> Result<Checked, KeepError> {
+pub(crate) fn check(path: &Path, master: &Secret) -> Result<Checked, BackupError> {
     let master = Sealer::new(master)?;
     let mut amounts = Amounts::default();
     let mut file = File::open(path).map_err(at(path))?;
@@ -62,7 +62,7 @@ impl Checked {
         location: &Location,
         is_forced: bool,
         trusted: &[Trust],
-    ) -> Result<Restored, KeepError> {
+    ) -> Result<Restored, BackupError> {
         let master = Sealer::new(&location.master_key()?)?;
         let vault = Vault::new(&self.reader.root)?;
         let mut ledger = location.connect()?;
@@ -107,7 +107,7 @@ impl Checked {
         ledger: &mut LedgerConnection,
         master: &Sealer,
         vault: &Vault,
-    ) -> Result<bool, KeepError> {
+    ) -> Result<bool, BackupError> {
         ledger.snapshot(|sql| {
             root::refuse_moved(sql)?;
             let is_same = match root::unseal(sql, master) {
@@ -126,13 +126,13 @@ impl Checked {
             } else {
                 "another installation"
             };
-            Err(KeepError::Refused(format!(
+            Err(BackupError::Refused(format!(
                 "{location} has {what}; --replace discards its ledger"
             )))
         })
     }
 
-    fn refill(&mut self, ledger: &mut LedgerConnection, vault: &Vault) -> Result<u64, KeepError> {
+    fn refill(&mut self, ledger: &mut LedgerConnection, vault: &Vault) -> Result<u64, BackupError> {
         let tables = tables::of_version(SCHEMA)?;
         let mut count = 0;
         let detail =
@@ -156,7 +156,7 @@ impl Checked {
         master: &Sealer,
         vault: &Vault,
         trusted: &[Trust],
-    ) -> Result<u64, KeepError> {
+    ) -> Result<u64, BackupError> {
         let tables = tables::of_version(SCHEMA)?;
         ledger.atomically(|sql| {
             tables::clear(sql, &tables)?;
@@ -174,7 +174,7 @@ impl Checked {
 
 /// Secures a ledger that was restored by other means, or a folder whose move is abandoned. Returns
 /// the number of holds that were open.
-pub(crate) fn in_place(location: &Location, trusted: &[Trust]) -> Result<u64, KeepError> {
+pub(crate) fn in_place(location: &Location, trusted: &[Trust]) -> Result<u64, BackupError> {
     let (mut ledger, _) = location.existing_ledger()?;
     let master = Sealer::new(&location.master_key()?)?;
     let vault = Vault::new(&ledger.snapshot(|sql| location.root_key(sql, &master))?.0)?;

@@ -10,7 +10,7 @@ use super::archive::Part;
 use super::decisions::{self, Log};
 use super::location::Location;
 use super::profiles::BlockingHistory;
-use super::{Amounts, KeepError};
+use super::{Amounts, BackupError};
 use crate::domain::token::vault::{Sealer, Vault};
 use crate::store::ledger::backup::root::MoveMarker;
 use crate::store::ledger::backup::{self, LedgerConnection, SCHEMA, tables};
@@ -18,7 +18,7 @@ use crate::store::{StoreError, Tx};
 use crate::util::crypto;
 
 /// Returns `None` if an earlier run has finished this same move.
-pub(crate) fn run(cluster: &Location) -> Result<Option<Amounts>, KeepError> {
+pub(crate) fn run(cluster: &Location) -> Result<Option<Amounts>, BackupError> {
     let folder = cluster.embedded();
     let (mut from, _) = folder.existing_ledger()?;
     let _folder = folder.claim(&mut from)?;
@@ -30,7 +30,7 @@ pub(crate) fn run(cluster: &Location) -> Result<Option<Amounts>, KeepError> {
         Some(move_id) if has(&mut to, MoveMarker::Arrived, &move_id)? => return Ok(None),
         Some(move_id) if has(&mut to, MoveMarker::Arriving, &move_id)? => move_id,
         Some(_) => {
-            return Err(KeepError::Refused(format!(
+            return Err(BackupError::Refused(format!(
                 "{folder} was moved to another cluster"
             )));
         }
@@ -69,9 +69,9 @@ fn begin(
     from: &mut LedgerConnection,
     to: &mut LedgerConnection,
     cluster: &Location,
-) -> Result<Vec<u8>, KeepError> {
+) -> Result<Vec<u8>, BackupError> {
     if to.version()? > 0 && to.snapshot(backup::is_used)? {
-        return Err(KeepError::Refused(format!(
+        return Err(BackupError::Refused(format!(
             "{cluster} is not empty; a move needs one of its own"
         )));
     }
@@ -89,7 +89,7 @@ fn copy_ledger(
     to: &mut LedgerConnection,
     vault: &Vault,
     move_id: &[u8],
-) -> Result<u64, KeepError> {
+) -> Result<u64, BackupError> {
     from.upgrade()?;
     to.upgrade()?;
     let tables = tables::of_version(SCHEMA)?;
@@ -98,7 +98,7 @@ fn copy_ledger(
         if MoveMarker::Arriving.read(target)?.as_deref() != Some(move_id)
             || backup::is_used(target)?
         {
-            return Err(KeepError::Refused(
+            return Err(BackupError::Refused(
                 "something else has written to the cluster during the move".to_owned(),
             ));
         }

@@ -32,12 +32,12 @@ pub(super) enum CacheUpdate {
     Cookie(CookieHash, Option<Time>),
     /// It is signed in. This saves each node a look-up at the session's first request.
     Session(CookieHash, Session),
-    Hold(Arc<Change>),
+    Hold(Arc<HoldChange>),
 }
 
 /// A hold has been made, or has moved to another state.
 #[derive(Debug, Serialize, Deserialize)]
-pub(crate) struct Change {
+pub(crate) struct HoldChange {
     pub(crate) id: String,
     pub(crate) app: String,
     pub(crate) state: State,
@@ -62,9 +62,9 @@ pub(crate) struct LedgerCache {
     session_changes: AtomicU64,
     pub(super) sign_outs: SignOuts,
     /// The changes that any node makes.
-    pub(crate) holds: broadcast::Sender<Arc<Change>>,
+    pub(crate) holds: broadcast::Sender<Arc<HoldChange>>,
     /// Those that this node makes.
-    pub(crate) own_holds: broadcast::Sender<Arc<Change>>,
+    pub(crate) own_holds: broadcast::Sender<Arc<HoldChange>>,
 }
 
 impl Default for LedgerCache {

@@ -1,6 +1,6 @@
 //! Holds: storing them, listing them and expiring them.
 
-use super::cache::{CacheUpdate, Change};
+use super::cache::{CacheUpdate, HoldChange};
 use super::messages::HELD_BYTES;
 pub(crate) use super::messages::Message;
 use super::{SWEEP_BATCH, Swept, Tx};
@@ -183,7 +183,7 @@ impl Tx<'_> {
 
     /// Every new hold, and every change of state, passes here.
     fn hold_changed(&mut self, hold: &Hold) -> Result<(), StoreError> {
-        let change = Change {
+        let change = HoldChange {
             id: hold.id.clone(),
             app: hold.about.app.clone(),
             state: hold.state(self.now),

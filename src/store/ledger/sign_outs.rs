@@ -13,7 +13,7 @@ use super::sessions::{CookieHash, Session};
 use super::{Ledger, Tx};
 use crate::store::StoreError;
 use crate::util::clock::Time;
-use crate::util::limits::warn_seldom;
+use crate::util::limits::warn_throttled;
 
 /// Of each kind. Made-up cookies have their own bound, so they cannot crowd out real sessions.
 const MAX_UNSAVED: usize = 100_000;
@@ -118,7 +118,7 @@ impl Ledger {
             return Ok(());
         };
         remembered?;
-        warn_seldom!(%error, "a sign-out is in force on this node, and will be written when the ledger is back");
+        warn_throttled!(%error, "a sign-out is in force on this node, and will be written when the ledger is back");
         Ok(())
     }
 

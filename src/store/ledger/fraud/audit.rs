@@ -30,7 +30,7 @@ impl Listed for AuditRecord {
 
 impl AuditRow {
     /// Why this row cannot follow `previous` in the chain, if it cannot.
-    pub(crate) fn fault_after(&self, previous: Link) -> Option<&'static str> {
+    pub(crate) fn error_after(&self, previous: Link) -> Option<&'static str> {
         if self.link.id != previous.id + 1 {
             Some("is missing")
         } else if !self.is_authentic {
@@ -150,7 +150,7 @@ impl Tx<'_> {
         }
         let mut end = start;
         for found in self.audit_rows(start.id, old)? {
-            if found.fault_after(end).is_some() {
+            if found.error_after(end).is_some() {
                 break;
             }
             end = found.link;
