@@ -1,4 +1,4 @@
-//! Facts, history and policy in; a decision out.
+//! Risk scoring: turns a request, its user's profile and the policy into a decision.
 //!
 //! Nothing here does I/O or reads a clock. Its one caller is `service::decide`.
 
@@ -31,11 +31,11 @@ use crate::policy::signals::Severity;
 use crate::policy::step_up::Tier;
 use crate::util::clock::Time;
 
-/// One request, as far as scoring is concerned.
+/// Everything that scoring knows about one request.
 #[derive(Clone, Copy)]
-pub(crate) struct Case<'a> {
+pub(crate) struct RiskInput<'a> {
     pub(crate) app: &'a App,
-    /// Every route that the request could be. There is usually one.
+    /// Every route that the request may be for. There is usually one.
     pub(crate) matches: &'a [RouteMatch<'a>],
     pub(crate) now: Time,
     pub(crate) user: &'a str,
@@ -46,10 +46,11 @@ pub(crate) struct Case<'a> {
     pub(crate) agent: &'a Agent,
     pub(crate) confirmed_fraud: u32,
     pub(crate) fresh: Option<Fresh>,
-    pub(crate) advice: &'a [EngineVerdict],
+    pub(crate) engine_verdicts: &'a [EngineVerdict],
     pub(crate) population: &'a Population,
 }
 
+/// A route that a request matches, with the values of the fields that the route declares.
 #[derive(Clone)]
 pub(crate) struct RouteMatch<'a> {
     pub(crate) route: &'a Route,
@@ -67,7 +68,7 @@ pub(crate) struct Fresh {
     pub(crate) signals: u32,
 }
 
-/// What an outside engine made of the request.
+/// An external risk engine's verdict on the request.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct EngineVerdict {
     pub(crate) name: String,
@@ -109,7 +110,7 @@ pub(crate) struct Reason {
     /// The rule could not be evaluated, and counted the stricter way.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub(crate) doubted: bool,
-    /// Set where it is worth a fraud event.
+    /// Set if this reason raises a fraud event.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) severity: Option<Severity>,
     #[serde(default, skip_serializing_if = "serde_json::Value::is_null")]
@@ -118,7 +119,7 @@ pub(crate) struct Reason {
 
 #[derive(Clone, Debug)]
 pub(crate) struct Decision<'a> {
-    /// The strictest of the case's asks.
+    /// The index of the route match that had the strictest result.
     pub(crate) match_index: usize,
     pub(crate) route: &'a Route,
     pub(crate) outcome: Outcome,
@@ -130,6 +131,22 @@ pub(crate) struct Decision<'a> {
     /// The signals that fired, as bits.
     pub(crate) signals: u32,
     pub(crate) flag: Flag,
+}
+
+/// Who has approved a held request.
+#[derive(Clone, Copy)]
+pub(crate) struct Approval {
+    /// The user passed the step-up.
+    pub(crate) by_owner: bool,
+    pub(crate) by_analyst: bool,
+}
+
+/// The result of [`recheck`].
+pub(crate) enum Rechecked<'a> {
+    /// The request may be sent, and has been added to the totals.
+    Passed(Receipt),
+    /// A rule that the approval does not override stops it. The profile is unchanged.
+    Blocked(Decision<'a>),
 }
 
 impl Outcome {
@@ -163,18 +180,20 @@ impl From<Then> for Outcome {
 }
 
 /// Scores a request without changing anything.
-pub(crate) fn assess<'a>(case: &Case<'a>, profile: &Profile) -> Option<Decision<'a>> {
-    let decisions = case
+pub(crate) fn assess<'a>(input: &RiskInput<'a>, profile: &Profile) -> Option<Decision<'a>> {
+    let decisions = input
         .matches
         .iter()
         .enumerate()
-        .map(|(place, matched)| score::score(case, place, matched, profile));
-    decisions.rev().max_by_key(|it| {
+        .map(|(index, matched)| score::score(input, index, matched, profile));
+    // Reversed, so that the first match wins a tie.
+    decisions.rev().max_by_key(|decision| {
+        let tier_score = decision.tier.map(|tier| tier.score);
         (
-            it.has_effect(),
-            it.outcome,
-            it.tier.map(|tier| tier.score),
-            it.score,
+            decision.has_effect(),
+            decision.outcome,
+            tier_score,
+            decision.score,
         )
     })
 }
@@ -182,60 +201,60 @@ pub(crate) fn assess<'a>(case: &Case<'a>, profile: &Profile) -> Option<Decision<
 /// Scores a request and records it, as one step, so that parallel requests cannot slip under a
 /// limit. If it passes, it is added to the totals; the receipt can take that back.
 ///
-/// Gives nothing only for a case with no asks.
+/// Returns `None` only if the request matches no route.
 pub(crate) fn decide<'a>(
-    case: &Case<'a>,
+    input: &RiskInput<'a>,
     profile: &mut Profile,
 ) -> Option<(Decision<'a>, Receipt)> {
-    let decision = assess(case, profile)?;
+    let decision = assess(input, profile)?;
     if decision.route.action != SIGN_IN {
-        learn::note_request(case, profile);
+        learn::note_request(input, profile);
     }
     if !decision.passes() {
         return Some((decision, Receipt::default()));
     }
-    let receipt = learn::add_totals(case, profile);
+    let receipt = learn::add_totals(input, profile);
     if decision.outcome <= Outcome::Fresh {
-        learn::trust(case, profile);
+        learn::trust(input, profile);
     } else {
-        shadow::learn_from(case, &decision, profile);
+        shadow::learn_from(input, &decision, profile);
     }
     Some((decision, receipt))
 }
 
-/// Checks an approved request against the rules that no approval overrides, and records it as
-/// sent. `reviewed` says that an analyst approved it, and `verified` that the person did.
-pub(crate) fn settle<'a>(
-    case: &Case<'a>,
+/// The check at release: scores an approved request again, against the rules that its approval
+/// does not override. If it passes, it is recorded as sent.
+pub(crate) fn recheck<'a>(
+    input: &RiskInput<'a>,
     profile: &mut Profile,
-    verified: bool,
-    reviewed: bool,
-) -> Result<Receipt, Box<Decision<'a>>> {
-    let mildest_block = if reviewed {
+    approval: Approval,
+) -> Rechecked<'a> {
+    let mildest_block = if approval.by_analyst {
         Outcome::Deny
     } else {
         Outcome::Review
     };
-    if let Some(decision) =
-        assess(case, profile).filter(|it| !it.passes() && it.outcome >= mildest_block)
+    if let Some(decision) = assess(input, profile)
+        && !decision.passes()
+        && decision.outcome >= mildest_block
     {
-        return Err(Box::new(decision));
+        return Rechecked::Blocked(decision);
     }
-    let receipt = learn::add_totals(case, profile);
-    learn::trust(case, profile);
-    if verified {
+    let receipt = learn::add_totals(input, profile);
+    learn::trust(input, profile);
+    if approval.by_owner {
         learn::stepped_up(profile);
     }
-    Ok(receipt)
+    Rechecked::Passed(receipt)
 }
 
-/// How each rule of an ask came out, for `explain`: fired, not fired, or unknown.
+/// How each rule of a matched route came out, for `explain`: fired, not fired, or unknown.
 pub(crate) fn trace(
-    case: &Case<'_>,
+    input: &RiskInput<'_>,
     matched: &RouteMatch<'_>,
     profile: &Profile,
 ) -> Vec<Option<bool>> {
-    score::trace(case, matched, profile)
+    score::trace(input, matched, profile)
 }
 
 #[cfg(test)]

@@ -11,6 +11,7 @@ use std::sync::Arc;
 pub(crate) use self::facts::RequestFacts;
 use self::scoring::{Operation, Scoring};
 use crate::domain::hold::Hold;
+pub(crate) use crate::domain::risk::Approval;
 use crate::domain::risk::profile::Profile;
 use crate::domain::risk::{self, Decision, FailedAttempt, Outcome, Receipt, RouteMatch};
 use crate::policy::App;
@@ -41,13 +42,6 @@ pub(crate) enum Recheck<'a> {
     Send(Counted),
     Review(Decision<'a>),
     Deny(Decision<'a>),
-}
-
-/// Who has approved a held request.
-#[derive(Clone, Copy)]
-pub(crate) struct Approval {
-    pub(crate) by_owner: bool,
-    pub(crate) by_analyst: bool,
 }
 
 /// What a request has added to its user's totals. See [`Decider::refund`].

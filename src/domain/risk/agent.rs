@@ -42,7 +42,7 @@ pub(crate) struct Agent {
     pub(crate) system: String,
     /// `pc`, `smartphone`, `crawler` and so on.
     pub(crate) kind: String,
-    /// What gave an emulator away.
+    /// The marker that identified the client as an emulator.
     pub(crate) emulator: Option<String>,
 }
 
@@ -65,8 +65,9 @@ impl Agent {
                 name.to_owned()
             }
         };
-        let (browser, system, kind) =
-            (known(parsed.name), known(parsed.os), known(parsed.category));
+        let browser = known(parsed.name);
+        let system = known(parsed.os);
+        let kind = known(parsed.category);
         Self {
             text,
             browser,

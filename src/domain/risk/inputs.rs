@@ -1,9 +1,12 @@
-//! Answers a rule's questions under one reading of the request's fields.
+//! Supplies the values that a rule's expression reads.
+//!
+//! An ambiguous field, such as the amount `1,234`, has several readings. Rules are evaluated once
+//! for each combination of them.
 
 use rust_decimal::Decimal;
 
 use super::profile::Profile;
-use super::{Case, RouteMatch, series};
+use super::{RiskInput, RouteMatch, series};
 use crate::inspect::field;
 use crate::policy::expr::{Fact, Input, Inputs, Measure, Query, Value};
 use crate::util::clock::{DAY, Time};
@@ -13,7 +16,7 @@ const MAX_COMBINATIONS: usize = 32;
 
 #[derive(Clone, Copy)]
 pub(super) struct Reading<'a> {
-    case: &'a Case<'a>,
+    risk_input: &'a RiskInput<'a>,
     matched: &'a RouteMatch<'a>,
     profile: &'a Profile,
     signals: u32,
@@ -24,7 +27,7 @@ pub(super) struct Reading<'a> {
 impl<'a> Reading<'a> {
     /// Every way to read the fields together, the likeliest first.
     pub(super) fn all(
-        case: &'a Case<'a>,
+        risk_input: &'a RiskInput<'a>,
         matched: &'a RouteMatch<'a>,
         profile: &'a Profile,
         signals: u32,
@@ -32,70 +35,75 @@ impl<'a> Reading<'a> {
         let count = matched.fields.iter().fold(1, |count: usize, field| {
             count.saturating_mul(field.readings.len())
         });
-        let is_listable = count <= MAX_COMBINATIONS;
-        let numbers = 0..if is_listable { count } else { 1 };
-        numbers.map(move |number| Self {
-            case,
+        let is_enumerable = count <= MAX_COMBINATIONS;
+        let count = if is_enumerable { count } else { 1 };
+        (0..count).map(move |number| Self {
+            risk_input,
             matched,
             profile,
             signals,
-            combination: is_listable.then_some(number),
+            combination: is_enumerable.then_some(number),
         })
     }
 
-    fn field(&self, place: usize) -> Option<&'a field::Reading> {
-        let readings = &self.matched.fields.get(place)?.readings;
+    fn field(&self, index: usize) -> Option<&'a field::Reading> {
+        let readings = &self.matched.fields.get(index)?.readings;
         if let [only] = readings.as_slice() {
             return Some(only);
         }
-        let below: usize = self
+        let stride: usize = self
             .matched
             .fields
             .iter()
-            .take(place)
+            .take(index)
             .map(|field| field.readings.len())
             .fold(1, usize::saturating_mul);
-        readings.get(
-            self.combination?
-                .checked_div(below)?
-                .checked_rem(readings.len())?,
-        )
+        let digit = self
+            .combination?
+            .checked_div(stride)?
+            .checked_rem(readings.len())?;
+        readings.get(digit)
     }
 
     fn fact(&self, fact: Fact) -> Value<'a> {
-        let Self { case, profile, .. } = *self;
+        let Self {
+            risk_input,
+            profile,
+            ..
+        } = *self;
         let text = |text: &'a str| Value::Text(text.into());
         let days = |since: Option<Time>| {
-            Value::Number(
-                since
-                    .map_or(0, |since| case.now.since(since).as_secs() / DAY.as_secs())
-                    .into(),
-            )
+            let elapsed = since.map_or(0, |since| risk_input.now.since(since).as_secs());
+            Value::Number((elapsed / DAY.as_secs()).into())
         };
         let local = || {
-            case.now
+            risk_input
+                .now
                 .timestamp()
-                .to_zoned_datetime(case.app.timezone.clone())
+                .to_zoned_datetime(risk_input.app.timezone.clone())
         };
         match fact {
-            Fact::UserName => text(case.user),
+            Fact::UserName => text(risk_input.user),
             Fact::UserIsNew => Value::Bool(profile.is_new()),
             Fact::UserAgeDays => days(profile.since),
             Fact::UserRequests => Value::Number(profile.trusted.into()),
-            Fact::UserConfirmedFraud => Value::Number(case.confirmed_fraud.into()),
-            Fact::DeviceId => Value::Text(format!("{:016x}", case.device).into()),
-            Fact::DeviceIsNew => Value::Bool(profile.device(case.device).is_none()),
-            Fact::DeviceAgeDays => days(profile.device(case.device).map(|device| device.first)),
-            Fact::DeviceBrowser => text(&case.agent.browser),
-            Fact::DeviceSystem => text(&case.agent.system),
-            Fact::NetworkAddress => Value::Address(case.address),
-            Fact::NetworkAsn => Value::Number(case.place.asn.into()),
-            Fact::NetworkIsNew => Value::Bool(!profile.knows_network(case.network())),
-            Fact::NetworkIsAnonymous => Value::Bool(case.place.is_anonymous),
-            Fact::PlaceCountry => text(&case.place.country),
-            Fact::PlaceCity => text(&case.place.city),
+            Fact::UserConfirmedFraud => Value::Number(risk_input.confirmed_fraud.into()),
+            Fact::DeviceId => Value::Text(format!("{:016x}", risk_input.device).into()),
+            Fact::DeviceIsNew => Value::Bool(profile.device(risk_input.device).is_none()),
+            Fact::DeviceAgeDays => {
+                days(profile.device(risk_input.device).map(|device| device.first))
+            }
+            Fact::DeviceBrowser => text(&risk_input.agent.browser),
+            Fact::DeviceSystem => text(&risk_input.agent.system),
+            Fact::NetworkAddress => Value::Address(risk_input.address),
+            Fact::NetworkAsn => Value::Number(risk_input.place.asn.into()),
+            Fact::NetworkIsNew => Value::Bool(!profile.knows_network(risk_input.network())),
+            Fact::NetworkIsAnonymous => Value::Bool(risk_input.place.is_anonymous),
+            Fact::PlaceCountry => text(&risk_input.place.country),
+            Fact::PlaceCity => text(&risk_input.place.city),
             Fact::PlaceIsNewCountry => Value::Bool(
-                case.country()
+                risk_input
+                    .country()
                     .is_some_and(|it| !profile.countries.contains(&it)),
             ),
             Fact::TimeHour => Value::Number(local().hour().into()),
@@ -108,15 +116,15 @@ impl<'a> Reading<'a> {
 impl Inputs for Reading<'_> {
     fn input(&self, input: &Input) -> Value<'_> {
         match input {
-            Input::Field(place) => match self.field(*place) {
+            Input::Field(index) => match self.field(*index) {
                 Some(field::Reading::Number(number)) => Value::Number(*number),
                 Some(field::Reading::Text(text)) => Value::Text(text.into()),
                 Some(field::Reading::Unknown) | None => Value::Unknown,
             },
-            Input::HasField(place) => self
+            Input::HasField(index) => self
                 .matched
                 .fields
-                .get(*place)
+                .get(*index)
                 .filter(|it| !it.may_be_hidden)
                 .map(|it| !it.typed.is_empty())
                 .into(),
@@ -126,7 +134,8 @@ impl Inputs for Reading<'_> {
     }
 
     fn history(&self, query: &Query, value: Value<'_>) -> Value<'static> {
-        let (now, window) = (self.case.now, query.window);
+        let now = self.risk_input.now;
+        let window = query.window;
         let number = |number: Option<Decimal>| number.map_or(Value::Unknown, Value::Number);
         match (query.measure, &value) {
             (Measure::Sum | Measure::Count, Value::Number(own)) => {

@@ -4,9 +4,9 @@ use std::net::IpAddr;
 
 use serde::{Deserialize, Serialize};
 
-use super::Case;
+use super::RiskInput;
 use super::series::{Few, Recent, Seen, Total};
-use super::unfamiliar::Habits;
+use super::unfamiliar::FeatureHistory;
 use crate::domain::place::{Area, Position};
 use crate::util::clock::Time;
 use crate::util::crypto::stable_hash;
@@ -29,7 +29,7 @@ pub(crate) struct Profile {
     pub(super) pairs: Few<[(u32, u32); 2]>,
     pub(crate) countries: Few<[Country; 8]>,
     /// The last trusted place for each address family, which databases often put far apart. A
-    /// region or a country stands beside the more precise place that it may contain.
+    /// region or a country is kept beside the more precise place that it may contain.
     pub(crate) sightings: Few<[Sighting; 1]>,
     pub(super) sessions: Few<[(u32, Country); 2]>,
     /// Devices that were reported as emulators: when, and for what.
@@ -40,7 +40,7 @@ pub(crate) struct Profile {
     pub(super) totals: Few<[(u64, Total); 1]>,
     pub(super) seen: Few<[(u64, Seen); 1]>,
     pub(super) spending: Few<[(u64, Spending); 1]>,
-    pub(super) habits: Habits,
+    pub(super) habits: FeatureHistory,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -62,7 +62,7 @@ pub(crate) struct Sighting {
 }
 
 impl Sighting {
-    /// Nothing for the middle of a continent, which earlier releases stored as a place.
+    /// `None` for the middle of a continent, which earlier releases stored as a place.
     pub(super) fn area(&self) -> Option<Area<'_>> {
         Area::named(self.position, &self.name)
     }
@@ -98,7 +98,7 @@ impl Profile {
         }
     }
 
-    /// No trusted request has come yet, so there is nothing to differ from.
+    /// No trusted request has come yet, so there is no history to compare with.
     pub(super) fn is_new(&self) -> bool {
         self.since.is_none()
     }
@@ -141,7 +141,7 @@ pub(super) fn prefix(address: IpAddr) -> [u8; 7] {
     }
 }
 
-impl Case<'_> {
+impl RiskInput<'_> {
     pub(super) fn country(&self) -> Option<Country> {
         self.place.country.as_bytes().try_into().ok()
     }

@@ -1,4 +1,4 @@
-//! A user's past in bounded space: running totals, sets of values, and recent events.
+//! A user's history in bounded space: running totals, sets of values, and recent events.
 //!
 //! Where the bound forces a loss of detail, the answer errs on the high side.
 
@@ -22,10 +22,10 @@ pub(super) const UNKNOWN: Decimal = Decimal::MAX;
 /// Amounts over time, oldest first.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Total {
-    entries: Few<[Entry; 0]>,
+    entries: Few<[Bucket; 0]>,
     #[serde(with = "exact")]
     since_step_up: Decimal,
-    /// The sum of the entries, where it has been worked out.
+    /// The sum of the entries, cached.
     #[serde(skip)]
     all: Option<Decimal>,
 }
@@ -36,10 +36,11 @@ impl PartialEq for Total {
     }
 }
 
+/// The sum of the amounts from `first` to `last`.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-struct Entry {
+struct Bucket {
     first: Time,
-    /// The whole entry counts for as long as this is in the window.
+    /// The whole bucket counts for as long as this is in the window.
     last: Time,
     #[serde(with = "exact")]
     sum: Decimal,
@@ -55,8 +56,8 @@ fn plus(a: Decimal, b: Decimal) -> Decimal {
     }
 }
 
-fn sum<'a>(entries: impl Iterator<Item = &'a Entry>) -> Decimal {
-    entries.fold(Decimal::ZERO, |sum, entry| plus(sum, entry.sum))
+fn sum<'a>(entries: impl Iterator<Item = &'a Bucket>) -> Decimal {
+    entries.fold(Decimal::ZERO, |sum, bucket| plus(sum, bucket.sum))
 }
 
 impl Total {
@@ -72,7 +73,7 @@ impl Total {
                 .entries
                 .iter()
                 .rev()
-                .take_while(|entry| covers(window, entry.last, now))),
+                .take_while(|bucket| covers(window, bucket.last, now))),
         };
         (sum != UNKNOWN).then_some(sum)
     }
@@ -85,33 +86,32 @@ impl Total {
         (shortest, longest): (Duration, Duration),
     ) {
         self.since_step_up = plus(self.since_step_up, amount);
-        let lapsed = self
+        let expired = self
             .entries
             .iter()
-            .take_while(|entry| entry.last <= now - longest)
+            .take_while(|bucket| bucket.last <= now - longest)
             .count();
-        if lapsed > 0 {
-            self.entries.drain(..lapsed);
+        if expired > 0 {
+            self.entries.drain(..expired);
             self.all = None;
         }
-        self.all = Some(plus(
-            self.all.unwrap_or_else(|| sum(self.entries.iter())),
-            amount,
-        ));
+        let before = self.all.unwrap_or_else(|| sum(self.entries.iter()));
+        self.all = Some(plus(before, amount));
         let is_crowded = self.entries.len() >= EXACT_ENTRIES;
         match self.entries.last_mut() {
-            Some(entry)
-                if now <= entry.last || (is_crowded && now.since(entry.first) < shortest / 256) =>
+            Some(bucket)
+                if now <= bucket.last
+                    || (is_crowded && now.since(bucket.first) < shortest / 256) =>
             {
-                *entry = Entry {
-                    first: entry.first,
-                    last: entry.last.max(now),
-                    sum: plus(entry.sum, amount),
+                *bucket = Bucket {
+                    first: bucket.first,
+                    last: bucket.last.max(now),
+                    sum: plus(bucket.sum, amount),
                 };
             }
-            _ => push_tight(
+            _ => push_compact(
                 &mut self.entries,
-                Entry {
+                Bucket {
                     first: now,
                     last: now,
                     sum: amount,
@@ -126,7 +126,7 @@ impl Total {
     /// Merges the two neighbours that are closest for their age, so that the error stays a small
     /// share of any window whose edge falls between them.
     fn merge_closest(&mut self, now: Time) {
-        let blur = |older: &Entry, newer: &Entry| {
+        let merge_cost = |older: &Bucket, newer: &Bucket| {
             newer.last.since(older.first).as_secs_f32()
                 / (now.since(newer.last).as_secs_f32() + 1.0)
         };
@@ -134,13 +134,13 @@ impl Total {
             .entries
             .iter()
             .zip(self.entries.iter().skip(1))
-            .map(|(older, newer)| blur(older, newer));
-        let Some((place, _)) = pairs.enumerate().min_by(|a, b| a.1.total_cmp(&b.1)) else {
+            .map(|(older, newer)| merge_cost(older, newer));
+        let Some((index, _)) = pairs.enumerate().min_by(|a, b| a.1.total_cmp(&b.1)) else {
             return;
         };
-        let older = self.entries.remove(place);
-        if let Some(newer) = self.entries.get_mut(place) {
-            *newer = Entry {
+        let older = self.entries.remove(index);
+        if let Some(newer) = self.entries.get_mut(index) {
+            *newer = Bucket {
                 first: older.first,
                 last: newer.last,
                 sum: plus(older.sum, newer.sum),
@@ -150,15 +150,15 @@ impl Total {
 
     /// Takes back an amount that turned out never to have been sent.
     pub(super) fn refund(&mut self, amount: Decimal, at: Time) {
-        if let Some(entry) = self
-            .entries
-            .iter_mut()
-            .find(|entry| entry.last >= at)
-            .filter(|_| amount != UNKNOWN)
-        {
-            (entry.sum, self.all) = (plus(entry.sum, -amount), None);
-            self.since_step_up = plus(self.since_step_up, -amount).max(Decimal::ZERO);
+        if amount == UNKNOWN {
+            return;
         }
+        let Some(bucket) = self.entries.iter_mut().find(|bucket| bucket.last >= at) else {
+            return;
+        };
+        bucket.sum = plus(bucket.sum, -amount);
+        self.all = None;
+        self.since_step_up = plus(self.since_step_up, -amount).max(Decimal::ZERO);
     }
 
     pub(super) fn restart_since_step_up(&mut self) {
@@ -178,21 +178,20 @@ impl Seen {
             .is_some_and(|(_, at)| covers(window, *at, now))
     }
 
-    /// Nothing if values in the window may have been pushed out.
+    /// `None` if values in the window may have been evicted.
     pub(super) fn count(&self, window: Window, now: Time) -> Option<usize> {
-        Some(
-            self.0
-                .iter()
-                .rev()
-                .take_while(|(_, at)| covers(window, *at, now))
-                .count(),
-        )
-        .filter(|&count| count < MAX_VALUES)
+        let count = self
+            .0
+            .iter()
+            .rev()
+            .take_while(|(_, at)| covers(window, *at, now))
+            .count();
+        (count < MAX_VALUES).then_some(count)
     }
 
     pub(super) fn add(&mut self, id: u64, now: Time) {
         let now = self.0.last().map_or(now, |(_, latest)| now.max(*latest));
-        touch(&mut self.0, MAX_VALUES, (id, now), |(known, _)| {
+        lru_insert(&mut self.0, MAX_VALUES, (id, now), |(known, _)| {
             *known == id
         });
     }
@@ -230,20 +229,21 @@ impl Recent {
 
     /// Keeps what it takes to tell whether there were `more_than` events within `span`.
     pub(super) fn add(&mut self, now: Time, span: Duration, more_than: usize) {
-        let lapsed = self
+        let expired = self
             .0
             .iter()
             .take_while(|(at, _)| *at <= now - span)
             .count();
-        if lapsed > 0 {
-            self.0.drain(..lapsed);
+        if expired > 0 {
+            self.0.drain(..expired);
         }
         let is_crowded = self.0.len() >= EXACT_ENTRIES.max(more_than.min(MAX_ENTRIES) + 1);
         match self.0.as_mut_slice() {
             [.., (before, _), (at, count)] if is_crowded && now.since(*before) < span / 32 => {
-                (*at, *count) = (now.max(*at), count.saturating_add(1));
+                *at = now.max(*at);
+                *count = count.saturating_add(1);
             }
-            _ => push_tight(&mut self.0, (now, 1)),
+            _ => push_compact(&mut self.0, (now, 1)),
         }
     }
 }
@@ -255,31 +255,33 @@ fn covers(window: Window, at: Time, now: Time) -> bool {
     }
 }
 
-/// A list whose first items lie in the profile itself, where reading them costs no cache miss.
+/// A list whose first items are stored inline in the profile itself, where reading them costs no cache miss.
 pub(super) type Few<A> = smallvec::SmallVec<A>;
 
-/// Puts `item` at the end, in place of the one that `is_same`, or else of the oldest if full.
-pub(super) fn touch<A: Array>(
+/// Inserts `item` as the most recently used. It replaces the item that `is_same` accepts, or else
+/// the least recently used one if the list is full.
+pub(super) fn lru_insert<A: Array>(
     items: &mut Few<A>,
     max: usize,
     item: A::Item,
     is_same: impl Fn(&A::Item) -> bool,
 ) {
-    if let Some(last) = items.last_mut().filter(|last| is_same(last)) {
-        return *last = item;
-    }
-    if let Some(place) = items
-        .iter()
-        .rposition(is_same)
-        .or((items.len() >= max).then_some(0))
+    if let Some(last) = items.last_mut()
+        && is_same(last)
     {
-        items.remove(place);
+        *last = item;
+        return;
     }
-    push_tight(items, item);
+    if let Some(index) = items.iter().rposition(is_same) {
+        items.remove(index);
+    } else if items.len() >= max {
+        items.remove(0);
+    }
+    push_compact(items, item);
 }
 
-/// Grows a little at a time: there are millions of these, and most stay short.
-pub(super) fn push_tight<A: Array>(items: &mut Few<A>, item: A::Item) {
+/// Pushes without doubling the capacity: there are millions of these, and most stay short.
+pub(super) fn push_compact<A: Array>(items: &mut Few<A>, item: A::Item) {
     if items.len() == items.capacity() {
         items.reserve_exact(1 + items.len() / 4);
     }

@@ -1,7 +1,7 @@
 //! Shadow mode: everything that differs when a route's outcome is recorded but not enforced.
 
 use super::profile::Profile;
-use super::{Case, Decision, Outcome, learn};
+use super::{Decision, Outcome, RiskInput, learn};
 use crate::policy::App;
 use crate::policy::route::{Route, SIGN_IN};
 
@@ -17,13 +17,14 @@ impl Decision<'_> {
         self.outcome <= Outcome::Fresh || self.route.is_shadow
     }
 
-    /// A route in shadow mode must not hide an enforced one that stops the request or earns it a token.
+    /// Whether the decision stops the request or earns it a token. Such a decision outranks any in
+    /// shadow mode, which would otherwise hide it.
     pub(super) fn has_effect(&self) -> bool {
         !self.route.is_shadow && self.outcome != Outcome::Allow
     }
 }
 
-/// It is refused unless all of its routes are in shadow mode. Nothing if it has no route.
+/// It is refused unless all of its routes are in shadow mode. `None` if it has no route.
 pub(crate) fn unscored<'a>(
     app: &'a App,
     routes: impl Iterator<Item = &'a Route>,
@@ -55,21 +56,21 @@ pub(crate) fn enforces_sign_in(app: &App) -> bool {
 }
 
 /// Learns from a request that needed a step-up or more, and passed all the same.
-pub(super) fn learn_from(case: &Case<'_>, decision: &Decision<'_>, profile: &mut Profile) {
-    if case.matches.iter().any(|ask| !ask.route.is_shadow) {
-        learn::trust(case, profile);
+pub(super) fn learn_from(input: &RiskInput<'_>, decision: &Decision<'_>, profile: &mut Profile) {
+    if input.matches.iter().any(|matched| !matched.route.is_shadow) {
+        learn::trust(input, profile);
     }
-    // A step-up is taken as passed, or the same one would be reported for ever. A sign-in is
-    // different: one that would be challenged is what a thief's looks like.
+    // Assume that the user would have passed the step-up, or it would be reported on every later
+    // request too. Not for a sign-in: one that would be challenged may well be an attacker's.
     if decision.outcome == Outcome::StepUp && decision.route.action != SIGN_IN {
-        as_if_verified(case, profile);
+        as_if_verified(input, profile);
     }
 }
 
-/// Where other routes are enforced, nothing that they read may change, or a thief could make a
-/// device familiar on the route that lets all pass.
-fn as_if_verified(case: &Case<'_>, profile: &mut Profile) {
-    let app = case.app;
+/// Learns as if the step-up had been passed, but changes nothing that an enforced route reads.
+/// Otherwise an attacker could make a device familiar through a route in shadow mode.
+fn as_if_verified(input: &RiskInput<'_>, profile: &mut Profile) {
+    let app = input.app;
     let sign_in = app.identity.login().map(|_| &app.sign_in);
     let enforced = || {
         app.routes
@@ -78,11 +79,11 @@ fn as_if_verified(case: &Case<'_>, profile: &mut Profile) {
             .filter(|route| !route.is_shadow)
     };
     if enforced().next().is_none() {
-        learn::trust(case, profile);
+        learn::trust(input, profile);
         learn::stepped_up(profile);
         return;
     }
-    learn::verified_series(case, profile, |action| {
+    learn::verified_series(input, profile, |action| {
         enforced().all(|route| route.action != action)
     });
 }

@@ -20,7 +20,7 @@ struct User {
     place: Place,
     agent: Agent,
     fresh: Option<Fresh>,
-    advice: Vec<EngineVerdict>,
+    engine_verdicts: Vec<EngineVerdict>,
     population: Population,
 }
 
@@ -74,7 +74,7 @@ routes:
             place: Place::default(),
             agent: Agent::default(),
             fresh: None,
-            advice: Vec::new(),
+            engine_verdicts: Vec::new(),
             population: Population::default(),
         }
     }
@@ -107,7 +107,7 @@ routes:
     }
 
     fn pay_to(&mut self, amount: &str, to: &str) -> Scored {
-        self.with_case([amount, to], |case, profile| {
+        self.with_case([amount, to], |input, profile| {
             let Decision {
                 outcome,
                 score,
@@ -115,7 +115,7 @@ routes:
                 flag,
                 reasons,
                 ..
-            } = decide(case, profile).unwrap().0;
+            } = decide(input, profile).unwrap().0;
             Scored {
                 outcome,
                 score,
@@ -128,8 +128,15 @@ routes:
 
     /// The release of a payment that was verified.
     fn release(&mut self, amount: &str) {
-        self.with_case([amount, "bo"], |case, profile| {
-            assert!(settle(case, profile, true, false).is_ok())
+        self.with_case([amount, "bo"], |input, profile| {
+            let approval = Approval {
+                by_owner: true,
+                by_analyst: false,
+            };
+            assert!(matches!(
+                recheck(input, profile, approval),
+                Rechecked::Passed(_)
+            ))
         });
     }
 
@@ -140,7 +147,7 @@ routes:
     fn with_case<T>(
         &mut self,
         texts: [&str; 2],
-        work: impl FnOnce(&Case<'_>, &mut Profile) -> T,
+        work: impl FnOnce(&RiskInput<'_>, &mut Profile) -> T,
     ) -> T {
         let route = &self.app.routes[0];
         let fields = route
@@ -148,7 +155,7 @@ routes:
             .iter()
             .zip(texts)
             .map(|(field, text)| field.value([Typed::text(text)]));
-        let case = Case {
+        let input = RiskInput {
             app: &self.app,
             matches: &[RouteMatch {
                 route,
@@ -163,10 +170,10 @@ routes:
             agent: &self.agent,
             confirmed_fraud: 0,
             fresh: self.fresh,
-            advice: &self.advice,
+            engine_verdicts: &self.engine_verdicts,
             population: &self.population,
         };
-        work(&case, &mut self.profile)
+        work(&input, &mut self.profile)
     }
 }
 
@@ -245,7 +252,7 @@ fn advice_can_only_make_an_outcome_stricter_than_its_floor() {
         "",
         "{ name: barred, when: fields.amount > 100, then: deny }",
     );
-    user.advice = vec![EngineVerdict {
+    user.engine_verdicts = vec![EngineVerdict {
         name: "engine".into(),
         at_least: Some(Outcome::StepUp),
         ..EngineVerdict::default()

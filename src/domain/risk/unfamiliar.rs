@@ -10,23 +10,21 @@
 //! either copies the user or is like anyone else.
 
 mod population;
+mod traits;
 
-use std::net::IpAddr;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
 pub(crate) use self::population::{Additions, Population};
-use super::agent::Agent;
-use super::series::{Few, push_tight};
-use super::{Case, profile};
-use crate::domain::place::Place;
-use crate::util::clock::Time;
-use crate::util::crypto::stable_hash;
+pub(crate) use self::traits::{Traits, stand_in_device};
+use super::series::{Few, push_compact};
 
-/// Requests that bring nothing new count once in this time, so that a busy hour is not a habit.
+use crate::util::clock::Time;
+
+/// Requests that bring nothing new count once in this time, so that a busy hour is one visit.
 const VISIT: Duration = Duration::from_secs(20 * 60);
-/// All counts are halved at this many visits, so that old habits fade.
+/// All counts are halved at this many visits, so that old values fade.
 const MEMORY: u8 = 128;
 /// How many of the user's own visits weigh as much as a feature's assumed `novelty`.
 const PRIOR_VISITS: f64 = 10.0;
@@ -44,17 +42,17 @@ struct Feature {
     /// The share of others who have the same value, or nothing if the population counts it.
     overlap: Option<f64>,
     /// How many values are kept for each user.
-    room: usize,
+    capacity: usize,
 }
 
-const fn feature(name: &'static str, novelty: f64, imitation: f64, room: usize) -> Feature {
+const fn feature(name: &'static str, novelty: f64, imitation: f64, capacity: usize) -> Feature {
     Feature {
         name,
         is_nested: true,
         novelty,
         imitation,
         overlap: None,
-        room,
+        capacity,
     }
 }
 
@@ -85,24 +83,19 @@ const FEATURES: [Feature; COUNT] = [
     },
 ];
 
-/// One request's value of each feature: a hash that covers the chain above it, with the feature's
-/// index in the low four bits. Zero stands for no value.
+/// How often one user has had each value of each feature.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Traits([u32; COUNT]);
-
-/// What one user's visits have been like.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Habits {
+pub(crate) struct FeatureHistory {
     visits: u8,
     last: Time,
     /// For each feature at the head of a chain, how many visits after the first brought a new value.
     novel: [u8; COUNT],
     /// The most recently used last.
-    known: Few<[Habit; 0]>,
+    known: Few<[ValueCount; 0]>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
-struct Habit {
+struct ValueCount {
     value: u32,
     visits: u8,
     /// How many visits after the first brought a new value of the feature below.
@@ -110,130 +103,51 @@ struct Habit {
 }
 
 /// Each feature's likelihood ratio, and whether its value is new to the user.
-pub(super) struct Surprise([(f64, bool); COUNT]);
+pub(super) struct LikelihoodRatios([(f64, bool); COUNT]);
 
-/// The device of a recorded event that names none. It says nothing that the user agent does not.
-pub(crate) fn stand_in_device(agent: &Agent) -> u64 {
-    stable_hash(&[agent.text.as_bytes()])
-}
-
-impl Traits {
-    pub(super) fn of(case: &Case<'_>) -> Self {
-        Self::new(case.address, case.place, case.agent, case.device)
-    }
-
-    pub(crate) fn new(address: IpAddr, place: &Place, agent: &Agent, device: u64) -> Self {
-        let (prefix, version, device) = (
-            profile::prefix(address),
-            stand_in_device(agent).to_be_bytes(),
-            device.to_be_bytes(),
-        );
-        // Without a database of providers, the /16 or /32 is the nearest thing.
-        let ([family, a, b, c, d, ..], [w, x, y, z]) = (prefix, place.asn.to_be_bytes());
-        let (block, host) = match address {
-            IpAddr::V4(address) => ([family, a, b, 0, 0], address.to_bits().into()),
-            // Devices pick the lower half anew every day.
-            IpAddr::V6(address) => ([family, a, b, c, d], (address.to_bits() >> 64) as u64),
-        };
-        let values: [Option<&[u8]>; COUNT] = [
-            Some(place.country.as_bytes()),
-            Some(&if place.asn == 0 {
-                block
-            } else {
-                [0, w, x, y, z]
-            }),
-            Some(place.city.as_bytes()),
-            Some(&prefix),
-            Some(&host.to_be_bytes()),
-            Some(agent.system.as_bytes()),
-            Some(agent.browser.as_bytes()),
-            Some(&version),
-            (device != version).then_some(&device),
-        ];
-        let (mut traits, mut hash) = (Self::default(), 0);
-        for (index, ((feature, value), slot)) in
-            FEATURES.iter().zip(values).zip(&mut traits.0).enumerate()
-        {
-            let Some(value) = value else { continue };
-            hash = digest(
-                mix(if feature.is_nested { hash } else { 0 }, index as u64),
-                value,
-            );
-            *slot = (hash as u32 & !15).max(16) | index as u32;
-        }
-        traits
-    }
-
-    fn iter(&self) -> impl Iterator<Item = (usize, &'static Feature, u32)> {
-        FEATURES
-            .iter()
-            .zip(self.0)
-            .enumerate()
-            .map(|(index, (it, value))| (index, it, value))
-            .filter(|it| it.2 != 0)
-    }
-}
-
-/// A hash that is several times cheaper than SipHash on a few bytes. It is stored, so it must not change.
-fn digest(seed: u64, bytes: &[u8]) -> u64 {
-    let (words, rest) = bytes.as_chunks();
-    let last = rest
-        .iter()
-        .fold(1, |word, byte| (word << 8) | u64::from(*byte));
-    mix(
-        words
-            .iter()
-            .fold(seed, |hash, word| mix(hash, u64::from_le_bytes(*word))),
-        last,
-    )
-}
-
-fn mix(hash: u64, word: u64) -> u64 {
-    let product = (hash ^ word)
-        .wrapping_add(1)
-        .wrapping_mul(0x9E37_79B9_7F4A_7C15);
-    product ^ (product >> 32)
-}
-
-impl Habit {
+impl ValueCount {
     fn feature(self) -> usize {
         (self.value & 15) as usize
     }
 }
 
-impl Habits {
-    /// Nothing for a user with no history.
-    pub(super) fn surprise(
+impl FeatureHistory {
+    /// `None` for a user with no history.
+    pub(super) fn likelihood_ratios(
         &self,
         traits: &Traits,
         population: &Population,
         _now: Time,
-    ) -> Option<Surprise> {
+    ) -> Option<LikelihoodRatios> {
         if self.visits == 0 {
             return None;
         }
-        let (matches, mut surprise) = (self.matches(traits), Surprise([(1.0, false); COUNT]));
-        let mut above = None;
+        let matches = self.matches(traits);
+        let mut ratios = LikelihoodRatios([(1.0, false); COUNT]);
+        let mut previous = None;
         for (index, feature, _) in traits.iter() {
             let own = matches.get(index).copied().flatten();
-            let head = Habit {
+            let head = ValueCount {
                 value: EVERYONE,
                 visits: self.visits,
                 novel: self.novel.get(index).copied().unwrap_or(0),
             };
-            let above = std::mem::replace(&mut above, own).filter(|_| feature.is_nested);
+            let above = if feature.is_nested {
+                previous
+            } else {
+                Some(head)
+            };
+            previous = own;
             // Below a new value everything is new, for the user and the thief alike.
-            let ratio = match above.or((!feature.is_nested).then_some(head)) {
+            let ratio = match above {
                 Some(above) => feature.ratio(own, above, population),
                 None => 1.0,
             };
-            surprise
-                .0
-                .get_mut(index)
-                .into_iter()
-                .for_each(|slot| *slot = (ratio, own.is_none()));
+            if let Some(slot) = ratios.0.get_mut(index) {
+                *slot = (ratio, own.is_none());
+            }
         }
-        Some(surprise)
+        Some(ratios)
     }
 
     pub(super) fn learn(&mut self, traits: &Traits, population: &Population, now: Time) {
@@ -246,109 +160,113 @@ impl Habits {
             population.add(EVERYONE);
         }
         self.known
-            .retain(|habit| traits.0.get(habit.feature()) != Some(&habit.value));
+            .retain(|count| traits.0.get(count.feature()) != Some(&count.value));
         let mut is_above_known = false;
         for (index, feature, value) in traits.iter() {
             let own = matches.get(index).copied().flatten();
             if own.is_none() {
-                let novel = match feature.is_nested {
-                    true => self
-                        .known
-                        .last_mut()
-                        .filter(|_| is_above_known)
-                        .map(|above| &mut above.novel),
-                    false => self.novel.get_mut(index).filter(|_| self.visits > 0),
+                // A new value is counted on its parent, unless the parent is new too.
+                let novel = if feature.is_nested && is_above_known {
+                    self.known.last_mut().map(|above| &mut above.novel)
+                } else if !feature.is_nested && self.visits > 0 {
+                    self.novel.get_mut(index)
+                } else {
+                    None
                 };
-                novel
-                    .into_iter()
-                    .for_each(|novel| *novel = novel.saturating_add(1));
-                self.make_room(index, feature.room);
+                if let Some(novel) = novel {
+                    *novel = novel.saturating_add(1);
+                }
+                self.evict_if_full(index, feature.capacity);
                 if feature.overlap.is_none() {
                     population.add(value);
                 }
             }
             is_above_known = own.is_some();
-            let habit = own.unwrap_or(Habit {
+            let count = own.unwrap_or(ValueCount {
                 value,
-                ..Habit::default()
+                ..ValueCount::default()
             });
-            push_tight(
+            push_compact(
                 &mut self.known,
-                Habit {
-                    visits: habit.visits.saturating_add(1),
-                    ..habit
+                ValueCount {
+                    visits: count.visits.saturating_add(1),
+                    ..count
                 },
             );
         }
-        (self.visits, self.last) = (self.visits.saturating_add(1), now);
+        self.visits = self.visits.saturating_add(1);
+        self.last = now;
         if self.visits >= MEMORY {
-            let counts = self
-                .known
-                .iter_mut()
-                .flat_map(|habit| [&mut habit.visits, &mut habit.novel]);
-            counts
-                .chain(&mut self.novel)
-                .chain([&mut self.visits])
-                .for_each(|count| *count = count.div_ceil(2));
+            self.halve_counts();
         }
     }
 
-    pub(super) fn forget(&mut self, traits: &Traits) {
-        self.known.retain(|habit| !traits.0.contains(&habit.value));
+    fn halve_counts(&mut self) {
+        for count in &mut self.known {
+            count.visits = count.visits.div_ceil(2);
+            count.novel = count.novel.div_ceil(2);
+        }
+        for novel in &mut self.novel {
+            *novel = novel.div_ceil(2);
+        }
+        self.visits = self.visits.div_ceil(2);
     }
 
-    fn matches(&self, traits: &Traits) -> [Option<Habit>; COUNT] {
+    pub(super) fn forget(&mut self, traits: &Traits) {
+        self.known.retain(|count| !traits.0.contains(&count.value));
+    }
+
+    fn matches(&self, traits: &Traits) -> [Option<ValueCount>; COUNT] {
         let mut matches = [None; COUNT];
-        for habit in self
+        for count in self
             .known
             .iter()
-            .filter(|habit| traits.0.get(habit.feature()) == Some(&habit.value))
+            .filter(|count| traits.0.get(count.feature()) == Some(&count.value))
         {
-            matches
-                .get_mut(habit.feature())
-                .into_iter()
-                .for_each(|slot| *slot = Some(*habit));
+            if let Some(slot) = matches.get_mut(count.feature()) {
+                *slot = Some(*count);
+            }
         }
         matches
     }
 
     /// Drops the least used of the older half, so that a carrier's many addresses do not push out
     /// the home's, and a new value has time to come again.
-    fn make_room(&mut self, feature: usize, room: usize) {
-        let rivals = self
+    fn evict_if_full(&mut self, feature: usize, capacity: usize) {
+        let candidates = self
             .known
             .iter()
             .enumerate()
-            .filter(|(_, habit)| habit.feature() == feature);
-        if rivals.clone().count() >= room
-            && let Some((place, _)) = rivals
-                .take(room / 2 + 1)
-                .min_by_key(|(_, habit)| habit.visits)
+            .filter(|(_, count)| count.feature() == feature);
+        if candidates.clone().count() >= capacity
+            && let Some((index, _)) = candidates
+                .take(capacity / 2 + 1)
+                .min_by_key(|(_, count)| count.visits)
         {
-            self.known.remove(place);
+            self.known.remove(index);
         }
     }
 }
 
 impl Feature {
     /// p(value | thief) / p(value | user), given the value above.
-    fn ratio(&self, own: Option<Habit>, above: Habit, population: &Population) -> f64 {
+    fn ratio(&self, own: Option<ValueCount>, above: ValueCount, population: &Population) -> f64 {
         let chances = f64::from(above.visits.max(1) - 1);
         let novelty = (f64::from(above.novel).min(chances) + PRIOR_VISITS * self.novelty)
             / (chances + PRIOR_VISITS);
         let Some(own) = own else {
             return (1.0 - self.imitation) / novelty;
         };
-        let habit = (f64::from(own.visits.max(1)) / f64::from(above.visits.max(1))).min(1.0);
+        let frequency = (f64::from(own.visits.max(1)) / f64::from(above.visits.max(1))).min(1.0);
         let common = self
             .overlap
             .unwrap_or_else(|| population.share(own.value, above.value));
-        let thief = self.imitation * habit + (1.0 - self.imitation) * common;
-        thief / ((1.0 - novelty) * habit + novelty * common)
+        let thief = self.imitation * frequency + (1.0 - self.imitation) * common;
+        thief / ((1.0 - novelty) * frequency + novelty * common)
     }
 }
 
-impl Surprise {
+impl LikelihoodRatios {
     pub(super) fn bits(&self) -> f64 {
         self.0
             .iter()

@@ -10,7 +10,7 @@ use super::{Approval, Decider, RequestFacts};
 use crate::domain::lockout::UserFlags;
 use crate::domain::risk::profile::Profile;
 use crate::domain::risk::{
-    self, Case, Decision, Flag, Fresh, Outcome, Reason, Receipt, RouteMatch,
+    self, Decision, Flag, Fresh, Outcome, Reason, Receipt, RiskInput, RouteMatch,
 };
 use crate::policy::App;
 use crate::service::select::{self, OwnedRouteMatch};
@@ -60,10 +60,10 @@ impl<'a> Scoring<'a> {
     }
 
     /// The only place where the risk function's input is put together.
-    pub(super) fn case(&self) -> Case<'a> {
+    pub(super) fn case(&self) -> RiskInput<'a> {
         let facts = self.facts;
         let flags = self.decider.ledger_cache.flags(self.key);
-        Case {
+        RiskInput {
             app: self.app,
             matches: self.matches,
             now: facts.now,
@@ -75,7 +75,7 @@ impl<'a> Scoring<'a> {
             agent: &facts.agent,
             confirmed_fraud: flags.confirmed_fraud,
             fresh: self.fresh(flags),
-            advice: &facts.advice,
+            engine_verdicts: &facts.advice,
             population: self.decider.history.population(),
         }
     }
@@ -193,7 +193,7 @@ impl<'a> Scoring<'a> {
 }
 
 impl Operation {
-    fn apply<'a>(self, case: &Case<'a>, profile: &mut Profile) -> Scored<'a> {
+    fn apply<'a>(self, case: &RiskInput<'a>, profile: &mut Profile) -> Scored<'a> {
         match self {
             Self::Preview => preview(case, profile),
             Self::Decide => match risk::decide(case, profile) {
@@ -203,23 +203,21 @@ impl Operation {
                 },
                 None => Scored::default(),
             },
-            Self::Recheck(approval) => {
-                match risk::settle(case, profile, approval.by_owner, approval.by_analyst) {
-                    Ok(receipt) => Scored {
-                        decision: None,
-                        receipt,
-                    },
-                    Err(decision) => Scored {
-                        decision: Some(*decision),
-                        receipt: Receipt::default(),
-                    },
-                }
-            }
+            Self::Recheck(approval) => match risk::recheck(case, profile, approval) {
+                risk::Rechecked::Passed(receipt) => Scored {
+                    decision: None,
+                    receipt,
+                },
+                risk::Rechecked::Blocked(decision) => Scored {
+                    decision: Some(decision),
+                    receipt: Receipt::default(),
+                },
+            },
         }
     }
 }
 
-fn preview<'a>(case: &Case<'a>, profile: &Profile) -> Scored<'a> {
+fn preview<'a>(case: &RiskInput<'a>, profile: &Profile) -> Scored<'a> {
     Scored {
         decision: risk::assess(case, profile),
         receipt: Receipt::default(),

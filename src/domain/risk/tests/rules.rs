@@ -3,7 +3,7 @@
 use super::User;
 use crate::util::clock::{DAY, HOUR, MINUTE};
 
-fn asking(when: &str) -> User {
+fn user_with_rule(when: &str) -> User {
     User::new(
         "emulator: { score: 1 }",
         &format!("{{ name: rule, when: '{when}', score: 1 }}"),
@@ -11,7 +11,7 @@ fn asking(when: &str) -> User {
 }
 
 fn truth(when: &str, amount: &str, to: &str) -> Option<bool> {
-    asking(when)
+    user_with_rule(when)
         .pay_to(amount, to)
         .reasons
         .first()
@@ -86,19 +86,20 @@ fn a_text_that_matches_only_when_tidied_is_unknown() {
 
 #[test]
 fn facts_describe_the_user_the_network_and_the_local_time() {
-    let mut user = asking(
+    let mut user = user_with_rule(
         r#"user.new && user.name == "ann" && device.new && network.new && network.ip in lists.office
            && place.country == "GB" && place.new_country && time.hour == 9 && time.weekday == 1 && !signals.emulator"#,
     );
     assert_eq!([user.go("GB", 0).fires(), user.fires()], [true, false]);
-    let mut user =
-        asking("user.age_days == 3 && device.age_days == 3 && user.requests == 1 && !network.new");
+    let mut user = user_with_rule(
+        "user.age_days == 3 && device.age_days == 3 && user.requests == 1 && !network.new",
+    );
     assert_eq!([user.fires(), user.wait(DAY * 3).fires()], [false, true]);
 }
 
 #[test]
 fn a_window_includes_this_request_and_drops_what_is_too_old() {
-    let mut user = asking(r#"sum(fields.amount, "24h") > 20"#);
+    let mut user = user_with_rule(r#"sum(fields.amount, "24h") > 20"#);
     assert_eq!(
         [
             user.fires(),
@@ -108,7 +109,7 @@ fn a_window_includes_this_request_and_drops_what_is_too_old() {
         [false, false, true]
     );
     assert!(!user.wait(HOUR * 2).fires());
-    let mut user = asking(r#"count("30d") > 2 && count("1m") == 1"#);
+    let mut user = user_with_rule(r#"count("30d") > 2 && count("1m") == 1"#);
     assert_eq!(
         [1, 14, 15, 16].map(|days| user.wait(DAY * days).fires()),
         [false, false, true, false]
@@ -117,13 +118,13 @@ fn a_window_includes_this_request_and_drops_what_is_too_old() {
 
 #[test]
 fn distinct_and_first_seen_remember_values() {
-    let mut user = asking(r#"distinct(fields.to, "1h") > 2"#);
+    let mut user = user_with_rule(r#"distinct(fields.to, "1h") > 2"#);
     assert_eq!(
         ["a", "b", "a", "c"].map(|to| user.wait(MINUTE).pay_to("1", to).score),
         [0, 0, 0, 1]
     );
     assert_eq!(user.wait(HOUR).pay_to("1", "d").score, 0);
-    let mut user = asking(r#"first_seen(fields.to, "7d")"#);
+    let mut user = user_with_rule(r#"first_seen(fields.to, "7d")"#);
     assert_eq!(
         [0, 6, 6, 7].map(|days| user.wait(DAY * days).fires()),
         [true, false, false, true]

@@ -8,7 +8,7 @@ use super::EVERYONE;
 const CELLS: usize = 1 << 17;
 
 thread_local! {
-    static WITHHELD: RefCell<Option<Additions>> = const { RefCell::new(None) };
+    static DEFERRED: RefCell<Option<Additions>> = const { RefCell::new(None) };
 }
 
 /// How many users have had each value, in fixed memory.
@@ -31,7 +31,7 @@ impl Population {
     }
 
     /// Of the other users who have had the value above, the share who have had this one. With few
-    /// users it leans to a guess.
+    /// users it is smoothed towards a prior.
     pub(super) fn share(&self, value: u32, above: u32) -> f64 {
         let others = |value| {
             self.cell(value)
@@ -41,33 +41,36 @@ impl Population {
     }
 
     pub(crate) fn add(&self, value: u32) {
-        if WITHHELD
-            .with_borrow_mut(|withheld| withheld.as_mut().map(|it| it.0.push(value)))
-            .is_none()
-        {
-            self.cell(value).map(|cell| cell.fetch_add(1, Relaxed));
-        }
+        DEFERRED.with_borrow_mut(|deferred| {
+            if let Some(additions) = deferred {
+                additions.0.push(value);
+            } else if let Some(cell) = self.cell(value) {
+                cell.fetch_add(1, Relaxed);
+            }
+        });
     }
 
     fn cell(&self, value: u32) -> Option<&AtomicU32> {
-        self.0.get(place(value))
+        self.0.get(cell_index(value))
     }
 }
 
 impl Additions {
     /// Runs `work` without letting it count anything, for a store that may discard its result.
     pub(crate) fn withhold<T>(work: impl FnOnce() -> T) -> (T, Self) {
-        WITHHELD.set(Some(Self::default()));
-        (work(), WITHHELD.take().unwrap_or_default())
+        DEFERRED.set(Some(Self::default()));
+        let result = work();
+        let additions = DEFERRED.take().unwrap_or_default();
+        (result, additions)
     }
 
-    /// The cells to add one to.
+    /// The indexes of the cells to increment.
     pub(crate) fn places(&self) -> impl Iterator<Item = usize> {
-        self.0.iter().copied().map(place)
+        self.0.iter().copied().map(cell_index)
     }
 }
 
-fn place(value: u32) -> usize {
+fn cell_index(value: u32) -> usize {
     if value == EVERYONE {
         0
     } else {

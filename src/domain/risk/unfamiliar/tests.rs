@@ -1,9 +1,12 @@
+use std::net::IpAddr;
+
 use proptest::prelude::*;
 
 use super::*;
-use crate::domain::place::Position;
+use crate::domain::place::{Place, Position};
+use crate::domain::risk::agent::Agent;
 use crate::domain::risk::profile::{Device, Profile, Sighting};
-use crate::domain::risk::{Outcome, RouteMatch};
+use crate::domain::risk::{Outcome, RiskInput, RouteMatch};
 use crate::inspect::field::{FieldValue, Reading};
 use crate::policy::App;
 use crate::policy::signals::DEFAULT_UNFAMILIAR_THRESHOLD;
@@ -59,17 +62,17 @@ impl Visit {
     }
 }
 
-fn habits(population: &Population, visits: impl IntoIterator<Item = Visit>) -> Habits {
-    let mut habits = Habits::default();
+fn habits(population: &Population, visits: impl IntoIterator<Item = Visit>) -> FeatureHistory {
+    let mut habits = FeatureHistory::default();
     (1..)
         .zip(visits)
         .for_each(|(hour, visit)| habits.learn(&visit.traits(), population, Time(0) + HOUR * hour));
     habits
 }
 
-fn bits(habits: &Habits, population: &Population, visit: Visit) -> f64 {
+fn bits(habits: &FeatureHistory, population: &Population, visit: Visit) -> f64 {
     habits
-        .surprise(&visit.traits(), population, Time(0))
+        .likelihood_ratios(&visit.traits(), population, Time(0))
         .unwrap()
         .bits()
 }
@@ -77,14 +80,14 @@ fn bits(habits: &Habits, population: &Population, visit: Visit) -> f64 {
 #[test]
 fn a_first_request_has_nothing_to_differ_from() {
     assert!(
-        Habits::default()
-            .surprise(&HOME.traits(), &Population::default(), Time(0))
+        FeatureHistory::default()
+            .likelihood_ratios(&HOME.traits(), &Population::default(), Time(0))
             .is_none()
     );
 }
 
 #[test]
-fn with_one_user_a_stranger_fires_and_everyday_changes_do_not() {
+fn with_one_user_an_attacker_fires_and_everyday_changes_do_not() {
     for visits in [1, 5, 500] {
         let population = Population::default();
         let habits = habits(&population, vec![HOME; visits]);
@@ -128,10 +131,10 @@ fn with_one_user_a_stranger_fires_and_everyday_changes_do_not() {
 #[test]
 fn the_evidence_blames_the_coarsest_new_feature_once() {
     let population = Population::default();
-    let surprise = habits(&population, [HOME; 20])
-        .surprise(&ABROAD.traits(), &population, Time(0))
+    let ratios = habits(&population, [HOME; 20])
+        .likelihood_ratios(&ABROAD.traits(), &population, Time(0))
         .unwrap();
-    let evidence = surprise.evidence();
+    let evidence = ratios.evidence();
     let features = evidence["features"].as_object().unwrap();
     assert_eq!(
         evidence["new"],
@@ -146,7 +149,7 @@ fn the_evidence_blames_the_coarsest_new_feature_once() {
             .values()
             .filter_map(|bits| bits.as_f64())
             .sum::<f64>()
-            - surprise.bits())
+            - ratios.bits())
         .abs()
             < 0.05
     );
@@ -223,10 +226,10 @@ fn a_stand_in_device_counts_for_nothing() {
             ..HOME
         },
     );
-    let surprise = habits(&population, [visit; 5])
-        .surprise(&visit.traits(), &population, Time(0))
+    let ratios = habits(&population, [visit; 5])
+        .likelihood_ratios(&visit.traits(), &population, Time(0))
         .unwrap();
-    assert_eq!(surprise.evidence()["features"]["device"], 0.0);
+    assert_eq!(ratios.evidence()["features"]["device"], 0.0);
 }
 
 const BANK: &str = r#"
@@ -294,7 +297,7 @@ fn typical_profile() -> Profile {
             visit.device,
             *address,
         );
-        let case = Case {
+        let input = RiskInput {
             app,
             matches,
             now,
@@ -306,11 +309,11 @@ fn typical_profile() -> Profile {
             agent,
             confirmed_fraud: 0,
             fresh: None,
-            advice: &[],
+            engine_verdicts: &[],
             population,
         };
         assert_eq!(
-            crate::domain::risk::decide(&case, &mut profile)
+            crate::domain::risk::decide(&input, &mut profile)
                 .unwrap()
                 .0
                 .outcome,
@@ -358,14 +361,14 @@ proptest! {
 
     #[test]
     fn habits_stay_bounded_and_bits_finite(steps in prop::collection::vec((0..40u8, 0..9u32, 0..30u64, 0..20u8), 1..400)) {
-        let (population, mut habits, mut now) = (Population::default(), Habits::default(), Time(0));
+        let (population, mut habits, mut now) = (Population::default(), FeatureHistory::default(), Time(0));
         for (third, asn, device, die) in steps {
             let traits = Visit { address: [198, 18, third, die], asn, version: asn, device, ..HOME }.traits();
             now = now + HOUR;
-            prop_assert!(habits.surprise(&traits, &population, now).is_none_or(|it| it.bits().abs() < 100.0));
+            prop_assert!(habits.likelihood_ratios(&traits, &population, now).is_none_or(|it| it.bits().abs() < 100.0));
             habits.learn(&traits, &population, now);
             prop_assert!(habits.matches(&traits).iter().all(Option::is_some));
-            prop_assert!(habits.known.len() <= FEATURES.iter().map(|feature| feature.room).sum());
+            prop_assert!(habits.known.len() <= FEATURES.iter().map(|feature| feature.capacity).sum());
             if die == 0 {
                 habits.forget(&traits);
             }
