@@ -10,7 +10,7 @@ use super::hold::{Hold, State};
 use crate::util::clock::Time;
 use crate::util::crypto;
 
-/// The actor of what nobody in particular did. No token can have this name.
+/// The actor of what the gateway does by itself. No token can have this name.
 pub(crate) const GATEWAY: &str = "stepgate";
 pub(crate) const KINDS: [&str; 7] = [
     "attempt", "hold", "release", "review", "factors", "policy", "admin",
@@ -34,7 +34,9 @@ pub(crate) struct AuditRecord {
 
 impl AuditRecord {
     pub(crate) fn new(kind: &str, actor: &str, policy: &str, detail: Value) -> Self {
-        let (kind, actor, policy) = (kind.to_owned(), Some(actor.to_owned()), policy.to_owned());
+        let kind = kind.to_owned();
+        let actor = Some(actor.to_owned());
+        let policy = policy.to_owned();
         Self {
             kind,
             actor,

@@ -11,150 +11,22 @@
 //! crash at any point leaves a state that is true.
 
 mod notes;
+mod state;
+mod subject;
 
-use std::collections::BTreeMap;
-use std::net::IpAddr;
+use std::collections::HashSet;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
 pub(crate) use self::notes::Notes;
-use crate::domain::place::Place;
+pub(crate) use self::state::State;
+pub(crate) use self::subject::{Kind, Subject, anonymous_account};
+use crate::domain::lockout::UserFlags;
 use crate::domain::proof::Proof;
-use crate::domain::risk::agent::Agent;
-use crate::domain::risk::{EngineVerdict, Reason};
-use crate::domain::token::device::Device;
 use crate::domain::token::freshness::Freshness;
 use crate::policy::methods::AuthMethod;
 use crate::util::clock::Time;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub(crate) enum State {
-    Pending,
-    InReview,
-    Verified,
-    Released,
-    OutcomeUnknown,
-    Failed,
-    Cancelled,
-    Expired,
-}
-
-impl State {
-    pub(crate) const ALL: [Self; 8] = [
-        Self::Pending,
-        Self::InReview,
-        Self::Verified,
-        Self::Released,
-        Self::OutcomeUnknown,
-        Self::Failed,
-        Self::Cancelled,
-        Self::Expired,
-    ];
-
-    pub(crate) fn name(self) -> &'static str {
-        match self {
-            Self::Pending => "pending",
-            Self::InReview => "in_review",
-            Self::Verified => "verified",
-            Self::Released => "released",
-            Self::OutcomeUnknown => "outcome_unknown",
-            Self::Failed => "failed",
-            Self::Cancelled => "cancelled",
-            Self::Expired => "expired",
-        }
-    }
-
-    /// It may yet be sent.
-    pub(crate) fn is_open(self) -> bool {
-        matches!(self, Self::Pending | Self::InReview | Self::Verified)
-    }
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub(crate) enum Kind {
-    /// A signed-in user's request.
-    #[default]
-    Request,
-    /// A request from someone who only claims to be the user.
-    Anonymous,
-    /// The app's answer to a sign-in.
-    SignIn,
-    /// Nothing: it unlocks the account page.
-    Account,
-}
-
-impl Kind {
-    /// Whether its owner may go from such a hold to add a factor, and come back.
-    pub(crate) fn allows_enrolment(self) -> bool {
-        matches!(self, Self::Request | Self::SignIn)
-    }
-}
-
-/// What a hold is about. None of it changes.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-#[serde(default)]
-pub(crate) struct Subject {
-    pub(crate) kind: Kind,
-    pub(crate) app: String,
-    pub(crate) user: String,
-    pub(crate) session: u64,
-    pub(crate) device: Device,
-    pub(crate) action: String,
-    pub(crate) description: String,
-    /// Each field as it was typed.
-    pub(crate) fields: BTreeMap<String, String>,
-    pub(crate) method: String,
-    pub(crate) target: String,
-    /// The public URL that it was sent to.
-    pub(crate) origin: String,
-    /// Where the browser goes afterwards: the page of an htmx fragment, or from the account page
-    /// to the hold that waits.
-    pub(crate) back: Option<String>,
-    pub(crate) address: Option<IpAddr>,
-    pub(crate) place: Place,
-    pub(crate) agent: Agent,
-    pub(crate) decision: String,
-    pub(crate) policy: String,
-    pub(crate) score: i32,
-    pub(crate) reasons: Vec<Reason>,
-    pub(crate) signals: u32,
-    pub(crate) advice: Vec<EngineVerdict>,
-    pub(crate) tier: Option<String>,
-    /// The tier's methods, and how many different ones have to pass.
-    pub(crate) verify: Vec<AuthMethod>,
-    pub(crate) require: usize,
-    /// For an anonymous hold: the device is one that the user has been trusted on.
-    pub(crate) is_known_device: bool,
-    /// A client is waiting, or will collect: its owner may approve it from any device.
-    pub(crate) is_remote: bool,
-    pub(crate) self_release: bool,
-    /// The client script made the request and will release it, so the page must not.
-    pub(crate) is_scripted: bool,
-}
-
-impl Subject {
-    /// Whose allowance of open holds it counts against.
-    pub(crate) fn quota(&self) -> String {
-        format!("{}/{}", self.app, self.account())
-    }
-
-    /// Whose failures and allowances it counts against. Anyone can make an anonymous hold in a
-    /// user's name, so those count against the device that made them.
-    pub(crate) fn account(&self) -> String {
-        match self.kind {
-            Kind::Anonymous => format!("{}\u{1}{}", anonymous_account(&self.user), self.device),
-            _ => self.user.clone(),
-        }
-    }
-}
-
-/// The name under which all that strangers do in a user's name is counted. No user can have it.
-pub(crate) fn anonymous_account(user: &str) -> String {
-    format!("\u{1}{user}")
-}
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Hold {
@@ -238,8 +110,11 @@ impl Hold {
             last_revocation: None,
             notes: Notes::default(),
         };
-        if let Some(time) = review_for.filter(|_| hold.about.require == 0) {
-            (hold.state, hold.expires) = (State::InReview, now + time);
+        if let Some(time) = review_for
+            && hold.about.require == 0
+        {
+            hold.state = State::InReview;
+            hold.expires = now + time;
         }
         hold
     }
@@ -252,13 +127,14 @@ impl Hold {
         }
     }
 
-    /// Moves to `to` from one of `from`. Otherwise it says what the state is.
-    fn change(&mut self, from: &[State], to: State, now: Time) -> Result<(), State> {
+    /// Moves to `to` from one of `from`. Otherwise the error is the current state.
+    fn transition(&mut self, from: &[State], to: State, now: Time) -> Result<(), State> {
         let state = self.state(now);
         if !from.contains(&state) {
             return Err(state);
         }
-        (self.state, self.changed) = (to, now);
+        self.state = to;
+        self.changed = now;
         Ok(())
     }
 
@@ -274,14 +150,17 @@ impl Hold {
 
     pub(crate) fn pass(&mut self, proof: Proof, now: Time) -> Result<(), State> {
         let state = self.state(now);
-        let passed = proof
-            .redeem(&self.id, now)
-            .filter(|passed| state == State::Pending && self.offers(&passed.method));
-        self.passed.push(passed.ok_or(state)?);
+        let passed = proof.redeem(&self.id, now).ok_or(state)?;
+        if state != State::Pending || !self.offers(&passed.method) {
+            return Err(state);
+        }
+        self.passed.push(passed);
+        if !self.is_proven() {
+            return Ok(());
+        }
         match self.review_for {
-            _ if !self.is_proven() => Ok(()),
             Some(time) => self.refer("the policy asks for a review", time, now),
-            None => self.change(&[State::Pending], State::Verified, now),
+            None => self.transition(&[State::Pending], State::Verified, now),
         }
     }
 
@@ -292,8 +171,9 @@ impl Hold {
 
     /// Hands it to an analyst, who has `time` to decide.
     pub(crate) fn refer(&mut self, cause: &str, time: Duration, now: Time) -> Result<(), State> {
-        self.change(&[State::Pending, State::Verified], State::InReview, now)?;
-        (self.cause, self.expires) = (Some(cause.to_owned()), self.expires.max(now + time));
+        self.transition(&[State::Pending, State::Verified], State::InReview, now)?;
+        self.cause = Some(cause.to_owned());
+        self.expires = self.expires.max(now + time);
         Ok(())
     }
 
@@ -303,7 +183,7 @@ impl Hold {
         } else {
             State::Failed
         };
-        self.change(&[State::InReview], to, review.time)?;
+        self.transition(&[State::InReview], to, review.time)?;
         self.review = Some(review);
         Ok(())
     }
@@ -317,41 +197,46 @@ impl Hold {
     }
 
     fn close(&mut self, to: State, cause: &str, now: Time) -> Result<(), State> {
-        self.change(&[State::Pending, State::InReview, State::Verified], to, now)?;
+        self.transition(&[State::Pending, State::InReview, State::Verified], to, now)?;
         self.cause = Some(cause.to_owned());
         Ok(())
     }
 
     /// Succeeds once in a hold's life. Store the hold before using the permit.
     pub(crate) fn claim(&mut self, now: Time) -> Result<Permit, State> {
-        self.change(&[State::Verified], State::OutcomeUnknown, now)
-            .map(|()| Permit(()))
+        self.transition(&[State::Verified], State::OutcomeUnknown, now)?;
+        Ok(Permit(()))
     }
 
     /// The app has answered.
     pub(crate) fn delivered(&mut self, _: Sent, status: u16, now: Time) {
-        (self.state, self.status, self.changed) = (State::Released, Some(status), now);
+        self.state = State::Released;
+        self.status = Some(status);
+        self.changed = now;
     }
 
     /// Not one byte left the gateway, so it may be claimed again.
     pub(crate) fn unsent(&mut self, _: Permit, now: Time) {
-        (self.state, self.changed) = (State::Verified, now);
+        self.state = State::Verified;
+        self.changed = now;
     }
 
-    /// For a hold out of a backup, which may have been sent since, also if its time is up by now.
+    /// Marks an open hold from a restored backup `outcome_unknown`, even if it has expired by now:
+    /// it may have been sent after the backup was made.
     pub(crate) fn doubt(&mut self, cause: &str, now: Time) {
         if self.state.is_open() {
-            (self.state, self.changed, self.cause) =
-                (State::OutcomeUnknown, now, Some(cause.to_owned()));
+            self.state = State::OutcomeUnknown;
+            self.changed = now;
+            self.cause = Some(cause.to_owned());
         }
     }
 
-    /// Makes the passing of its deadline permanent, so that no clock set back can undo it.
+    /// Stores its expiry, so that setting the clock back cannot reopen it.
     pub(crate) fn lapse(&mut self, now: Time) {
         self.state = self.state(now);
     }
 
-    /// What its approval amounts to, once it has one. The id is the hold's decision id.
+    /// The verification that its approval earns, once it has one. The id is the hold's decision id.
     pub(crate) fn verification(&self) -> Option<Freshness> {
         let review = self.review.as_ref().filter(|review| review.approved);
         let by_owner = self.passed.last().filter(|_| self.is_proven());
@@ -360,15 +245,21 @@ impl Hold {
             .iter()
             .flat_map(|passed| passed.amr.clone())
             .collect();
-        amr.extend((self.passed.len() > 1).then(|| "mfa".to_owned()));
-        amr.extend(review.map(|_| "review".to_owned()));
-        let mut seen = std::collections::HashSet::new();
+        if self.passed.len() > 1 {
+            amr.push("mfa".to_owned());
+        }
+        if review.is_some() {
+            amr.push("review".to_owned());
+        }
+        let mut seen = HashSet::new();
         amr.retain(|method| seen.insert(method.clone()));
+        let time = match by_owner {
+            Some(passed) => passed.time,
+            None => review?.time,
+        };
         Some(Freshness {
             verification: self.about.decision.clone(),
-            time: by_owner
-                .map(|passed| passed.time)
-                .or(review.map(|review| review.time))?,
+            time,
             tier: self
                 .about
                 .tier
@@ -381,7 +272,7 @@ impl Hold {
     }
 
     /// Whether its approval has been revoked.
-    pub(crate) fn is_revoked(&self, flags: super::lockout::UserFlags) -> bool {
+    pub(crate) fn is_revoked(&self, flags: UserFlags) -> bool {
         self.verification()
             .is_some_and(|verification| verification.is_revoked(flags))
     }
@@ -403,73 +294,4 @@ impl Hold {
 }
 
 #[cfg(test)]
-mod tests {
-    use proptest::prelude::*;
-
-    use super::*;
-
-    fn hold(require: usize, review: bool) -> Hold {
-        let about = Subject {
-            require,
-            ..Subject::default()
-        };
-        let mut hold = Hold::new(
-            "h".into(),
-            about,
-            Time(0),
-            Duration::from_secs(8),
-            review.then_some(Duration::from_secs(9)),
-        );
-        hold.methods = vec![AuthMethod::Totp, AuthMethod::Email];
-        hold
-    }
-
-    #[test]
-    fn a_proof_serves_its_own_hold_and_one_method_only() {
-        let mut hold = hold(2, false);
-        assert_eq!(
-            hold.pass(Proof::assumed("other", "totp"), Time(1)),
-            Err(State::Pending)
-        );
-        hold.pass(Proof::assumed("h", "totp"), Time(1)).unwrap();
-        assert_eq!(
-            hold.pass(Proof::assumed("h", "totp"), Time(1)),
-            Err(State::Pending)
-        );
-        assert!(hold.claim(Time(1)).is_err());
-        hold.pass(Proof::assumed("h", "email"), Time(1)).unwrap();
-        assert_eq!(hold.state(Time(1)), State::Verified);
-    }
-
-    proptest! {
-        #![proptest_config(crate::seeded())]
-
-        #[test]
-        fn no_order_of_events_sends_twice_late_or_unapproved(
-            review in any::<bool>(),
-            events in prop::collection::vec((0..8u8, 0..900i64), 0..24),
-        ) {
-            let (mut hold, mut now, mut sent) = (hold(1, review), Time(0), 0);
-            let (mut proven, mut approved, mut closed) = (false, false, false);
-            for (event, gap) in events {
-                now = Time(now.0 + gap);
-                let verdict = |approved| Review { approved, by: "a".into(), note: String::new(), time: now };
-                match event {
-                    0 | 1 => proven |= hold.pass(Proof::assumed("h", "totp"), now).is_ok(),
-                    2 => approved |= hold.decide(verdict(true)).is_ok(),
-                    3 => closed |= hold.decide(verdict(false)).is_ok() || (gap < 200 && hold.cancel("", now).is_ok()),
-                    _ => if let Ok(permit) = hold.claim(now) {
-                        prop_assert!(proven && (approved || !review) && !closed && now < hold.expires);
-                        sent += usize::from(event != 4);
-                        match event {
-                            4 => hold.unsent(permit, now),
-                            5 => hold.delivered(permit.spend(), 200, now),
-                            _ => {}
-                        }
-                    },
-                }
-            }
-            prop_assert!(sent <= 1);
-        }
-    }
-}
+mod tests;

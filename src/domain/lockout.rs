@@ -14,13 +14,13 @@ pub(crate) struct LockoutState {
     /// By method: how many in a row, and when the last was. Passing one method does not forgive
     /// guesses at another, or whoever has the weakest could guess at the strongest for ever.
     failures: BTreeMap<String, (u32, Time)>,
-    /// By name: when each recent use of a rationed thing lapses.
+    /// By name: when each recent use of a rate-limited action expires.
     uses: BTreeMap<String, Vec<Time>>,
     #[serde(rename = "marks")]
     pub(crate) flags: UserFlags,
 }
 
-/// The part of a standing that every guarded request looks at.
+/// The part of the lockout state that every guarded request reads.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 pub(crate) struct UserFlags {
@@ -36,6 +36,7 @@ impl UserFlags {
         (self.locked_until > now).then(|| self.locked_until.since(now))
     }
 
+    /// After this time the flags have no effect, and need not be stored.
     pub(crate) fn matter_until(&self) -> Time {
         match self.confirmed_fraud {
             0 => self.locked_until.max(self.revoked_at + MAX_FRESH_FOR),
@@ -49,10 +50,10 @@ impl LockoutState {
     pub(crate) fn fail(&mut self, method: &str, attempts: Attempts, now: Time) -> u32 {
         self.failures.retain(|_, (_, last)| *last > now - DAY);
         let (count, last) = self.failures.entry(method.to_owned()).or_default();
-        (*count, *last) = (*count + 1, now);
-        let left = attempts
-            .max
-            .saturating_sub(self.failures.values().map(|(count, _)| count).sum());
+        *count += 1;
+        *last = now;
+        let failures = self.failures.values().map(|(count, _)| count).sum();
+        let left = attempts.max.saturating_sub(failures);
         if left == 0 {
             self.lock(attempts.lockout, now);
         }
@@ -87,13 +88,13 @@ impl LockoutState {
         now: Time,
     ) -> Result<(), Duration> {
         let uses = self.uses.entry(name.to_owned()).or_default();
-        uses.retain(|lapses| *lapses > now);
+        uses.retain(|expires| *expires > now);
         // A clock that has stepped back must not make anyone wait for more than a period.
-        for lapses in uses.iter_mut() {
-            *lapses = (*lapses).min(now + period);
+        for expires in uses.iter_mut() {
+            *expires = (*expires).min(now + period);
         }
         match uses.first() {
-            Some(lapses) if uses.len() >= max => Err(lapses.since(now)),
+            Some(expires) if uses.len() >= max => Err(expires.since(now)),
             _ => {
                 uses.push(now + period);
                 Ok(())
@@ -103,20 +104,22 @@ impl LockoutState {
 
     pub(crate) fn used(&self, name: &str, now: Time) -> usize {
         self.uses.get(name).map_or(0, |uses| {
-            uses.iter().filter(|lapses| **lapses > now).count()
+            uses.iter().filter(|expires| **expires > now).count()
         })
     }
 
-    /// Returns the latest use, for something that turned out not to happen.
+    /// Refunds the latest use, for something that turned out not to happen.
     pub(crate) fn give_back(&mut self, name: &str) {
-        self.uses.get_mut(name).and_then(Vec::pop);
+        if let Some(uses) = self.uses.get_mut(name) {
+            uses.pop();
+        }
     }
 
     pub(crate) fn clear(&mut self, name: &str) {
         self.uses.remove(name);
     }
 
-    /// After this time it is as good as new, and need not be stored.
+    /// After this time it equals the default state, and need not be stored.
     pub(crate) fn matters_until(&self) -> Time {
         let failures = self.failures.values().map(|(_, last)| *last + DAY);
         failures

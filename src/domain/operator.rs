@@ -43,14 +43,14 @@ impl Role {
 pub(crate) struct Operator {
     pub(crate) name: String,
     pub(crate) role: Role,
-    /// Nothing means every app.
+    /// `None` means every app.
     pub(crate) apps: Option<Vec<String>>,
     /// The names and addresses that this person has as a user of the apps.
     pub(crate) users: Vec<String>,
 }
 
 impl Operator {
-    /// Whoever has the installation's own token, which is no one person's.
+    /// The holder of the installation's owner token, which is not tied to a person.
     pub(crate) fn owner() -> Self {
         Self {
             name: "owner".to_owned(),
@@ -93,18 +93,17 @@ impl Token {
             "{TOKEN_PREFIX}{}",
             crypto::base64url(crypto::random::<32>())
         );
-        let (hash, created_by) = (hash(&secret), by.to_owned());
-        (
-            Self {
-                holder,
-                hash,
-                created_by,
-                created: now,
-                expires: now + lifetime,
-                revoked: None,
-            },
-            secret,
-        )
+        let hash = hash(&secret);
+        let created_by = by.to_owned();
+        let token = Self {
+            holder,
+            hash,
+            created_by,
+            created: now,
+            expires: now + lifetime,
+            revoked: None,
+        };
+        (token, secret)
     }
 
     pub(crate) fn is_live(&self, now: Time) -> bool {
@@ -130,7 +129,7 @@ pub(crate) fn hash(secret: &str) -> String {
     hex::encode(crypto::sha256(secret.as_bytes()))
 }
 
-/// What a caller has shown. A session keeps it, so that it ends when its token does.
+/// What a caller authenticated with. A session keeps it, so that it ends when its token does.
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) enum Credential {
     /// The hash of a token.
@@ -156,9 +155,9 @@ pub(crate) struct Company {
 }
 
 impl Company {
-    /// Whom verified claims describe, if they give any role.
+    /// The operator that verified claims describe. `None` if they grant no role.
     pub(crate) fn operator(&self, claims: &Map<String, Value>) -> Option<Operator> {
-        let held = texts(claims, &self.role_claim);
+        let held = claim_values(claims, &self.role_claim);
         let role = self
             .grants
             .iter()
@@ -166,21 +165,24 @@ impl Company {
             .map(|(_, role)| *role)
             .max()?;
         let users = ["email", "preferred_username", "sub"]
-            .map(|claim| texts(claims, claim))
+            .map(|claim| claim_values(claims, claim))
             .concat();
         // No named token has a colon, so the record cannot confuse the two.
         let name = format!("jwt:{}", printable(users.first()?, 200));
         Some(Operator {
             name,
             role,
-            apps: self.apps_claim.as_ref().map(|claim| texts(claims, claim)),
+            apps: self
+                .apps_claim
+                .as_ref()
+                .map(|claim| claim_values(claims, claim)),
             users,
         })
     }
 }
 
 /// A claim's text or texts. A name such as a URL has dots of its own, so it is tried whole first.
-fn texts(claims: &Map<String, Value>, name: &str) -> Vec<String> {
+fn claim_values(claims: &Map<String, Value>, name: &str) -> Vec<String> {
     let nested = || {
         let (first, rest) = name.split_once('.')?;
         rest.split('.')

@@ -42,7 +42,8 @@ impl Position {
     pub(crate) fn km_to(self, other: Self) -> f64 {
         let [from, to] = [self, other]
             .map(|it| [it.latitude, it.longitude].map(|deg| f64::from(deg).to_radians()));
-        let ([lat_a, lon_a], [lat_b, lon_b]) = (from, to);
+        let [lat_a, lon_a] = from;
+        let [lat_b, lon_b] = to;
         let half = |angle: f64| (angle / 2.0).sin().powi(2);
         let chord = half(lat_b - lat_a) + lat_a.cos() * lat_b.cos() * half(lon_b - lon_a);
         2.0 * EARTH_RADIUS_KM * chord.sqrt().min(1.0).asin()

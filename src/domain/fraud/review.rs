@@ -1,4 +1,4 @@
-//! What an analyst says of a decision.
+//! An analyst's review of a decision.
 
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};

@@ -33,11 +33,13 @@ impl Tally {
         }
     }
 
-    /// What a hold adds by coming to its present state.
+    /// The counts to add when a hold enters its current state.
     pub(crate) fn of_hold(hold: &Hold, now: Time) -> Vec<Self> {
         let about = &hold.about;
+        if about.kind == Kind::Account {
+            return Vec::new();
+        }
         let fate = match hold.state(now) {
-            _ if about.kind == Kind::Account => return Vec::new(),
             State::Released => "passed",
             State::Cancelled | State::Expired => "abandoned",
             State::Failed => "failed",

@@ -27,7 +27,7 @@ pub(crate) struct Notes {
     pub(crate) check: Option<Progress>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub(crate) email: Vec<MailedCode>,
-    /// What engines said after its step-up.
+    /// The engine verdicts from after its step-up.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub(crate) engines: Vec<EngineVerdict>,
     /// Its request came without a device cookie.

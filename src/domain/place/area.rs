@@ -30,7 +30,7 @@ pub(crate) struct Area<'a> {
 }
 
 impl Place {
-    /// Nothing without a position, or with only a continent's.
+    /// `None` without a position, or with only a continent's.
     pub(crate) fn area(&self) -> Option<Area<'_>> {
         Area::new(self.position?, &self.city, &self.country)
     }

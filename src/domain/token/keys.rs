@@ -15,8 +15,8 @@ use crate::policy::token::Signing;
 use crate::util::clock::Time;
 use crate::util::crypto::{self, base64url};
 
-/// For a usual token.
-const ROOM: usize = 1000;
+/// The buffer size that fits a typical token.
+const TOKEN_CAPACITY: usize = 1000;
 
 #[derive(Clone, Copy, Debug, thiserror::Error)]
 #[error("a signing key is missing or unusable")]
@@ -47,25 +47,25 @@ impl Key {
             signs_from,
             published_until: None,
         };
-        let edwards = Ed25519KeyPair::generate().map_err(|_| KeyError)?;
-        let nist =
+        let ed25519 = Ed25519KeyPair::generate().map_err(|_| KeyError)?;
+        let p256 =
             EcdsaKeyPair::generate(&ECDSA_P256_SHA256_FIXED_SIGNING).map_err(|_| KeyError)?;
         Ok([
             key(
                 Algorithm::EdDSA,
-                edwards.to_pkcs8v1().map_err(|_| KeyError)?.as_ref(),
-                edwards.public_key().as_ref(),
+                ed25519.to_pkcs8v1().map_err(|_| KeyError)?.as_ref(),
+                ed25519.public_key().as_ref(),
             ),
             key(
                 Algorithm::ES256,
-                nist.to_pkcs8v1().map_err(|_| KeyError)?.as_ref(),
-                nist.public_key().as_ref(),
+                p256.to_pkcs8v1().map_err(|_| KeyError)?.as_ref(),
+                p256.public_key().as_ref(),
             ),
         ])
     }
 
-    /// A key that was to sign at once goes on signing when the clock steps back.
-    fn has_served_its_lead(&self, now: Time) -> bool {
+    /// Whether its lead time has passed. A key with no lead goes on signing if the clock steps back.
+    fn is_past_lead_time(&self, now: Time) -> bool {
         now.distance(self.created) >= self.signs_from.since(self.created)
     }
 
@@ -74,7 +74,8 @@ impl Key {
     }
 
     pub(crate) fn jwk(&self) -> Value {
-        let (id, algorithm) = (&self.id, self.algorithm);
+        let id = &self.id;
+        let algorithm = self.algorithm;
         match self
             .public
             .get(1..)
@@ -101,7 +102,7 @@ impl Key {
 #[derive(Default)]
 pub(crate) struct Keyring(Vec<Key>);
 
-struct Prepared {
+struct CachedSigner {
     id: String,
     /// The encoded header and its dot.
     header: String,
@@ -110,7 +111,7 @@ struct Prepared {
 
 thread_local! {
     /// Parsing a private key costs as much as signing with it, so each thread keeps its signers.
-    static PREPARED: RefCell<Vec<Prepared>> = const { RefCell::new(Vec::new()) };
+    static SIGNERS: RefCell<Vec<CachedSigner>> = const { RefCell::new(Vec::new()) };
 }
 
 impl Keyring {
@@ -132,12 +133,14 @@ impl Keyring {
 
     /// The key that signs now. If every key is still in its lead, the oldest does.
     pub(crate) fn current(&self, algorithm: Algorithm, now: Time) -> Option<&Key> {
-        let mut keys = self
-            .published(now)
-            .filter(|key| key.algorithm == algorithm)
-            .peekable();
-        std::iter::from_fn(|| keys.next().map(|key| (key, keys.peek().is_none())))
-            .find_map(|(key, is_last)| (key.has_served_its_lead(now) || is_last).then_some(key))
+        let mut oldest = None;
+        for key in self.published(now).filter(|key| key.algorithm == algorithm) {
+            if key.is_past_lead_time(now) {
+                return Some(key);
+            }
+            oldest = Some(key);
+        }
+        oldest
     }
 
     pub(crate) fn jwks(&self, signing: &Signing, now: Time) -> Value {
@@ -160,10 +163,10 @@ impl Keyring {
                 .map_err(|_| KeyError);
         }
         let key = self.current(algorithm, now).ok_or(KeyError)?;
-        PREPARED.with_borrow_mut(|prepared| {
-            if prepared.iter().all(|it| it.id != key.id) {
-                prepared.retain(|it| it.signer.algorithm() != algorithm);
-                prepared.push(Prepared {
+        SIGNERS.with_borrow_mut(|signers| {
+            if signers.iter().all(|it| it.id != key.id) {
+                signers.retain(|it| it.signer.algorithm() != algorithm);
+                signers.push(CachedSigner {
                     id: key.id.clone(),
                     header: base64url(
                         json!({"alg": algorithm, "typ": "JWT", "kid": key.id}).to_string(),
@@ -172,11 +175,11 @@ impl Keyring {
                         .map_err(|_| KeyError)?,
                 });
             }
-            let Prepared { header, signer, .. } =
-                prepared.iter().find(|it| it.id == key.id).ok_or(KeyError)?;
-            let mut json = Vec::with_capacity(ROOM);
+            let CachedSigner { header, signer, .. } =
+                signers.iter().find(|it| it.id == key.id).ok_or(KeyError)?;
+            let mut json = Vec::with_capacity(TOKEN_CAPACITY);
             serde_json::to_writer(&mut json, claims).map_err(|_| KeyError)?;
-            let message = String::with_capacity(ROOM) + header + &base64url(json);
+            let message = String::with_capacity(TOKEN_CAPACITY) + header + &base64url(json);
             let signature = signer.try_sign(message.as_bytes()).map_err(|_| KeyError)?;
             Ok(message + "." + &base64url(signature))
         })
