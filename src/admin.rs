@@ -5,11 +5,13 @@ mod auth;
 mod call;
 mod change;
 mod console;
+mod error;
 mod events;
 mod holds;
 mod import;
 mod keys;
 mod listing;
+mod policy;
 mod reports;
 mod reviews;
 mod routes;
@@ -26,7 +28,8 @@ use http::header::ACCEPT;
 use http::{HeaderMap, Response, StatusCode};
 use tokio::sync::Semaphore;
 
-use self::call::{Call, Error, Reply};
+use self::call::{Call, Reply};
+use self::error::Error;
 use crate::domain::operator;
 use crate::domain::operator::Company;
 use crate::policy::Snapshot;
@@ -93,7 +96,7 @@ impl Admin {
         };
         Ok(match inbound.request.uri().path() {
             "/healthz" => text(StatusCode::OK, "ok\n"),
-            // The stores have no say: all nodes would fail together, and unguarded traffic needs none.
+            // Readiness ignores the stores: all nodes would fail together, and unguarded traffic needs none.
             "/readyz" if self.shared.metrics.ready.get() == 1 => {
                 text(StatusCode::OK, self.shared.metrics.readiness())
             }
@@ -131,10 +134,19 @@ impl Admin {
     async fn api(&self, inbound: Inbound) -> Reply {
         let Inbound { request, peer, .. } = inbound;
         let lease = Lease::take()?;
-        let caller = auth::authenticate(&self.shared, &self.owner_hash, request.headers()).await?;
+        let (operator, credential) =
+            auth::authenticate(&self.shared, &self.owner_hash, request.headers()).await?;
         let (route, segments) = routes::find(request.method().as_str(), request.uri().path())?;
-        route.permits(&caller.0)?;
-        let call = Call::read(Arc::clone(&self.shared), route, request, caller, segments).await?;
+        route.permits(&operator)?;
+        let call = Call::read(
+            Arc::clone(&self.shared),
+            route,
+            request,
+            operator,
+            credential,
+            segments,
+        )
+        .await?;
 
         // A hang-up drops this future, so the call runs as a task of its own, to its end. That goes
         // for reports too: they first save the events and counts that are waiting in memory.

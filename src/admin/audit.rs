@@ -1,9 +1,10 @@
-//! The evidence for an examiner: step-up attempts, the audit trail and its checkpoints.
+//! The evidence for an auditor: step-up attempts, the audit trail and its checkpoints.
 
 use serde_json::json;
 
-use super::call::{self, Call, Error, Reply};
+use super::call::{self, Call, Reply};
 use super::change::AuditedReply;
+use super::error::Error;
 use super::listing::{self, Listing};
 use crate::domain::audit::{AuditRecord, KINDS, Link};
 use crate::service::audit::{self, Notary};
@@ -50,25 +51,27 @@ pub(super) async fn list(call: &Call) -> Reply {
 
 pub(super) async fn verify(call: &Call) -> Reply {
     call.takes(&["checkpoint"])?;
-    call::ok(&audit::verify(&call.shared.ledger, call.parse("checkpoint", Link::parse)?).await?)
+    let checkpoint = call.parse("checkpoint", Link::parse)?;
+    call::ok(&audit::verify(&call.shared.ledger, checkpoint).await?)
 }
 
 pub(super) async fn checkpoints(call: &Call) -> Reply {
     call.takes(&["page", "page_size"])?;
-    let (page, notary) = (call.page()?, Notary::new(&call.shared.ledger.vault)?);
+    let page = call.page()?;
+    let signer = Notary::new(&call.shared.ledger.vault)?;
     let (checkpoints, total) = call
         .shared
         .ledger
         .report(move |tx| tx.checkpoints(page))
         .await?;
     call::list(
-        checkpoints.iter().map(|checkpoint| notary.view(checkpoint)),
+        checkpoints.iter().map(|checkpoint| signer.view(checkpoint)),
         total,
     )
 }
 
 pub(super) async fn sign(call: &Call) -> AuditedReply {
-    let notary = Notary::new(&call.shared.ledger.vault)?;
+    let signer = Notary::new(&call.shared.ledger.vault)?;
     let record = call.route.record(call);
     let signed = call.commit(move |tx| {
         // The record comes first, so that the checkpoint covers it.
@@ -77,5 +80,5 @@ pub(super) async fn sign(call: &Call) -> AuditedReply {
     });
     signed
         .await?
-        .reply(|signed| call::ok(&notary.view(&signed.log())))
+        .reply(|signed| call::ok(&signer.view(&signed.log())))
 }

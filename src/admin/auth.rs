@@ -7,8 +7,9 @@ use http::{HeaderMap, Response};
 use serde_json::{Value, json};
 
 use super::Shared;
-use super::call::{self, Call, Error, Reply};
+use super::call::{self, Call, Reply};
 use super::change::{self, AuditedReply};
+use super::error::Error;
 use crate::domain::operator::{self, Company, Credential, Operator, Session};
 use crate::inspect::cookie;
 use crate::providers::jwks::{Expected, Rejected};
@@ -19,7 +20,7 @@ use crate::util::crypto;
 
 const COOKIE: &str = "stepgate_console";
 const CSRF: &str = "stepgate-csrf";
-const SESSION: Duration = HOUR.saturating_mul(12);
+const SESSION_LIFETIME: Duration = HOUR.saturating_mul(12);
 
 pub(super) async fn authenticate(
     shared: &Shared,
@@ -30,7 +31,7 @@ pub(super) async fn authenticate(
     let credential = match bearer(headers).map(|token| (token, operator::hash(token))) {
         Some((token, hash)) => match &shared.company {
             Some(company) if token.contains('.') && !is_owner(&hash) => {
-                from_company(shared, company, token).await?
+                verify_jwt(shared, company, token).await?
             }
             _ => Credential::Token(hash),
         },
@@ -65,11 +66,7 @@ fn bearer(headers: &HeaderMap) -> Option<&str> {
     scheme.eq_ignore_ascii_case("bearer").then(|| token.trim())
 }
 
-async fn from_company(
-    shared: &Shared,
-    company: &Company,
-    token: &str,
-) -> Result<Credential, Error> {
+async fn verify_jwt(shared: &Shared, company: &Company, token: &str) -> Result<Credential, Error> {
     let expected = Expected {
         jwks_url: &company.jwks_url,
         issuer: &company.issuer,
@@ -101,7 +98,7 @@ async fn from_company(
 }
 
 /// A session is named by its cookie and its CSRF token together. Browsers send cookies to every
-/// port of a host, and from other sites' forms, so the cookie alone must be worth nothing.
+/// port of a host, and from other sites' forms, so the cookie alone must not authenticate.
 fn session_hash(headers: &HeaderMap) -> Option<String> {
     let (_, secret) = cookie::pairs(headers).find(|(name, _)| *name == COOKIE.as_bytes())?;
     Some(hash_of(secret, headers.get(CSRF)?.as_bytes()))
@@ -119,24 +116,26 @@ pub(super) fn whoami(call: &Call) -> Reply {
 
 pub(super) async fn sign_in(call: &Call) -> AuditedReply {
     // Otherwise a session could renew itself for ever.
-    bearer(&call.headers).ok_or(Error::Unauthenticated)?;
+    if bearer(&call.headers).is_none() {
+        return Err(Error::Unauthenticated);
+    }
     let expires = match &call.credential {
-        Credential::Company(_, expires) => (Time::now() + SESSION).min(*expires),
-        Credential::Token(_) => Time::now() + SESSION,
+        Credential::Company(_, expires) => (Time::now() + SESSION_LIFETIME).min(*expires),
+        Credential::Token(_) => Time::now() + SESSION_LIFETIME,
     };
-    let (secret, csrf, actor) = (crypto::random_id(), crypto::random_id(), call.actor.clone());
-    let (hash, session) = (
-        hash_of(secret.as_bytes(), csrf.as_bytes()),
-        Session {
-            credential: call.credential.clone(),
-            expires,
-        },
-    );
+    let secret = crypto::random_id();
+    let csrf = crypto::random_id();
+    let actor = call.actor.clone();
+    let hash = hash_of(secret.as_bytes(), csrf.as_bytes());
+    let session = Session {
+        credential: call.credential.clone(),
+        expires,
+    };
     let added = call
         .commit(move |tx| Ok(tx.add_console_session(&hash, &actor, &session)?))
         .await?;
     let response = call::ok(&json!({"csrf": csrf, "expires_at": expires.to_string()}))?;
-    added.reply(|()| Ok(with_cookie(call, response, &secret, SESSION)))
+    added.reply(|()| Ok(with_cookie(call, response, &secret, SESSION_LIFETIME)))
 }
 
 pub(super) async fn sign_out(call: &Call) -> AuditedReply {

@@ -1,94 +1,34 @@
-//! One call to the admin API: its parameters, its body, and the errors that it can end in.
+//! One call to the admin API: its caller, its parameters and its body.
 
 use std::fmt::Display;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use http::header::{ALLOW, RETRY_AFTER, WWW_AUTHENTICATE};
-use http::{HeaderMap, HeaderValue, Request, Response, StatusCode};
+
+use http::{HeaderMap, Request, Response, StatusCode};
 use http_body_util::{BodyExt, Limited};
 use hyper::body::Incoming;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
 use super::Shared;
+use super::error::Error;
 use super::routes::Route;
 use crate::domain::operator::{Credential, Operator};
 use crate::policy::App;
 use crate::proxy::Body;
 use crate::proxy::response;
-use crate::store::StoreError;
+
 use crate::store::ledger::fraud::Query;
 use crate::store::sql::Page;
 use crate::util::clock::{DAY, Time};
-use crate::util::text::{printable, suggest};
+use crate::util::text::suggest;
 
 const MAX_NOTE: usize = 4000;
 const DEFAULT_PAGE: u64 = 50;
 const MAX_PAGE: u64 = 500;
 
 pub(super) type Reply = Result<Response<Body>, Error>;
-
-#[derive(Debug, thiserror::Error)]
-pub(super) enum Error {
-    #[error(
-        "this needs `Authorization: Bearer` with an admin token that has not expired or been revoked"
-    )]
-    Unauthenticated,
-    #[error("{0}")]
-    Forbidden(String),
-    #[error("this path takes {0}")]
-    Method(String),
-    #[error("`{name}` is not valid: {help}")]
-    Invalid { name: String, help: String },
-    #[error("there is no event `{}`, so none was reviewed", printable(.0, 64))]
-    NoEvent(String),
-    #[error("there is no such {0}")]
-    NotFound(&'static str),
-    #[error("{0}")]
-    Conflict(String),
-    #[error(transparent)]
-    Store(#[from] StoreError),
-}
-
-impl Error {
-    pub(super) fn invalid(name: &str, help: impl Display) -> Self {
-        Self::Invalid {
-            name: printable(name, 64),
-            help: printable(&help.to_string(), 400),
-        }
-    }
-
-    pub(super) fn respond(&self) -> Response<Body> {
-        let (status, code, header) = match self {
-            Self::Unauthenticated => (
-                StatusCode::UNAUTHORIZED,
-                "unauthenticated",
-                Some((WWW_AUTHENTICATE, "Bearer")),
-            ),
-            Self::Forbidden(_) => (StatusCode::FORBIDDEN, "forbidden", None),
-            Self::Method(_) => (StatusCode::METHOD_NOT_ALLOWED, "method-not-allowed", None),
-            Self::Invalid { .. } => (StatusCode::BAD_REQUEST, "invalid", None),
-            Self::NotFound(_) | Self::NoEvent(_) => (StatusCode::NOT_FOUND, "not-found", None),
-            Self::Conflict(_) => (StatusCode::CONFLICT, "conflict", None),
-            Self::Store(_) => (
-                StatusCode::SERVICE_UNAVAILABLE,
-                "unavailable",
-                Some((RETRY_AFTER, "2")),
-            ),
-        };
-        let mut response = response::problem(status, code, &self.to_string(), json!({}));
-        response
-            .headers_mut()
-            .extend(header.map(|(name, value)| (name, HeaderValue::from_static(value))));
-        if let Self::Method(allowed) = self {
-            response
-                .headers_mut()
-                .insert(ALLOW, crate::proxy::headers::value(allowed.clone()));
-        }
-        response
-    }
-}
 
 pub(super) struct Call {
     pub(super) shared: Arc<Shared>,
@@ -109,19 +49,15 @@ impl Call {
         shared: Arc<Shared>,
         route: &'static Route,
         request: Request<Incoming>,
-        (operator, credential): (Operator, Credential),
+        operator: Operator,
+        credential: Credential,
         segments: Vec<(&'static str, String)>,
     ) -> Result<Self, Error> {
         let (head, body) = request.into_parts();
-        let body = tokio::time::timeout(
-            shared.body_timeout,
-            Limited::new(body, route.max_body()).collect(),
-        )
-        .await;
-        let body = body
-            .ok()
-            .and_then(Result::ok)
-            .ok_or_else(|| Error::invalid("body", "it is too large, or did not arrive"))?;
+        let collect = Limited::new(body, route.max_body()).collect();
+        let Ok(Ok(body)) = tokio::time::timeout(shared.body_timeout, collect).await else {
+            return Err(Error::invalid("body", "it is too large, or did not arrive"));
+        };
         let query = url::form_urlencoded::parse(head.uri.query().unwrap_or_default().as_bytes());
         let query: Vec<_> = query
             .into_owned()
@@ -163,7 +99,7 @@ impl Call {
             text.parse::<Time>()
                 .or_else(|_| text.replace(' ', "+").parse())
         };
-        // `to` takes in the whole of its millisecond, or of its day.
+        // `to` includes the whole of its millisecond, or of its day.
         let end = |text: &str| {
             time(text).map(|to| {
                 if text.contains(':') {
@@ -174,11 +110,11 @@ impl Call {
             })
         };
         let mut query = Query::default();
-        (query.from, query.before) = (self.parse("from", time)?, self.parse("to", end)?);
-        if query
-            .from
-            .zip(query.before)
-            .is_some_and(|(from, before)| from >= before)
+        query.from = self.parse("from", time)?;
+        query.before = self.parse("to", end)?;
+        if let Some(from) = query.from
+            && let Some(before) = query.before
+            && from >= before
         {
             return Err(Error::invalid(
                 "to",
@@ -326,6 +262,12 @@ pub(super) fn one_of<T: Copy>(text: &str, options: &[(&str, T)]) -> Result<T, St
 }
 
 pub(super) fn note(note: Option<String>) -> Result<String, Error> {
-    let note = Some(note.unwrap_or_default()).filter(|note| note.len() <= MAX_NOTE);
-    note.ok_or_else(|| Error::invalid("note", format!("the most is {MAX_NOTE} bytes")))
+    let note = note.unwrap_or_default();
+    if note.len() > MAX_NOTE {
+        return Err(Error::invalid(
+            "note",
+            format!("the most is {MAX_NOTE} bytes"),
+        ));
+    }
+    Ok(note)
 }

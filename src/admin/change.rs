@@ -5,7 +5,8 @@
 
 use http::Response;
 
-use super::call::{Call, Error, Reply};
+use super::call::{Call, Reply};
+use super::error::Error;
 use crate::proxy::Body;
 use crate::store::Tx;
 

@@ -35,8 +35,10 @@ const FILES: &[(&str, &str)] = files!(
 );
 
 pub(super) fn serve<B>(request: &Request<B>) -> Option<Response<Body>> {
-    let path = Some(request.uri().path())
-        .filter(|_| [Method::GET, Method::HEAD].contains(request.method()))?;
+    if ![Method::GET, Method::HEAD].contains(request.method()) {
+        return None;
+    }
+    let path = request.uri().path();
     if matches!(path, "/" | "/console") {
         let mut response = response::respond(StatusCode::FOUND, "text/plain; charset=utf-8", "");
         response
@@ -44,9 +46,10 @@ pub(super) fn serve<B>(request: &Request<B>) -> Option<Response<Body>> {
             .insert(LOCATION, HeaderValue::from_static("/console/"));
         return Some(response);
     }
-    let name = Some(path.strip_prefix("/console/")?)
-        .filter(|name| !name.is_empty())
-        .unwrap_or("index.html");
+    let name = match path.strip_prefix("/console/")? {
+        "" => "index.html",
+        name => name,
+    };
     let (_, text) = FILES.iter().find(|(known, _)| *known == name)?;
     let media = match name.rsplit('.').next() {
         Some("html") => "text/html; charset=utf-8",

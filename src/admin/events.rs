@@ -2,7 +2,8 @@
 
 use serde_json::json;
 
-use super::call::{self, Call, Error, Reply};
+use super::call::{self, Call, Reply};
+use super::error::Error;
 use super::listing::{self, Listing};
 use super::{holds, reviews};
 use crate::domain::fraud::event::{Event, Status, joined};
@@ -67,11 +68,13 @@ pub(super) async fn get(call: &Call, id: &str) -> Reply {
     let event = event
         .filter(|event| call.operator.sees(&event.request.app))
         .ok_or(Error::NotFound("event"))?;
-    let [first, latest] = [
-        &event.request,
-        event.latest.as_ref().unwrap_or(&event.request),
-    ]
-    .map(|it| it.decision.clone());
+    let first = event.request.decision.clone();
+    let latest = event
+        .latest
+        .as_ref()
+        .unwrap_or(&event.request)
+        .decision
+        .clone();
     let hold = call
         .shared
         .ledger

@@ -5,8 +5,9 @@ use std::time::Duration;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::call::{self, Call, Error, Reply};
+use super::call::{self, Call, Reply};
 use super::change::AuditedReply;
+use super::error::Error;
 use crate::domain::hold::{Hold, Review, State};
 use crate::service::fraud::review::hold_reviewed;
 use crate::store::Tx;
@@ -81,13 +82,13 @@ pub(super) async fn get(call: &Call, id: &str) -> Reply {
         .ledger
         .read(move |tx| Ok((tx.hold(&id)?, tx.attempts_of_hold(&id)?)))
         .await?;
-    let mut view = view(
-        &hold
-            .filter(|hold| call.operator.sees(&hold.about.app))
-            .ok_or(Error::NotFound("hold"))?,
-    );
-    view.as_object_mut()
-        .map(|view| view.insert("attempts".to_owned(), json!(attempts)));
+    let hold = hold
+        .filter(|hold| call.operator.sees(&hold.about.app))
+        .ok_or(Error::NotFound("hold"))?;
+    let mut view = view(&hold);
+    if let Some(members) = view.as_object_mut() {
+        members.insert("attempts".to_owned(), json!(attempts));
+    }
     call::ok(&view)
 }
 
@@ -102,11 +103,10 @@ struct Verdict {
 pub(super) async fn review(call: &Call, id: &str) -> AuditedReply {
     let Verdict { action, note } = call.json()?;
     let approved = call::one_of(&action, &[("approve", true), ("reject", false)]);
-    let (approved, note) = (
-        approved.map_err(|help| Error::invalid("action", help))?,
-        call::note(note)?,
-    );
-    let (operator, policy) = (call.operator.clone(), call.shared.policy.load_full());
+    let approved = approved.map_err(|help| Error::invalid("action", help))?;
+    let note = call::note(note)?;
+    let operator = call.operator.clone();
+    let policy = call.shared.policy.load_full();
     change(call, id, move |tx, hold| {
         let email = tx
             .factors(&hold.about.app, &hold.about.user)?
@@ -150,7 +150,8 @@ async fn change(
     id: &str,
     change: impl FnOnce(&mut Tx<'_>, &mut Hold) -> Result<(), Error> + Send + 'static,
 ) -> AuditedReply {
-    let (id, operator) = (id.to_owned(), call.operator.clone());
+    let id = id.to_owned();
+    let operator = call.operator.clone();
     let changed = call.commit(move |tx| {
         let mut hold = tx
             .hold(&id)?
@@ -178,26 +179,26 @@ pub(super) async fn verification(call: &Call, id: &str) -> Reply {
         .read(move |tx| tx.hold_of_decision(&decision))
         .await?;
     let hold = hold.filter(|hold| call.operator.sees(&hold.about.app));
-    let (hold, proof) = hold
-        .and_then(|hold| hold.verification().map(|proof| (hold, proof)))
-        .ok_or(Error::NotFound("verification"))?;
-    let (about, now) = (&hold.about, Time::now());
-    let own = || {
+    let hold = hold.ok_or(Error::NotFound("verification"))?;
+    let proof = hold.verification().ok_or(Error::NotFound("verification"))?;
+    let about = &hold.about;
+    let now = Time::now();
+    let tier_max_age = || {
         call.app(&about.app)
             .ok()?
             .tier(&proof.tier)
             .map(|tier| tier.fresh_for)
     };
-    let is_revoked = proof.is_revoked(
-        call.shared
-            .ledger
-            .cache
-            .flags(Key::of(&about.app, &about.user)),
-    ) || hold.state(now) == State::Failed;
+    let flags = call
+        .shared
+        .ledger
+        .cache
+        .flags(Key::of(&about.app, &about.user));
+    let is_revoked = proof.is_revoked(flags) || hold.state(now) == State::Failed;
     let age = now.distance(proof.time);
     call::ok(&json!({
         "id": id,
-        "fresh": !is_revoked && age < max_age.or_else(own).unwrap_or_default(),
+        "fresh": !is_revoked && age < max_age.or_else(tier_max_age).unwrap_or_default(),
         "revoked": is_revoked,
         "age": age.as_secs(),
         "time": proof.time.to_string(),

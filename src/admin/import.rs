@@ -5,8 +5,9 @@ use std::collections::BTreeMap;
 use serde::Deserialize;
 use serde_json::{Map, Value, json};
 
-use super::call::{self, Call, Error, Reply};
+use super::call::{self, Call, Reply};
 use super::change::AuditedReply;
+use super::error::Error;
 use super::users::Update;
 use crate::policy::App;
 use crate::service::fraud;
@@ -14,17 +15,18 @@ use crate::store::{StoreError, Tx};
 use crate::table;
 use crate::util::text::printable;
 
-const MAX_FAULTS: usize = 1000;
+const MAX_ERRORS: usize = 1000;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct Import {
-    users: Vec<Entry>,
+    users: Vec<ImportRow>,
 }
 
 #[derive(Deserialize)]
-struct Entry {
-    /// What messages call this entry, if not its place in the list.
+#[serde(expecting = "struct Entry")] // Clients see this text in errors.
+struct ImportRow {
+    /// The line number to use in errors. The default is its position in the list.
     line: Option<u64>,
     user: String,
     #[serde(flatten)]
@@ -37,21 +39,22 @@ struct Plan {
     users: BTreeMap<String, (u64, Option<Update>)>,
     added: u64,
     updated: u64,
-    faults: Vec<(u64, String)>,
+    errors: Vec<(u64, String)>,
 }
 
-/// A dry run lists the faults. A real one refuses if there is any.
+/// A dry run lists the errors. A real import fails if there is any.
 pub(super) async fn users(call: &Call, app: &str) -> AuditedReply {
     call.takes(&["dry_run"])?;
-    let is_dry = call
+    let is_dry_run = call
         .choice("dry_run", &[("true", true), ("false", false)])?
         .unwrap_or(false);
-    let (app, actor) = (call.app(app)?, call.actor.clone());
+    let app = call.app(app)?;
+    let actor = call.actor.clone();
     let mut plan = Plan::default();
-    (1..)
-        .zip(call.json::<Import>()?.users)
-        .for_each(|(place, entry)| plan.add(&app, place, entry));
-    if is_dry {
+    for (position, row) in (1..).zip(call.json::<Import>()?.users) {
+        plan.add(&app, position, row);
+    }
+    if is_dry_run {
         let plan = call
             .shared
             .ledger
@@ -59,66 +62,62 @@ pub(super) async fn users(call: &Call, app: &str) -> AuditedReply {
             .await?;
         // It tells which users exist, so it is audited too.
         let recorded = call.commit(|_| Ok(())).await?;
-        return recorded.reply(|()| plan.report(is_dry));
+        return recorded.reply(|()| plan.report(is_dry_run));
     }
     let imported = call
         .commit_bulk(move |tx| plan.commit(tx, &app, &actor))
         .await?;
-    imported.reply(|plan| plan.report(is_dry))
+    imported.reply(|plan| plan.report(is_dry_run))
 }
 
 impl Plan {
-    fn report(&self, is_dry: bool) -> Reply {
-        let faults = self
-            .faults
+    fn report(&self, is_dry_run: bool) -> Reply {
+        let errors = self
+            .errors
             .iter()
-            .take(MAX_FAULTS)
+            .take(MAX_ERRORS)
             .map(|(line, cause)| json!({"line": line, "cause": cause}));
         call::ok(&json!({
-            "dry_run": is_dry,
+            "dry_run": is_dry_run,
             "added": self.added,
             "updated": self.updated,
-            "faulty": self.faults.len(),
-            "faults": faults.collect::<Vec<_>>(),
+            "faulty": self.errors.len(),
+            "faults": errors.collect::<Vec<_>>(),
         }))
     }
 
-    fn add(&mut self, app: &App, place: u64, mut entry: Entry) {
-        let line = entry.line.unwrap_or(place);
-        let Some(user) = app.identity.canonical(&entry.user) else {
-            return self.faults.push((
-                line,
-                "a user's name has 1 to 256 bytes and no control characters".to_owned(),
-            ));
+    fn add(&mut self, app: &App, position: u64, mut row: ImportRow) {
+        let line = row.line.unwrap_or(position);
+        let Some(user) = app.identity.canonical(&row.user) else {
+            let cause = "a user's name has 1 to 256 bytes and no control characters";
+            self.errors.push((line, cause.to_owned()));
+            return;
         };
         if let Some((first, _)) = self.users.get(&user) {
-            return self.faults.push((
-                line,
-                format!(
-                    "the user `{}` is also on line {first}",
-                    printable(&user, 80)
-                ),
-            ));
+            let cause = format!(
+                "the user `{}` is also on line {first}",
+                printable(&user, 80)
+            );
+            self.errors.push((line, cause));
+            return;
         }
-        if let Some(Value::Object(ids)) = entry.update.get_mut("provider_ids") {
+        if let Some(Value::Object(ids)) = row.update.get_mut("provider_ids") {
             *ids = std::mem::take(ids)
                 .into_iter()
                 .map(|(name, id)| (provider(app, name), id))
                 .collect();
         }
-        let update = serde_json::from_value(Value::Object(entry.update));
-        self.users.insert(
-            user,
-            (
-                line,
-                update
-                    .map_err(|error| self.faults.push((line, error.to_string())))
-                    .ok(),
-            ),
-        );
+        let update = match serde_json::from_value(Value::Object(row.update)) {
+            Ok(update) => Some(update),
+            Err(error) => {
+                self.errors.push((line, error.to_string()));
+                None
+            }
+        };
+        self.users.insert(user, (line, update));
     }
 
-    fn apply(mut self, tx: &mut Tx<'_>, app: &App, is_dry: bool) -> Result<Self, StoreError> {
+    fn apply(mut self, tx: &mut Tx<'_>, app: &App, is_dry_run: bool) -> Result<Self, StoreError> {
         for (user, (line, update)) in std::mem::take(&mut self.users) {
             let Some(update) = update else { continue };
             let known = tx.factors(&app.name, &user)?;
@@ -130,20 +129,20 @@ impl Plan {
             let mut factors = known.unwrap_or_default();
             match update.apply(&mut factors) {
                 Ok(()) => *count += 1,
-                Err(error) => self.faults.push((line, error.to_string())),
+                Err(error) => self.errors.push((line, error.to_string())),
             }
-            if !is_dry && self.faults.is_empty() {
+            if !is_dry_run && self.errors.is_empty() {
                 tx.save_factors(&app.name, &user, &factors)?;
             }
         }
-        self.faults.sort();
+        self.errors.sort();
         Ok(self)
     }
 
     /// Failing undoes whatever was saved.
     fn commit(self, tx: &mut Tx<'_>, app: &App, actor: &str) -> Result<Self, Error> {
         let done = self.apply(tx, app, false)?;
-        if let Some((line, cause)) = done.faults.first() {
+        if let Some((line, cause)) = done.errors.first() {
             let help = format!(
                 "line {line}: {cause}; nothing was imported, and a dry run lists every fault"
             );
@@ -158,11 +157,11 @@ impl Plan {
 /// The policy's own spelling of a provider that a heading names.
 fn provider(app: &App, name: String) -> String {
     let providers = &app.step_up.biometrics;
+    if providers.contains_key(&name) {
+        return name;
+    }
     let alike = providers
         .keys()
         .find(|known| table::key(known) == table::key(&name));
-    alike
-        .filter(|_| !providers.contains_key(&name))
-        .cloned()
-        .unwrap_or(name)
+    alike.cloned().unwrap_or(name)
 }

@@ -11,6 +11,7 @@ use serde_json::Value;
 use super::call::{self, Call, Reply};
 use crate::proxy::{Body, Fault, response};
 use crate::store::ledger::fraud::{Listed, Query};
+use crate::store::sql::Page;
 use crate::store::{StoreError, Tx};
 use crate::util::text::{json_line, printable};
 
@@ -32,6 +33,19 @@ pub(super) fn parameters<'a>(own: &[&'a str]) -> Vec<&'a str> {
     .concat()
 }
 
+#[derive(Clone, Copy)]
+enum Format {
+    Json,
+    JsonLines,
+    Csv,
+}
+
+const FORMATS: [(&str, Format); 3] = [
+    ("json", Format::Json),
+    ("jsonl", Format::JsonLines),
+    ("csv", Format::Csv),
+];
+
 pub(super) struct Listing<T> {
     pub(super) query: Query,
     pub(super) order: &'static str,
@@ -51,14 +65,8 @@ impl<T: Listed> Listing<T> {
             columns,
         } = self;
         let page = call.page()?;
-        match call
-            .choice(
-                "format",
-                &[("json", None), ("jsonl", Some(false)), ("csv", Some(true))],
-            )?
-            .flatten()
-        {
-            Some(true) => {
+        match call.choice("format", &FORMATS)?.unwrap_or(Format::Json) {
+            Format::Csv => {
                 let heading = csv_line(
                     columns
                         .iter()
@@ -73,18 +81,16 @@ impl<T: Listed> Listing<T> {
                 )
                 .await
             }
-            Some(false) => json_lines(call, query, move |record| Some(view(record))).await,
-            None => {
+            Format::JsonLines => json_lines(call, query, move |record| Some(view(record))).await,
+            Format::Json => {
                 let found = call.shared.ledger.report(move |tx| {
                     let total = total(tx, &query)?;
                     // Otherwise the last page, or an empty one, would search on to the end.
                     let size = page
                         .size
                         .min(total.unsigned_abs().saturating_sub(page.offset));
-                    Ok((
-                        tx.page_of::<T>(&query, order, crate::store::sql::Page { size, ..page })?,
-                        total,
-                    ))
+                    let records = tx.page_of::<T>(&query, order, Page { size, ..page })?;
+                    Ok((records, total))
                 });
                 let (records, total) = found.await?;
                 call::list(records.iter().map(view), total)
@@ -107,7 +113,7 @@ pub(super) async fn json_lines<T: Listed>(
 }
 
 /// Reads a batch only when the client has taken the last. A failure midway breaks the connection,
-/// so a part never passes for the whole.
+/// so the client cannot mistake a partial export for a complete one.
 async fn export<T: Listed>(
     call: &Call,
     query: Query,
@@ -115,9 +121,13 @@ async fn export<T: Listed>(
     heading: String,
     line: impl Fn(&T) -> String + 'static,
 ) -> Reply {
-    let (shared, query, line) = (Arc::clone(&call.shared), Arc::new(query), Rc::new(line));
+    let shared = Arc::clone(&call.shared);
+    let query = Arc::new(query);
+    let line = Rc::new(line);
     let next = move |after| {
-        let (shared, query, line) = (Arc::clone(&shared), Arc::clone(&query), Rc::clone(&line));
+        let shared = Arc::clone(&shared);
+        let query = Arc::clone(&query);
+        let line = Rc::clone(&line);
         async move {
             let batch: Vec<T> = shared
                 .ledger
@@ -137,9 +147,10 @@ async fn export<T: Listed>(
     let chunks = stream::iter([heading.into(), first].map(Ok))
         .chain(stream::try_unfold(after, next))
         .map(|chunk| {
-            chunk
-                .inspect_err(|error| tracing::error!("an export broke off: {error}"))
-                .map_err(|_| Fault::Incomplete)
+            chunk.map_err(|error| {
+                tracing::error!("an export failed midway: {error}");
+                Fault::Incomplete
+            })
         });
     Ok(response::respond(
         StatusCode::OK,
@@ -155,14 +166,14 @@ fn row(view: &Value, columns: &[&str]) -> String {
             .try_fold(view, |value, name| value.get(name))
         {
             None | Some(Value::Null) => String::new(),
-            Some(Value::String(text)) => inert(text),
+            Some(Value::String(text)) => escape_formula(text),
             Some(other) => printable(&other.to_string(), usize::MAX),
         }
     }))
 }
 
-/// Text that a spreadsheet shows rather than runs.
-fn inert(text: &str) -> String {
+/// Escapes text that a spreadsheet would run as a formula.
+fn escape_formula(text: &str) -> String {
     let text = printable(text, usize::MAX);
     if crate::util::text::fold(&text).starts_with(['=', '+', '-', '@']) {
         format!("'{text}")

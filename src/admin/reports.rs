@@ -29,24 +29,24 @@ pub(super) async fn overview(call: &Call) -> Reply {
         .ledger
         .report(move |tx| tx.traffic(&query))
         .await?;
-    let with = |about: Value, fates: &Fates| {
+    let with = |about: Value, counts: &Fates| {
         joined(
             about,
             FATES
                 .into_iter()
-                .map(|fate| (fate, fates.get(fate).copied().unwrap_or(0)))
+                .map(|result| (result, counts.get(result).copied().unwrap_or(0)))
                 .collect(),
         )
     };
     let named = |rows: &BTreeMap<(String, String), Fates>| -> Vec<_> {
         rows.iter()
-            .map(|((app, name), fates)| with(json!({"app": app, "name": name}), fates))
+            .map(|((app, name), counts)| with(json!({"app": app, "name": name}), counts))
             .collect()
     };
     let series = traffic
         .series
         .iter()
-        .map(|(time, fates)| with(json!({"time": time.to_string()}), fates));
+        .map(|(time, counts)| with(json!({"time": time.to_string()}), counts));
     call::ok(&json!({
         "step_seconds": traffic.step / 1000,
         "series": series.collect::<Vec<_>>(),
@@ -58,14 +58,16 @@ pub(super) async fn overview(call: &Call) -> Reply {
 pub(super) async fn risk(call: &Call, app: &str, user: &str) -> Reply {
     call.takes(&[])?;
     let (_, user) = call.user(app, user)?;
-    let (key, about) = (Key::of(app, &user), Query::about(app, &user));
+    let key = Key::of(app, &user);
+    let about = Query::about(app, &user);
     let found = call.shared.ledger.report(move |tx| {
         Ok((
             tx.event_counts(&about)?,
             tx.page_of(&about, NEWEST_FIRST, RECENT)?,
         ))
     });
-    let ((counts, recent), flags) = (found.await?, call.shared.ledger.cache.flags(key));
+    let (counts, recent) = found.await?;
+    let flags = call.shared.ledger.cache.flags(key);
     let own = json!({
         "app": app,
         "user": user,
@@ -75,20 +77,27 @@ pub(super) async fn risk(call: &Call, app: &str, user: &str) -> Reply {
     });
     call::ok(&joined(
         joined(own, json!(counts)),
-        call.shared.history.read(key, familiar).await?,
+        call.shared.history.read(key, profile_view).await?,
     ))
 }
 
-fn familiar(profile: &Profile) -> Value {
-    let device = |Device {
-                      id,
-                      first,
-                      last,
-                      name,
-                  }: &Device| json!({"id": format!("{id:016x}"), "name": name, "first_seen": first.to_string(), "last_seen": last.to_string()});
-    let place = |Sighting {
-                     at, position, name, ..
-                 }: &Sighting| json!({"name": name, "latitude": position.latitude, "longitude": position.longitude, "last_seen": at.to_string()});
+fn profile_view(profile: &Profile) -> Value {
+    let device = |device: &Device| {
+        json!({
+            "id": format!("{:016x}", device.id),
+            "name": device.name,
+            "first_seen": device.first.to_string(),
+            "last_seen": device.last.to_string(),
+        })
+    };
+    let place = |sighting: &Sighting| {
+        json!({
+            "name": sighting.name,
+            "latitude": sighting.position.latitude,
+            "longitude": sighting.position.longitude,
+            "last_seen": sighting.at.to_string(),
+        })
+    };
     json!({
         "first_seen": profile.since.map(|since| since.to_string()),
         "trusted_requests": profile.trusted,

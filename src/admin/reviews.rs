@@ -8,8 +8,9 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::Shared;
-use super::call::{self, Call, Error, Reply};
+use super::call::{self, Call, Reply};
 use super::change::{self, Audited, AuditedReply};
+use super::error::Error;
 use crate::domain::fraud::event::{Event, Request, joined};
 use crate::domain::fraud::review::{Action, Review};
 use crate::domain::risk::Flag;
@@ -19,7 +20,7 @@ use crate::store::decision_log::record::{DecisionId, Record};
 use crate::store::{StoreError, decision_log};
 use crate::util::clock::Time;
 
-/// They are reviewed in one transaction, which holds wait behind.
+/// A bulk review is one transaction, and new holds have to wait for it.
 const MAX_BULK: usize = 500;
 
 #[derive(Deserialize)]
@@ -72,8 +73,11 @@ pub(super) async fn one(call: &Call, id: &str) -> AuditedReply {
     let Single { action, note } = call.json()?;
     let review = review_by(call, parse_action(&action)?, note)?;
     let events = find(call, vec![id.to_owned()])
-        .await?
-        .map_err(|_| Error::NotFound("event"))?;
+        .await
+        .map_err(|error| match error {
+            Error::NoEvent(_) => Error::NotFound("event"),
+            error => error,
+        })?;
     let reviewed = apply(call, review, events).await?;
     reviewed.reply(|events| call::ok(&events.first().map(Event::view).unwrap_or_default()))
 }
@@ -95,20 +99,22 @@ pub(super) async fn many(call: &Call) -> AuditedReply {
             format!("expected 1 to {MAX_BULK} ids"),
         ));
     }
-    let mut events = find(call, ids).await?.map_err(Error::NoEvent)?;
+    let mut events = find(call, ids).await?;
     let respond = |events: Vec<Event>| {
         let items: Vec<_> = events.iter().map(Event::view).collect();
         call::ok(&json!({"total": items.len(), "items": items, "dry_run": dry_run}))
     };
     if dry_run {
-        events.iter_mut().for_each(|event| review.mark(event));
+        for event in &mut events {
+            review.mark(event);
+        }
         return change::unchanged(respond(events));
     }
     apply(call, review, events).await?.reply(respond)
 }
 
-/// The events, or the first id that the caller has no event for.
-async fn find(call: &Call, ids: Vec<String>) -> Result<Result<Vec<Event>, String>, StoreError> {
+/// Fails on the first id that names no event which the caller may see.
+async fn find(call: &Call, ids: Vec<String>) -> Result<Vec<Event>, Error> {
     let operator = call.operator.clone();
     let found = call.shared.ledger.read(move |tx| {
         let mut events = Vec::new();
@@ -121,7 +127,7 @@ async fn find(call: &Call, ids: Vec<String>) -> Result<Result<Vec<Event>, String
         }
         Ok(Ok(events))
     });
-    found.await
+    found.await?.map_err(Error::NoEvent)
 }
 
 async fn apply(
@@ -129,10 +135,8 @@ async fn apply(
     review: Review,
     events: Vec<Event>,
 ) -> Result<Audited<Vec<Event>>, Error> {
-    let (policy, is_fraud) = (
-        call.shared.policy.load_full(),
-        review.action == Action::ConfirmFraud,
-    );
+    let policy = call.shared.policy.load_full();
+    let is_fraud = review.action == Action::ConfirmFraud;
     let reviewed = call.commit(move |tx| {
         let each = events.iter().map(|event| {
             let event = tx.event(event.id)?.ok_or(Error::NotFound("event"))?;
@@ -141,23 +145,27 @@ async fn apply(
         each.collect::<Result<Vec<_>, Error>>()
     });
     let events = reviewed.await?;
-    for event in events.get().iter().filter(|_| is_fraud) {
-        call.shared
-            .fraud
-            .unlearn(&event.request, Some(event))
-            .await?;
+    if is_fraud {
+        for event in events.get() {
+            call.shared
+                .fraud
+                .unlearn(&event.request, Some(event))
+                .await?;
+        }
     }
     Ok(events)
 }
 
 pub(super) async fn decision(call: &Call, id: &str) -> Reply {
-    call::ok(&look_up(call, id).await?.1)
+    let (_, view) = look_up(call, id).await?;
+    call::ok(&view)
 }
 
 pub(super) async fn flag(call: &Call, id: &str) -> AuditedReply {
     let Flagging { flag, note } = call.json()?;
     let action = call::one_of(&flag, &flags()).map_err(|help| Error::invalid("flag", help))?;
-    let (review, (request, _)) = (review_by(call, action, note)?, look_up(call, id).await?);
+    let review = review_by(call, action, note)?;
+    let (request, _) = look_up(call, id).await?;
     let policy = call.shared.policy.load_full();
     let verdict = call
         .commit(move |tx| Ok(review_decision(tx, &policy, &review, &request, None)?))
@@ -171,7 +179,8 @@ pub(super) async fn flag(call: &Call, id: &str) -> AuditedReply {
     verdict.reply(|verdict| call::ok(&verdict.view()))
 }
 
-/// A decision and its view. The ledger has those that mattered, and the decision log the rest.
+/// A decision and its view. The ledger has those with a review, an event or a hold, and the
+/// decision log has the rest.
 async fn look_up(call: &Call, id: &str) -> Result<(Request, Value), Error> {
     let id = DecisionId::parse(id).ok_or(Error::NotFound("decision"))?;
     let kept = call.shared.ledger.read(move |tx| {

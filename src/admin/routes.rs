@@ -3,10 +3,13 @@
 use futures_util::future::LocalBoxFuture;
 use serde_json::json;
 
-use self::Mark::{Current, Export, Fresh, Global, Large, OwnRecord};
-use super::call::{Call, Error, Reply};
+use self::RouteFlag::{Export, FlushEvents, Global, LargeBody, OwnRecord, SyncCache};
+use super::call::{Call, Reply};
 use super::change::Audited;
-use super::{audit, auth, console, events, holds, import, keys, reports, reviews, tokens, users};
+use super::error::Error;
+use super::{
+    audit, auth, console, events, holds, import, keys, policy, reports, reviews, tokens, users,
+};
 use crate::domain::audit::AuditRecord;
 use crate::domain::operator::Operator;
 use crate::domain::operator::Role::{self, Admin, FraudAnalyst, Owner};
@@ -14,14 +17,14 @@ use crate::domain::operator::Role::{self, Admin, FraudAnalyst, Owner};
 pub(super) struct Route {
     method: &'static str,
     path: &'static str,
-    /// The least that the caller has to be.
+    /// The lowest role that may call it.
     role: Role,
-    flags: &'static [Mark],
+    flags: &'static [RouteFlag],
     handler: for<'a> fn(&'a Call) -> LocalBoxFuture<'a, Reply>,
 }
 
 #[derive(PartialEq)]
-enum Mark {
+enum RouteFlag {
     /// It concerns every app, so a caller who is limited to some may not use it.
     Global,
     /// Its transaction writes an audit record that says more than the `admin` record of the call would.
@@ -29,10 +32,11 @@ enum Mark {
     /// It changes nothing, but hands out enough to be audited.
     Export,
     /// Events that are waiting are saved first, so that it sees every decision made before it.
-    Fresh,
+    FlushEvents,
     /// It answers from what the node keeps in memory, so that is brought up to date first.
-    Current,
-    Large,
+    SyncCache,
+    /// It accepts a large body.
+    LargeBody,
 }
 
 /// Every method but `GET` has to show that it was audited.
@@ -62,43 +66,43 @@ routes! { call;
     GET "/v1/session", FraudAnalyst, [] => auth::whoami(call);
     POST "/v1/session", FraudAnalyst, [] => auth::sign_in(call).await;
     DELETE "/v1/session", FraudAnalyst, [] => auth::sign_out(call).await;
-    GET "/v1/policy", FraudAnalyst, [] => keys::policy(call);
+    GET "/v1/policy", FraudAnalyst, [] => policy::get(call);
     GET "/v1/nodes", FraudAnalyst, [] => reports::nodes(call).await;
     GET "/v1/overview", FraudAnalyst, [] => reports::overview(call).await;
 
-    GET "/v1/apps/{app}/users", FraudAnalyst, [Current] => users::list(call, app(call)).await;
-    GET "/v1/apps/{app}/users/{user}", FraudAnalyst, [Current] => users::get(call, app(call), user(call)).await;
+    GET "/v1/apps/{app}/users", FraudAnalyst, [SyncCache] => users::list(call, app(call)).await;
+    GET "/v1/apps/{app}/users/{user}", FraudAnalyst, [SyncCache] => users::get(call, app(call), user(call)).await;
     PUT "/v1/apps/{app}/users/{user}", Admin, [OwnRecord] => users::put(call, app(call), user(call)).await;
-    DELETE "/v1/apps/{app}/users/{user}", Admin, [Fresh] => users::erase(call, app(call), user(call)).await;
-    GET "/v1/apps/{app}/users/{user}/risk", FraudAnalyst, [Fresh, Current] => reports::risk(call, app(call), user(call)).await;
+    DELETE "/v1/apps/{app}/users/{user}", Admin, [FlushEvents] => users::erase(call, app(call), user(call)).await;
+    GET "/v1/apps/{app}/users/{user}/risk", FraudAnalyst, [FlushEvents, SyncCache] => reports::risk(call, app(call), user(call)).await;
     POST "/v1/apps/{app}/users/{user}/unlock", Admin, [] => users::unlock(call, app(call), user(call)).await;
     POST "/v1/apps/{app}/users/{user}/reset", Admin, [OwnRecord] => users::reset(call, app(call), user(call)).await;
     POST "/v1/apps/{app}/users/{user}/invite", Admin, [OwnRecord] => users::invite(call, app(call), user(call)).await;
-    GET "/v1/apps/{app}/users/{user}/export", Admin, [Export, Fresh] => users::export(call, app(call), user(call)).await;
-    POST "/v1/apps/{app}/import", Admin, [Large] => import::users(call, app(call)).await;
+    GET "/v1/apps/{app}/users/{user}/export", Admin, [Export, FlushEvents] => users::export(call, app(call), user(call)).await;
+    POST "/v1/apps/{app}/import", Admin, [LargeBody] => import::users(call, app(call)).await;
 
     GET "/v1/holds", FraudAnalyst, [] => holds::list(call).await;
     GET "/v1/holds/{id}", FraudAnalyst, [] => holds::get(call, id(call)).await;
     POST "/v1/holds/{id}/review", FraudAnalyst, [OwnRecord] => holds::review(call, id(call)).await;
     POST "/v1/holds/{id}/cancel", FraudAnalyst, [] => holds::cancel(call, id(call)).await;
-    GET "/v1/verifications/{id}", FraudAnalyst, [Current] => holds::verification(call, id(call)).await;
+    GET "/v1/verifications/{id}", FraudAnalyst, [SyncCache] => holds::verification(call, id(call)).await;
     GET "/v1/attempts", FraudAnalyst, [] => audit::attempts(call).await;
 
-    GET "/v1/fraud/events", FraudAnalyst, [Fresh] => events::list(call).await;
-    GET "/v1/fraud/events/{id}", FraudAnalyst, [Fresh] => events::get(call, id(call)).await;
-    POST "/v1/fraud/events/{id}/review", FraudAnalyst, [OwnRecord, Fresh] => reviews::one(call, id(call)).await;
-    POST "/v1/fraud/reviews", FraudAnalyst, [OwnRecord, Fresh] => reviews::many(call).await;
-    GET "/v1/fraud/stats", FraudAnalyst, [Fresh] => events::stats(call).await;
+    GET "/v1/fraud/events", FraudAnalyst, [FlushEvents] => events::list(call).await;
+    GET "/v1/fraud/events/{id}", FraudAnalyst, [FlushEvents] => events::get(call, id(call)).await;
+    POST "/v1/fraud/events/{id}/review", FraudAnalyst, [OwnRecord, FlushEvents] => reviews::one(call, id(call)).await;
+    POST "/v1/fraud/reviews", FraudAnalyst, [OwnRecord, FlushEvents] => reviews::many(call).await;
+    GET "/v1/fraud/stats", FraudAnalyst, [FlushEvents] => events::stats(call).await;
     GET "/v1/fraud/labels", FraudAnalyst, [Export] => events::labels(call).await;
-    GET "/v1/decisions/{id}", FraudAnalyst, [Fresh] => reviews::decision(call, id(call)).await;
-    PUT "/v1/decisions/{id}/flag", FraudAnalyst, [OwnRecord, Fresh] => reviews::flag(call, id(call)).await;
+    GET "/v1/decisions/{id}", FraudAnalyst, [FlushEvents] => reviews::decision(call, id(call)).await;
+    PUT "/v1/decisions/{id}/flag", FraudAnalyst, [OwnRecord, FlushEvents] => reviews::flag(call, id(call)).await;
 
-    GET "/v1/audit", FraudAnalyst, [Fresh] => audit::list(call).await;
-    GET "/v1/audit/verify", Admin, [Global, Fresh] => audit::verify(call).await;
+    GET "/v1/audit", FraudAnalyst, [FlushEvents] => audit::list(call).await;
+    GET "/v1/audit/verify", Admin, [Global, FlushEvents] => audit::verify(call).await;
     GET "/v1/audit/checkpoints", Admin, [Global] => audit::checkpoints(call).await;
-    POST "/v1/audit/checkpoints", Admin, [Global, OwnRecord, Fresh] => audit::sign(call).await;
+    POST "/v1/audit/checkpoints", Admin, [Global, OwnRecord, FlushEvents] => audit::sign(call).await;
 
-    GET "/v1/keys", Admin, [Current] => keys::list(call);
+    GET "/v1/keys", Admin, [SyncCache] => keys::list(call);
     POST "/v1/keys/rotate", Owner, [Global] => keys::rotate(call).await;
     GET "/v1/tokens", Owner, [] => tokens::list(call).await;
     POST "/v1/tokens", Owner, [OwnRecord] => tokens::create(call).await;
@@ -139,7 +143,8 @@ pub(super) fn find(method: &str, path: &str) -> Result<(&'static Route, Segments
 
 impl Route {
     fn read(&self, path: &str) -> Option<Segments> {
-        let (mut given, mut segments) = (path.split('/'), Vec::new());
+        let mut given = path.split('/');
+        let mut segments = Vec::new();
         for expected in self.path.split('/') {
             let text = percent_encoding::percent_decode_str(given.next()?).decode_utf8_lossy();
             match expected
@@ -170,7 +175,7 @@ impl Route {
     }
 
     pub(super) fn max_body(&self) -> usize {
-        if self.flags.contains(&Large) {
+        if self.flags.contains(&LargeBody) {
             256 << 20
         } else {
             1 << 20
@@ -189,18 +194,18 @@ impl Route {
                 "this token is not for that app".to_owned(),
             ));
         }
-        if self.flags.contains(&Fresh) {
+        if self.flags.contains(&FlushEvents) {
             call.shared.fraud.save_events().await?;
         }
-        if self.flags.contains(&Current) {
+        if self.flags.contains(&SyncCache) {
             call.shared.ledger.catch_up().await?;
         }
         let response = (self.handler)(call).await?;
         let is_file = call.text("format").is_some_and(|format| format != "json");
         // Nothing has been sent yet, so no export leaves without its record.
         if self.flags.contains(&Export) || (self.method == "GET" && is_file) {
-            let entry = self.record(call);
-            call.shared.ledger.write(move |tx| tx.audit(entry)).await?;
+            let record = self.record(call);
+            call.shared.ledger.write(move |tx| tx.audit(record)).await?;
         }
         Ok(response)
     }
@@ -214,16 +219,14 @@ impl Route {
     }
 
     pub(super) fn record(&self, call: &Call) -> AuditRecord {
-        let (app, policy) = (
-            call.segment("app").or(call.text("app")).unwrap_or_default(),
-            call.shared.policy.load(),
-        );
+        let app = call.segment("app").or(call.text("app")).unwrap_or_default();
+        let policy = call.shared.policy.load();
         let version = policy.app(app).map_or(&policy.version, |app| &app.version);
         // The record of an erasure must not bring the name back.
-        let user = call
-            .segment("user")
-            .filter(|_| self.method != "DELETE")
-            .and_then(|user| call.user(app, user).ok());
+        let user = match call.segment("user") {
+            Some(user) if self.method != "DELETE" => call.user(app, user).ok(),
+            _ => None,
+        };
         let detail =
             json!({"call": format!("{} {}", self.method, self.path), "id": call.segment("id")});
         AuditRecord::new("admin", &call.actor, version, detail)

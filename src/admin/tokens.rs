@@ -3,8 +3,9 @@
 use serde::Deserialize;
 use serde_json::json;
 
-use super::call::{self, Call, Error, Reply};
+use super::call::{self, Call, Reply};
 use super::change::AuditedReply;
+use super::error::Error;
 use crate::domain::audit::{AuditRecord, GATEWAY};
 use crate::domain::fraud::event::joined;
 use crate::domain::operator::{Operator, Role, Token};
@@ -106,19 +107,15 @@ pub(super) async fn list(call: &Call) -> Reply {
 }
 
 pub(super) async fn create(call: &Call) -> AuditedReply {
-    let wanted: Wanted = call.json()?;
-    let lifetime = wanted
+    let request: Wanted = call.json()?;
+    let lifetime = request
         .expires_in
         .as_deref()
         .map_or(Ok(DAY * 90), parse_duration);
-    let (lifetime, holder) = (
-        lifetime.map_err(|help| Error::invalid("expires_in", help))?,
-        wanted.holder(call)?,
-    );
-    let (actor, version) = (
-        call.actor.clone(),
-        call.shared.policy.load().version.clone(),
-    );
+    let lifetime = lifetime.map_err(|help| Error::invalid("expires_in", help))?;
+    let holder = request.holder(call)?;
+    let actor = call.actor.clone();
+    let version = call.shared.policy.load().version.clone();
     let created = call.commit(move |tx| {
         let tokens = tx.admin_tokens()?;
         match tokens.iter().find(|token| token.holder.name == holder.name) {
@@ -144,11 +141,9 @@ pub(super) async fn create(call: &Call) -> AuditedReply {
 }
 
 pub(super) async fn revoke(call: &Call, name: &str) -> AuditedReply {
-    let (name, owner, version) = (
-        name.to_owned(),
-        call.operator.clone(),
-        call.shared.policy.load().version.clone(),
-    );
+    let name = name.to_owned();
+    let owner = call.operator.clone();
+    let version = call.shared.policy.load().version.clone();
     let revoked = call.commit(move |tx| {
         let found = tx
             .admin_tokens()?

@@ -5,8 +5,9 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Deserializer};
 use serde_json::{Value, json};
 
-use super::call::{self, Call, Error, Reply};
+use super::call::{self, Call, Reply};
 use super::change::{Audited, AuditedReply};
+use super::error::Error;
 use crate::domain::factors::totp::Totp;
 use crate::domain::factors::{Factors, parse_email};
 use crate::service::fraud;
@@ -55,18 +56,24 @@ impl Update {
         }
         for (provider, id) in self.provider_ids.unwrap_or_default() {
             factors.provider_ids.remove(&provider);
-            factors
-                .provider_ids
-                .extend(id.filter(|id| !id.is_empty()).map(|id| (provider, id)));
+            if let Some(id) = id
+                && !id.is_empty()
+            {
+                factors.provider_ids.insert(provider, id);
+            }
         }
         let is_small = factors.provider_ids.len() <= 32
             && factors
                 .provider_ids
                 .iter()
                 .all(|(name, id)| name.len() <= 64 && id.len() <= 2048);
-        is_small
-            .then_some(())
-            .ok_or_else(|| Error::invalid("provider_ids", "the most is 32 ids of 2048 bytes"))
+        if !is_small {
+            return Err(Error::invalid(
+                "provider_ids",
+                "the most is 32 ids of 2048 bytes",
+            ));
+        }
+        Ok(())
     }
 }
 
@@ -80,7 +87,7 @@ fn view(call: &Call, app: &str, user: &str, factors: &Factors) -> Value {
         "totp": factors.totp.is_some(),
         "passkeys": factors.passkeys.iter().map(|key| &key.name).collect::<Vec<_>>(),
         "recovery_codes": factors.recovery.len(),
-        "invited_until": factors.invitation.map(|(_, lapses)| lapses.to_string()),
+        "invited_until": factors.invitation.map(|(_, expires)| expires.to_string()),
         "providers": factors.provider_ids.keys().collect::<Vec<_>>(),
         "locked_until": flags.lockout(Time::now()).map(|_| flags.locked_until.to_string()),
     })
@@ -88,7 +95,8 @@ fn view(call: &Call, app: &str, user: &str, factors: &Factors) -> Value {
 
 pub(super) async fn list(call: &Call, app: &str) -> Reply {
     call.takes(&["enrolled", "page", "page_size"])?;
-    let (name, page) = (call.app(app)?.name.clone(), call.page()?);
+    let name = call.app(app)?.name.clone();
+    let page = call.page()?;
     let is_enrolled = call.choice("enrolled", &[("true", true), ("false", false)])?;
     let (users, total) = call
         .shared
@@ -127,7 +135,8 @@ async fn change<T: Send + 'static>(
     what: &'static str,
     change: impl FnOnce(&mut Tx<'_>, &str, &mut Factors) -> Result<T, Error> + Send + 'static,
 ) -> Result<Audited<(String, Factors, T)>, Error> {
-    let ((app, user), actor) = (call.user(app, user)?, call.actor.clone());
+    let (app, user) = call.user(app, user)?;
+    let actor = call.actor.clone();
     let changed = call.commit(move |tx| {
         let mut factors = tx.factors(&app.name, &user)?.unwrap_or_default();
         let result = change(tx, &user, &mut factors)?;
@@ -206,7 +215,7 @@ pub(super) async fn invite(call: &Call, app: &str, user: &str) -> AuditedReply {
         Ok(factors.new_invitation(tx.vault, tx.now + lifetime))
     });
     invited.await?.reply(|(user, factors, code)| {
-        let expires_at = factors.invitation.map(|(_, lapses)| lapses.to_string());
+        let expires_at = factors.invitation.map(|(_, expires)| expires.to_string());
         call::ok(
             &json!({"app": app, "user": user, "code": code, "url": url, "expires_at": expires_at}),
         )
