@@ -60,7 +60,7 @@ impl Scope {
 }
 
 #[derive(clap::Args)]
-struct Shown {
+struct ListOptions {
     #[command(flatten)]
     paging: Paging,
     /// Export every match, the oldest first, rather than show a page
@@ -68,7 +68,7 @@ struct Shown {
     format: Option<String>,
 }
 
-impl Shown {
+impl ListOptions {
     async fn list(
         self,
         client: &Client,

@@ -18,7 +18,7 @@ use std::sync::Arc;
 use foldhash::HashMap;
 use futures_util::FutureExt;
 
-use self::event::{Conduct, Event};
+use self::event::{Event, UserBehaviour};
 use crate::cli::CommandError;
 use crate::domain::risk::{self, Decision, Outcome, RouteMatch};
 use crate::domain::token::device::Device;
@@ -44,10 +44,11 @@ pub(crate) fn load(path: &Path, name: Option<&str>) -> Result<App, CommandError>
         .collect::<Vec<_>>()
         .join(", ");
     apps.retain(|app| name.is_none_or(|name| app.name == name));
-    let only = apps
-        .pop()
-        .filter(|_| apps.is_empty())
-        .and_then(Arc::into_inner);
+    let only = if apps.len() == 1 {
+        apps.pop().and_then(Arc::into_inner)
+    } else {
+        None
+    };
     only.ok_or_else(|| {
         CommandError::Failed(format!(
             "say which app of {} with --app: {names}",
@@ -58,14 +59,17 @@ pub(crate) fn load(path: &Path, name: Option<&str>) -> Result<App, CommandError>
 
 /// Takes every route out of shadow mode, since the question is what enforcing would do.
 pub(crate) fn enforce(app: &mut App, sign_ins_too: bool) {
-    app.routes
-        .iter_mut()
-        .for_each(|route| route.is_shadow = false);
-    app.sign_in.is_shadow &= !sign_ins_too;
+    for route in &mut app.routes {
+        route.is_shadow = false;
+    }
+    if sign_ins_too {
+        app.sign_in.is_shadow = false;
+    }
 }
 
-/// What a gateway and its users' browsers would remember.
-pub(crate) struct World<'a> {
+/// Runs events through the decision path, keeping the state that a gateway and its users' browsers
+/// would keep.
+pub(crate) struct Simulator<'a> {
     app: &'a Arc<App>,
     decider: Decider,
     /// By name, and whether the name is only claimed.
@@ -86,7 +90,7 @@ struct Session {
     verified: Option<Freshness>,
 }
 
-impl<'a> World<'a> {
+impl<'a> Simulator<'a> {
     pub(crate) fn new(app: &'a Arc<App>) -> Self {
         Self {
             app,
@@ -97,14 +101,14 @@ impl<'a> World<'a> {
 
     /// Takes an event as the gateway would. `report` sees the decision, of which there is none for
     /// a failed sign-in or a request that is not guarded.
-    pub(crate) fn play<T>(
+    pub(crate) fn simulate<T>(
         &mut self,
         event: &Event,
         matches: &[RouteMatch<'_>],
         report: impl FnOnce(Option<&Decision<'_>>) -> T,
     ) -> T {
-        if event.conduct == Conduct::WrongPassword {
-            at_once(self.decider.note_failure(
+        if event.behaviour == UserBehaviour::WrongPassword {
+            run_now(self.decider.note_failure(
                 self.app,
                 &event.user,
                 risk::FailedAttempt::SignIn,
@@ -113,7 +117,7 @@ impl<'a> World<'a> {
             return report(None);
         }
         let (mut session, facts) = self.take_facts(event, matches);
-        let verdict = at_once(self.decider.decide(self.app, &facts, matches));
+        let verdict = run_now(self.decider.decide(self.app, &facts, matches));
         if let Some(Verdict::Hold(decision)) = &verdict
             && decision.outcome == Outcome::StepUp
         {
@@ -126,7 +130,7 @@ impl<'a> World<'a> {
         reported
     }
 
-    /// How each rule of each route would come out for an event. It teaches the history nothing.
+    /// How each rule of each route would come out for an event. It does not change the history.
     pub(crate) fn trace(
         &mut self,
         event: &Event,
@@ -134,7 +138,7 @@ impl<'a> World<'a> {
     ) -> Vec<Vec<Option<bool>>> {
         let (session, facts) = self.take_facts(event, matches);
         self.user(event, matches).sessions.push(session);
-        at_once(self.decider.trace(self.app, &facts, matches)).unwrap_or_default()
+        run_now(self.decider.trace(self.app, &facts, matches)).unwrap_or_default()
     }
 
     fn user(&mut self, event: &Event, matches: &[RouteMatch<'_>]) -> &mut User {
@@ -164,14 +168,14 @@ impl<'a> World<'a> {
             agent,
         );
         facts.is_anonymous = is_anonymous(matches);
-        facts.advice = event.advice.to_vec();
+        facts.advice = event.engine_verdicts.to_vec();
         if !is_sign_in {
             facts.verification.clone_from(&session.verified);
         }
         (session, facts)
     }
 
-    /// Does what the person does about a step-up. Gives the verification that it earns, if any.
+    /// Simulates the user's response to a step-up. Returns the verification that it earns, if any.
     fn step_up(
         &self,
         event: &Event,
@@ -179,22 +183,22 @@ impl<'a> World<'a> {
         matches: &[RouteMatch<'_>],
         decision: &Decision<'_>,
     ) -> Option<Freshness> {
-        if event.conduct == Conduct::Fails && !facts.is_anonymous {
-            at_once(self.decider.note_failure(
+        if event.behaviour == UserBehaviour::Fails && !facts.is_anonymous {
+            run_now(self.decider.note_failure(
                 self.app,
                 &event.user,
                 risk::FailedAttempt::StepUp,
                 event.time,
             ));
         }
-        if event.conduct != Conduct::Passes {
+        if event.behaviour != UserBehaviour::Passes {
             return None;
         }
         let approval = Approval {
             by_owner: true,
             by_analyst: false,
         };
-        let Recheck::Send(_) = at_once(self.decider.recheck(self.app, facts, matches, approval))?
+        let Recheck::Send(_) = run_now(self.decider.recheck(self.app, facts, matches, approval))?
         else {
             return None;
         };
@@ -216,7 +220,7 @@ fn is_anonymous(matches: &[RouteMatch<'_>]) -> bool {
 }
 
 /// An offline decider never waits, and fails only for a request with no route.
-fn at_once<T, E>(call: impl Future<Output = Result<T, E>>) -> Option<T> {
+fn run_now<T, E>(call: impl Future<Output = Result<T, E>>) -> Option<T> {
     call.now_or_never()?.ok()
 }
 
@@ -224,27 +228,26 @@ impl User {
     /// With `begins`, the app gives the device a new session, for which nothing is fresh yet.
     fn take_session(&mut self, event: &Event, begins: bool) -> Session {
         let key = event.session.unwrap_or(event.device);
-        let place = self.sessions.iter().rposition(|session| session.key == key);
-        let known = place.map(|place| self.sessions.remove(place));
+        let index = self.sessions.iter().rposition(|session| session.key == key);
+        let known = index.map(|index| self.sessions.remove(index));
         if self.sessions.len() >= MAX_SESSIONS {
-            self.sessions.remove(
-                self.sessions
-                    .iter()
-                    .position(|session| session.verified.is_none())
-                    .unwrap_or(0),
-            );
+            let unverified = self
+                .sessions
+                .iter()
+                .position(|session| session.verified.is_none());
+            self.sessions.remove(unverified.unwrap_or(0));
         }
-        match known {
-            _ if begins && event.session.is_none() => Session {
+        if begins && event.session.is_none() {
+            return Session {
                 key,
                 id: key.wrapping_add(event.time.0.cast_unsigned()),
                 verified: None,
-            },
-            known => known.unwrap_or(Session {
-                key,
-                id: key,
-                verified: None,
-            }),
+            };
         }
+        known.unwrap_or(Session {
+            key,
+            id: key,
+            verified: None,
+        })
     }
 }

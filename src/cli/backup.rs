@@ -88,17 +88,18 @@ impl Command {
             Self::Migrate(stores) => migrate(&stores),
             Self::MasterKey(command) => command.run(),
         };
-        let said = tokio::task::spawn_blocking(work)
+        let message = tokio::task::spawn_blocking(work)
             .await
             .map_err(io::Error::other)??;
-        Ok(said
-            .iter()
-            .try_for_each(|line| writeln!(io::stdout(), "{line}"))?)
+        if let Some(message) = message {
+            writeln!(io::stdout(), "{message}")?;
+        }
+        Ok(())
     }
 }
 
 impl Stores {
-    fn place(&self) -> Result<Location, CommandError> {
+    fn location(&self) -> Result<Location, CommandError> {
         Ok(Location {
             state: self.state.clone(),
             postgres: self
@@ -123,9 +124,9 @@ impl Stores {
 
 impl Backup {
     fn run(self) -> Result<Option<String>, CommandError> {
-        let place = self.stores.place()?;
+        let location = self.stores.location()?;
         if self.file != Path::new("-") {
-            let amounts = create::to_file(&place, &self.file, !self.no_decisions)?;
+            let amounts = create::to_file(&location, &self.file, !self.no_decisions)?;
             return Ok(Some(format!(
                 "Wrote {amounts} to {}. Keep the master key apart from it.",
                 self.file.display()
@@ -136,32 +137,33 @@ impl Backup {
                 "a backup is not text; send it to a file or a pipe".to_owned(),
             ));
         }
-        Ok(create::write(&place, io::stdout().lock(), !self.no_decisions).map(|_| None)?)
+        create::write(&location, io::stdout().lock(), !self.no_decisions)?;
+        Ok(None)
     }
 }
 
 impl Restore {
     fn run(self) -> Result<Option<String>, CommandError> {
-        let place = self.stores.place()?;
+        let location = self.stores.location()?;
         let ended = |holds| {
             format!(
                 "{holds} open hold(s) are now outcome_unknown, and everyone has to sign in and verify again."
             )
         };
         let Some(file) = &self.file else {
-            return Ok(Some(ended(restore::in_place(&place, &self.trust)?)));
+            return Ok(Some(ended(restore::in_place(&location, &self.trust)?)));
         };
         let key = self
             .stores
             .key("STEPGATE_BACKUP_MASTER_KEY")?
-            .map_or_else(|| place.master_key(), Ok)?;
+            .map_or_else(|| location.master_key(), Ok)?;
         let checked = restore::check(file, &key)?;
         let about = format!("The backup of {} has {}.", checked.created, checked.amounts);
         if self.dry_run {
             return Ok(Some(format!("{about} It is whole. Nothing was changed.")));
         }
         Ok(Some(
-            match checked.restore(&place, self.replace, &self.trust)? {
+            match checked.restore(&location, self.replace, &self.trust)? {
                 Restored::Refilled { rows } => format!(
                     "{about}\nPut back {rows} user(s) and lost record(s). The ledger keeps what has happened since."
                 ),
@@ -179,7 +181,7 @@ fn migrate(stores: &Stores) -> Result<Option<String>, CommandError> {
             "name the cluster with --postgres, and --redis if it has one".to_owned(),
         ));
     }
-    let done = transfer::run(&stores.place()?)?;
+    let done = transfer::run(&stores.location()?)?;
     let done = done.map_or(
         "This folder is already in this cluster".to_owned(),
         |amounts| format!("Moved {amounts}"),
@@ -196,8 +198,8 @@ impl MasterKey {
             Self::Finish(stores) => (stores, Slot::Next),
             Self::Cancel(stores) => (stores, Slot::Present),
         };
-        let place = stores.place()?;
-        let was_rotating = master_key::keep_only(&place, &place.master_key()?, slot)?;
+        let location = stores.location()?;
+        let was_rotating = master_key::keep_only(&location, &location.master_key()?, slot)?;
         let before = if was_rotating {
             ""
         } else {
@@ -210,23 +212,24 @@ impl MasterKey {
 }
 
 fn rotate(stores: &Stores) -> Result<String, CommandError> {
-    let place = stores.place()?;
+    let location = stores.location()?;
     match stores.key("STEPGATE_NEW_MASTER_KEY")? {
-        Some(new) => master_key::add(&place, &place.master_key()?, &new).map_err(CommandError::from).map(|()| {
+        Some(new) => {
+            master_key::add(&location, &location.master_key()?, &new)?;
+            Ok(
             "Both keys open the installation. Restart each gateway with the new one in STEPGATE_MASTER_KEY, \
-             then run `stepgate master-key finish` with it."
-                .to_owned()
-        }),
-        None if place.keeps_own_key() => {
-            let old = master_key::rotate_file(&place)?;
+             then run `stepgate master-key finish` with it.".to_owned())
+        }
+        None if location.keeps_own_key() => {
+            let old = master_key::rotate_file(&location)?;
             Ok(format!(
                 "master.key is new. Earlier backups need the old key, so move {} to a safe place.",
                 old.display()
             ))
         }
-        None => {
-            Err(CommandError::Failed("set STEPGATE_NEW_MASTER_KEY; `openssl rand -base64 32` makes a key".to_owned()))
-        }
+        None => Err(CommandError::Failed(
+            "set STEPGATE_NEW_MASTER_KEY; `openssl rand -base64 32` makes a key".to_owned(),
+        )),
     }
 }
 

@@ -56,11 +56,11 @@ pub(super) struct Client {
 
 impl Target {
     pub(super) fn connect(&self) -> Result<Client, CommandError> {
-        let kept = |name| folder::read(&self.state, name).ok().flatten();
+        let from_state = |name| folder::read(&self.state, name).ok().flatten();
         let address = self
             .admin_listen
             .clone()
-            .or_else(|| kept(folder::ADMIN_URL))
+            .or_else(|| from_state(folder::ADMIN_URL))
             .unwrap_or(DEFAULT_ADMIN.to_owned());
         let address = options::parse_address(&address).map_or(address, |socket| socket.to_string());
         let base = if address.contains("://") {
@@ -68,7 +68,7 @@ impl Target {
         } else {
             format!("http://{address}")
         };
-        let token = options::secret("STEPGATE_ADMIN_TOKEN").or_else(|| kept(folder::ADMIN_TOKEN)).ok_or_else(|| {
+        let token = options::secret("STEPGATE_ADMIN_TOKEN").or_else(|| from_state(folder::ADMIN_TOKEN)).ok_or_else(|| {
             CommandError::NotAllowed(format!(
                 "no admin token: set STEPGATE_ADMIN_TOKEN, or point --state at the gateway's folder (tried {})",
                 self.state.display()
@@ -147,17 +147,20 @@ impl Client {
         query: &[(&str, Option<String>)],
     ) -> Result<(), CommandError> {
         let answer = self
-            .within(http_client::open(
+            .with_timeout(http_client::open(
                 self.request("GET", path, query).body(Bytes::new()),
             ))
             .await?;
         let (head, mut body) = answer.into_parts();
         if !head.status.is_success() {
-            let problem = self.within(Limited::new(body, 1 << 20).collect()).await?;
-            return self.read(head.status, &problem.to_bytes()).map(drop);
+            let problem = self
+                .with_timeout(Limited::new(body, 1 << 20).collect())
+                .await?;
+            self.read(head.status, &problem.to_bytes())?;
+            return Ok(());
         }
         while let Some(frame) = self
-            .within(async { body.frame().await.transpose() })
+            .with_timeout(async { body.frame().await.transpose() })
             .await?
         {
             io::stdout().write_all(&frame.into_data().unwrap_or_default())?;
@@ -165,13 +168,13 @@ impl Client {
         Ok(())
     }
 
-    async fn within<T, E: Display>(
+    async fn with_timeout<T, E: Display>(
         &self,
         step: impl Future<Output = Result<T, E>>,
     ) -> Result<T, CommandError> {
         timeout(TIMEOUT, step)
             .await
-            .map_err(|late| self.unreachable(late))?
+            .map_err(|elapsed| self.unreachable(elapsed))?
             .map_err(|error| self.unreachable(error))
     }
 

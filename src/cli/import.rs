@@ -33,7 +33,7 @@ pub(super) struct Import {
 }
 
 #[derive(Serialize)]
-struct Entry<'a> {
+struct ImportRow<'a> {
     line: u64,
     user: &'a str,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -45,15 +45,15 @@ struct Entry<'a> {
 }
 
 #[derive(Deserialize)]
-struct Answer {
+struct ImportReport {
     added: u64,
     updated: u64,
     faulty: usize,
-    faults: Vec<Fault>,
+    faults: Vec<RowError>,
 }
 
 #[derive(Deserialize)]
-struct Fault {
+struct RowError {
     line: u64,
     cause: String,
 }
@@ -69,15 +69,15 @@ impl Import {
             ));
         }
         let app = client.app(self.app.as_ref()).await?;
-        let value = send(client, &app, body, self.dry_run || diagnostics.faults() > 0).await?;
-        let answer = Answer::deserialize(&value).map_err(io::Error::from)?;
-        let faulty = diagnostics.faults() + answer.faulty;
-        answer
-            .faults
-            .iter()
-            .for_each(|fault| diagnostics.fault(fault.line, &fault.cause));
+        let is_dry_run = self.dry_run || diagnostics.faults() > 0;
+        let value = send(client, &app, body, is_dry_run).await?;
+        let report = ImportReport::deserialize(&value).map_err(io::Error::from)?;
+        let faulty = diagnostics.faults() + report.faulty;
+        for error in &report.faults {
+            diagnostics.fault(error.line, &error.cause);
+        }
         diagnostics.write(&mut io::stderr())?;
-        let Answer { added, updated, .. } = answer;
+        let ImportReport { added, updated, .. } = report;
         match (faulty, self.dry_run) {
             (1.., _) => Err(CommandError::Failed(format!(
                 "{faulty} row(s) cannot be used, so nothing was imported"
@@ -101,7 +101,7 @@ impl Import {
         };
         let mut body = br#"{"users":["#.to_vec();
         while let Some(row) = table.row(diagnostics) {
-            match Entry::read(&row, diagnostics) {
+            match ImportRow::read(&row, diagnostics) {
                 Ok(entry) => {
                     serde_json::to_writer(&mut body, &entry)?;
                     body.push(b',');
@@ -109,7 +109,8 @@ impl Import {
                 Err(cause) => diagnostics.fault(row.line, cause),
             }
         }
-        if body.pop_if(|last| *last == b',').is_none() && diagnostics.faults() == 0 {
+        let trailing_comma = body.pop_if(|last| *last == b',');
+        if trailing_comma.is_none() && diagnostics.faults() == 0 {
             diagnostics.fatal(0, "it lists no users");
         }
         body.extend(b"]}");
@@ -117,18 +118,18 @@ impl Import {
     }
 }
 
-/// A refusal names one fault only, so it is followed by a dry run, which lists them all.
+/// A failed import names one error only, so it is followed by a dry run, which lists them all.
 async fn send(
     client: &Client,
     app: &str,
     body: Bytes,
-    is_dry: bool,
+    is_dry_run: bool,
 ) -> Result<Value, CommandError> {
-    let call = |is_dry: bool| {
+    let call = |is_dry_run: bool| {
         let request = client.request(
             "POST",
             &["apps", app, "import"],
-            &[("dry_run", Some(is_dry.to_string()))],
+            &[("dry_run", Some(is_dry_run.to_string()))],
         );
         client.call(
             request
@@ -136,17 +137,17 @@ async fn send(
                 .body(body.clone()),
         )
     };
-    match call(is_dry).await {
-        Err(refusal @ CommandError::Failed(_)) if !is_dry => {
-            let has_faults =
+    match call(is_dry_run).await {
+        Err(refusal @ CommandError::Failed(_)) if !is_dry_run => {
+            let has_errors =
                 |listed: &Value| listed.get("faulty").and_then(Value::as_u64) > Some(0);
-            call(true).await.ok().filter(has_faults).ok_or(refusal)
+            call(true).await.ok().filter(has_errors).ok_or(refusal)
         }
-        answer => answer,
+        result => result,
     }
 }
 
-impl<'a> Entry<'a> {
+impl<'a> ImportRow<'a> {
     fn read(row: &'a Row, diagnostics: &mut Diagnostics) -> Result<Self, String> {
         let user = row
             .cell(USER)
@@ -164,7 +165,8 @@ impl<'a> Entry<'a> {
                 diagnostics.unused(row.line, &cell.heading.written);
             }
         }
-        let (email, totp_secret) = (row.text(EMAIL), row.text(SECRET));
+        let email = row.text(EMAIL);
+        let totp_secret = row.text(SECRET);
         if email.or(totp_secret).is_none() && provider_ids.is_empty() {
             diagnostics.note(
                 "bare",

@@ -52,21 +52,22 @@ impl Places {
     }
 }
 
-/// Shows the remarks about some events, and fails unless the rest can be used.
-fn heed(diagnostics: &Diagnostics, may_skip: bool) -> Result<(), CommandError> {
+/// Prints the diagnostics from reading events. Fails on a fatal one, and on bad rows unless `may_skip`.
+fn check_diagnostics(diagnostics: &Diagnostics, may_skip: bool) -> Result<(), CommandError> {
     diagnostics.write(&mut io::stderr().lock())?;
-    match diagnostics.faults() {
-        _ if diagnostics.is_fatal() => {
-            Err(CommandError::Failed("the events cannot be read".to_owned()))
-        }
-        count if count > 0 && !may_skip => Err(CommandError::Failed(format!(
-            "{count} row(s) cannot be read"
-        ))),
-        _ => Ok(()),
+    if diagnostics.is_fatal() {
+        return Err(CommandError::Failed("the events cannot be read".to_owned()));
     }
+    let count = diagnostics.faults();
+    if count > 0 && !may_skip {
+        return Err(CommandError::Failed(format!(
+            "{count} row(s) cannot be read"
+        )));
+    }
+    Ok(())
 }
 
-/// Warns of what a replay leaves out. Events that bring their own places need no database.
+/// Warns of what a backtest leaves out. Events that bring their own places need no database.
 fn warn(app: &App, atlas: &Atlas, has_places: bool) -> io::Result<()> {
     let matches: Vec<_> = app
         .routes

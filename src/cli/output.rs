@@ -65,8 +65,9 @@ impl Output {
     /// One object, a member a line.
     pub(super) fn record(self, value: &Value) -> Result<(), CommandError> {
         let mut stdout = io::stdout().lock();
-        let Some(members) = value.as_object().filter(|_| !self.is_json) else {
-            return Ok(writeln!(stdout, "{}", json_line(value))?);
+        let members = match value.as_object() {
+            Some(members) if !self.is_json => members,
+            _ => return Ok(writeln!(stdout, "{}", json_line(value))?),
         };
         let width = members.keys().map(String::len).max().unwrap_or(0);
         for (name, value) in members.iter().filter(|(_, value)| !value.is_null()) {

@@ -17,7 +17,7 @@ pub(super) enum Command {
     #[command(alias = "enroll")]
     Enrol {
         #[command(flatten)]
-        who: Who,
+        who: UserArgs,
         /// Also set the address for codes and notices
         #[arg(long)]
         email: Option<String>,
@@ -25,7 +25,7 @@ pub(super) enum Command {
     /// Set a user's address, or their id at a provider
     Set {
         #[command(flatten)]
-        who: Who,
+        who: UserArgs,
         #[arg(long)]
         email: Option<String>,
         /// Repeatable
@@ -44,35 +44,35 @@ pub(super) enum Command {
     },
     /// Show a user's factors, without their secrets
     #[command(visible_alias = "show")]
-    Get(Who),
+    Get(UserArgs),
     /// Add or update users from CSV or JSON Lines: all rows, or none
     Import(super::import::Import),
     /// End a lockout
-    Unlock(Who),
+    Unlock(UserArgs),
     /// Make a one-time code with which a user can add a factor
     Invite {
         #[command(flatten)]
-        who: Who,
+        who: UserArgs,
         #[arg(long, value_name = "TIME", default_value = "7d")]
         expires_in: String,
     },
     /// Remove a user's factors, keeping their address
-    Reset(Who),
+    Reset(UserArgs),
     /// Print all that is stored about a user, as JSON
-    Export(Who),
+    Export(UserArgs),
     /// Remove all that is stored about a user
-    Erase(Who),
+    Erase(UserArgs),
 }
 
 #[derive(clap::Args)]
-pub(super) struct Who {
+pub(super) struct UserArgs {
     user: String,
     /// Needed where the gateway serves several apps
     #[arg(long, env = "STEPGATE_APP")]
     app: Option<String>,
 }
 
-impl Who {
+impl UserArgs {
     async fn call(
         &self,
         client: &Client,
@@ -166,7 +166,7 @@ impl Command {
     }
 }
 
-async fn enrol(client: &Client, who: &Who, email: Option<String>) -> Result<(), CommandError> {
+async fn enrol(client: &Client, who: &UserArgs, email: Option<String>) -> Result<(), CommandError> {
     let totp = Totp::generate();
     let saved = who
         .call(

@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::{Client, CommandError, Scope, Shown};
+use super::{Client, CommandError, ListOptions, Scope};
 
 #[derive(clap::Subcommand)]
 pub(in crate::cli) enum Command {
@@ -35,7 +35,7 @@ pub(in crate::cli) struct Records {
     #[arg(long)]
     kind: Option<String>,
     #[command(flatten)]
-    shown: Shown,
+    listing: ListOptions,
 }
 
 #[derive(clap::Args)]
@@ -45,7 +45,7 @@ pub(in crate::cli) struct Attempts {
     #[arg(long)]
     method: Option<String>,
     #[command(flatten)]
-    shown: Shown,
+    listing: ListOptions,
 }
 
 impl Command {
@@ -56,26 +56,31 @@ impl Command {
                 .pointer("/fault/message")
                 .and_then(Value::as_str)
                 .unwrap_or(otherwise);
-            (answer.get(member) == Some(&Value::Bool(true)))
-                .then_some(())
-                .ok_or_else(|| CommandError::Failed(why.to_owned()))
+            if answer.get(member) != Some(&Value::Bool(true)) {
+                return Err(CommandError::Failed(why.to_owned()));
+            }
+            Ok(())
         };
         match self {
-            Self::List(Records { scope, kind, shown }) => {
+            Self::List(Records {
+                scope,
+                kind,
+                listing,
+            }) => {
                 let columns = ["id", "time", "kind", "app", "user", "actor", "detail"];
-                shown
+                listing
                     .list(client, &["audit"], scope.with(&[("kind", kind)]), &columns)
                     .await
             }
             Self::Attempts(Attempts {
                 scope,
                 method,
-                shown,
+                listing,
             }) => {
                 let columns = [
                     "id", "time", "app", "user", "action", "method", "result", "reason",
                 ];
-                shown
+                listing
                     .list(
                         client,
                         &["attempts"],

@@ -4,7 +4,7 @@ use std::io::{self, IsTerminal, Read, Write};
 
 use serde_json::{Value, json};
 
-use super::{Client, CommandError, Scope, Shown};
+use super::{Client, CommandError, ListOptions, Scope};
 use crate::util::text::decode_file;
 
 const COLUMNS: [&str; 9] = [
@@ -33,7 +33,7 @@ pub(in crate::cli) enum Command {
         dry_run: bool,
     },
     /// Count events by rule, severity and user
-    Stats(Within),
+    Stats(ScopeArgs),
     /// Show a user's events, devices and places
     Profile {
         user: String,
@@ -50,11 +50,11 @@ pub(in crate::cli) enum Command {
         note: Option<String>,
     },
     /// Print reviews as JSON Lines, for `backtest --labels`
-    Labels(Within),
+    Labels(ScopeArgs),
 }
 
 #[derive(clap::Args)]
-pub(in crate::cli) struct Within {
+pub(in crate::cli) struct ScopeArgs {
     #[command(flatten)]
     scope: Scope,
 }
@@ -81,16 +81,16 @@ pub(in crate::cli) struct List {
     #[arg(long, conflicts_with = "format")]
     ids: bool,
     #[command(flatten)]
-    shown: Shown,
+    listing: ListOptions,
 }
 
 impl Command {
     pub(super) async fn run(self, client: &Client) -> Result<(), CommandError> {
         let record = match self {
             Self::List(list) => return list.run(client).await,
-            Self::Labels(within) => {
+            Self::Labels(args) => {
                 return client
-                    .download(&["fraud", "labels"], &within.scope.with(&[]))
+                    .download(&["fraud", "labels"], &args.scope.with(&[]))
                     .await;
             }
             Self::Review {
@@ -119,32 +119,26 @@ impl Command {
                 return client.output.table(&events, &COLUMNS);
             }
             Self::Get { id } => client.get(&["fraud", "events", &id], &[]).await?,
-            Self::Stats(within) => {
+            Self::Stats(args) => {
                 client
-                    .get(&["fraud", "stats"], &within.scope.with(&[]))
+                    .get(&["fraud", "stats"], &args.scope.with(&[]))
                     .await?
             }
             Self::Profile { user, app } => {
+                let app = client.app(app.as_ref()).await?;
                 let mut risk = client
-                    .get(
-                        &[
-                            "apps",
-                            &client.app(app.as_ref()).await?,
-                            "users",
-                            &user,
-                            "risk",
-                        ],
-                        &[],
-                    )
+                    .get(&["apps", &app, "users", &user, "risk"], &[])
                     .await?;
-                let recent = risk
-                    .as_object_mut()
-                    .filter(|_| !client.output.is_json)
-                    .and_then(|it| it.remove("recent_events"));
+                // For a person, the recent events are a table below the record.
+                let recent = match risk.as_object_mut() {
+                    Some(members) if !client.output.is_json => members.remove("recent_events"),
+                    _ => None,
+                };
                 client.output.record(&risk)?;
-                return recent.map_or(Ok(()), |items| {
-                    client.output.table(&json!({"items": items}), &COLUMNS)
-                });
+                if let Some(items) = recent {
+                    client.output.table(&json!({"items": items}), &COLUMNS)?;
+                }
+                return Ok(());
             }
             Self::Flag {
                 decision,
@@ -174,7 +168,7 @@ impl List {
             flag,
             sort,
             ids,
-            shown,
+            listing,
         } = self;
         let filters = scope.with(&[
             ("rule", rule),
@@ -184,21 +178,22 @@ impl List {
             ("sort", sort),
         ]);
         if !ids {
-            return shown
+            return listing
                 .list(client, &["fraud", "events"], filters, &COLUMNS)
                 .await;
         }
         let page = client
-            .get(&["fraud", "events"], &shown.paging.with(&filters))
+            .get(&["fraud", "events"], &listing.paging.with(&filters))
             .await?;
         let events = page
             .get("items")
             .and_then(Value::as_array)
             .into_iter()
             .flatten();
-        Ok(events
-            .filter_map(|event| event.get("id")?.as_str())
-            .try_for_each(|id| writeln!(io::stdout(), "{id}"))?)
+        for id in events.filter_map(|event| event.get("id")?.as_str()) {
+            writeln!(io::stdout(), "{id}")?;
+        }
+        Ok(())
     }
 }
 

@@ -7,8 +7,8 @@ use std::path::Path;
 use std::sync::Arc;
 
 use self::expect::Found;
-use self::step::{Step, Story};
-use super::{World, request};
+use self::step::{Step, StepReader};
+use super::{Simulator, request};
 use crate::policy::diagnostic::Report;
 use crate::policy::item::{Item, Reader};
 use crate::policy::{App, files};
@@ -22,12 +22,12 @@ pub(crate) struct Results {
     pub(crate) failures: Option<Report>,
 }
 
-struct Case<'a> {
+struct TestCase<'a> {
     name: String,
     steps: Vec<Step<'a>>,
 }
 
-/// Runs the cases in a file, unless it has mistakes.
+/// Runs the cases in a file, unless it has errors.
 pub(crate) fn run(path: &Path, app: &Arc<App>, atlas: &Atlas) -> Result<Results, Report> {
     let text = files::read_text(path)
         .map_err(|cause| Report::whole(path, cause, "start it with `cases:`"))?;
@@ -48,19 +48,19 @@ pub(crate) fn run(path: &Path, app: &Arc<App>, atlas: &Atlas) -> Result<Results,
     })
 }
 
-fn read<'a>(root: Item<'a>, app: &Arc<App>, atlas: &Atlas) -> Option<Vec<Case<'a>>> {
+fn read<'a>(root: Item<'a>, app: &Arc<App>, atlas: &Atlas) -> Option<Vec<TestCase<'a>>> {
     root.section(&["cases"])?.required("cases", |item| {
-        item.non_empty_list(|item| Case::read(item, app, atlas))
+        item.non_empty_list(|item| TestCase::read(item, app, atlas))
     })
 }
 
-impl<'a> Case<'a> {
+impl<'a> TestCase<'a> {
     fn read(item: Item<'a>, app: &Arc<App>, atlas: &Atlas) -> Option<Self> {
         let section = item.section(&["name", "requests"])?;
         let name = section.required("name", Item::literal).map(str::to_owned);
-        let mut story = Story::new(app, atlas);
+        let mut reader = StepReader::new(app, atlas);
         let requests = section.required_item("requests")?;
-        let steps = requests.non_empty_list(|item| story.step(item))?;
+        let steps = requests.non_empty_list(|item| reader.step(item))?;
         let is_checked = steps.iter().any(|step| step.expect.is_some());
         requests.require(
             is_checked,
@@ -71,12 +71,12 @@ impl<'a> Case<'a> {
     }
 
     fn run(&self, app: &Arc<App>) -> Option<()> {
-        let mut world = World::new(app);
+        let mut simulator = Simulator::new(app);
         for step in &self.steps {
             let mut event = step.event.clone();
             for round in 1..=step.repeat {
                 let found = match request::matches(app, &event, step.head.as_ref()) {
-                    Ok(matches) => world.play(&event, &matches, Found::of),
+                    Ok(matches) => simulator.simulate(&event, &matches, Found::of),
                     Err(cause) => Found::refused(cause),
                 };
                 if let Some(expect) = &step.expect {

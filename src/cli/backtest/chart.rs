@@ -73,9 +73,9 @@ pub(super) fn all(tally: &Tally) -> Vec<Chart> {
 
 fn add(sums: &mut Vec<u64>, counts: &[u64]) {
     sums.resize(counts.len(), 0);
-    sums.iter_mut()
-        .zip(counts)
-        .for_each(|(sum, count)| *sum += count);
+    for (sum, count) in sums.iter_mut().zip(counts) {
+        *sum += count;
+    }
 }
 
 fn over_time(tally: &Tally) -> (String, Vec<Bar>) {
@@ -84,7 +84,7 @@ fn over_time(tally: &Tally) -> (String, Vec<Bar>) {
         return Default::default();
     };
     let days = (last - first) / 24 / MAX_BARS + 1;
-    let (hours, unit, spelling) = match days {
+    let (hours, unit, time_format) = match days {
         _ if last - first < MAX_BARS => (1, "by the hour".to_owned(), "%a %H:00"),
         1 => (24, "by the day".to_owned(), "%-d %b"),
         _ => (24 * days, format!("by {days} days"), "%b %Y"),
@@ -92,14 +92,13 @@ fn over_time(tally: &Tally) -> (String, Vec<Bar>) {
     let mut bars: BTreeMap<_, _> = (first.div_euclid(hours)..=last.div_euclid(hours))
         .map(|at| (at, vec![]))
         .collect();
-    tally
-        .hours
-        .iter()
-        .for_each(|(hour, counts)| add(bars.entry(hour.div_euclid(hours)).or_default(), counts));
+    for (hour, counts) in &tally.hours {
+        add(bars.entry(hour.div_euclid(hours)).or_default(), counts);
+    }
     let name = |at: i64| {
         Time(at * hours * 3_600_000)
             .timestamp()
-            .strftime(spelling)
+            .strftime(time_format)
             .to_string()
     };
     (
@@ -114,10 +113,9 @@ fn over_time(tally: &Tally) -> (String, Vec<Bar>) {
 fn by_score(tally: &Tally, values: impl Fn(&super::tally::Counts) -> Vec<u64>) -> Vec<Bar> {
     let band = |least: i32| {
         let mut sums = Vec::new();
-        tally
-            .scores
-            .range(least..least + 5)
-            .for_each(|(_, counts)| add(&mut sums, &values(counts)));
+        for (_, counts) in tally.scores.range(least..least + 5) {
+            add(&mut sums, &values(counts));
+        }
         (least.to_string(), sums)
     };
     (0..=100).step_by(5).map(band).collect()
@@ -135,9 +133,11 @@ impl Chart {
         let top = highest.next_multiple_of(2 * 10u64.pow(highest.ilog10().saturating_sub(1)));
         let step = 100.0 / bars.len().max(1) as f64;
         let round = |share: f64| (share * 100.0).round() / 100.0;
-        let (mut blocks, mut ticks) = (Vec::new(), Vec::new());
-        for (place, (name, values)) in bars.iter().enumerate() {
-            let (x, mut y) = (step * place as f64, 100.0);
+        let mut blocks = Vec::new();
+        let mut ticks = Vec::new();
+        for (index, (name, values)) in bars.iter().enumerate() {
+            let x = step * index as f64;
+            let mut y = 100.0;
             for (&series, value) in series.iter().zip(values).filter(|(_, value)| **value > 0) {
                 let height = *value as f64 * 100.0 / top as f64;
                 y -= height;
@@ -151,7 +151,7 @@ impl Chart {
                     tip: format!("{name}: {value} {series}"),
                 });
             }
-            if place % bars.len().div_ceil(MAX_TICKS) == 0 {
+            if index % bars.len().div_ceil(MAX_TICKS) == 0 {
                 ticks.push((round(x + step / 2.0), name.clone()));
             }
         }

@@ -1,4 +1,4 @@
-//! One request that is being replayed, and the routes that it is for.
+//! One request that is being backtested, and the routes that it is for.
 
 use std::net::IpAddr;
 use std::rc::Rc;
@@ -30,9 +30,9 @@ pub(crate) struct Event {
     pub(crate) session: Option<u64>,
     /// By the names that the policy declares.
     pub(crate) fields: Box<[(Rc<str>, Typed)]>,
-    pub(crate) advice: Box<[EngineVerdict]>,
+    pub(crate) engine_verdicts: Box<[EngineVerdict]>,
     pub(crate) label: Option<Label>,
-    pub(crate) conduct: Conduct,
+    pub(crate) behaviour: UserBehaviour,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -41,12 +41,13 @@ pub(crate) enum Label {
     Fraud,
 }
 
-/// What the person does about a step-up, unless they never got as far as a score.
+/// How the simulated user responds to a step-up. `WrongPassword` is a failed sign-in, which is
+/// never scored.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Conduct {
+pub(crate) enum UserBehaviour {
     Passes,
     Fails,
-    Leaves,
+    Abandons,
     WrongPassword,
 }
 
@@ -62,11 +63,11 @@ impl Label {
     }
 }
 
-impl Conduct {
+impl UserBehaviour {
     pub(super) fn of(label: Option<Label>, is_wrong_password: bool) -> Self {
         match label {
             _ if is_wrong_password => Self::WrongPassword,
-            Some(Label::Fraud) => Self::Leaves,
+            Some(Label::Fraud) => Self::Abandons,
             Some(Label::Legit) | None => Self::Passes,
         }
     }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use foldhash::{HashMap, HashSet};
 
-use super::event::{self, Conduct, Event, Label};
+use super::event::{self, Event, Label, UserBehaviour};
 use super::log::{self, Log};
 use super::progress::Progress;
 use crate::domain::place::Place;
@@ -96,9 +96,9 @@ impl<'a> Reader<'a> {
         };
         let mut log = Log::new(options, &mut reader.diagnostics);
         for path in paths {
-            log::files(path, &mut reader.diagnostics)
-                .iter()
-                .for_each(|file| reader.file(file, &mut log));
+            for file in log::files(path, &mut reader.diagnostics) {
+                reader.file(&file, &mut log);
+            }
         }
         log.finish(options, &mut reader.diagnostics);
         reader.progress.clear();
@@ -129,7 +129,9 @@ impl<'a> Reader<'a> {
                 .and_then(|time| Ok((self.event(&row, time)?, time.1)))
             {
                 Ok((event, other)) => {
-                    month_first.extend((other != event.time).then_some((self.events.len(), other)));
+                    if other != event.time {
+                        month_first.push((self.events.len(), other));
+                    }
                     self.events.push(event);
                 }
                 Err(cause) => self.diagnostics.fault(row.line, cause),
@@ -140,11 +142,10 @@ impl<'a> Reader<'a> {
             self.diagnostics.note("empty", 0, "it has no events");
         }
         if times.order(&mut self.diagnostics) == Order::Mdy {
-            for (place, time) in month_first {
-                self.events
-                    .get_mut(place)
-                    .into_iter()
-                    .for_each(|event| event.time = time);
+            for (index, time) in month_first {
+                if let Some(event) = self.events.get_mut(index) {
+                    event.time = time;
+                }
             }
         }
     }
@@ -168,12 +169,12 @@ impl<'a> Reader<'a> {
             action => action.ok_or("`action` is missing or empty")?,
         };
         let address = row.required(ADDRESS, address)?;
-        let agent = row.text(AGENT).unwrap_or_else(|| {
+        let user_agent = row.text(AGENT);
+        if user_agent.is_none() {
             self.diagnostics
                 .note("agent", row.line, "there is no `user_agent`");
-            ""
-        });
-        let agent = self.agent(agent);
+        }
+        let agent = self.agent(user_agent.unwrap_or_default());
         let by_flag = row
             .flag(IS_FRAUD)?
             .map(|is_fraud| if is_fraud { Label::Fraud } else { Label::Legit });
@@ -188,9 +189,9 @@ impl<'a> Reader<'a> {
                 .text(SESSION)
                 .map(|name| event::identify(Some(name), &agent)),
             fields: self.fields(row, action),
-            advice: Box::default(),
+            engine_verdicts: Box::default(),
             label,
-            conduct: Conduct::of(label, is_success == Some(false)),
+            behaviour: UserBehaviour::of(label, is_success == Some(false)),
             user,
             agent,
         })
@@ -199,17 +200,16 @@ impl<'a> Reader<'a> {
     /// The row's own country, city and network come before the databases'.
     fn place(&mut self, row: &Row, address: IpAddr) -> Result<Arc<Place>, String> {
         let known = |column| row.text(column).filter(|text| *text != "-");
-        let country = known(&["country", "countrycode"]).filter(|code| {
-            let is_code = code.len() == 2 && code.bytes().all(|byte| byte.is_ascii_alphabetic());
-            if !is_code {
-                self.diagnostics.note(
-                    "country",
-                    row.line,
-                    format_args!("`{code}` is not a country code, and was not used"),
-                );
+        let country = match known(&["country", "countrycode"]) {
+            Some(code)
+                if code.len() != 2 || !code.bytes().all(|byte| byte.is_ascii_alphabetic()) =>
+            {
+                let note = format_args!("`{code}` is not a country code, and was not used");
+                self.diagnostics.note("country", row.line, note);
+                None
             }
-            is_code
-        });
+            country => country,
+        };
         let asn = row.parse(&["asn"], |text| match text {
             "-" => Ok(0),
             _ => text
@@ -324,25 +324,24 @@ impl<'a> Reader<'a> {
     }
 
     pub(super) fn name(&mut self, text: &str) -> Rc<str> {
-        self.names.get(text).cloned().unwrap_or_else(|| {
-            let name = Rc::<str>::from(text);
-            self.names.insert(Rc::clone(&name));
-            name
-        })
+        if let Some(name) = self.names.get(text) {
+            return Rc::clone(name);
+        }
+        let name = Rc::<str>::from(text);
+        self.names.insert(Rc::clone(&name));
+        name
     }
 
     pub(super) fn agent(&mut self, text: &str) -> Arc<Agent> {
         if self.agents.len() >= MAX_CACHED {
             self.agents.clear();
         }
-        let cached = self.agents.get(text).cloned();
-        cached.unwrap_or_else(|| {
-            Arc::clone(
-                self.agents
-                    .entry(text.to_owned())
-                    .or_insert(Agent::parse(text, "").into()),
-            )
-        })
+        if let Some(agent) = self.agents.get(text) {
+            return Arc::clone(agent);
+        }
+        let agent = Arc::new(Agent::parse(text, ""));
+        self.agents.insert(text.to_owned(), Arc::clone(&agent));
+        agent
     }
 }
 

@@ -7,7 +7,7 @@ use serde::Serialize;
 use serde_json::Value;
 
 use super::event::{self, Event};
-use super::{World, report};
+use super::{Simulator, report};
 use crate::domain::place::Place;
 use crate::domain::risk::agent::Agent;
 use crate::domain::risk::{Decision, Outcome, Reason, RouteMatch};
@@ -42,21 +42,21 @@ struct Check {
     name: String,
     /// `fired`, `no`, or `unknown` for a rule that could not be evaluated.
     result: &'static str,
-    /// Nothing where it did not count.
+    /// `None` where it did not count.
     score: Option<i32>,
     when: String,
     evidence: Value,
 }
 
 impl Explanation {
-    /// Nothing for a request that no route guards.
-    pub(crate) fn made_up(
-        world: &mut World<'_>,
+    /// `None` for a request that no route guards.
+    pub(crate) fn synthetic(
+        simulator: &mut Simulator<'_>,
         event: &Event,
         matches: &[RouteMatch<'_>],
     ) -> Option<Self> {
-        let app = world.app;
-        let traces = world.trace(event, matches);
+        let app = simulator.app;
+        let traces = simulator.trace(event, matches);
         let keep = |it: &Decision<'_>| {
             (
                 it.match_index,
@@ -66,9 +66,9 @@ impl Explanation {
                 it.reasons.clone(),
             )
         };
-        let (place, outcome, score, tier, reasons) =
-            world.play(event, matches, |decision| decision.map(keep))?;
-        let RouteMatch { route, fields } = matches.get(place)?;
+        let (index, outcome, score, tier, reasons) =
+            simulator.simulate(event, matches, |decision| decision.map(keep))?;
+        let RouteMatch { route, fields } = matches.get(index)?;
         Some(Self {
             action: route.action.clone(),
             outcome,
@@ -82,7 +82,7 @@ impl Explanation {
             from: origin(event.address, &event.place),
             browser: event.agent.name(),
             fields: route.typed_fields(fields),
-            checks: checks(Some((app, route)), &reasons, traces.get(place)?),
+            checks: checks(Some((app, route)), &reasons, traces.get(index)?),
         })
     }
 
@@ -213,16 +213,16 @@ fn checks(
     let mut rest: Vec<_> = reasons.iter().collect();
     // A rule may have the name of a signal, but only a signal has evidence.
     let mut take = |name: &str, is_signal: bool| {
-        let place = rest
+        let index = rest
             .iter()
             .position(|it| it.name == name && it.evidence.is_null() != is_signal);
-        place.map(|place| rest.remove(place))
+        index.map(|index| rest.remove(index))
     };
     let mut all = Vec::new();
     if let Some((app, route)) = policy {
         let signals = app.signals.on.iter().map(|enabled| enabled.signal.name());
         all.extend(signals.map(|name| check(name, String::new(), take(name, true), false)));
-        for (place, rule) in route.rules.iter().enumerate() {
+        for (index, rule) in route.rules.iter().enumerate() {
             let then = match rule.then {
                 Some(Then::Deny) => "; then deny",
                 Some(Then::Review) => "; then review",
@@ -234,7 +234,7 @@ fn checks(
                 &rule.name,
                 when,
                 take(&rule.name, false),
-                trace.get(place) == Some(&None),
+                trace.get(index) == Some(&None),
             ));
         }
     }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use foldhash::HashMap;
 use serde::Deserialize;
 
-use super::event::{self, Conduct, Event, Label};
+use super::event::{self, Event, Label, UserBehaviour};
 use super::events::{LABEL, Options, Reader};
 use crate::domain::risk::agent::Agent;
 use crate::domain::token::vault::Vault;
@@ -56,23 +56,25 @@ pub(crate) fn cluster() -> Result<Option<Address>, String> {
 /// The keys of the cluster, or else of the gateway that uses a state folder, which may be running.
 pub(crate) fn vault(state: &Path) -> Result<Vault, String> {
     if let Some(address) = cluster()? {
-        let wrong = |cause: &dyn Display| {
+        let cannot_open = |cause: &dyn Display| {
             format!("the log's fields are sealed, and cannot be opened: {cause}")
         };
         let given = options::secret("STEPGATE_MASTER_KEY")
-            .ok_or_else(|| wrong(&"set STEPGATE_MASTER_KEY"))?;
-        let master = folder::master_key(state, Some(&given)).map_err(|error| wrong(&error))?;
-        return ledger::vault_at(&address, &master).map_err(|error| wrong(&error));
+            .ok_or_else(|| cannot_open(&"set STEPGATE_MASTER_KEY"))?;
+        let master =
+            folder::master_key(state, Some(&given)).map_err(|error| cannot_open(&error))?;
+        return ledger::vault_at(&address, &master).map_err(|error| cannot_open(&error));
     }
-    let wrong = |cause| {
+    let cannot_open = |cause| {
         format!(
             "the log's fields are sealed, and --state {} cannot open them: {cause}",
             state.display()
         )
     };
     let master = folder::master_key(state, options::secret("STEPGATE_MASTER_KEY").as_deref());
-    let master = master.map_err(|error| wrong(error.to_string()))?;
-    ledger::vault_of(&state.join(folder::LEDGER), &master).map_err(|error| wrong(error.to_string()))
+    let master = master.map_err(|error| cannot_open(error.to_string()))?;
+    ledger::vault_of(&state.join(folder::LEDGER), &master)
+        .map_err(|error| cannot_open(error.to_string()))
 }
 
 pub(super) struct Log {
@@ -89,7 +91,9 @@ impl Log {
         while let Some(row) = table.as_mut().and_then(|table| table.row(diagnostics)) {
             let id = row.required(DECISION, |id| Ok::<_, &str>(id.to_ascii_lowercase()));
             match id.and_then(|id| Ok((id, row.required(LABEL, Label::parse)?))) {
-                Ok((id, label)) => drop(labels.insert(id, (label, false))),
+                Ok((id, label)) => {
+                    labels.insert(id, (label, false));
+                }
                 Err(cause) => diagnostics.fault(row.line, cause),
             }
         }
@@ -98,7 +102,9 @@ impl Log {
 
     pub(super) fn finish(self, options: &Options, diagnostics: &mut Diagnostics) {
         let unused = self.labels.values().filter(|(_, is_used)| !is_used).count();
-        if let Some(path) = options.labels.as_ref().filter(|_| unused > 0) {
+        if let Some(path) = &options.labels
+            && unused > 0
+        {
             diagnostics.begin(path);
             diagnostics.note(
                 "labels",
@@ -167,11 +173,12 @@ impl Log {
         {
             fields.extend(texts.into_iter().map(|typed| (reader.name(&name), typed)));
         }
-        let label = self.labels.get_mut(&*record.id).map(|(label, is_used)| {
+        let mut label = None;
+        if let Some((given, is_used)) = self.labels.get_mut(&*record.id) {
             *is_used = true;
-            *label
-        });
-        // Client hints are not logged, but what they gave away is.
+            label = Some(*given);
+        }
+        // Client hints are not logged, but the emulator marker found in them is.
         let agent = match record
             .reasons
             .iter()
@@ -190,9 +197,9 @@ impl Log {
             device: record.device,
             session: Some(record.session),
             fields: fields.into(),
-            advice: record.advice.into(),
+            engine_verdicts: record.advice.into(),
             label,
-            conduct: Conduct::of(label, record.refused.is_some()),
+            behaviour: UserBehaviour::of(label, record.refused.is_some()),
         })
     }
 }

@@ -89,8 +89,8 @@ pub(super) fn columns(to: &mut impl Write, rows: &[Vec<String>], names: usize) -
     };
     let widths: Vec<usize> = (0..).map_while(width).collect();
     for row in rows {
-        let pad = |(place, (text, width))| {
-            if place < names {
+        let pad = |(index, (text, width))| {
+            if index < names {
                 format!("{text:<width$}")
             } else {
                 format!("{text:>width$}")
@@ -193,30 +193,21 @@ fn routes(tally: &Tally) -> Section {
 }
 
 fn reasons(tally: &Tally) -> Section {
-    let mut rows = vec![
-        [
-            row(["action", "reason", "fired"]),
-            row(Outcome::ALL.map(Outcome::name)),
-        ]
-        .concat(),
-    ];
-    rows.iter_mut()
-        .filter(|_| has_labels(tally))
-        .for_each(|headings| headings.extend(row(["fraud", "legit"])));
+    let mut headings = row(["action", "reason", "fired"]);
+    headings.extend(row(Outcome::ALL.map(Outcome::name)));
+    if has_labels(tally) {
+        headings.extend(row(["fraud", "legit"]));
+    }
+    let mut rows = vec![headings];
     for (action, route) in &tally.routes {
         for (name, counts) in &route.reasons {
-            let labelled = [counts.fraud.total, counts.legit.total]
-                .into_iter()
-                .filter(|_| has_labels(tally));
-            let figures = std::iter::once(counts.total())
-                .chain(counts.outcomes)
-                .chain(labelled);
-            rows.push(
-                [action.clone(), name.clone()]
-                    .into_iter()
-                    .chain(figures.map(|it| it.to_string()))
-                    .collect(),
-            );
+            let mut cells = vec![action.clone(), name.clone(), counts.total().to_string()];
+            cells.extend(counts.outcomes.map(|count| count.to_string()));
+            if has_labels(tally) {
+                cells.push(counts.fraud.total.to_string());
+                cells.push(counts.legit.total.to_string());
+            }
+            rows.push(cells);
         }
     }
     Section {
@@ -251,7 +242,8 @@ fn changes(other: &Comparison) -> Section {
 }
 
 fn threshold(tally: &Tally, rate: f64) -> Section {
-    let (total, all) = (tally.all.total(), tally.thresholds());
+    let total = tally.all.total();
+    let all = tally.thresholds();
     let within = all
         .iter()
         .take_while(|it| it.requests as f64 * 100.0 <= rate * total as f64)
@@ -280,15 +272,15 @@ fn threshold(tally: &Tally, rate: f64) -> Section {
         } else {
             it.score.to_string()
         };
-        let (fraud, legit) = (
-            share(it.fraud, tally.all.fraud.total),
-            share(it.legit, tally.all.legit.total),
-        );
+        let fraud = share(it.fraud, tally.all.fraud.total);
+        let legit = share(it.legit, tally.all.legit.total);
         rows.push(vec![score, share(it.requests, total), fraud, legit]);
     }
-    rows.iter_mut()
-        .filter(|_| !has_labels(tally))
-        .for_each(|row| row.truncate(2));
+    if !has_labels(tally) {
+        for row in &mut rows {
+            row.truncate(2);
+        }
+    }
     Section {
         title: "Threshold",
         rows,

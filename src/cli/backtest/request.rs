@@ -1,4 +1,4 @@
-//! A request that somebody has made up, for `test` and `explain`.
+//! A synthetic request, for `test` and `explain`.
 
 use std::net::Ipv4Addr;
 use std::sync::Arc;
@@ -7,7 +7,7 @@ use http::Method;
 use http::header::CONTENT_TYPE;
 use http::request::Parts;
 
-use super::event::{self, Conduct, Event};
+use super::event::{self, Event, UserBehaviour};
 use crate::domain::risk::RouteMatch;
 use crate::domain::risk::agent::Agent;
 use crate::inspect::params::Bounds;
@@ -20,7 +20,7 @@ const USER_AGENT: &str = "Mozilla/5.0 (X11; Linux x86_64; rv:140.0) Gecko/201001
 
 impl Event {
     /// Somebody on an ordinary browser, at an address that no database knows.
-    pub(crate) fn made_up(time: Time) -> Self {
+    pub(crate) fn synthetic(time: Time) -> Self {
         let agent = Arc::new(Agent::parse(USER_AGENT, ""));
         Self {
             time,
@@ -32,9 +32,9 @@ impl Event {
             agent,
             session: None,
             fields: Box::default(),
-            advice: Box::default(),
+            engine_verdicts: Box::default(),
             label: None,
-            conduct: Conduct::Passes,
+            behaviour: UserBehaviour::Passes,
         }
     }
 }
@@ -63,10 +63,10 @@ pub(crate) fn declared(app: &App, action: &str, name: &str) -> Result<(), String
             .flat_map(|route| &route.fields)
             .map(|field| field.name.as_str())
     };
-    names()
-        .any(|known| known == name)
-        .then_some(())
-        .ok_or_else(|| suggest(name, names()))
+    if !names().any(|known| known == name) {
+        return Err(suggest(name, names()));
+    }
+    Ok(())
 }
 
 /// The routes of the event's action, or else those that `head` reaches with the event's fields as

@@ -5,7 +5,7 @@ use std::rc::Rc;
 
 use foldhash::HashMap;
 
-use super::event::{Conduct, Event, Label};
+use super::event::{Event, Label, UserBehaviour};
 use crate::domain::risk::{Decision, Outcome};
 use crate::policy::App;
 use crate::util::clock::Time;
@@ -59,20 +59,16 @@ pub(super) struct Threshold {
 
 impl Counts {
     fn add(&mut self, outcome: Outcome, label: Option<Label>) {
-        self.outcomes
-            .get_mut(outcome as usize)
-            .into_iter()
-            .for_each(|count| *count += 1);
-        if let Some(share) = label.map(|label| {
-            if label == Label::Fraud {
-                &mut self.fraud
-            } else {
-                &mut self.legit
-            }
-        }) {
-            share.total += 1;
-            share.stopped += u64::from(outcome >= Outcome::StepUp);
+        if let Some(count) = self.outcomes.get_mut(outcome as usize) {
+            *count += 1;
         }
+        let share = match label {
+            Some(Label::Fraud) => &mut self.fraud,
+            Some(Label::Legit) => &mut self.legit,
+            None => return,
+        };
+        share.total += 1;
+        share.stopped += u64::from(outcome >= Outcome::StepUp);
     }
 
     pub(super) fn total(&self) -> u64 {
@@ -97,7 +93,7 @@ impl Tally {
                 .rules
                 .iter()
                 .map(|rule| (rule.name.clone(), Counts::default()));
-            named(&mut tally.routes, &route.action, |counted| {
+            update_entry(&mut tally.routes, &route.action, |counted| {
                 counted.reasons.extend(rules)
             });
         }
@@ -107,7 +103,7 @@ impl Tally {
     /// Events come in the order of their times. Gives the outcome that was counted.
     pub(crate) fn add(&mut self, event: &Event, decision: Option<&Decision<'_>>) -> Outcome {
         self.span = Some((self.span.map_or(event.time, |(first, _)| first), event.time));
-        if event.conduct == Conduct::WrongPassword {
+        if event.behaviour == UserBehaviour::WrongPassword {
             self.failed_sign_ins += 1;
             return Outcome::Deny;
         }
@@ -115,15 +111,14 @@ impl Tally {
         let add = |counts: &mut Counts| counts.add(outcome, event.label);
         add(&mut self.all);
         add(self.scores.entry(score).or_default());
-        named(
+        update_entry(
             &mut self.routes,
             decision.map_or(&event.action, |it| &it.route.action),
             |route| {
                 add(&mut route.counts);
-                decision
-                    .iter()
-                    .flat_map(|it| &it.reasons)
-                    .for_each(|it| named(&mut route.reasons, &it.name, add));
+                for reason in decision.iter().flat_map(|it| &it.reasons) {
+                    update_entry(&mut route.reasons, &reason.name, add);
+                }
             },
         );
         match decision {
@@ -140,19 +135,21 @@ impl Tally {
             .hours
             .entry(event.time.seconds().div_euclid(3600))
             .or_default();
-        hour.get_mut(outcome as usize)
-            .into_iter()
-            .for_each(|count| *count += 1);
-        let (is_good, is_troubled) = self.users.entry(Rc::clone(&event.user)).or_default();
+        if let Some(count) = hour.get_mut(outcome as usize) {
+            *count += 1;
+        }
+        let (is_good, was_stopped) = self.users.entry(Rc::clone(&event.user)).or_default();
         *is_good |= event.label == Some(Label::Legit);
-        *is_troubled |= event.label == Some(Label::Legit) && outcome >= Outcome::StepUp;
+        *was_stopped |= event.label == Some(Label::Legit) && outcome >= Outcome::StepUp;
         outcome
     }
 
     /// From 101, which no score reaches, down through each score that occurred.
     pub(super) fn thresholds(&self) -> Vec<Threshold> {
         let Counts { fraud, legit, .. } = self.forced;
-        let (mut requests, mut fraud, mut legit) = (self.forced.total(), fraud.total, legit.total);
+        let mut requests = self.forced.total();
+        let mut fraud = fraud.total;
+        let mut legit = legit.total;
         let mut all = vec![Threshold {
             score: 101,
             requests,
@@ -175,7 +172,11 @@ impl Tally {
 }
 
 /// Changes an entry, and copies its name only if it is new.
-fn named<T: Default>(all: &mut BTreeMap<String, T>, name: &str, change: impl FnOnce(&mut T)) {
+fn update_entry<T: Default>(
+    all: &mut BTreeMap<String, T>,
+    name: &str,
+    change: impl FnOnce(&mut T),
+) {
     match all.get_mut(name) {
         Some(entry) => change(entry),
         None => change(all.entry(name.to_owned()).or_default()),

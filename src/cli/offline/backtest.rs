@@ -9,12 +9,12 @@ use std::sync::Arc;
 use serde::Serialize;
 
 use super::{CommandError, Places};
-use crate::cli::backtest::event::{Conduct, Event};
+use crate::cli::backtest::event::{Event, UserBehaviour};
 use crate::cli::backtest::events::{self, Reader};
 use crate::cli::backtest::progress::Progress;
 use crate::cli::backtest::report::Report;
 use crate::cli::backtest::tally::{Comparison, Tally};
-use crate::cli::backtest::{self, World};
+use crate::cli::backtest::{self, Simulator};
 use crate::domain::risk::{Decision, Outcome, Reason};
 use crate::policy::App;
 
@@ -82,21 +82,21 @@ impl Backtest {
             has_log,
             ..
         } = Reader::read(&self.events, &apps, &atlas, &self.reading);
-        super::heed(&diagnostics, self.skip_bad_rows)?;
+        super::check_diagnostics(&diagnostics, self.skip_bad_rows)?;
         super::warn(
             &app,
             &atlas,
             has_log || events.iter().any(|event| !event.place.country.is_empty()),
         )?;
         // In a log, what follows a sign-in rests on whether the policy really stops people there.
-        std::iter::once(&mut app)
-            .chain(&mut other)
-            .for_each(|app| backtest::enforce(app, !has_log));
+        for app in std::iter::once(&mut app).chain(&mut other) {
+            backtest::enforce(app, !has_log);
+        }
         let app = Arc::new(app);
         let other = other.map(Arc::new);
 
         let mut stdout = BufWriter::new(io::stdout().lock());
-        let (tally, comparison) = self.play(&events, &app, other.as_ref(), &mut stdout)?;
+        let (tally, comparison) = self.simulate(&events, &app, other.as_ref(), &mut stdout)?;
         let report = Report::new(&app, &tally, comparison.as_ref(), self.challenge_rate);
         if self.format == Format::Text {
             report.write(&mut stdout)?;
@@ -110,7 +110,7 @@ impl Backtest {
         Ok(stdout.flush()?)
     }
 
-    fn play(
+    fn simulate(
         &self,
         events: &[Event],
         app: &Arc<App>,
@@ -119,11 +119,12 @@ impl Backtest {
     ) -> io::Result<(Tally, Option<Comparison>)> {
         let mut by_time: Vec<_> = events.iter().enumerate().collect();
         by_time.sort_by_key(|(_, event)| event.time);
-        let (mut world, mut tally) = (World::new(app), Tally::new(app));
+        let mut simulator = Simulator::new(app);
+        let mut tally = Tally::new(app);
         let mut other = other.map(|app| {
             (
                 app,
-                World::new(app),
+                Simulator::new(app),
                 Comparison {
                     tally: Tally::new(app),
                     changes: BTreeMap::new(),
@@ -132,30 +133,35 @@ impl Backtest {
         });
         let mut progress = Progress::new("scoring", Some(events.len()));
         // Lines wait here for those that come before them in the input.
-        let (mut waiting, mut written) = (BTreeMap::new(), 0);
-        for (place, event) in by_time {
-            let was = other.as_mut().map(|(app, world, comparison)| {
-                world.play(event, &event.matches(app), |decision| {
+        let mut waiting = BTreeMap::new();
+        let mut written = 0;
+        for (index, event) in by_time {
+            let other_outcome = other.as_mut().map(|(app, simulator, comparison)| {
+                simulator.simulate(event, &event.matches(app), |decision| {
                     comparison.tally.add(event, decision)
                 })
             });
-            let judge = |decision: Option<&Decision<'_>>| {
+            let record = |decision: Option<&Decision<'_>>| {
                 let line = (self.format == Format::Jsonl)
-                    .then(|| serde_json::to_vec(&Line::new(event, decision, was)));
+                    .then(|| serde_json::to_vec(&Line::new(event, decision, other_outcome)));
                 (tally.add(event, decision), line)
             };
-            let (outcome, line) = world.play(event, &event.matches(app), judge);
-            if let (Some(was), Some((.., comparison))) =
-                (was.filter(|was| *was != outcome), &mut other)
+            let (outcome, line) = simulator.simulate(event, &event.matches(app), record);
+            if let Some(other_outcome) = other_outcome
+                && other_outcome != outcome
+                && let Some((.., comparison)) = &mut other
             {
                 *comparison
                     .changes
-                    .entry((Rc::clone(&event.action), was, outcome))
+                    .entry((Rc::clone(&event.action), other_outcome, outcome))
                     .or_default() += 1;
             }
-            waiting.extend(line.transpose()?.map(|line| (place, line)));
+            if let Some(line) = line {
+                waiting.insert(index, line?);
+            }
             while let Some(line) = waiting.remove(&written) {
-                to.write_all(&line).and_then(|()| to.write_all(b"\n"))?;
+                to.write_all(&line)?;
+                to.write_all(b"\n")?;
                 written += 1;
             }
             progress.step();
@@ -184,7 +190,7 @@ struct Line<'a> {
 
 impl<'a> Line<'a> {
     fn new(event: &Event, decision: Option<&'a Decision<'a>>, against: Option<Outcome>) -> Self {
-        let refused = (event.conduct == Conduct::WrongPassword).then_some("sign_in_failed");
+        let refused = (event.behaviour == UserBehaviour::WrongPassword).then_some("sign_in_failed");
         let shown = |outcome| match outcome {
             _ if refused.is_some() => Outcome::Deny,
             Outcome::Fresh => Outcome::Allow,

@@ -12,7 +12,7 @@ use super::{CommandError, Places};
 use crate::cli::backtest::event::{self, Event};
 use crate::cli::backtest::events::{self, Reader};
 use crate::cli::backtest::explain::Explanation;
-use crate::cli::backtest::{self, World, log, request};
+use crate::cli::backtest::{self, Simulator, log, request};
 use crate::domain::risk::agent::Agent;
 use crate::inspect::field::Typed;
 use crate::policy::{App, Loader};
@@ -99,7 +99,7 @@ impl Explain {
     pub(super) fn run(self) -> Result<(), CommandError> {
         let explanation = match (self.decision, &self.policy) {
             (Some(id), _) => Some(self.recorded(id)?),
-            (None, path) => self.made_up(path.as_deref().unwrap_or(Path::new(".")))?,
+            (None, path) => self.synthetic(path.as_deref().unwrap_or(Path::new(".")))?,
         };
         let mut stdout = io::stdout().lock();
         Ok(match explanation {
@@ -142,7 +142,9 @@ impl Explain {
                 .fields(&it)
                 .ok_or("another key sealed the fields".into())
         });
-        if let (Err(cause), Some(_)) = (&opened, &record.sealed_fields) {
+        if let Err(cause) = &opened
+            && record.sealed_fields.is_some()
+        {
             writeln!(io::stderr(), "warning: {cause}")?;
         }
         let join = |texts: Vec<Typed>| {
@@ -163,7 +165,7 @@ impl Explain {
         ))
     }
 
-    fn made_up(&self, path: &Path) -> Result<Option<Explanation>, CommandError> {
+    fn synthetic(&self, path: &Path) -> Result<Option<Explanation>, CommandError> {
         let app = Arc::new(backtest::load(path, self.app.as_deref())?);
         let atlas = self.places.open()?;
         let event = self.event(&app, &atlas).map_err(CommandError::Failed)?;
@@ -173,23 +175,23 @@ impl Explain {
             diagnostics,
             ..
         } = Reader::read(&self.history, &apps, &atlas, &self.reading);
-        super::heed(&diagnostics, false)?;
+        super::check_diagnostics(&diagnostics, false)?;
         super::warn(&app, &atlas, false)?;
         events.retain(|earlier| earlier.time <= event.time);
         events.sort_by_key(|earlier| earlier.time);
-        let mut world = World::new(&app);
-        events
-            .iter()
-            .for_each(|earlier| world.play(earlier, &earlier.matches(&app), |_| ()));
+        let mut simulator = Simulator::new(&app);
+        for earlier in &events {
+            simulator.simulate(earlier, &earlier.matches(&app), |_| ());
+        }
         let matches = request::matches(&app, &event, self.request.as_ref());
         let matches = matches.map_err(|cause| {
             CommandError::Failed(format!("the gateway would refuse this request: {cause}"))
         })?;
-        Ok(Explanation::made_up(&mut world, &event, &matches))
+        Ok(Explanation::synthetic(&mut simulator, &event, &matches))
     }
 
     fn event(&self, app: &App, atlas: &Atlas) -> Result<Event, String> {
-        let mut event = Event::made_up(self.time.unwrap_or_else(Time::now));
+        let mut event = Event::synthetic(self.time.unwrap_or_else(Time::now));
         if let Some(name) = &self.action {
             event.action = event::action(&[app], name)
                 .map_err(|help| format!("`{name}`: {help}"))?

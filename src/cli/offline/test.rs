@@ -11,7 +11,7 @@ use crate::policy::diagnostic::Report;
 use crate::policy::files;
 use crate::util::text::printable;
 
-const ENDINGS: [&str; 2] = ["yaml", "yml"];
+const EXTENSIONS: [&str; 2] = ["yaml", "yml"];
 
 #[derive(clap::Args)]
 pub(in crate::cli) struct Test {
@@ -25,11 +25,13 @@ pub(in crate::cli) struct Test {
 impl Test {
     pub(super) fn run(self) -> Result<(), CommandError> {
         let atlas = self.places.open()?;
-        let (mut mistakes, mut passed, mut failed) = (Vec::new(), 0, 0);
+        let mut errors = Vec::new();
+        let mut passed = 0;
+        let mut failed = 0;
         let colour = io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none();
         for file in case_files(&self.path)? {
-            let Some(policy) = beside(&file.with_extension(""), "") else {
-                mistakes.push(Report::whole(
+            let Some(policy) = sibling(&file.with_extension(""), "") else {
+                errors.push(Report::whole(
                     &file,
                     "these cases have no policy",
                     "keep NAME.yaml beside NAME.test.yaml",
@@ -43,7 +45,7 @@ impl Test {
             });
             let results = match results {
                 Err(CommandError::Mistakes(reports)) => {
-                    mistakes.extend(reports);
+                    errors.extend(reports);
                     continue;
                 }
                 results => results?,
@@ -56,15 +58,18 @@ impl Test {
                     if *is_ok { "ok    " } else { "FAILED" },
                     printable(name, 200)
                 )?;
-                *if *is_ok { &mut passed } else { &mut failed } += 1;
+                if *is_ok {
+                    passed += 1;
+                } else {
+                    failed += 1;
+                }
             }
-            results
-                .failures
-                .iter()
-                .try_for_each(|report| write!(io::stderr(), "\n{}", report.render(colour)))?;
+            if let Some(report) = &results.failures {
+                write!(io::stderr(), "\n{}", report.render(colour))?;
+            }
         }
         match (passed, failed) {
-            _ if !mistakes.is_empty() => Err(CommandError::Mistakes(mistakes)),
+            _ if !errors.is_empty() => Err(CommandError::Mistakes(errors)),
             (0, 0) => Err(CommandError::Failed(format!(
                 "no cases found at {}; write them in NAME.test.yaml beside NAME.yaml",
                 self.path.display()
@@ -77,23 +82,20 @@ impl Test {
     }
 }
 
-/// Warns of each policy that has none.
+/// Finds the files of test cases at `path`, and warns of each policy that has none.
 fn case_files(path: &Path) -> Result<Vec<PathBuf>, CommandError> {
     let unreadable =
         |error| CommandError::Failed(format!("cannot read {}: {error}", path.display()));
     if !fs::metadata(path).map_err(unreadable)?.is_dir() {
-        return Ok(if is_cases(path) {
-            Some(path.to_owned())
-        } else {
-            beside(path, "test.")
+        if is_cases(path) {
+            return Ok(vec![path.to_owned()]);
         }
-        .into_iter()
-        .collect());
+        return Ok(sibling(path, "test.").into_iter().collect());
     }
     for policy in files::list(path)
         .map_err(unreadable)?
         .iter()
-        .filter(|policy| beside(policy, "test.").is_none())
+        .filter(|policy| sibling(policy, "test.").is_none())
     {
         writeln!(io::stderr(), "warning: {} has no cases", policy.display())?;
     }
@@ -111,14 +113,14 @@ fn is_cases(path: &Path) -> bool {
         .to_string_lossy()
         .to_lowercase();
     !name.starts_with(['.', '#', '~'])
-        && ENDINGS
+        && EXTENSIONS
             .iter()
             .any(|end| name.ends_with(&format!(".test.{end}")))
 }
 
 /// The file that has `kind` and a YAML ending in place of this one's ending.
-fn beside(path: &Path, kind: &str) -> Option<PathBuf> {
-    ENDINGS
+fn sibling(path: &Path, kind: &str) -> Option<PathBuf> {
+    EXTENSIONS
         .iter()
         .map(|end| path.with_extension(format!("{kind}{end}")))
         .find(|path| path.is_file())

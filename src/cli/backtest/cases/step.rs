@@ -7,7 +7,7 @@ use http::request::Parts;
 use http::{HeaderName, HeaderValue};
 
 use super::expect::Expect;
-use crate::cli::backtest::event::{self, Conduct, Event};
+use crate::cli::backtest::event::{self, Event, UserBehaviour};
 use crate::cli::backtest::{events, request};
 use crate::domain::place::{Place, Position};
 use crate::domain::risk::agent::Agent;
@@ -46,8 +46,8 @@ pub(super) struct Step<'a> {
     pub(super) expect: Option<Expect<'a>>,
 }
 
-/// Where a case has got to.
-pub(super) struct Story<'a> {
+/// Reads a case's steps in order, carrying the time and the sender from one to the next.
+pub(super) struct StepReader<'a> {
     app: &'a App,
     atlas: &'a Atlas,
     last: Event,
@@ -55,12 +55,12 @@ pub(super) struct Story<'a> {
     device: Option<String>,
 }
 
-impl<'a> Story<'a> {
+impl<'a> StepReader<'a> {
     pub(super) fn new(app: &'a App, atlas: &'a Atlas) -> Self {
         Self {
             app,
             atlas,
-            last: Event::made_up(START),
+            last: Event::synthetic(START),
             has_begun: false,
             device: None,
         }
@@ -72,14 +72,16 @@ impl<'a> Story<'a> {
         let repeat = section.or("repeat", 1, |item| item.number(1..=10_000));
         self.read_time(&section, gap);
         self.read_sender(&section);
-        let conducts = [
-            ("pass", Conduct::Passes),
-            ("fail", Conduct::Fails),
-            ("skip", Conduct::Leaves),
+        let behaviours = [
+            ("pass", UserBehaviour::Passes),
+            ("fail", UserBehaviour::Fails),
+            ("skip", UserBehaviour::Abandons),
         ];
-        let conduct = match section.or("wrong_password", false, Item::flag) {
-            true => Conduct::WrongPassword,
-            false => section.or("step_up", Conduct::Passes, |item| item.choice(&conducts)),
+        let behaviour = match section.or("wrong_password", false, Item::flag) {
+            true => UserBehaviour::WrongPassword,
+            false => section.or("step_up", UserBehaviour::Passes, |item| {
+                item.choice(&behaviours)
+            }),
         };
         let action = section.optional("action", |item| {
             item.parse(|name| event::action(&[self.app], name))
@@ -97,15 +99,17 @@ impl<'a> Story<'a> {
                 }
                 Some((name.into(), Typed::text(item.literal()?)))
             });
-        let (fields, action) = (fields.collect(), action.unwrap_or_default().into());
+        let fields = fields.collect();
+        let action = action.unwrap_or_default().into();
         let event = Event {
             action,
             fields,
-            conduct,
+            behaviour,
             ..self.last.clone()
         };
         self.last.time = event.time + gap.saturating_mul(repeat - 1);
-        let (head, expect) = (head(&section), section.optional("expect", Expect::read));
+        let head = head(&section);
+        let expect = section.optional("expect", Expect::read);
         let is_one = section.get("action").is_some() != section.get("request").is_some();
         item.require(
             is_one,
@@ -122,21 +126,20 @@ impl<'a> Story<'a> {
     }
 
     fn read_time(&mut self, section: &Section<'_>, gap: Duration) {
-        let (before, has_begun) = (self.last.time, std::mem::replace(&mut self.has_begun, true));
-        self.last.time = section.or(
-            "time",
-            if has_begun { before + gap } else { before },
-            |item| {
-                let time: Time = item.parse(str::parse)?;
-                let help = format!("that one is at {before}");
-                item.require(
-                    !has_begun || time >= before,
-                    "this is before the request above",
-                    help,
-                )
-                .map(|()| time)
-            },
-        );
+        let before = self.last.time;
+        let has_begun = self.has_begun;
+        self.has_begun = true;
+        let default = if has_begun { before + gap } else { before };
+        self.last.time = section.or("time", default, |item| {
+            let time: Time = item.parse(str::parse)?;
+            let help = format!("that one is at {before}");
+            item.require(
+                !has_begun || time >= before,
+                "this is before the request above",
+                help,
+            )?;
+            Some(time)
+        });
     }
 
     fn read_sender(&mut self, section: &Section<'_>) {
@@ -151,7 +154,8 @@ impl<'a> Story<'a> {
             last.user = user.into();
         }
         if let Some(address) = section.optional("ip", |item| item.parse(events::address)) {
-            (last.address, last.place) = (address, Arc::new(self.atlas.locate(address)));
+            last.address = address;
+            last.place = Arc::new(self.atlas.locate(address));
         }
         if let Some(place) = section.optional("place", place) {
             // One address is not in two places, and a known network would excuse the move.
