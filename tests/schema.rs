@@ -217,8 +217,8 @@ fn each_type_of_engine_and_provider_is_described() {
 #[test]
 fn the_reference_names_every_key_outside_the_sections_that_have_pages_of_their_own() {
     let pages = [
-        include_str!("../docs/policy.md"),
-        include_str!("../docs/risk.md"),
+        include_str!("../docs/reference/policy.md"),
+        include_str!("../docs/reference/risk.md"),
     ]
     .concat();
     let elsewhere = ["engines", "providers", "alerts", "biometric"];

@@ -1,4 +1,4 @@
-# Two gateways on PostgreSQL and Redis, behind HAProxy and in front of your app. See docs/deploying.md.
+# Two gateways on PostgreSQL and Redis, behind HAProxy and in front of your app. See docs/guides/deploying.md.
 x-gateway: &gateway
   image: stepgate:0.1.0
   environment:

@@ -1,5 +1,5 @@
 # DokuWiki, unmodified: reading is free, and any change needs a recent step-up.
-# docs/guarding-an-app.md explains each part.
+# docs/getting-started/guarding-an-app.md explains each part.
 version: 1
 app: wiki
 public_url: http://localhost:8080

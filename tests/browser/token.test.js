@@ -15,7 +15,7 @@ routes: ${TRANSFER}
 `,
 );
 
-const guide = readFileSync(new URL("../../docs/guarding-an-app.md", import.meta.url), "utf8");
+const guide = readFileSync(new URL("../../docs/getting-started/guarding-an-app.md", import.meta.url), "utf8");
 const source = guide
   .match(/```js\n(.*?)```/s)[1]
   .replace("https://shop.example", gateway.url)

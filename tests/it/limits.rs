@@ -61,7 +61,7 @@ fn padded(amount: u32, size: usize) -> String {
 
 #[test]
 fn the_page_on_limits_has_each_flag_with_its_default_and_no_other() {
-    let page = include_str!("../../docs/limits.md");
+    let page = include_str!("../../docs/reference/limits.md");
     let help = stepgate(".".as_ref(), &["run", "--help"]).out;
     let sections: Vec<_> = help
         .split("\n\n")
@@ -81,7 +81,7 @@ fn the_page_on_limits_has_each_flag_with_its_default_and_no_other() {
             .unwrap()
             .trim_end_matches(']');
         let cells = format!("| `--{}` | `{default}` |", words[0]);
-        assert!(page.contains(&cells), "docs/limits.md lacks {cells}");
+        assert!(page.contains(&cells), "docs/reference/limits.md lacks {cells}");
     }
     for flag in page
         .split("`--")

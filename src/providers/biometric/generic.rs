@@ -1,4 +1,4 @@
-//! The contract for any other liveness service, which `docs/biometrics.md` sets out.
+//! The contract for any other liveness service, which `docs/guides/biometrics.md` sets out.
 
 use bytes::Bytes;
 use http::Method;

@@ -262,7 +262,7 @@ pub(super) fn minfraud(request: &Message) -> Reply {
     })
 }
 
-/// Checks the contract as `docs/engines.md` tells a team to.
+/// Checks the contract as `docs/guides/engines.md` tells a team to.
 pub(super) fn own(answer: Value) -> impl Fn(&Message) -> Reply {
     move |request| {
         serve(|| {

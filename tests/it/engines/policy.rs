@@ -73,7 +73,7 @@ fn every_mistake_is_reported_at_once_at_its_line() {
 
 #[test]
 fn the_manuals_examples_are_valid() {
-    let manual = include_str!("../../../docs/engines.md");
+    let manual = include_str!("../../../docs/guides/engines.md");
     let examples = manual
         .split("```yaml\nengines:\n")
         .skip(1)

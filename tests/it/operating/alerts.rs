@@ -96,7 +96,7 @@ fn every_metric_and_label_that_alerts_and_panels_name_exists() {
 
     let (cases, manual) = (
         text("monitoring/alerts.test.yaml"),
-        text("../docs/monitoring.md"),
+        text("../docs/guides/monitoring.md"),
     );
     for name in rules.iter().map(|rule| rule["alert"].as_str().unwrap()) {
         assert!(

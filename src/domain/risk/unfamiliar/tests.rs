@@ -323,7 +323,7 @@ fn typical_profile() -> Profile {
     profile
 }
 
-/// With `--nocapture` it prints the figures in docs/risk.md.
+/// With `--nocapture` it prints the figures in docs/reference/risk.md.
 #[test]
 fn a_typical_users_history_fits_in_two_kilobytes() {
     fn heap<A: smallvec::Array>(items: &smallvec::SmallVec<A>) -> usize {
