@@ -1,4 +1,4 @@
-//! What the gateway does while its stores and its nodes fail. `docs/faults.md` has the method.
+//! What the gateway does while its stores and its nodes fail. `docs/internals/testing.md` has the method.
 
 mod checker;
 mod clients;

@@ -81,7 +81,10 @@ fn the_page_on_limits_has_each_flag_with_its_default_and_no_other() {
             .unwrap()
             .trim_end_matches(']');
         let cells = format!("| `--{}` | `{default}` |", words[0]);
-        assert!(page.contains(&cells), "docs/reference/limits.md lacks {cells}");
+        assert!(
+            page.contains(&cells),
+            "docs/reference/limits.md lacks {cells}"
+        );
     }
     for flag in page
         .split("`--")

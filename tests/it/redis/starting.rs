@@ -100,7 +100,7 @@ fn the_documented_rights_are_enough_and_eviction_draws_a_warning() {
         Redis::start_with(Security::PASSWORD, "maxmemory-policy allkeys-lru"),
         Mock::app(),
     );
-    let rights = include_str!("../../../docs/redis.md")
+    let rights = include_str!("../../../docs/guides/cluster.md")
         .lines()
         .find(|line| line.starts_with("ACL SETUSER"))
         .unwrap();
