@@ -7,7 +7,7 @@ use super::change::AuditedReply;
 use super::error::Error;
 use super::listing::{self, Listing};
 use crate::domain::audit::{AuditRecord, KINDS, Link};
-use crate::service::audit::{self, Notary};
+use crate::service::audit::{self, CheckpointSigner};
 use crate::store::ledger::attempts::Attempt;
 use crate::store::ledger::fraud::{NEWEST_FIRST, OLDEST_FIRST};
 
@@ -58,7 +58,7 @@ pub(super) async fn verify(call: &Call) -> Reply {
 pub(super) async fn checkpoints(call: &Call) -> Reply {
     call.takes(&["page", "page_size"])?;
     let page = call.page()?;
-    let signer = Notary::new(&call.shared.ledger.vault)?;
+    let signer = CheckpointSigner::new(&call.shared.ledger.vault)?;
     let (checkpoints, total) = call
         .shared
         .ledger
@@ -71,7 +71,7 @@ pub(super) async fn checkpoints(call: &Call) -> Reply {
 }
 
 pub(super) async fn sign(call: &Call) -> AuditedReply {
-    let signer = Notary::new(&call.shared.ledger.vault)?;
+    let signer = CheckpointSigner::new(&call.shared.ledger.vault)?;
     let record = call.route.record(call);
     let signed = call.commit(move |tx| {
         // The record comes first, so that the checkpoint covers it.

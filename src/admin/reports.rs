@@ -6,10 +6,10 @@ use serde_json::{Value, json};
 
 use super::call::{self, Call, Reply};
 use crate::domain::fraud::event::{Event, joined};
-use crate::domain::fraud::tally::FATES;
+use crate::domain::fraud::tally::OUTCOMES;
 use crate::domain::risk::profile::{Device, Profile, Sighting};
 use crate::store::history::Key;
-use crate::store::ledger::fraud::tallies::Fates;
+use crate::store::ledger::fraud::tallies::OutcomeCounts;
 use crate::store::ledger::fraud::{NEWEST_FIRST, Query};
 use crate::store::ledger::nodes::{Report, SILENCE};
 use crate::store::sql::Page;
@@ -29,16 +29,16 @@ pub(super) async fn overview(call: &Call) -> Reply {
         .ledger
         .report(move |tx| tx.traffic(&query))
         .await?;
-    let with = |about: Value, counts: &Fates| {
+    let with = |about: Value, counts: &OutcomeCounts| {
         joined(
             about,
-            FATES
+            OUTCOMES
                 .into_iter()
                 .map(|result| (result, counts.get(result).copied().unwrap_or(0)))
                 .collect(),
         )
     };
-    let named = |rows: &BTreeMap<(String, String), Fates>| -> Vec<_> {
+    let named = |rows: &BTreeMap<(String, String), OutcomeCounts>| -> Vec<_> {
         rows.iter()
             .map(|((app, name), counts)| with(json!({"app": app, "name": name}), counts))
             .collect()

@@ -34,7 +34,7 @@ const MAX_SESSIONS: usize = 64;
 /// The policy of one app at `path`, which has to be named if there are several.
 pub(crate) fn load(path: &Path, name: Option<&str>) -> Result<App, CommandError> {
     let mut apps = Loader::open(path)
-        .map_err(CommandError::Mistakes)?
+        .map_err(CommandError::InvalidPolicy)?
         .1
         .apps
         .clone();
@@ -168,7 +168,7 @@ impl<'a> Simulator<'a> {
             agent,
         );
         facts.is_anonymous = is_anonymous(matches);
-        facts.advice = event.engine_verdicts.to_vec();
+        facts.engine_verdicts = event.engine_verdicts.to_vec();
         if !is_sign_in {
             facts.verification.clone_from(&session.verified);
         }

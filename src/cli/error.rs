@@ -12,7 +12,7 @@ pub(crate) enum CommandError {
     #[error("{0}")]
     Failed(String),
     #[error("{} mistake(s) found", .0.iter().map(Report::count).sum::<usize>())]
-    Mistakes(Vec<Report>),
+    InvalidPolicy(Vec<Report>),
     #[error("{0}")]
     NotFound(String),
     #[error("{0}")]
@@ -28,7 +28,7 @@ pub(crate) enum CommandError {
 impl From<StartError> for CommandError {
     fn from(error: StartError) -> Self {
         match error {
-            StartError::Policy(reports) => Self::Mistakes(reports),
+            StartError::Policy(reports) => Self::InvalidPolicy(reports),
             error => Self::Failed(error.to_string()),
         }
     }
@@ -41,7 +41,7 @@ impl CommandError {
         let code = match self {
             // The reader of our output, such as `head`, has closed it. That is not a failure.
             Self::Io(error) if error.kind() == io::ErrorKind::BrokenPipe => return 0,
-            Self::Mistakes(reports) => {
+            Self::InvalidPolicy(reports) => {
                 let colour = stderr.is_terminal() && std::env::var_os("NO_COLOR").is_none();
                 for report in reports {
                     let _ = stderr.write_all(report.render(colour).as_bytes());

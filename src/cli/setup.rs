@@ -57,7 +57,7 @@ pub(super) struct Check {
 
 impl Check {
     pub(super) fn run(self) -> Result<(), CommandError> {
-        let (_, snapshot) = Loader::open(&self.path).map_err(CommandError::Mistakes)?;
+        let (_, snapshot) = Loader::open(&self.path).map_err(CommandError::InvalidPolicy)?;
         let atlas =
             Atlas::open(&self.geoip).map_err(|error| CommandError::Failed(error.to_string()))?;
         for app in &snapshot.apps {

@@ -223,7 +223,7 @@ impl Hold {
 
     /// Marks an open hold from a restored backup `outcome_unknown`, even if it has expired by now:
     /// it may have been sent after the backup was made.
-    pub(crate) fn doubt(&mut self, cause: &str, now: Time) {
+    pub(crate) fn mark_outcome_unknown(&mut self, cause: &str, now: Time) {
         if self.state.is_open() {
             self.state = State::OutcomeUnknown;
             self.changed = now;
@@ -232,7 +232,7 @@ impl Hold {
     }
 
     /// Stores its expiry, so that setting the clock back cannot reopen it.
-    pub(crate) fn lapse(&mut self, now: Time) {
+    pub(crate) fn persist_expiry(&mut self, now: Time) {
         self.state = self.state(now);
     }
 

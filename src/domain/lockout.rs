@@ -37,7 +37,7 @@ impl UserFlags {
     }
 
     /// After this time the flags have no effect, and need not be stored.
-    pub(crate) fn matter_until(&self) -> Time {
+    pub(crate) fn matters_until(&self) -> Time {
         match self.confirmed_fraud {
             0 => self.locked_until.max(self.revoked_at + MAX_FRESH_FOR),
             _ => Time(i64::MAX),
@@ -124,7 +124,7 @@ impl LockoutState {
         let failures = self.failures.values().map(|(_, last)| *last + DAY);
         failures
             .chain(self.uses.values().flatten().copied())
-            .fold(self.flags.matter_until(), Time::max)
+            .fold(self.flags.matters_until(), Time::max)
     }
 }
 

@@ -1,13 +1,13 @@
 //! Clients of outside risk engines.
 //!
 //! Each file under `vendor` only builds requests and parses responses. The payload, the timeout,
-//! the circuit breaker and the mapping to advice are the same for all.
+//! the circuit breaker and the mapping to a verdict are the same for all.
 
-mod advice;
 mod breaker;
 mod error;
 mod payload;
 mod vendor;
+mod verdict;
 
 use std::sync::Arc;
 use std::time::Instant;
@@ -17,12 +17,12 @@ use http::Request;
 use serde::Deserialize;
 use serde_json::Value;
 
-pub(crate) use self::advice::advise;
 pub(crate) use self::breaker::Breaker;
 pub(crate) use self::error::EngineError;
 pub(crate) use self::payload::Facts;
 use self::payload::Payload;
 use self::vendor::{EngineRequest, EngineResponse, adapter};
+pub(crate) use self::verdict::advise;
 use crate::domain::engines::Feedback;
 use crate::domain::risk::RouteMatch;
 use crate::policy::engines::Engine;
@@ -87,7 +87,7 @@ async fn exchange(
     let http_response = http_client::call(Ok(http_request), engine.timeout).await?;
     let body = error::json_body(&http_response)?;
     let response = adapter(&engine.vendor).parse_response(request, &body)?;
-    let effect = advice::effect(&engine.mapping, &response)?;
+    let effect = verdict::effect(&engine.mapping, &response)?;
     Ok(Reply { response, effect })
 }
 

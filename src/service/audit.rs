@@ -15,9 +15,9 @@ use crate::util::crypto;
 const STEP: i64 = 1000;
 
 /// Signs checkpoints. The key comes from the root key, so it outlives every rotation.
-pub(crate) struct Notary(Ed25519KeyPair);
+pub(crate) struct CheckpointSigner(Ed25519KeyPair);
 
-impl Notary {
+impl CheckpointSigner {
     pub(crate) fn new(vault: &Vault) -> Result<Self, StoreError> {
         let seed = [b"1", b"2"]
             .map(|half| vault.tag("audit key", &[half]))
@@ -70,7 +70,7 @@ impl Signed {
 
 pub(crate) fn sign_head(tx: &mut Tx<'_>) -> Result<Signed, StoreError> {
     let head = tx.audit_end(HEAD)?;
-    let checkpoint = Notary::new(tx.vault)?.sign(head, tx.now);
+    let checkpoint = CheckpointSigner::new(tx.vault)?.sign(head, tx.now);
     let is_new = head.id > 0 && tx.add_checkpoint(&checkpoint)?;
     Ok(Signed { checkpoint, is_new })
 }
@@ -143,7 +143,7 @@ impl Walk {
             (self.at, self.pruned) = (start, start.id);
             return Ok(());
         }
-        let notary = Notary::new(tx.vault)?;
+        let notary = CheckpointSigner::new(tx.vault)?;
         self.fault = rows.is_empty().then_some((self.at.id + 1, "is missing"));
         for found in rows {
             let link = found.link;

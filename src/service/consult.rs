@@ -40,7 +40,7 @@ impl Consultant {
         facts: &mut RequestFacts,
         matches: &[RouteMatch<'_>],
     ) {
-        facts.advice = self
+        facts.engine_verdicts = self
             .ask(
                 app,
                 facts,
@@ -62,9 +62,12 @@ impl Consultant {
                     app.engines.at(EngineStage::After, matches),
                 )
                 .await;
-            facts.advice.extend(late);
+            facts.engine_verdicts.extend(late);
         }
-        if unheard(app, matches, &facts.advice).next().is_some() {
+        if unheard(app, matches, &facts.engine_verdicts)
+            .next()
+            .is_some()
+        {
             facts.verification = None;
         }
     }

@@ -144,11 +144,11 @@ impl Decider {
         matches: &[RouteMatch<'_>],
     ) -> Result<Vec<Vec<Option<bool>>>, StoreError> {
         let scoring = Scoring::new(self, app, facts, matches);
-        let case = scoring.case();
+        let input = scoring.input();
         let trace = |profile: &Profile| {
             matches
                 .iter()
-                .map(|matched| risk::trace(&case, matched, profile))
+                .map(|matched| risk::trace(&input, matched, profile))
                 .collect()
         };
         self.history.read(scoring.key, trace).await

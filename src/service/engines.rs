@@ -37,7 +37,7 @@ impl Engines {
         }
     }
 
-    /// Asks the engines in parallel. One that fails under `on_failure: retry` gives no advice.
+    /// Asks the engines in parallel. One that fails under `on_failure: retry` gives no verdict.
     pub(crate) async fn ask(
         &self,
         app: &App,
@@ -65,7 +65,7 @@ impl Engines {
     }
 
     /// A request that could be several actions is asked about as each of them, and the strictest
-    /// advice counts.
+    /// verdict counts.
     async fn ask_engine(
         &self,
         app: &App,
@@ -80,10 +80,10 @@ impl Engines {
             .enumerate()
             .map(|(index, matched)| self.ask_about_route(app, facts, matched, index, engine));
         let all: Vec<EngineVerdict> = join_all(calls).await.into_iter().collect::<Option<_>>()?;
-        let score = all.iter().map(|advice| advice.score).max()?;
+        let score = all.iter().map(|verdict| verdict.score).max()?;
         let strictest = all
             .into_iter()
-            .max_by_key(|advice| (advice.at_least, advice.score))?;
+            .max_by_key(|verdict| (verdict.at_least, verdict.score))?;
         Some(EngineVerdict { score, ..strictest })
     }
 

@@ -75,7 +75,7 @@ fn unscored<'a>(app: &'a App, facts: &'a RequestFacts, route: &'a Route) -> Reco
         ip: facts.address,
         place: Cow::Borrowed(&facts.place),
         user_agent: facts.agent.text.as_str().into(),
-        advice: Cow::Borrowed(&facts.advice),
+        advice: Cow::Borrowed(&facts.engine_verdicts),
         trace_id: facts.trace_id.as_deref().map(Cow::Borrowed),
         sealed_fields: None,
     }

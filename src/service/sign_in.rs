@@ -19,7 +19,7 @@ use crate::store::ledger::sessions::{self, Claim, CookieHash, Session};
 use crate::store::{Ledger, StoreError};
 use crate::util::limits::warn_throttled;
 
-/// A user's sessions that may be withheld at once. Each is remembered until it would have lapsed.
+/// A user's sessions that may be withheld at once. Each is remembered until it would have expired.
 const MAX_WITHHELD: i64 = 200;
 
 pub(crate) struct SignIns {

@@ -26,7 +26,7 @@ use crate::store::{StoreError, Tx};
 use crate::util::clock::DAY;
 use crate::util::metrics::Metrics;
 
-/// Strangers together get this many times a user's own attempts, in a day.
+/// Unauthenticated callers together get this many times a user's own attempts, in a day.
 const ANONYMOUS_SHARE: usize = 4;
 const ANONYMOUS_FAILURES: &str = "failures";
 

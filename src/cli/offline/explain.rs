@@ -127,7 +127,7 @@ impl Explain {
             .as_deref()
             .map(Loader::open)
             .transpose()
-            .map_err(CommandError::Mistakes)?;
+            .map_err(CommandError::InvalidPolicy)?;
         let app = loaded
             .as_ref()
             .and_then(|(_, snapshot)| snapshot.app(&record.app));

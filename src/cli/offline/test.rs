@@ -41,10 +41,10 @@ impl Test {
             let results = backtest::load(&policy, None).and_then(|mut app| {
                 backtest::enforce(&mut app, false);
                 cases::run(&file, &Arc::new(app), &atlas)
-                    .map_err(|report| CommandError::Mistakes(vec![report]))
+                    .map_err(|report| CommandError::InvalidPolicy(vec![report]))
             });
             let results = match results {
-                Err(CommandError::Mistakes(reports)) => {
+                Err(CommandError::InvalidPolicy(reports)) => {
                     errors.extend(reports);
                     continue;
                 }
@@ -69,7 +69,7 @@ impl Test {
             }
         }
         match (passed, failed) {
-            _ if !errors.is_empty() => Err(CommandError::Mistakes(errors)),
+            _ if !errors.is_empty() => Err(CommandError::InvalidPolicy(errors)),
             (0, 0) => Err(CommandError::Failed(format!(
                 "no cases found at {}; write them in NAME.test.yaml beside NAME.yaml",
                 self.path.display()

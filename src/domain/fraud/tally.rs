@@ -5,7 +5,8 @@ use crate::domain::risk::Reason;
 use crate::util::clock::Time;
 
 /// A held request is counted again when it ends, as passed, abandoned or failed.
-pub(crate) const FATES: [&str; 6] = ["allowed", "held", "denied", "passed", "abandoned", "failed"];
+pub(crate) const OUTCOMES: [&str; 6] =
+    ["allowed", "held", "denied", "passed", "abandoned", "failed"];
 
 /// Every name in it comes from the policy, which bounds how many there are.
 pub(crate) struct Tally {

@@ -29,7 +29,7 @@ pub(crate) struct RequestFacts {
     pub(crate) agent: Arc<Agent>,
     /// The earlier verification that the request presents. It may have been revoked since.
     pub(crate) verification: Option<Freshness>,
-    pub(crate) advice: Vec<EngineVerdict>,
+    pub(crate) engine_verdicts: Vec<EngineVerdict>,
     pub(crate) trace_id: Option<String>,
 }
 
@@ -54,7 +54,7 @@ impl RequestFacts {
             place,
             agent,
             verification: None,
-            advice: Vec::new(),
+            engine_verdicts: Vec::new(),
             trace_id: None,
         }
     }
@@ -70,7 +70,7 @@ impl RequestFacts {
         facts.id = DecisionId::parse(&about.decision).unwrap_or(facts.id);
         facts.id_text.clone_from(&about.decision);
         facts.is_anonymous = about.kind == Kind::Anonymous;
-        facts.advice.clone_from(&about.advice);
+        facts.engine_verdicts.clone_from(&about.advice);
         facts
     }
 
@@ -87,7 +87,7 @@ impl RequestFacts {
             agent: Agent::clone(&self.agent),
             decision: self.id_text.clone(),
             policy: site.app.version.clone(),
-            advice: self.advice.clone(),
+            advice: self.engine_verdicts.clone(),
             ..Subject::default()
         }
     }

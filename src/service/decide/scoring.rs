@@ -60,7 +60,7 @@ impl<'a> Scoring<'a> {
     }
 
     /// The only place where the risk function's input is put together.
-    pub(super) fn case(&self) -> RiskInput<'a> {
+    pub(super) fn input(&self) -> RiskInput<'a> {
         let facts = self.facts;
         let flags = self.decider.ledger_cache.flags(self.key);
         RiskInput {
@@ -75,7 +75,7 @@ impl<'a> Scoring<'a> {
             agent: &facts.agent,
             confirmed_fraud: flags.confirmed_fraud,
             fresh: self.fresh(flags),
-            engine_verdicts: &facts.advice,
+            engine_verdicts: &facts.engine_verdicts,
             population: self.decider.history.population(),
         }
     }
@@ -101,17 +101,17 @@ impl<'a> Scoring<'a> {
         if self.is_long() {
             return Box::pin(self.run_apart(operation)).await;
         }
-        let case = self.case();
+        let input = self.input();
         let history = &self.decider.history;
         match operation {
             Operation::Preview => {
                 history
-                    .read(self.key, |profile| preview(&case, profile))
+                    .read(self.key, |profile| preview(&input, profile))
                     .await
             }
             _ => {
                 history
-                    .update(self.key, |profile| operation.apply(&case, profile))
+                    .update(self.key, |profile| operation.apply(&input, profile))
                     .await
             }
         }
@@ -120,7 +120,7 @@ impl<'a> Scoring<'a> {
     /// Scores the request as that of a user with no history, and records nothing.
     pub(super) async fn without_history(&self) -> Result<Scored<'a>, StoreError> {
         if !self.is_long() {
-            return Ok(preview(&self.case(), &Profile::default()));
+            return Ok(preview(&self.input(), &Profile::default()));
         }
         let slot = self.reserve().await?;
         let (scored, _) = self
@@ -182,8 +182,8 @@ impl<'a> Scoring<'a> {
                 .into_iter()
                 .map(|matched| matched.into_match(&app))
                 .collect();
-            let case = Scoring::new(&decider, &app, &facts, &matches).case();
-            let Scored { decision, receipt } = operation.apply(&case, &mut profile);
+            let input = Scoring::new(&decider, &app, &facts, &matches).input();
+            let Scored { decision, receipt } = operation.apply(&input, &mut profile);
             (decision.map(OwnedDecision::new), receipt, profile)
         };
         let (decision, receipt, profile) = slot.run(score).await.map_err(|_| StoreError::Busy)?;
@@ -193,17 +193,17 @@ impl<'a> Scoring<'a> {
 }
 
 impl Operation {
-    fn apply<'a>(self, case: &RiskInput<'a>, profile: &mut Profile) -> Scored<'a> {
+    fn apply<'a>(self, input: &RiskInput<'a>, profile: &mut Profile) -> Scored<'a> {
         match self {
-            Self::Preview => preview(case, profile),
-            Self::Decide => match risk::decide(case, profile) {
+            Self::Preview => preview(input, profile),
+            Self::Decide => match risk::decide(input, profile) {
                 Some((decision, receipt)) => Scored {
                     decision: Some(decision),
                     receipt,
                 },
                 None => Scored::default(),
             },
-            Self::Recheck(approval) => match risk::recheck(case, profile, approval) {
+            Self::Recheck(approval) => match risk::recheck(input, profile, approval) {
                 risk::Rechecked::Passed(receipt) => Scored {
                     decision: None,
                     receipt,
@@ -217,9 +217,9 @@ impl Operation {
     }
 }
 
-fn preview<'a>(case: &RiskInput<'a>, profile: &Profile) -> Scored<'a> {
+fn preview<'a>(input: &RiskInput<'a>, profile: &Profile) -> Scored<'a> {
     Scored {
-        decision: risk::assess(case, profile),
+        decision: risk::assess(input, profile),
         receipt: Receipt::default(),
     }
 }

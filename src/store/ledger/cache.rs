@@ -170,10 +170,10 @@ impl LedgerCache {
             .flags
             .read()
             .values()
-            .any(|flags| flags.matter_until() <= earliest)
+            .any(|flags| flags.matters_until() <= earliest)
         {
             let mut flags = self.flags.write();
-            flags.retain(|_, flags| flags.matter_until() > earliest);
+            flags.retain(|_, flags| flags.matters_until() > earliest);
             let room = flags.len() * 2;
             flags.shrink_to(room);
         }

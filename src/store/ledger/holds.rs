@@ -156,7 +156,7 @@ impl Tx<'_> {
     /// Stores a hold's new state. If that ends it, its message is erased in the same step.
     pub(crate) fn save_hold(&mut self, hold: &Hold) -> Result<(), StoreError> {
         let mut hold = hold.clone();
-        hold.lapse(self.now);
+        hold.persist_expiry(self.now);
         // An analyst's approval, which has not been through a verifier.
         if hold.last_revocation.is_none() && hold.state(self.now) == State::Verified {
             hold.last_revocation = Some(self.last_revocation(&hold.about.app, &hold.about.user)?);

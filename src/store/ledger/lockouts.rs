@@ -40,7 +40,7 @@ impl Tx<'_> {
             self.sql.execute(
                 "INSERT INTO standings (id, marked_until, expires, data) VALUES (?1, ?2, ?3, ?4) ON CONFLICT (id)
                  DO UPDATE SET marked_until = excluded.marked_until, expires = excluded.expires, data = excluded.data",
-                args![&id, lockout_state.flags.matter_until(), lockout_state.matters_until(), data],
+                args![&id, lockout_state.flags.matters_until(), lockout_state.matters_until(), data],
             )?;
         }
         if lockout_state.flags != before.flags {

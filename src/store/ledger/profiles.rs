@@ -103,7 +103,7 @@ impl PostgresHistory {
                 .transpose()?
                 .unwrap_or_default();
             // A try that loses to another node must not count in the population.
-            let (is_changed, additions) = Additions::withhold(|| change(&mut profile));
+            let (is_changed, additions) = Additions::defer(|| change(&mut profile));
             if !is_changed || (stored.is_none() && profile == Profile::default()) {
                 return Ok(());
             }
@@ -122,7 +122,7 @@ impl PostgresHistory {
     }
 
     fn add_to_population(&self, additions: &Additions) {
-        for index in additions.places() {
+        for index in additions.cell_indexes() {
             let mut unsaved = self.unsaved.lock();
             *unsaved.entry(index).or_default() += 1;
             if let Some(cell) = self.population.cells().get(index) {

@@ -57,7 +57,7 @@ impl Population {
 
 impl Additions {
     /// Runs `work` without letting it count anything, for a store that may discard its result.
-    pub(crate) fn withhold<T>(work: impl FnOnce() -> T) -> (T, Self) {
+    pub(crate) fn defer<T>(work: impl FnOnce() -> T) -> (T, Self) {
         DEFERRED.set(Some(Self::default()));
         let result = work();
         let additions = DEFERRED.take().unwrap_or_default();
@@ -65,7 +65,7 @@ impl Additions {
     }
 
     /// The indexes of the cells to increment.
-    pub(crate) fn places(&self) -> impl Iterator<Item = usize> {
+    pub(crate) fn cell_indexes(&self) -> impl Iterator<Item = usize> {
         self.0.iter().copied().map(cell_index)
     }
 }

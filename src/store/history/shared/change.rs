@@ -160,7 +160,7 @@ impl RedisHistory {
         mut profile: Profile,
         change: Change<'_>,
     ) -> Result<Draft, StoreError> {
-        let (is_changed, additions) = Additions::withhold(|| change(&mut profile));
+        let (is_changed, additions) = Additions::defer(|| change(&mut profile));
         let value = match is_changed.then(|| profile.encode()) {
             Some(bytes) if bytes != *NO_PROFILE => self.records.seal(key, &bytes)?,
             Some(_) if !base.is_empty() => record::BLANK.to_vec(),

@@ -42,7 +42,7 @@ impl SharedPopulation {
     }
 
     pub(super) fn add(&self, additions: &Additions) {
-        for index in additions.places() {
+        for index in additions.cell_indexes() {
             let mut unsent = self.unsent.lock();
             *unsent.entry(index).or_default() += 1;
             if let Some(cell) = self.local.cells().get(index) {

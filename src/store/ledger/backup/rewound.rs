@@ -67,7 +67,7 @@ impl Tx<'_> {
             revoked_at: self.rewound_at()?,
             ..UserFlags::default()
         };
-        if flags.matter_until() > Time::earliest() {
+        if flags.matters_until() > Time::earliest() {
             self.updates.push(CacheUpdate::UserFlags(EVERYONE.0, flags));
         }
         Ok(())
@@ -111,7 +111,7 @@ impl Tx<'_> {
         let Some(mut hold) = self.hold(id)? else {
             return Ok(());
         };
-        hold.doubt(CAUSE, self.now);
+        hold.mark_outcome_unknown(CAUSE, self.now);
         self.save_hold(&hold)
     }
 

@@ -23,15 +23,15 @@ const STEPS: [i64; 7] = [
 const MAX_STEPS: i64 = 72;
 
 /// The number of requests with each outcome.
-pub(crate) type Fates = BTreeMap<String, i64>;
+pub(crate) type OutcomeCounts = BTreeMap<String, i64>;
 
 #[derive(Default)]
 pub(crate) struct Traffic {
     pub(crate) step: i64,
-    pub(crate) series: BTreeMap<Time, Fates>,
+    pub(crate) series: BTreeMap<Time, OutcomeCounts>,
     /// By app and name.
-    pub(crate) routes: BTreeMap<(String, String), Fates>,
-    pub(crate) rules: BTreeMap<(String, String), Fates>,
+    pub(crate) routes: BTreeMap<(String, String), OutcomeCounts>,
+    pub(crate) rules: BTreeMap<(String, String), OutcomeCounts>,
 }
 
 impl Tx<'_> {
@@ -87,7 +87,9 @@ impl Tx<'_> {
         let starts = (first..before.0).step_by(step.unsigned_abs() as usize);
         let mut traffic = Traffic {
             step,
-            series: starts.map(|time| (Time(time), Fates::new())).collect(),
+            series: starts
+                .map(|time| (Time(time), OutcomeCounts::new()))
+                .collect(),
             ..Traffic::default()
         };
         let statement = format!(
@@ -101,7 +103,7 @@ impl Tx<'_> {
             let rule = row.text()?;
             let fate = row.text()?;
             let amount = row.int()?;
-            let add = |fates: &mut Fates| *fates.entry(fate.clone()).or_default() += amount;
+            let add = |fates: &mut OutcomeCounts| *fates.entry(fate.clone()).or_default() += amount;
             if rule.is_empty() {
                 add(traffic.series.entry(time).or_default());
                 add(traffic.routes.entry((app, action)).or_default());
