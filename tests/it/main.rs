@@ -9,23 +9,23 @@
     clippy::string_slice
 )]
 
+mod backtest;
 mod biometric;
 mod clock;
 mod cluster;
 mod commands;
 mod demo;
-mod desk;
 mod engines;
 mod factors;
 mod faults;
 mod fields;
 mod framing;
+mod fraud;
 mod hang_ups;
 mod history;
 mod holding;
 mod identity;
 mod import;
-mod keeping;
 mod limits;
 mod load;
 mod once;
@@ -34,11 +34,11 @@ mod parsers;
 mod proxying;
 mod redis;
 mod reloading;
-mod replay;
 mod routes;
 mod services;
 mod shadow;
 mod signals;
+mod storage;
 mod support;
 mod tokens;
 

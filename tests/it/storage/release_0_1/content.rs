@@ -7,8 +7,8 @@ use serde_json::{Value, json};
 
 use super::{Clock, real_time};
 use crate::factors::inbox::Inbox;
-use crate::keeping::{KEY, MASTER, Store};
 use crate::places::{self, LONDON, Network, SAMPLE};
+use crate::storage::{KEY, MASTER, Store};
 use crate::support::{Client, Gateway, Message, Mock, Reply, Request, totp, until};
 
 const FOR_EVER: [&str; 5] = [
@@ -163,7 +163,7 @@ impl Installation {
         installation.assert_begun_step_ups_finish();
         installation.assert_sign_in_finishes();
         installation.assert_enrolments_finish();
-        crate::keeping::assert_audit_is_whole(&installation.gateway, fact("/checkpoint"));
+        crate::storage::assert_audit_is_whole(&installation.gateway, fact("/checkpoint"));
     }
 
     #[track_caller]
