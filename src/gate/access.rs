@@ -40,7 +40,8 @@ pub(super) async fn load(
     };
     let has_credential = match &caller {
         Ok(caller) if *caller.user != about.user => return Err(Refusal::NotFound),
-        // A header has no session of its own, so for a client without cookies it is all there is.
+        // Identity by header has no session id. It is enough only for a client with no device
+        // cookie; otherwise the device has to match.
         Ok(_) if matches!(app.identity.source, Source::Header(_)) => device.is_none(),
         Ok(Caller {
             assurance: Some(token),

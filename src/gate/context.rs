@@ -251,8 +251,8 @@ impl<'a> RequestContext<'a> {
         let device = draft.about.device;
         draft.notes.first_visit = self.client.is_new_device();
         let hold = self.services().holds.create(self.app(), draft).await?;
-        // The first request's cookie is never handed out again, and another would shut this client
-        // out of the hold.
+        // A reused hold belongs to an earlier request's device cookie. Setting a new cookie would
+        // take away this client's access to it.
         if hold.about.device != device {
             self.client.withdraw_device();
         }

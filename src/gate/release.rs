@@ -87,7 +87,7 @@ async fn release(cx: &mut RequestContext<'_>, head: &Parts, access: Access) -> A
             cx.grant_freshness(&hold);
             Ok(answer)
         }
-        // An engine, or the second look, has just asked for a review.
+        // An engine, or the recheck, has just asked for a review.
         Err(Refusal::Ended(State::InReview)) => {
             let access = access::load(cx, head, &hold.id).await?;
             Ok(challenge::repeat(cx, &access.hold))

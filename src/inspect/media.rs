@@ -19,6 +19,17 @@ pub(crate) enum BodyType {
     Opaque,
 }
 
+impl BodyType {
+    /// How such a body is parsed, if at all.
+    pub(super) fn media(self) -> Option<Media> {
+        match self {
+            Self::Form => Some(Media::Form),
+            Self::Json => Some(Media::Json),
+            Self::Opaque => None,
+        }
+    }
+}
+
 #[derive(Debug, PartialEq, Eq)]
 pub(super) enum Media {
     Form,

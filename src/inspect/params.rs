@@ -113,9 +113,8 @@ impl<'a> Params<'a> {
             return Ok(());
         }
         let (media, charset) = Media::of(headers)?;
-        let media = match (media, declared) {
-            (Media::Untyped | Media::Other, Some(BodyType::Form)) => Media::Form,
-            (Media::Untyped | Media::Other, Some(BodyType::Json)) => Media::Json,
+        let media = match (media, declared.and_then(BodyType::media)) {
+            (Media::Untyped | Media::Other, Some(declared)) => declared,
             (Media::Untyped, _) => {
                 self.is_opaque = declared.is_none();
                 self.check_effort(body.len())?;

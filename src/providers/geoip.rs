@@ -78,7 +78,13 @@ impl Atlas {
                 lacks(|place| !place.country.is_empty())
             }
             Signal::AnonymousNetwork => lacks(|place| place.is_anonymous),
-            _ => false,
+            Signal::DeviceSwitch
+            | Signal::Emulator
+            | Signal::RapidFire
+            | Signal::SpendingSpike
+            | Signal::FailedSignIns
+            | Signal::FailedStepUps
+            | Signal::Unfamiliar => false,
         };
         signals
             .on

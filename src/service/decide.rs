@@ -52,7 +52,7 @@ pub(crate) struct Counted {
 
 impl Decider {
     pub(crate) fn new(history: Arc<dyn History>, ledger_cache: Arc<LedgerCache>) -> Self {
-        // Each rule may fold a text once for each reading, so this is less than a parser is given.
+        // Less than the parsers' limit: scoring may normalise a field once per rule and reading.
         Self {
             history,
             ledger_cache,

@@ -81,7 +81,7 @@ impl Lookups {
             return Device::from_cookie(vault, cookie);
         };
         let mut devices = self.devices.borrow_mut();
-        // No header holds a NUL, so no cookie matches an empty place.
+        // An unused slot is all zeros. A cookie cannot contain NUL, so none matches it.
         devices.resize(MAX_ENTRIES, ([0; _], Device::default()));
         let known = devices
             .get_mut(foldhash::fast::FixedState::default().hash_one(text) as usize % MAX_ENTRIES)?;

@@ -74,19 +74,21 @@ impl Draft {
     fn can_share(&self, hold: &Hold, now: Time) -> bool {
         let new = &self.about;
         let old = &hold.about;
-        let is_waiting =
+        let is_reusable =
             hold.state(now) != State::Verified || new.is_remote || new.kind == Kind::Account;
         let is_same_session = old.session == new.session;
         // A stolen session cookie must not lead to the hold that its owner is about to verify.
         let is_same_device = is_same_session && old.device == new.device;
+        // Identity by header has no session, and the device's id stands in for it.
+        let session_is_device_id = old.session == old.device.0;
         // A client that keeps no cookie of ours, or a double click before the first is set.
         let is_same_cookieless_client = self.notes.first_visit
             && hold.notes.first_visit
             && new.kind == Kind::Request
-            && (is_same_session || old.session == old.device.0)
+            && (is_same_session || session_is_device_id)
             && old.address == new.address
             && old.agent == new.agent;
-        is_waiting && (is_same_device || is_same_cookieless_client)
+        is_reusable && (is_same_device || is_same_cookieless_client)
     }
 }
 
