@@ -2,12 +2,12 @@
 FROM rust:1.95-bookworm AS build
 WORKDIR /build
 COPY . .
-RUN cargo build --release --locked --bin stepgate && install -d -m 0700 /empty
+RUN cargo build --profile dist --locked --bin stepgate && install -d -m 0700 /empty
 
 FROM debian:bookworm-slim
 # The roots for calls to providers, mail servers and stores.
 COPY --from=build /etc/ssl/certs/ca-certificates.crt /etc/ssl/certs/ca-certificates.crt
-COPY --from=build /build/target/release/stepgate /usr/local/bin/stepgate
+COPY --from=build /build/target/dist/stepgate /usr/local/bin/stepgate
 COPY --from=build --chown=10001:10001 /empty /var/lib/stepgate
 ENV STEPGATE_POLICY=/etc/stepgate/policies \
     STEPGATE_CERTS=/etc/stepgate/certs \
