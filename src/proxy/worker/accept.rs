@@ -43,10 +43,12 @@ pub(super) async fn accept(
         }
         let least_busy = queues.iter().min_by_key(|queue| queue.open.load(Relaxed));
         let queue = least_busy.ok_or(Shortage::Connections)?;
-        if is_admin {
-            return Ok((queue, Files::force(1)));
-        }
-        let Some(file) = Files::take(1, Purpose::Client) else {
+        let file = if is_admin {
+            Files::for_admin(total)
+        } else {
+            Files::take(1, Purpose::Client)
+        };
+        let Some(file) = file else {
             warn_throttled!("turned a client away for lack of files (`ulimit -n`)");
             return Err(Shortage::Files);
         };

@@ -10,6 +10,7 @@ use parking_lot::Mutex;
 /// The count knows nothing of calls to other services, or of a limit that is lowered later. If the
 /// process runs out all the same, a listener closes one of these files in order to accept and answer.
 const SPARE_COUNT: usize = 8;
+const ADMIN_RESERVE: usize = 16;
 
 static BUDGET: AtomicUsize = AtomicUsize::new(usize::MAX);
 static IN_USE: AtomicUsize = AtomicUsize::new(0);
@@ -48,6 +49,15 @@ impl Files {
         }
         let files = Self::force(count);
         (IN_USE.load(Relaxed) <= purpose.ceiling()).then_some(files)
+    }
+
+    /// A file for a connection to the admin listener, which has `open` already. The first few are
+    /// outside the budget, so that probes are answered however many clients there are.
+    pub(crate) fn for_admin(open: usize) -> Option<Self> {
+        if open < ADMIN_RESERVE {
+            return Some(Self::force(1));
+        }
+        Self::take(1, Purpose::Client)
     }
 
     /// Counts files without checking the budget.

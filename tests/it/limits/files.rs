@@ -1,6 +1,6 @@
 //! A gateway that runs short of open files answers all the same.
 
-use std::io::{BufRead, BufReader};
+use std::io::{BufRead, BufReader, Write};
 use std::net::{SocketAddr, TcpStream};
 use std::process::{Child, Command, Stdio};
 use std::sync::Arc;
@@ -120,4 +120,22 @@ fn when_the_files_run_out_unforeseen_clients_and_probes_are_still_answered() {
     assert_sheds_and_is_healthy(&mut rig.ann, rig.gateway.admin);
     drop(idle);
     until("recovery", || rig.ann.get("/").status == 200);
+}
+
+#[test]
+fn slow_clients_of_the_admin_listener_cannot_take_the_last_files() {
+    let app = Mock::app();
+    let gateway = Limited::start(200, &app);
+    let stall = |address| {
+        let mut stream = TcpStream::connect(address).unwrap();
+        let _ = stream.write_all(b"GET / HT");
+        stream
+    };
+    let public: Vec<_> = (0..200).map(|_| stall(gateway.public)).collect();
+    let admin: Vec<_> = (0..150).map(|_| stall(gateway.admin)).collect();
+    let mut probe = Client::new(gateway.admin);
+    assert!(probe.get("/healthz").expect(503).text().contains("ulimit"));
+    drop(admin);
+    until("probes to pass", || probe.get("/healthz").status == 200);
+    drop(public);
 }
