@@ -51,6 +51,8 @@ struct Writer {
     spare: Vec<u8>,
     /// The time of the last write.
     written: Time,
+    /// Why the last write failed, if it did.
+    error: Option<String>,
     pruned: Timer,
 }
 
@@ -107,21 +109,21 @@ impl DecisionLog {
         });
     }
 
-    /// Writes what is waiting. It blocks, so call it away from the workers.
+    /// Writes what is waiting. It blocks, so call it away from the workers. After a failed write
+    /// it fails until a write succeeds, so that having nothing to write does not look like recovery.
     pub(crate) fn flush(&self) -> io::Result<()> {
         let mut writer = self.writer.lock();
         let now = Time::now();
         let mut lines = std::mem::take(&mut writer.spare);
         std::mem::swap(&mut lines, &mut self.buffer.lock());
-        let written = if lines.is_empty() {
-            Ok(())
-        } else {
-            self.write(&mut writer, &lines, now)
-        };
+        if !lines.is_empty() {
+            let written = self.write(&mut writer, &lines, now);
+            writer.error = written.err().map(|error| error.to_string());
+        }
         // With a shared ledger, a line is lost only if the backlog has no room for it.
         let lost = match self.backlog.lock().as_mut() {
             Some(backlog) => backlog.add(&lines),
-            None if written.is_err() => memchr::memchr_iter(b'\n', &lines).count() as u64,
+            None if writer.error.is_some() => memchr::memchr_iter(b'\n', &lines).count() as u64,
             None => 0,
         };
         self.dropped.inc_by(lost);
@@ -136,7 +138,10 @@ impl DecisionLog {
                 .map(|open| self.folder.join(name(open.begun)));
             self.prune(Time::earliest(), open.as_deref())?;
         }
-        written
+        match &writer.error {
+            Some(error) => Err(io::Error::other(error.clone())),
+            None => Ok(()),
+        }
     }
 
     fn write(&self, writer: &mut Writer, lines: &[u8], now: Time) -> io::Result<()> {

@@ -141,3 +141,20 @@ fn a_full_disk_shows_in_the_gauge_and_the_probe_before_any_request_meets_it() {
     until("the node to be well", || readiness() == "ready\n");
     assert!(ledger_is_up(&rig.gateway));
 }
+
+#[test]
+#[ignore = "needs prlimit"]
+fn the_decision_log_is_reported_down_until_a_line_is_written_again() {
+    let mut rig = Rig::new(BANK);
+    let is_up = |rig: &Rig| rig.gateway.metric(&["store_up", "\"decision_log\""]) == 1.0;
+    limit_files(&rig.gateway, "0");
+    rig.passes(transfer("amount=5"));
+    until("the log to be reported down", || !is_up(&rig));
+    // Several flushes with nothing to write.
+    std::thread::sleep(std::time::Duration::from_secs(1));
+    assert!(!is_up(&rig));
+
+    limit_files(&rig.gateway, "unlimited");
+    rig.passes(transfer("amount=5"));
+    until("the log to be reported up", || is_up(&rig));
+}
