@@ -273,4 +273,5 @@ fn explain_shows_each_rule_of_a_made_up_request_after_its_history() {
     );
     assert!(explain("--action transfer").contains("unknown +75 large"));
     assert!(explain("--action transfer --field amonut=1").contains("did you mean `amount`?"));
+    assert!(explain("--action transfer --field amount=5 --field amount=6").contains("twice"));
 }

@@ -1,5 +1,6 @@
 //! `stepgate explain`.
 
+use std::collections::HashSet;
 use std::fmt::Display;
 use std::io::{self, Write};
 use std::net::IpAddr;
@@ -196,7 +197,11 @@ impl Explain {
             event.action = event::action(&[app], name)
                 .map_err(|help| format!("`{name}`: {help}"))?
                 .into();
+            let mut seen = HashSet::new();
             for (name, _) in &self.field {
+                if !seen.insert(name) {
+                    return Err(format!("--field gives `{name}` twice; give it once"));
+                }
                 request::declared(app, &event.action, name)
                     .map_err(|help| format!("no field `{name}`; {help}"))?;
             }
