@@ -1,7 +1,7 @@
 //! Biometric providers, against doubles that are written from the vendors' documents.
 
 mod cluster;
-mod doubles;
+pub(crate) mod doubles;
 mod enrolment;
 mod facesign;
 mod faults;
@@ -204,12 +204,12 @@ impl Person {
     }
 }
 
-fn now() -> u64 {
+pub(crate) fn now() -> u64 {
     std::time::UNIX_EPOCH.elapsed().unwrap().as_secs()
 }
 
 /// A new event, in the words of both vendors that sign theirs.
-fn event(session: &str) -> String {
+pub(crate) fn event(session: &str) -> String {
     json!({"id": session, "sessionId": session, "type": "session.status", "createdAt": fastrand::u32(..)}).to_string()
 }
 
@@ -221,7 +221,7 @@ fn signature(body: &str, time: u64, secret: &str) -> String {
     format!("t={time},v1={}", hex::encode(tag))
 }
 
-fn signed(body: &str, time: u64, secret: &str) -> Request {
+pub(crate) fn signed(body: &str, time: u64, secret: &str) -> Request {
     let header = signature(body, time, secret);
     let request = Request::post(WEBHOOK)
         .header("X-FaceSign-Signature", &header)
@@ -230,6 +230,6 @@ fn signed(body: &str, time: u64, secret: &str) -> Request {
 }
 
 /// A result of the generic provider.
-fn scored(liveness: u8, similarity: f64) -> Value {
+pub(crate) fn scored(liveness: u8, similarity: f64) -> Value {
     json!({"status": "done", "quality": "good", "liveness": liveness, "similarity": similarity, "method": "passive", "model": "m7"})
 }

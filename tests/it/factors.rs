@@ -3,7 +3,7 @@
 mod account;
 mod email;
 pub(crate) mod inbox;
-mod issuer;
+pub(crate) mod issuer;
 mod remote;
 mod script;
 mod sign_in;

@@ -8,14 +8,14 @@ use serde_json::{Value, json};
 
 use crate::support::{Message, Reply};
 
-pub(super) const KEY: &str = "sk_test_key";
-pub(super) const HOOK_SECRET: &str = "hook-secret";
+pub(crate) const KEY: &str = "sk_test_key";
+pub(crate) const HOOK_SECRET: &str = "hook-secret";
 
 #[derive(Default)]
-pub(super) struct Sessions {
-    pub(super) asked: BTreeMap<String, Value>,
+pub(crate) struct Sessions {
+    pub(crate) asked: BTreeMap<String, Value>,
     /// By session. A vendor that answers at once gives the one under `next`.
-    pub(super) results: BTreeMap<String, Value>,
+    pub(crate) results: BTreeMap<String, Value>,
 }
 
 impl Sessions {
@@ -39,9 +39,9 @@ impl Sessions {
 }
 
 /// Its error says which rule the request broke.
-pub(super) type Double = fn(&Message, &mut Sessions) -> Result<Reply, String>;
+pub(crate) type Double = fn(&Message, &mut Sessions) -> Result<Reply, String>;
 
-pub(super) fn serve(
+pub(crate) fn serve(
     double: Double,
     sessions: &Arc<Mutex<Sessions>>,
 ) -> impl Fn(&Message) -> Reply + use<> {
@@ -198,7 +198,7 @@ fn targets<'a>(node: &'a Value, asked: &Value) -> Result<Vec<&'a Value>, String>
         .map(|()| node["outcomes"].as_object().unwrap().values().collect())
 }
 
-pub(super) fn privateid(request: &Message, sessions: &mut Sessions) -> Result<Reply, String> {
+pub(crate) fn privateid(request: &Message, sessions: &mut Sessions) -> Result<Reply, String> {
     need(request.header("x_api_key") == Some(KEY), "the key")?;
     let rest = request
         .target
@@ -233,7 +233,7 @@ pub(super) fn privateid(request: &Message, sessions: &mut Sessions) -> Result<Re
     ))
 }
 
-pub(super) fn generic(request: &Message, sessions: &mut Sessions) -> Result<Reply, String> {
+pub(crate) fn generic(request: &Message, sessions: &mut Sessions) -> Result<Reply, String> {
     need_bearer(request)?;
     if let Some(id) = request.target.strip_prefix("/checks/") {
         let base =
@@ -250,7 +250,7 @@ pub(super) fn generic(request: &Message, sessions: &mut Sessions) -> Result<Repl
     Ok(Reply::json(201, &json!({"id": id, "url": url})))
 }
 
-pub(super) fn quantum(request: &Message, sessions: &mut Sessions) -> Result<Reply, String> {
+pub(crate) fn quantum(request: &Message, sessions: &mut Sessions) -> Result<Reply, String> {
     need_bearer(request)?;
     let asked = body(request)?;
     if request.target == "/api/identity/face/flash-challenge" {
@@ -285,7 +285,7 @@ pub(super) fn quantum(request: &Message, sessions: &mut Sessions) -> Result<Repl
     Ok(Reply::json(200, &sessions.results["next"]))
 }
 
-pub(super) fn biometry(request: &Message, sessions: &mut Sessions) -> Result<Reply, String> {
+pub(crate) fn biometry(request: &Message, sessions: &mut Sessions) -> Result<Reply, String> {
     need_bearer(request)?;
     need(
         request.target == "/api-gateway/process-video"

@@ -10,8 +10,8 @@ use serde_json::{Value, json};
 
 use crate::support::{Mock, Reply};
 
-pub(super) struct Issuer {
-    pub(super) server: Mock,
+pub(crate) struct Issuer {
+    pub(crate) server: Mock,
     pub(super) state: Arc<Mutex<State>>,
 }
 
@@ -22,12 +22,12 @@ pub(super) struct State {
     pub(super) is_down: bool,
 }
 
-pub(super) fn now() -> i64 {
+pub(crate) fn now() -> i64 {
     jiff::Timestamp::now().as_second()
 }
 
 impl Issuer {
-    pub(super) fn start() -> Self {
+    pub(crate) fn start() -> Self {
         let state = State {
             key: Ed25519KeyPair::generate().unwrap(),
             key_number: 1,
@@ -62,7 +62,7 @@ impl Issuer {
     }
 
     /// A token for `ann`, with these claims changed.
-    pub(super) fn token(&self, changes: &Value) -> String {
+    pub(crate) fn token(&self, changes: &Value) -> String {
         let mut claims = json!({"iss": self.server.url(), "aud": "bank", "sub": "ann", "iat": now(), "exp": now() + 300});
         claims
             .as_object_mut()

@@ -225,6 +225,20 @@ impl Frames {
         self.corked = Some(Vec::new());
     }
 
+    /// The frames that were kept back, for the caller to send.
+    pub(crate) fn take_corked(&mut self) -> Vec<u8> {
+        self.corked.take().unwrap_or_default()
+    }
+
+    pub(crate) fn socket(&self) -> &TcpStream {
+        self.socket.get_ref()
+    }
+
+    /// Reads until an answer begins or the connection ends.
+    pub(crate) fn wait_for_headers(&mut self) {
+        while self.read().is_ok_and(|frame| frame.kind != HEADERS) {}
+    }
+
     /// A failed write means that the gateway has closed, which the next read shows.
     fn send(&mut self, kind: u8, flags: u8, stream: u32, payload: &[u8]) {
         let length = (payload.len() as u32).to_be_bytes();
