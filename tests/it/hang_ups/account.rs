@@ -6,16 +6,21 @@ use super::site::Site;
 use super::{Trial, check};
 use crate::support::{Client, Request, totp};
 
-const ACCOUNT: &str = "/.stepgate/account";
+pub(super) const ACCOUNT: &str = "/.stepgate/account";
 
-fn unlocked(site: &Site, user: &str) -> Client {
+pub(super) fn unlocked(site: &Site, user: &str) -> Client {
     let mut client = site.signed_in(user);
     let held = client.get(ACCOUNT);
     site.gateway.verify(&mut client, user, &held);
     client
 }
 
-fn step(client: Client, name: &str, form: &str) -> Trial {
+/// The text after the first `start`, up to `end`.
+pub(super) fn between<'a>(page: &'a str, start: &str, end: char) -> &'a str {
+    page.split_once(start).unwrap().1.split(end).next().unwrap()
+}
+
+pub(super) fn step(client: Client, name: &str, form: &str) -> Trial {
     Trial::new(
         client,
         Request::post(&format!("{ACCOUNT}/{name}")).form(form),
@@ -55,13 +60,7 @@ fn adding_an_authenticator() {
             .post(&format!("{ACCOUNT}/start-totp"), "")
             .expect(303);
         let page = client.get(ACCOUNT).expect(200).text();
-        let secret = page
-            .split_once("id=\"totp-secret\">")
-            .unwrap()
-            .1
-            .split('<')
-            .next()
-            .unwrap();
+        let secret = between(&page, "id=\"totp-secret\">", '<');
         step(client, "add-totp", &format!("code={}", totp(secret, 0)))
     });
 }

@@ -39,12 +39,9 @@ fn records_of(site: &Site, call: &str) -> Vec<Value> {
         .collect()
 }
 
-fn ledger(site: &Site) -> rusqlite::Connection {
-    rusqlite::Connection::open(site.gateway.path("state/ledger.db")).unwrap()
-}
-
 fn console_sessions(site: &Site) -> usize {
-    let count: u32 = ledger(site)
+    let count: u32 = site
+        .ledger()
         .query_row("SELECT COUNT(*) FROM console_sessions", (), |row| {
             row.get(0)
         })
@@ -274,13 +271,38 @@ fn signing_out_of_the_console() {
     assert_eq!(console_sessions(&site), begun - ended);
 }
 
+/// An export changes nothing but the audit trail.
+fn export(site: &Site, user: &str, target: &str) -> Trial {
+    site.suspected(user);
+    Trial::new(operator(site, user), Request::get(target))
+}
+
+#[test]
+fn exporting_a_user() {
+    check(200, |site, user| {
+        export(site, user, &format!("/v1/apps/bank/users/{user}/export"))
+    });
+}
+
+#[test]
+fn exporting_the_labels() {
+    check(200, |site, user| export(site, user, "/v1/fraud/labels"));
+}
+
+#[test]
+fn exporting_a_list_as_a_file() {
+    check(200, |site, user| {
+        export(site, user, "/v1/fraud/events?format=csv")
+    });
+}
+
 /// A report first saves the events that wait in memory.
 #[test]
 fn leaving_a_report_while_the_ledger_is_busy_loses_no_event() {
     const USERS: usize = 5;
     let site = Site::start();
     let report = Trial::new(site.gateway.owner(), Request::get("/v1/fraud/events"));
-    let ledger = ledger(&site);
+    let ledger = site.ledger();
     for number in 0..USERS {
         let mut client = site.signed_in(&format!("user{number}"));
         ledger.execute_batch("BEGIN IMMEDIATE").unwrap();

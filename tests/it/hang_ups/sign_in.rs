@@ -48,12 +48,14 @@ fn a_wrong_password() {
     });
 }
 
+pub(super) fn held(site: &Site, user: &str) -> Trial {
+    site.signed_in(user);
+    sign_in(site.browser(user, "second"), user, "session=keep")
+}
+
 #[test]
 fn a_held_sign_in() {
-    check(401, |site, user| {
-        site.signed_in(user);
-        sign_in(site.browser(user, "second"), user, "session=keep")
-    });
+    check(401, held);
 }
 
 #[test]

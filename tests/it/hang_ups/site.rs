@@ -1,15 +1,17 @@
 //! A gateway with a sign-in, every kind of step-up, and mocks behind it.
 
-use std::net::{Shutdown, TcpStream};
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::thread::sleep;
-use std::time::Duration;
 
 use parking_lot::Mutex;
 use serde_json::{Value, json};
 
+use super::MOMENT;
+use crate::biometric::doubles::{self, Double, Sessions};
 use crate::factors::inbox::Inbox;
-use crate::support::{Client, Gateway, Message, Mock, Reply, until};
+use crate::factors::issuer::Issuer;
+use crate::support::{Client, Gateway, Message, Mock, PATIENCE, Reply, until};
 
 pub(super) const POLICY: &str = r#"version: 1
 app: bank
@@ -27,11 +29,16 @@ identity:
       - { name: new_device, when: "device.new && !user.new", score: 75 }
       - { name: past_fraud, when: user.confirmed_fraud > 0, then: deny }
 tiers:
-  high: { score: 75, verify: [totp, email, recovery, sso, face], fresh_for: 0s }
+  high: { score: 75, verify: [passkey, totp, email, recovery, sso, face, selfie, film, flash], fresh_for: 0s }
 attempts: { max: 2 }
+enrolment: { on_password_until: 2999-01-01 }
 providers:
   sso: { type: oidc, issuer: "{upstream}", client_id: bank }
-  face: { type: generic, base_url: "{upstream}", api_key: key, webhook_secret: secret }
+  # This rate limit leaves no calls for polling, which would settle the checks of those who never asked.
+  face: { type: generic, base_url: "{upstream}", api_key: sk_test_key, rate_limit: 2, webhook_secret: hook-secret }
+  selfie: { type: privateid, base_url: "{upstream}", api_key: sk_test_key, rate_limit: 2 }
+  film: { type: biometry, base_url: "{upstream}", api_key: sk_test_key }
+  flash: { type: quantum_elixir, base_url: "{upstream}", api_key: sk_test_key }
 routes:
   - action: transfer
     match: POST /transfer
@@ -44,20 +51,51 @@ routes:
       - { name: mule, when: fields.to == "mule", event: medium }
       - { name: barred, when: fields.to == "barred", then: deny, event: high }
   - { action: deploy, match: POST /deploy, at_least: high, wait: 1ms }
+  - { action: statement, match: GET /statement, at_least: high }
+  - { action: wire, match: POST /wire, release: gateway, rules: [{ name: all, when: 'true', then: review }] }
 "#;
 /// Marks a user's requests, so that the app can tell whose they are with or without a session.
 pub(super) const SENDER: &str = "X-Sender";
 
+const LEDGER: &str = "state/ledger.db";
+
+type Leaver = Box<dyn FnOnce() + Send>;
+
 pub(super) struct Site {
     pub(super) gateway: Gateway,
-    /// Also the identity provider and the face check's vendor.
+    /// Also the identity provider and the face checks' vendors.
     pub(super) app: Mock,
     pub(super) inbox: Inbox,
-    /// A client's socket, which the app shuts when it is next asked.
-    pub(super) to_hang_up: Arc<Mutex<Option<TcpStream>>>,
+    /// Signs the identity provider's tokens, and serves its keys.
+    pub(super) issuer: Issuer,
+    pub(super) vendors: Arc<Mutex<Sessions>>,
+    /// Makes a client hang up. The app calls it when it is next asked.
+    pub(super) to_hang_up: Arc<Mutex<Option<Leaver>>>,
 }
 
-fn answer(request: &Message, own_url: &str) -> Reply {
+fn vendor(path: &str) -> Option<Double> {
+    Some(match path.split('/').nth(1)? {
+        "checks" => doubles::generic,
+        "v2" => doubles::privateid,
+        "api-gateway" => doubles::biometry,
+        "api" => doubles::quantum,
+        _ => return None,
+    })
+}
+
+/// A code is the ID token that it stands for, and is good once.
+fn redeem(request: &Message, used: &mut HashSet<String>) -> Reply {
+    let (_, code) = url::form_urlencoded::parse(&request.body)
+        .find(|(name, _)| name == "code")
+        .unwrap();
+    if used.insert(code.to_string()) {
+        Reply::json(200, &json!({"id_token": code}))
+    } else {
+        Reply::json(400, &json!({"error": "invalid_grant"}))
+    }
+}
+
+fn answer(request: &Message, own_url: &str, issuer_url: &str) -> Reply {
     let signed_in = || Reply::new(302).header("Location", "/home");
     match request.path() {
         "/login" if request.text().ends_with("password=wrong") => Reply::new(200),
@@ -67,17 +105,12 @@ fn answer(request: &Message, own_url: &str) -> Reply {
             &format!("SID={}-new", request.header(SENDER).unwrap()),
         ),
         "/cookie" => Reply::new(200).body(request.header("cookie").unwrap_or_default()),
-        "/checks" => Reply::json(
-            201,
-            &json!({"id": request.json()["reference"], "url": "https://capture.test/"}),
-        ),
-        "/token" => Reply::json(400, &json!({"error": "invalid_grant"})),
         "/.well-known/openid-configuration" => {
             let endpoints = json!({
                 "issuer": own_url,
                 "authorization_endpoint": format!("{own_url}/authorize"),
                 "token_endpoint": format!("{own_url}/token"),
-                "jwks_uri": format!("{own_url}/keys"),
+                "jwks_uri": format!("{issuer_url}/keys"),
             });
             Reply::json(200, &endpoints)
         }
@@ -87,17 +120,22 @@ fn answer(request: &Message, own_url: &str) -> Reply {
 
 impl Site {
     pub(super) fn start() -> Self {
-        let (app, inbox) = (Mock::app(), Inbox::start());
-        let to_hang_up = Arc::new(Mutex::new(None::<TcpStream>));
-        let (client, url) = (Arc::clone(&to_hang_up), app.url());
+        let (app, inbox, issuer) = (Mock::app(), Inbox::start(), Issuer::start());
+        let (to_hang_up, vendors) = (Arc::new(Mutex::new(None::<Leaver>)), Arc::default());
+        let (leaver, sessions) = (Arc::clone(&to_hang_up), Arc::clone(&vendors));
+        let (url, issuer_url) = (app.url(), issuer.server.url());
+        let used_codes = Mutex::new(HashSet::from(["used".to_owned()]));
         app.answer(move |request| {
-            let client = client.lock().take();
-            if let Some(client) = client {
-                let _ = client.shutdown(Shutdown::Both);
-                // The gateway gets time to notice. If it is slower, this is one more late hang-up.
-                sleep(Duration::from_millis(50));
+            let leave = leaver.lock().take();
+            if let Some(leave) = leave {
+                leave();
+                sleep(MOMENT);
             }
-            answer(request, &url)
+            match vendor(request.path()) {
+                Some(double) => doubles::serve(double, &sessions)(request),
+                None if request.path() == "/token" => redeem(request, &mut used_codes.lock()),
+                None => answer(request, &url, &issuer_url),
+            }
         });
         let mail = ["--smtp", &inbox.url(), "--mail-from", "bank@app.test"];
         let gateway = Gateway::with(POLICY)
@@ -109,6 +147,8 @@ impl Site {
             gateway,
             app,
             inbox,
+            issuer,
+            vendors,
             to_hang_up,
         }
     }
@@ -120,6 +160,24 @@ impl Site {
         until("the gateway to be idle", || {
             self.gateway.metric(&["stepgate_connections "]) == 0.0
         });
+    }
+
+    pub(super) fn ledger(&self) -> rusqlite::Connection {
+        rusqlite::Connection::open(self.gateway.path(LEDGER)).unwrap()
+    }
+
+    /// Keeps the gateway from writing until the result is dropped. A cluster's ledger is left alone.
+    pub(super) fn lock_ledger(&self) -> Option<rusqlite::Connection> {
+        let ledger = self.gateway.path(LEDGER).exists().then(|| self.ledger())?;
+        ledger.busy_timeout(PATIENCE).unwrap();
+        ledger.execute_batch("BEGIN IMMEDIATE").unwrap();
+        Some(ledger)
+    }
+
+    pub(super) fn set_user(&self, user: &str, changes: &Value) {
+        self.gateway
+            .admin("PUT", &format!("/v1/apps/bank/users/{user}"), changes)
+            .expect(200);
     }
 
     /// A new browser, with a session that the app has not signed in.
@@ -135,9 +193,12 @@ impl Site {
     pub(super) fn signed_in(&self, user: &str) -> Client {
         self.gateway.enrol(user);
         let more = json!({"email": format!("{user}@app.test"), "provider_ids": {"face": user}});
-        self.gateway
-            .admin("PUT", &format!("/v1/apps/bank/users/{user}"), &more)
-            .expect(200);
+        self.set_user(user, &more);
+        self.first_browser(user)
+    }
+
+    /// Signs a user in for the first time.
+    pub(super) fn first_browser(&self, user: &str) -> Client {
         let mut client = self.browser(user, "first");
         client
             .post("/login", &format!("user={user}&session=keep"))

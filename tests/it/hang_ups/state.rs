@@ -17,6 +17,15 @@ pub(super) fn of(site: &Site, user: &str, trial: &Trial) -> Value {
         .admin_get(&format!("/v1/apps/bank/users/{user}/export"));
     let (factors, fraud) = (&stored["user"], &stored["fraud"]);
     let audit = select(&fraud["audit"], |record| record["kind"] != "admin");
+    let audit = summary(
+        &audit,
+        &["/kind", "/detail/change", "/detail/state", "/detail/action"],
+    );
+    // The record of an enrolment ends with the time of the consent.
+    let audit: Vec<_> = audit
+        .iter()
+        .map(|line| line.split(" consented at ").next())
+        .collect();
     let at_app = site
         .app
         .requests()
@@ -29,14 +38,14 @@ pub(super) fn of(site: &Site, user: &str, trial: &Trial) -> Value {
         .filter(|decision| decision["user"] == user)
         .collect();
     let mut state = json!({
-        "factors": [factors["totp"], factors["recovery_codes"], factors["providers"], factors["email"].is_string()],
+        "factors": [factors["totp"], factors["passkeys"], factors["recovery_codes"], factors["providers"], factors["email"].is_string()],
         "is_invited": factors["invited_until"].is_string(),
         "is_locked": factors["locked_until"].is_string(),
         "holds": summary(&stored["holds"], &["/kind", "/state", "/passed", "/status"]),
         "attempts": summary(&fraud["attempts"], &["/method", "/result", "/reason"]),
         "events": summary(&fraud["events"], &["/rule", "/status", "/count"]),
         "verdicts": summary(&fraud["verdicts"], &["/flag"]),
-        "audit": summary(&audit, &["/kind", "/detail/change", "/detail/state", "/detail/action"]),
+        "audit": audit,
         "decisions": summary(&decisions, &["/action", "/outcome"]),
         "trusted_requests": stored["history"]["trusted"],
         "history": without_numbers(&stored["history"]),
@@ -54,16 +63,18 @@ pub(super) fn of(site: &Site, user: &str, trial: &Trial) -> Value {
     state
 }
 
-/// What the user's own pages show of steps that have been begun.
+/// What the user's own pages show of steps that have been begun, and of answers that are kept.
 fn pages(trial: &Trial, holds: &Value) -> Value {
     let mut client = trial.client.clone();
     let mut shown = Vec::new();
     for hold in holds.as_array().unwrap() {
-        let page = client.get(&format!(
-            "/.stepgate/holds/{}",
-            hold["id"].as_str().unwrap()
-        ));
-        shown.push(page.json()["check"]["status"].take());
+        let page = client
+            .get(&format!(
+                "/.stepgate/holds/{}",
+                hold["id"].as_str().unwrap()
+            ))
+            .json();
+        shown.push(json!([page["check"]["status"], page["has_answer"]]));
         // Without an open hold of its own, the account page would make one.
         if hold["kind"] == "account" && hold["state"] == "verified" {
             shown.push(
