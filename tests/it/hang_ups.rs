@@ -5,8 +5,10 @@
 
 mod account;
 mod admin;
+mod authenticator;
 mod faces;
 mod line;
+mod passkeys;
 mod requests;
 mod sign_in;
 mod site;
