@@ -7,6 +7,7 @@ mod account;
 mod admin;
 mod authenticator;
 mod faces;
+mod http2;
 mod line;
 mod passkeys;
 mod requests;
