@@ -27,6 +27,8 @@ pub(crate) use media::BodyType;
 pub(crate) enum Unreadable {
     #[error("the path is encoded in too many layers to be read with certainty")]
     Path,
+    #[error("the path has too many segments to be matched with certainty")]
+    PathTooDeep,
     #[error("the field `{0}` is given more than once, with different values")]
     Conflict(String),
     #[error("the field `{0}` is a list, an object or a file where a single value is expected")]

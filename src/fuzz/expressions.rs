@@ -56,7 +56,10 @@ pub(super) fn check(input: &[u8]) -> Option<()> {
 fn app_with(text: &str) -> Option<App> {
     let quoted = serde_json::to_string(text).unwrap();
     let rule = |when: &str| format!("    rules: [{{ name: r, then: deny, when: {when} }}]\n");
-    if text.contains("params") || text.contains("headers") {
+    if ["params", "query", "headers", "paths", "methods"]
+        .iter()
+        .any(|name| text.contains(name))
+    {
         compile(&format!(
             "{HEAD}    where: {quoted}\n{}",
             rule("fields.amount > 1")
@@ -105,8 +108,12 @@ impl Inputs for FakeInputs {
         match input {
             Input::Field(0) => self.pick(0, number),
             Input::Field(_) => self.pick(1, text),
-            Input::Params(_) => self.pick(0, |count| Value::List((0..count).map(text).collect())),
-            Input::Headers(_) => self.pick(1, |first| Value::List((first..4).map(text).collect())),
+            Input::Params(_) | Input::Methods => {
+                self.pick(0, |count| Value::List((0..count).map(text).collect()))
+            }
+            Input::Query(_) | Input::Headers(_) | Input::Paths => {
+                self.pick(1, |first| Value::List((first..4).map(text).collect()))
+            }
             Input::Fact(Fact::UserName | Fact::PlaceCountry | Fact::PlaceCity) => {
                 self.pick(2, text)
             }

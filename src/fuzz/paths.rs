@@ -7,7 +7,13 @@ use super::unescape;
 use crate::inspect::path;
 use crate::inspect::router::{Pattern, Router};
 
-const EXEMPTIONS: [&str; 3] = ["ANY /public/**", "ANY /public/{id}/view", "ANY /login"];
+const EXEMPTIONS: [&str; 5] = [
+    "ANY /public/**",
+    "ANY /public/**/view",
+    "ANY /public/{id}.css",
+    "ANY /public/{id}/view",
+    "ANY /login",
+];
 
 pub(super) fn check(input: &[u8]) -> Option<()> {
     let uri = Uri::try_from(input).ok()?;
@@ -36,7 +42,9 @@ pub(super) fn check(input: &[u8]) -> Option<()> {
     for theirs in by_servers.into_iter().flatten().flatten() {
         if let Ok(pattern) = Pattern::parse(&format!("ANY /{theirs}")) {
             assert!(
-                !router(&pattern).find(&readings).is_empty(),
+                !router(&pattern)
+                    .find(&readings)
+                    .is_ok_and(|found| found.is_empty()),
                 "{sent} gets round a guard on /{theirs}"
             );
         }
@@ -51,7 +59,7 @@ pub(super) fn check(input: &[u8]) -> Option<()> {
         {
             let is_inside = !router(&pattern)
                 .find(&std::iter::once(reading.clone()).collect())
-                .is_empty();
+                .is_ok_and(|found| found.is_empty());
             assert!(
                 is_inside,
                 "{sent} is exempt as {written}, but may mean {}",

@@ -137,8 +137,8 @@ impl Refusal {
                 (415, "unreadable-type")
             }
             Self::Unreadable(
-                Path | LongName(_) | Conflict(_) | Shape(_) | TooDeep(_) | Json(_) | Multipart(_)
-                | Compression,
+                Path | PathTooDeep | LongName(_) | Conflict(_) | Shape(_) | TooDeep(_) | Json(_)
+                | Multipart(_) | Compression,
             ) => (400, "unreadable"),
             Self::SlowBody => (408, "slow-body"),
             Self::Unidentified(Unidentified::Unknown) => (403, "unknown-user"),

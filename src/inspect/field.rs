@@ -54,6 +54,8 @@ pub(crate) struct FieldValue {
     pub(crate) readings: SmallVec<[Reading; 2]>,
     /// It was not found, but the body has places where it could not be looked for.
     pub(crate) may_be_hidden: bool,
+    /// Its two texts both come from the path, and differ only by an API's format suffix.
+    pub(crate) has_format_suffix: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -112,6 +114,7 @@ impl Field {
                     readings: self.readings(&only),
                     typed: [only].into(),
                     may_be_hidden: false,
+                    has_format_suffix: false,
                 });
             }
             agreed => agreed,
@@ -126,6 +129,7 @@ impl Field {
         }
         let is_absent = in_path.is_empty() && agreed.is_none();
         let may_be_absent = in_path.is_empty() && may_be_absent;
+        let is_only_in_path = agreed.is_none() && others.is_empty();
         // `/pay/barred.json` may be `barred`, in the JSON format.
         let stems = in_path
             .iter()
@@ -134,6 +138,7 @@ impl Field {
         others.extend(stems.map(|(stem, _)| Typed::text(stem)));
 
         let mut value = self.value(agreed.into_iter().chain(in_path).chain(others));
+        value.has_format_suffix = is_only_in_path && differ_by_format(&value.typed);
         if (is_absent || (may_be_absent && self.default.is_some())) && !value.typed.is_empty() {
             for reading in self.fallback() {
                 value.add(reading);
@@ -257,6 +262,17 @@ impl Field {
     }
 }
 
+/// `.html` and `.csv` do not count here, since they are as likely to be part of a file's name.
+fn differ_by_format(texts: &[Typed]) -> bool {
+    fn stem(text: &str) -> Option<&str> {
+        text.strip_suffix(".json").or(text.strip_suffix(".xml"))
+    }
+    let is_stem_of = |short: &str, long: &str| {
+        stem(long) == Some(short) && !short.trim().is_empty() && stem(short).is_none()
+    };
+    matches!(texts, [a, b] if is_stem_of(&a.text, &b.text) || is_stem_of(&b.text, &a.text))
+}
+
 struct Occurrences {
     /// The value on which all plain occurrences agree.
     agreed: Option<Typed>,
@@ -266,6 +282,14 @@ struct Occurrences {
 }
 
 impl FieldValue {
+    /// The texts that a person has to see to know what the app might act on.
+    pub(crate) fn shown(&self) -> &[Typed] {
+        match self.typed.iter().min_by_key(|typed| typed.text.len()) {
+            Some(stem) if self.has_format_suffix => std::slice::from_ref(stem),
+            _ => &self.typed,
+        }
+    }
+
     fn add(&mut self, reading: Reading) {
         let reading = if self.readings.len() < MAX_READINGS {
             reading

@@ -1,9 +1,12 @@
 //! The methods that an app might take a request to have.
 
+use std::collections::BTreeSet;
+
 use http::{HeaderMap, Method};
 
 use super::name::{self, FieldName};
 use super::params::Params;
+use crate::util::text;
 
 const NAMES: [&str; 15] = [
     "GET",
@@ -27,6 +30,31 @@ const OVERRIDE_HEADERS: [&str; 3] = [
     "x-http-method",
     "x-method-override",
 ];
+static OVERRIDE_FIELDS: [FieldName; 2] = [FieldName::METHOD, FieldName::METHOD_OVERRIDE];
+
+/// Every method that an app might see, in upper case. `None` if one of them cannot be told.
+pub(crate) fn readings(
+    method: &Method,
+    headers: &HeaderMap,
+    params: &Params<'_>,
+) -> Option<Vec<String>> {
+    let mut lists = vec![method.as_str().into()];
+    lists.extend(name::header_values(headers, &OVERRIDE_HEADERS).map(String::from_utf8_lossy));
+    for field in &OVERRIDE_FIELDS {
+        lists.extend(params.all(field)?);
+    }
+    let mut names: BTreeSet<_> = lists
+        .iter()
+        .flat_map(|list| list.split(','))
+        .map(|word| text::fold(word).to_ascii_uppercase())
+        .filter(|name| !name.is_empty())
+        .collect();
+    // `HEAD` runs the handler of `GET`.
+    if names.contains("HEAD") {
+        names.insert("GET".to_owned());
+    }
+    Some(names.into_iter().collect())
+}
 
 /// A set of methods. All that are not in `NAMES` share one bit, which only `ANY` covers.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -73,12 +101,11 @@ impl Methods {
     /// Adds what `_method` asks for, as Rails, Laravel, Symfony, Spring and Express read it, and
     /// what ASP.NET's field of the header's name does.
     pub(crate) fn with_fields(self, params: &Params<'_>) -> Self {
-        static FIELDS: [FieldName; 2] = [FieldName::METHOD, FieldName::METHOD_OVERRIDE];
-        FIELDS
+        OVERRIDE_FIELDS
             .iter()
             .fold(self, |set, name| match params.all(name) {
                 Some(values) => values.iter().fold(set, |set, value| {
-                    set.with_listed(crate::util::text::fold(value).as_bytes())
+                    set.with_listed(text::fold(value).as_bytes())
                 }),
                 None => Self::ANY,
             })

@@ -6,6 +6,7 @@
 //! rest.
 
 use std::borrow::Cow;
+use std::collections::BTreeSet;
 
 use http::HeaderMap;
 use smallvec::SmallVec;
@@ -13,6 +14,7 @@ use unicode_normalization::UnicodeNormalization;
 
 use super::decode::{has_wide_escape, standard_decode};
 use super::{Unreadable, name, percent_decode};
+use crate::util::text;
 
 const MAX_READINGS: usize = 256;
 const MAX_BYTES: usize = 256 << 10;
@@ -68,6 +70,21 @@ pub(crate) fn readings<'a>(
         }
     }
     Ok(found)
+}
+
+/// The readings as texts. The router looks past case and a closing slash by itself, and a
+/// condition does not, so here those are readings too.
+pub(crate) fn texts(path: &str, headers: &HeaderMap) -> Result<BTreeSet<String>, Unreadable> {
+    let mut texts = BTreeSet::new();
+    for reading in readings(path, headers)? {
+        let reading = String::from_utf8_lossy(&reading);
+        for cased in [&*reading, &text::fold(&reading)] {
+            let bare = cased.strip_suffix('/').filter(|bare| !bare.is_empty());
+            texts.extend(bare.map(str::to_owned));
+            texts.insert(cased.to_owned());
+        }
+    }
+    Ok(texts)
 }
 
 /// Other paths that the request's headers ask for.

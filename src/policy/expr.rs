@@ -29,13 +29,13 @@ use crate::inspect::name::FieldName;
 pub(crate) struct Condition {
     pub(crate) text: String,
     expr: Expr,
-    /// It calls `params`, so the body has to be read before it can be evaluated.
+    /// It calls `params` or `methods`, so the body has to be read before it can be evaluated.
     pub(crate) reads_params: bool,
 }
 
 /// What an expression may refer to.
 pub(super) enum Scope<'a> {
-    /// `where`: parameters and headers.
+    /// `where`: parameters, headers, the path and the method.
     Request,
     /// `when`: declared fields, facts and history.
     Rule {
@@ -62,7 +62,10 @@ pub(crate) enum Input {
     HasField(usize),
     Fact(Fact),
     Params(FieldName),
+    Query(FieldName),
     Headers(String),
+    Paths,
+    Methods,
 }
 
 /// Answers an expression's questions.

@@ -6,7 +6,7 @@ mod offload;
 use http::request::Parts;
 use smallvec::SmallVec;
 
-use self::conditions::Request;
+use self::conditions::{Body, Request};
 pub(crate) use self::offload::{OwnedRouteMatch, escalate, read};
 use super::identity::{self, Unidentified};
 use crate::domain::risk::RouteMatch;
@@ -62,9 +62,8 @@ struct Input<'a, 'b> {
 
 /// Every pattern that some reading of the path reaches.
 pub(crate) fn patterns(app: &App, head: &Parts) -> Result<Matches<Target>, Unreadable> {
-    Ok(app
-        .router
-        .find(&path::readings(head.uri.path(), &head.headers)?))
+    app.router
+        .find(&path::readings(head.uri.path(), &head.headers)?)
 }
 
 /// Drops the matches that cannot apply whatever the body holds. If none is left, the body streams.
@@ -75,18 +74,20 @@ pub(crate) fn narrow(
     has_body: bool,
     matches: &mut Matches<Target>,
 ) {
+    let declares_type = |found: &Match<Target>| {
+        let declared = route(app, found.target).and_then(|route| route.body);
+        declared.is_some_and(|body| body != BodyType::Opaque)
+    };
+    let has_params = has_body && Params::may_be_in_body(&head.headers);
+    let may_override = has_params || (has_body && matches.iter().any(declares_type));
+    let request = Request::new(head, bounds, Body::Unread { may_override });
     let mut methods = Methods::of_head(&head.method, &head.headers);
     if !matches.iter().all(|found| found.methods.meets(methods)) {
-        let body_may_override = has_body && Params::may_be_in_body(&head.headers);
-        methods = match Params::from_query(head.uri.query(), bounds) {
-            Ok(query) if !body_may_override => methods.with_fields(&query),
+        methods = match request.query() {
+            Some(query) if !has_params => methods.with_fields(query),
             _ => Methods::ANY,
         };
     }
-    let request = Request {
-        headers: &head.headers,
-        params: None,
-    };
     matches.retain(|found| {
         let Some(selector) = selector(app, found.target) else {
             return false;
@@ -96,12 +97,14 @@ pub(crate) fn narrow(
 }
 
 /// Whether the request will be scored as a signed-in user's, whatever its body holds.
-pub(crate) fn needs_user(app: &App, head: &Parts, candidates: &[Match<Target>]) -> bool {
+pub(crate) fn needs_user(
+    app: &App,
+    bounds: Bounds,
+    head: &Parts,
+    candidates: &[Match<Target>],
+) -> bool {
     let methods = Methods::of_head(&head.method, &head.headers);
-    let request = Request {
-        headers: &head.headers,
-        params: None,
-    };
+    let request = Request::new(head, bounds, Body::Unread { may_override: true });
     let mut is_certain = false;
     for found in candidates {
         let (Target::Route(_), Some(route)) = (found.target, route(app, found.target)) else {
@@ -148,7 +151,8 @@ pub(crate) fn matches_of<'a>(
     head: &Parts,
     body: &[u8],
 ) -> Result<Vec<RouteMatch<'a>>, SelectError> {
-    let candidates = &patterns(app, head)?;
+    let candidates = &mut patterns(app, head)?;
+    narrow(app, bounds, head, !body.is_empty(), candidates);
     let input = Input {
         app,
         bounds,
@@ -227,10 +231,7 @@ impl<'a, 'b> Input<'a, 'b> {
                 && pattern.is_exactly(head.uri.path())
                 && path::overrides(&head.headers).next().is_none()
         };
-        let request = Request {
-            headers: &head.headers,
-            params: Some(params),
-        };
+        let request = Request::new(head, self.bounds, Body::Read(params));
         let matching = || {
             candidates
                 .iter()

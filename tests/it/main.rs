@@ -28,6 +28,7 @@ mod identity;
 mod import;
 mod limits;
 mod load;
+mod narrowing;
 mod once;
 mod operating;
 mod parsers;

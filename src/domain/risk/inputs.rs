@@ -129,7 +129,11 @@ impl Inputs for Reading<'_> {
                 .map(|it| !it.typed.is_empty())
                 .into(),
             Input::Fact(fact) => self.fact(*fact),
-            Input::Params(_) | Input::Headers(_) => Value::Unknown,
+            Input::Params(_)
+            | Input::Query(_)
+            | Input::Headers(_)
+            | Input::Paths
+            | Input::Methods => Value::Unknown,
         }
     }
 

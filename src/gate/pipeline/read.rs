@@ -30,7 +30,7 @@ pub(super) async fn fields<'a>(
     let bounds = cx.bounds();
     // Someone who would be refused anyway does not get to spend the gateway's time first.
     let refuse_unknown_user = async || {
-        if select::needs_user(app, head, candidates) {
+        if select::needs_user(app, bounds, head, candidates) {
             cx.device();
             cx.identify(&head.headers, Time::now()).await?;
         }

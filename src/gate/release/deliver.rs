@@ -60,7 +60,8 @@ pub(super) async fn send(to: Destination<'_>, hold: &Hold, requester: Requester<
     }
 
     // The policy may have changed, so the held bytes are read again under the one in force.
-    let candidates = select::patterns(app, &head)?;
+    let mut candidates = select::patterns(app, &head)?;
+    select::narrow(app, to.bounds(), &head, !body.is_empty(), &mut candidates);
     let selection =
         select::read(app, to.bounds(), &head, &body, &candidates, async || Ok(())).await?;
     to.identifier()

@@ -11,13 +11,16 @@ use crate::inspect::name::FieldName;
 use crate::policy::lists::List;
 use crate::util::text::suggest;
 
-const FUNCTIONS: [&str; 18] = [
+const FUNCTIONS: [&str; 21] = [
     "sum",
     "count",
     "distinct",
     "first_seen",
     "params",
+    "query",
     "headers",
+    "paths",
+    "methods",
     "size",
     "string",
     "double",
@@ -49,6 +52,7 @@ impl Checker<'_> {
             .chain(&call.args)
             .collect();
         let typed = match arguments.as_slice() {
+            [] => self.nullary(node, name),
             [only] => self.unary(name, only),
             [left, right] => self.binary(name, left, right),
             [test, yes, no] if name == op::CONDITIONAL => {
@@ -77,9 +81,21 @@ impl Checker<'_> {
         })
     }
 
+    fn nullary(&mut self, node: &IdedExpr, name: &str) -> Option<Typed> {
+        let input = match name {
+            "paths" => Input::Paths,
+            "methods" => Input::Methods,
+            _ => return None,
+        };
+        Some(
+            self.outside_where(name, node)
+                .unwrap_or_else(|| self.texts(input)),
+        )
+    }
+
     fn unary(&mut self, name: &str, operand: &IdedExpr) -> Option<Typed> {
         let (operator, takes, gives) = match name {
-            "params" | "headers" => return Some(self.request(name, operand)),
+            "params" | "query" | "headers" => return Some(self.request(name, operand)),
             "double" => return Some((self.expect(operand, &Type::Number), Type::Number)),
             "string" => {
                 return Some((
@@ -215,12 +231,8 @@ impl Checker<'_> {
     }
 
     fn request(&mut self, function: &str, argument: &IdedExpr) -> Typed {
-        if !matches!(self.scope, Scope::Request) {
-            return self.error(
-                argument,
-                format!("`{function}` is for `where`"),
-                "a rule reads what is declared under `fields`",
-            );
+        if let Some(mistake) = self.outside_where(function, argument) {
+            return mistake;
         }
         let Some(text) = self.constant(argument) else {
             return (Expr::Bool(false), Type::Any);
@@ -234,9 +246,21 @@ impl Checker<'_> {
                 );
             }
             ("params", Some(name)) => Input::Params(name),
+            ("query", Some(name)) => Input::Query(name),
             _ => Input::Headers(text.to_ascii_lowercase()),
         };
-        self.reads_params |= function == "params";
+        self.texts(input)
+    }
+
+    /// The mistake of reading the request in a rule.
+    fn outside_where(&mut self, function: &str, node: &IdedExpr) -> Option<Typed> {
+        let help = "a rule reads what is declared under `fields`";
+        (!matches!(self.scope, Scope::Request))
+            .then(|| self.error(node, format!("`{function}` is for `where`"), help))
+    }
+
+    fn texts(&mut self, input: Input) -> Typed {
+        self.reads_params |= matches!(input, Input::Params(_) | Input::Methods);
         (Expr::Input(input), Type::List(Box::new(Type::Text)))
     }
 }

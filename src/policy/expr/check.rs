@@ -276,7 +276,7 @@ impl Checker<'_> {
     fn unknown_name(&mut self, node: &IdedExpr, name: &str) -> Typed {
         let help = match &self.scope {
             Scope::Request => {
-                r#"`where` reads `params("name")`, `headers("Name")` and `lists`"#.to_owned()
+                r#"`where` reads `params("name")`, `query("name")`, `headers("Name")`, `paths()`, `methods()` and `lists`"#.to_owned()
             }
             Scope::Rule { fields, .. } if fields.iter().any(|field| field.name == name) => {
                 format!("did you mean `fields.{name}`?")

@@ -73,11 +73,13 @@ impl<'a, I: Inputs> Evaluator<'a, I> {
                     .map(|item| Value::Text(item.into()))
                     .collect(),
             ),
-            Expr::Input(input @ (Input::Params(_) | Input::Headers(_)))
-                if !self.items.is_empty() =>
-            {
-                self.cached_input(input)
-            }
+            Expr::Input(
+                input @ (Input::Params(_)
+                | Input::Query(_)
+                | Input::Headers(_)
+                | Input::Paths
+                | Input::Methods),
+            ) if !self.items.is_empty() => self.cached_input(input),
             Expr::Input(input) => self.inputs.input(input),
             Expr::History(query, value) => self.inputs.history(query, self.run(value)),
             Expr::Item(index) => self.items.get(*index).cloned().unwrap_or(Value::Unknown),

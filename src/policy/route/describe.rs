@@ -76,7 +76,7 @@ impl Route {
 /// Where an app could find more than one text, the person sees them all.
 fn typed(value: &FieldValue) -> String {
     let texts: Vec<_> = value
-        .typed
+        .shown()
         .iter()
         .map(|typed| printable(typed.text.trim(), 200))
         .collect();
