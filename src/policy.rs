@@ -1,6 +1,7 @@
 //! Policy files, compiled to an immutable [`Snapshot`].
 
 pub(crate) mod alerts;
+pub(crate) mod app_path;
 pub(crate) mod biometric;
 pub(crate) mod diagnostic;
 pub(crate) mod engines;
@@ -17,6 +18,7 @@ mod reload;
 pub(crate) mod route;
 mod secrets;
 pub(crate) mod signals;
+mod sites;
 pub(crate) mod step_up;
 pub(crate) mod theme;
 pub(crate) mod token;
@@ -26,7 +28,7 @@ mod yaml;
 use std::path::Path;
 use std::sync::Arc;
 
-use foldhash::HashMap;
+use http::request::Parts;
 
 use self::alerts::Alert;
 use self::diagnostic::Report;
@@ -35,9 +37,10 @@ use self::identity::Identity;
 pub(crate) use self::reload::Loader;
 use self::route::Route;
 use self::signals::Signals;
+pub(crate) use self::sites::NoSite;
+use self::sites::Sites;
 use self::step_up::{StepUp, Tier};
 use self::theme::Theme;
-use crate::inspect::client::host_and_port;
 use crate::inspect::router::Router;
 use crate::util::crypto;
 use crate::util::upstream::Upstream;
@@ -48,7 +51,7 @@ pub(crate) struct Snapshot {
     /// With one app, this is that app's version.
     pub(crate) version: String,
     pub(crate) apps: Vec<Arc<App>>,
-    by_host: HashMap<String, Vec<Site>>,
+    sites: Sites,
 }
 
 /// An app under one of its public URLs.
@@ -60,8 +63,14 @@ pub(crate) struct Site {
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Origin {
-    /// `https://bank.example`, with no trailing slash.
+    /// `https://bank.example`, with no path and no trailing slash.
     pub(crate) text: String,
+    /// Empty, or `/tracker` with no trailing slash. All of an app's public URLs have the same.
+    pub(crate) path: String,
+    /// `text` and then `path`.
+    pub(crate) url: String,
+    /// Ends the names of our cookies, to keep them apart from those of the host's other apps.
+    pub(crate) cookie_suffix: Option<[u8; 9]>,
     pub(crate) host: String,
     port: u16,
     pub(crate) is_https: bool,
@@ -105,35 +114,24 @@ impl Snapshot {
         let mut snapshot = Self {
             version: String::new(),
             apps: Vec::new(),
-            by_host: HashMap::default(),
+            sites: Sites::default(),
         };
         for (path, app) in files {
             if snapshot.app(&app.name).is_some() {
                 let message = format!("another file already defines the app `{}`", app.name);
                 return Err(Report::whole(path, message, "keep one file for each app"));
             }
-            for origin in &app.origins {
-                let sites = snapshot.by_host.entry(origin.host.clone()).or_default();
-                let has_same_port =
-                    |site: &&Site| site.app.name != app.name && site.origin.port == origin.port;
-                if let Some(other) = sites.iter().find(has_same_port) {
-                    let message = format!(
-                        "{} is already the public URL of `{}`",
-                        origin.text, other.app.name
-                    );
-                    return Err(Report::whole(
-                        path,
-                        message,
-                        "give each app a host or a port of its own",
-                    ));
-                }
-                sites.push(Site {
-                    app: Arc::clone(app),
-                    origin: origin.clone(),
-                });
-            }
+            snapshot.sites.add(app).map_err(|(origin, other)| {
+                let message = format!("{} is already the public URL of `{other}`", origin.url);
+                Report::whole(
+                    path,
+                    message,
+                    "give each app a host, a port or a path of its own",
+                )
+            })?;
             snapshot.apps.push(Arc::clone(app));
         }
+        snapshot.sites.reserve_inner_paths();
         snapshot.version = match snapshot.apps.as_slice() {
             [only] => only.version.clone(),
             all => version_of(all.iter().map(|app| app.version.as_bytes())),
@@ -145,28 +143,14 @@ impl Snapshot {
         self.apps.iter().find(|app| app.name == name)
     }
 
-    /// The site that an authority names. The port matters only where apps share a host.
-    pub(crate) fn site(&self, authority: &str, is_https: bool) -> Option<&Site> {
-        let (host, port) = host_and_port(authority)?;
-        let sites = self
-            .by_host
-            .get(host)
-            .or_else(|| self.by_host.get(&host.to_ascii_lowercase()))?;
-        let [first, others @ ..] = sites.as_slice() else {
-            return None;
-        };
-        let ports = port.map_or(if is_https { [443, 80] } else { [80, 443] }, |port| {
-            [port; 2]
-        });
-        let exact = ports
-            .iter()
-            .find_map(|port| sites.iter().find(|site| site.origin.port == *port));
-        exact.or_else(|| {
-            others
-                .iter()
-                .all(|site| Arc::ptr_eq(&site.app, &first.app))
-                .then_some(first)
-        })
+    /// The site that a request to `authority` is for.
+    pub(crate) fn site(
+        &self,
+        authority: &str,
+        is_https: bool,
+        head: &Parts,
+    ) -> Result<&Site, NoSite> {
+        self.sites.find(authority, is_https, head)
     }
 }
 
@@ -177,7 +161,12 @@ impl App {
 
     /// The first public URL, which names the gateway as the issuer of its tokens.
     pub(crate) fn issuer(&self) -> &str {
-        self.origins.first().map_or("", |origin| &origin.text)
+        self.origins.first().map_or("", |origin| &origin.url)
+    }
+
+    /// The path of its public URLs: empty, or `/tracker`.
+    pub(crate) fn path(&self) -> &str {
+        self.origins.first().map_or("", |origin| &origin.path)
     }
 
     /// The names of its routes and rules, in the order of the file.

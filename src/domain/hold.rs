@@ -289,7 +289,7 @@ impl Hold {
 
     /// The path of its page.
     pub(crate) fn path(&self) -> String {
-        format!("/.stepgate/holds/{}", self.id)
+        format!("{}/.stepgate/holds/{}", self.about.app_path, self.id)
     }
 }
 

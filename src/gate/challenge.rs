@@ -103,5 +103,12 @@ pub(super) fn unverified(cx: &RequestContext<'_>, hold: &Hold) -> Response<Body>
     response
         .headers_mut()
         .insert(HOLD, headers::value(hold.id.clone()));
+    // A page of one app may call another on the same host, so the client script has to be told.
+    if !hold.about.app_path.is_empty() {
+        response.headers_mut().insert(
+            "stepgate-app-path",
+            headers::value(hold.about.app_path.clone()),
+        );
+    }
     response
 }

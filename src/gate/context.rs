@@ -111,7 +111,7 @@ impl<'a> RequestContext<'a> {
     }
 
     pub(super) fn page(&self) -> Page<'a> {
-        Page::new(Some(&self.app().theme), self.audience.languages())
+        Page::new(Some(self.app()), self.audience.languages())
     }
 
     pub(super) fn texts(&self) -> Texts {

@@ -13,16 +13,20 @@ use http::{HeaderValue, Method, Response, StatusCode};
 use super::context::RequestContext;
 use super::refusal::Refusal;
 use super::{Answer, pages};
+use crate::policy::Site;
 use crate::proxy::{Body, response};
 use crate::util::clock::Time;
 
-pub(super) fn is_own(path: &str) -> bool {
-    path.strip_prefix("/.stepgate")
-        .is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
+/// What follows `/.stepgate`, if the path is one of the gateway's own.
+pub(super) fn own_path<'a>(site: &Site, path: &'a str) -> Option<&'a str> {
+    path.get(site.origin.path.len()..)?
+        .strip_prefix("/.stepgate")
+        .filter(|rest| rest.is_empty() || rest.starts_with('/'))
 }
 
 pub(super) async fn handle(cx: &mut RequestContext<'_>, head: Parts) -> Answer {
-    let path: Vec<_> = head.uri.path().split('/').skip(2).collect();
+    let path = own_path(cx.site, head.uri.path()).unwrap_or_default();
+    let path: Vec<_> = path.split('/').skip(1).collect();
     let is_get = matches!(head.method, Method::GET | Method::HEAD);
     let is_post = head.method == Method::POST;
     if let [name] = path.as_slice()

@@ -12,6 +12,7 @@ use minijinja::value::{Kwargs, Serde};
 use minijinja::{Environment, context};
 use serde_json::{Value, json};
 
+use crate::policy::App;
 use crate::policy::theme::Theme;
 use crate::proxy::response::{cacheable, respond};
 use crate::proxy::{Body, headers};
@@ -48,6 +49,7 @@ static ENVIRONMENT: LazyLock<Environment<'static>> = LazyLock::new(|| environmen
 /// A page in one app's look and one reader's language.
 pub(crate) struct Page<'a> {
     theme: Option<&'a Theme>,
+    app_path: &'a str,
     pub(crate) texts: Texts,
     /// Further CSP directives, for what this page embeds.
     pub(crate) embeds: String,
@@ -56,10 +58,12 @@ pub(crate) struct Page<'a> {
 }
 
 impl<'a> Page<'a> {
-    pub(crate) fn new(theme: Option<&'a Theme>, accepted: &str) -> Self {
+    pub(crate) fn new(app: Option<&'a App>, accepted: &str) -> Self {
+        let theme = app.map(|app| &app.theme);
         let texts = theme.unwrap_or(&Theme::default()).texts(accepted);
         Self {
             theme,
+            app_path: app.map_or("", App::path),
             texts,
             embeds: String::new(),
             permissions: None,
@@ -120,6 +124,7 @@ impl<'a> Page<'a> {
             .map(|theme| json!({"name": theme.name, "logo": theme.logo, "support": theme.support}));
         ENVIRONMENT.get_template(template)?.render(context! {
             t => minijinja::Value::from_function(translate),
+            app_path => self.app_path,
             language => self.texts.language.as_str(),
             brand => minijinja::Value::from(Serde(&brand)),
             ..minijinja::Value::from(Serde(values))

@@ -85,7 +85,7 @@ pub(super) fn serve(
 async fn route(cx: &mut RequestContext<'_>, mut head: Parts) -> Answer {
     let app = cx.app();
     check_target(&head)?;
-    if endpoints::is_own(head.uri.path()) {
+    if endpoints::own_path(cx.site, head.uri.path()).is_some() {
         let _stateful = cx.begin_stateful()?;
         return Box::pin(endpoints::handle(cx, head)).await;
     }

@@ -213,7 +213,7 @@ impl Refusal {
         app: Option<&App>,
     ) -> Response<Body> {
         let response = if audience.is_navigation {
-            Page::new(app.map(|app| &app.theme), audience.languages()).respond(
+            Page::new(app, audience.languages()).respond(
                 self.status(),
                 "problem.html",
                 json!({"problem": self.shown()}),

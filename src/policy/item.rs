@@ -1,7 +1,7 @@
 //! Typed access to a YAML tree. A wrong value is reported and parsing goes on, so that one pass
 //! finds every error.
 
-use std::cell::RefCell;
+use std::cell::{OnceCell, RefCell};
 use std::collections::HashSet;
 use std::fmt::Display;
 use std::ops::{Range, RangeInclusive};
@@ -20,6 +20,8 @@ pub(crate) struct Reader<'a> {
     pub(super) text: &'a str,
     folder: &'a Path,
     diagnostics: RefCell<Vec<Diagnostic>>,
+    /// What its URL paths may be relative to, as its file names are to `folder`.
+    app_path: OnceCell<String>,
     /// The other files that it brought in, with a hash of each.
     pub(super) included: RefCell<Vec<(PathBuf, files::Digest)>>,
 }
@@ -31,6 +33,7 @@ impl<'a> Reader<'a> {
             text,
             folder,
             diagnostics: RefCell::default(),
+            app_path: OnceCell::new(),
             included: RefCell::default(),
         }
     }
@@ -230,6 +233,15 @@ impl<'a> Item<'a> {
                 .then(|| text.to_owned())
                 .ok_or("a name has up to 64 letters, digits, `_`, `-` and `.`")
         })
+    }
+
+    /// The path of the file's `public_url`, which is read before any section that needs it.
+    pub(super) fn app_path(self) -> &'a str {
+        self.reader.app_path.get().map_or("", String::as_str)
+    }
+
+    pub(super) fn set_app_path(self, path: &str) {
+        self.reader.app_path.get_or_init(|| path.to_owned());
     }
 
     /// An `http` or `https` URL with no credentials in it.

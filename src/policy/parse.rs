@@ -11,8 +11,9 @@ use super::route::{Context, Route};
 use super::signals::Signals;
 use super::step_up::{self, StepUp};
 use super::theme::Theme;
-use super::{App, Origin, Target, alerts, upstream};
+use super::{App, Origin, Target, alerts, app_path, upstream};
 use crate::inspect::router::Router;
+use crate::util::crypto;
 
 const KEYS: [&str; 22] = [
     "version",
@@ -49,7 +50,7 @@ pub(super) fn app(root: Item<'_>) -> Option<App> {
         })
     });
     let name = top.required("app", Item::name);
-    let origins = top.required("public_url", |item| item.non_empty_list(origin));
+    let origins = top.required("public_url", origins);
     let upstream = upstream::read(&top);
     let lists = Lists::parse(&top);
     let theme = Theme::parse(&top, name.as_deref().unwrap_or_default());
@@ -121,10 +122,27 @@ pub(super) fn app(root: Item<'_>) -> Option<App> {
     })
 }
 
+fn origins(item: Item<'_>) -> Option<Vec<Origin>> {
+    let origins = item.non_empty_list(origin)?;
+    let path = &origins.first()?.path;
+    item.require(
+        origins.iter().all(|origin| origin.path == *path),
+        "these URLs have different paths",
+        "paths reach the app as they are, so give each URL the same one",
+    )?;
+    item.set_app_path(path);
+    Some(origins)
+}
+
 fn origin(item: Item<'_>) -> Option<Origin> {
-    let url = bare_url(item)?;
+    let url = item.url()?;
+    let text = url.origin().ascii_serialization();
+    let path = app_path::of(item, &url)?;
     Some(Origin {
-        text: url.origin().ascii_serialization(),
+        url: format!("{text}{path}"),
+        cookie_suffix: cookie_suffix(&path),
+        text,
+        path,
         host: url
             .host_str()
             .unwrap_or_default()
@@ -133,6 +151,14 @@ fn origin(item: Item<'_>) -> Option<Origin> {
         port: url.port_or_known_default().unwrap_or_default(),
         is_https: url.scheme() == "https",
     })
+}
+
+fn cookie_suffix(path: &str) -> Option<[u8; 9]> {
+    if path.is_empty() {
+        return None;
+    }
+    let digest = hex::encode(crypto::first::<4>(&crypto::hash_parts(&[path.as_bytes()])));
+    format!("_{digest}").into_bytes().try_into().ok()
 }
 
 /// A URL of a scheme, a host and a port only.

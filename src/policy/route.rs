@@ -6,12 +6,12 @@ mod field;
 use std::time::Duration;
 
 use self::describe::Piece;
-use super::biometric;
 use super::expr::{Condition, Scope, Tracked};
 use super::item::{Item, Section};
 use super::lists::Lists;
 use super::signals::Severity;
 use super::step_up::Tier;
+use super::{app_path, biometric};
 use crate::inspect::BodyType;
 use crate::inspect::field::Field;
 use crate::inspect::name::FieldName;
@@ -230,7 +230,7 @@ impl Context<'_> {
 impl Selector {
     pub(super) fn read(section: &Section<'_>, lists: &Lists) -> Option<Self> {
         let patterns = section.required("match", patterns);
-        let except = section.or("except", Vec::new(), self::patterns);
+        let except = section.or("except", Vec::new(), exemptions);
         let condition =
             section.optional("where", |item| Condition::read(item, Scope::Request, lists));
         Some(Self {
@@ -241,15 +241,34 @@ impl Selector {
     }
 }
 
+/// Where a pattern may be a full path or relative to the app's, it stands for both.
 pub(super) fn patterns(item: Item<'_>) -> Option<Vec<Pattern>> {
-    item.non_empty_list(|item| {
-        item.parse(|text| {
-            if text.contains(" /.stepgate") {
+    read_patterns(item, |path| app_path::meanings(item.app_path(), path))
+}
+
+/// An exemption has one meaning, since a second would exempt more.
+fn exemptions(item: Item<'_>) -> Option<Vec<Pattern>> {
+    read_patterns(item, |path| vec![app_path::absolute(item.app_path(), path)])
+}
+
+fn read_patterns(item: Item<'_>, meanings: impl Fn(&str) -> Vec<String>) -> Option<Vec<Pattern>> {
+    let own = format!("{}/.stepgate", item.app_path());
+    let read = |text: &str| {
+        let Some((methods, path)) = text.split_once(" /") else {
+            return Pattern::parse(text).map(|pattern| vec![pattern]);
+        };
+        let parse = |path: &String| {
+            if path.starts_with(&own) {
                 return Err("the paths under /.stepgate/ are the gateway's own".to_owned());
             }
-            Pattern::parse(text)
-        })
-    })
+            Pattern::parse(&format!("{methods} {path}"))
+        };
+        meanings(&format!("/{}", path.trim_end()))
+            .iter()
+            .map(parse)
+            .collect()
+    };
+    Some(item.non_empty_list(|item| item.parse(read))?.concat())
 }
 
 impl Rule {

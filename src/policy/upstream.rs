@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::app_path;
 use super::item::{Item, Section};
 use super::parse::bare_url;
 use crate::util::clock::MINUTE;
@@ -85,13 +86,18 @@ fn health_check(item: Item<'_>) -> Option<HealthCheck> {
     let check = item.section(&["path", "every"])?;
     let every = check.or("every", Duration::from_secs(5), Item::period);
     Some(HealthCheck {
-        path: check.required("path", path)?,
+        path: check.required("path", |item| path_under("", item))?,
         every,
     })
 }
 
+/// A page of the app, in full even if the policy gives it relative to the app's path.
 pub(super) fn path(item: Item<'_>) -> Option<http::Uri> {
-    item.parse(|text| match text.parse() {
+    path_under(item.app_path(), item)
+}
+
+fn path_under(app_path: &str, item: Item<'_>) -> Option<http::Uri> {
+    item.parse(|text| match app_path::absolute(app_path, text).parse() {
         Ok(uri) if text.starts_with('/') => Ok(uri),
         _ => Err("expected a path that starts with `/`"),
     })

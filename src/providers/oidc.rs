@@ -26,7 +26,7 @@ pub(crate) async fn begin(
     provider: &Oidc,
     name: &str,
     hold: &str,
-    origin: &str,
+    public_url: &str,
 ) -> Result<(Flow, String), Unavailable> {
     let endpoints = discover(provider).await?;
     let url = url::Url::parse(&endpoints.authorization_endpoint)
@@ -39,7 +39,7 @@ pub(crate) async fn begin(
         state: format!("{hold}.{}", crypto::random_id()),
         nonce: crypto::random_id(),
         code_verifier: base64url(crypto::random::<32>()),
-        redirect_uri: format!("{origin}{CALLBACK}"),
+        redirect_uri: format!("{public_url}{CALLBACK}"),
         began: Time::now(),
         endpoints,
     };

@@ -245,7 +245,8 @@ async fn check_upstreams(node: Arc<Node>) {
             let Some(health_check) = &app.upstream.health_check else {
                 continue;
             };
-            let Some((_, host)) = app.issuer().split_once("://") else {
+            let Some((_, host)) = app.origins.first().and_then(|it| it.text.split_once("://"))
+            else {
                 continue;
             };
             let next = now + health_check.every;

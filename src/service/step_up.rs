@@ -102,19 +102,19 @@ impl StepUps {
         Err(HoldError::MailUnavailable)
     }
 
-    /// Gives the URL at the identity provider. `origin` is where the browser is to come back to.
+    /// Gives the URL at the identity provider. `public_url` is where the browser is to come back to.
     pub(crate) async fn begin_oidc(
         &self,
         app: &Arc<App>,
         hold: &Hold,
         name: &str,
-        origin: &str,
+        public_url: &str,
     ) -> Result<String, HoldError> {
         let provider = app.step_up.oidc.get(name).ok_or(HoldError::NotOffered)?;
         if !hold.offers(&AuthMethod::Provider(name.to_owned())) {
             return Err(HoldError::NotOffered);
         }
-        let begun = oidc::begin(provider, name, &hold.id, origin).await;
+        let begun = oidc::begin(provider, name, &hold.id, public_url).await;
         let (flow, url) = begun.map_err(|cause| self.unavailable(app, name, cause))?;
         self.write(app, hold, move |verifier, tx, id| {
             verifier.keep_flow(tx, id, flow)

@@ -9,6 +9,7 @@
     clippy::string_slice
 )]
 
+mod app_paths;
 mod backtest;
 mod biometric;
 mod clock;

@@ -11,7 +11,7 @@ use super::event::{self, Event, UserBehaviour};
 use crate::domain::risk::RouteMatch;
 use crate::domain::risk::agent::Agent;
 use crate::inspect::params::Bounds;
-use crate::policy::App;
+use crate::policy::{App, app_path};
 use crate::service::select;
 use crate::util::clock::Time;
 use crate::util::text::suggest;
@@ -79,6 +79,8 @@ pub(crate) fn matches<'a>(
     let Some(mut head) = head.cloned() else {
         return Ok(event.matches(app).into_vec());
     };
+    let target = app_path::absolute(app.path(), &head.uri.to_string());
+    head.uri = target.parse().map_err(|_| "the URL is too long")?;
     let pairs: Vec<_> = event
         .fields
         .iter()

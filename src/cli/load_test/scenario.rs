@@ -98,8 +98,12 @@ impl<'a> Scenario<'a> {
         };
         self.steps.push(lap());
 
+        let app_path = held.headers().get("stepgate-app-path");
         let path = format!(
-            "/.stepgate/holds/{}/totp",
+            "{}/.stepgate/holds/{}/totp",
+            app_path
+                .and_then(|path| path.to_str().ok())
+                .unwrap_or_default(),
             segment(hold.to_str().unwrap_or_default())
         );
         let verify = Request::post(path).header(CONTENT_TYPE, "application/json");
@@ -162,7 +166,9 @@ fn classify(response: &HttpResponse) -> Outcome {
             .headers()
             .get(http::header::LOCATION)
             .map(HeaderValue::as_bytes);
-        return if location.is_some_and(|to| to.starts_with(b"/.stepgate/holds/")) {
+        return if location
+            .is_some_and(|to| memchr::memmem::find(to, b"/.stepgate/holds/").is_some())
+        {
             Outcome::Failed(format!(
                 "{status} to a hold's page; send no Accept: text/html"
             ))

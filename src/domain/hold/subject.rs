@@ -47,8 +47,9 @@ pub(crate) struct Subject {
     pub(crate) fields: BTreeMap<String, String>,
     pub(crate) method: String,
     pub(crate) target: String,
-    /// The public URL that it was sent to.
+    /// The origin and the path of the public URL that it was sent to.
     pub(crate) origin: String,
+    pub(crate) app_path: String,
     /// Where the browser goes afterwards: the page of an htmx fragment, or from the account page
     /// to the hold that waits.
     pub(crate) back: Option<String>,
@@ -75,6 +76,10 @@ pub(crate) struct Subject {
 }
 
 impl Subject {
+    pub(crate) fn public_url(&self) -> String {
+        format!("{}{}", self.origin, self.app_path)
+    }
+
     /// Whose allowance of open holds it counts against.
     pub(crate) fn quota(&self) -> String {
         format!("{}/{}", self.app, self.account())

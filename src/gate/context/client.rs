@@ -29,6 +29,7 @@ const HOST_ONLY: &str = "__Host-";
 #[derive(Default)]
 pub(in crate::gate) struct ClientState {
     is_https: bool,
+    cookie_suffix: Option<[u8; 9]>,
     hold_header: Option<HeaderValue>,
     freshness_header: Option<HeaderValue>,
     /// Each followed by a semicolon.
@@ -42,6 +43,7 @@ impl ClientState {
     pub(in crate::gate) fn take(headers: &mut HeaderMap, site: &Site, peer: &Peer) -> Self {
         let mut state = Self {
             is_https: site.origin.is_https,
+            cookie_suffix: site.origin.cookie_suffix,
             ..Self::default()
         };
         let forbidden_identity = match &site.app.identity.source {
@@ -92,12 +94,25 @@ impl ClientState {
         let values = split(&self.cookies, b';').filter_map(move |piece| {
             let rest = piece
                 .strip_prefix(prefix.as_bytes())?
-                .strip_prefix(name.as_bytes())?;
+                .strip_prefix(name.as_bytes())?
+                .strip_prefix(self.suffix(name).as_bytes())?;
             rest.trim_ascii_start()
                 .strip_prefix(b"=")
                 .map(<[u8]>::trim_ascii)
         });
         values.take(4)
+    }
+
+    /// `__Host-` needs `Path=/`, so the apps of one host tell their cookies apart by name. A device
+    /// is the same device to all of them.
+    fn suffix(&self, name: &str) -> &str {
+        let suffix = self
+            .cookie_suffix
+            .as_ref()
+            .filter(|_| name != DEVICE_COOKIE);
+        suffix
+            .and_then(|suffix| str::from_utf8(suffix).ok())
+            .unwrap_or_default()
     }
 
     pub(in crate::gate) fn set_cookie(&mut self, name: &str, value: &str, lifetime: Duration) {
@@ -106,9 +121,10 @@ impl ClientState {
         } else {
             ("", "")
         };
+        let suffix = self.suffix(name);
         let age = lifetime.as_secs();
         let line = format!(
-            "{prefix}{name}={value}; Path=/; Max-Age={age}; HttpOnly; SameSite=Lax{secure}"
+            "{prefix}{name}{suffix}={value}; Path=/; Max-Age={age}; HttpOnly; SameSite=Lax{secure}"
         );
         self.response_headers
             .push((SET_COOKIE, headers::value(line)));

@@ -9,7 +9,7 @@ use crate::domain::hold::{Hold, Kind, State, Subject};
 use crate::gate::Answer;
 use crate::gate::access::{self, Access};
 use crate::gate::context::RequestContext;
-use crate::gate::pages::account::{PATH, page};
+use crate::gate::pages::account::{page, path};
 use crate::gate::refusal::Refusal;
 use crate::proxy::response::{self, see_other};
 use crate::service::account::{Action, Done, Outcome};
@@ -94,7 +94,7 @@ pub(super) async fn act(cx: &mut RequestContext<'_>, head: &Parts, step: &str) -
     let input = Input::read(cx, head).await?;
     let Some(hold) = unlocking_hold(cx, head).await? else {
         return if input.is_form {
-            Ok(see_other(PATH))
+            Ok(see_other(&path(cx)))
         } else {
             Err(LOCKED)
         };
@@ -112,9 +112,12 @@ pub(super) async fn act(cx: &mut RequestContext<'_>, head: &Parts, step: &str) -
     match done {
         Done::PasskeyOptions(options) => Ok(response::json(StatusCode::OK, &options)),
         Done::NewCodes(codes) => Ok(page(cx, &hold, &factors, json!({"codes": codes}), None)),
-        Done::Changed(name) => Ok(see_other(&format!("{PATH}?done={name}"))),
-        Done::Nothing if hold.state(Time::now()) == State::Verified => Ok(see_other(PATH)),
-        Done::Nothing => Ok(see_other(hold.about.back.as_deref().unwrap_or("/"))),
+        Done::Changed(name) => Ok(see_other(&format!("{}?done={name}", path(cx)))),
+        Done::Nothing if hold.state(Time::now()) == State::Verified => Ok(see_other(&path(cx))),
+        Done::Nothing => {
+            let home = format!("{}/", cx.site.origin.path);
+            Ok(see_other(hold.about.back.as_deref().unwrap_or(&home)))
+        }
         Done::Refused(miss) => {
             let refusal = Refusal::Provider {
                 status: 403,

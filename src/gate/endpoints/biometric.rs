@@ -88,7 +88,10 @@ async fn back(
     .ok_or(Refusal::NotFound)?;
     let next = match check.is_enrolment {
         true => enrol::outcome_page(cx, &check).await?,
-        false => format!("/.stepgate/holds/{}#continue", check.hold),
+        false => format!(
+            "{}/.stepgate/holds/{}#continue",
+            cx.site.origin.path, check.hold
+        ),
     };
     Ok(
         match head

@@ -30,7 +30,7 @@ pub(super) async fn show(cx: &mut RequestContext<'_>, head: &Parts, id: &str) ->
         return Ok(response::json(StatusCode::OK, &view(cx, &access.hold)));
     }
     if is_unlocked_account(&access) {
-        return Ok(see_other(account::PATH));
+        return Ok(see_other(&account::path(cx)));
     }
     Ok(page(cx, &access, None, None))
 }
@@ -105,7 +105,7 @@ fn is_unlocked_account(access: &Access) -> bool {
 fn onward(cx: &mut RequestContext<'_>, head: &Parts, access: &Access) -> Response<Body> {
     let hold = &access.hold;
     if is_unlocked_account(access) {
-        return see_other(account::PATH);
+        return see_other(&account::path(cx));
     }
     if !can_continue(access) {
         return see_other(&hold.path());

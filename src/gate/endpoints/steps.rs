@@ -109,7 +109,7 @@ async fn use_method(
         },
         AuthMethod::Provider(name) => {
             let url = step_ups
-                .begin_oidc(app, hold, &name, &cx.site.origin.text)
+                .begin_oidc(app, hold, &name, &cx.site.origin.url)
                 .await?;
             let response = if input.is_form {
                 see_other(&url)

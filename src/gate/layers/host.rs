@@ -1,4 +1,4 @@
-//! Finds the app that a request's host names. The request keeps that policy, whatever is reloaded meanwhile.
+//! Finds the app that a request's host and path name. The request keeps that policy, whatever is reloaded meanwhile.
 
 use std::cell::RefCell;
 use std::ops::ControlFlow;
@@ -8,13 +8,14 @@ use std::sync::Arc;
 use arc_swap::{ArcSwap, Cache};
 use foldhash::HashMap;
 use http::Response;
+use http::request::Parts;
 
 use super::admission::Admitted;
 use super::step::Step;
 use crate::gate::Shared;
 use crate::gate::refusal::Refusal;
 use crate::inspect::client;
-use crate::policy::{Site, Snapshot};
+use crate::policy::{NoSite, Site, Snapshot};
 use crate::proxy::{Body, headers};
 
 pub(super) struct Host {
@@ -54,24 +55,31 @@ impl Host {
         let authority = client::authority(head).map_err(Refusal::Malformed)?;
         self.sites
             .borrow_mut()
-            .find(authority, is_https)
-            .ok_or(Refusal::UnknownHost)
+            .find(authority, is_https, head)
+            .map_err(|cause| match cause {
+                NoSite::Host => Refusal::UnknownHost,
+                NoSite::Path => Refusal::NotFound,
+                NoSite::Ambiguous => {
+                    Refusal::Malformed("this path can be read as lying outside its app")
+                }
+                NoSite::Unreadable(cause) => cause.into(),
+            })
     }
 }
 
 impl Sites {
-    fn find(&mut self, authority: &str, is_https: bool) -> Option<Rc<Site>> {
+    fn find(&mut self, authority: &str, is_https: bool, head: &Parts) -> Result<Rc<Site>, NoSite> {
         let live = self.live.load();
         if !Arc::ptr_eq(live, &self.snapshot) {
             self.snapshot = Arc::clone(live);
             self.copies.clear();
         }
-        let site = self.snapshot.site(authority, is_https)?;
+        let site = self.snapshot.site(authority, is_https, head)?;
         let copy = self
             .copies
             .entry(site)
             .or_insert_with(|| Rc::new(site.clone()));
-        Some(Rc::clone(copy))
+        Ok(Rc::clone(copy))
     }
 }
 

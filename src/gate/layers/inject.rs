@@ -47,7 +47,7 @@ where
         let site = Rc::clone(&request.site);
         let page = self.0.call(request);
         Either::Right(Box::pin(async move {
-            Ok(rewrite::apply(page.await?, &site.origin.text))
+            Ok(rewrite::apply(page.await?, &site.origin))
         }))
     }
 }

@@ -15,7 +15,9 @@ use crate::gate::refusal::Refusal;
 use crate::proxy::Body;
 use crate::util::http_client::segment;
 
-pub(in crate::gate) const PATH: &str = "/.stepgate/account";
+pub(in crate::gate) fn path(cx: &RequestContext<'_>) -> String {
+    format!("{}/.stepgate/account", cx.site.origin.path)
+}
 
 /// `hold` is the one that unlocked it, and `news` what has just changed.
 pub(in crate::gate) fn page(
@@ -30,7 +32,7 @@ pub(in crate::gate) fn page(
     let mut page = cx.page();
     let passkeys = app.step_up.passkeys.as_ref();
     let context = json!({
-        "path": PATH,
+        "path": path(cx),
         "user": user,
         "email": factors.email,
         "has_totp": factors.totp.is_some(),

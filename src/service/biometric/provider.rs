@@ -82,9 +82,11 @@ impl ProviderService {
             pseudonym: hex::encode(pseudonym),
             return_url: format!(
                 "{}/.stepgate/providers/{}/back/{}",
-                about.origin, self.name, check.id
+                about.public_url(),
+                self.name,
+                check.id
             ),
-            webhook_url: format!("{}/.stepgate/webhooks/{}", about.origin, self.name),
+            webhook_url: format!("{}/.stepgate/webhooks/{}", about.public_url(), self.name),
         };
         let reply = self.client().start(check, &params).await;
         self.handle_reply(reply).await

@@ -82,6 +82,7 @@ impl RequestFacts {
             session: self.caller.session,
             device: self.device,
             origin: site.origin.text.clone(),
+            app_path: site.origin.path.clone(),
             address: Some(self.address),
             place: Place::clone(&self.place),
             agent: Agent::clone(&self.agent),

@@ -44,13 +44,19 @@ pub(super) async fn add(
     Ok(match &check.launch {
         Some(Launch::Url(url)) if input.is_form => see_other(url),
         Some(Launch::Phrase(_)) if input.is_form => {
-            let next = format!("/.stepgate/providers/{}/back/{}", service.name, check.id);
+            let next = format!(
+                "{}/.stepgate/providers/{}/back/{}",
+                cx.site.origin.path, service.name, check.id
+            );
             standalone(
                 cx,
                 json!({"launch": check.launch, "name": service.name, "next": next}),
             )
         }
-        _ => started(&check, format!("{}{}", hold.about.origin, account::PATH)),
+        _ => started(
+            &check,
+            format!("{}{}", hold.about.origin, account::path(cx)),
+        ),
     })
 }
 
@@ -67,8 +73,8 @@ pub(super) async fn remove(
         .remove_provider(cx.app(), &hold.about.user, service.name)
         .await?
     {
-        Some(change) => Ok(see_other(&format!("{}?done={change}", account::PATH))),
-        None => Ok(see_other(account::PATH)),
+        Some(change) => Ok(see_other(&format!("{}?done={change}", account::path(cx)))),
+        None => Ok(see_other(&account::path(cx))),
     }
 }
 
@@ -87,5 +93,5 @@ pub(super) async fn outcome_page(
     } else {
         "unfinished"
     };
-    Ok(format!("{}?done=change-face-{change}", account::PATH))
+    Ok(format!("{}?done=change-face-{change}", account::path(cx)))
 }

@@ -81,10 +81,12 @@ fn cut(text: &str) -> String {
 
 /// The path without `;` parameters, a hold's id, or parts that look like the token of a link.
 fn masked(path: &str) -> String {
-    let is_about_hold = path.starts_with("/.stepgate/holds/");
+    let hold_place = path
+        .split_once("/.stepgate/holds/")
+        .map(|(app_path, _)| app_path.matches('/').count() + 3);
     let parts = path.split('/').enumerate().map(|(place, part)| {
         let part = part.split(';').next().unwrap_or_default();
-        if (is_about_hold && place == 3) || is_token(part) {
+        if hold_place == Some(place) || is_token(part) {
             "*"
         } else {
             part
@@ -108,6 +110,7 @@ mod tests {
             ("/", "/"),
             ("/cart;jsessionid=abc/items/17", "/cart/items/17"),
             ("/.stepgate/holds/abc/totp", "/.stepgate/holds/*/totp"),
+            ("/a/b/.stepgate/holds/abc", "/a/b/.stepgate/holds/*"),
             ("/reset/3f2504e0-4f89-11d3-9a0c-0305e82c3301/", "/reset/*/"),
             ("/invite/kQx_ZpLmNwErTy-uIoPaSd", "/invite/*"),
             (

@@ -18,6 +18,7 @@ use lol_html::html_content::{ContentType, Element};
 use lol_html::{HtmlRewriter, Settings, element};
 
 use super::csp;
+use crate::policy::Origin;
 use crate::proxy::{Body, Fault, headers};
 use crate::util::crypto;
 
@@ -37,7 +38,7 @@ pub(super) fn prepare(request: &mut HeaderMap) {
     request.remove(IF_MODIFIED_SINCE);
 }
 
-pub(super) fn apply(response: Response<Body>, origin: &str) -> Response<Body> {
+pub(super) fn apply(response: Response<Body>, origin: &Origin) -> Response<Body> {
     let text = |name| {
         response
             .headers()
@@ -61,7 +62,7 @@ pub(super) fn apply(response: Response<Body>, origin: &str) -> Response<Body> {
     }
     let (mut head, body) = response.into_parts();
     let allowance = csp::Allowance {
-        source: format!("{origin}/.stepgate/"),
+        source: format!("{}/.stepgate/", origin.url),
         nonce: crypto::random_id(),
     };
     for (name, line) in &mut head.headers {
@@ -78,7 +79,7 @@ pub(super) fn apply(response: Response<Body>, origin: &str) -> Response<Body> {
     let start = Some((
         body,
         Bytes::new(),
-        Rewrite::new(allowance, encoding == "gzip"),
+        Rewrite::new(allowance, &origin.path, encoding == "gzip"),
     ));
     let stream = futures_util::stream::try_unfold(start, async |state| {
         let Some((mut body, mut input, mut rewrite)) = state else {
@@ -110,13 +111,13 @@ struct Rewrite {
 }
 
 impl Rewrite {
-    fn new(allowance: csp::Allowance, is_gzip: bool) -> Self {
+    fn new(allowance: csp::Allowance, app_path: &str, is_gzip: bool) -> Self {
         let (written, is_past_head) = (
             Rc::<RefCell<Vec<u8>>>::default(),
             Rc::<std::cell::Cell<bool>>::default(),
         );
         let mut script = Some(format!(
-            r#"<script src="/.stepgate/client.js" nonce="{}"></script>"#,
+            r#"<script src="{app_path}/.stepgate/client.js" nonce="{}"></script>"#,
             allowance.nonce
         ));
         let past = Rc::clone(&is_past_head);

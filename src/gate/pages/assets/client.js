@@ -4,6 +4,7 @@
 (() => {
   "use strict";
   const HOLD = "Stepgate-Hold";
+  const APP_PATH = "Stepgate-App-Path";
   const CLIENT = "Stepgate-Client";
   const INSTALLED = Symbol.for("stepgate");
   if (INSTALLED in window) return;
@@ -13,19 +14,24 @@
   /** @param {string | URL} url */
   const isGuardable = (url) => {
     const { origin, pathname } = new URL(url, document.baseURI);
-    return origin === location.origin && !pathname.startsWith("/.stepgate/");
+    return origin === location.origin && !pathname.includes("/.stepgate/");
   };
 
   /** @param {number} status @param {string | null} id */
   const holdOf = (status, id) => ((status === 401 || status === 403) && id && /^[0-9a-f]+$/.test(id) ? id : null);
 
   /**
-   * Shows a hold until it is verified or given up.
-   * @param {string} id @param {AbortSignal} [signal] @returns {Promise<boolean>}
+   * The path of a hold's page, which lies under that of its app.
+   * @param {string} id @param {string | null} appPath
    */
-  const show = (id, signal) =>
+  const pageOf = (id, appPath) => `${appPath && /^(\/[\w.~-]+)+$/.test(appPath) ? appPath : ""}/.stepgate/holds/${id}`;
+
+  /**
+   * Shows a hold until it is verified or given up.
+   * @param {string} path @param {AbortSignal} [signal] @returns {Promise<boolean>}
+   */
+  const show = (path, signal) =>
     new Promise((resolve) => {
-      const path = `/.stepgate/holds/${id}`;
       const dialog = document.createElement("dialog");
       const frame = document.createElement("iframe");
       const listening = new AbortController();
@@ -74,13 +80,13 @@
   let queue = Promise.resolve(false);
   /** @type {Map<string, Promise<boolean>>} */
   const showing = new Map();
-  /** @param {string} id @param {AbortSignal} [signal] */
-  const stepUp = (id, signal) => {
-    if (!showing.has(id)) {
-      queue = queue.then(() => show(id, signal)).catch(() => false).finally(() => showing.delete(id));
-      showing.set(id, queue);
+  /** @param {string} path @param {AbortSignal} [signal] */
+  const stepUp = (path, signal) => {
+    if (!showing.has(path)) {
+      queue = queue.then(() => show(path, signal)).catch(() => false).finally(() => showing.delete(path));
+      showing.set(path, queue);
     }
-    return showing.get(id) ?? queue;
+    return showing.get(path) ?? queue;
   };
 
   window.fetch = async (input, init) => {
@@ -92,7 +98,7 @@
     let response = await nativeFetch(request);
     for (;;) {
       const id = holdOf(response.status, response.headers.get(HOLD));
-      if (!id || !(await stepUp(id, signal))) break;
+      if (!id || !(await stepUp(pageOf(id, response.headers.get(APP_PATH)), signal))) break;
       if (response.redirected) method = (await response.json()).method;
       headers.set(HOLD, id);
       response = await nativeFetch(response.url, { method, headers, credentials, redirect, signal, cache: "no-store" });
@@ -120,7 +126,7 @@
       const id = call && this.readyState >= 2 && (this.status === 401 || this.status === 403) && holdOf(this.status, this.getResponseHeader(HOLD));
       if (id || this.#isMuted) event.stopImmediatePropagation();
       if (!id || event.type !== "loadend") return;
-      stepUp(id, call.aborting.signal).then((isVerified) => {
+      stepUp(pageOf(id, this.getResponseHeader(APP_PATH)), call.aborting.signal).then((isVerified) => {
         if (this.#call !== call) return;
         if (!isVerified) return this.#end(["readystatechange", "load", "loadend"]);
         const url = this.responseURL;
