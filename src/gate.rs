@@ -20,7 +20,6 @@ use std::sync::Arc;
 
 use arc_swap::ArcSwap;
 use http::Response;
-use ipnet::IpNet;
 
 pub(crate) use self::context::body::BodyBudget;
 use self::context::lookups::Lookups;
@@ -30,6 +29,7 @@ pub(crate) use self::layers::service;
 use self::refusal::Refusal;
 pub(crate) use self::release::unattended::release_unattended;
 use crate::domain::token::vault::Vault;
+use crate::inspect::client::Proxies;
 use crate::policy::Snapshot;
 use crate::providers::geoip::Atlas;
 use crate::proxy::{Body, Health, Pools};
@@ -74,7 +74,7 @@ pub(crate) struct Shared {
     pub(crate) metrics: Arc<Metrics>,
     pub(crate) health: Arc<Health>,
     pub(crate) limits: Limits,
-    pub(crate) trusted_proxies: Vec<IpNet>,
+    pub(crate) proxies: Proxies,
     pub(crate) body_budget: BodyBudget,
     pub(crate) status: Arc<NodeStatus>,
 }

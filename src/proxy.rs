@@ -23,6 +23,7 @@ mod socket;
 mod splice;
 mod tunnel;
 mod upstream_connection;
+mod urls;
 mod waker;
 mod watchdog;
 pub(crate) mod wire;

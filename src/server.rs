@@ -111,6 +111,11 @@ impl Server {
         let jobs = start_jobs(&node, &shared);
         let releaser = spawn_local(gate::release_unattended(Arc::clone(&shared)));
 
+        if options.client_ip_header.is_some() && options.trusted_proxy.is_empty() {
+            tracing::warn!(
+                "--client-ip-header is believed from a --trusted-proxy only, and none is given"
+            );
+        }
         let settings = Settings {
             limits: options.limits.clone(),
             trusted: options.trusted_proxy.clone(),
@@ -170,7 +175,7 @@ fn open_access_log(options: &Options, metrics: &Metrics) -> Result<Option<Access
     };
     let log = AccessLog::start(
         path,
-        &options.trusted_proxy,
+        options.proxies(),
         metrics.dropped_access_lines.clone(),
     );
     log.map(Some)

@@ -139,11 +139,7 @@ impl<'a> RequestContext<'a> {
         if !self.peer.is_trusted {
             return self.peer.address;
         }
-        crate::inspect::client::forwarded_address(
-            self.peer.address,
-            headers,
-            &self.shared().trusted_proxies,
-        )
+        self.shared().proxies.client(self.peer.address, headers)
     }
 
     /// Counts one request against the address's `--page-rate`.

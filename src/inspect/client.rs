@@ -2,10 +2,12 @@
 
 use std::net::{IpAddr, SocketAddr};
 
-use http::header::HOST;
+use http::header::{GetAll, HOST};
 use http::request::Parts;
-use http::{HeaderMap, HeaderName, Version};
+use http::{HeaderMap, HeaderName, HeaderValue, Version};
 use ipnet::IpNet;
+
+use super::name::same_header;
 
 pub(crate) const X_FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 
@@ -51,21 +53,92 @@ pub(crate) fn parse_network(text: &str) -> Result<IpNet, &'static str> {
         .map_err(|_| "expected an address or a network, such as 10.0.0.0/8")
 }
 
-/// The client's address behind a trusted `peer`: the last one in `X-Forwarded-For` that is not
-/// itself trusted. Whatever stands to its left is the client's own claim.
-pub(crate) fn forwarded_address(peer: IpAddr, headers: &HeaderMap, trusted: &[IpNet]) -> IpAddr {
-    let lines = headers.get_all(X_FORWARDED_FOR).into_iter().rev();
-    let mut client = peer;
-    for hop in lines.flat_map(|line| line.as_bytes().rsplit(|&byte| byte == b',')) {
-        let Some(address) = std::str::from_utf8(hop).ok().and_then(parse_hop) else {
-            break;
+/// Reads the name of a header in which a proxy can give a bare address.
+pub(crate) fn parse_address_header(text: &str) -> Result<HeaderName, &'static str> {
+    const TAKEN: [&str; 7] = [
+        "authorization",
+        "connection",
+        "content-length",
+        "cookie",
+        "forwarded",
+        "host",
+        "transfer-encoding",
+    ];
+    text.parse::<HeaderName>()
+        .ok()
+        .filter(|name| !TAKEN.iter().any(|taken| same_header(name.as_str(), taken)))
+        .ok_or("expected a header that holds only an address, such as CF-Connecting-IP")
+}
+
+/// Who may say where a request comes from, and how.
+#[derive(Clone)]
+pub(crate) struct Proxies {
+    pub(crate) trusted: Vec<IpNet>,
+    /// Read in place of `X-Forwarded-For`.
+    pub(crate) header: Option<HeaderName>,
+}
+
+impl Proxies {
+    /// The client's address behind a trusted `peer`.
+    pub(crate) fn client(&self, peer: IpAddr, headers: &HeaderMap) -> IpAddr {
+        match &self.header {
+            Some(name) => last_untrusted(peer, headers.get_all(name), &self.trusted),
+            None => forwarded_address(peer, headers, &self.trusted),
+        }
+    }
+
+    /// Removes the address header where the peer may not claim it, and its look-alikes always.
+    pub(crate) fn remove_claims(&self, headers: &mut HeaderMap, is_trusted: bool) {
+        let Some(own) = &self.header else { return };
+        let is_claim = |name: &&HeaderName| {
+            same_header(name.as_str(), own.as_str()) && !(is_trusted && *name == own)
         };
+        for name in headers.keys().filter(is_claim).cloned().collect::<Vec<_>>() {
+            headers.remove(name);
+        }
+    }
+
+    /// Adds the client that a trusted `peer` names to `X-Forwarded-For`, if it is not there. The
+    /// app reads that, and it keeps apart the clients of a connection that NTLM has signed in.
+    pub(crate) fn complete_chain(&self, peer: IpAddr, headers: &mut HeaderMap) {
+        if self.header.is_none() {
+            return;
+        }
+        let client = self.client(peer, headers);
+        let is_listed = hops(headers.get_all(X_FORWARDED_FOR)).any(|hop| hop == Some(client));
+        if client != peer
+            && !is_listed
+            && let Ok(line) = HeaderValue::try_from(client.to_string())
+        {
+            headers.append(X_FORWARDED_FOR, line);
+        }
+    }
+}
+
+/// The client's address by `X-Forwarded-For`, behind a trusted `peer`.
+pub(crate) fn forwarded_address(peer: IpAddr, headers: &HeaderMap, trusted: &[IpNet]) -> IpAddr {
+    last_untrusted(peer, headers.get_all(X_FORWARDED_FOR), trusted)
+}
+
+/// The last address that is not itself trusted. Whatever stands to its left is the client's own claim.
+fn last_untrusted(peer: IpAddr, lines: GetAll<'_, HeaderValue>, trusted: &[IpNet]) -> IpAddr {
+    let mut client = peer;
+    for address in hops(lines).map_while(|hop| hop) {
         client = address;
         if !trusted.iter().any(|network| network.contains(&client)) {
             break;
         }
     }
     client
+}
+
+/// A list of addresses, from the right.
+fn hops(lines: GetAll<'_, HeaderValue>) -> impl Iterator<Item = Option<IpAddr>> {
+    lines
+        .into_iter()
+        .rev()
+        .flat_map(|line| line.as_bytes().rsplit(|&byte| byte == b','))
+        .map(|hop| str::from_utf8(hop).ok().and_then(parse_hop))
 }
 
 fn parse_hop(text: &str) -> Option<IpAddr> {

@@ -14,7 +14,7 @@ use super::pool::ReturnTo;
 use super::relay::{Relay, ResponseEnd};
 use super::tunnel::{self, Tunnel};
 use super::upstream_connection::{Buffering, ExchangeError, UpstreamConnection, WriteProgress};
-use super::{Body, Fault, Outgoing, Peer, Pools, Protocol, headers, wire};
+use super::{Body, Fault, Outgoing, Peer, Pools, Protocol, headers, urls, wire};
 use crate::util::upstream::{Server, Upstream};
 
 /// Requests of one HTTP/2 connection that are still being written after their responses.
@@ -25,7 +25,7 @@ const MAX_UPLOADS: usize = 128;
 pub(crate) struct Forward<'a> {
     pub(crate) pools: &'a Pools,
     pub(crate) upstream: &'a Upstream,
-    /// The app's public origin, for redirects that name the server's own.
+    /// The app's public origin, for the headers that carry a URL.
     pub(crate) public: &'a str,
     pub(crate) peer: &'a Rc<Peer>,
 }
@@ -81,6 +81,7 @@ impl<'a> Forward<'a> {
             None => (servers.next(), None),
         };
         let mut may_reuse = true;
+        let mut addressed_to = self.public;
         while let Some(server) = current {
             let pool = self.pools.of(server);
             let now = Instant::now();
@@ -100,7 +101,8 @@ impl<'a> Forward<'a> {
                     }
                 },
             };
-            self.prepare(&mut request, server);
+            self.prepare(&mut request, addressed_to, server);
+            addressed_to = &server.origin;
 
             let ExchangeError { fault, unsent } = match connection
                 .exchange(request, now, self.upstream.response_timeout)
@@ -204,8 +206,9 @@ impl<'a> Forward<'a> {
         opened
     }
 
-    /// Sets the version and the headers that depend on the server or on the body.
-    fn prepare(self, request: &mut Request<Outgoing>, server: &Server) {
+    /// Sets the version and the headers that depend on the server or on the body. `addressed_to` is
+    /// the public origin, or that of the server which was tried before.
+    fn prepare(self, request: &mut Request<Outgoing>, addressed_to: &str, server: &Server) {
         *request.version_mut() = Version::HTTP_11;
         if self.upstream.own_host
             && let Some(public) = request.headers_mut().insert(HOST, server.authority.clone())
@@ -214,6 +217,9 @@ impl<'a> Forward<'a> {
                 .headers_mut()
                 .entry(headers::X_FORWARDED_HOST)
                 .or_insert(public);
+        }
+        if self.upstream.own_host {
+            urls::move_request(request.headers_mut(), addressed_to, &server.origin);
         }
         // An app that ignores such a body would read it as the next request, which nobody has
         // scored.
@@ -253,7 +259,7 @@ impl<'a> Forward<'a> {
         }
         let end = ResponseEnd::of(&response, &connection);
         *response.version_mut() = Version::HTTP_11;
-        headers::clean_response(response.headers_mut(), &server.origin, self.public)
+        headers::clean_response(response.headers_mut(), &self.upstream.servers, self.public)
             .map_err(after_write)?;
         let Upstream {
             idle_timeout,
@@ -286,7 +292,7 @@ impl UnusedConnection<'_> {
             server,
             mut connection,
         } = self;
-        forward.prepare(&mut request, server);
+        forward.prepare(&mut request, forward.public, server);
         // Held credentials may sign the connection in, and whoever releases them need not be their
         // owner.
         let return_to = match AuthStep::of(request.headers()) {

@@ -1,14 +1,18 @@
 //! The headers that a proxy must take out, rewrite or add.
 
 use bytes::Bytes;
-use http::header::{CONNECTION, CONTENT_LENGTH, Entry, HOST, LOCATION, TRANSFER_ENCODING, UPGRADE};
+use http::header::{
+    CONNECTION, CONTENT_LENGTH, CONTENT_LOCATION, Entry, HOST, LOCATION, REFRESH,
+    TRANSFER_ENCODING, UPGRADE,
+};
 use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Uri, Version};
 use smallvec::SmallVec;
 
-use super::{Fault, Peer};
+use super::{Fault, Peer, urls};
 use crate::inspect::client::X_FORWARDED_FOR;
 use crate::inspect::name::{header_starts_with, same_header};
+use crate::util::upstream::Server;
 
 pub(crate) const X_FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
 pub(super) const X_FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
@@ -142,13 +146,13 @@ pub(crate) fn add_forwarded(headers: &mut HeaderMap, peer: &Peer, is_https: bool
 
 pub(super) fn clean_response(
     headers: &mut HeaderMap,
-    own: &str,
+    servers: &[Server],
     public: &str,
 ) -> Result<(), Fault> {
     let mut to_remove = Names::new();
-    let mut has_location = false;
+    let mut has_url = false;
     for name in headers.keys() {
-        has_location |= name == LOCATION;
+        has_url |= name == LOCATION || name == CONTENT_LOCATION || name == REFRESH;
         if is_hop_by_hop(name) {
             mark_for_removal(name, headers, &mut to_remove).ok_or(Fault::Protocol)?;
         }
@@ -160,13 +164,8 @@ pub(super) fn clean_response(
         }
     }
     normalise_length(headers).ok_or(Fault::Protocol)?;
-    if has_location
-        && let Some(location) = headers.get_mut(LOCATION)
-        && let Some((origin, rest)) = location.as_bytes().split_at_checked(own.len())
-        && origin.eq_ignore_ascii_case(own.as_bytes())
-        && matches!(rest, [] | [b'/' | b'?' | b'#', ..])
-    {
-        *location = value([public.as_bytes(), rest].concat());
+    if has_url {
+        urls::publish(headers, servers, public);
     }
     Ok(())
 }

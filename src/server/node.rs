@@ -138,7 +138,7 @@ impl Node {
             metrics: Arc::clone(&self.metrics),
             health: Arc::clone(&self.health),
             limits: self.options.limits.clone(),
-            trusted_proxies: self.options.trusted_proxy.clone(),
+            proxies: self.options.proxies(),
             body_budget: BodyBudget::new(self.options.limits.body_memory),
             status: Arc::clone(&self.status),
         }

@@ -7,9 +7,10 @@ use std::num::NonZeroUsize;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use http::HeaderName;
 use ipnet::IpNet;
 
-use crate::inspect::client::parse_network;
+use crate::inspect::client::{Proxies, parse_address_header, parse_network};
 use crate::util::clock::parse_duration;
 use crate::util::limits::Limits;
 use crate::util::text::parse_size;
@@ -49,6 +50,9 @@ pub(crate) struct Options {
     /// Peers whose X-Forwarded-For and identity headers count; repeatable
     #[arg(long, env = "STEPGATE_TRUSTED_PROXY", value_name = "CIDR", value_delimiter = ',', value_parser = parse_network)]
     pub(crate) trusted_proxy: Vec<IpNet>,
+    /// The header in which trusted proxies give the client's address, in place of X-Forwarded-For
+    #[arg(long, env = "STEPGATE_CLIENT_IP_HEADER", value_name = "NAME", value_parser = parse_address_header)]
+    pub(crate) client_ip_header: Option<HeaderName>,
     /// Balancers whose connections begin with a PROXY protocol header; repeatable
     #[arg(long, env = "STEPGATE_PROXY_PROTOCOL", value_name = "CIDR", value_delimiter = ',', value_parser = parse_network)]
     pub(crate) proxy_protocol: Vec<IpNet>,
@@ -115,6 +119,13 @@ pub(crate) struct Options {
 }
 
 impl Options {
+    pub(super) fn proxies(&self) -> Proxies {
+        Proxies {
+            trusted: self.trusted_proxy.clone(),
+            header: self.client_ip_header.clone(),
+        }
+    }
+
     pub(super) fn shares_ports(&self) -> bool {
         self.reuse_port || self.take_over
     }

@@ -9,6 +9,7 @@
     clippy::string_slice
 )]
 
+mod addresses;
 mod app_paths;
 mod backtest;
 mod biometric;

@@ -14,11 +14,11 @@ use std::time::Duration;
 
 use futures_util::future::{Either, LocalBoxFuture};
 use http::Response;
-use ipnet::IpNet;
 use parking_lot::Mutex;
 use prometheus_client::metrics::counter::Counter;
 
 use self::line::Line;
+use crate::inspect::client::Proxies;
 use crate::proxy::{Body, Handler, Inbound};
 use crate::store::folder;
 
@@ -32,7 +32,7 @@ pub(crate) struct AccessLog(Arc<Shared>);
 
 struct Shared {
     path: PathBuf,
-    trusted: Vec<IpNet>,
+    proxies: Proxies,
     buffer: Mutex<Vec<u8>>,
     /// Whether the last write failed. The writer holds this lock, so batches stay in order.
     is_failing: Mutex<bool>,
@@ -40,12 +40,11 @@ struct Shared {
 }
 
 impl AccessLog {
-    pub(crate) fn start(path: &Path, trusted: &[IpNet], dropped: Counter) -> io::Result<Self> {
+    pub(crate) fn start(path: &Path, proxies: Proxies, dropped: Counter) -> io::Result<Self> {
         append(path, b"")?;
-        let (path, trusted) = (path.to_owned(), trusted.to_vec());
         let shared = Arc::new(Shared {
-            path,
-            trusted,
+            path: path.to_owned(),
+            proxies,
             buffer: Mutex::default(),
             is_failing: false.into(),
             dropped,
@@ -142,7 +141,7 @@ impl<H: Handler> tower::Service<Inbound> for Logged<H> {
             return Either::Left(self.inner.call(inbound));
         };
         let mut pending = Pending {
-            line: Line::of(&inbound, &log.0.trusted),
+            line: Line::of(&inbound, &log.0.proxies),
             log,
         };
         let answer = self.inner.call(inbound);

@@ -60,6 +60,11 @@ impl Step for Clean {
                 Refusal::Malformed(cause),
             ));
         }
+        let proxies = &self.shared.proxies;
+        proxies.remove_claims(&mut head.headers, peer.is_trusted);
+        if peer.is_trusted {
+            proxies.complete_chain(peer.address, &mut head.headers);
+        }
         let audience = Audience::of(&head);
         let client = ClientState::take(&mut head.headers, &site, &peer);
         ControlFlow::Continue(CleanRequest {

@@ -6,10 +6,9 @@ use std::time::Instant;
 use http::Response;
 use http::header::{HOST, USER_AGENT};
 use hyper::body::Body as _;
-use ipnet::IpNet;
 use serde::{Serialize, Serializer};
 
-use crate::inspect::client;
+use crate::inspect::client::Proxies;
 use crate::proxy::{Body, Inbound};
 use crate::util::clock::{Time, rfc3339};
 
@@ -38,7 +37,7 @@ pub(super) struct Line {
 }
 
 impl Line {
-    pub(super) fn of(Inbound { request, peer }: &Inbound, trusted: &[IpNet]) -> Self {
+    pub(super) fn of(Inbound { request, peer }: &Inbound, proxies: &Proxies) -> Self {
         let (headers, uri) = (request.headers(), request.uri());
         let header = |name: &str| headers.get(name).and_then(|value| value.to_str().ok());
         // An authority can carry a password before an `@`.
@@ -50,7 +49,7 @@ impl Line {
             v: FORMAT,
             time: Time::now(),
             client: match peer.is_trusted {
-                true => client::forwarded_address(peer.address, headers, trusted),
+                true => proxies.client(peer.address, headers),
                 false => peer.address,
             },
             method: cut(request.method().as_str()),
