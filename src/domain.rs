@@ -2,6 +2,7 @@
 
 pub(crate) mod audit;
 pub(crate) mod biometric;
+pub(crate) mod credential;
 pub(crate) mod engines;
 pub(crate) mod factors;
 pub(crate) mod fraud;

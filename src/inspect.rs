@@ -15,12 +15,13 @@ pub(crate) mod method;
 mod multipart;
 pub(crate) mod name;
 pub(crate) mod number;
+pub(crate) mod outline;
 pub(crate) mod params;
 pub(crate) mod path;
 pub(crate) mod router;
 
 pub(crate) use decode::{percent_decode, split};
-pub(crate) use media::BodyType;
+pub(crate) use media::{BodyType, inflate};
 
 /// Why a request cannot be read with certainty. The client is at fault, and is told the cause.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]

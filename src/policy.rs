@@ -106,6 +106,8 @@ pub(crate) struct App {
 pub(crate) enum Target {
     Route(usize),
     SignIn,
+    /// A sign-in that does not name its user.
+    Callback,
     SignOut,
 }
 

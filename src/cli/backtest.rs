@@ -156,7 +156,11 @@ impl<'a> Simulator<'a> {
         let session = self
             .user(event, matches)
             .take_session(event, begins_session);
-        let caller = Caller::named(&event.user, session.id);
+        let mut caller = Caller::named(&event.user, session.id);
+        caller.credentials = event.credentials;
+        if caller.credentials.is_empty() && !is_sign_in && !is_anonymous(matches) {
+            caller.credentials.add(self.app.identity.usual_credential());
+        }
         let place = Arc::clone(&event.place);
         let agent = Arc::clone(&event.agent);
         let mut facts = RequestFacts::new(

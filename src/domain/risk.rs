@@ -23,6 +23,7 @@ pub(crate) use self::detect::Departure;
 pub(crate) use self::learn::{FailedAttempt, Receipt};
 use self::profile::Profile;
 use self::unfamiliar::Population;
+use crate::domain::credential::CredentialKinds;
 use crate::domain::place::Place;
 use crate::inspect::field::FieldValue;
 use crate::policy::App;
@@ -40,6 +41,7 @@ pub(crate) struct RiskInput<'a> {
     pub(crate) now: Time,
     pub(crate) user: &'a str,
     pub(crate) session: u64,
+    pub(crate) credentials: CredentialKinds,
     pub(crate) device: u64,
     pub(crate) address: IpAddr,
     pub(crate) place: &'a Place,

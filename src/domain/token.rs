@@ -4,6 +4,7 @@ pub(crate) mod device;
 pub(crate) mod freshness;
 pub(crate) mod keys;
 pub(crate) mod vault;
+pub(crate) mod voucher;
 
 use serde::Serialize;
 

@@ -4,7 +4,7 @@ use http::HeaderMap;
 use http::header::{COOKIE, SET_COOKIE};
 
 use super::{header_lines, unescape};
-use crate::inspect::cookie::{self, Change, CookieName};
+use crate::inspect::cookie::{self, CookieName, SetCookies};
 
 const SESSION: &[u8] = b"my_sid";
 
@@ -15,12 +15,19 @@ pub(super) fn check(input: &[u8]) -> Option<()> {
         check_removal(name, &headers);
     }
     let set = header_lines(&SET_COOKIE, input)?;
-    if let Some(Change::Set(value)) = name.change(&set) {
+    for (cookie, value) in SetCookies::of(&set).values() {
+        let Some(value) = value.filter(|_| name.is(cookie.name)) else {
+            continue;
+        };
         assert!(
             !value.is_empty() && sessions(&set_pairs(&set)).count() > 0,
             "a session was set from nowhere"
         );
     }
+    // A split cookie is not the value that stands under its name.
+    memchr::memmem::find(&cookie::plain(input), b"chunks")
+        .is_none()
+        .then_some(())?;
     let ours = name.value(&headers).ok()?.unwrap_or_default();
     for theirs in sessions(&headers) {
         assert_eq!(

@@ -5,8 +5,7 @@ use http::request::Parts;
 use super::context::RequestContext;
 use super::refusal::Refusal;
 use crate::domain::hold::{Hold, Kind};
-use crate::policy::identity::Source;
-use crate::service::identity::{Caller, Unidentified};
+use crate::service::identity::{Basis, Caller, Unidentified};
 use crate::util::clock::{HOUR, Time};
 use crate::util::crypto;
 
@@ -36,21 +35,19 @@ pub(super) async fn load(
     let device = cx.known_device();
     let caller = match about.kind {
         Kind::Anonymous | Kind::SignIn => Err(Unidentified::Unknown),
-        Kind::Request | Kind::Account => cx.identify(&head.headers, Time::now()).await,
+        Kind::Request | Kind::Account => cx.identify(head, Time::now()).await,
     };
     let has_credential = match &caller {
         Ok(caller) if *caller.user != about.user => return Err(Refusal::NotFound),
         // Identity by header has no session id. It is enough only for a client with no device
         // cookie; otherwise the device has to match.
-        Ok(_) if matches!(app.identity.source, Source::Header(_)) => device.is_none(),
+        Ok(caller) if caller.basis == Basis::Device => device.is_none(),
         Ok(Caller {
             assurance: Some(token),
             ..
         }) if token.is_stepped_up(app, &hold) => true,
         Ok(caller) => caller.session == about.session,
-        Err(error @ (Unidentified::Store(_) | Unidentified::ProviderUnavailable)) => {
-            return Err(error.clone().into());
-        }
+        Err(error) if error.is_outage() => return Err(error.clone().into()),
         Err(_) => false,
     };
     let is_owner = has_credential || device == Some(about.device);

@@ -33,6 +33,8 @@ use crate::policy::{App, Site};
 use crate::proxy::{Body, Peer};
 use crate::service::decide::RequestFacts;
 use crate::service::hold::Draft;
+use crate::service::identity::fields::FieldCredentials;
+use crate::service::identity::presented::Request;
 use crate::service::identity::{Caller, Identifier, Unidentified};
 use crate::store::lease::Lease;
 use crate::util::clock::{MINUTE, Time};
@@ -102,8 +104,8 @@ impl<'a> RequestContext<'a> {
         }
     }
 
-    pub(super) fn identifier(&self) -> Identifier<'a> {
-        self.destination().identifier()
+    pub(super) fn identifier(&self) -> Identifier<'_> {
+        self.destination().identifier(self.client.vouchers())
     }
 
     pub(super) fn bounds(&self) -> Bounds {
@@ -165,14 +167,26 @@ impl<'a> RequestContext<'a> {
         ))
     }
 
+    /// For a request whose body has not been read, or is for the gateway itself.
     pub(super) async fn identify(
         &mut self,
-        headers: &HeaderMap,
+        head: &Parts,
+        now: Time,
+    ) -> Result<Caller, Unidentified> {
+        let identity = &self.app().identity;
+        let fields = FieldCredentials::in_query(identity, head.uri.query(), self.bounds())?;
+        self.identify_with(head, &fields, now).await
+    }
+
+    pub(super) async fn identify_with(
+        &mut self,
+        head: &Parts,
+        fields: &FieldCredentials,
         now: Time,
     ) -> Result<Caller, Unidentified> {
         let device = self.known_device().unwrap_or_default();
         self.identifier()
-            .identify(headers, device, now, self.destination())
+            .identify(Request::new(head, fields), device, now, self.destination())
             .await
     }
 

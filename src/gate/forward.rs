@@ -1,23 +1,25 @@
 //! The last step for a request that goes to the app, and the first for its answer.
 
+mod cookies;
 mod trail;
 
 use std::rc::Rc;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use http::header::SET_COOKIE;
 use http::request::Parts;
 use http::{HeaderMap, Request, Response};
 use http_body_util::{BodyExt, Limited};
 
-pub(super) use self::trail::{MaySignIn, Trail};
+pub(super) use self::trail::Trail;
 use super::context::RequestContext;
 use super::{Answer, Gate, Services};
+use crate::domain::token::voucher::Vouchers;
 use crate::inspect::params::Bounds;
 use crate::policy::{App, Site};
 use crate::proxy::{Body, Fault, Forward, ForwardError, Outgoing, Peer, headers, wire};
 use crate::service::identity::Identifier;
+use crate::service::identity::follow::Purpose;
 use crate::service::identity::whoami::AppClient;
 use crate::store::ledger::holds::Message;
 
@@ -29,18 +31,31 @@ pub(super) struct Destination<'a> {
     pub(super) peer: &'a Rc<Peer>,
 }
 
-pub(super) fn unguarded(cx: &mut RequestContext<'_>, head: Parts) -> impl Future<Output = Answer> {
+pub(super) fn unguarded(
+    cx: &mut RequestContext<'_>,
+    mut head: Parts,
+) -> impl Future<Output = Answer> {
+    cx.identifier()
+        .strip_anonymous(&mut head, None, cx.bounds());
     let may_repeat = head.method.is_safe();
-    send(cx, head, may_repeat, MaySignIn::No)
+    send(cx, head, may_repeat, Some(Purpose::Ordinary))
 }
 
 /// Never repeats a request, not even a GET.
 pub(super) fn guarded(
     cx: &mut RequestContext<'_>,
     head: Parts,
-    may_sign_in: MaySignIn,
+    purpose: Purpose,
 ) -> impl Future<Output = Result<Response<Body>, ForwardError>> {
-    send(cx, head, false, may_sign_in)
+    send(cx, head, false, Some(purpose))
+}
+
+/// For a sign-in, whose caller decides what becomes of the answer's cookies.
+pub(super) fn unfollowed(
+    cx: &mut RequestContext<'_>,
+    head: Parts,
+) -> impl Future<Output = Result<Response<Body>, ForwardError>> {
+    send(cx, head, false, None)
 }
 
 /// The request is put together before the future is, which thus holds no copy of it.
@@ -48,7 +63,7 @@ fn send<E: From<ForwardError>>(
     cx: &mut RequestContext<'_>,
     mut head: Parts,
     may_repeat: bool,
-    may_sign_in: MaySignIn,
+    purpose: Option<Purpose>,
 ) -> impl Future<Output = Result<Response<Body>, E>> {
     let to = cx.destination();
     to.add_forwarded(&mut head.headers);
@@ -56,21 +71,22 @@ fn send<E: From<ForwardError>>(
     let request = body.map(|body| Box::new(Request::from_parts(head, body)));
     let trail = request
         .as_ref()
-        .and_then(|request| Trail::of(to.app(), request, may_sign_in));
+        .and_then(|request| Trail::of(to.app(), request, purpose?));
+    let vouchers = cx.client.vouchers();
     async move {
         let request = request.ok_or(ForwardError {
             fault: Fault::Upload,
             was_written: false,
         })?;
-        let response = to
+        let mut response = to
             .forward()
             .send(request, may_repeat)
             .await
             .inspect_err(|failure| to.count_error(failure))?;
-        if response.headers().contains_key(SET_COOKIE)
-            && let Some(trail) = trail
+        if let Some(trail) = trail
+            && Trail::may_matter(response.headers())
         {
-            Box::pin(trail.follow(to, response.headers())).await;
+            Box::pin(trail.follow(to, vouchers, response.headers_mut())).await;
         }
         Ok(response)
     }
@@ -85,8 +101,8 @@ impl<'a> Destination<'a> {
         &self.gate.shared.services
     }
 
-    pub(super) fn identifier(self) -> Identifier<'a> {
-        self.services().identities.of(self.app())
+    pub(super) fn identifier(self, vouchers: Vouchers<'a>) -> Identifier<'a> {
+        self.services().identities.of(self.app(), vouchers)
     }
 
     pub(super) fn bounds(self) -> Bounds {
@@ -131,12 +147,25 @@ impl<'a> Destination<'a> {
     /// Reads a whole answer of the app's, for storing.
     pub(super) async fn read_whole(self, answer: Response<Body>) -> Result<Message, ForwardError> {
         let (head, body) = answer.into_parts();
+        Ok(Message {
+            head: wire::encode_response(&head),
+            body: self.collect(body).await?,
+        })
+    }
+
+    /// The same answer, with its body in memory.
+    pub(super) async fn buffer(
+        self,
+        answer: Response<Body>,
+    ) -> Result<Response<Body>, ForwardError> {
+        let (head, body) = answer.into_parts();
+        Ok(Response::from_parts(head, self.collect(body).await?.into()))
+    }
+
+    async fn collect(self, body: Body) -> Result<Bytes, ForwardError> {
         let reading = Limited::new(body, self.bounds().bytes).collect();
         match tokio::time::timeout(self.app().upstream.response_timeout, reading).await {
-            Ok(Ok(body)) => Ok(Message {
-                head: wire::encode_response(&head),
-                body: body.to_bytes(),
-            }),
+            Ok(Ok(body)) => Ok(body.to_bytes()),
             Ok(Err(_)) | Err(_) => Err(ForwardError {
                 fault: Fault::Incomplete,
                 was_written: true,

@@ -31,7 +31,7 @@ use http::{Method, Response};
 use self::hold::Held;
 use super::context::RequestContext;
 use super::context::hang_up::{HangUp, Supervised};
-use super::forward::{self, Destination, MaySignIn};
+use super::forward::{self, Destination};
 use super::layers::CleanRequest;
 use super::refusal::Refusal;
 use super::release::{self, recognise};
@@ -41,6 +41,7 @@ use crate::inspect::router::Match;
 use crate::policy::Target;
 use crate::proxy::{Body, yield_to_batch};
 use crate::service::decide::{RequestFacts, Verdict};
+use crate::service::identity::follow::Purpose;
 use crate::service::select;
 use crate::util::clock::Time;
 
@@ -49,7 +50,7 @@ struct Scored<'a> {
     head: Parts,
     body: Bytes,
     matches: &'a [RouteMatch<'a>],
-    may_sign_in: MaySignIn,
+    purpose: Purpose,
     is_sign_out: bool,
     facts: &'a RequestFacts,
     decision: Decision<'a>,
@@ -99,7 +100,9 @@ async fn route(cx: &mut RequestContext<'_>, mut head: Parts) -> Answer {
         }
     }
     let mut candidates = select::patterns(app, &head)?;
+    let mut is_form_page = false;
     if !candidates.is_empty() {
+        is_form_page = sign_in::is_form_page(app, &head, &candidates);
         select::narrow(
             app,
             cx.bounds(),
@@ -109,13 +112,20 @@ async fn route(cx: &mut RequestContext<'_>, mut head: Parts) -> Answer {
         );
     }
     if candidates.is_empty() {
-        return forward::unguarded(cx, head).await;
+        return match app.identity.login().filter(|_| is_form_page) {
+            Some(login) => Box::pin(sign_in::form_page(cx, head, login)).await,
+            None => forward::unguarded(cx, head).await,
+        };
     }
     let _stateful = cx.begin_stateful()?;
     Box::pin(guard(cx, head, &candidates)).await
 }
 
-async fn guard(cx: &mut RequestContext<'_>, head: Parts, candidates: &[Match<Target>]) -> Answer {
+async fn guard(
+    cx: &mut RequestContext<'_>,
+    mut head: Parts,
+    candidates: &[Match<Target>],
+) -> Answer {
     let app = cx.app();
     let services = cx.services();
     let possible_routes = || {
@@ -141,7 +151,7 @@ async fn guard(cx: &mut RequestContext<'_>, head: Parts, candidates: &[Match<Tar
         return Box::pin(sign_in::handle(cx, head, selection)).await;
     }
 
-    let mut facts = match identify::facts(cx, &head, &selection).await {
+    let mut facts = match identify::facts(cx, &mut head, &selection).await {
         Ok(facts) => facts,
         Err(refusal) => return unscored::handle(cx, head, selection.routes(), refusal).await,
     };
@@ -171,7 +181,7 @@ async fn guard(cx: &mut RequestContext<'_>, head: Parts, candidates: &[Match<Tar
         head,
         body,
         matches: &selection.matches,
-        may_sign_in: MaySignIn::of(&selection),
+        purpose: selection.purpose(),
         is_sign_out: selection.is_sign_out,
         facts: &facts,
         decision,

@@ -17,6 +17,7 @@ use crate::proxy::{Body, Fault, ForwardError, response};
 use crate::service::HoldError;
 use crate::service::identity::Unidentified;
 use crate::service::select::SelectError;
+use crate::service::sign_in::SignInError;
 use crate::store::StoreError;
 use crate::util::limits::warn_throttled;
 use crate::util::metrics::Metrics;
@@ -280,6 +281,18 @@ impl From<Unidentified> for Refusal {
         match reason {
             Unidentified::Store(error) => Self::Store(error),
             reason => Self::Unidentified(reason),
+        }
+    }
+}
+
+impl From<SignInError> for Refusal {
+    fn from(error: SignInError) -> Self {
+        match error {
+            SignInError::SessionInUrl => Self::Malformed(
+                "the address has a session in it that cannot be used; open the sign-in page again",
+            ),
+            SignInError::Unidentified(reason) => reason.into(),
+            SignInError::Store(error) => Self::Store(error),
         }
     }
 }

@@ -17,9 +17,8 @@ use super::context::RequestContext;
 use super::refusal::Refusal;
 use super::{Answer, challenge};
 use crate::domain::hold::{Hold, Kind, State};
-use crate::policy::identity::Source;
 use crate::proxy::{Body, response, wire};
-use crate::service::identity::{Caller, Unidentified};
+use crate::service::identity::Caller;
 use crate::store::ledger::holds::Message;
 use crate::util::clock::Time;
 
@@ -79,10 +78,8 @@ async fn release(cx: &mut RequestContext<'_>, head: &Parts, access: Access) -> A
         State::Pending | State::InReview => return Ok(challenge::repeat(cx, &hold)),
         state => return Err(Refusal::Ended(state)),
     }
-    if hold.about.kind == Kind::Request {
-        check_session(cx, head, &hold, caller).await?;
-    }
-    match deliver::send(cx.destination(), &hold, Requester::Client(&head.headers)).await {
+    let requester = Requester::Client(&head.headers, cx.client.vouchers());
+    match deliver::send(cx.destination(), &hold, requester).await {
         Ok(answer) => {
             cx.grant_freshness(&hold);
             Ok(answer)
@@ -94,26 +91,6 @@ async fn release(cx: &mut RequestContext<'_>, head: &Parts, access: Access) -> A
         }
         Err(refusal) => Err(refusal),
     }
-}
-
-/// Fails unless the session that made the hold is the one that asks, and is still signed in.
-async fn check_session(
-    cx: &mut RequestContext<'_>,
-    head: &Parts,
-    hold: &Hold,
-    mut caller: Result<Caller, Unidentified>,
-) -> Result<(), Unidentified> {
-    let identity = &cx.app().identity;
-    if matches!(identity.source, Source::Whoami(_)) {
-        // A cached answer would not know of a sign-out.
-        cx.identifier().forget_answer(&head.headers);
-        caller = cx.identify(&head.headers, Time::now()).await;
-    }
-    let session = caller?.session;
-    if identity.cookie().is_some() && session != hold.about.session {
-        return Err(Unidentified::Unknown);
-    }
-    Ok(())
 }
 
 /// Hands over the answer that an unattended release has kept, once.

@@ -1,16 +1,22 @@
 //! Cookies, as a strict parser reads them and as a lenient one might.
 
+mod chunks;
+mod set;
+
 use std::borrow::Cow;
 
 use http::HeaderMap;
-use http::header::{COOKIE, SET_COOKIE};
+use http::header::COOKIE;
 
+pub(crate) use self::set::SetCookies;
 use super::decode::split;
 use super::percent_decode;
-use crate::util::clock::Time;
+
+/// The most parts of a split cookie.
+const MAX_CHUNKS: usize = 32;
 
 /// A cookie's name, in which one `*` may stand for any run of characters.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct CookieName {
     start: String,
     end: Option<String>,
@@ -19,13 +25,6 @@ pub(crate) struct CookieName {
 /// A request carries different values that an app could take for its session.
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) struct Ambiguous;
-
-/// What a response does to a cookie.
-#[derive(Debug, PartialEq, Eq)]
-pub(crate) enum Change {
-    Set(Vec<u8>),
-    Cleared,
-}
 
 impl CookieName {
     pub(crate) fn parse(text: &str) -> Result<Self, &'static str> {
@@ -61,7 +60,11 @@ impl CookieName {
                 .all(|(a, b)| alike(*a, *b))
     }
 
-    fn is(&self, name: &[u8]) -> bool {
+    pub(crate) fn is_pattern(&self) -> bool {
+        self.end.is_some()
+    }
+
+    pub(crate) fn is(&self, name: &[u8]) -> bool {
         self.matches_by(name, |a, b| a == b)
     }
 
@@ -90,7 +93,7 @@ impl CookieName {
         self.end.is_none() && self.resembles(name)
     }
 
-    /// The one value that every parser would find in the request.
+    /// The one value that every parser would find in the request. A split cookie is joined.
     pub(crate) fn value<'a>(
         &self,
         headers: &'a HeaderMap,
@@ -99,44 +102,64 @@ impl CookieName {
         let mut lenient = None;
         for piece in lines(headers) {
             let (name, value) = split_pair(piece);
-            if strict.is_none() && self.is(name) {
-                strict = Some(plain(value));
+            if self.is_pattern() && self.is(name) && self.is_chunk(name, headers) {
+                continue;
             }
-            for other in self.lookalikes_in(piece) {
+            if strict.is_none() && self.is(name) {
+                strict = Some((name, plain(value)));
+            }
+            for (_, other) in self.lookalikes_in(piece) {
                 let first = lenient.get_or_insert_with(|| other.clone());
                 if *first != other {
                     return Err(Ambiguous);
                 }
             }
         }
-        if lenient.is_some() && lenient != strict {
+        if lenient.is_some() && lenient.as_ref() != strict.as_ref().map(|(_, value)| value) {
             return Err(Ambiguous);
         }
-        Ok(strict.filter(|value| !value.is_empty()))
+        match strict {
+            Some((name, value)) if !value.is_empty() => joined(name, value, headers).map(Some),
+            _ => Ok(None),
+        }
     }
 
-    /// Every value that some parser would find under this name.
+    /// Whether `name` is a part of a split cookie of this name.
+    pub(crate) fn is_chunk(&self, name: &[u8], headers: &HeaderMap) -> bool {
+        let Some(base) = chunks::base(name).filter(|base| self.is(base)) else {
+            return false;
+        };
+        let mut early = pairs(headers).take(8 * MAX_CHUNKS);
+        early.any(|(name, value)| name == base && chunks::names(name, value).is_some())
+    }
+
+    /// Every name and value that some parser would find under this name. A split cookie is not joined.
     pub(crate) fn lookalikes<'a>(
         &self,
         headers: &'a HeaderMap,
-    ) -> impl Iterator<Item = Cow<'a, [u8]>> {
+    ) -> impl Iterator<Item = (&'a [u8], Cow<'a, [u8]>)> {
         lines(headers).flat_map(|piece| self.lookalikes_in(piece))
     }
 
     /// Old parsers also start a new cookie after a comma or a space.
-    fn lookalikes_in<'a>(&self, piece: &'a [u8]) -> impl Iterator<Item = Cow<'a, [u8]>> {
+    fn lookalikes_in<'a>(
+        &self,
+        piece: &'a [u8],
+    ) -> impl Iterator<Item = (&'a [u8], Cow<'a, [u8]>)> {
         memchr::memchr_iter(b'=', piece).filter_map(move |equals| {
             let before = piece.get(..equals)?.trim_ascii();
             let value = piece.get(equals + 1..)?;
             if self.is(before) {
-                return Some(plain(value));
+                return Some((before, plain(value)));
             }
             let before = before.get(before.len().saturating_sub(256)..)?;
             let word = before
                 .rsplit(|byte| !byte.is_ascii_graphic() || b",\"".contains(byte))
                 .next()?;
-            (self.resembles(before) || (word.len() < before.len() && self.resembles(word)))
-                .then(|| plain(value))
+            if self.resembles(before) {
+                return Some((before, plain(value)));
+            }
+            (word.len() < before.len() && self.resembles(word)).then(|| (word, plain(value)))
         })
     }
 
@@ -144,37 +167,47 @@ impl CookieName {
     pub(crate) fn remove(&self, headers: &mut HeaderMap) {
         retain(headers, |piece| self.lookalikes_in(piece).next().is_none());
     }
-
-    /// The last thing that a response says about this cookie.
-    pub(crate) fn change(&self, headers: &HeaderMap) -> Option<Change> {
-        headers.get_all(SET_COOKIE).iter().rev().find_map(|line| {
-            let mut pieces = line.as_bytes().split(|&byte| byte == b';').map(split_pair);
-            let (name, value) = pieces.next()?;
-            if !self.is(name) {
-                return None;
-            }
-            let value = plain(value);
-            let is_expired = |(key, value): (&[u8], &[u8])| {
-                let value = String::from_utf8_lossy(value);
-                (key.eq_ignore_ascii_case(b"max-age")
-                    && value.parse().is_ok_and(|age: i64| age <= 0))
-                    || (key.eq_ignore_ascii_case(b"expires") && is_past(&value))
-            };
-            let is_cleared = value.is_empty() || pieces.any(is_expired);
-            Some(if is_cleared {
-                Change::Cleared
-            } else {
-                Change::Set(value.into_owned())
-            })
-        })
-    }
 }
 
-fn is_past(date: &str) -> bool {
-    let parser = jiff::fmt::rfc2822::DateTimeParser::new().relaxed_weekday(true);
-    parser
-        .parse_timestamp(date.replace('-', " "))
-        .is_ok_and(|at| at <= Time::now().timestamp())
+/// The whole value of a cookie that may be split. It fails if a part is missing or ambiguous.
+pub(crate) fn joined<'a>(
+    name: &[u8],
+    value: Cow<'a, [u8]>,
+    headers: &HeaderMap,
+) -> Result<Cow<'a, [u8]>, Ambiguous> {
+    let Some(names) = chunks::names(name, &value) else {
+        return Ok(value);
+    };
+    let mut whole = Vec::new();
+    for (place, start) in names.enumerate() {
+        let part = CookieName { start, end: None };
+        let mut values = part.lookalikes(headers).map(|(_, value)| value);
+        let first = values.next().ok_or(Ambiguous)?;
+        if place == MAX_CHUNKS || values.any(|other| other != first) {
+            return Err(Ambiguous);
+        }
+        whole.extend_from_slice(&first);
+    }
+    Ok(whole.into())
+}
+
+/// What is the same for all spellings that some app takes for one name.
+pub(crate) fn folded_name(name: &[u8]) -> Vec<u8> {
+    let name = percent_decode(name);
+    let letters = super::path::before(&name, b"\0").iter();
+    letters
+        .filter(|byte| byte.is_ascii_alphanumeric())
+        .map(u8::to_ascii_lowercase)
+        .collect()
+}
+
+/// Each name and value in a piece, as a strict parser or an old one would split it.
+pub(crate) fn readings(piece: &[u8]) -> impl Iterator<Item = (&[u8], &[u8])> {
+    let is_separator = |byte: &u8| b", \t".contains(byte);
+    let piece = piece.trim_ascii();
+    let words = piece.split(is_separator);
+    let parts = words.filter(move |word| word.len() < piece.len());
+    [piece].into_iter().chain(parts).map(split_pair)
 }
 
 /// A value without its quotes and percent-encoding, which apps undo before they look it up.
@@ -188,7 +221,7 @@ pub(crate) fn plain(value: &[u8]) -> Cow<'_, [u8]> {
     )
 }
 
-fn lines(headers: &HeaderMap) -> impl Iterator<Item = &[u8]> {
+pub(crate) fn lines(headers: &HeaderMap) -> impl Iterator<Item = &[u8]> {
     headers
         .get_all(COOKIE)
         .into_iter()
@@ -207,6 +240,16 @@ pub(crate) fn split_pair(piece: &[u8]) -> (&[u8], &[u8]) {
         halves.next().unwrap_or_default(),
         halves.next().unwrap_or_default(),
     )
+}
+
+/// Takes every spelling of one name out of a request.
+pub(crate) fn remove(headers: &mut HeaderMap, name: &[u8]) {
+    let exact = CookieName {
+        start: String::from_utf8_lossy(name).into_owned(),
+        end: None,
+    };
+    exact.remove(headers);
+    retain(headers, |piece| split_pair(piece).0 != name);
 }
 
 /// Rewrites the request's cookies as one line, of the `name=value` pieces that `keep` accepts.
@@ -269,18 +312,16 @@ mod tests {
     }
 
     #[test]
-    fn an_expired_cookie_is_cleared() {
-        let name = CookieName::parse("DW*").unwrap();
-        let change = |line| name.change(&with(SET_COOKIE, line));
-        assert_eq!(
-            change("DW1=deleted; expires=Thu, 01-Jan-1970 00:00:01 GMT"),
-            Some(Change::Cleared)
-        );
-        assert_eq!(change("DW1=x; Max-Age=0"), Some(Change::Cleared));
-        assert_eq!(
-            change("DW1=x; Expires=Fri, 01 Jan 2100 00:00:00 GMT"),
-            Some(Change::Set(b"x".into()))
-        );
-        assert_eq!(change("DokuWiki=x"), None);
+    fn a_split_cookie_is_its_parts_and_is_ambiguous_without_them() {
+        for name in ["Auth", "Au*"] {
+            let value = |line| {
+                let headers = with(COOKIE, line);
+                let value = CookieName::parse(name).unwrap().value(&headers);
+                value.map(|value| value.unwrap().into_owned())
+            };
+            assert_eq!(value("AuthC2=b; Auth=chunks-2; AuthC1=a").unwrap(), b"ab");
+            assert_eq!(value("Auth=chunks-2; AuthC1=a"), Err(Ambiguous));
+            assert_eq!(value("Auth=chunks-1; AuthC1=a; authc1=b"), Err(Ambiguous));
+        }
     }
 }

@@ -145,7 +145,7 @@ pub(super) fn parameters(mut rest: &str) -> Option<Vec<(String, &str)>> {
 }
 
 /// The body with its `Content-Encoding` undone. Borrowed if it has none.
-pub(super) fn inflate<'a>(
+pub(crate) fn inflate<'a>(
     headers: &HeaderMap,
     body: &'a [u8],
     max_bytes: usize,

@@ -6,6 +6,9 @@
 
 use std::borrow::Cow;
 use std::cell::OnceCell;
+use std::sync::LazyLock;
+
+use regex::bytes::Regex;
 
 use crate::util::text;
 
@@ -63,6 +66,22 @@ impl FieldName {
 
     pub(crate) fn as_str(&self) -> &str {
         &self.written
+    }
+
+    /// Whether this name could be somewhere in bytes that cannot be parsed, however it is escaped.
+    pub(crate) fn may_be_in(&self, bytes: &[u8]) -> bool {
+        static ESCAPE: LazyLock<Option<Regex>> = LazyLock::new(|| {
+            Regex::new(r"\\u00[3-7]|&#x?0*(?:[4-7][0-9a-fA-F]|[89][0-9]|1[0-2][0-9]);").ok()
+        });
+        let decoded = super::percent_decode(bytes);
+        let letters: Vec<_> = decoded
+            .iter()
+            .filter(|byte| byte.is_ascii_alphanumeric())
+            .map(u8::to_ascii_lowercase)
+            .collect();
+        memchr::memmem::find(&letters, self.letters.as_bytes()).is_some()
+            || !self.letters.is_ascii()
+            || ESCAPE.as_ref().is_none_or(|it| it.is_match(&decoded))
     }
 
     /// Whether `sent` is exactly this name, apart from the choice between dots and brackets.

@@ -159,7 +159,7 @@ impl<'a> Params<'a> {
         Ok(())
     }
 
-    fn check_effort(&self, bytes: usize) -> Result<(), Unreadable> {
+    pub(crate) fn check_effort(&self, bytes: usize) -> Result<(), Unreadable> {
         if bytes > self.effort {
             Err(Unreadable::TooCostly)
         } else {
@@ -304,6 +304,11 @@ impl<'a> Params<'a> {
             return None;
         }
         self.all(name)
+    }
+
+    /// Whether the body is of a type that is not read here.
+    pub(crate) fn is_opaque(&self) -> bool {
+        self.is_opaque
     }
 
     pub(crate) fn names_and_texts(&self) -> impl Iterator<Item = (&str, &str)> {

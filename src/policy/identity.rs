@@ -1,58 +1,49 @@
 //! The `identity` section: how the gateway learns who is asking.
 
+mod credential;
+mod login;
+mod whoami;
+
 use std::time::Duration;
 
-use http::{HeaderName, StatusCode};
+use http::HeaderName;
 use unicode_normalization::UnicodeNormalization;
 
+pub(crate) use self::credential::{Carrier, Credential, CredentialKind};
+pub(crate) use self::login::{AnswerShape, Login};
+pub(crate) use self::whoami::{NameSource, Whoami};
+use super::Target;
 use super::item::{Item, Section};
-use super::route::{self, Context, Route, SIGN_IN, Selector};
-use super::{Target, upstream};
+use super::route::{Context, Route, SIGN_IN};
 use crate::inspect::cookie::CookieName;
-use crate::inspect::name::FieldName;
 use crate::inspect::router::Router;
-use crate::util::clock::{DAY, MINUTE};
+use crate::util::clock::DAY;
 
 const MAX_USER_BYTES: usize = 256;
-const SOURCES: [&str; 4] = ["login", "header", "jwt", "whoami"];
+const DEFAULT_LIFETIME: Duration = DAY.saturating_mul(30);
+const SOURCES: [&str; 5] = ["login", "header", "jwt", "whoami", "credentials"];
+const SETTINGS: [&str; 4] = ["fold", "email_alias", "authorization", "ignore_cookies"];
 
+/// The sources combine: all that a request presents have to name one user.
 #[derive(Debug)]
 pub(crate) struct Identity {
-    pub(crate) source: Source,
+    login: Option<Box<Login>>,
+    session_cookie: Option<CookieName>,
+    /// Asked with all of a request's cookies.
+    pub(crate) whoami: Option<Whoami>,
+    /// Names the user, if it comes from a trusted proxy.
+    pub(crate) header: Option<HeaderName>,
+    pub(crate) jwt: Option<Jwt>,
+    /// Everything else by which the app may know a user.
+    pub(crate) credentials: Vec<Credential>,
+    /// Cookies that name nobody, even if a sign-in sets them.
+    pub(crate) ignored_cookies: Vec<CookieName>,
     /// The app takes `Alice` and `alice` for one user.
     ignores_case: bool,
     /// An enrolled user's e-mail address names that user at sign-in.
     pub(crate) email_alias: bool,
     /// The app does not sign anyone in by an `Authorization` header that comes beside its cookie.
     pub(crate) ignores_authorization: bool,
-}
-
-#[derive(Debug)]
-pub(crate) enum Source {
-    Login(Box<Login>),
-    Header(HeaderName),
-    Jwt(Jwt),
-    Whoami(Whoami),
-}
-
-#[derive(Debug)]
-pub(crate) struct Login {
-    pub(crate) selector: Selector,
-    pub(crate) user_field: FieldName,
-    pub(crate) password_field: Option<FieldName>,
-    pub(crate) success: Success,
-    pub(crate) cookie: CookieName,
-    pub(crate) logout: Option<Selector>,
-    /// How long a session is remembered after its sign-in or its last new cookie.
-    pub(crate) lifetime: Duration,
-}
-
-#[derive(Debug)]
-pub(crate) struct Success {
-    /// With none, the new cookie alone decides.
-    pub(crate) statuses: Vec<StatusCode>,
-    pub(crate) location: Option<String>,
-    pub(crate) new_cookie: bool,
 }
 
 #[derive(Debug)]
@@ -65,14 +56,6 @@ pub(crate) struct Jwt {
     pub(crate) header: Option<HeaderName>,
 }
 
-#[derive(Debug)]
-pub(crate) struct Whoami {
-    pub(crate) path: http::Uri,
-    pub(crate) cookie: CookieName,
-    pub(crate) user_field: FieldName,
-    pub(crate) cache: Duration,
-}
-
 impl Identity {
     /// Also returns the route by which sign-ins are scored.
     pub(super) fn parse(
@@ -80,48 +63,49 @@ impl Identity {
         context: &Context<'_>,
         router: &mut Router<Target>,
     ) -> Option<(Self, Route)> {
-        let section =
-            item.section(&[&SOURCES[..], &["fold", "email_alias", "authorization"]].concat())?;
-        let ignores_case = section.or("fold", true, |item| {
-            item.choice(&[("case", true), ("none", false)])
-        });
-        let email_alias = section.or("email_alias", true, Item::flag);
-        let ignores_authorization = section.or("authorization", false, |item| {
-            item.choice(&[("refuse", false), ("ignore", true)])
-        });
-        let mut sign_in = Route::scored(SIGN_IN, Vec::new(), &section.nested("", &[]), context);
-        let sources = [
-            section
-                .optional("login", |item| {
-                    Login::parse(item, context, router, &mut sign_in)
-                })
-                .map(Box::new)
-                .map(Source::Login),
-            section.optional("header", header).map(Source::Header),
-            section.optional("jwt", Jwt::parse).map(Source::Jwt),
-            section
-                .optional("whoami", Whoami::parse)
-                .map(Source::Whoami),
-        ];
-        let given = SOURCES
-            .iter()
-            .filter(|key| section.get(key).is_some())
-            .count();
+        let section = item.section(&[&SOURCES[..], &SETTINGS].concat())?;
         item.require(
-            given == 1,
-            "`identity` takes exactly one source",
-            "choose `login`, `header`, `jwt` or `whoami`",
+            SOURCES.iter().any(|key| section.get(key).is_some()),
+            "`identity` has no source",
+            "add `login`, `header`, `jwt`, `whoami` or `credentials`",
         )?;
-        let source = sources.into_iter().flatten().next()?;
-        Some((
-            Self {
-                source,
-                ignores_case,
-                email_alias,
-                ignores_authorization,
-            },
-            sign_in,
-        ))
+        let has_whoami = section.get("whoami").is_some();
+        let has_login = section.get("login").is_some();
+        let mut sign_in = Route::scored(SIGN_IN, Vec::new(), &section.nested("", &[]), context);
+        let login = section.optional("login", |item| {
+            Login::parse(item, context, has_whoami, router, &mut sign_in)
+        });
+        let (whoami, asked_cookie) = section
+            .optional("whoami", |item| Whoami::of_session(item, !has_login))
+            .unzip();
+        let mut credentials = credential::list(&section);
+        let session_cookie = match (&login, asked_cookie.flatten()) {
+            (Some(login), Some(other)) if login.cookie != other => {
+                credentials.push(Credential::cookie(other));
+                Some(login.cookie.clone())
+            }
+            (Some(login), _) => Some(login.cookie.clone()),
+            (None, cookie) => cookie,
+        };
+        let identity = Self {
+            login: login.map(Box::new),
+            session_cookie,
+            whoami,
+            header: section.optional("header", header),
+            jwt: section.optional("jwt", Jwt::parse),
+            credentials,
+            ignored_cookies: section.or("ignore_cookies", Vec::new(), |item| {
+                item.non_empty_list(cookie_name)
+            }),
+            ignores_case: section.or("fold", true, |item| {
+                item.choice(&[("case", true), ("none", false)])
+            }),
+            email_alias: section.or("email_alias", true, Item::flag),
+            ignores_authorization: section.or("authorization", false, |item| {
+                item.choice(&[("refuse", false), ("ignore", true)])
+            }),
+        };
+        Some((identity, sign_in))
     }
 
     /// The one spelling under which the gateway knows this user, if it is a usable name.
@@ -143,91 +127,32 @@ impl Identity {
 
     /// The app's session cookie, where identity rests on one.
     pub(crate) fn cookie(&self) -> Option<&CookieName> {
-        match &self.source {
-            Source::Login(login) => Some(&login.cookie),
-            Source::Whoami(whoami) => Some(&whoami.cookie),
-            Source::Header(_) | Source::Jwt(_) => None,
-        }
+        self.session_cookie.as_ref()
     }
 
     pub(crate) fn login(&self) -> Option<&Login> {
-        match &self.source {
-            Source::Login(login) => Some(login),
-            _ => None,
-        }
+        self.login.as_deref()
     }
-}
 
-impl Login {
-    const KEYS: [&str; 11] = [
-        "match",
-        "where",
-        "user_field",
-        "password_field",
-        "success",
-        "session_cookie",
-        "logout",
-        "lifetime",
-        "step_up",
-        "rules",
-        "at_least",
-    ];
-
-    fn parse(
-        item: Item<'_>,
-        context: &Context<'_>,
-        router: &mut Router<Target>,
-        sign_in: &mut Route,
-    ) -> Option<Self> {
-        let section = item.section(&Self::KEYS)?;
-        let step_up = section.or("step_up", false, Item::flag);
-        *sign_in = Route::scored(SIGN_IN, Vec::new(), &section, context);
-        sign_in.is_shadow |= !step_up;
-        let selector = Selector::read(&section, context.lists);
-        let logout = section.optional("logout", |item| {
-            if item.is_map() {
-                Selector::read(&item.section(&["match", "where"])?, context.lists)
-            } else {
-                Some(Selector {
-                    patterns: route::patterns(item)?,
-                    ..Selector::default()
-                })
-            }
-        });
-        for (selector, target) in [(&selector, Target::SignIn), (&logout, Target::SignOut)] {
-            selector
-                .iter()
-                .flat_map(|it| &it.patterns)
-                .for_each(|pattern| router.add(pattern, target));
-        }
-        let user_field = section.required("user_field", route::name);
-        let success = section.required("success", Success::parse);
-        let cookie = session_cookie(&section);
-        Some(Self {
-            password_field: section.optional("password_field", route::name),
-            lifetime: section.or("lifetime", DAY * 30, Item::period),
-            logout,
-            selector: selector?,
-            user_field: user_field?,
-            success: success?,
-            cookie: cookie?,
-        })
+    /// How long a session is remembered after its sign-in or its last new cookie.
+    pub(crate) fn lifetime(&self) -> Duration {
+        self.login().map_or(DEFAULT_LIFETIME, |it| it.lifetime)
     }
-}
 
-impl Success {
-    fn parse(item: Item<'_>) -> Option<Self> {
-        let section = item.section(&["status", "location", "new_cookie"])?;
-        let status = |item: Item<'_>| StatusCode::from_u16(item.number(200..=399)?).ok();
-        let new_cookie = section.or("new_cookie", false, Item::flag);
-        Some(Self {
-            location: section.optional("location", Item::text),
-            new_cookie,
-            statuses: match section.get("status") {
-                None if new_cookie => Vec::new(),
-                _ => section.required("status", |item| item.non_empty_list(status))?,
-            },
-        })
+    /// Whether a query or a body can carry a listed credential.
+    pub(crate) fn has_param_credential(&self) -> bool {
+        let is_param = |it: &Credential| matches!(it.carrier, Carrier::Param(_));
+        self.credentials.iter().any(is_param)
+    }
+
+    /// What a made-up request is taken to have come with.
+    pub(crate) fn usual_credential(&self) -> CredentialKind {
+        match self.credentials.first() {
+            _ if self.session_cookie.is_some() => CredentialKind::Cookie,
+            _ if self.jwt.is_some() => CredentialKind::Bearer,
+            Some(first) if self.header.is_none() => first.carrier.kind(),
+            _ => CredentialKind::Proxy,
+        }
     }
 }
 
@@ -244,24 +169,28 @@ impl Jwt {
             issuer: issuer?,
         })
     }
-}
 
-impl Whoami {
-    fn parse(item: Item<'_>) -> Option<Self> {
-        let section = item.section(&["path", "session_cookie", "user_field", "cache"])?;
-        let path = section.required("path", upstream::path);
-        let cookie = session_cookie(&section);
-        Some(Self {
-            cache: section.or("cache", MINUTE, Item::duration),
-            user_field: section.required("user_field", route::name)?,
-            path: path?,
-            cookie: cookie?,
-        })
+    pub(crate) fn header(&self) -> HeaderName {
+        self.header.clone().unwrap_or(http::header::AUTHORIZATION)
     }
 }
 
-fn session_cookie(section: &Section<'_>) -> Option<CookieName> {
-    section.required("session_cookie", |item| item.parse(CookieName::parse))
+fn cookie_name(item: Item<'_>) -> Option<CookieName> {
+    item.parse(CookieName::parse)
+}
+
+/// The one of `keys` that a section has.
+fn one_of<'a, 'k>(section: &Section<'a>, keys: &[&'k str]) -> Option<(&'k str, Item<'a>)> {
+    let mut given = keys
+        .iter()
+        .filter_map(|key| Some((*key, section.get(key)?)));
+    match (given.next(), given.next()) {
+        (Some(only), None) => Some(only),
+        _ => section.item.error(
+            format!("this takes exactly one of `{}`", keys.join("`, `")),
+            "give one of those keys",
+        ),
+    }
 }
 
 fn header(item: Item<'_>) -> Option<HeaderName> {

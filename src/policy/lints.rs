@@ -1,7 +1,6 @@
 //! Warnings about a policy that is valid, but will not do all that it says under these flags.
 
 use super::methods::AuthMethod;
-use crate::policy::identity::Source;
 use crate::policy::{App, Origin};
 
 use crate::util::clock::Time;
@@ -23,7 +22,7 @@ pub(crate) fn warnings(app: &App, deployment: &Deployment) -> Vec<String> {
             blind.join(", ")
         ));
     }
-    if matches!(app.identity.source, Source::Header(_)) && !deployment.has_trusted_proxy {
+    if app.identity.header.is_some() && !deployment.has_trusted_proxy {
         warnings.push(
             "the identity header is believed from a --trusted-proxy only, and none is given"
                 .to_owned(),

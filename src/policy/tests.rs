@@ -248,7 +248,14 @@ fn an_included_secret_can_neither_change_the_structure_nor_show_in_an_error() {
     assert_eq!(
         (
             app.is_shadow,
-            app.identity.login().unwrap().success.location.as_deref()
+            app.identity
+                .login()
+                .unwrap()
+                .success
+                .as_ref()
+                .unwrap()
+                .location
+                .as_deref()
         ),
         (false, Some(secret))
     );

@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::Stream;
+use http::HeaderMap;
 use http_body_util::BodyExt;
 use hyper::body::{Frame, Incoming, SizeHint};
 use tokio::time::Instant;
@@ -15,9 +16,7 @@ use tokio::time::Instant;
 use super::Fault;
 use super::relay::Relay;
 use super::tunnel::Tunnel;
-
-/// How much of a streamed request body [`Outgoing::keep_copy`] keeps.
-const MAX_COPY: usize = 64 << 10;
+use crate::inspect::outline::Outline;
 
 pub(crate) type Polled = Poll<Option<Result<Frame<Bytes>, Fault>>>;
 
@@ -94,7 +93,7 @@ pub(crate) struct Upload {
     /// How long the client may send nothing.
     timeout: Duration,
     pub(super) state: Cell<UploadState>,
-    copy: RefCell<Option<Vec<u8>>>,
+    copy: RefCell<Option<Outline>>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -147,12 +146,12 @@ impl Outgoing {
         Ok(())
     }
 
-    /// Keeps the body for later. A streamed body is copied as it is sent.
-    pub(crate) fn keep_copy(&self) -> BodyCopy {
+    /// Keeps the body for later. Of a streamed body, an outline is made as it is sent.
+    pub(crate) fn keep_copy(&self, headers: &HeaderMap) -> BodyCopy {
         match self {
             Self::Whole(bytes) => BodyCopy::Whole(bytes.clone()),
             Self::Streamed(.., upload) => {
-                upload.copy.replace(Some(Vec::new()));
+                upload.copy.replace(Some(Outline::new(headers)));
                 BodyCopy::Streamed(Rc::clone(upload))
             }
         }
@@ -175,7 +174,7 @@ impl BodyCopy {
                 if upload.state.get() != UploadState::Done {
                     return None;
                 }
-                Some(Bytes::from(copy))
+                Some(Bytes::from(copy.finish()))
             }
         }
     }
@@ -205,10 +204,7 @@ impl Upload {
             UploadState::Flowing
         });
         let mut copy = self.copy.borrow_mut();
-        match copy.as_mut() {
-            Some(kept) if kept.len() + data.len() <= MAX_COPY => kept.extend_from_slice(data),
-            _ => *copy = None,
-        }
+        *copy = copy.take().and_then(|outline| outline.add(data));
     }
 }
 

@@ -57,7 +57,7 @@ fn health(result: Result<(), StoreError>) -> Result<(), String> {
 
 async fn maintain_ledger(ledger: &Ledger, writes: &WriteCheck) -> Result<(), String> {
     // The sweep runs whatever comes of the sign-outs, since it also frees memory.
-    let flushed = health(ledger.flush_sign_outs().await);
+    let flushed = health(ledger.flush_sessions().await);
     health(ledger.sweep().await)?;
     flushed?;
     health(writes.run(ledger).await)?;
@@ -174,7 +174,7 @@ async fn count_holds(node: Arc<Node>) {
 
 /// Saves what is only in memory, before the process ends.
 pub(super) async fn finish(node: &Arc<Node>) {
-    if let Err(error) = node.ledger.flush_sign_outs().await {
+    if let Err(error) = node.ledger.flush_sessions().await {
         tracing::error!("cannot save sign-outs at shutdown: {error}");
     }
     let events = node.fraud.save_events().await;

@@ -1,34 +1,51 @@
 //! Who is asking, and on which session.
+//!
+//! An app may accept several credentials, and the gateway cannot know which it prefers. So each
+//! one that a request [presents](presented) is traced to a user, and all have to [`agree`].
 
+mod agree;
+pub(crate) mod fields;
+pub(crate) mod follow;
 mod jwt;
-pub(crate) mod login;
+pub(crate) mod presented;
+mod screen;
+mod unlisted;
 pub(crate) mod whoami;
 
 use std::sync::Arc;
 
 use http::HeaderMap;
-use http::header::AUTHORIZATION;
 
-use self::whoami::AppClient;
+use crate::domain::credential::CredentialKinds;
 use crate::domain::factors::oidc::Assurance;
-use crate::domain::token::device::Device;
-use crate::inspect::cookie::{self, Ambiguous};
+use crate::domain::token::voucher::Vouchers;
+use crate::inspect::cookie::Ambiguous;
 use crate::inspect::name::header_values;
-use crate::inspect::params::Params;
 use crate::policy::App;
-use crate::policy::identity::Source;
 use crate::providers::jwks::KeySets;
-use crate::store::ledger::sessions;
 use crate::store::{Ledger, StoreError};
-use crate::util::clock::Time;
-use crate::util::crypto::from_any_base64;
 
 #[derive(Clone, Debug)]
 pub(crate) struct Caller {
     pub(crate) user: Arc<str>,
     pub(crate) session: u64,
+    pub(crate) basis: Basis,
+    pub(crate) credentials: CredentialKinds,
     /// How the identity provider says that it last checked the person, where a token tells.
     pub(crate) assurance: Option<Arc<Assurance>>,
+}
+
+/// What a caller's session is. Of a request's several, the first in this order counts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Basis {
+    /// One that the ledger saw signing in.
+    SignIn,
+    /// A cookie or a key whose user the app has named.
+    Whoami,
+    /// An access token's.
+    Token,
+    /// The device, where the identity has no session of its own.
+    Device,
 }
 
 impl Caller {
@@ -36,6 +53,8 @@ impl Caller {
         Self {
             user: user.into(),
             session,
+            basis: Basis::SignIn,
+            credentials: CredentialKinds::default(),
             assurance: None,
         }
     }
@@ -59,6 +78,13 @@ pub(crate) enum Unidentified {
     Store(#[from] StoreError),
 }
 
+impl Unidentified {
+    /// Whether it says nothing about the request's credentials.
+    pub(crate) fn is_outage(&self) -> bool {
+        matches!(self, Self::ProviderUnavailable | Self::Store(_))
+    }
+}
+
 impl From<Ambiguous> for Unidentified {
     fn from(_: Ambiguous) -> Self {
         Self::Ambiguous
@@ -71,22 +97,27 @@ pub(crate) struct Identities {
     pub(crate) whoami: whoami::Answers,
 }
 
-/// Identifies requests to one app.
+/// Identifies one client's requests to one app.
 #[derive(Clone, Copy)]
 pub(crate) struct Identifier<'a> {
     app: &'a Arc<App>,
     ledger: &'a Ledger,
     key_sets: &'a KeySets,
     whoami: &'a whoami::Answers,
+    vouchers: Vouchers<'a>,
+    /// The app is asked again, whatever it has said before.
+    asks_again: bool,
 }
 
 impl Identities {
-    pub(crate) fn of<'a>(&'a self, app: &'a Arc<App>) -> Identifier<'a> {
+    pub(crate) fn of<'a>(&'a self, app: &'a Arc<App>, vouchers: Vouchers<'a>) -> Identifier<'a> {
         Identifier {
             app,
             ledger: &self.ledger,
             key_sets: &self.key_sets,
             whoami: &self.whoami,
+            vouchers,
+            asks_again: false,
         }
     }
 
@@ -97,45 +128,12 @@ impl Identities {
 }
 
 impl Identifier<'_> {
-    /// The headers must have been cleaned, so that an identity header is from a trusted peer.
-    pub(crate) async fn identify(
-        self,
-        headers: &HeaderMap,
-        device: Device,
-        now: Time,
-        client: impl AppClient,
-    ) -> Result<Caller, Unidentified> {
-        let identity = &self.app.identity;
-        let caller = match &identity.source {
-            Source::Header(name) => {
-                let spelling =
-                    only_header(headers, name)?.and_then(|value| std::str::from_utf8(value).ok());
-                let user = spelling
-                    .and_then(|name| identity.canonical(name))
-                    .ok_or(Unidentified::Unknown)?;
-                return Ok(Caller::named(&user, device.0));
-            }
-            Source::Login(login) => {
-                let cookie = login.cookie.value(headers)?.ok_or(Unidentified::Unknown)?;
-                let session = self
-                    .ledger
-                    .session(sessions::hash(&self.app.name, &cookie), now)
-                    .await?;
-                session
-                    .map(|session| Caller {
-                        user: session.user,
-                        session: session.id,
-                        assurance: None,
-                    })
-                    .ok_or(Unidentified::Unknown)?
-            }
-            Source::Jwt(jwt) => return Box::pin(self.by_token(jwt, headers)).await,
-            Source::Whoami(whoami) => Box::pin(self.by_asking(whoami, headers, client)).await?,
-        };
-        if headers.contains_key(AUTHORIZATION) {
-            Box::pin(self.confirm(&caller.user, &self.basic_names(headers)?)).await?;
+    /// For when a cached answer would not do, since it knows nothing of a sign-out.
+    pub(crate) fn asking_again(self) -> Self {
+        Self {
+            asks_again: true,
+            ..self
         }
-        Ok(caller)
     }
 
     /// The user whom a typed name stands for.
@@ -155,102 +153,13 @@ impl Identifier<'_> {
 
     /// Fails unless each of `names` stands for `user`.
     pub(crate) async fn confirm(self, user: &str, names: &[String]) -> Result<(), Unidentified> {
-        for name in names {
+        for name in names.iter().filter(|name| *name != user) {
             if self.resolve(name).await?.as_deref() != Some(user) {
                 return Err(Unidentified::OtherUser);
             }
         }
         Ok(())
     }
-
-    /// The users that `Authorization` headers name. An app may prefer any of them to its cookie,
-    /// and whom a scheme other than Basic names cannot be told.
-    pub(crate) fn basic_names(self, headers: &HeaderMap) -> Result<Vec<String>, Unidentified> {
-        let lines = headers
-            .get_all(AUTHORIZATION)
-            .into_iter()
-            .filter(|_| !self.app.identity.ignores_authorization);
-        let name = |line: &http::HeaderValue| {
-            let (_, encoded) = line
-                .to_str()
-                .ok()?
-                .split_once(' ')
-                .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("basic"))?;
-            Some(
-                String::from_utf8_lossy(&from_any_base64(encoded)?)
-                    .split_once(':')?
-                    .0
-                    .to_owned(),
-            )
-        };
-        lines
-            .map(|line| name(line).ok_or(Unidentified::Ambiguous))
-            .collect()
-    }
-}
-
-/// The users whom a request's parameters could sign in, for apps that do so on any request.
-/// `is_data` says that the route declares the field as its own, as an admin page might.
-pub(super) fn users_in_fields(
-    app: &App,
-    params: &Params<'_>,
-    is_data: bool,
-) -> Result<Vec<String>, Unidentified> {
-    let Some(login) = app.identity.login() else {
-        return Ok(Vec::new());
-    };
-    let may_sign_in = match &login.password_field {
-        Some(field) => params
-            .all(field)
-            .is_none_or(|passwords| !passwords.is_empty()),
-        None => !is_data,
-    };
-    if !may_sign_in {
-        return Ok(Vec::new());
-    }
-    let mut names = params
-        .all(&login.user_field)
-        .ok_or(Unidentified::Ambiguous)?;
-    names.retain(|name| !name.is_empty());
-    names.dedup();
-    if names.len() > 4 {
-        return Err(Unidentified::Ambiguous);
-    }
-    Ok(names.into_iter().map(Into::into).collect())
-}
-
-/// Fails if the target or a parameter carries a session other than the cookie's, as
-/// `;jsessionid=` and `?PHPSESSID=` can.
-pub(super) fn check_no_other_session(
-    app: &App,
-    head: &http::request::Parts,
-    params: &Params<'_>,
-) -> Result<(), Unidentified> {
-    let Some(name) = app.identity.cookie() else {
-        return Ok(());
-    };
-    let path_parameters = head
-        .uri
-        .path()
-        .split(';')
-        .skip(1)
-        .map(|piece| piece.split('/').next().unwrap_or_default());
-    let in_path = path_parameters.map(|parameter| cookie::split_pair(parameter.as_bytes()));
-    let in_params = params
-        .names_and_texts()
-        .map(|(name, text)| (name.as_bytes(), text.as_bytes()));
-    for (key, value) in in_path.chain(in_params) {
-        if value.is_empty() || !name.names_parameter(key) {
-            continue;
-        }
-        if name
-            .value(&head.headers)?
-            .is_some_and(|own| own != cookie::plain(value))
-        {
-            return Err(Unidentified::Ambiguous);
-        }
-    }
-    Ok(())
 }
 
 /// The value of a header that must not be repeated or aliased with another value.

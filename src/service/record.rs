@@ -71,6 +71,7 @@ fn unscored<'a>(app: &'a App, facts: &'a RequestFacts, route: &'a Route) -> Reco
         shadow: route.is_shadow,
         refused: None,
         session: facts.caller.session,
+        credentials: facts.caller.credentials,
         device: facts.device.0,
         ip: facts.address,
         place: Cow::Borrowed(&facts.place),

@@ -16,7 +16,7 @@ use crate::domain::hold::{Hold, Kind, Permit, Sent, State};
 use crate::domain::risk::{Decision, RouteMatch};
 use crate::policy::App;
 use crate::store::ledger::holds::Message;
-use crate::store::ledger::sessions::Session;
+use crate::store::ledger::sessions::{Session, SignInCookies};
 use crate::store::{Ledger, StoreError, Tx};
 use crate::util::clock::{DAY, Time};
 
@@ -171,7 +171,7 @@ impl Releaser {
         id: &str,
         status: u16,
     ) -> Result<(), HoldError> {
-        let lifetime = app.identity.login().ok_or(State::Failed)?.lifetime;
+        let lifetime = app.identity.lifetime();
         let id = id.to_owned();
         let verifier = self.verifiers.of(app);
         let released = self.ledger.write(move |tx| {
@@ -183,8 +183,12 @@ impl Releaser {
                 expires: tx.now + lifetime,
             };
             let lost = || StoreError::Damaged("a sign-in has lost its session".to_owned());
-            let cookie = hold.notes.session_cookie.ok_or_else(lost)?;
-            if !tx.bind_cookie(&about.app, &cookie, &session)? {
+            let cookies = SignInCookies {
+                session: hold.notes.session_cookie.ok_or_else(lost)?,
+                credentials: hold.notes.credential_cookies.clone(),
+                unlisted: hold.notes.unlisted_cookies.clone(),
+            };
+            if !tx.bind_sign_in(&about.app, &cookies, &session)? {
                 return Err(Unidentified::Ambiguous.into());
             }
             hold.delivered(permit.spend(), status, tx.now);
@@ -232,7 +236,9 @@ fn claim_in(tx: &mut Tx<'_>, verifier: &Verifier, id: &str) -> Result<(Hold, Per
     if let Some(wait) = verifier.lockout(tx, about)? {
         return Err(HoldError::Locked(wait));
     }
-    let needs_session = about.kind == Kind::Request && verifier.app.identity.login().is_some();
+    let needs_session = about.kind == Kind::Request
+        && !about.is_unrecorded
+        && verifier.app.identity.login().is_some();
     if needs_session && !tx.is_signed_in(&about.app, &about.user, about.session)? {
         return Err(Unidentified::Unknown.into());
     }

@@ -8,7 +8,9 @@ use smallvec::SmallVec;
 
 use self::conditions::{Body, Request};
 pub(crate) use self::offload::{OwnedRouteMatch, escalate, read};
-use super::identity::{self, Unidentified};
+use super::identity::Unidentified;
+use super::identity::fields::{self, FieldCredentials};
+use super::identity::follow::Purpose;
 use crate::domain::risk::RouteMatch;
 use crate::inspect::field::Field;
 use crate::inspect::method::Methods;
@@ -25,8 +27,7 @@ pub(crate) struct Selection<'a> {
     pub(crate) matches: SmallVec<[RouteMatch<'a>; 1]>,
     /// The user whom an anonymous route's field names, as typed.
     pub(crate) claimed_user: Option<String>,
-    /// Users whom the request's own parameters could sign in.
-    pub(crate) named_users: Vec<String>,
+    pub(crate) in_fields: FieldCredentials,
     pub(crate) sign_in: Option<SignIn>,
     pub(crate) is_sign_out: bool,
 }
@@ -34,6 +35,9 @@ pub(crate) struct Selection<'a> {
 pub(crate) struct SignIn {
     /// As typed. A request to the sign-in route need not be an attempt to sign in.
     pub(crate) name: Option<String>,
+    pub(crate) has_password: bool,
+    /// A `whoami` has to tell whom it signs in.
+    pub(crate) is_callback: bool,
     /// Every reading agrees that this is the sign-in route, so its answer can be believed.
     pub(crate) is_certain: bool,
 }
@@ -105,6 +109,9 @@ pub(crate) fn needs_user(
 ) -> bool {
     let methods = Methods::of_head(&head.method, &head.headers);
     let request = Request::new(head, bounds, Body::Unread { may_override: true });
+    if app.identity.has_param_credential() {
+        return false;
+    }
     let mut is_certain = false;
     for found in candidates {
         let (Target::Route(_), Some(route)) = (found.target, route(app, found.target)) else {
@@ -124,7 +131,7 @@ pub(crate) fn needs_user(
 pub(crate) fn route(app: &App, target: Target) -> Option<&Route> {
     match target {
         Target::Route(index) => app.routes.get(index),
-        Target::SignIn | Target::SignOut => Some(&app.sign_in),
+        Target::SignIn | Target::Callback | Target::SignOut => Some(&app.sign_in),
     }
 }
 
@@ -132,6 +139,7 @@ fn selector(app: &App, target: Target) -> Option<&Selector> {
     match target {
         Target::Route(index) => app.routes.get(index).map(|route| &route.selector),
         Target::SignIn => app.identity.login().map(|login| &login.selector),
+        Target::Callback => app.identity.login()?.callback.as_ref(),
         Target::SignOut => app.identity.login()?.logout.as_ref(),
     }
 }
@@ -177,14 +185,19 @@ impl<'a, 'b> Input<'a, 'b> {
     fn select(self, effort: usize) -> Result<Selection<'a>, SelectError> {
         let params = self.read_params(effort)?;
         let mut selection = self.choose(&params)?;
-        if selection
-            .matches
-            .iter()
-            .any(|matched| matched.route.user_field.is_none())
-        {
-            identity::check_no_other_session(self.app, self.head, &params)?;
+        let identity = &self.app.identity;
+        if selection.routes().any(|route| route.user_field.is_none()) {
+            if params.is_opaque() && identity.has_param_credential() {
+                params.check_effort(self.body.len())?;
+                if fields::may_be_in_xml(identity, &self.head.headers, self.body) {
+                    return Err(Unreadable::UnknownType.into());
+                }
+            }
             let is_data = selection.declares_user_field(self.app);
-            selection.named_users = identity::users_in_fields(self.app, &params, is_data)?;
+            let in_fields = FieldCredentials::of(identity, &params)?;
+            selection.in_fields = in_fields.with_names(identity, &params, is_data)?;
+        } else if selection.sign_in.is_some() {
+            selection.in_fields = FieldCredentials::of(identity, &params)?;
         }
         Ok(selection)
     }
@@ -254,15 +267,9 @@ impl<'a, 'b> Input<'a, 'b> {
             }
             match found.target {
                 Target::SignOut => selection.is_sign_out = true,
-                Target::SignIn => {
-                    let Some(login) = app.identity.login() else {
-                        continue;
-                    };
-                    params.require_whole()?;
-                    selection.sign_in = Some(SignIn {
-                        name: Field::only_text(&login.user_field, params)?,
-                        is_certain: truth.is_some() && selector.patterns.iter().any(is_certainly),
-                    });
+                Target::SignIn | Target::Callback => {
+                    let is_certain = truth.is_some() && selector.patterns.iter().any(is_certainly);
+                    selection.add_sign_in(app, found.target, params, is_certain)?;
                 }
                 Target::Route(index) => {
                     let Some(route) = app.routes.get(index) else {
@@ -289,7 +296,8 @@ fn depends_on_body(app: &App, found: &Match<Target>, methods: Methods) -> bool {
         .as_ref()
         .is_some_and(|condition| condition.reads_params);
     let could_override_method = !found.methods.meets(methods) || !selector.except.is_empty();
-    let could_sign_in = app.identity.login().is_some() && route.body != Some(BodyType::Opaque);
+    let reads_credentials = app.identity.login().is_some() || app.identity.has_param_credential();
+    let could_sign_in = reads_credentials && route.body != Some(BodyType::Opaque);
     route.reads_fields() || has_condition || could_override_method || could_sign_in
 }
 
@@ -301,23 +309,68 @@ impl<'a> Selection<'a> {
     /// About how much memory its texts take. A field is kept both as typed and as read.
     pub(crate) fn size(&self) -> usize {
         let sign_in_name = self.sign_in.iter().flat_map(|sign_in| &sign_in.name);
-        let names = self
-            .claimed_user
-            .iter()
-            .chain(sign_in_name)
-            .chain(&self.named_users);
-        2 * text_bytes(&self.matches) + names.map(String::len).sum::<usize>()
+        let names = self.claimed_user.iter().chain(sign_in_name);
+        2 * text_bytes(&self.matches)
+            + names.map(String::len).sum::<usize>()
+            + self.in_fields.size()
     }
 
     /// Whether every route declares the sign-in's user field as one of its own, as an admin page might.
     fn declares_user_field(&self, app: &App) -> bool {
-        let Some(login) = app.identity.login() else {
+        let Some(name) = app.identity.login().and_then(|it| it.user_field.as_ref()) else {
             return false;
         };
-        let is_user_field =
-            |field: &Field| field.from.relation(login.user_field.as_str()) == Relation::Same;
+        let is_user_field = |field: &Field| field.from.relation(name.as_str()) == Relation::Same;
         self.routes()
             .all(|route| route.fields.iter().any(is_user_field))
+    }
+
+    /// What the app's answer may mean for the request's session.
+    pub(crate) fn purpose(&self) -> Purpose {
+        match self.sign_in {
+            Some(_) => Purpose::MaySignIn,
+            None if self.is_sign_out => Purpose::SignOut,
+            None => Purpose::Ordinary,
+        }
+    }
+
+    /// A request that matches both kinds of sign-in is taken for the one with a name, if it has one.
+    fn add_sign_in(
+        &mut self,
+        app: &App,
+        target: Target,
+        params: &Params<'_>,
+        is_certain: bool,
+    ) -> Result<(), Unreadable> {
+        let Some(login) = app.identity.login() else {
+            return Ok(());
+        };
+        let user_field = login
+            .user_field
+            .as_ref()
+            .filter(|_| target == Target::SignIn);
+        let name = match user_field {
+            Some(field) => params
+                .require_whole()
+                .and(Field::only_text(field, params))?,
+            None => None,
+        };
+        let passwords = login.password_field.as_ref().map(|field| params.all(field));
+        let sign_in = SignIn {
+            name: name.filter(|name| !name.is_empty()),
+            has_password: passwords.flatten().is_none_or(|all| !all.is_empty()),
+            is_callback: user_field.is_none(),
+            is_certain,
+        };
+        let rank = |it: &SignIn| (it.name.is_some(), it.is_callback);
+        if self
+            .sign_in
+            .as_ref()
+            .is_none_or(|own| rank(own) < rank(&sign_in))
+        {
+            self.sign_in = Some(sign_in);
+        }
+        Ok(())
     }
 
     fn add<'c>(

@@ -1,26 +1,39 @@
 //! A sign-in at the app: what is settled before the app sees it, and what its answer leads to.
 //!
-//! An app may sign in the session cookie that the client already has, and nothing in its answer
-//! can take that back. So a risky sign-in's cookie is withheld before the app hears of it.
+//! ```text
+//! admit → claim → the app → judge ─┬ accepted → score ─┬ bind
+//!                                  ├ refused           ├ hold
+//!                                  └ unclear           └ deny
+//! ```
+
+mod admit;
+mod answer;
+mod claims;
+mod judge;
 
 use std::sync::Arc;
 
-use http::{HeaderMap, StatusCode};
+use http::request::Parts;
 
+use self::admit::{Admitted, Door};
+pub(crate) use self::answer::Answer;
+use self::claims::Claims;
+pub(crate) use self::judge::Judgement;
 use super::decide::{Decider, RequestFacts, Verdict};
-use super::identity::Unidentified;
+use super::identity::fields::FieldCredentials;
+use super::identity::follow::{self, CookieChange, Issued, Role};
+use super::identity::presented::Request;
+use super::identity::whoami::AppClient;
+use super::identity::{Identifier, Unidentified};
 use super::record::Recorder;
 use super::{HoldError, select};
 use crate::domain::risk::{Decision, FailedAttempt, RouteMatch, shadow};
-use crate::inspect::cookie::Change;
+use crate::domain::token::voucher::Ancestor;
 use crate::policy::App;
 use crate::policy::identity::Login;
-use crate::store::ledger::sessions::{self, Claim, CookieHash, Session};
+use crate::store::ledger::sessions::{Session, SignInCookies};
 use crate::store::{Ledger, StoreError};
 use crate::util::limits::warn_throttled;
-
-/// A user's sessions that may be withheld at once. Each is remembered until it would have expired.
-const MAX_WITHHELD: i64 = 200;
 
 pub(crate) struct SignIns {
     pub(crate) ledger: Arc<Ledger>,
@@ -28,17 +41,51 @@ pub(crate) struct SignIns {
     pub(crate) recorder: Recorder,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Step {
+    /// The first of two requests, which signs nobody in.
+    Name,
+    Password,
+    /// It names nobody, and a `whoami` tells whom it has signed in.
+    Callback,
+}
+
+/// A request to the sign-in route.
+pub(crate) struct Attempt<'a> {
+    pub(crate) app: &'a Arc<App>,
+    pub(crate) login: &'a Login,
+    pub(crate) identifier: Identifier<'a>,
+    pub(crate) fields: &'a FieldCredentials,
+    pub(crate) step: Step,
+    /// Every reading agrees that this is the sign-in route, so its answer can be believed.
+    pub(crate) is_certain: bool,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum SignInError {
+    #[error("the address has a session that may be another user's")]
+    SessionInUrl,
+    #[error(transparent)]
+    Unidentified(#[from] Unidentified),
+    #[error(transparent)]
+    Store(#[from] StoreError),
+}
+
 /// A sign-in on its way to the app.
 pub(crate) struct SignIn<'a> {
     service: &'a SignIns,
     app: &'a Arc<App>,
     login: &'a Login,
+    identifier: Identifier<'a>,
+    fields: &'a FieldCredentials,
     matches: [RouteMatch<'a>; 1],
-    pub(crate) facts: RequestFacts,
-    /// The cookie that the app is given, and whether it was reserved for this sign-in.
-    cookie: Option<(CookieHash, Claim)>,
-    /// Every reading agrees that this is the sign-in route, so its answer can be believed.
+    step: Step,
     is_certain: bool,
+    pub(crate) facts: RequestFacts,
+    /// The request as the app gets it.
+    sent: Parts,
+    admitted: Admitted,
+    claims: Claims,
 }
 
 /// What becomes of a sign-in that the app has accepted.
@@ -49,129 +96,127 @@ pub(crate) enum Accepted<'a> {
 }
 
 impl SignIns {
-    /// Reserves the request's session cookie, or takes it out of `headers` if it is another's.
+    /// Takes out of `head` what could sign in someone else, and reserves the session that is left.
     pub(crate) async fn begin<'a>(
         &'a self,
-        app: &'a Arc<App>,
-        login: &'a Login,
-        facts: RequestFacts,
-        headers: &mut HeaderMap,
-        is_certain: bool,
-    ) -> Result<SignIn<'a>, StoreError> {
+        attempt: Attempt<'a>,
+        mut facts: RequestFacts,
+        head: &mut Parts,
+        client: impl AppClient,
+    ) -> Result<SignIn<'a>, SignInError> {
+        let Attempt {
+            app,
+            login,
+            identifier,
+            fields,
+            step,
+            is_certain,
+        } = attempt;
+        let typed = Arc::clone(&facts.caller.user);
+        let door = Door {
+            app,
+            login,
+            identifier,
+            client,
+            user: (step != Step::Callback).then_some(&typed),
+            now: facts.now,
+        };
+        let mut admitted = door.admit(head, fields).await?;
         let matches = [select::sign_in_match(app)];
-        let mut sign_in = SignIn {
+        let mut claims = Claims::default();
+        if let Some(session) = &admitted.session {
+            if step == Step::Callback {
+                // No user has a name with a control character, so the claim is this sign-in's alone.
+                let stand_in = || format!("\u{1}{}", facts.id_text).into();
+                facts.caller.user = session.owner.clone().unwrap_or_else(stand_in);
+            }
+            let has_other_name = login.is_name_first
+                && step != Step::Callback
+                && !self.give_name(app, &typed, &session.root).await?;
+            let made = match step {
+                _ if has_other_name => None,
+                Step::Name => Some(Claims::default()),
+                Step::Password | Step::Callback => {
+                    let is_risky = self.is_risky(app, step, &facts, &matches).await?;
+                    let withhold_for = is_risky.then(|| app.identity.lifetime());
+                    Claims::make(
+                        &self.ledger,
+                        &app.name,
+                        &facts.caller.user,
+                        session,
+                        withhold_for,
+                    )
+                    .await?
+                }
+            };
+            match made {
+                Some(made) => claims = made,
+                None if session.is_in_url || head.uri.path().contains(';') => {
+                    return Err(SignInError::SessionInUrl);
+                }
+                None => door.drop_session(head, &mut admitted),
+            }
+        }
+        Ok(SignIn {
             service: self,
             app,
             login,
+            identifier,
+            fields,
             matches,
-            facts,
-            cookie: None,
+            step,
             is_certain,
-        };
-        let hash = match login.cookie.value(headers) {
-            Ok(None) => return Ok(sign_in),
-            Ok(Some(value)) => Some(sessions::hash(&app.name, &value)),
-            Err(_) => None,
-        };
-        if let Some(hash) = hash {
-            let claim = sign_in.claim_cookie(hash).await?;
-            if claim != Claim::Foreign {
-                sign_in.cookie = Some((hash, claim));
-                return Ok(sign_in);
-            }
+            facts,
+            sent: head.clone(),
+            admitted,
+            claims,
+        })
+    }
+
+    async fn is_risky(
+        &self,
+        app: &Arc<App>,
+        step: Step,
+        facts: &RequestFacts,
+        matches: &[RouteMatch<'_>],
+    ) -> Result<bool, StoreError> {
+        if !shadow::enforces_sign_in(app) || step == Step::Callback {
+            return Ok(shadow::enforces_sign_in(app));
         }
-        // Without the cookie, the app sees a new visitor: it has to check the password, and it
-        // cannot turn somebody else's session into this user's.
-        if shadow::enforces_identity(app) {
-            login.cookie.remove(headers);
-        }
-        Ok(sign_in)
+        let decision = self.decider.preview(app, facts, matches).await?;
+        Ok(decision.is_some_and(|decision| !decision.passes()))
     }
 }
 
 impl SignIn<'_> {
-    async fn claim_cookie(&self, hash: CookieHash) -> Result<Claim, StoreError> {
-        let withhold_for = self.is_risky().await?.then_some(self.login.lifetime);
-        let app = self.app.name.clone();
-        let user = Arc::clone(&self.facts.caller.user);
-        let claim = self.service.ledger.write(move |tx| {
-            if withhold_for.is_some() && tx.withheld_count(&app, &user)? >= MAX_WITHHELD {
-                return Ok(Claim::Foreign);
-            }
-            tx.claim_cookie(&app, &user, &hash, withhold_for)
-        });
-        claim.await
-    }
-
-    async fn is_risky(&self) -> Result<bool, StoreError> {
-        if !shadow::enforces_sign_in(self.app) {
-            return Ok(false);
-        }
-        let decision = self
-            .service
-            .decider
-            .preview(self.app, &self.facts, &self.matches)
-            .await?;
-        Ok(decision.is_some_and(|decision| !decision.passes()))
-    }
-
-    /// The cookie of the session that the app has signed in, if its answer says that it has.
-    pub(crate) fn accepted_cookie(
-        &self,
-        status: StatusCode,
-        headers: &HeaderMap,
-    ) -> Option<CookieHash> {
-        if !self.is_certain || !self.login.is_success(status, headers) {
-            return None;
-        }
-        let before = self.cookie_before();
-        let after = match self.login.cookie.change(headers) {
-            Some(Change::Set(value)) => Some(sessions::hash(&self.app.name, &value)),
-            Some(Change::Cleared) => None,
-            None => before,
-        };
-        if self.login.success.new_cookie {
-            return if after == before { None } else { after };
-        }
-        if after.is_none() {
-            warn_throttled!(
-                app = self.app.name,
-                "a sign-in succeeded, but no cookie fits `session_cookie`"
-            );
-        }
-        after
-    }
-
-    fn cookie_before(&self) -> Option<CookieHash> {
-        self.cookie.map(|(hash, _)| hash)
-    }
-
     /// For a sign-in that the app never saw.
     pub(crate) async fn abandon(&self) -> Result<(), StoreError> {
-        let Some((cookie, Claim::Made)) = self.cookie else {
-            return Ok(());
-        };
-        self.service
-            .ledger
-            .write(move |tx| tx.drop_claim(&cookie))
-            .await
+        self.claims.give_up(&self.service.ledger).await
     }
 
-    /// For a sign-in that the app has refused.
-    pub(crate) async fn fail(&self) -> Result<(), StoreError> {
-        self.abandon().await?;
-        if !self.is_certain {
-            return Ok(());
-        }
+    /// For a sign-in that the app has not accepted.
+    pub(crate) async fn fail(&self, issued: &[Issued]) -> Result<(), StoreError> {
         let Self {
             service,
             app,
             facts,
             ..
         } = self;
+        let user = &facts.caller.user;
+        let new_session = issued.iter().find(|it| it.role == Role::Session);
+        if self.login.is_name_first
+            && self.step != Step::Callback
+            && self.admitted.session.is_none()
+            && let Some(root) = new_session.and_then(Issued::hash)
+        {
+            service.give_name(app, user, &root).await?;
+        }
+        if !self.is_certain || self.step != Step::Password {
+            return Ok(());
+        }
         let has_history = service
             .decider
-            .note_failure(app, &facts.caller.user, FailedAttempt::SignIn, facts.now)
+            .note_failure(app, user, FailedAttempt::SignIn, facts.now)
             .await?;
         // People type passwords into the name box, so a name that nobody has is not logged.
         if has_history {
@@ -182,11 +227,54 @@ impl SignIn<'_> {
         Ok(())
     }
 
-    /// Scores a sign-in that the app has accepted under `cookie`, and binds its session if it passes.
+    /// The changes to the client's cookies after a sign-in that the app has not accepted.
+    /// `may_be_signed_in` says that what was issued may be the typed user's all the same.
+    pub(crate) fn cookies_after_failure(
+        &self,
+        issued: &[Issued],
+        may_be_signed_in: bool,
+    ) -> Vec<CookieChange> {
+        let request = Request::new(&self.sent, self.fields);
+        let presented = self.identifier.presented(request);
+        let mut ancestors = self.identifier.ancestors(request, &presented);
+        if may_be_signed_in {
+            ancestors.push(match self.step {
+                Step::Callback => Ancestor::Unknown,
+                Step::Name | Step::Password => follow::named(&self.facts.caller.user),
+            });
+        }
+        let mut changes = self.identifier.pass_on(&presented, issued, &ancestors);
+        let needed = self.admitted.leftovers.iter().filter(|it| it.is_needed);
+        changes.extend(needed.map(|it| CookieChange::Expire(it.name.clone())));
+        changes
+    }
+
+    /// The same after one that it has. Whatever is left of another user would get in the way.
+    pub(crate) fn cookies_after_success(&self) -> Vec<CookieChange> {
+        let user = Some(&self.facts.caller.user);
+        let others = self
+            .admitted
+            .leftovers
+            .iter()
+            .filter(|it| it.owner.as_ref() != user);
+        let expired = others.map(|it| CookieChange::Expire(it.name.clone()));
+        expired.chain(self.identifier.disown_anonymous()).collect()
+    }
+
+    /// Makes it the sign-in of the user whom the app has signed in.
+    pub(crate) async fn settle_user(&mut self, user: Arc<str>) -> Result<(), StoreError> {
+        if user != self.facts.caller.user {
+            self.claims.pass_to(&self.service.ledger, &user).await?;
+            self.facts.caller.user = user;
+        }
+        Ok(())
+    }
+
+    /// Scores a sign-in that the app has accepted, and binds its cookies if it passes.
     /// `count` is told the decision.
     pub(crate) async fn accept(
         &self,
-        cookie: CookieHash,
+        cookies: &SignInCookies,
         count: impl FnOnce(&Decision<'_>),
     ) -> Result<Accepted<'_>, HoldError> {
         let Self {
@@ -199,14 +287,14 @@ impl SignIn<'_> {
         let verdict = match service.decider.decide(app, facts, matches).await {
             Ok(verdict) => verdict,
             Err(error) if shadow::enforces_sign_in(app) => return Err(error.into()),
-            Err(_) => return self.bind(cookie).await,
+            Err(_) => return self.bind(cookies).await,
         };
         count(verdict.decision());
         service
             .recorder
             .decided(app, facts, matches, verdict.decision());
         match verdict {
-            Verdict::Forward(..) => self.bind(cookie).await,
+            Verdict::Forward(..) => self.bind(cookies).await,
             Verdict::Hold(decision) => {
                 self.withhold().await?;
                 Ok(Accepted::Hold(decision))
@@ -220,33 +308,36 @@ impl SignIn<'_> {
 
     /// The sign-in may have become risky since it began.
     async fn withhold(&self) -> Result<(), StoreError> {
-        let Some(before) = self.cookie_before() else {
+        let cookies = self.claims.cookies();
+        if cookies.is_empty() {
             return Ok(());
-        };
+        }
         let app = self.app.name.clone();
         let user = Arc::clone(&self.facts.caller.user);
-        let lifetime = self.login.lifetime;
-        self.service
-            .ledger
-            .write(move |tx| tx.withhold_cookie(&app, &user, &before, lifetime))
-            .await
+        let lifetime = self.app.identity.lifetime();
+        let withheld = self.service.ledger.write(move |tx| {
+            let withhold = |cookie| tx.withhold_cookie(&app, &user, cookie, lifetime);
+            cookies.iter().try_for_each(withhold)
+        });
+        withheld.await
     }
 
-    async fn bind(&self, cookie: CookieHash) -> Result<Accepted<'_>, HoldError> {
+    async fn bind(&self, cookies: &SignInCookies) -> Result<Accepted<'_>, HoldError> {
         let caller = &self.facts.caller;
-        let expires = self.facts.now + self.login.lifetime;
         let session = Session {
             user: Arc::clone(&caller.user),
             id: caller.session,
-            expires,
+            expires: self.facts.now + self.app.identity.lifetime(),
         };
         let app = self.app.name.clone();
-        let replaced = self.cookie_before().filter(|before| *before != cookie);
+        let mut replaced = self.claims.cookies();
+        if replaced.first() == Some(&cookies.session) {
+            replaced.clear();
+        }
+        let cookies = cookies.clone();
         let bound = self.service.ledger.write(move |tx| {
-            let is_bound = tx.bind_cookie(&app, &cookie, &session)?;
-            if let Some(replaced) = replaced {
-                tx.retire_cookie(&replaced)?;
-            }
+            let is_bound = tx.bind_sign_in(&app, &cookies, &session)?;
+            replaced.iter().try_for_each(|it| tx.retire_cookie(it))?;
             Ok::<_, StoreError>(is_bound)
         });
         match bound.await {
@@ -255,5 +346,12 @@ impl SignIn<'_> {
             Ok(false) => Err(Unidentified::Ambiguous.into()),
             Err(error) => Err(error.into()),
         }
+    }
+
+    fn warn_of_missing_cookie(&self) {
+        warn_throttled!(
+            app = self.app.name,
+            "a sign-in succeeded, but no cookie fits `session_cookie`"
+        );
     }
 }

@@ -9,7 +9,9 @@ pub(crate) mod cache;
 mod change_feed;
 pub(crate) mod checks;
 mod cookie_map;
+mod cookie_owners;
 pub(crate) mod decisions;
+mod following;
 pub(crate) mod fraud;
 pub(crate) mod holds;
 mod keys;
@@ -243,7 +245,9 @@ impl Tx<'_> {
         self.load_keys()?;
         self.load_flags()?;
         self.load_rewind()?;
-        self.load_withheld()
+        self.load_withheld()?;
+        self.load_cookie_owners()?;
+        self.load_sessions()
     }
 
     fn seal(&self, table: &str, id: &str, record: &impl Serialize) -> Result<Vec<u8>, StoreError> {

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
+use crate::domain::credential::CredentialKinds;
 use crate::domain::place::Place;
 use crate::domain::risk::agent::Agent;
 use crate::domain::risk::unfamiliar::stand_in_device;
@@ -28,6 +29,8 @@ pub(crate) struct Event {
     pub(crate) agent: Arc<Agent>,
     pub(crate) device: u64,
     pub(crate) session: Option<u64>,
+    /// If none is given, the policy's usual one counts.
+    pub(crate) credentials: CredentialKinds,
     /// By the names that the policy declares.
     pub(crate) fields: Box<[(Rc<str>, Typed)]>,
     pub(crate) engine_verdicts: Box<[EngineVerdict]>,

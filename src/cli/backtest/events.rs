@@ -180,6 +180,7 @@ impl<'a> Reader<'a> {
             .map(|is_fraud| if is_fraud { Label::Fraud } else { Label::Legit });
         let label = row.parse(LABEL, Label::parse)?.or(by_flag);
         Ok(Event {
+            credentials: Default::default(),
             time,
             action: self.name(action),
             address,

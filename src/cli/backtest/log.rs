@@ -188,6 +188,7 @@ impl Log {
             None => reader.agent(&record.user_agent),
         };
         Ok(Event {
+            credentials: record.credentials,
             time: record.time,
             user: reader.user(&record.user)?,
             action: reader.name(action),

@@ -31,6 +31,7 @@ impl Event {
             device: event::identify(None, &agent),
             agent,
             session: None,
+            credentials: Default::default(),
             fields: Box::default(),
             engine_verdicts: Box::default(),
             label: None,

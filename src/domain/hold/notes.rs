@@ -45,6 +45,12 @@ pub(crate) struct Notes {
     /// For a sign-in: the hash of the cookie to bind at its release.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) session_cookie: Option<[u8; 16]>,
+    /// The hashes of that sign-in's other credentials.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub(crate) credential_cookies: Vec<[u8; 16]>,
+    /// The hashes of the rest of its cookies.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub(crate) unlisted_cookies: Vec<[u8; 16]>,
 }
 
 /// Shows nothing, since several of them are secrets.

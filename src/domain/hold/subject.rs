@@ -5,6 +5,7 @@ use std::net::IpAddr;
 
 use serde::{Deserialize, Serialize};
 
+use crate::domain::credential::CredentialKinds;
 use crate::domain::place::Place;
 use crate::domain::risk::agent::Agent;
 use crate::domain::risk::{EngineVerdict, Reason};
@@ -40,6 +41,9 @@ pub(crate) struct Subject {
     pub(crate) app: String,
     pub(crate) user: String,
     pub(crate) session: u64,
+    /// The session is not one that the ledger saw signing in.
+    pub(crate) is_unrecorded: bool,
+    pub(crate) credentials: CredentialKinds,
     pub(crate) device: Device,
     pub(crate) action: String,
     pub(crate) description: String,

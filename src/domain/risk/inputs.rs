@@ -108,6 +108,7 @@ impl<'a> Reading<'a> {
             ),
             Fact::TimeHour => Value::Number(local().hour().into()),
             Fact::TimeWeekday => Value::Number(local().weekday().to_monday_one_offset().into()),
+            Fact::Credential(kind) => Value::Bool(risk_input.credentials.has(kind)),
             Fact::Fired(signal) => Value::Bool(self.signals & signal.bit() != 0),
         }
     }

@@ -156,6 +156,7 @@ routes:
             .zip(texts)
             .map(|(field, text)| field.value([Typed::text(text)]));
         let input = RiskInput {
+            credentials: Default::default(),
             app: &self.app,
             matches: &[RouteMatch {
                 route,

@@ -10,10 +10,10 @@ use smallvec::SmallVec;
 
 use crate::domain::token::device::Device;
 use crate::domain::token::vault::Vault;
+use crate::domain::token::voucher::Vouchers;
 use crate::inspect::name::{header_starts_with, same_header};
 use crate::inspect::{cookie, split};
 use crate::policy::Site;
-use crate::policy::identity::Source;
 use crate::proxy::{Peer, headers};
 use crate::util::clock::{DAY, MINUTE};
 
@@ -24,7 +24,7 @@ const DEVICE_COOKIE: &str = "stepgate_device";
 const FRESHNESS_COOKIE: &str = "stepgate_freshness";
 const RELEASE_COOKIE: &str = "stepgate_release";
 /// Over HTTPS the prefix stops a sibling host from planting one of our cookies.
-const HOST_ONLY: &str = "__Host-";
+pub(in crate::gate) const HOST_ONLY: &str = "__Host-";
 
 #[derive(Default)]
 pub(in crate::gate) struct ClientState {
@@ -46,8 +46,8 @@ impl ClientState {
             cookie_suffix: site.origin.cookie_suffix,
             ..Self::default()
         };
-        let forbidden_identity = match &site.app.identity.source {
-            Source::Header(name) if !peer.is_trusted => name.as_str(),
+        let forbidden_identity = match &site.app.identity.header {
+            Some(name) if !peer.is_trusted => name.as_str(),
             _ => "",
         };
         let mut ours = Vec::new();
@@ -86,6 +86,10 @@ impl ClientState {
             }
             !is_ours
         });
+    }
+
+    pub(in crate::gate) fn vouchers(&self) -> Vouchers<'_> {
+        Vouchers(&self.cookies)
     }
 
     /// The first few values of one of our cookies.

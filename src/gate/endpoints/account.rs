@@ -52,7 +52,7 @@ pub(super) async fn show(cx: &mut RequestContext<'_>, head: &Parts) -> Answer {
     let Some(hold) = unlocking_hold(cx, head).await? else {
         let now = Time::now();
         cx.device();
-        let caller = cx.identify(&head.headers, now).await?;
+        let caller = cx.identify(head, now).await?;
         let about = cx.facts(&head.headers, caller, now).subject(cx.site);
         return challenge(cx, about, None).await;
     };

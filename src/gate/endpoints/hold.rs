@@ -37,7 +37,7 @@ pub(super) async fn show(cx: &mut RequestContext<'_>, head: &Parts, id: &str) ->
 
 /// The holds that the signed-in person can approve from this device.
 pub(super) async fn list(cx: &mut RequestContext<'_>, head: &Parts) -> Answer {
-    let caller = cx.identify(&head.headers, Time::now()).await?;
+    let caller = cx.identify(head, Time::now()).await?;
     let holds = cx
         .services()
         .holds

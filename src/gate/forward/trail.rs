@@ -1,42 +1,27 @@
-//! What is remembered of a request, in case its answer changes the session cookie.
+//! What is remembered of a request, in case its answer issues a credential.
 
 use bytes::Bytes;
-use http::header::{AUTHORIZATION, CONTENT_ENCODING, CONTENT_TYPE, COOKIE};
+use http::header::{AUTHORIZATION, CONTENT_ENCODING, CONTENT_TYPE, COOKIE, LOCATION, SET_COOKIE};
 use http::uri::PathAndQuery;
 use http::{HeaderMap, HeaderName, HeaderValue, Request};
 use smallvec::SmallVec;
 
 use super::Destination;
+use crate::domain::token::voucher::Vouchers;
+use crate::inspect::name::same_header;
 use crate::inspect::params::Params;
 use crate::policy::App;
+use crate::policy::identity::{Carrier, Credential};
 use crate::proxy::{BodyCopy, Outgoing};
-use crate::service::identity::login::SentRequest;
-use crate::service::select::Selection;
-
-/// Whether the request went to the sign-in route, so that a new cookie may be anybody's.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(in crate::gate) enum MaySignIn {
-    Yes,
-    No,
-}
-
-impl MaySignIn {
-    pub(in crate::gate) fn of(selection: &Selection<'_>) -> Self {
-        if selection.sign_in.is_some() {
-            Self::Yes
-        } else {
-            Self::No
-        }
-    }
-}
+use crate::service::identity::follow::{Purpose, SentRequest};
 
 /// Every request leaves one, so it only counts references.
 pub(in crate::gate) struct Trail {
     headers: SmallVec<[(HeaderName, HeaderValue); 2]>,
-    /// Only if it has a query.
+    /// Only if it has a query or parameters.
     target: Option<PathAndQuery>,
     body: BodyCopy,
-    may_sign_in: MaySignIn,
+    purpose: Purpose,
 }
 
 impl Trail {
@@ -44,58 +29,62 @@ impl Trail {
     pub(in crate::gate) fn of(
         app: &App,
         request: &Request<Outgoing>,
-        may_sign_in: MaySignIn,
+        purpose: Purpose,
     ) -> Option<Self> {
-        if app.identity.login().is_none() || !request.headers().contains_key(COOKIE) {
-            return None;
-        }
+        let identity = &app.identity;
+        identity.cookie()?;
         let mut headers = SmallVec::new();
         for (name, value) in request.headers() {
+            let carries = |it: &Credential| matches!(&it.carrier, Carrier::Header(own) if same_header(name.as_str(), own.as_str()));
             if matches!(
                 *name,
                 COOKIE | AUTHORIZATION | CONTENT_TYPE | CONTENT_ENCODING
-            ) {
+            ) || identity.credentials.iter().any(carries)
+            {
                 headers.push((name.clone(), value.clone()));
             }
         }
+        let has_parameters = |it: &&PathAndQuery| it.query().is_some() || it.path().contains(';');
+        let outgoing = request.body();
+        let body = match outgoing {
+            Outgoing::Streamed(..) if !Params::may_be_in_body(request.headers()) => {
+                BodyCopy::Whole(Bytes::new())
+            }
+            _ => outgoing.keep_copy(request.headers()),
+        };
         Some(Self {
             headers,
             target: request
                 .uri()
                 .path_and_query()
-                .filter(|target| target.query().is_some())
+                .filter(has_parameters)
                 .cloned(),
-            body: request.body().keep_copy(),
-            may_sign_in,
+            body,
+            purpose,
         })
     }
 
-    /// Follows a session cookie that the answer replaces or clears.
-    pub(in crate::gate) async fn follow(self, to: Destination<'_>, answer: &HeaderMap) {
-        let Some(login) = to.app().identity.login() else {
-            return;
-        };
-        let Some(change) = login.cookie.change(answer) else {
-            return;
-        };
-        let headers: HeaderMap = self.headers.into_iter().collect();
-        let body = match self.body {
-            _ if self.may_sign_in == MaySignIn::Yes => None,
-            _ if !Params::may_be_in_body(&headers) => Some(Bytes::new()),
-            body => body.into_bytes(),
-        };
+    /// Whether an answer could have a credential in it.
+    pub(in crate::gate) fn may_matter(answer: &HeaderMap) -> bool {
+        let has_parameter = |it: &HeaderValue| it.as_bytes().contains(&b';');
+        answer.contains_key(SET_COOKIE) || answer.get(LOCATION).is_some_and(has_parameter)
+    }
+
+    /// Adds a voucher to the answer for each credential that it issues.
+    pub(in crate::gate) async fn follow(
+        self,
+        to: Destination<'_>,
+        vouchers: Vouchers<'_>,
+        answer: &mut HeaderMap,
+    ) {
         let request = SentRequest {
-            headers,
+            headers: self.headers.into_iter().collect(),
             target: self.target,
-            body,
+            body: self.body.into_bytes(),
+            purpose: self.purpose,
         };
-        if let Err(error) = to
-            .identifier()
-            .follow(login, request, change, to.bounds())
-            .await
-        {
-            // The app has acted, so its answer goes on. The person will be asked to sign in again.
-            tracing::warn!(app = to.app().name, %error, "cannot follow a session's new cookie");
-        }
+        let identifier = to.identifier(vouchers);
+        let changes = identifier.follow(request, answer, to.bounds()).await;
+        to.change_cookies(answer, changes);
     }
 }

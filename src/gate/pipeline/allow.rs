@@ -1,6 +1,6 @@
 //! Sends on a guarded request that passes.
 
-use super::{Scored, sign_in};
+use super::Scored;
 use crate::domain::risk::Outcome;
 use crate::gate::Answer;
 use crate::gate::context::RequestContext;
@@ -26,7 +26,7 @@ pub(super) async fn forward(
     // It has been counted, so it has to go out. Its answer need not be waited for.
     cx.hang_up
         .set(OnHangUp::FinishWithin(cx.app().upstream.connect_timeout));
-    let sent = forward::guarded(cx, request.head, request.may_sign_in).await;
+    let sent = forward::guarded(cx, request.head, request.purpose).await;
     cx.hang_up.set(OnHangUp::Finish);
     if sent.as_ref().is_err_and(|failure| !failure.was_written) {
         Box::pin(decider.refund(counted)).await;
@@ -67,7 +67,7 @@ async fn prepare(cx: &RequestContext<'_>, request: &mut Scored<'_>) -> Result<()
     };
     stamp.apply(cx.destination(), head, facts.now)?;
     if *is_sign_out {
-        Box::pin(sign_in::sign_out(cx, head)).await?;
+        Box::pin(cx.identifier().sign_out(head)).await?;
     }
     Ok(())
 }

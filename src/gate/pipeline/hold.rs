@@ -19,7 +19,7 @@ use crate::proxy::{Body, wire};
 use crate::service::decide::RequestFacts;
 use crate::service::hold::Draft;
 use crate::store::ledger::holds::Message;
-use crate::store::ledger::sessions::CookieHash;
+use crate::store::ledger::sessions::SignInCookies;
 use crate::util::clock::Time;
 use crate::util::{crypto, offload};
 
@@ -138,7 +138,7 @@ pub(super) async fn sign_in(
     answer: Response<Body>,
     facts: &RequestFacts,
     decision: &Decision<'_>,
-    cookie: CookieHash,
+    cookies: SignInCookies,
 ) -> Result<Hold, Refusal> {
     let about = Subject {
         kind: Kind::SignIn,
@@ -151,7 +151,9 @@ pub(super) async fn sign_in(
         message: cx.destination().read_whole(answer).await?,
         is_review: decision.outcome == Outcome::Review,
         notes: Notes {
-            session_cookie: Some(cookie),
+            session_cookie: Some(cookies.session),
+            credential_cookies: cookies.credentials,
+            unlisted_cookies: cookies.unlisted,
             ..Notes::default()
         },
     };

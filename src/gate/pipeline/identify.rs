@@ -12,7 +12,7 @@ use crate::util::clock::Time;
 
 pub(super) async fn facts(
     cx: &mut RequestContext<'_>,
-    head: &Parts,
+    head: &mut Parts,
     selection: &Selection<'_>,
 ) -> Result<RequestFacts, Refusal> {
     // A node of a cluster that has lost touch with the ledger may have missed a revocation.
@@ -38,20 +38,15 @@ pub(super) async fn facts(
 
 async fn signed_in(
     cx: &mut RequestContext<'_>,
-    head: &Parts,
+    head: &mut Parts,
     selection: &Selection<'_>,
     now: Time,
 ) -> Result<Caller, Unidentified> {
     cx.device();
-    let caller = cx.identify(&head.headers, now).await?;
-    if !selection.named_users.is_empty() {
-        Box::pin(
-            cx.identifier()
-                .confirm(&caller.user, &selection.named_users),
-        )
-        .await?;
-    }
-    Ok(caller)
+    let fields = &selection.in_fields;
+    cx.identifier()
+        .strip_anonymous(head, Some(fields), cx.bounds());
+    cx.identify_with(head, fields, now).await
 }
 
 /// On a route where nobody is signed in, a field names the user and the device stands for the session.

@@ -32,7 +32,7 @@ pub(super) async fn fields<'a>(
     let refuse_unknown_user = async || {
         if select::needs_user(app, bounds, head, candidates) {
             cx.device();
-            cx.identify(&head.headers, Time::now()).await?;
+            cx.identify(head, Time::now()).await?;
         }
         Ok(())
     };

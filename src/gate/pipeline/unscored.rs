@@ -5,10 +5,11 @@ use http::request::Parts;
 use crate::domain::risk::shadow::{self, Unscored};
 use crate::gate::Answer;
 use crate::gate::context::RequestContext;
-use crate::gate::forward::{self, MaySignIn};
+use crate::gate::forward;
 use crate::gate::refusal::Refusal;
-use crate::policy::route::{Outage, Route};
+use crate::policy::route::{Outage, Route, SIGN_IN};
 use crate::service::decide;
+use crate::service::identity::follow::Purpose;
 use crate::service::identity::{Caller, Unidentified};
 use crate::util::clock::Time;
 
@@ -24,7 +25,11 @@ pub(super) fn handle<'a>(
         match shadow::unscored(cx.app(), routes.clone()) {
             Some(Unscored::Forward(route)) => {
                 record(cx, &head, route, &refusal).await;
-                return Ok(forward::guarded(cx, head, MaySignIn::Yes).await?);
+                let purpose = match routes.clone().any(|route| route.action == SIGN_IN) {
+                    true => Purpose::MaySignIn,
+                    false => Purpose::Ordinary,
+                };
+                return Ok(forward::guarded(cx, head, purpose).await?);
             }
             Some(Unscored::Refuse(route)) => record(cx, &head, route, &refusal).await,
             None => {}
@@ -42,7 +47,7 @@ async fn record(cx: &mut RequestContext<'_>, head: &Parts, route: &Route, refusa
     let now = Time::now();
     let caller = match refusal {
         Refusal::Unreadable(_) | Refusal::Unidentified(Unidentified::OtherUser) => {
-            cx.identify(&head.headers, now).await.ok()
+            cx.identify(head, now).await.ok()
         }
         _ => None,
     };

@@ -6,18 +6,20 @@
 use std::rc::Rc;
 use std::time::Duration;
 
-use http::header::{AUTHORIZATION, COOKIE};
+use http::header::COOKIE;
 use http::request::Parts;
 use http::{HeaderMap, Request, Response};
 
 use crate::domain::hold::{Hold, Kind, Permit, Sent};
+use crate::domain::token::voucher::Vouchers;
 use crate::gate::Answer;
-use crate::gate::forward::{Destination, MaySignIn, Trail};
+use crate::gate::forward::{Destination, Trail};
 use crate::gate::refusal::Refusal;
 use crate::gate::stamp::{self, Stamp, Verified};
 use crate::policy::App;
-use crate::policy::identity::Source;
 use crate::proxy::{Body, Delivery, ForwardError, Outgoing, UnusedConnection, wire};
+use crate::service::identity::fields::FieldCredentials;
+use crate::service::identity::{Basis, Unidentified, presented};
 use crate::service::release::{Claim, Releaser};
 use crate::service::select;
 use crate::store::StoreError;
@@ -32,7 +34,7 @@ const EARLY_ANSWER_WAIT: Duration = Duration::from_secs(2);
 #[derive(Clone, Copy)]
 pub(super) enum Requester<'a> {
     /// With its request's headers. The app gets its present credentials, and it gets the answer.
-    Client(&'a HeaderMap),
+    Client(&'a HeaderMap, Vouchers<'a>),
     /// The app gets the held credentials, and the answer is kept.
     Gateway,
 }
@@ -55,8 +57,10 @@ pub(super) async fn send(to: Destination<'_>, hold: &Hold, requester: Requester<
     }
     let body = message.body.clone();
     let mut head = wire::decode_request(&message.head, body.len()).ok_or_else(damaged)?;
-    if let Requester::Client(current) = requester {
+    let mut vouchers = Vouchers::default();
+    if let Requester::Client(current, own) = requester {
         refresh_credentials(app, &mut head.headers, current);
+        vouchers = own;
     }
 
     // The policy may have changed, so the held bytes are read again under the one in force.
@@ -64,9 +68,13 @@ pub(super) async fn send(to: Destination<'_>, hold: &Hold, requester: Requester<
     select::narrow(app, to.bounds(), &head, !body.is_empty(), &mut candidates);
     let selection =
         select::read(app, to.bounds(), &head, &body, &candidates, async || Ok(())).await?;
-    to.identifier()
-        .confirm(&hold.about.user, &selection.named_users)
-        .await?;
+    let fields = &selection.in_fields;
+    if hold.about.kind == Kind::Request && matches!(requester, Requester::Client(..)) {
+        check_sender(to, hold, &mut head, fields, vouchers).await?;
+    } else {
+        let identifier = to.identifier(vouchers);
+        identifier.confirm(&hold.about.user, &fields.names).await?;
+    }
     to.services()
         .consultant
         .before_release(app, &hold.id, &selection.matches)
@@ -82,8 +90,8 @@ pub(super) async fn send(to: Destination<'_>, hold: &Hold, requester: Requester<
         return Err(refusal);
     }
     let request = Request::from_parts(head, Outgoing::Whole(body));
-    let trail = Trail::of(app, &request, MaySignIn::of(&selection));
-    let (sent, answer, delivery) = match write(permit, connection, request).await {
+    let trail = Trail::of(app, &request, selection.purpose());
+    let (sent, mut answer, delivery) = match write(permit, connection, request).await {
         Written::Answered(sent, answer, delivery) => (sent, *answer, delivery),
         Written::Unanswered(failure) => {
             to.count_error(&failure);
@@ -97,7 +105,7 @@ pub(super) async fn send(to: Destination<'_>, hold: &Hold, requester: Requester<
     };
 
     if let Some(trail) = trail {
-        trail.follow(to, answer.headers()).await;
+        trail.follow(to, vouchers, answer.headers_mut()).await;
     }
     let status = answer.status().as_u16();
     let completion = Completion {
@@ -109,7 +117,7 @@ pub(super) async fn send(to: Destination<'_>, hold: &Hold, requester: Requester<
         _lease: lease,
     };
     match requester {
-        Requester::Client(_) => {
+        Requester::Client(..) => {
             completion.record_soon(to).await;
             Ok(answer)
         }
@@ -119,6 +127,33 @@ pub(super) async fn send(to: Destination<'_>, hold: &Hold, requester: Requester<
             Ok(Response::default())
         }
     }
+}
+
+/// Identifies the very request that the app is to get: the held one, with today's cookies. It has
+/// to be the hold's user, on the session that made the hold.
+async fn check_sender(
+    to: Destination<'_>,
+    hold: &Hold,
+    head: &mut Parts,
+    fields: &FieldCredentials,
+    vouchers: Vouchers<'_>,
+) -> Result<(), Unidentified> {
+    let about = &hold.about;
+    let identifier = to.identifier(vouchers).asking_again();
+    identifier.strip_anonymous(head, Some(fields), to.bounds());
+    let request = presented::Request::new(head, fields);
+    let caller = identifier
+        .identify(request, about.device, Time::now(), to)
+        .await?;
+    if *caller.user != about.user {
+        return Err(Unidentified::OtherUser);
+    }
+    // A token's session changes when it is stepped up.
+    let keeps_session = matches!(caller.basis, Basis::SignIn | Basis::Whoami);
+    if keeps_session && caller.session != about.session {
+        return Err(Unidentified::Unknown);
+    }
+    Ok(())
 }
 
 async fn connect(to: Destination<'_>) -> Result<UnusedConnection<'_>, ForwardError> {
@@ -191,13 +226,11 @@ impl Completion {
     }
 }
 
-/// The app gets the caller's present cookies, and present token, with the held everything else.
+/// The app gets the caller's present cookies, token and identity header, with the held everything else.
 fn refresh_credentials(app: &App, held: &mut HeaderMap, current: &HeaderMap) {
-    let token = match &app.identity.source {
-        Source::Jwt(jwt) => Some(jwt.header.clone().unwrap_or(AUTHORIZATION)),
-        _ => None,
-    };
-    for name in token.into_iter().chain([COOKIE]) {
+    let token = app.identity.jwt.as_ref().map(|jwt| jwt.header());
+    let names = token.into_iter().chain(app.identity.header.clone());
+    for name in names.chain([COOKIE]) {
         match current.get(&name) {
             Some(value) => held.insert(name, value.clone()),
             None => held.remove(name),

@@ -1,6 +1,7 @@
 //! What a rule can know about the user, the device, the network, the place and the time.
 
 use super::check::Type;
+use crate::policy::identity::CredentialKind;
 use crate::policy::signals::Signal;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -24,6 +25,7 @@ pub(crate) enum Fact {
     PlaceIsNewCountry,
     TimeHour,
     TimeWeekday,
+    Credential(CredentialKind),
     Fired(Signal),
 }
 
@@ -55,7 +57,9 @@ pub(super) fn all() -> impl Iterator<Item = (&'static str, &'static str, Fact, T
         ("time", "hour", Fact::TimeHour, Type::Number),
         ("time", "weekday", Fact::TimeWeekday, Type::Number),
     ];
-    plain.into_iter().chain(
+    let credentials = CredentialKind::NAMES
+        .map(|(name, kind)| ("credential", name, Fact::Credential(kind), Type::Bool));
+    plain.into_iter().chain(credentials).chain(
         Signal::ALL.map(|signal| ("signals", signal.name(), Fact::Fired(signal), Type::Bool)),
     )
 }

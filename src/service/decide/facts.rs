@@ -10,7 +10,7 @@ use crate::domain::risk::agent::Agent;
 use crate::domain::token::device::Device;
 use crate::domain::token::freshness::Freshness;
 use crate::policy::{App, Site};
-use crate::service::identity::Caller;
+use crate::service::identity::{Basis, Caller};
 use crate::store::decision_log::record::DecisionId;
 use crate::store::history::Key;
 use crate::util::clock::Time;
@@ -62,7 +62,10 @@ impl RequestFacts {
     /// The facts of a held request, for a second look at it now.
     pub(crate) fn of_hold(hold: &Hold, now: Time) -> Self {
         let about = &hold.about;
-        let caller = Caller::named(&about.user, about.session);
+        let caller = Caller {
+            credentials: about.credentials,
+            ..Caller::named(&about.user, about.session)
+        };
         let address = about.address.unwrap_or(Ipv4Addr::LOCALHOST.into());
         let place = Arc::new(about.place.clone());
         let agent = Arc::new(about.agent.clone());
@@ -80,6 +83,8 @@ impl RequestFacts {
             app: site.app.name.clone(),
             user: self.caller.user.to_string(),
             session: self.caller.session,
+            is_unrecorded: self.caller.basis != Basis::SignIn,
+            credentials: self.caller.credentials,
             device: self.device,
             origin: site.origin.text.clone(),
             app_path: site.origin.path.clone(),

@@ -69,6 +69,7 @@ impl<'a> Scoring<'a> {
             now: facts.now,
             user: &facts.caller.user,
             session: facts.caller.session,
+            credentials: facts.caller.credentials,
             device: facts.device.0,
             address: facts.address,
             place: &facts.place,

@@ -6,7 +6,7 @@ use http::HeaderMap;
 use http::header::AUTHORIZATION;
 use serde_json::Value;
 
-use super::{Caller, Identifier, Unidentified, only_header};
+use super::{Basis, Caller, Identifier, Unidentified, only_header};
 use crate::domain::factors::oidc::{Assurance, user_claim};
 use crate::policy::identity::Jwt;
 use crate::providers::jwks::{Expected, Rejected};
@@ -14,15 +14,17 @@ use crate::util::clock::Time;
 use crate::util::crypto;
 
 impl Identifier<'_> {
+    /// Nothing if the request has no token.
     pub(super) async fn by_token(
         self,
         jwt: &Jwt,
         headers: &HeaderMap,
-    ) -> Result<Caller, Unidentified> {
+    ) -> Result<Option<Caller>, Unidentified> {
         let line = only_header(headers, jwt.header.as_ref().unwrap_or(&AUTHORIZATION))?;
-        let line = line
-            .and_then(|line| std::str::from_utf8(line).ok())
-            .ok_or(Unidentified::Unknown)?;
+        let Some(line) = line else {
+            return Ok(None);
+        };
+        let line = str::from_utf8(line).map_err(|_| Unidentified::Unknown)?;
         let token = match line.split_once(' ') {
             Some((scheme, token)) if scheme.eq_ignore_ascii_case("bearer") => token.trim(),
             None if jwt.header.is_some() => line,
@@ -45,12 +47,14 @@ impl Identifier<'_> {
             .and_then(|name| self.app.identity.canonical(&name));
         // Without `sid`, nothing ties a refreshed token to the one before it.
         let session = claims.get("sid").and_then(Value::as_str).unwrap_or(token);
-        Ok(Caller {
+        Ok(Some(Caller {
+            basis: Basis::Token,
+            credentials: Default::default(),
             user: user
                 .ok_or(Unidentified::InvalidToken("it names no user"))?
                 .into(),
             session: u64::from_be_bytes(crypto::first(&crypto::sha256(session.as_bytes()))),
             assurance: Some(Arc::new(Assurance::of(&claims, Time::now()))),
-        })
+        }))
     }
 }

@@ -93,7 +93,7 @@ async fn read_apart<'a>(
         let Selection {
             matches,
             claimed_user,
-            named_users,
+            in_fields,
             sign_in,
             is_sign_out,
         } = input.select(effort)?;
@@ -101,9 +101,9 @@ async fn read_apart<'a>(
             .into_iter()
             .map(|matched| OwnedRouteMatch::new(&policy, matched))
             .collect();
-        Ok((matches, claimed_user, named_users, sign_in, is_sign_out))
+        Ok((matches, claimed_user, in_fields, sign_in, is_sign_out))
     };
-    let (matches, claimed_user, named_users, sign_in, is_sign_out) =
+    let (matches, claimed_user, in_fields, sign_in, is_sign_out) =
         escalate(body.len(), select).await?;
     let matches = matches
         .into_iter()
@@ -112,7 +112,7 @@ async fn read_apart<'a>(
     Ok(Selection {
         matches,
         claimed_user,
-        named_users,
+        in_fields,
         sign_in,
         is_sign_out,
     })

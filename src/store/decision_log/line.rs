@@ -93,6 +93,7 @@ pub(super) fn write(record: &Record<'_>, to: &mut Vec<u8>) {
         shadow,
         refused,
         session,
+        credentials,
         device,
         ip,
         place,
@@ -127,8 +128,16 @@ pub(super) fn write(record: &Record<'_>, to: &mut Vec<u8>) {
         .text(policy);
     line.raw(if *shadow { ",\"shadow\":true" } else { "" })
         .optional(",\"refused\":", refused.as_deref());
-    line.raw(",\"session\":")
-        .hex(*session)
+    line.raw(",\"session\":").hex(*session);
+    for (place, name) in credentials.names().enumerate() {
+        line.raw(if place == 0 {
+            ",\"credentials\":["
+        } else {
+            ","
+        })
+        .text(name);
+    }
+    line.raw(if credentials.is_empty() { "" } else { "]" })
         .raw(",\"device\":")
         .hex(*device)
         .raw(",\"ip\":")

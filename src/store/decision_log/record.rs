@@ -8,6 +8,7 @@ use std::net::IpAddr;
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
+use crate::domain::credential::CredentialKinds;
 use crate::domain::place::Place;
 use crate::domain::risk::{EngineVerdict, Flag, Outcome, Reason, RouteMatch};
 use crate::domain::token::vault::Vault;
@@ -70,6 +71,8 @@ pub(crate) struct Record<'a> {
     pub(crate) refused: Option<Cow<'a, str>>,
     #[serde(with = "hex_number")]
     pub(crate) session: u64,
+    #[serde(default, skip_serializing_if = "CredentialKinds::is_empty")]
+    pub(crate) credentials: CredentialKinds,
     #[serde(with = "hex_number")]
     pub(crate) device: u64,
     pub(crate) ip: IpAddr,

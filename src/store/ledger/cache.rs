@@ -10,6 +10,8 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::broadcast;
 
 use super::cookie_map::CookieMap;
+use super::cookie_owners::NO_SESSION;
+use super::following::Following;
 use super::sessions::{CookieHash, Session};
 use super::sign_outs::SignOuts;
 use crate::domain::hold::State;
@@ -57,6 +59,9 @@ pub(crate) struct LedgerCache {
     flags: RwLock<HashMap<Key, UserFlags>>,
     /// Complete as well. Unguarded requests read it, which takes no lock while it is empty.
     pub(crate) withheld: CookieMap<Time>,
+    /// Complete as well.
+    pub(super) cookie_owners: CookieMap<Session>,
+    pub(super) following: Following,
     /// Incomplete: a miss has to be looked up in the ledger.
     sessions: CookieMap<Session>,
     session_changes: AtomicU64,
@@ -73,6 +78,8 @@ impl Default for LedgerCache {
             keys: ArcSwap::default(),
             flags: RwLock::default(),
             withheld: CookieMap::default(),
+            cookie_owners: CookieMap::default(),
+            following: Following::default(),
             sessions: CookieMap::default(),
             sign_outs: SignOuts::default(),
             session_changes: AtomicU64::new(0),
@@ -87,6 +94,7 @@ impl LedgerCache {
         // Only each cookie's last state is applied, so that a replayed update cannot briefly free a
         // withheld one.
         let mut cookies = HashMap::default();
+        let mut owners = HashMap::default();
         for update in updates {
             match update {
                 CacheUpdate::Keys(keys) => self.keys.store(Arc::new(Keyring::new(keys))),
@@ -96,6 +104,9 @@ impl LedgerCache {
                 CacheUpdate::Hold(change) => {
                     let _ = self.holds.send(change);
                 }
+                CacheUpdate::Session(cookie, owner) if owner.id == NO_SESSION => {
+                    owners.insert(cookie, Some(owner));
+                }
                 CacheUpdate::Session(cookie, session) => {
                     self.cache_session(cookie, session, self.session_changes.load(SeqCst));
                 }
@@ -104,7 +115,14 @@ impl LedgerCache {
                     self.session_changes.fetch_add(1, SeqCst);
                     self.sessions.remove(&cookie);
                     cookies.insert(cookie, until);
+                    owners.insert(cookie, None);
                 }
+            }
+        }
+        for (cookie, owner) in owners {
+            match owner {
+                Some(owner) => self.cookie_owners.insert(cookie, owner),
+                None => self.cookie_owners.remove(&cookie),
             }
         }
         for (cookie, until) in cookies {
@@ -130,6 +148,7 @@ impl LedgerCache {
         fresh.apply(updates);
         self.keys.store(fresh.keys.load_full());
         self.withheld.replace_with(fresh.withheld);
+        self.cookie_owners.replace_with(fresh.cookie_owners);
         *self.flags.write() = fresh.flags.into_inner();
         self.session_changes.fetch_add(1, SeqCst);
         self.sessions.replace_with(fresh.sessions);
@@ -165,6 +184,8 @@ impl LedgerCache {
     /// does not lose them.
     pub(super) fn remove_expired(&self, now: Time, earliest: Time) {
         self.sessions.remove_expired(now);
+        self.following.lineages.remove_expired(now);
+        self.cookie_owners.remove_expired(earliest);
         self.withheld.remove_expired(earliest);
         if self
             .flags

@@ -17,12 +17,11 @@ use crate::store::sql::{Row, Value, args};
 use crate::util::clock::Time;
 use crate::util::crypto;
 
-/// How long a replaced cookie still counts, for requests that were already on their way.
-const GRACE: Duration = Duration::from_secs(30);
 /// How long a sign-in whose result was never seen keeps its cookie from other users.
 const CLAIM: Duration = Duration::from_secs(600);
-const MAX_PER_USER: i64 = 200;
-/// The newest sessions, which a node of a cluster reads when it starts.
+/// Cookies, of which a session has a few.
+const MAX_PER_USER: i64 = 800;
+/// The newest sessions, which a node reads when it starts.
 const PRELOADED: i64 = 100_000;
 
 pub(crate) type CookieHash = [u8; 16];
@@ -34,6 +33,33 @@ pub(crate) fn hash(app: &str, cookie: &[u8]) -> CookieHash {
     crypto::first(&crypto::sha256(&text))
 }
 
+/// For any credential but the session's id. `name` keeps the values of two kinds apart.
+pub(crate) fn named_hash(app: &str, name: &[u8], value: &[u8]) -> CookieHash {
+    let mut text = smallvec::SmallVec::<[u8; 256]>::from_slice(app.as_bytes());
+    text.push(1);
+    text.extend_from_slice(name);
+    text.push(0);
+    text.extend_from_slice(value);
+    crypto::first(&crypto::sha256(&text))
+}
+
+/// The cookies that a sign-in leaves its user with.
+#[derive(Clone)]
+pub(crate) struct SignInCookies {
+    pub(crate) session: CookieHash,
+    /// Those that also stand for the session.
+    pub(crate) credentials: Vec<CookieHash>,
+    /// Those that the policy does not list.
+    pub(crate) unlisted: Vec<CookieHash>,
+}
+
+/// Whose a cookie is.
+pub(crate) struct Owner {
+    pub(crate) user: Arc<str>,
+    /// Nothing unless it is signed in.
+    pub(crate) session: Option<u64>,
+}
+
 /// A signed-in session. Its id stays the same when its cookie is replaced.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Session {
@@ -43,7 +69,7 @@ pub(crate) struct Session {
 }
 
 impl Session {
-    fn of(mut row: Row) -> Result<Self, StoreError> {
+    pub(super) fn of(mut row: Row) -> Result<Self, StoreError> {
         Ok(Self {
             user: row.text()?.into(),
             id: row.int()?.cast_unsigned(),
@@ -74,19 +100,53 @@ impl Ledger {
         cookie: CookieHash,
         now: Time,
     ) -> Result<Option<Session>, StoreError> {
-        let session = match self.cache.session(&cookie) {
-            SessionLookup::Hit(session) => Some(session),
+        let found = self.look_up(cookie, now).await?;
+        Ok(found.and_then(|(session, is_signed_in)| is_signed_in.then_some(session)))
+    }
+
+    pub(crate) async fn owner(
+        &self,
+        cookie: CookieHash,
+        now: Time,
+    ) -> Result<Option<Owner>, StoreError> {
+        let found = self.look_up(cookie, now).await?;
+        Ok(found.map(|(session, is_signed_in)| Owner {
+            user: session.user,
+            session: is_signed_in.then_some(session.id),
+        }))
+    }
+
+    /// A cookie's row, and whether it is signed in.
+    async fn look_up(
+        &self,
+        cookie: CookieHash,
+        now: Time,
+    ) -> Result<Option<(Session, bool)>, StoreError> {
+        let found = match self.cache.session(&cookie) {
+            SessionLookup::Hit(session) => Some((session, true)),
             SessionLookup::Miss { changes } => {
-                let session = Box::pin(self.read(move |tx| tx.session(&cookie))).await?;
-                if let Some(session) = &session {
+                let found = Box::pin(self.read(move |tx| tx.row_of(&cookie))).await?;
+                if let Some((session, true)) = &found {
                     self.cache.cache_session(cookie, session.clone(), changes);
                 }
-                session
+                found
             }
         };
-        Ok(session.filter(|session| {
-            session.expires > now && !self.cache.sign_outs.covers(&cookie, session.id)
+        let current = found.filter(|(session, _)| session.expires > now);
+        Ok(current.map(|(session, is_active)| {
+            let is_signed_in = is_active && !self.cache.sign_outs.covers(&cookie, session.id);
+            (session, is_signed_in)
         }))
+    }
+
+    /// A signed-in session that is in memory. Most are.
+    pub(crate) fn cached_session(&self, cookie: &CookieHash) -> Option<Session> {
+        match self.cache.session(cookie) {
+            SessionLookup::Hit(session) if !self.cache.sign_outs.covers(cookie, session.id) => {
+                Some(session)
+            }
+            _ => None,
+        }
     }
 }
 
@@ -97,6 +157,15 @@ impl Tx<'_> {
             .row(statement, args![cookie, self.now])?
             .map(Session::of)
             .transpose()
+    }
+
+    fn row_of(&mut self, cookie: &CookieHash) -> Result<Option<(Session, bool)>, StoreError> {
+        let statement = "SELECT state, subject, session, expires FROM sessions WHERE cookie = ?1 AND expires > ?2";
+        let Some(mut row) = self.sql.row(statement, args![cookie, self.now])? else {
+            return Ok(None);
+        };
+        let is_active = row.text()? == "active";
+        Ok(Some((Session::of(row)?, is_active)))
     }
 
     /// Whether a session that a hold belongs to is still signed in.
@@ -124,7 +193,10 @@ impl Tx<'_> {
     }
 
     /// The user and state of a cookie's row.
-    fn owner(&mut self, cookie: &CookieHash) -> Result<Option<(String, String)>, StoreError> {
+    pub(super) fn owner(
+        &mut self,
+        cookie: &CookieHash,
+    ) -> Result<Option<(String, String)>, StoreError> {
         let row = self.sql.row(
             "SELECT subject, state FROM sessions WHERE cookie = ?1 AND expires > ?2",
             args![cookie, self.now],
@@ -202,8 +274,51 @@ impl Tx<'_> {
         }
     }
 
-    /// Binds a cookie to a session, unless it is another user's. Returns whether it did.
-    pub(crate) fn bind_cookie(
+    /// Hands a claim to the user whom the sign-in turned out to be for.
+    pub(crate) fn pass_claim(&mut self, cookie: &CookieHash, user: &str) -> Result<(), StoreError> {
+        let statement = "UPDATE sessions SET subject = ?2 WHERE cookie = ?1 AND state IN ('claimed', 'withheld')";
+        self.sql.execute(statement, args![cookie, user]).map(drop)
+    }
+
+    /// Notes the name that a sign-in has given before its password, unless the session has been
+    /// given another. Returns whether it did.
+    pub(crate) fn note_name(
+        &mut self,
+        app: &str,
+        user: &str,
+        key: &CookieHash,
+        time: Duration,
+    ) -> Result<bool, StoreError> {
+        if self.owner(key)?.is_some_and(|(other, _)| other != user) {
+            return Ok(false);
+        }
+        self.put_cookie(app, user, key, 0, "named", self.now + time)?;
+        Ok(true)
+    }
+
+    /// Binds a sign-in's cookies, unless its session is another user's. Returns whether it did.
+    pub(crate) fn bind_sign_in(
+        &mut self,
+        app: &str,
+        cookies: &SignInCookies,
+        session: &Session,
+    ) -> Result<bool, StoreError> {
+        if !self.bind_cookie(app, &cookies.session, session)? {
+            return Ok(false);
+        }
+        for cookie in &cookies.credentials {
+            self.bind_cookie(app, cookie, session)?;
+        }
+        self.note_cookies(app, &session.user, &cookies.unlisted, session.expires)?;
+        self.change_cookies(
+            "DELETE FROM sessions WHERE cookie IN (SELECT cookie FROM sessions WHERE app = ?1 AND subject = ?2
+             AND state IN ('active', 'ended') ORDER BY expires DESC LIMIT 1000 OFFSET ?3)",
+            args![app, &*session.user, MAX_PER_USER],
+        )?;
+        Ok(true)
+    }
+
+    fn bind_cookie(
         &mut self,
         app: &str,
         cookie: &CookieHash,
@@ -225,40 +340,7 @@ impl Tx<'_> {
         )?;
         self.updates
             .push(CacheUpdate::Session(*cookie, session.clone()));
-        self.change_cookies(
-            "DELETE FROM sessions WHERE cookie IN (SELECT cookie FROM sessions WHERE app = ?1 AND subject = ?2
-             AND state IN ('active', 'ended') ORDER BY expires DESC LIMIT 1000 OFFSET ?3)",
-            args![app, &*session.user, MAX_PER_USER],
-        )?;
         Ok(true)
-    }
-
-    /// Moves a session from its cookie to one that nobody has had.
-    pub(crate) fn rotate_cookie(
-        &mut self,
-        app: &str,
-        old: &CookieHash,
-        new: &CookieHash,
-        lifetime: Duration,
-    ) -> Result<(), StoreError> {
-        let Some(session) = self.session(old)? else {
-            return Ok(());
-        };
-        if self.owner(new)?.is_none() {
-            self.bind_cookie(
-                app,
-                new,
-                &Session {
-                    expires: self.now + lifetime,
-                    ..session
-                },
-            )?;
-            self.change_cookies(
-                "UPDATE sessions SET expires = ?2 WHERE cookie = ?1 AND expires > ?2",
-                args![old, self.now + GRACE],
-            )?;
-        }
-        Ok(())
     }
 
     /// Signs out one session of a user, or all of them.
@@ -274,7 +356,7 @@ impl Tx<'_> {
         )
     }
 
-    fn put_cookie(
+    pub(super) fn put_cookie(
         &mut self,
         app: &str,
         user: &str,

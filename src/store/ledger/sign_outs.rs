@@ -122,8 +122,23 @@ impl Ledger {
         Ok(())
     }
 
-    /// Writes the sign-outs that are only in memory.
-    pub(crate) async fn flush_sign_outs(&self) -> Result<(), StoreError> {
+    /// Ends a cached session on this node, to be written later. Returns whether there was one.
+    pub(super) fn sign_out_cached(&self, app: &str, cookie: &CookieHash) -> bool {
+        let Some(session) = self.cached_session(cookie) else {
+            return false;
+        };
+        let app = app.to_owned();
+        let sign_out = SignOut::Session { app, session };
+        self.cache.sign_outs.add(sign_out).is_ok()
+    }
+
+    /// Writes the sign-outs and renewals that are only in memory.
+    pub(crate) async fn flush_sessions(&self) -> Result<(), StoreError> {
+        self.flush_sign_outs().await?;
+        self.do_session_chores().await
+    }
+
+    async fn flush_sign_outs(&self) -> Result<(), StoreError> {
         loop {
             let batch = self.cache.sign_outs.next_batch();
             if batch.is_empty() {

@@ -13,13 +13,14 @@ use crate::domain::place::{Place, Position};
 use crate::domain::risk::agent::Agent;
 use crate::inspect::field::Typed;
 use crate::policy::App;
+use crate::policy::identity::CredentialKind;
 use crate::policy::item::{Item, Section};
 use crate::providers::geoip::Atlas;
 use crate::util::clock::{MINUTE, Time};
 
 /// Monday 5 January 2026, at noon UTC, so that a case is the same whenever it runs.
 const START: Time = Time(1_767_614_400_000);
-const KEYS: [&str; 15] = [
+const KEYS: [&str; 16] = [
     "action",
     "request",
     "headers",
@@ -28,6 +29,7 @@ const KEYS: [&str; 15] = [
     "after",
     "repeat",
     "user",
+    "credential",
     "ip",
     "place",
     "device",
@@ -152,6 +154,10 @@ impl<'a> StepReader<'a> {
         };
         if let Some(user) = section.optional("user", |item| item.parse(user)) {
             last.user = user.into();
+        }
+        let kind = |item: Item<'_>| item.choice(&CredentialKind::NAMES);
+        if let Some(kinds) = section.optional("credential", |item| item.non_empty_list(kind)) {
+            last.credentials = kinds.into_iter().collect();
         }
         if let Some(address) = section.optional("ip", |item| item.parse(events::address)) {
             last.address = address;

@@ -298,6 +298,7 @@ fn typical_profile() -> Profile {
             *address,
         );
         let input = RiskInput {
+            credentials: Default::default(),
             app,
             matches,
             now,

@@ -130,7 +130,6 @@ impl Follower {
         self.state.is_reloading.store(true, SeqCst);
         tx.sql.set_timeout(self.timeout * REPORT_TIMEOUT_FACTOR);
         tx.load_cache()?;
-        tx.load_sessions()?;
         self.cache.replace(std::mem::take(&mut tx.updates));
         self.cursor = Some(cursor);
         self.must_confirm = true;
