@@ -61,7 +61,7 @@ impl Destination<'_> {
             return Vec::new();
         };
         let secure = if origin.is_https { "; Secure" } else { "" };
-        let base = "";
+        let base = origin.path.as_str();
         let folder = format!("{base}/");
         let paths = [base, &folder].into_iter().filter(|it| !it.is_empty());
         paths

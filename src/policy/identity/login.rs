@@ -8,9 +8,9 @@ use super::{DEFAULT_LIFETIME, cookie_name};
 use crate::inspect::cookie::CookieName;
 use crate::inspect::name::FieldName;
 use crate::inspect::router::Router;
-use crate::policy::Target;
 use crate::policy::item::{Item, Section};
 use crate::policy::route::{self, Context, Route, SIGN_IN, Selector};
+use crate::policy::{Target, app_path};
 
 const KEYS: [&str; 15] = [
     "match",
@@ -136,7 +136,7 @@ impl AnswerShape {
         let members = section.entries("json").into_iter();
         Self {
             statuses: section.or("status", Vec::new(), |item| item.non_empty_list(status)),
-            location: section.optional("location", Item::text),
+            location: section.optional("location", location),
             json: members.filter_map(member).collect(),
             text: section.optional("text", |item| {
                 item.parse(|text| match text.trim() {
@@ -170,6 +170,14 @@ fn failure(item: Item<'_>) -> Option<AnswerShape> {
         section.required_item("status");
     }
     Some(shape)
+}
+
+fn location(item: Item<'_>) -> Option<String> {
+    let text = item.text()?;
+    match text.starts_with('/') {
+        true => Some(app_path::absolute(&item.app_path(), &text)),
+        false => Some(text),
+    }
 }
 
 fn name_first(item: Item<'_>, login: &Section<'_>) -> Option<bool> {
