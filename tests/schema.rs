@@ -218,6 +218,7 @@ fn each_type_of_engine_and_provider_is_described() {
 fn the_reference_names_every_key_outside_the_sections_that_have_pages_of_their_own() {
     let pages = [
         include_str!("../docs/reference/policy.md"),
+        include_str!("../docs/reference/identity.md"),
         include_str!("../docs/reference/risk.md"),
     ]
     .concat();

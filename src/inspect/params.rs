@@ -282,6 +282,11 @@ impl<'a> Params<'a> {
     /// Every text that an app could take as a value of `name`: each occurrence, and for
     /// `name[key]=value` both the key and the value. `None` if one of them cannot be told.
     pub(crate) fn all(&self, name: &FieldName) -> Option<Vec<Cow<'_, str>>> {
+        self.values(name, None)
+    }
+
+    /// `empty` stands for `[]` and `{}`.
+    fn values(&self, name: &FieldName, empty: Option<&'static str>) -> Option<Vec<Cow<'_, str>>> {
         let mut values = Vec::new();
         for param in &self.found {
             match param.relation_to(name) {
@@ -291,7 +296,8 @@ impl<'a> Params<'a> {
             }
             match &param.content {
                 Content::Text(text) | Content::Number(text) => values.push(Cow::Borrowed(&**text)),
-                Content::Null | Content::Empty => {}
+                Content::Empty => values.extend(empty.map(Cow::Borrowed)),
+                Content::Null => {}
                 Content::File(_) => return None,
             }
         }
@@ -299,11 +305,12 @@ impl<'a> Params<'a> {
     }
 
     /// As [`Self::all`], but also `None` if the body may hold the value where no name reaches.
+    /// An empty list or object counts as an empty text, since sending one can change something.
     pub(crate) fn all_for_certain(&self, name: &FieldName) -> Option<Vec<Cow<'_, str>>> {
         if self.has_unnamed || self.is_opaque {
             return None;
         }
-        self.all(name)
+        self.values(name, Some(""))
     }
 
     /// Whether the body is of a type that is not read here.

@@ -15,6 +15,7 @@ identity:
     user_field: user
     success: { status: 302 }
     session_cookie: sid
+    unknown_session: keep
     logout: POST /logout
     step_up: true
     rules: [{ name: new_device, when: "device.new && !user.new", score: 75 }]

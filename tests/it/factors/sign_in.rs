@@ -36,6 +36,7 @@ fn app() -> Mock {
                     .header("Set-Cookie", &format!("sid=new-{id}"))
             }
             ("/login", false) => Reply::new(200).body("wrong password"),
+            ("/visit", _) => Reply::new(200).header("Set-Cookie", "sid=before0123456789"),
             _ => Reply::new(200),
         },
     )
@@ -93,9 +94,7 @@ fn a_session_id_from_before_the_sign_in_is_useless_until_then() {
     let app = app();
     let mut gateway = Gateway::start(POLICY, &app);
     let mut thief = second_device(&gateway);
-    thief
-        .cookies
-        .insert("sid".into(), "before0123456789".into());
+    thief.get("/visit").expect(200);
     let held = thief.post("/login", "user=ann&password=right").expect(401);
     thief.post("/login", "user=ann&password=wrong").expect(200);
     thief.post("/LOGIN", "user=ann&password=right").expect(400);
@@ -127,7 +126,8 @@ fn a_session_id_from_before_the_sign_in_is_useless_until_then() {
 #[test]
 fn withholding_the_start_of_a_session_id_signs_nobody_else_out() {
     let app = app();
-    let gateway = Gateway::start(POLICY, &app);
+    let policy = POLICY.replace("step_up: true", "step_up: true\n    unknown_session: keep");
+    let gateway = Gateway::start(&policy, &app);
     let mut thief = second_device(&gateway);
     for start in ["s", "v1"] {
         thief.cookies.insert("sid".into(), start.into());

@@ -23,6 +23,7 @@ identity:
     user_field: user
     success: { status: 302 }
     session_cookie: SID
+    unknown_session: keep
     logout: POST /logout
     step_up: true
     rules:

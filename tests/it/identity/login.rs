@@ -72,6 +72,13 @@ fn with_session(rig: &Rig, session: &str) -> Client {
     client
 }
 
+/// Someone whom the app has given a session, and who has not signed in.
+fn visitor(rig: &Rig) -> Client {
+    let mut client = rig.gateway.client();
+    client.get("/rotate").expect(200);
+    client
+}
+
 #[test]
 fn only_the_apps_own_success_binds_a_user() {
     let rig = rig_with(LOGIN);
@@ -93,11 +100,12 @@ fn the_cookie_after_the_sign_in_is_the_one_that_is_bound() {
     replaced.post("/login", "user=bob&pass=right").expect(302);
     assert_eq!(user(&rig, &replaced).as_deref(), Some("bob"));
     assert_eq!(user(&rig, &with_session(&rig, "planted")), None);
-    let mut kept = with_session(&rig, "kept");
+    let mut kept = visitor(&rig);
+    let before = kept.cookies["SID"].clone();
     kept.post("/login", "user=cy&pass=keep").expect(302);
     assert_eq!(
         (kept.cookies["SID"].as_str(), user(&rig, &kept).as_deref()),
-        ("kept", Some("cy"))
+        (before.as_str(), Some("cy"))
     );
 }
 
@@ -270,7 +278,8 @@ fn a_cookie_from_a_request_that_names_another_user_is_not_followed() {
 
 #[test]
 fn new_cookie_refuses_a_success_that_may_only_be_a_redirect_for_the_signed_in() {
-    let rig = rig_with(&LOGIN.replace("location: /home", "location: /home, new_cookie: true"));
+    let login = LOGIN.replace("location: /home", "location: /home, new_cookie: true");
+    let rig = rig_with(&format!("{login}\n    unknown_session: keep"));
     let mut client = with_session(&rig, "signed-in-elsewhere");
     client.post("/login", "user=thief&pass=keep").expect(302);
     assert_eq!(user(&rig, &client), None);
@@ -296,7 +305,7 @@ fn a_risky_sign_in_is_withheld_until_it_is_verified() {
         (2, Some("ann"))
     );
 
-    let mut fixed = with_session(&rig, "chosen");
+    let mut fixed = visitor(&rig);
     fixed.post("/login", "user=ann&pass=keep").expect(401);
     fixed.get("/public").expect(200);
     assert_eq!(rig.app.last().header("cookie"), None);

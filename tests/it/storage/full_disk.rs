@@ -82,7 +82,7 @@ fn a_kill_on_a_full_disk_loses_no_acknowledged_hold() {
 }
 
 const LOGIN: &str = "identity:
-  login: { match: POST /login, user_field: user, success: { status: 302 }, session_cookie: sid, logout: POST /logout }";
+  login: { match: POST /login, user_field: user, success: { status: 302 }, session_cookie: sid, unknown_session: keep, logout: POST /logout }";
 
 fn ledger_is_up(gateway: &Gateway) -> bool {
     gateway.metric(&["store_up", "\"ledger\""]) == 1.0
