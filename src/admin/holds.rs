@@ -35,7 +35,7 @@ pub(super) fn view(hold: &Hold) -> Value {
         "description": about.description,
         "fields": about.fields,
         "method": about.method,
-        "path": about.target.split('?').next(),
+        "path": about.target.split(['?', ';']).next(),
         "ip": about.address,
         "place": about.place.name(),
         "device": about.device.to_string(),

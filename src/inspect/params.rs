@@ -313,6 +313,12 @@ impl<'a> Params<'a> {
         self.values(name, Some(""))
     }
 
+    /// Whether the body has this field, spelled as the policy spells it.
+    pub(crate) fn is_plainly_in_body(&self, name: &FieldName) -> bool {
+        let mut in_body = self.found.iter().filter(|it| it.source == Source::Body);
+        in_body.any(|param| name.is_written_as(&param.name))
+    }
+
     /// Whether the body is of a type that is not read here.
     pub(crate) fn is_opaque(&self) -> bool {
         self.is_opaque

@@ -35,6 +35,8 @@ pub(crate) struct Selection<'a> {
 pub(crate) struct SignIn {
     /// As typed. A request to the sign-in route need not be an attempt to sign in.
     pub(crate) name: Option<String>,
+    /// The name is where a form would have put it.
+    pub(crate) is_name_plain: bool,
     pub(crate) has_password: bool,
     /// A `whoami` has to tell whom it signs in.
     pub(crate) is_callback: bool,
@@ -355,10 +357,13 @@ impl<'a> Selection<'a> {
                 .and(Field::only_text(field, params))?,
             None => None,
         };
+        let is_name_plain =
+            name.is_none() || user_field.is_some_and(|it| params.is_plainly_in_body(it));
         let passwords = login.password_field.as_ref().map(|field| params.all(field));
         let sign_in = SignIn {
             name: name.filter(|name| !name.is_empty()),
             has_password: passwords.flatten().is_none_or(|all| !all.is_empty()),
+            is_name_plain,
             is_callback: user_field.is_none(),
             is_certain,
         };

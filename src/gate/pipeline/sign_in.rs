@@ -118,6 +118,10 @@ async fn attempt<'a>(
         Err(refusal) if shadow::enforces_identity(app) => return Err(refusal),
         Err(_) => return Ok(forward::guarded(cx, head, Purpose::MaySignIn).await?),
     };
+    // An app that does not find the name may fall back on a cookie that nobody has listed.
+    if !request.is_name_plain && head.method == Method::POST && shadow::enforces_identity(app) {
+        identifier.remove_unlisted_cookies(&mut head.headers);
+    }
     let line = RequestLine::of(cx, &head);
     let client = challenge::Client::of(&head);
     let path = head.uri.path().to_owned();

@@ -175,7 +175,7 @@ fn failure(item: Item<'_>) -> Option<AnswerShape> {
 fn location(item: Item<'_>) -> Option<String> {
     let text = item.text()?;
     match text.starts_with('/') {
-        true => Some(app_path::absolute(&item.app_path(), &text)),
+        true => Some(app_path::absolute(item.app_path(), &text)),
         false => Some(text),
     }
 }

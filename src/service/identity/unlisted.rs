@@ -51,6 +51,21 @@ impl Identifier<'_> {
         names
     }
 
+    /// Takes out every cookie but the session's that could be a credential, whoever's it is.
+    pub(crate) fn remove_unlisted_cookies(self, headers: &mut HeaderMap) {
+        let sent = headers.clone();
+        let is_session = |name: &[u8]| {
+            let session = self.app.identity.cookie();
+            session.is_some_and(|it| it.is(name) || it.is_chunk(name, &sent))
+        };
+        cookie::retain(headers, |piece| {
+            let mut readings = cookie::readings(piece);
+            readings.all(|(name, value)| {
+                is_session(name) || !self.may_be_credential(name, &cookie::plain(value))
+            })
+        });
+    }
+
     fn unlisted_owner(self, name: &[u8], value: &[u8]) -> Option<Arc<str>> {
         let is_session = self.app.identity.cookie().is_some_and(|it| it.is(name));
         let value = cookie::plain(value);

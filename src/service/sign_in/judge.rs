@@ -56,7 +56,8 @@ impl SignIn<'_> {
                     return Ok(Judgement::Refused);
                 }
                 Some(user) => user,
-                None => return Ok(Judgement::Refused),
+                None if self.step == Step::Callback => return Ok(Judgement::Refused),
+                None => return Ok(self.unless_issued(issued, is_failure)),
             },
             None => match typed {
                 Some(user) => user,
@@ -104,7 +105,7 @@ impl SignIn<'_> {
             .filter(|it| it.role == Role::Session)
             .peekable();
         match sessions.peek() {
-            Some(_) => sessions.filter_map(Issued::hash).last(),
+            Some(_) => sessions.rev().find_map(Issued::hash),
             None => self.admitted.session.as_ref().map(|it| it.hash),
         }
     }

@@ -75,6 +75,9 @@ impl Ledger {
 
     pub(super) async fn do_session_chores(&self) -> Result<(), StoreError> {
         let chores = std::mem::take(&mut *self.cache.following.chores.lock());
+        let mut chores = Vec::from_iter(chores);
+        // A renewal that fails is asked for again, but a sign-out is not.
+        chores.sort_by_key(|(_, chore)| matches!(chore, Chore::Renew { .. }));
         let mut due = Vec::new();
         for (cookie, chore) in chores {
             match chore {

@@ -312,6 +312,25 @@ fn a_risky_sign_in_is_withheld_until_it_is_verified() {
 }
 
 #[test]
+fn a_name_that_the_app_may_overlook_comes_without_cookies_that_could_sign_in() {
+    let rig = rig_with(LOGIN);
+    for (target, form, passed) in [
+        (
+            "/login",
+            "user=bob&pass=right",
+            "auth=unseen-0123456789; lang=en",
+        ),
+        ("/login?user=bob", "pass=right", "lang=en"),
+        ("/login", "USER=bob&pass=right", "lang=en"),
+    ] {
+        let mut client = rig.gateway.client();
+        client.set("Cookie", "auth=unseen-0123456789; lang=en");
+        client.post(target, form).expect(302);
+        assert_eq!(rig.app.last().header("cookie"), Some(passed), "{form}");
+    }
+}
+
+#[test]
 fn a_session_cookie_that_the_app_never_sets_is_pointed_out() {
     assert!(!rig_with(LOGIN).gateway.log().contains("session_cookie"));
     rig_with(&LOGIN.replace("SID", "OTHER"))
