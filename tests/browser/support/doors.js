@@ -69,6 +69,8 @@ export async function send(origin, { path, form, json, multipart, body, method, 
     headers: { host: new URL(origin).host, "content-length": bytes.length, ...Object.fromEntries(content.headers), ...headers },
   });
   const [answer] = await once(sent.end(bytes), "response");
+  // After an early answer, the rest of the body may fail to be written.
+  sent.on("error", () => {});
   return { status: answer.statusCode, headers: answer.headers, text: await text(answer) };
 }
 
