@@ -5,6 +5,7 @@
 
 mod access;
 mod challenge;
+mod connection;
 mod context;
 mod endpoints;
 mod forward;

@@ -9,6 +9,7 @@ pub(crate) mod cookie;
 mod decode;
 pub(crate) mod field;
 mod form;
+pub(crate) mod handshake;
 mod json;
 mod media;
 pub(crate) mod method;

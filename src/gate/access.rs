@@ -48,6 +48,8 @@ pub(super) async fn load(
         }) if token.is_stepped_up(app, &hold) => true,
         Ok(caller) => caller.session == about.session,
         Err(error) if error.is_outage() => return Err(error.clone().into()),
+        Err(Unidentified::Challenged(_)) if about.is_remote && has_link(cx, head, &hold) => false,
+        Err(challenge @ Unidentified::Challenged(_)) => return Err(challenge.clone().into()),
         Err(_) => false,
     };
     let is_owner = has_credential || device == Some(about.device);

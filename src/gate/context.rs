@@ -3,6 +3,7 @@
 pub(super) mod audience;
 pub(super) mod body;
 pub(super) mod client;
+mod connection;
 pub(super) mod hang_up;
 pub(super) mod lookups;
 pub(super) mod rate;
@@ -21,6 +22,7 @@ use self::audience::Audience;
 use self::body::RequestBody;
 use self::client::ClientState;
 use self::hang_up::{HangUp, OnHangUp};
+use super::connection::ConnectionChoice;
 use super::forward::Destination;
 use super::pages::Page;
 use super::refusal::Refusal;
@@ -50,6 +52,7 @@ pub(super) struct RequestContext<'a> {
     pub(super) client: ClientState,
     pub(super) body: RequestBody,
     pub(super) hang_up: HangUp,
+    pub(super) connection: ConnectionChoice,
 }
 
 /// While this lasts, the request outlives its client, and the stores stay with this process.
@@ -81,6 +84,7 @@ impl<'a> RequestContext<'a> {
             client,
             body: RequestBody::new(body),
             hang_up,
+            connection: ConnectionChoice::default(),
         }
     }
 
@@ -184,8 +188,10 @@ impl<'a> RequestContext<'a> {
         fields: &FieldCredentials,
         now: Time,
     ) -> Result<Caller, Unidentified> {
+        let connection_user = self.connection_user(head).await?;
         let device = self.known_device().unwrap_or_default();
         self.identifier()
+            .on_connection_of(connection_user.as_ref())
             .identify(Request::new(head, fields), device, now, self.destination())
             .await
     }
@@ -271,10 +277,17 @@ impl<'a> RequestContext<'a> {
 
     pub(super) fn finish(self, answer: Answer) -> Response<Body> {
         let metrics = &self.shared().metrics;
+        // The client sends the same request again, and must still have the same cookies.
+        let is_challenge = matches!(
+            answer,
+            Err(Refusal::Unidentified(Unidentified::Challenged(_)))
+        );
         let mut response = answer
             .unwrap_or_else(|refusal| refusal.respond(metrics, &self.audience, Some(self.app())));
         self.body.discard();
-        self.client.add_to(response.headers_mut());
+        if !is_challenge {
+            self.client.add_to(&mut response);
+        }
         response
     }
 }

@@ -72,21 +72,22 @@ fn send<E: From<ForwardError>>(
     let trail = request
         .as_ref()
         .and_then(|request| Trail::of(to.app(), request, purpose?));
+    let connection = std::mem::take(&mut cx.connection);
     let vouchers = cx.client.vouchers();
     async move {
         let request = request.ok_or(ForwardError {
             fault: Fault::Upload,
             was_written: false,
         })?;
-        let mut response = to
-            .forward()
-            .send(request, may_repeat)
+        let connection_user = connection.user();
+        let mut response = connection
+            .send(to, request, may_repeat)
             .await
             .inspect_err(|failure| to.count_error(failure))?;
         if let Some(trail) = trail
             && Trail::may_matter(response.headers())
         {
-            Box::pin(trail.follow(to, vouchers, response.headers_mut())).await;
+            Box::pin(trail.follow(to, vouchers, connection_user, &mut response)).await;
         }
         Ok(response)
     }
@@ -120,6 +121,7 @@ impl<'a> Destination<'a> {
             upstream: &self.app().upstream,
             public: &self.site.origin.text,
             peer: self.peer,
+            may_use_pinned: true,
         }
     }
 
@@ -178,8 +180,12 @@ impl AppClient for Destination<'_> {
     async fn get(self, mut request: Request<()>, max_bytes: usize) -> Option<Response<Bytes>> {
         headers::add_forwarded(request.headers_mut(), self.peer, self.site.origin.is_https);
         let request = request.map(|()| Outgoing::Whole(Bytes::new()));
-        let (head, body) = self
-            .forward()
+        // A pinned connection's user is not the one who is being asked about.
+        let forward = Forward {
+            may_use_pinned: !self.app().identity.heeds_connections(),
+            ..self.forward()
+        };
+        let (head, body) = forward
             .send(Box::new(request), true)
             .await
             .ok()?

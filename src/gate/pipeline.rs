@@ -88,6 +88,7 @@ async fn route(cx: &mut RequestContext<'_>, mut head: Parts) -> Answer {
     check_target(&head)?;
     if endpoints::own_path(cx.site, head.uri.path()).is_some() {
         let _stateful = cx.begin_stateful()?;
+        cx.shake_hands(&mut head).await?;
         return Box::pin(endpoints::handle(cx, head)).await;
     }
     if let Some(login) = app.identity.login() {
@@ -95,6 +96,7 @@ async fn route(cx: &mut RequestContext<'_>, mut head: Parts) -> Answer {
     }
     if cx.client.may_be_release() {
         let _stateful = cx.begin_stateful()?;
+        cx.shake_hands(&mut head).await?;
         if let Some(request) = Box::pin(recognise::by_header_or_cookie(cx, &head)).await? {
             return Box::pin(release::run(cx, &head, request)).await;
         }
@@ -118,6 +120,7 @@ async fn route(cx: &mut RequestContext<'_>, mut head: Parts) -> Answer {
         };
     }
     let _stateful = cx.begin_stateful()?;
+    cx.shake_hands(&mut head).await?;
     Box::pin(guard(cx, head, &candidates)).await
 }
 

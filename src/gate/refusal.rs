@@ -144,6 +144,7 @@ impl Refusal {
             Self::SlowBody => (408, "slow-body"),
             Self::Unidentified(Unidentified::Unknown) => (403, "unknown-user"),
             Self::Unidentified(Unidentified::InvalidToken(_)) => (401, "invalid-token"),
+            Self::Unidentified(Unidentified::Challenged(_)) => (401, "sign-in-required"),
             Self::Unidentified(Unidentified::Ambiguous) => (400, "ambiguous-credentials"),
             Self::Unidentified(Unidentified::OtherUser) => (403, "other-user"),
             Self::Unidentified(Unidentified::ProviderUnavailable | Unidentified::Store(_))
@@ -237,8 +238,15 @@ impl Refusal {
         metrics: &Metrics,
         mut response: Response<Body>,
     ) -> Response<Body> {
-        metrics.refusals.with([self.code()]).inc();
         let headers = response.headers_mut();
+        if let Self::Unidentified(Unidentified::Challenged(challenges)) = self {
+            // A step of a handshake is no refusal.
+            for line in challenges.iter() {
+                headers.append(WWW_AUTHENTICATE, line.clone());
+            }
+            return response;
+        }
+        metrics.refusals.with([self.code()]).inc();
         if let Some(wait) = self.wait() {
             headers.insert(
                 RETRY_AFTER,

@@ -78,8 +78,9 @@ async fn release(cx: &mut RequestContext<'_>, head: &Parts, access: Access) -> A
         State::Pending | State::InReview => return Ok(challenge::repeat(cx, &hold)),
         state => return Err(Refusal::Ended(state)),
     }
+    let connection = cx.take_asked_connection();
     let requester = Requester::Client(&head.headers, cx.client.vouchers());
-    match deliver::send(cx.destination(), &hold, requester).await {
+    match deliver::send(cx.destination(), &hold, requester, connection).await {
         Ok(answer) => {
             cx.grant_freshness(&hold);
             Ok(answer)

@@ -36,6 +36,8 @@ pub(crate) struct Identity {
     pub(crate) jwt: Option<Jwt>,
     /// Everything else by which the app may know a user.
     pub(crate) credentials: Vec<Credential>,
+    /// Asked on a connection that NTLM or Negotiate may have signed in.
+    pub(crate) connection: Option<Whoami>,
     /// Cookies that name nobody, even if a sign-in sets them.
     pub(crate) ignored_cookies: Vec<CookieName>,
     /// The app takes `Alice` and `alice` for one user.
@@ -68,7 +70,7 @@ impl Identity {
             SOURCES.iter().any(|key| section.get(key).is_some()),
             "`identity` has no source",
             "add `login`, `header`, `jwt`, `whoami` or `credentials`",
-        )?;
+        );
         let has_whoami = section.get("whoami").is_some();
         let has_login = section.get("login").is_some();
         let mut sign_in = Route::scored(SIGN_IN, Vec::new(), &section.nested("", &[]), context);
@@ -78,7 +80,7 @@ impl Identity {
         let (whoami, asked_cookie) = section
             .optional("whoami", |item| Whoami::of_session(item, !has_login))
             .unzip();
-        let mut credentials = credential::list(&section);
+        let (mut credentials, connection) = credential::list(&section);
         let session_cookie = match (&login, asked_cookie.flatten()) {
             (Some(login), Some(other)) if login.cookie != other => {
                 credentials.push(Credential::cookie(other));
@@ -94,6 +96,7 @@ impl Identity {
             header: section.optional("header", header),
             jwt: section.optional("jwt", Jwt::parse),
             credentials,
+            connection,
             ignored_cookies: section.or("ignore_cookies", Vec::new(), |item| {
                 item.non_empty_list(cookie_name)
             }),
@@ -139,6 +142,11 @@ impl Identity {
         self.login().map_or(DEFAULT_LIFETIME, |it| it.lifetime)
     }
 
+    /// Whether the app might act for the user of a connection, in place of the one whom a request names.
+    pub(crate) fn heeds_connections(&self) -> bool {
+        self.connection.is_some() || (self.header.is_none() && !self.ignores_authorization)
+    }
+
     /// Whether a query or a body can carry a listed credential.
     pub(crate) fn has_param_credential(&self) -> bool {
         let is_param = |it: &Credential| matches!(it.carrier, Carrier::Param(_));
@@ -150,6 +158,7 @@ impl Identity {
         match self.credentials.first() {
             _ if self.session_cookie.is_some() => CredentialKind::Cookie,
             _ if self.jwt.is_some() => CredentialKind::Bearer,
+            _ if self.connection.is_some() && self.header.is_none() => CredentialKind::Connection,
             Some(first) if self.header.is_none() => first.carrier.kind(),
             _ => CredentialKind::Proxy,
         }

@@ -62,7 +62,7 @@ pub(super) fn app(root: Item<'_>) -> Option<App> {
         item.parse(|name| TimeZone::get(name).map_err(|_| "expected a name such as Europe/London"))
     });
 
-    let context = Context {
+    let mut context = Context {
         lists: &lists,
         tiers: &tiers,
         tier_names: top
@@ -72,11 +72,15 @@ pub(super) fn app(root: Item<'_>) -> Option<App> {
             .collect(),
         is_shadow: top.or("mode", false, super::route::is_shadow),
         signals_score: signals.any_scores(),
+        has_connection: false,
     };
     let mut router = Router::default();
     let identity = top.required("identity", |item| {
         Identity::parse(item, &context, &mut router)
     });
+    context.has_connection = identity
+        .as_ref()
+        .is_some_and(|(it, _)| it.connection.is_some());
     let items = top
         .required_item("routes")
         .map(Item::list)

@@ -47,6 +47,8 @@ pub(super) struct Context<'a> {
     pub(super) tier_names: Vec<&'a str>,
     pub(super) is_shadow: bool,
     pub(super) signals_score: bool,
+    /// `identity.credentials` lists a connection.
+    pub(super) has_connection: bool,
 }
 
 #[derive(Debug, Default)]
@@ -139,7 +141,13 @@ impl Route {
             biometric: section.optional("biometric", biometric::Overrides::parse),
             wait: section.optional("wait", Item::period),
             self_release: section.or("release", false, |item| {
-                item.choice(&[("client", false), ("gateway", true)])
+                let is_gateway = item.choice(&[("client", false), ("gateway", true)])?;
+                item.require(
+                    !(is_gateway && context.has_connection),
+                    "the gateway cannot sign in a connection, as `identity.credentials` needs",
+                    "remove `release`, so that the client releases its own request",
+                )?;
+                Some(is_gateway)
             }),
             on_outage: section.or("on_outage", Outage::default(), |item| {
                 item.choice(&[

@@ -15,6 +15,7 @@ use super::relay::{Relay, ResponseEnd};
 use super::tunnel::{self, Tunnel};
 use super::upstream_connection::{Buffering, ExchangeError, UpstreamConnection, WriteProgress};
 use super::{Body, Fault, Outgoing, Peer, Pools, Protocol, headers, urls, wire};
+use crate::inspect::handshake;
 use crate::util::upstream::{Server, Upstream};
 
 /// Requests of one HTTP/2 connection that are still being written after their responses.
@@ -28,6 +29,8 @@ pub(crate) struct Forward<'a> {
     /// The app's public origin, for the headers that carry a URL.
     pub(crate) public: &'a str,
     pub(crate) peer: &'a Rc<Peer>,
+    /// Whether the request may go on a connection that its client has signed in.
+    pub(crate) may_use_pinned: bool,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -37,14 +40,25 @@ pub(crate) struct ForwardError {
     pub(crate) was_written: bool,
 }
 
-/// A new connection that no request has used, so the app cannot have closed it for being idle.
-pub(crate) struct UnusedConnection<'a> {
-    forward: Forward<'a>,
-    server: &'a Server,
-    connection: Box<UpstreamConnection>,
+/// A connection that is new, or has only just answered, so the app cannot have closed it for being
+/// idle.
+pub(crate) struct ReadyConnection<'a> {
+    pub(super) forward: Forward<'a>,
+    pub(super) server: &'a Server,
+    pub(super) connection: Box<UpstreamConnection>,
+    /// Set if it is the client's own, and has to stay signed in as it is.
+    pub(super) pin: Option<PinKey>,
 }
 
 impl<'a> Forward<'a> {
+    /// For a request that the app must not take to be from the user of a connection.
+    pub(crate) fn unpinned(self) -> Self {
+        Self {
+            may_use_pinned: false,
+            ..self
+        }
+    }
+
     /// Sends a request on a pooled connection. It moves to another connection while no byte of it
     /// has been written; after that, only if `may_repeat` is set and it has no body.
     pub(crate) async fn send(
@@ -71,11 +85,14 @@ impl<'a> Forward<'a> {
         };
         let mut servers = self.pools.candidates(self.upstream);
         let key = PinKey::of(&request, auth_step, self.peer);
-        let own = key.as_ref().and_then(|key| {
-            self.peer
-                .pinned
-                .take(key, self.peer.protocol, self.upstream)
-        });
+        let own = key
+            .as_ref()
+            .filter(|_| self.may_use_pinned)
+            .and_then(|key| {
+                self.peer
+                    .pinned
+                    .take(key, self.peer.protocol, self.upstream)
+            });
         let (mut current, mut pinned) = match own {
             Some((server, connection)) => (Some(server), Some(connection)),
             None => (servers.next(), None),
@@ -108,9 +125,9 @@ impl<'a> Forward<'a> {
                 .exchange(request, now, self.upstream.response_timeout)
                 .await
             {
-                Ok(response) => {
+                Ok(mut response) => {
                     let return_to = match key {
-                        Some(key) if is_private => key.pin(&response, server, self.peer),
+                        Some(key) if is_private => key.pin(&mut response, server, self.peer),
                         _ => ReturnTo::Pool(pool, self.upstream.pool_idle),
                     };
                     return self
@@ -149,7 +166,7 @@ impl<'a> Forward<'a> {
     }
 
     /// Waits until a request may go to the app.
-    async fn wait_until_sendable(
+    pub(super) async fn wait_until_sendable(
         self,
         body: &mut Outgoing,
         auth_step: AuthStep,
@@ -171,17 +188,25 @@ impl<'a> Forward<'a> {
     }
 
     /// Opens a connection without sending anything, for a request that must not be retried.
-    pub(crate) async fn connect(self) -> Result<UnusedConnection<'a>, Fault> {
+    pub(crate) async fn connect(self) -> Result<ReadyConnection<'a>, Fault> {
+        let (server, connection) = self.open_any(Buffering::Minimal).await?;
+        Ok(ReadyConnection {
+            forward: self,
+            server,
+            connection,
+            pin: None,
+        })
+    }
+
+    /// Connects to the first server that accepts.
+    pub(super) async fn open_any(
+        self,
+        buffering: Buffering,
+    ) -> Result<(&'a Server, Box<UpstreamConnection>), Fault> {
         let mut last = Fault::Refused;
         for server in self.pools.candidates(self.upstream) {
-            match self.open(server, Buffering::Minimal).await {
-                Ok(connection) => {
-                    return Ok(UnusedConnection {
-                        forward: self,
-                        server,
-                        connection,
-                    });
-                }
+            match self.open(server, buffering).await {
+                Ok(connection) => return Ok((server, connection)),
                 Err(fault) => last = fault,
             }
         }
@@ -208,7 +233,12 @@ impl<'a> Forward<'a> {
 
     /// Sets the version and the headers that depend on the server or on the body. `addressed_to` is
     /// the public origin, or that of the server which was tried before.
-    fn prepare(self, request: &mut Request<Outgoing>, addressed_to: &str, server: &Server) {
+    pub(super) fn prepare(
+        self,
+        request: &mut Request<Outgoing>,
+        addressed_to: &str,
+        server: &Server,
+    ) {
         *request.version_mut() = Version::HTTP_11;
         if self.upstream.own_host
             && let Some(public) = request.headers_mut().insert(HOST, server.authority.clone())
@@ -237,7 +267,7 @@ impl<'a> Forward<'a> {
         }
     }
 
-    fn relay_response(
+    pub(super) fn relay_response(
         self,
         mut response: Response<Incoming>,
         server: &Server,
@@ -280,42 +310,61 @@ impl<'a> Forward<'a> {
     }
 }
 
-impl UnusedConnection<'_> {
+impl ReadyConnection<'_> {
     /// Sends the request, and never sends it again. The response may come before all of it is
     /// written.
     pub(crate) async fn send(
         self,
-        mut request: Request<Outgoing>,
+        request: Request<Outgoing>,
     ) -> (Result<Response<Body>, ForwardError>, Delivery) {
+        match self.exchange(Box::new(request), false).await {
+            Ok((response, delivery)) => (Ok(response), delivery),
+            Err(failure) => (Err(failure), Delivery::Cut),
+        }
+    }
+
+    /// As [`Self::send`], for the request that the client is making now.
+    pub(super) async fn forward(
+        self,
+        request: Box<Request<Outgoing>>,
+    ) -> Result<Response<Body>, ForwardError> {
+        let may_upgrade = request.body().is_end_stream() && tunnel::is_websocket(request.headers());
+        let (response, _) = self.exchange(request, may_upgrade).await?;
+        Ok(response)
+    }
+
+    async fn exchange(
+        self,
+        mut request: Box<Request<Outgoing>>,
+        may_upgrade: bool,
+    ) -> Result<(Response<Body>, Delivery), ForwardError> {
         let Self {
             forward,
             server,
             mut connection,
+            pin,
         } = self;
+        if pin.is_some() {
+            handshake::remove_steps(request.headers_mut());
+        }
         forward.prepare(&mut request, forward.public, server);
-        // Held credentials may sign the connection in, and whoever releases them need not be their
-        // owner.
-        let return_to = match AuthStep::of(request.headers()) {
-            AuthStep::None => ReturnTo::Pool(forward.pools.of(server), forward.upstream.pool_idle),
-            AuthStep::First | AuthStep::Reply => ReturnTo::Nowhere,
-        };
-        let answered = match connection
-            .exchange(
-                Box::new(request),
-                Instant::now(),
-                forward.upstream.response_timeout,
-            )
+        let auth_step = AuthStep::of(request.headers());
+        let mut response = connection
+            .exchange(request, Instant::now(), forward.upstream.response_timeout)
             .await
-        {
-            Ok(response) => forward.relay_response(response, server, connection, return_to, false),
-            Err(ExchangeError { fault, unsent }) => Err(ForwardError {
+            .map_err(|ExchangeError { fault, unsent }| ForwardError {
                 fault,
                 was_written: unsent.is_none(),
-            }),
+            })?;
+        let return_to = match (pin, auth_step) {
+            (Some(key), _) => key.pin(&mut response, server, forward.peer),
+            (None, AuthStep::None) => {
+                ReturnTo::Pool(forward.pools.of(server), forward.upstream.pool_idle)
+            }
+            // Held credentials may sign the connection in, and whoever releases them need not be
+            // their owner.
+            (None, AuthStep::First | AuthStep::Reply) => ReturnTo::Nowhere,
         };
-        match answered {
-            Ok((response, delivery)) => (Ok(response), delivery),
-            Err(failure) => (Err(failure), Delivery::Cut),
-        }
+        forward.relay_response(response, server, connection, return_to, may_upgrade)
     }
 }

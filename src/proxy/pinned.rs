@@ -14,15 +14,18 @@ use super::pool::ReturnTo;
 use super::upstream_connection::UpstreamConnection;
 use super::{Peer, Protocol};
 use crate::inspect::client::X_FORWARDED_FOR;
+use crate::inspect::handshake::token;
 use crate::util::crypto::stable_hash;
 use crate::util::upstream::{Server, Upstream};
 
 /// For one client connection. Past it, the least recently used is closed.
 const MAX_PINNED: usize = 128;
-/// How the names of the schemes begin, so that `Nego2` counts too.
-const SCHEMES: [&[u8]; 3] = [b"ntlm", b"nego", b"kerberos"];
 /// How the first message of NTLM, and that of GSS-API, begin in base64.
 const FIRST_MESSAGES: [&[u8]; 2] = [b"TlRMTVNTUAAB", b"Y"];
+
+/// Marks a response that came on a pinned connection, and so may be for that connection's user.
+#[derive(Clone, Copy)]
+pub(crate) struct WasPinned;
 
 /// A request's step in an authentication handshake.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -49,21 +52,6 @@ impl AuthStep {
     }
 }
 
-/// What follows the scheme, if that is one which signs in a connection.
-fn token(value: &[u8]) -> Option<&[u8]> {
-    let value = value.trim_ascii();
-    let is_named = |scheme: &&[u8]| {
-        value
-            .get(..scheme.len())
-            .is_some_and(|start| start.eq_ignore_ascii_case(scheme))
-    };
-    if !SCHEMES.iter().any(is_named) {
-        return None;
-    }
-    let token = value.splitn(2, u8::is_ascii_whitespace).nth(1);
-    Some(token.unwrap_or_default().trim_ascii())
-}
-
 fn has_challenge(headers: &HeaderMap) -> bool {
     let lines = headers.get_all(WWW_AUTHENTICATE).iter();
     let offers = lines.flat_map(|line| line.as_bytes().split(|&byte| byte == b','));
@@ -71,6 +59,7 @@ fn has_challenge(headers: &HeaderMap) -> bool {
 }
 
 /// What decides which of its client's connections a request may use.
+#[derive(Clone)]
 pub(super) struct PinKey {
     auth_step: AuthStep,
     /// A balancer may send the requests of several clients on one connection.
@@ -90,24 +79,46 @@ impl PinKey {
         if auth_step == AuthStep::None && peer.pinned.0.borrow().is_empty() {
             return None;
         }
+        Some(Box::new(Self::new(request, auth_step)))
+    }
+
+    pub(super) fn new<B>(request: &Request<B>, auth_step: AuthStep) -> Self {
         let target = request
             .uri()
             .path_and_query()
             .map_or("", |target| target.as_str());
-        Some(Box::new(Self {
+        Self {
             auth_step,
             forwarded_for: request.headers().get(X_FORWARDED_FOR).cloned(),
             target: stable_hash(&[request.method().as_str().as_bytes(), target.as_bytes()]),
-        }))
+        }
+    }
+
+    pub(super) fn at_step(&self, auth_step: AuthStep) -> Self {
+        Self {
+            auth_step,
+            ..self.clone()
+        }
     }
 
     /// Pins the connection on which this response came.
     pub(super) fn pin<B>(
         self,
-        response: &Response<B>,
+        response: &mut Response<B>,
         server: &Server,
         peer: &Rc<Peer>,
     ) -> ReturnTo {
+        response.extensions_mut().insert(WasPinned);
+        let state = self.state_after(response, server, peer);
+        ReturnTo::Client(Rc::clone(peer), Box::new(state))
+    }
+
+    pub(super) fn state_after<B>(
+        self,
+        response: &Response<B>,
+        server: &Server,
+        peer: &Peer,
+    ) -> PinState {
         let is_refused = response.status() == StatusCode::UNAUTHORIZED;
         let awaits_reply = is_refused && has_challenge(response.headers());
         if is_refused && !awaits_reply && self.auth_step == AuthStep::Reply {
@@ -117,14 +128,11 @@ impl PinKey {
                 .borrow_mut()
                 .retain(|(pin, _)| !pin.awaits(&self));
         }
-        ReturnTo::Client(
-            Rc::clone(peer),
-            Box::new(PinState {
-                last: self,
-                pool_key: server.pool_key,
-                awaits_reply,
-            }),
-        )
+        PinState {
+            last: self,
+            pool_key: server.pool_key,
+            awaits_reply,
+        }
     }
 }
 
@@ -136,6 +144,12 @@ pub(super) struct PinState {
 }
 
 impl PinState {
+    /// `None` if the connection leads to another app.
+    pub(super) fn server<'a>(&self, upstream: &'a Upstream) -> Option<&'a Server> {
+        let mut servers = upstream.servers.iter();
+        servers.find(|server| server.pool_key == self.pool_key)
+    }
+
     fn awaits(&self, key: &PinKey) -> bool {
         self.awaits_reply
             && key.auth_step == AuthStep::Reply
@@ -162,21 +176,24 @@ impl Pinned {
         protocol: Protocol,
         upstream: &'a Upstream,
     ) -> Option<(&'a Server, Box<UpstreamConnection>)> {
+        let (pin, connection) = self.remove(key, protocol, upstream)?;
+        Some((pin.server(upstream)?, connection))
+    }
+
+    pub(super) fn remove(
+        &self,
+        key: &PinKey,
+        protocol: Protocol,
+        upstream: &Upstream,
+    ) -> Option<(PinState, Box<UpstreamConnection>)> {
         let mut idle = self.0.borrow_mut();
         idle.retain_mut(|(_, connection)| connection.is_free());
-        let server_of = |pin: &PinState| {
-            upstream
-                .servers
-                .iter()
-                .find(|server| server.pool_key == pin.pool_key)
-        };
         let pins = idle.iter().map(|(pin, _)| pin).enumerate();
-        let mut to_this_app = pins.filter(|(_, pin)| server_of(pin).is_some());
+        let mut to_this_app = pins.filter(|(_, pin)| pin.server(upstream).is_some());
         let challenged = to_this_app.clone().find(|(_, pin)| pin.awaits(key));
         let (index, _) =
             challenged.or_else(|| to_this_app.rfind(|(_, pin)| pin.is_open_to(key, protocol)))?;
-        let (pin, connection) = idle.remove(index);
-        Some((server_of(&pin)?, connection))
+        Some(idle.remove(index))
     }
 
     pub(super) fn put(&self, pin: PinState, connection: Box<UpstreamConnection>) {

@@ -1,6 +1,6 @@
 //! Where a connection to an app waits between requests.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -23,6 +23,8 @@ pub(super) enum ReturnTo {
     Pool(Rc<Pool>, Duration),
     /// The app may have tied a user to it.
     Client(Rc<Peer>, Box<PinState>),
+    /// The request that has used it has more to send on it.
+    Slot(Rc<Cell<Option<Box<UpstreamConnection>>>>),
 }
 
 impl ReturnTo {
@@ -31,6 +33,7 @@ impl ReturnTo {
             Self::Nowhere => {}
             Self::Pool(pool, lifetime) => pool.put(connection, lifetime),
             Self::Client(peer, pin) => peer.pinned.put(*pin, connection),
+            Self::Slot(slot) => slot.set(Some(connection)),
         }
     }
 }

@@ -16,6 +16,7 @@ use std::task::{Context, Poll, Waker, ready};
 use bytes::{Buf, Bytes};
 use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
 use tokio::net::TcpStream;
+use tokio_rustls::client::TlsStream;
 
 use self::batch::Registration;
 pub(crate) use self::batch::{next_turn, yield_to_batch};
@@ -76,6 +77,16 @@ impl Socket {
     /// Leaves this socket as good as closed. Nothing may be waiting in either direction.
     pub(super) fn take_transport(&self) -> Box<dyn Transport> {
         std::mem::replace(&mut self.state().io, Box::new(tokio::io::empty()))
+    }
+
+    /// Calls `configure` with the TCP stream of a connection to an app, plain or under TLS.
+    pub(super) fn with_app_stream(&self, configure: impl FnOnce(&TcpStream)) {
+        let state = self.state();
+        let io: &dyn Any = &*state.io;
+        let encrypted = io.downcast_ref::<TlsStream<TcpStream>>();
+        if let Some(stream) = encrypted.map(|tls| tls.get_ref().0).or(state.plain()) {
+            configure(stream);
+        }
     }
 
     pub(super) fn activity(&self) -> &Activity {

@@ -20,7 +20,7 @@ use tokio::task::coop::unconstrained;
 use tokio::time::{Instant, Sleep};
 
 pub(super) use self::connect::Buffering;
-use self::connect::connect;
+use self::connect::{connect, limit_unsent};
 use self::io::AppIo;
 use super::Fault;
 use super::body::{Outgoing, Polled, Upload, UploadState};
@@ -107,6 +107,11 @@ impl UpstreamConnection {
             writes: 0,
             http: Rc::clone(http),
         }))
+    }
+
+    /// From now on, it is as one that was opened with [`Buffering::Minimal`].
+    pub(super) fn buffer_minimally(&self) {
+        self.socket.with_app_stream(limit_unsent);
     }
 
     /// Drops hyper's state. Bytes that it has read but not consumed go back to the socket.

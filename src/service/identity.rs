@@ -14,7 +14,7 @@ pub(crate) mod whoami;
 
 use std::sync::Arc;
 
-use http::HeaderMap;
+use http::{HeaderMap, HeaderValue};
 
 use crate::domain::credential::CredentialKinds;
 use crate::domain::factors::oidc::Assurance;
@@ -64,6 +64,9 @@ impl Caller {
 pub(crate) enum Unidentified {
     #[error("this action needs a signed-in user; sign in again, then repeat it")]
     Unknown,
+    /// With the app's `WWW-Authenticate` lines, which the client is to answer.
+    #[error("the app asks you to sign in")]
+    Challenged(Arc<[HeaderValue]>),
     #[error("the access token is not valid: {0}")]
     InvalidToken(&'static str),
     #[error(
@@ -107,6 +110,8 @@ pub(crate) struct Identifier<'a> {
     vouchers: Vouchers<'a>,
     /// The app is asked again, whatever it has said before.
     asks_again: bool,
+    /// Whom the app has named for the connection that the request is to go on.
+    connection_user: Option<&'a Arc<str>>,
 }
 
 impl Identities {
@@ -118,6 +123,7 @@ impl Identities {
             whoami: &self.whoami,
             vouchers,
             asks_again: false,
+            connection_user: None,
         }
     }
 
@@ -127,7 +133,14 @@ impl Identities {
     }
 }
 
-impl Identifier<'_> {
+impl<'a> Identifier<'a> {
+    pub(crate) fn on_connection_of(self, connection_user: Option<&'a Arc<str>>) -> Self {
+        Self {
+            connection_user,
+            ..self
+        }
+    }
+
     /// For when a cached answer would not do, since it knows nothing of a sign-out.
     pub(crate) fn asking_again(self) -> Self {
         Self {

@@ -1,5 +1,6 @@
 //! Who is asking: by a proxy's header, and by the app's own sign-in.
 
+mod connection;
 mod login;
 
 use crate::support::{BANK, Gateway, Mock, Request, Rig, transfer};

@@ -3,8 +3,8 @@
 use std::sync::LazyLock;
 use std::time::Duration;
 
-use http::header::{COOKIE, SET_COOKIE};
-use http::{HeaderMap, HeaderName, HeaderValue};
+use http::header::{COOKIE, SET_COOKIE, WWW_AUTHENTICATE};
+use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode};
 use memchr::memmem::Finder;
 use smallvec::SmallVec;
 
@@ -195,9 +195,19 @@ impl ClientState {
         self.set_cookie(RELEASE_COOKIE, "", Duration::ZERO);
     }
 
-    pub(super) fn add_to(self, response: &mut HeaderMap) {
+    /// The app's last tokens of a handshake that the gateway has made for the client.
+    pub(super) fn pass_on_tokens(&mut self, tokens: Vec<HeaderValue>) {
+        let lines = tokens.into_iter().map(|token| (WWW_AUTHENTICATE, token));
+        self.response_headers.extend(lines);
+    }
+
+    pub(super) fn add_to<B>(self, response: &mut Response<B>) {
+        // On a 401, a client would take a token for one more challenge.
+        let takes_tokens = response.status() != StatusCode::UNAUTHORIZED;
         for (name, value) in self.response_headers {
-            response.append(name, value);
+            if takes_tokens || name != WWW_AUTHENTICATE {
+                response.headers_mut().append(name, value);
+            }
         }
     }
 }

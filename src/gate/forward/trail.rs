@@ -1,19 +1,21 @@
 //! What is remembered of a request, in case its answer issues a credential.
 
+use std::sync::Arc;
+
 use bytes::Bytes;
 use http::header::{AUTHORIZATION, CONTENT_ENCODING, CONTENT_TYPE, COOKIE, LOCATION, SET_COOKIE};
 use http::uri::PathAndQuery;
-use http::{HeaderMap, HeaderName, HeaderValue, Request};
+use http::{HeaderMap, HeaderName, HeaderValue, Request, Response};
 use smallvec::SmallVec;
 
 use super::Destination;
-use crate::domain::token::voucher::Vouchers;
+use crate::domain::token::voucher::{Ancestor, Vouchers};
 use crate::inspect::name::same_header;
 use crate::inspect::params::Params;
 use crate::policy::App;
 use crate::policy::identity::{Carrier, Credential};
-use crate::proxy::{BodyCopy, Outgoing};
-use crate::service::identity::follow::{Purpose, SentRequest};
+use crate::proxy::{Body, BodyCopy, Outgoing, WasPinned};
+use crate::service::identity::follow::{self, Purpose, SentRequest};
 
 /// Every request leaves one, so it only counts references.
 pub(in crate::gate) struct Trail {
@@ -75,13 +77,22 @@ impl Trail {
         self,
         to: Destination<'_>,
         vouchers: Vouchers<'_>,
-        answer: &mut HeaderMap,
+        connection_user: Option<Arc<str>>,
+        answer: &mut Response<Body>,
     ) {
+        let may_have_user = answer.extensions().get::<WasPinned>().is_some()
+            && to.app().identity.heeds_connections();
+        let connection = match connection_user {
+            Some(user) => Some(follow::named(&user)),
+            None => may_have_user.then_some(Ancestor::Unknown),
+        };
+        let answer = answer.headers_mut();
         let request = SentRequest {
             headers: self.headers.into_iter().collect(),
             target: self.target,
             body: self.body.into_bytes(),
             purpose: self.purpose,
+            connection,
         };
         let identifier = to.identifier(vouchers);
         let changes = identifier.follow(request, answer, to.bounds()).await;

@@ -26,6 +26,13 @@ pub(super) async fn forward(
     // It has been counted, so it has to go out. Its answer need not be waited for.
     cx.hang_up
         .set(OnHangUp::FinishWithin(cx.app().upstream.connect_timeout));
+    if request
+        .matches
+        .iter()
+        .any(|matched| !matched.route.is_shadow)
+    {
+        cx.avoid_unchecked_connection();
+    }
     let sent = forward::guarded(cx, request.head, request.purpose).await;
     cx.hang_up.set(OnHangUp::Finish);
     if sent.as_ref().is_err_and(|failure| !failure.was_written) {

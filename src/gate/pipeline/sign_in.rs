@@ -16,9 +16,9 @@ use crate::inspect::router::Match;
 use crate::policy::identity::Login;
 use crate::policy::{App, Target};
 use crate::proxy::Body;
-use crate::service::identity::Caller;
 use crate::service::identity::follow::{Issued, Purpose};
 use crate::service::identity::presented::Request;
+use crate::service::identity::{Caller, Unidentified};
 use crate::service::select::{self, Selection};
 use crate::service::sign_in::{self, Accepted, Attempt, Judgement, SignIn, Step};
 use crate::store::StoreError;
@@ -95,10 +95,14 @@ async fn attempt<'a>(
     let app = cx.app();
     let vouchers = cx.client.vouchers().0.to_vec();
     let identifier = cx.destination().identifier(Vouchers(&vouchers));
+    if shadow::enforces_identity(app) {
+        cx.avoid_unchecked_connection();
+    }
     let begun = async {
         let Some((step, user)) = step_and_user(cx, &head, login, request, selection).await? else {
             return Ok(None);
         };
+        check_connection(cx, &head, &user).await?;
         let attempt = Attempt {
             app,
             login,
@@ -217,6 +221,18 @@ async fn step_and_user(
         Step::Name
     };
     Ok(Some((step, user)))
+}
+
+/// An app may take the user of a connection in place of the password, so it has to be the same.
+async fn check_connection(
+    cx: &mut RequestContext<'_>,
+    head: &Parts,
+    user: &str,
+) -> Result<(), Unidentified> {
+    match cx.connection_user(head).await? {
+        Some(own) if !user.is_empty() && *own != *user => Err(Unidentified::OtherUser),
+        _ => Ok(()),
+    }
 }
 
 async fn begin<'s>(

@@ -44,6 +44,10 @@ pub(super) fn handle<'a>(
 }
 
 async fn record(cx: &mut RequestContext<'_>, head: &Parts, route: &Route, refusal: &Refusal) {
+    if matches!(refusal, Refusal::Unidentified(Unidentified::Challenged(_))) {
+        // The request comes again, and is recorded then.
+        return;
+    }
     let now = Time::now();
     let caller = match refusal {
         Refusal::Unreadable(_) | Refusal::Unidentified(Unidentified::OtherUser) => {

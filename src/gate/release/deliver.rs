@@ -4,6 +4,7 @@
 //! Then claim the hold in the ledger, durably. Only then write, and never write again.
 
 use std::rc::Rc;
+use std::sync::Arc;
 use std::time::Duration;
 
 use http::header::COOKIE;
@@ -13,11 +14,12 @@ use http::{HeaderMap, Request, Response};
 use crate::domain::hold::{Hold, Kind, Permit, Sent};
 use crate::domain::token::voucher::Vouchers;
 use crate::gate::Answer;
+use crate::gate::connection::AskedConnection;
 use crate::gate::forward::{Destination, Trail};
 use crate::gate::refusal::Refusal;
 use crate::gate::stamp::{self, Stamp, Verified};
 use crate::policy::App;
-use crate::proxy::{Body, Delivery, ForwardError, Outgoing, UnusedConnection, wire};
+use crate::proxy::{Body, Delivery, ForwardError, Outgoing, ReadyConnection, wire};
 use crate::service::identity::fields::FieldCredentials;
 use crate::service::identity::{Basis, Unidentified, presented};
 use crate::service::release::{Claim, Releaser};
@@ -47,7 +49,13 @@ enum Written {
     Nothing(Permit, ForwardError),
 }
 
-pub(super) async fn send(to: Destination<'_>, hold: &Hold, requester: Requester<'_>) -> Answer {
+/// `asked` is the client's own connection to the app, where the policy takes that for a credential.
+pub(super) async fn send(
+    to: Destination<'_>,
+    hold: &Hold,
+    requester: Requester<'_>,
+    asked: Option<Box<AskedConnection>>,
+) -> Answer {
     let lease = Lease::take()?;
     let app = to.app();
     let releaser = &to.services().releaser;
@@ -57,6 +65,10 @@ pub(super) async fn send(to: Destination<'_>, hold: &Hold, requester: Requester<
     }
     let body = message.body.clone();
     let mut head = wire::decode_request(&message.head, body.len()).ok_or_else(damaged)?;
+    let connection_user = match &asked {
+        Some(asked) => asked.user()?,
+        None => None,
+    };
     let mut vouchers = Vouchers::default();
     if let Requester::Client(current, own) = requester {
         refresh_credentials(app, &mut head.headers, current);
@@ -70,7 +82,15 @@ pub(super) async fn send(to: Destination<'_>, hold: &Hold, requester: Requester<
         select::read(app, to.bounds(), &head, &body, &candidates, async || Ok(())).await?;
     let fields = &selection.in_fields;
     if hold.about.kind == Kind::Request && matches!(requester, Requester::Client(..)) {
-        check_sender(to, hold, &mut head, fields, vouchers).await?;
+        check_sender(
+            to,
+            hold,
+            &mut head,
+            fields,
+            vouchers,
+            connection_user.as_ref(),
+        )
+        .await?;
     } else {
         let identifier = to.identifier(vouchers);
         identifier.confirm(&hold.about.user, &fields.names).await?;
@@ -81,7 +101,7 @@ pub(super) async fn send(to: Destination<'_>, hold: &Hold, requester: Requester<
         .await?;
     let body_sha256 = stamp::digest(&body).await?;
 
-    let connection = connect(to).await?;
+    let connection = connect(to, hold, &head, asked).await?;
     let (claim, permit) = releaser
         .claim(app, &hold.id, message, &selection.matches)
         .await?;
@@ -105,7 +125,9 @@ pub(super) async fn send(to: Destination<'_>, hold: &Hold, requester: Requester<
     };
 
     if let Some(trail) = trail {
-        trail.follow(to, vouchers, answer.headers_mut()).await;
+        trail
+            .follow(to, vouchers, connection_user, &mut answer)
+            .await;
     }
     let status = answer.status().as_u16();
     let completion = Completion {
@@ -137,9 +159,13 @@ async fn check_sender(
     head: &mut Parts,
     fields: &FieldCredentials,
     vouchers: Vouchers<'_>,
+    connection_user: Option<&Arc<str>>,
 ) -> Result<(), Unidentified> {
     let about = &hold.about;
-    let identifier = to.identifier(vouchers).asking_again();
+    let identifier = to
+        .identifier(vouchers)
+        .asking_again()
+        .on_connection_of(connection_user);
     identifier.strip_anonymous(head, Some(fields), to.bounds());
     let request = presented::Request::new(head, fields);
     let caller = identifier
@@ -156,20 +182,34 @@ async fn check_sender(
     Ok(())
 }
 
-async fn connect(to: Destination<'_>) -> Result<UnusedConnection<'_>, ForwardError> {
-    let connection = to.forward().connect().await;
+/// A new connection; or the client's own, once the app has said again that it is the hold's user's.
+async fn connect<'a>(
+    to: Destination<'a>,
+    hold: &Hold,
+    head: &Parts,
+    asked: Option<Box<AskedConnection>>,
+) -> Result<ReadyConnection<'a>, Refusal> {
+    let reserved = match asked {
+        Some(asked) => asked.into_confirmed(to, head, &hold.about.user).await?,
+        None => None,
+    };
+    let connection = match reserved {
+        Some(reserved) => reserved.for_release(to.forward()),
+        None => to.forward().connect().await,
+    };
     connection
         .map_err(|fault| ForwardError {
             fault,
             was_written: false,
         })
         .inspect_err(|failure| to.count_error(failure))
+        .map_err(Refusal::from)
 }
 
 /// The only write of held bytes. It uses up the permit, unless nothing was written.
 async fn write(
     permit: Permit,
-    connection: UnusedConnection<'_>,
+    connection: ReadyConnection<'_>,
     request: Request<Outgoing>,
 ) -> Written {
     match connection.send(request).await {

@@ -46,7 +46,7 @@ async fn release(gate: &Gate, peer: &Rc<Peer>, hold: &Hold) {
         site: &site,
         peer,
     };
-    if let Err(refusal) = deliver::send(to, hold, Requester::Gateway).await {
+    if let Err(refusal) = deliver::send(to, hold, Requester::Gateway, None).await {
         tracing::debug!(app = hold.about.app, "a hold was not released: {refusal}");
     }
 }

@@ -8,7 +8,12 @@ use crate::inspect::name::FieldName;
 use crate::policy::item::{Item, Section};
 use crate::policy::route;
 
-const CARRIERS: [&str; 4] = ["cookie", "header", "param", "path_param"];
+const CARRIERS: [&str; 5] = ["cookie", "header", "param", "path_param", "connection"];
+
+enum Entry {
+    InRequest(Credential),
+    Connection(Whoami),
+}
 
 #[derive(Debug)]
 pub(crate) struct Credential {
@@ -71,24 +76,49 @@ impl Credential {
             whoami: None,
         }
     }
+}
 
+impl Entry {
     fn parse(item: Item<'_>) -> Option<Self> {
         let section = item.section(&[&CARRIERS[..], &["whoami"]].concat())?;
-        let whoami = section.optional("whoami", Whoami::of_credential);
-        let carrier = match one_of(&section, &CARRIERS)? {
-            ("cookie", item) => Carrier::Cookie(cookie_name(item)?),
-            ("header", item) => Carrier::Header(key_header(item)?),
-            ("param", item) => Carrier::Param(route::name(item)?),
-            (_, item) => Carrier::PathParam(cookie_name(item)?),
+        let whoami = match section.get("connection") {
+            Some(_) => section.required("whoami", Whoami::of_connection),
+            None => section.optional("whoami", Whoami::of_credential),
         };
-        Some(Self { carrier, whoami })
+        let carrier = match one_of(&section, &CARRIERS)? {
+            ("connection", scheme) => {
+                scheme.choice(&[("ntlm", ()), ("negotiate", ())])?;
+                return whoami.map(Self::Connection);
+            }
+            ("cookie", item) => cookie_name(item).map(Carrier::Cookie),
+            ("header", item) => key_header(item).map(Carrier::Header),
+            ("param", item) => route::name(item).map(Carrier::Param),
+            (_, item) => cookie_name(item).map(Carrier::PathParam),
+        };
+        Some(Self::InRequest(Credential {
+            carrier: carrier?,
+            whoami,
+        }))
     }
 }
 
-pub(super) fn list(identity: &Section<'_>) -> Vec<Credential> {
-    identity.or("credentials", Vec::new(), |item| {
-        item.non_empty_list(Credential::parse)
-    })
+/// The credentials that come in a request, and the `whoami` of a connection if that is one too.
+pub(super) fn list(identity: &Section<'_>) -> (Vec<Credential>, Option<Whoami>) {
+    let (mut credentials, mut connection) = (Vec::new(), None);
+    let Some(item) = identity.get("credentials") else {
+        return (credentials, connection);
+    };
+    for entry in item.non_empty_list(Entry::parse).unwrap_or_default() {
+        match entry {
+            Entry::InRequest(credential) => credentials.push(credential),
+            Entry::Connection(whoami) => {
+                let help = "keep one; it covers both NTLM and Negotiate";
+                item.require(connection.is_none(), "`connection` is listed twice", help);
+                connection = Some(whoami);
+            }
+        }
+    }
+    (credentials, connection)
 }
 
 fn key_header(item: Item<'_>) -> Option<HeaderName> {

@@ -53,6 +53,14 @@ impl Whoami {
         Self::read(&item.section(&[&SOURCES[..], &SETTINGS].concat())?)
     }
 
+    pub(super) fn of_connection(item: Item<'_>) -> Option<Self> {
+        let section = item.section(&[&SOURCES[..], &SETTINGS].concat())?;
+        if let Some(cache) = section.get("cache") {
+            return cache.error("the user of a connection is never cached", "remove `cache`");
+        }
+        Self::read(&section)
+    }
+
     fn read(section: &Section<'_>) -> Option<Self> {
         let path = section.required("path", upstream::path);
         let cache = section.or("cache", MINUTE, Item::duration);

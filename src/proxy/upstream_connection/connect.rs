@@ -48,10 +48,10 @@ pub(super) async fn connect(
 }
 
 #[cfg(target_os = "linux")]
-fn limit_unsent(stream: &TcpStream) {
+pub(super) fn limit_unsent(stream: &TcpStream) {
     const MAX_UNSENT: u32 = 16 << 10;
     let _ = socket2::SockRef::from(stream).set_tcp_notsent_lowat(MAX_UNSENT);
 }
 
 #[cfg(not(target_os = "linux"))]
-fn limit_unsent(_: &TcpStream) {}
+pub(super) fn limit_unsent(_: &TcpStream) {}

@@ -84,6 +84,11 @@ impl Identifier<'_> {
             None => Box::pin(self.trace(request, &presented, &mut agreement, now, client)).await?,
         }
         self.by_proxy(request.headers, device, &mut agreement)?;
+        if let Some(user) = self.connection_user {
+            agreement.name(user)?;
+            agreement.offer(Basis::Device, device.0);
+            agreement.credentials.add(CredentialKind::Connection);
+        }
 
         let mut assurance = None;
         if let Some(jwt) = &self.app.identity.jwt

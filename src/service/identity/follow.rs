@@ -33,6 +33,8 @@ pub(crate) struct SentRequest {
     /// Nothing if that cannot be told.
     pub(crate) body: Option<Bytes>,
     pub(crate) purpose: Purpose,
+    /// The user of the connection that it went on, if that was signed in.
+    pub(crate) connection: Option<Ancestor>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -176,6 +178,7 @@ impl Identifier<'_> {
         }
         let mut ancestors = self.ancestors(request, &presented);
         ancestors.extend(fields.names.iter().map(|it| named(it)));
+        ancestors.extend(sent.connection.clone());
         ancestors.extend(is_unknown.then_some(Ancestor::Unknown));
         self.pass_on(&presented, &issued, &ancestors)
     }

@@ -169,7 +169,9 @@ impl<'a> Identifier<'a> {
             |it: &Credential| matches!(&it.carrier, Carrier::Header(name) if name == AUTHORIZATION);
         let is_read = identity.credentials.iter().any(is_it)
             || identity.jwt.as_ref().map(|jwt| jwt.header()) == Some(AUTHORIZATION);
-        let app_knows_users = identity.cookie().is_some() || !identity.credentials.is_empty();
+        let app_knows_users = identity.cookie().is_some()
+            || !identity.credentials.is_empty()
+            || identity.connection.is_some();
         app_knows_users && !is_read && !identity.ignores_authorization
     }
 }

@@ -21,7 +21,8 @@ use crate::util::clock::HOUR;
 use crate::util::{crypto, offload};
 
 const MAX_CACHED: usize = 200_000;
-const TIMEOUT: Duration = Duration::from_secs(5);
+pub(crate) const MAX_ANSWER_BYTES: usize = answer::MAX_BYTES;
+pub(crate) const TIMEOUT: Duration = Duration::from_secs(5);
 /// A cookie never changes hands, and asking with a remember-me cookie starts a session at the app.
 const PROBE_CACHE: Duration = HOUR.saturating_mul(12);
 
@@ -246,7 +247,7 @@ impl Identifier<'_> {
             .await
     }
 
-    async fn read_answer(
+    pub(crate) async fn read_answer(
         self,
         whoami: &Whoami,
         answer: Response<Bytes>,
@@ -271,7 +272,7 @@ impl Identifier<'_> {
 /// Some apps tie a session to the browser's name or address.
 const CONTEXT: [http::HeaderName; 3] = [HOST, USER_AGENT, X_FORWARDED_FOR];
 
-fn question(whoami: &Whoami, headers: &HeaderMap) -> Request<()> {
+pub(crate) fn question(whoami: &Whoami, headers: &HeaderMap) -> Request<()> {
     let mut question = Request::new(());
     *question.uri_mut() = whoami.path.clone();
     for name in CONTEXT {

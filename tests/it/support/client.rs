@@ -228,7 +228,7 @@ impl Client {
         .concat()
     }
 
-    fn keep_cookie(&mut self, line: &str) {
+    pub(crate) fn keep_cookie(&mut self, line: &str) {
         let Some((name, value)) = line.split(';').next().unwrap().split_once('=') else {
             return;
         };
