@@ -1,13 +1,15 @@
 // Headless Chromium.
 
 import assert from "node:assert/strict";
+import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 
 import axe from "axe-core";
 import { chromium } from "playwright-core";
 
-import { atEnd, onPath, PATIENCE_MS } from "./processes.js";
+import { atEnd, onPath, PATIENCE_MS, tempFolder } from "./processes.js";
 
+const FLAGS = ["--disable-gpu", "--disable-quic"];
 const SIZES = { phone: { width: 375, height: 740 }, desktop: { width: 1280, height: 800 } };
 
 let launched;
@@ -15,13 +17,31 @@ let launched;
 /** A page in a profile of its own: a new device. `options` are those of Playwright's `newContext`. */
 export async function newPage(options = {}) {
   if (!launched) {
-    const executablePath = process.env.CHROMIUM ?? onPath("chromium");
-    launched = chromium.launch({ executablePath, args: ["--disable-gpu", "--disable-quic"] });
+    launched = chromium.launch({ executablePath: program(), args: FLAGS });
     atEnd(async () => (await launched).close());
   }
   const context = await (await launched).newContext({ locale: "en-GB", ...options });
   context.setDefaultTimeout(PATIENCE_MS);
   return context.newPage();
+}
+
+/** A page in a Chromium of its own, with these settings and environment variables. Its profile is no private one. */
+export async function newBrowser(settings, env) {
+  const folder = tempFolder();
+  writeFileSync(join(folder, "Local State"), JSON.stringify(settings));
+  const context = await chromium.launchPersistentContext(folder, {
+    executablePath: program(),
+    args: FLAGS,
+    env: { ...process.env, ...env },
+    locale: "en-GB",
+  });
+  atEnd(() => context.close());
+  context.setDefaultTimeout(PATIENCE_MS);
+  return context.newPage();
+}
+
+function program() {
+  return process.env.CHROMIUM ?? onPath("chromium");
 }
 
 /** Gives the page a platform authenticator whose user always passes its prompt. */
