@@ -2,6 +2,7 @@
 
 mod bursts;
 mod contract;
+mod following;
 mod nodes;
 mod outages;
 mod relay;

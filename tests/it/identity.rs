@@ -1,7 +1,14 @@
 //! Who is asking: by a proxy's header, and by the app's own sign-in.
 
+pub(crate) mod app;
+mod asking;
 mod connection;
+mod credentials;
+mod following;
 mod login;
+mod mixing;
+mod signing_in;
+pub(crate) mod site;
 
 use crate::support::{BANK, Gateway, Mock, Request, Rig, transfer};
 

@@ -66,6 +66,36 @@ impl Relay {
     pub(super) fn take_sent(&self) -> Vec<String> {
         std::mem::take(&mut self.state.lock().sent)
     }
+
+    /// The statements among them that requests have caused.
+    pub(super) fn take_statements(&self) -> Vec<String> {
+        // The statements of the chores, which run on timers.
+        let chores = [
+            "notices",
+            "nodes",
+            "decisions",
+            "tallies",
+            "outbox",
+            "checks",
+            "audit",
+            "self_release = 1",
+        ];
+        let upkeep = [
+            "expires <= $1",
+            "time < $1",
+            "created < $1",
+            "advisory_xact_lock",
+            " job",
+        ];
+        let is_chore = |text: &String| chores.iter().chain(&upkeep).any(|sign| text.contains(sign));
+        let is_statement = |text: &String| {
+            text.contains("FROM") || text.contains("INTO") || text.contains("UPDATE")
+        };
+        self.take_sent()
+            .into_iter()
+            .filter(|text| is_statement(text) && !is_chore(text))
+            .collect()
+    }
 }
 
 fn pass(mut node: TcpStream, state: &Mutex<State>) -> io::Result<()> {

@@ -89,35 +89,7 @@ fn an_allowed_request_asks_postgres_nothing_even_as_its_sessions_first() {
     let two = node(&relay.stores, POLICY, &app);
     let mut later = sign_in(&one, "bo");
     std::thread::sleep(ONE_SECOND);
-    let asked = || {
-        // The statements of the chores, which run on timers.
-        let chores = [
-            "notices",
-            "nodes",
-            "decisions",
-            "tallies",
-            "outbox",
-            "checks",
-            "audit",
-            "self_release = 1",
-        ];
-        let upkeep = [
-            "expires <= $1",
-            "time < $1",
-            "created < $1",
-            "advisory_xact_lock",
-            " job",
-        ];
-        let is_chore = |text: &String| chores.iter().chain(&upkeep).any(|sign| text.contains(sign));
-        let is_statement = |text: &String| {
-            text.contains("FROM") || text.contains("INTO") || text.contains("UPDATE")
-        };
-        relay
-            .take_sent()
-            .into_iter()
-            .filter(|text| is_statement(text) && !is_chore(text))
-            .collect::<Vec<_>>()
-    };
+    let asked = || relay.take_statements();
     asked();
     for _ in 0..20 {
         earlier.at(&two).post("/pay", "").expect(200);
