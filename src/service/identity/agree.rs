@@ -172,6 +172,7 @@ impl Identifier<'_> {
         }
 
         let mut doubtful = Vec::new();
+        let mut unproven = Vec::new();
         let mut unrecorded = None;
         for secret in &issued {
             let lineage = self.lineage(secret);
@@ -181,6 +182,8 @@ impl Identifier<'_> {
                 agreement.credentials.add(secret.kind);
             }
             let mut is_doubtful = standing.is_doubtful;
+            // The app may have signed it in unseen, whatever it descends from.
+            let mut is_unproven = is_doubtful || standing.session.is_none();
             if is_doubtful
                 && let Some(user) = self.ask_alone(secret, request.headers, client).await?
             {
@@ -188,6 +191,10 @@ impl Identifier<'_> {
                 agreement.offer(Basis::Whoami, session_of(&root));
                 asked.push((secret.hash, user));
                 is_doubtful = false;
+                is_unproven = false;
+            }
+            if is_unproven {
+                unproven.push(*secret);
             }
             if is_doubtful {
                 doubtful.push(*secret);
@@ -204,7 +211,7 @@ impl Identifier<'_> {
         }
 
         let named = self
-            .ask_about(request.headers, &issued, &doubtful, client)
+            .ask_about(request.headers, &issued, &unproven, client)
             .await?;
         match &named {
             Some(user) => agreement.name(user)?,

@@ -65,13 +65,13 @@ impl Answers {
 impl Identifier<'_> {
     /// Asks `identity.whoami`, if there is one, with all of a request's cookies.
     ///
-    /// The app may prefer another of them on another page. So where the gateway cannot trace one,
-    /// it also asks with that one alone and with all the others. Two names are an error.
+    /// The app may prefer another of them on another page. So where one is not from a known sign-in,
+    /// the gateway also asks with that one alone and with all the others. Two names are an error.
     pub(super) async fn ask_about(
         self,
         headers: &HeaderMap,
         issued: &[&Secret<'_>],
-        doubtful: &[&Secret<'_>],
+        unproven: &[&Secret<'_>],
         client: impl AppClient,
     ) -> Result<Named, Unidentified> {
         let Some(whoami) = self.app.identity.whoami.as_ref() else {
@@ -85,7 +85,7 @@ impl Identifier<'_> {
         let Some(user) = self.ask_cached(whoami, question, client).await? else {
             return Ok(None);
         };
-        for secret in doubtful {
+        for secret in unproven {
             let (alone, others): (Vec<_>, Vec<_>) =
                 issued.iter().partition(|it| it.hash == secret.hash);
             if others.is_empty() {

@@ -74,13 +74,15 @@ fn sessions_from_before_the_gateway_carry_on_beside_new_ones() {
 }
 
 #[test]
-fn two_users_cookies_from_before_the_gateway_are_refused_whichever_a_page_prefers() {
+fn two_users_cookies_are_refused_whichever_a_page_prefers() {
     let habits = Habits {
         whoami_differs: true,
         ..Habits::preferring(Kind::Auth)
     };
     let site = Site::new(habits, &[WHOAMI, CREDENTIALS]);
-    let [ann, bob] = ["ann", "bob"].map(|user| site.signed_in_earlier(user));
-    site.refuses(&mut with_cookie(&ann, "auth_1f", &bob), pay());
-    site.refuses(&mut with_cookie(&ann, "sid", &bob), pay());
+    for sign_in in [Site::signed_in_earlier, Site::signed_in] {
+        let [ann, bob] = ["ann", "bob"].map(|user| sign_in(&site, user));
+        site.refuses(&mut with_cookie(&ann, "auth_1f", &bob), pay());
+        site.refuses(&mut with_cookie(&ann, "sid", &bob), pay());
+    }
 }
