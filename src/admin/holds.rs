@@ -15,6 +15,18 @@ use crate::store::history::Key;
 use crate::store::ledger::holds::HoldFilter;
 use crate::util::clock::Time;
 
+/// A query may have a key, and a `;` parameter a session.
+fn shown_path(target: &str) -> String {
+    let path = target.split('?').next().unwrap_or_default();
+    let segments = path
+        .split('/')
+        .map(|segment| match segment.split_once(';') {
+            Some((name, parameters)) if !parameters.is_empty() => format!("{name};*"),
+            _ => segment.to_owned(),
+        });
+    segments.collect::<Vec<_>>().join("/")
+}
+
 pub(super) fn view(hold: &Hold) -> Value {
     let about = &hold.about;
     let review = hold
@@ -35,7 +47,7 @@ pub(super) fn view(hold: &Hold) -> Value {
         "description": about.description,
         "fields": about.fields,
         "method": about.method,
-        "path": about.target.split(['?', ';']).next(),
+        "path": shown_path(&about.target),
         "ip": about.address,
         "place": about.place.name(),
         "device": about.device.to_string(),
