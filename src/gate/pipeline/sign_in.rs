@@ -265,8 +265,7 @@ async fn disarm(
 ) -> Answer {
     let seen = view(&answer, path);
     let can_pass = sign_in.can_disarm(&seen, issued);
-    // A redirect may be a success that the client has steered, so its session stays withheld.
-    if can_pass && !seen.status.is_redirection() {
+    if can_pass && !sign_in.hints_at_success(&seen, issued) {
         warn_if_unrecorded(sign_in.abandon().await);
     }
     warn_if_unrecorded(sign_in.fail(&[]).await);

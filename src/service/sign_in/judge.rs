@@ -84,6 +84,17 @@ impl SignIn<'_> {
             && !secrets.any(|(value, _)| answer.gives_away(value))
     }
 
+    /// Whether an unclear answer suggests that the session which came with it has been signed in.
+    ///
+    /// A redirect may be a success that the client has steered. A wrong password may get a new
+    /// session cookie, but hardly another credential.
+    pub(crate) fn hints_at_success(&self, answer: &Answer<'_>, issued: &[Issued]) -> bool {
+        answer.status.is_redirection()
+            || self
+                .new_credentials(issued)
+                .any(|it| it.role == Role::Listed)
+    }
+
     fn unless_issued(&self, issued: &[Issued], is_failure: bool) -> Judgement {
         match is_failure || self.new_credentials(issued).next().is_none() {
             true => Judgement::Refused,

@@ -168,16 +168,14 @@ fn an_answer_that_fits_neither_hands_over_no_session_under_step_up() {
             Page::Text(500, "The dashboard is broken"),
         ] {
             for habits in session_habits() {
-                // A kept id and a page with no cookie look just like a wrong password.
-                let is_silent = habits.keeps_id && !habits.rotates;
-                if is_silent && !matches!(success, Page::Redirect(_)) && keys.len() == 2 {
-                    continue;
-                }
                 let case = format!("{keys:?} {success:?} {habits:?}");
                 site.app.change(|own| *own = Habits { success, ..habits });
                 let mut thief = site.visitor();
                 let answer = thief.post("/login", &(form("ann") + "&stay=1"));
-                assert!(!format!("{answer:?}").contains("jsessionid"), "{case}");
+                for rest in format!("{answer:?}").split(";jsessionid=").skip(1) {
+                    let link = format!("/home;jsessionid={}", &rest[..32]);
+                    assert_ne!(site.gateway.client().get(&link).text(), "ann", "{case}");
+                }
                 assert_eq!(thief.get("/home").text(), "nobody", "{case}");
             }
         }
