@@ -40,7 +40,7 @@ struct Cli {
 enum Command {
     /// Start a sample bank behind the gateway, with nothing to configure
     Demo(Box<Options>),
-    /// Write a commented starter policy
+    /// Write a commented starter policy, or a ready-made one for a known app
     Init(setup::Init),
     /// Guard the apps in a policy file, or in a folder of them
     Run {

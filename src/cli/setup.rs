@@ -12,24 +12,62 @@ use crate::store::folder;
 
 #[derive(clap::Args)]
 pub(super) struct Init {
+    /// The folder to write to
     #[arg(default_value = "policies")]
     dir: PathBuf,
+    /// Write the ready-made policy for this app instead
+    #[arg(long = "for", value_name = "APP", ignore_case = true)]
+    app: Option<KnownApp>,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum KnownApp {
+    Wordpress,
+    Redmine,
+    Phpmyadmin,
+    Dokuwiki,
+}
+
+/// A policy and its cases, built into the binary.
+struct Template {
+    name: &'static str,
+    policy: &'static str,
+    cases: &'static str,
+}
+
+macro_rules! template {
+    ($folder:literal, $name:literal) => {
+        Template {
+            name: $name,
+            policy: include_str!(concat!("../../policies/", $folder, "/", $name, ".yaml")),
+            cases: include_str!(concat!(
+                "../../policies/",
+                $folder,
+                "/",
+                $name,
+                ".test.yaml"
+            )),
+        }
+    };
 }
 
 impl Init {
     pub(super) fn run(self) -> Result<(), CommandError> {
-        let path = self.dir.join("app.yaml");
-        create(
-            &path,
-            include_str!("../../policies/starter/app.yaml"),
-            &mut OpenOptions::new(),
-        )?;
-        let cases = self.dir.join("app.test.yaml");
-        create(
-            &cases,
-            include_str!("../../policies/starter/app.test.yaml"),
-            &mut OpenOptions::new(),
-        )?;
+        let template = match self.app {
+            None => template!("starter", "app"),
+            Some(KnownApp::Wordpress) => template!("examples", "wordpress"),
+            Some(KnownApp::Redmine) => template!("examples", "redmine"),
+            Some(KnownApp::Phpmyadmin) => template!("examples", "phpmyadmin"),
+            Some(KnownApp::Dokuwiki) => template!("examples", "dokuwiki"),
+        };
+        let path = self.dir.join(format!("{}.yaml", template.name));
+        let cases = self.dir.join(format!("{}.test.yaml", template.name));
+        // Half a pair would put a policy beside cases that were written for another.
+        if let Some(taken) = [&path, &cases].into_iter().find(|file| file.exists()) {
+            return Err(already_exists(taken));
+        }
+        create(&path, template.policy, &mut OpenOptions::new())?;
+        create(&cases, template.cases, &mut OpenOptions::new())?;
         let dir = self.dir.display();
         Ok(writeln!(
             io::stdout(),
@@ -137,10 +175,14 @@ fn create(path: &Path, text: &str, options: &mut OpenOptions) -> Result<(), Comm
             .write_all(text.as_bytes())
     });
     written.map_err(|error| match error.kind() {
-        io::ErrorKind::AlreadyExists => CommandError::Failed(format!(
-            "{} already exists, and was left as it is",
-            path.display()
-        )),
+        io::ErrorKind::AlreadyExists => already_exists(path),
         _ => CommandError::Failed(format!("cannot write {}: {error}", path.display())),
     })
+}
+
+fn already_exists(path: &Path) -> CommandError {
+    CommandError::Failed(format!(
+        "{} already exists, and was left as it is",
+        path.display()
+    ))
 }

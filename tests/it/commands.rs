@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
 
 use serde_json::{Value, json};
 use tempfile::TempDir;
@@ -34,6 +35,46 @@ fn init_writes_a_policy_that_checks_and_never_overwrites_one() {
         fs::read_to_string(folder.path().join("policies/app.yaml")).unwrap(),
         "mine"
     );
+}
+
+const KNOWN_APPS: [&str; 4] = ["wordpress", "redmine", "phpmyadmin", "dokuwiki"];
+
+#[test]
+fn init_writes_each_known_apps_policy_with_cases_that_pass() {
+    let folder = TempDir::new().unwrap();
+    let examples = Path::new(env!("CARGO_MANIFEST_DIR")).join("policies/examples");
+    for app in KNOWN_APPS {
+        for args in [
+            &["init", "--for", app, app][..],
+            &["check", app],
+            &["test", app],
+        ] {
+            let ran = stepgate(folder.path(), args);
+            assert_eq!(ran.code, 0, "{args:?}: {ran:?}");
+        }
+        for file in [format!("{app}.yaml"), format!("{app}.test.yaml")] {
+            let written = fs::read_to_string(folder.path().join(app).join(&file)).unwrap();
+            assert_eq!(written, fs::read_to_string(examples.join(file)).unwrap());
+        }
+    }
+}
+
+#[test]
+fn init_writes_nothing_for_an_unknown_app_or_beside_a_file_of_the_same_name() {
+    let folder = TempDir::new().unwrap();
+    let unknown = stepgate(folder.path(), &["init", "--for", "drupal", "."]);
+    let lists_all = KNOWN_APPS.iter().all(|app| unknown.err.contains(app));
+    assert!(unknown.code != 0 && lists_all, "{unknown:?}");
+
+    let cases = folder.path().join("redmine.test.yaml");
+    fs::write(&cases, "mine").unwrap();
+    let taken = stepgate(folder.path(), &["init", "--for", "redmine", "."]);
+    assert!(
+        taken.code == 1 && taken.err.contains("redmine.test.yaml already exists"),
+        "{taken:?}"
+    );
+    assert_eq!(fs::read_to_string(cases).unwrap(), "mine");
+    assert_eq!(fs::read_dir(folder.path()).unwrap().count(), 1);
 }
 
 #[test]
