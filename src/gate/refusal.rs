@@ -142,7 +142,9 @@ impl Refusal {
                 | Multipart(_) | Compression,
             ) => (400, "unreadable"),
             Self::SlowBody => (408, "slow-body"),
-            Self::Unidentified(Unidentified::Unknown) => (403, "unknown-user"),
+            Self::Unidentified(Unidentified::Unknown | Unidentified::UnknownKey(_)) => {
+                (403, "unknown-user")
+            }
             Self::Unidentified(Unidentified::InvalidToken(_)) => (401, "invalid-token"),
             Self::Unidentified(Unidentified::Challenged(_)) => (401, "sign-in-required"),
             Self::Unidentified(Unidentified::Ambiguous) => (400, "ambiguous-credentials"),

@@ -67,6 +67,8 @@ pub(crate) enum Unidentified {
     /// With the app's `WWW-Authenticate` lines, which the client is to answer.
     #[error("the app asks you to sign in")]
     Challenged(Arc<[HeaderValue]>),
+    #[error("the `{0}` of this request is not a key of any known user")]
+    UnknownKey(String),
     #[error("the access token is not valid: {0}")]
     InvalidToken(&'static str),
     #[error(

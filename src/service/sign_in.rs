@@ -244,21 +244,24 @@ impl SignIn<'_> {
             });
         }
         let mut changes = self.identifier.pass_on(&presented, issued, &ancestors);
-        let needed = self.admitted.leftovers.iter().filter(|it| it.is_needed);
-        changes.extend(needed.map(|it| CookieChange::Expire(it.name.clone())));
+        // Another user's remember-me cookie would only bring their session back for the next try.
+        if self.admitted.leftovers.iter().any(|it| it.is_needed) {
+            changes.extend(self.expire_leftovers());
+        }
         changes
     }
 
     /// The same after one that it has. Whatever is left of another user would get in the way.
     pub(crate) fn cookies_after_success(&self) -> Vec<CookieChange> {
-        let user = Some(&self.facts.caller.user);
-        let others = self
-            .admitted
-            .leftovers
-            .iter()
-            .filter(|it| it.owner.as_ref() != user);
-        let expired = others.map(|it| CookieChange::Expire(it.name.clone()));
+        let expired = self.expire_leftovers();
         expired.chain(self.identifier.disown_anonymous()).collect()
+    }
+
+    fn expire_leftovers(&self) -> impl Iterator<Item = CookieChange> {
+        let user = Some(&self.facts.caller.user);
+        let leftovers = self.admitted.leftovers.iter();
+        let others = leftovers.filter(move |it| it.owner.as_ref() != user);
+        others.map(|it| CookieChange::Expire(it.name.clone()))
     }
 
     /// Makes it the sign-in of the user whom the app has signed in.

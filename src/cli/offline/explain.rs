@@ -16,6 +16,7 @@ use crate::cli::backtest::explain::Explanation;
 use crate::cli::backtest::{self, Simulator, log, request};
 use crate::domain::risk::agent::Agent;
 use crate::inspect::field::Typed;
+use crate::policy::identity::CredentialKind;
 use crate::policy::{App, Loader};
 use crate::providers::geoip::Atlas;
 use crate::server::options::DEFAULT_STATE;
@@ -23,6 +24,7 @@ use crate::store::decision_log::record::{DecisionId, Record};
 use crate::store::ledger::decisions;
 use crate::store::{decision_log, folder};
 use crate::util::clock::Time;
+use crate::util::text::suggest;
 
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("what").args(["decision", "action", "request"]).required(true))]
@@ -50,6 +52,9 @@ pub(in crate::cli) struct Explain {
     user_agent: Option<String>,
     #[arg(long, value_name = "NAME")]
     device: Option<String>,
+    /// The kind of credential that it comes with, such as `header`; repeatable [default: the policy's usual one]
+    #[arg(long, value_name = "KIND", value_parser = credential)]
+    credential: Vec<CredentialKind>,
     /// In RFC 3339 [default: now]
     #[arg(long)]
     time: Option<Time>,
@@ -94,6 +99,14 @@ fn field(text: &str) -> Result<(String, String), &'static str> {
     text.split_once('=')
         .map(|(name, value)| (name.to_owned(), value.to_owned()))
         .ok_or("expected NAME=VALUE")
+}
+
+fn credential(text: &str) -> Result<CredentialKind, String> {
+    let names = CredentialKind::NAMES;
+    let found = names.iter().find(|(name, _)| *name == text);
+    found
+        .map(|(_, kind)| *kind)
+        .ok_or_else(|| suggest(text, names.map(|(name, _)| name)))
 }
 
 impl Explain {
@@ -215,6 +228,9 @@ impl Explain {
         }
         if let Some(text) = &self.user_agent {
             event.agent = Arc::new(Agent::parse(text, ""));
+        }
+        if !self.credential.is_empty() {
+            event.credentials = self.credential.iter().copied().collect();
         }
         event.address = self.ip.unwrap_or(event.address);
         event.place = Arc::new(atlas.locate(event.address));

@@ -195,6 +195,12 @@ async fn step_and_user(
     }
     let Some(name) = &request.name else {
         if !login.is_name_first || !request.has_password {
+            if request.has_password && request.is_certain && head.method == Method::POST {
+                warn_throttled!(
+                    app = cx.app().name,
+                    "a sign-in has no name under `user_field`"
+                );
+            }
             return Ok(None);
         }
         let presented = Request::new(head, &selection.in_fields);

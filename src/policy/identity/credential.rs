@@ -80,6 +80,8 @@ impl Credential {
 
 impl Entry {
     fn parse(item: Item<'_>) -> Option<Self> {
+        let help = "write `{ cookie: NAME }`, `{ header: NAME }` or `{ param: NAME }`";
+        item.require(item.is_map(), "a credential has to say where it is", help)?;
         let section = item.section(&[&CARRIERS[..], &["whoami"]].concat())?;
         let whoami = match section.get("connection") {
             Some(_) => section.required("whoami", Whoami::of_connection),

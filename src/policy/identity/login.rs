@@ -79,7 +79,7 @@ impl Login {
         let logout = section.optional("logout", |item| requests(item, context));
         let callback = section.optional("callback", |item| {
             let help = "add `identity.whoami`";
-            item.require(has_whoami, "a callback does not name its user", help)?;
+            item.require(has_whoami, "a callback does not name its user", help);
             requests(item, context)
         });
         for (selector, target) in [

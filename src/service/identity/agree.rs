@@ -165,7 +165,8 @@ impl Identifier<'_> {
         let mut asked = Vec::new();
         for key in &keys {
             let user = self.ask_alone(key, request.headers, client).await?;
-            let user = user.ok_or(Unidentified::Unknown)?;
+            let unknown = || Unidentified::UnknownKey(String::from_utf8_lossy(key.name).into());
+            let user = user.ok_or_else(unknown)?;
             agreement.name(&user)?;
             agreement.credentials.add(key.kind);
             asked.push((key.hash, user));

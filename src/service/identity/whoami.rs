@@ -18,6 +18,7 @@ use crate::inspect::client::X_FORWARDED_FOR;
 use crate::inspect::cookie;
 use crate::policy::identity::{Carrier, CredentialKind, NameSource, Whoami};
 use crate::util::clock::HOUR;
+use crate::util::limits::warn_throttled;
 use crate::util::{crypto, offload};
 
 const MAX_CACHED: usize = 200_000;
@@ -265,6 +266,14 @@ impl Identifier<'_> {
             None => Some(text),
         });
         let user = name.and_then(|name| self.app.identity.canonical(name));
+        // A page for visitors has no name either, but an API refuses them.
+        if user.is_none() && !matches!(whoami.name, NameSource::Html { .. }) {
+            warn_throttled!(
+                app = self.app.name,
+                path = whoami.path.path(),
+                "a `whoami` succeeded, but has no user's name where the policy looks for it"
+            );
+        }
         Ok(user.map(Into::into))
     }
 }
