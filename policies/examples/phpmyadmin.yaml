@@ -5,7 +5,7 @@
 # file, so grant EXECUTE and FILE sparingly. A SELECT can show whatever an export would.
 version: 1
 app: phpmyadmin
-public_url: http://localhost:8080
+public_url: http://phpmyadmin.localhost:8080
 upstream: http://127.0.0.1:8081
 client_script: inject
 

@@ -2,7 +2,7 @@
 # needs a recent step-up, in a browser or through the REST API.
 version: 1
 app: redmine
-public_url: http://localhost:8080
+public_url: http://redmine.localhost:8080
 upstream: http://127.0.0.1:8081
 
 # Redmine shows the API key, and adds addresses, by XHR.

@@ -3,7 +3,7 @@
 # and a plugin may add doors of its own.
 version: 1
 app: wordpress
-public_url: http://localhost:8080
+public_url: http://wordpress.localhost:8080
 upstream: http://127.0.0.1:8081
 client_script: inject
 

@@ -20,7 +20,7 @@ const gateway = await guard();
 
 /** A gateway with the example policy, after `edit`. */
 function guard(edit = (policy) => policy, upstream = redmine.url) {
-  return startGateway((url) => edit(EXAMPLE).replace("http://localhost:8080", url).replace("http://127.0.0.1:8081", upstream));
+  return startGateway((url) => edit(EXAMPLE).replace(/http:\/\/\w+\.localhost:8080/, url).replace("http://127.0.0.1:8081", upstream));
 }
 
 const enrol = (user, at = gateway) => at.enrol("redmine", user);

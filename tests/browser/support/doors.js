@@ -15,7 +15,7 @@ const LOOPBACK = ["localhost", "127.0.0.1"];
 /** The shipped policy, changed only in its two addresses. */
 export function startExample(name, upstream) {
   const policy = readFileSync(new URL(`../../../policies/examples/${name}.yaml`, import.meta.url), "utf8");
-  return startGateway((url) => policy.replace("http://localhost:8080", url).replace("http://127.0.0.1:8081", upstream));
+  return startGateway((url) => policy.replace(/http:\/\/\w+\.localhost:8080/, url).replace("http://127.0.0.1:8081", upstream));
 }
 
 /**
