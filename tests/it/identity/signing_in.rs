@@ -90,6 +90,19 @@ fn two_users_take_turns_in_one_browser_with_or_without_signing_out() {
 }
 
 #[test]
+fn a_failed_try_clears_what_would_bring_the_last_user_back() {
+    let site = Site::new(Habits::default(), &[&login(), CREDENTIALS]);
+    let mut browser = site.signed_in("ann");
+    browser.post("/login", "user=ann&password=wrong");
+    assert!(browser.cookies.contains_key("remember"));
+    browser.post("/login", "user=bob&password=wrong");
+    browser.get("/login").expect(200);
+    site.refuses(&mut browser, super::site::pay());
+    browser.post("/login", &form("bob")).expect(302);
+    site.knows("bob", &mut browser);
+}
+
+#[test]
 fn a_mistyped_name_or_password_does_not_spoil_the_next_try() {
     let site = Site::new(Habits::default(), &[&login(), CREDENTIALS]);
     for habits in session_habits() {
