@@ -38,6 +38,9 @@ impl SignIn<'_> {
             && (is_changed || !login.needs_new_cookie);
         let typed = (is_success && !is_failure).then(|| Arc::clone(&self.facts.caller.user));
 
+        // Without `failure`, a page is taken for the form, shown again.
+        let may_be_success = answer.status.is_redirection() || login.failure.is_some();
+
         let Some(session) = after else {
             if is_success && !is_failure {
                 self.warn_of_missing_cookie();
@@ -62,10 +65,7 @@ impl SignIn<'_> {
             None => match typed {
                 Some(user) => user,
                 None if is_success => return Ok(Judgement::Unclear),
-                None if !is_failure
-                    && answer.status.is_redirection()
-                    && self.claims.is_withheld =>
-                {
+                None if !is_failure && may_be_success && self.claims.is_withheld => {
                     return Ok(Judgement::Unclear);
                 }
                 None => return Ok(self.unless_issued(issued, is_failure)),

@@ -124,6 +124,21 @@ fn a_session_id_from_before_the_sign_in_is_useless_until_then() {
 }
 
 #[test]
+fn a_kept_session_stays_withheld_unless_the_answer_is_the_failure_that_the_policy_describes() {
+    let app = app();
+    let policy = POLICY.replace(
+        "step_up: true",
+        "step_up: true\n    failure: { status: 401 }",
+    );
+    let gateway = Gateway::start(&policy, &app);
+    let mut thief = second_device(&gateway);
+    thief.get("/visit").expect(200);
+    thief.post("/login", "user=ann&password=wrong").expect(502);
+    thief.get("/statements").expect(200);
+    assert_eq!(app.last().header("cookie"), None);
+}
+
+#[test]
 fn withholding_the_start_of_a_session_id_signs_nobody_else_out() {
     let app = app();
     let policy = POLICY.replace("step_up: true", "step_up: true\n    unknown_session: keep");
