@@ -16,7 +16,7 @@ use crate::inspect::router::Match;
 use crate::policy::identity::Login;
 use crate::policy::{App, Target};
 use crate::proxy::Body;
-use crate::service::identity::follow::{Issued, Purpose};
+use crate::service::identity::follow::{Issued, Purpose, Role};
 use crate::service::identity::presented::Request;
 use crate::service::identity::{Caller, Unidentified};
 use crate::service::select::{self, Selection};
@@ -157,7 +157,13 @@ async fn attempt<'a>(
         judgement => {
             let may_be_signed_in = match judgement {
                 Ok(Judgement::Refused) => false,
-                _ => !request.is_certain || !view(&answer, &path).looks_like_failure(),
+                _ => {
+                    let seen = view(&answer, &path);
+                    let has_listed = issued
+                        .iter()
+                        .any(|it| it.role == Role::Listed && it.hash().is_some());
+                    !request.is_certain || has_listed || !seen.looks_like_failure()
+                }
             };
             warn_if_unrecorded(sign_in.abandon().await);
             warn_if_unrecorded(sign_in.fail(&issued).await);

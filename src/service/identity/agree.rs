@@ -175,6 +175,7 @@ impl Identifier<'_> {
         let mut doubtful = Vec::new();
         let mut unproven = Vec::new();
         let mut unrecorded = None;
+        let mut has_stray = false;
         for secret in &issued {
             let lineage = self.lineage(secret);
             let standing = self.standing(&lineage, &asked, now).await?;
@@ -182,6 +183,9 @@ impl Identifier<'_> {
             if !standing.is_anonymous() {
                 agreement.credentials.add(secret.kind);
             }
+            has_stray |= lineage.is_anonymous()
+                && standing.session.is_none()
+                && !presented.is_only_session(secret);
             let mut is_doubtful = standing.is_doubtful;
             // The app may have signed it in unseen, whatever it descends from.
             let mut is_unproven = is_doubtful || standing.session.is_none();
@@ -216,6 +220,8 @@ impl Identifier<'_> {
             .await?;
         match &named {
             Some(user) => agreement.name(user)?,
+            // What was issued to a visitor may have been signed in by a way that nobody has listed.
+            None if has_stray => return Err(Unidentified::Unknown),
             // The session may descend from a cookie that the app has only now named.
             None => self.require_traced(&doubtful, &asked, now).await?,
         }

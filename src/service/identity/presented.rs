@@ -89,6 +89,14 @@ impl<'a> Presented<'a> {
         first.filter(|it| it.is_session && it.kind == CredentialKind::Cookie)
     }
 
+    /// Whether `secret` is the session cookie, and the request names no other session.
+    pub(super) fn is_only_session(&self, secret: &Secret<'_>) -> bool {
+        let mut sessions = self.secrets.iter().filter(|it| it.is_session);
+        secret.is_session
+            && secret.kind == CredentialKind::Cookie
+            && sessions.all(|it| it.hash == secret.hash)
+    }
+
     fn add(&mut self, secret: Secret<'a>) {
         let is_same = |it: &Secret<'_>| it.hash == secret.hash && it.kind == secret.kind;
         if secret.value.is_empty() || self.secrets.iter().any(is_same) {

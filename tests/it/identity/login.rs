@@ -331,6 +331,31 @@ fn a_name_that_the_app_may_overlook_comes_without_cookies_that_could_sign_in() {
 }
 
 #[test]
+fn what_a_visitor_was_given_may_be_anybodys_beside_a_known_session() {
+    let mut rig = rig_with(&format!("{LOGIN}\n  credentials: [{{ cookie: auth }}]"));
+    let mut stranger = visitor(&rig);
+    rig.app
+        .answer(|_| Reply::new(200).header("Set-Cookie", "auth=from-a-mailed-link"));
+    stranger.get("/link").expect(200);
+    rig.app.answer(|_| Reply::new(200));
+    let own = rig.ann.cookies["SID"].clone();
+    let other = stranger.cookies["SID"].clone();
+    for (target, cookies) in [
+        (
+            "/transfer".to_owned(),
+            format!("SID={own}; auth=from-a-mailed-link"),
+        ),
+        (format!("/transfer;sid={other}"), format!("SID={own}")),
+    ] {
+        let request = Request::post(&target).form("amount=5");
+        rig.stops(request.header("Cookie", &cookies), 403);
+    }
+    let request = Request::post(&format!("/transfer;sid={own}")).form("amount=5");
+    let seen = rig.passes(request.header("Cookie", &format!("SID={other}")));
+    assert_eq!(seen.header("cookie"), None);
+}
+
+#[test]
 fn a_session_cookie_that_the_app_never_sets_is_pointed_out() {
     assert!(!rig_with(LOGIN).gateway.log().contains("session_cookie"));
     rig_with(&LOGIN.replace("SID", "OTHER"))
