@@ -302,6 +302,58 @@ fn a_connection_that_the_policy_does_not_list_never_acts_under_anothers_cookie()
     assert_eq!(site.transfers(), ["ann amount=1"]);
 }
 
+/// Gives the browser either user's cookie or none, on a connection that either or nobody has signed in.
+fn mix(browser: &mut Browser, users: &[String; 2], random: &mut fastrand::Rng) {
+    if random.bool() {
+        *browser = Browser::open(browser.client.clone());
+    }
+    browser.client.cookies.remove("SID");
+    if let Some(user) = users.get(random.usize(..3)) {
+        browser.sign_in(user, Request::get("/")).expect(200);
+    }
+    if let Some(user) = users.get(random.usize(..3)) {
+        browser.client.cookies.insert("SID".into(), user.clone());
+    }
+}
+
+#[test]
+fn however_connections_and_cookies_are_mixed_the_app_acts_for_whoever_passed_the_step_up() {
+    for sources in [&[LOGIN, CONNECTION][..], &[LOGIN]] {
+        let site = Site::start(&policy(sources));
+        site.app.lock().is_optional = true;
+        let mut released = 0;
+        for seed in 0..40 {
+            let mut random = fastrand::Rng::with_seed(seed);
+            let users = ["ann", "bob"].map(|name| format!("{name}{seed}"));
+            for user in &users {
+                site.gateway.enrol(user);
+                let sign_in = Request::post("/login").form(&format!("user={user}"));
+                site.browser().send(sign_in).expect(302);
+            }
+            let mut browser = site.browser();
+            mix(&mut browser, &users, &mut random);
+            let Some(hold) = browser.send(transfer("amount=5000")).held() else {
+                continue;
+            };
+            let asked = site.gateway.admin_get(&format!("/v1/holds/{hold}"))["user"].take();
+            let asked = asked.as_str().unwrap();
+            let code = json!({"code": site.gateway.code(asked)});
+            let step = Request::post(&format!("/.stepgate/holds/{hold}/totp"));
+            browser.send(step.json(&code)).expect(200);
+            for _ in 0..4 {
+                mix(&mut browser, &users, &mut random);
+                if browser.send(release(&hold)).status == 200 {
+                    released += 1;
+                    let last = site.transfers().pop().unwrap();
+                    assert_eq!(last, format!("{asked} amount=5000"), "seed {seed}");
+                }
+            }
+        }
+        assert_eq!(site.transfers().len(), released);
+        assert!(released >= 5, "only {released} were released");
+    }
+}
+
 #[test]
 fn shadow_mode_lets_any_connection_act() {
     for sources in [[LOGIN], [CONNECTION]] {
