@@ -147,6 +147,13 @@ impl Identity {
         self.connection.is_some() || (self.header.is_none() && !self.ignores_authorization)
     }
 
+    /// Whether an app could take `;name=` for a listed `path_param`.
+    pub(crate) fn lists_path_param(&self, name: &[u8]) -> bool {
+        let is_it =
+            |it: &Credential| matches!(&it.carrier, Carrier::PathParam(own) if own.resembles(name));
+        self.credentials.iter().any(is_it)
+    }
+
     /// Whether a query or a body can carry a listed credential.
     pub(crate) fn has_param_credential(&self) -> bool {
         let is_param = |it: &Credential| matches!(it.carrier, Carrier::Param(_));

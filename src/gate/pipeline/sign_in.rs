@@ -16,7 +16,7 @@ use crate::inspect::router::Match;
 use crate::policy::identity::Login;
 use crate::policy::{App, Target};
 use crate::proxy::Body;
-use crate::service::identity::follow::{Issued, Purpose, Role};
+use crate::service::identity::follow::{Issued, Purpose};
 use crate::service::identity::presented::Request;
 use crate::service::identity::{Caller, Unidentified};
 use crate::service::select::{self, Selection};
@@ -159,9 +159,7 @@ async fn attempt<'a>(
                 Ok(Judgement::Refused) => false,
                 _ => {
                     let seen = view(&answer, &path);
-                    let has_listed = issued
-                        .iter()
-                        .any(|it| it.role == Role::Listed && it.hash().is_some());
+                    let has_listed = issued.iter().any(Issued::sets_listed);
                     !request.is_certain || has_listed || !seen.looks_like_failure()
                 }
             };

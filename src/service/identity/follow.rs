@@ -83,6 +83,11 @@ impl Issued {
         self.role != Role::Unlisted
     }
 
+    /// Whether it gives a value to one of `identity.credentials`.
+    pub(crate) fn sets_listed(&self) -> bool {
+        self.role == Role::Listed && self.value.is_some()
+    }
+
     fn slot(&self) -> Vec<u8> {
         match self.role {
             Role::Session => Vec::new(),
@@ -137,12 +142,8 @@ impl Identifier<'_> {
     fn session_in_location(self, answer: &HeaderMap) -> Option<Issued> {
         let location = answer.get(LOCATION)?.to_str().ok()?;
         let path = location.split(['?', '#']).next()?;
-        let (_, value) = presented::path_params(path).find(|(name, value)| {
-            let mut listed = self.app.identity.credentials.iter();
-            !value.is_empty()
-                && listed
-                    .any(|it| matches!(&it.carrier, Carrier::PathParam(own) if own.resembles(name)))
-        })?;
+        let (_, value) = presented::path_params(path)
+            .find(|(name, value)| !value.is_empty() && self.app.identity.lists_path_param(name))?;
         Some(Issued {
             name: Vec::new(),
             role: Role::Session,
@@ -210,7 +211,7 @@ impl Identifier<'_> {
         let mut changes = Vec::new();
         for cookie in issued.iter().filter(|it| it.is_credential()) {
             let Some(hash) = cookie.hash() else {
-                changes.extend(self.clear_voucher(cookie));
+                changes.extend(self.clear_voucher(&cookie.slot()));
                 continue;
             };
             if presented.secrets.iter().any(|it| it.hash == hash) {
@@ -239,8 +240,7 @@ impl Identifier<'_> {
 
     /// For a session that a sign-in has kept, and whose voucher still says that it is anonymous.
     pub(crate) fn disown_anonymous(self) -> Option<CookieChange> {
-        let name = Voucher::name(&self.app.name, &[]);
-        self.vouchers.has(&name).then(|| cleared(name))
+        self.clear_voucher(&[])
     }
 
     fn hand_out(self, slot: &[u8], voucher: &Voucher, is_cross_site: bool) -> CookieChange {
@@ -251,9 +251,13 @@ impl Identifier<'_> {
         }
     }
 
-    fn clear_voucher(self, cookie: &Issued) -> Option<CookieChange> {
-        let name = Voucher::name(&self.app.name, &cookie.slot());
-        self.vouchers.has(&name).then(|| cleared(name))
+    fn clear_voucher(self, slot: &[u8]) -> Option<CookieChange> {
+        let name = Voucher::name(&self.app.name, slot);
+        self.vouchers.has(&name).then_some(CookieChange::Voucher {
+            name,
+            text: String::new(),
+            is_cross_site: false,
+        })
     }
 
     fn renew(self, lineage: &Lineage) {
@@ -335,13 +339,5 @@ pub(crate) fn named(name: &str) -> Ancestor {
     match name.len() {
         ..=MAX_NAME => Ancestor::Name(name.to_owned()),
         _ => Ancestor::Unknown,
-    }
-}
-
-fn cleared(name: String) -> CookieChange {
-    CookieChange::Voucher {
-        name,
-        text: String::new(),
-        is_cross_site: false,
     }
 }

@@ -10,7 +10,7 @@ use super::{Identifier, Unidentified};
 use crate::domain::risk::shadow;
 use crate::inspect::cookie;
 use crate::inspect::params::Bounds;
-use crate::policy::identity::{Carrier, CredentialKind, Login};
+use crate::policy::identity::{CredentialKind, Login};
 
 const MIN_STEM: usize = 16;
 
@@ -32,12 +32,8 @@ impl Identifier<'_> {
         if login.cookie.lookalikes(&head.headers).any(is_withheld) {
             login.cookie.remove(&mut head.headers);
         }
-        let carries_session = |name: &[u8]| {
-            let mut listed = self.app.identity.credentials.iter();
-            login.cookie.resembles(name)
-                || listed
-                    .any(|it| matches!(&it.carrier, Carrier::PathParam(own) if own.resembles(name)))
-        };
+        let carries_session =
+            |name: &[u8]| login.cookie.resembles(name) || self.app.identity.lists_path_param(name);
         let target = head.uri.path_and_query().map_or("", |it| it.as_str());
         let mut pairs = target
             .split(['?', '&', ';', '/'])

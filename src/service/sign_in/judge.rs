@@ -29,7 +29,7 @@ impl SignIn<'_> {
             return Ok(Judgement::Refused);
         }
         let login = self.login;
-        let before = self.admitted.session.as_ref().map(|it| it.hash);
+        let before = self.session_before();
         let after = self.session_after(issued);
         let is_changed = after.is_some() && after != before;
         let is_failure = login.failure.as_ref().is_some_and(|it| answer.fits(it));
@@ -89,10 +89,7 @@ impl SignIn<'_> {
     /// A redirect may be a success that the client has steered. A wrong password may get a new
     /// session cookie, but hardly another credential.
     pub(crate) fn hints_at_success(&self, answer: &Answer<'_>, issued: &[Issued]) -> bool {
-        answer.status.is_redirection()
-            || self
-                .new_credentials(issued)
-                .any(|it| it.role == Role::Listed)
+        answer.status.is_redirection() || self.new_credentials(issued).any(Issued::sets_listed)
     }
 
     fn unless_issued(&self, issued: &[Issued], is_failure: bool) -> Judgement {
@@ -103,11 +100,15 @@ impl SignIn<'_> {
     }
 
     fn new_credentials<'i>(&self, issued: &'i [Issued]) -> impl Iterator<Item = &'i Issued> {
-        let before = self.admitted.session.as_ref().map(|it| it.hash);
+        let before = self.session_before();
         let set = issued
             .iter()
             .filter(|it| it.is_credential() && it.value.is_some());
         set.filter(move |it| it.hash() != before)
+    }
+
+    fn session_before(&self) -> Option<CookieHash> {
+        self.admitted.session.as_ref().map(|it| it.hash)
     }
 
     fn session_after(&self, issued: &[Issued]) -> Option<CookieHash> {
@@ -117,7 +118,7 @@ impl SignIn<'_> {
             .peekable();
         match sessions.peek() {
             Some(_) => sessions.rev().find_map(Issued::hash),
-            None => self.admitted.session.as_ref().map(|it| it.hash),
+            None => self.session_before(),
         }
     }
 
